@@ -1,0 +1,69 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{CommandFactory, FromArgMatches, Parser};
+use datafusion_cli::print_format::PrintFormat;
+use datafusion_cli::print_options::MaxRows;
+use datafusion_vector_join::parse_memory_limit;
+
+/// Finds every pair of similar vectors in data larger than memory, from SQL.
+///
+/// With no SQL given, it reads standard input, or shows a prompt on a terminal.
+#[derive(Parser)]
+#[command(
+    name = "vecjoin",
+    version,
+    after_help = "Example:\n  vecjoin -m 1g -c \"SELECT * FROM vector_self_join('docs.parquet', 0.05, 0.9, 'cosine')\""
+)]
+pub struct Flags {
+    /// Run this SQL and exit. It can be given several times, and mixed with -f
+    #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
+    command: Vec<String>,
+
+    /// Run the SQL in this file and exit; - is standard input
+    #[arg(short, long, value_name = "FILE")]
+    file: Vec<PathBuf>,
+
+    /// Show no progress, row counts or times. Warnings and errors still show
+    #[arg(short, long)]
+    pub quiet: bool,
+
+    /// How to print results
+    #[arg(long, value_enum, default_value_t = PrintFormat::Table, ignore_case = true)]
+    pub format: PrintFormat,
+
+    /// The most rows to print as a table, or "inf" [default: 40 on a terminal, else all]
+    #[arg(long, value_name = "ROWS")]
+    pub maxrows: Option<MaxRows>,
+
+    /// The memory for all operators together, such as 64m or 2g [default: a join takes up to a quarter of the machine's]
+    #[arg(short, long, value_name = "SIZE", value_parser = |text: &str| parse_memory_limit(text).map_err(|error| error.message().into_owned()))]
+    pub memory_limit: Option<usize>,
+
+    /// The folder for temporary files, best on an SSD [default: the system's]
+    #[arg(long, value_name = "DIR")]
+    pub temp_dir: Option<PathBuf>,
+}
+
+pub enum Script {
+    Command(String),
+    File(PathBuf),
+    StandardInput,
+}
+
+impl Flags {
+    /// The flags, and the scripts in the order in which they were given. Exits on a wrong flag.
+    pub fn read() -> (Self, Vec<Script>) {
+        let matches = <Self as CommandFactory>::command().get_matches();
+        let flags = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        let places = |name| matches.indices_of(name).into_iter().flatten();
+        let file =
+            |path: &PathBuf| if path.as_os_str() == "-" { Script::StandardInput } else { Script::File(path.clone()) };
+        let commands = places("command").zip(flags.command.iter().cloned().map(Script::Command));
+        let mut scripts: Vec<(usize, Script)> =
+            commands.chain(places("file").zip(flags.file.iter().map(file))).collect();
+        scripts.sort_by_key(|(place, _)| *place);
+        (flags, scripts.into_iter().map(|(_, script)| script).collect())
+    }
+}

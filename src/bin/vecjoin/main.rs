@@ -1,0 +1,62 @@
+//! The `vecjoin` command: DataFusion's shell with vector joins.
+
+mod flags;
+mod output;
+mod progress;
+mod prompt;
+mod script;
+mod shell;
+
+use std::io::{IsTerminal, Read};
+use std::process::ExitCode;
+
+use datafusion::error::Result;
+
+use crate::flags::{Flags, Script};
+use crate::shell::{Shell, Stop};
+
+fn main() -> ExitCode {
+    let (flags, scripts) = Flags::read();
+    let outcome = tokio::runtime::Runtime::new().map_err(|error| Stop::Failed(error.into())).and_then(|runtime| {
+        let outcome = runtime.block_on(run(&flags, scripts));
+        // Dropping the runtime would wait for a thread that reads standard input.
+        runtime.shutdown_timeout(std::time::Duration::from_millis(200));
+        outcome
+    });
+    match outcome {
+        Ok(()) | Err(Stop::OutputClosed) => ExitCode::SUCCESS,
+        Err(stop) => {
+            eprintln!("{stop}");
+            if let Stop::Interrupted(status) = stop { ExitCode::from(status) } else { ExitCode::FAILURE }
+        }
+    }
+}
+
+async fn run(flags: &Flags, mut scripts: Vec<Script>) -> Result<(), Stop> {
+    let interactive = scripts.is_empty() && std::io::stdin().is_terminal();
+    if scripts.is_empty() && !interactive {
+        scripts.push(Script::StandardInput);
+    }
+    // All are read first, so that a mistyped file name does not show only after hours of work.
+    let texts = scripts.into_iter().map(read).collect::<Result<Vec<_>>>()?;
+    let mut shell = Shell::new(flags, interactive)?;
+    if interactive {
+        return prompt::run(&mut shell).await;
+    }
+    for text in texts {
+        shell.run_script(&text).await?;
+    }
+    Ok(())
+}
+
+fn read(script: Script) -> Result<String> {
+    match script {
+        Script::Command(text) => Ok(text),
+        Script::File(path) => script::read_file(&path),
+        Script::StandardInput => {
+            let mut bytes = Vec::new();
+            std::io::stdin().read_to_end(&mut bytes)?;
+            script::decode(&bytes, "standard input")
+        }
+    }
+}

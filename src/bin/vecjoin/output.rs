@@ -1,0 +1,81 @@
+//! Prints a result on standard output. Every format but the table streams.
+
+use std::io::Write;
+
+use datafusion::arrow::array::{RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take_record_batch;
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion_cli::print_format::PrintFormat;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
+use futures::TryStreamExt;
+
+use crate::progress::ProgressLine;
+
+/// A table must be held whole to align its columns, so a long one is printed in parts of this many rows.
+const TABLE_ROWS: usize = 100_000;
+
+/// Returns the number of rows.
+pub async fn print(
+    mut stream: SendableRecordBatchStream,
+    options: &PrintOptions,
+    context: &TaskContext,
+    line: &ProgressLine,
+) -> Result<usize> {
+    let (schema, format) = (stream.schema(), options.format);
+    let render = |format: PrintFormat, batches: &[RecordBatch], header: bool| -> Result<Vec<u8>> {
+        let mut text = Vec::new();
+        let formatting = &context.session_config().options().format;
+        format.print_batches(&mut text, schema.clone(), batches, options.maxrows, header, formatting)?;
+        Ok(text)
+    };
+    let write = |text: &[u8]| line.suspend(|| std::io::stdout().lock().write_all(text));
+    let reservation = MemoryConsumer::new("vecjoin table output").register(context.memory_pool());
+    let (mut rows, mut table, mut table_rows) = (0, Vec::new(), 0);
+    while let Some(batch) = stream.try_next().await? {
+        match (format, options.maxrows) {
+            _ if batch.num_rows() == 0 => {}
+            // One row more than is shown makes the table end in dots.
+            (PrintFormat::Table, MaxRows::Limited(shown)) if rows > shown => {}
+            (PrintFormat::Table, maxrows) => {
+                // A copy, since a slice would keep its whole batch alive.
+                let copy = take_record_batch(&batch, &UInt32Array::from_iter_values(0..batch.num_rows() as u32))?;
+                let full = reservation.try_grow(copy.get_array_memory_size()).is_err() || table_rows >= TABLE_ROWS;
+                if full && !table.is_empty() && maxrows == MaxRows::Unlimited {
+                    write(&render(format, &std::mem::take(&mut table), true)?)?;
+                    reservation.free();
+                    table_rows = 0;
+                }
+                table_rows += copy.num_rows();
+                table.push(copy);
+            }
+            (PrintFormat::Json, _) => {
+                let array = render(format, std::slice::from_ref(&batch), true)?;
+                let items = array
+                    .trim_ascii_end()
+                    .strip_prefix(b"[")
+                    .and_then(|rest| rest.strip_suffix(b"]"))
+                    .unwrap_or_default();
+                write(&[if rows == 0 { b"[" } else { b"," }, items].concat())?;
+            }
+            _ => write(&render(format, std::slice::from_ref(&batch), rows == 0)?)?,
+        }
+        rows += batch.num_rows();
+    }
+    match format {
+        _ if schema.fields().is_empty() => {}
+        PrintFormat::Table => write(&render(format, &table, true)?)?,
+        PrintFormat::Json => write(if rows == 0 { b"[]\n" } else { b"]\n" })?,
+        PrintFormat::Csv | PrintFormat::Tsv | PrintFormat::Automatic if rows == 0 => {
+            let mut header = csv::WriterBuilder::new()
+                .delimiter(if format == PrintFormat::Tsv { b'\t' } else { b',' })
+                .from_writer(Vec::new());
+            header.write_record(schema.fields().iter().map(|field| field.name())).map_err(std::io::Error::from)?;
+            write(&header.into_inner().map_err(|error| error.into_error())?)?;
+        }
+        _ => {}
+    }
+    std::io::stdout().flush()?;
+    Ok(rows)
+}

@@ -1,0 +1,64 @@
+//! The progress bar on standard error.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_vector_join::Progress;
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+
+/// Quicker work shows no bar.
+const DELAY: Duration = Duration::from_millis(300);
+const STEPS: u64 = 1000;
+
+/// Follows a plan until dropped. It draws only on a terminal.
+pub struct ProgressLine {
+    bar: ProgressBar,
+    _updates: Option<SpawnedTask<()>>,
+}
+
+impl ProgressLine {
+    pub fn start(plan: &Arc<dyn ExecutionPlan>, quiet: bool) -> Self {
+        let bar = if quiet { ProgressBar::hidden() } else { ProgressBar::new(STEPS) };
+        let style = |template| {
+            ProgressStyle::with_template(template)
+                .unwrap_or_else(|_| ProgressStyle::default_bar())
+                .progress_chars("=> ")
+        };
+        bar.set_style(style(""));
+        let (plan, drawn) = (Arc::clone(plan), bar.clone());
+        let update = async move {
+            tokio::time::sleep(DELAY).await;
+            loop {
+                let Progress { phase, done, pairs, .. } = Progress::of(plan.as_ref());
+                if let Some(phase) = phase {
+                    drawn.set_style(style(if done.is_some() {
+                        "{prefix:9} [{bar:30}] {percent:>3}%  {msg}  {elapsed}"
+                    } else {
+                        "{prefix:9} {spinner}  {msg}  {elapsed}"
+                    }));
+                    drawn.set_prefix(phase);
+                    drawn.set_position((done.unwrap_or(0.0) * STEPS as f64) as u64);
+                    drawn.set_message(format!("{} pairs", HumanCount(pairs)));
+                } else {
+                    drawn.set_style(style("working   {spinner}  {elapsed}"));
+                }
+                drawn.tick();
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        Self { _updates: (!bar.is_hidden()).then(|| SpawnedTask::spawn(update)), bar }
+    }
+
+    /// Takes the bar off the screen while `print` runs.
+    pub fn suspend<T>(&self, print: impl FnOnce() -> T) -> T {
+        self.bar.suspend(print)
+    }
+}
+
+impl Drop for ProgressLine {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

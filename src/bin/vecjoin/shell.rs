@@ -1,0 +1,207 @@
+//! The session, and the running of one statement in it.
+
+use std::fmt;
+use std::io::{ErrorKind, IsTerminal};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use datafusion::common::exec_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::memory_pool::{FairSpillPool, TrackConsumersPool};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::object_store::ObjectStore;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
+use datafusion_cli::catalog::DynamicObjectStoreCatalog;
+use datafusion_cli::cli_context::CliSessionContext;
+use datafusion_cli::exec::exec_from_commands;
+use datafusion_cli::functions::ParquetMetadataFunc;
+use datafusion_cli::print_format::PrintFormat;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
+use datafusion_vector_join::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit};
+use parking_lot::Mutex;
+
+use crate::flags::Flags;
+use crate::progress::ProgressLine;
+use crate::{output, script};
+
+/// Why a statement did not finish.
+pub enum Stop {
+    Failed(DataFusionError),
+    /// By a signal. The number is the exit status that it calls for.
+    Interrupted(u8),
+    /// Whoever read the results, such as `head`, has seen enough.
+    OutputClosed,
+}
+
+impl From<DataFusionError> for Stop {
+    fn from(error: DataFusionError) -> Self {
+        match &error {
+            DataFusionError::IoError(cause) if cause.kind() == ErrorKind::BrokenPipe => Self::OutputClosed,
+            _ => Self::Failed(error),
+        }
+    }
+}
+
+impl fmt::Display for Stop {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Failed(error) => write!(f, "{}", error.strip_backtrace()),
+            Self::Interrupted(_) => f.write_str("Interrupted."),
+            Self::OutputClosed => f.write_str("Standard output is closed."),
+        }
+    }
+}
+
+pub struct Shell {
+    pub session: SessionContext,
+    pub print: PrintOptions,
+    /// The plan of the latest statement.
+    running: Mutex<Option<Arc<dyn ExecutionPlan>>>,
+}
+
+impl Shell {
+    pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
+        let mut config = SessionConfig::from_env()?.with_information_schema(true);
+        // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
+        let mut runtime = RuntimeEnvBuilder::new();
+        if let Some(folder) = &flags.temp_dir {
+            let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+            usable
+                .map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
+            runtime = runtime.with_temp_file_path(folder);
+        }
+        runtime = runtime.with_max_temp_directory_size(u64::MAX / 2);
+        if let Some(limit) = flags.memory_limit {
+            config = fit_to_memory_limit(config, limit);
+            runtime = runtime.with_memory_pool(Arc::new(TrackConsumersPool::new(
+                FairSpillPool::new(limit),
+                std::num::NonZeroUsize::MIN.saturating_add(2),
+            )));
+        }
+        let state = SessionStateBuilder::new()
+            .with_config(config)
+            .with_runtime_env(runtime.build_arc()?)
+            .with_default_features()
+            .with_vector_join();
+        let session = enable_paths(SessionContext::new_with_state(state.build()));
+        session.register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(
+            Arc::clone(session.state().catalog_list()),
+            session.state_weak_ref(),
+        )));
+        session.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
+
+        let terminal = std::io::stdout().is_terminal();
+        let format = if flags.format == PrintFormat::Automatic && terminal { PrintFormat::Table } else { flags.format };
+        let maxrows = flags.maxrows.unwrap_or(if terminal { MaxRows::Limited(40) } else { MaxRows::Unlimited });
+        let print = PrintOptions {
+            format,
+            quiet: flags.quiet,
+            maxrows,
+            color: interactive,
+            instrumented_registry: Arc::default(),
+        };
+        Ok(Self { session, print, running: Mutex::default() })
+    }
+
+    /// Runs statements until one fails.
+    pub async fn run_script(&mut self, text: &str) -> Result<(), Stop> {
+        for statement in script::statements(text) {
+            // DataFusion's shell plans the statement, sets up any object store that it names, and
+            // calls `execute_logical_plan` below. It is left nothing to print.
+            let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
+            let outcome = tokio::select! {
+                biased;
+                status = interrupt() => Err(Stop::Interrupted(status)),
+                outcome = exec_from_commands(self, vec![statement], &silent) => outcome.map_err(Stop::from),
+            };
+            // A join that was cut short removes its files on a thread of its own.
+            let plan = self.running.lock().take();
+            while plan.as_ref().is_some_and(|plan| Progress::of(plan.as_ref()).phase.is_some()) {
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+            outcome?;
+        }
+        Ok(())
+    }
+
+    async fn execute(&self, plan: LogicalPlan) -> Result<()> {
+        let started = Instant::now();
+        let explains =
+            matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) | LogicalPlan::DescribeTable(_));
+        let print = PrintOptions {
+            maxrows: if explains { MaxRows::Unlimited } else { self.print.maxrows },
+            ..self.print.clone()
+        };
+        // CREATE TABLE AS runs its query here.
+        let plan = self.session.execute_logical_plan(plan).await?.create_physical_plan().await?;
+        *self.running.lock() = Some(Arc::clone(&plan));
+        let (context, line) = (self.session.task_ctx(), ProgressLine::start(&plan, self.print.quiet));
+        let rows =
+            output::print(execute_stream(Arc::clone(&plan), Arc::clone(&context))?, &print, &context, &line).await?;
+        drop(line);
+
+        match Progress::of(plan.as_ref()).skipped_rows {
+            0 => {}
+            skipped => eprintln!(
+                "Warning: {skipped} {} no distance and matched nothing (a NULL or empty vector, a NULL, NaN or infinite value, or a zero vector under cosine).",
+                if skipped == 1 { "row has" } else { "rows have" }
+            ),
+        }
+        if !print.quiet && !plan.schema().fields().is_empty() {
+            let cut = match print.maxrows {
+                MaxRows::Limited(shown) if shown < rows && print.format == PrintFormat::Table => {
+                    format!(", the first {shown} shown (see --maxrows)")
+                }
+                _ => String::new(),
+            };
+            eprintln!(
+                "{rows} {}{cut}, {:.3} s\n",
+                if rows == 1 { "row" } else { "rows" },
+                started.elapsed().as_secs_f64()
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Waits for Ctrl-C or a request to terminate, and gives the usual exit status for it.
+async fn interrupt() -> u8 {
+    #[cfg(unix)]
+    let terminate =
+        async { tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate()).ok()?.recv().await };
+    #[cfg(not(unix))]
+    let terminate = async { None::<()> };
+    tokio::select! {
+        Ok(()) = tokio::signal::ctrl_c() => 130,
+        Some(()) = terminate => 143,
+        else => std::future::pending().await,
+    }
+}
+
+#[async_trait]
+impl CliSessionContext for Shell {
+    fn task_ctx(&self) -> Arc<TaskContext> {
+        self.session.task_ctx()
+    }
+
+    fn session_state(&self) -> SessionState {
+        self.session.state()
+    }
+
+    fn register_object_store(&self, url: &url::Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+        self.session.register_object_store(url, store)
+    }
+
+    fn register_table_options_extension_from_scheme(&self, scheme: &str) {
+        self.session.register_table_options_extension_from_scheme(scheme);
+    }
+
+    async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {
+        self.execute(plan).await?;
+        self.session.read_batches([])
+    }
+}

@@ -1,0 +1,87 @@
+//! Runs a join over stores: calibrates the sieves, follows a schedule, and hands out pairs.
+
+mod bucket;
+mod edge;
+mod output;
+mod pipeline;
+mod plan;
+mod plane;
+mod probes;
+mod side;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+pub use bucket::Bucket;
+pub use edge::{Collector, Pairs};
+pub use output::{Hand, Orientation, Output, OutputColumn};
+pub use side::Side;
+
+use crate::job::{Job, Phase, Result};
+use crate::orchestrate::{BucketGraph, BucketId, Geometry, Recall, Schedule};
+use crate::vector::{Element, Space, Threshold};
+
+/// A join of two sides, or of one side with itself.
+pub struct Join<'a> {
+    pub left: &'a Side<'a>,
+    /// `None` pairs the left side's rows with each other, each pair once and in either order.
+    pub right: Option<&'a Side<'a>>,
+    pub space: Space,
+    pub threshold: f64,
+    pub recall: Recall,
+    /// Without distances, pairs that the codes prove to match need no recheck.
+    pub distances: bool,
+}
+
+impl<'a> Join<'a> {
+    /// Finds the pairs. Each thread gives those it finds to a collector of its own.
+    pub fn run<C: Collector>(&self, job: &Job, collector: impl Fn() -> C + Sync) -> Result<()> {
+        if self.left.rows() == 0 || self.right.is_some_and(|right| right.rows() == 0) {
+            *job.stats.estimated_recall.lock() = Some((1.0, 1.0));
+            return Ok(());
+        }
+        let (sieves, cells) = plan::sieve_cells(job, self)?;
+        *job.stats.estimated_recall.lock() = Some((sieves.pair_recall, sieves.row_recall));
+        *job.stats.reach.lock() = Some(sieves.reach);
+
+        job.stats.begin(Phase::Schedule, 0);
+        let right_cells = self.left.cells.len() as u32;
+        let buckets = self.left.buckets.iter().map(|bucket| (bucket.cell, bucket.bytes));
+        let buckets = buckets.chain(
+            self.right.iter().flat_map(|side| &side.buckets).map(|bucket| (right_cells + bucket.cell, bucket.bytes)),
+        );
+        let _held = job.memory.hold(cells.bytes());
+        let graph = BucketGraph::new(cells, buckets);
+        let schedule = Schedule::choose(job, &graph, pipeline::cache_bytes(job, &graph))?;
+        job.stats.buckets.set(graph.len() as u64);
+        job.stats.bucket_pairs.set(graph.edges());
+        *job.stats.schedule.lock() = Some(schedule.kind);
+
+        job.stats.begin(Phase::Join, graph.edges());
+        pipeline::run(job, self, &schedule, 0..schedule.len(), sieves.reach, collector)
+    }
+
+    fn geometry(&self) -> Geometry<'a> {
+        let (left, right) = (self.left.geometry(), self.right.unwrap_or(self.left).geometry());
+        Geometry {
+            space: self.space,
+            threshold: Threshold::new(&self.space, self.threshold),
+            left,
+            right,
+            symmetric: self.right.is_none(),
+        }
+    }
+
+    /// The type in which both sides' values are compared.
+    fn element(&self) -> Element {
+        self.left.element.common(self.right.unwrap_or(self.left).element)
+    }
+
+    /// The side of a bucket of the graph, and its number there.
+    fn locate(&self, bucket: BucketId) -> (&'a Side<'a>, usize) {
+        match (self.right, (bucket as usize).checked_sub(self.left.buckets.len())) {
+            (Some(right), Some(number)) => (right, number),
+            _ => (self.left, bucket as usize),
+        }
+    }
+}

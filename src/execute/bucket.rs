@@ -1,0 +1,56 @@
+//! A bucket in memory: its rows, and their codes taken from its centre.
+
+use super::Side;
+use crate::job::{Held, Job, Result};
+use crate::store::{Chunk, Fetched, Selection, widest_row};
+use crate::vector::{Codes, Encoder, Metric, Row, Space};
+
+pub struct Bucket {
+    pub chunk: Chunk,
+    /// The bytes of the attributes of its largest row, or more.
+    pub widest_row: usize,
+    pub(super) cell: u32,
+    pub(super) codes: Codes,
+    /// Empty if the metric needs none.
+    pub(super) norms: Vec<f64>,
+    _held: Held,
+}
+
+impl Bucket {
+    pub(super) fn load(
+        job: &Job,
+        space: &Space,
+        side: &Side,
+        number: usize,
+        selection: &Selection,
+        fetched: &mut Fetched,
+    ) -> Result<Self> {
+        let plan = &side.buckets[number];
+        let held = job.memory.hold(plan.bytes);
+        let chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
+        let centre = side.store.layout.centres.get(plan.cell as usize);
+        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, chunk.len()), Encoder::new(space));
+        let has_norms = matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct);
+        let norms: Vec<f64> =
+            chunk.vectors.rows().take(if has_norms { usize::MAX } else { 0 }).map(|row| space.norm(row)).collect();
+        for (at, row) in chunk.vectors.rows().enumerate() {
+            encoder.push_row(&mut codes, row, norms.get(at).copied().unwrap_or(0.0), centre);
+        }
+        let widest_row = chunk.columns.iter().map(|column| widest_row(column)).sum();
+        Ok(Self { chunk, widest_row, cell: plan.cell, codes, norms, _held: held })
+    }
+
+    pub fn len(&self) -> usize {
+        self.chunk.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn norm(&self, row: usize) -> f64 {
+        self.norms.get(row).copied().unwrap_or(0.0)
+    }
+
+    /// A row as [`Space::distance`] takes it.
+    pub(super) fn row(&self, row: usize) -> (Row<'_>, f64) {
+        (self.chunk.vectors.row(row), self.norm(row))
+    }
+}

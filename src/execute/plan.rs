@@ -1,0 +1,83 @@
+//! Chooses the sieves for a join, and lists the pairs of cells that they let through.
+
+use super::Join;
+use super::probes::Probes;
+use super::survey::Survey;
+use crate::job::{Job, Phase, Result};
+use crate::orchestrate::{CellGraph, Costs, Geometry, Need, Recall, Scores, Sieves, calibrate};
+
+/// With up to this many rows on each side, the answer is always exact.
+const ALWAYS_EXACT: u64 = 2000;
+/// The cost of holding one row against one plane, in distance computations.
+const ROW_COST: f64 = 4.0;
+
+pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)> {
+    job.stats.begin(Phase::Graph, 0);
+    let geometry = join.geometry();
+    let graph_bytes = job.memory.budget() / 4;
+    let sides = (geometry.left.cells.len(), join.right.map(|_| geometry.right.cells.len()));
+    let mut sieves = Sieves::EXACT;
+    if let Some(probes) = probe_count(job, join) {
+        let scores = Scores::new(job, &geometry, graph_bytes)?;
+        let _held = job.memory.hold(scores.bytes());
+        sieves = measure(job, join, &scores, probes)?;
+        job.stats.begin(Phase::Graph, 0);
+        if sieves.cut < Scores::ALL {
+            let kept = scores.iter().filter(|(.., levels)| levels[sieves.score] <= sieves.cut).map(|(a, b, _)| (a, b));
+            return Ok((sieves, CellGraph::new(sides.0, sides.1, Some(kept))));
+        }
+    }
+    let pairs = geometry.possible_pairs(job, graph_bytes / 4 / CellGraph::BYTES_PER_PAIR)?;
+    Ok((sieves, CellGraph::new(sides.0, sides.1, pairs.as_ref().map(|pairs| pairs.iter().copied()))))
+}
+
+/// How many rows of each side to sample. `None` if the join should simply be exact.
+fn probe_count(job: &Job, join: &Join) -> Option<usize> {
+    let (lefts, rights) = (join.left.rows(), join.right.unwrap_or(join.left).rows());
+    // More rows give a tighter bound and so a cheaper join, but each is compared with a whole side.
+    let for_speed = (lefts.min(rights) as f64 / 300.0).clamp(400.0, 1500.0);
+    let wanted = job.tuning.probes.unwrap_or(for_speed.max(12.0 / join.recall.allowed_misses()) as usize);
+    let count = wanted.min(job.memory.budget() / 4 / Probes::bytes_per_row(&join.space, join.element()));
+    let enough = count as f64 * join.recall.allowed_misses() > 3.0;
+    (join.recall != Recall::EXACT && enough && lefts.min(rights) > ALWAYS_EXACT.max(4 * count as u64)).then_some(count)
+}
+
+fn measure(job: &Job, join: &Join, scores: &Scores, count: usize) -> Result<Sieves> {
+    let geometry = join.geometry();
+    job.stats.begin(Phase::Calibrate, join.left.rows() + join.right.map_or(0, |right| right.rows()));
+    let left = Probes::draw(job, join.left, &geometry, count)?;
+    let survey = |probes, side, geometry, mirrored, depth| {
+        Survey { job, probes, side, geometry, scores, mirrored, depth }.run(join.recall)
+    };
+    let (evidence, mut costs) = match join.right {
+        None => {
+            let (evidence, mut costs) =
+                survey(&left, join.left, geometry, false, left.depth(job, &geometry, join.recall)?)?;
+            costs.0.iter_mut().for_each(|(_, cost)| *cost /= 2.0);
+            (vec![evidence], costs)
+        }
+        Some(right_side) => {
+            let mirrored = geometry.mirrored();
+            let right = Probes::draw(job, right_side, &mirrored, count)?;
+            let (of_left, costs) =
+                survey(&left, right_side, geometry, false, right.depth(job, &mirrored, join.recall)?)?;
+            let (of_right, _) = survey(&right, join.left, mirrored, true, left.depth(job, &geometry, join.recall)?)?;
+            (vec![of_left, of_right], costs)
+        }
+    };
+    add_edge_costs(&geometry, scores, &mut costs);
+    Ok(calibrate(&evidence, &costs, join.recall, &job.tuning))
+}
+
+/// An edge costs something even if the row sieve then drops all its rows.
+fn add_edge_costs(geometry: &Geometry, scores: &Scores, costs: &mut Costs) {
+    let (left, right) = (geometry.left, geometry.right);
+    let mut by_levels = std::collections::BTreeMap::new();
+    for (a, b, levels) in scores.iter() {
+        *by_levels.entry(levels).or_insert(0) += left.cells[a as usize].rows + right.cells[b as usize].rows;
+    }
+    let all = (left.rows() * right.cells.len() as u64 + right.rows() * left.cells.len() as u64)
+        / if geometry.symmetric { 2 } else { 1 };
+    by_levels.insert([Scores::ALL; 2], all.saturating_sub(by_levels.values().sum()));
+    costs.0.extend(by_levels.into_iter().map(|(levels, rows)| (Need { levels, reach: 0 }, ROW_COST * rows as f64)));
+}

@@ -1,0 +1,164 @@
+//! One side of a join: the rows of a store that pass a filter, divided into buckets.
+
+use std::ops::Range;
+
+use crate::job::{Held, Job, Result, cut_by_weight};
+use crate::orchestrate::{Cell, Cells};
+use crate::store::{NO_CELL, Piece, RowFilter, Selection, Store, read_ahead, read_bytes};
+use crate::vector::{Codes, Element};
+
+/// Caps the scratch space of a pair of buckets.
+const MOST_ROWS: usize = 4096;
+
+/// The rows of one cell, or as many of them as make a small share of the cache.
+pub struct BucketPlan {
+    pub cell: u32,
+    pub rows: usize,
+    /// Its size in memory.
+    pub bytes: usize,
+    pieces: Range<usize>,
+}
+
+pub struct Side<'a> {
+    pub store: &'a Store,
+    /// The type that values are loaded as.
+    pub element: Element,
+    pub(super) selection: Selection,
+    pub(super) cells: Vec<Cell>,
+    pub(super) buckets: Vec<BucketPlan>,
+    pieces: Vec<Piece<'a>>,
+    _held: Held,
+}
+
+impl<'a> Side<'a> {
+    /// `columns` are the attributes to load, and `element` holds the values of both sides.
+    pub fn new(
+        job: &Job,
+        store: &'a Store,
+        columns: Vec<usize>,
+        filter: Option<&RowFilter>,
+        element: Element,
+    ) -> Result<Self> {
+        let held = job.memory.try_hold(store.footprint(), "the centres and extent list of this many buckets")?;
+        let dimensions = store.layout.space.dimensions;
+        job.memory.require(64 * dimensions * element.bytes().max(4), "vectors of this length")?;
+        let mut whole = store.pieces();
+        whole.retain(|piece| piece.extent.cell != NO_CELL);
+        let whole = match filter {
+            Some(filter) => apply_filter(job, store, &whole, filter)?,
+            None => whole,
+        };
+
+        let limit = job.memory.budget() / 32;
+        let row_bytes = 16 + dimensions * element.bytes() + Codes::bytes_per_row(dimensions);
+        let attributes = Selection { columns: columns.clone(), ..Selection::default() };
+        let bytes = |piece: &Piece| piece.len() * row_bytes + piece.bytes(&attributes);
+        let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
+        let (mut pieces, mut buckets) = (Vec::with_capacity(whole.len()), Vec::new());
+        let mut cells = vec![Cell::default(); store.layout.centres.len()];
+        for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+            let (cell, first) = (of_cell[0].extent.cell, pieces.len());
+            cells[cell as usize] = summarise(of_cell);
+            for piece in of_cell {
+                let step = piece.len().div_ceil(piece.len().div_ceil(most_rows));
+                pieces.extend(
+                    (0..piece.len()).step_by(step).map(|start| piece.slice(start..piece.len().min(start + step))),
+                );
+            }
+            let weights = pieces[first..].iter().map(|piece| bytes(piece).max(piece.len() * (limit / MOST_ROWS)));
+            for run in cut_by_weight(weights, limit) {
+                let run = first + run.start..first + run.end;
+                let members = &pieces[run.clone()];
+                buckets.push(BucketPlan {
+                    cell,
+                    rows: members.iter().map(Piece::len).sum(),
+                    bytes: members.iter().map(bytes).sum(),
+                    pieces: run,
+                });
+            }
+        }
+        Ok(Self {
+            store,
+            element,
+            selection: Selection { rowids: true, vectors: true, columns },
+            cells,
+            buckets,
+            pieces,
+            _held: held,
+        })
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.geometry().rows()
+    }
+
+    pub(super) fn geometry(&self) -> Cells<'_> {
+        Cells { centres: &self.store.layout.centres, cells: &self.cells }
+    }
+
+    pub(super) fn pieces(&self, bucket: usize) -> &[Piece<'a>] {
+        &self.pieces[self.buckets[bucket].pieces.clone()]
+    }
+
+    /// The bytes that loading a bucket reads.
+    pub(super) fn stored_bytes(&self, bucket: usize) -> usize {
+        self.pieces(bucket).iter().map(|piece| piece.bytes(&self.selection)).sum()
+    }
+
+    /// The row at `position` among those of `cell`.
+    pub(super) fn row(&self, cell: u32, mut position: usize) -> Option<Piece<'a>> {
+        for piece in &self.pieces[self.pieces.partition_point(|piece| piece.extent.cell < cell)..] {
+            match position.checked_sub(piece.len()) {
+                Some(rest) => position = rest,
+                None => return Some(piece.slice(position..position + 1)),
+            }
+        }
+        None
+    }
+
+    /// For each bucket, the number of its cell's rows that come before it.
+    pub(super) fn first_positions(&self) -> Vec<usize> {
+        let of_cell = |buckets: &'_ [BucketPlan]| {
+            buckets
+                .iter()
+                .scan(0, |rows, bucket| Some(std::mem::replace(rows, *rows + bucket.rows)))
+                .collect::<Vec<_>>()
+        };
+        self.buckets.chunk_by(|a, b| a.cell == b.cell).flat_map(of_cell).collect()
+    }
+}
+
+fn summarise(pieces: &[Piece]) -> Cell {
+    let extents = || pieces.iter().map(|piece| piece.extent);
+    let stored: u64 = extents().map(|extent| u64::from(extent.rows)).sum();
+    let spread = extents().map(|extent| u128::from(extent.spread)).sum::<u128>() / u128::from(stored);
+    Cell {
+        rows: pieces.iter().map(|piece| piece.len() as u64).sum(),
+        radius: extents().fold(0.0, |radius, extent| extent.radius.max(radius)),
+        length: extents().fold(0.0, |length, extent| extent.length.max(length)),
+        spread: f32::from_bits(spread as u32),
+    }
+}
+
+/// Reads only the filter's columns, and keeps the rows that pass.
+fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: &RowFilter) -> Result<Vec<Piece<'a>>> {
+    let selection = Selection { rowids: filter.needs_rowids, vectors: false, columns: filter.columns.clone() };
+    let requests =
+        cut_by_weight(pieces.iter().map(|piece| piece.bytes(&selection) + 8 * piece.len() + 8192), read_bytes(job));
+    let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &selection)).collect();
+    let kept = read_ahead(job, requests.len(), request, |fetched| {
+        job.drain(fetched, Vec::new, |kept, (at, mut fetched)| {
+            let pieces = &pieces[requests[at].clone()];
+            let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
+            let (mask, mut done) = ((filter.test)(&chunk.rowids, &chunk.columns)?, 0);
+            for (number, piece) in requests[at].clone().zip(pieces) {
+                kept.extend(piece.filtered(&mask.slice(done, piece.len())).map(|piece| (number, piece)));
+                done += piece.len();
+            }
+            Ok(())
+        })
+    })?;
+    let mut kept: Vec<_> = kept.into_iter().flatten().collect();
+    kept.sort_unstable_by_key(|(number, _)| *number);
+    Ok(kept.into_iter().map(|(_, piece)| piece).collect())
+}

@@ -1,0 +1,318 @@
+//! Finds the true neighbours of sampled rows in one pass over a side, and what each pair needs
+//! of the sieves.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use super::plane::{Bounds, Plane};
+use super::probes::{Address, Probes, fetch_rows};
+use super::{Bucket, Side};
+use crate::job::{Job, Result, cut_by_weight};
+use crate::kernel::{Hits, Picks, STRIP, Strip};
+use crate::orchestrate::{
+    Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, is_sparse,
+};
+use crate::partition::{Router, map_nearest};
+use crate::store::{Selection, read_ahead, read_bytes};
+use crate::vector::{Codes, Encoder, Points, Row};
+
+/// The cost of the sieves is judged on every so many probes, with a few rows of each bucket.
+const COST_PROBE_STEP: usize = 8;
+const COST_ROWS: usize = 8;
+
+pub(super) struct Survey<'a> {
+    pub job: &'a Job,
+    /// Rows of the left side of `geometry`.
+    pub probes: &'a Probes,
+    /// The right side of `geometry`.
+    pub side: &'a Side<'a>,
+    pub geometry: Geometry<'a>,
+    pub scores: &'a Scores,
+    /// Whether `geometry` has its sides the other way round than `scores`.
+    pub mirrored: bool,
+    /// [`Probes::depth`] of the side that is searched.
+    pub depth: f32,
+}
+
+/// What is known of one probe so far.
+#[derive(Default)]
+struct Findings {
+    neighbours: BTreeMap<Need, u64>,
+    /// The tile's value for the nearest other row, and that row.
+    nearest: Option<(f32, Address)>,
+}
+
+#[derive(Default)]
+struct Scratch {
+    strip: Strip,
+    hits: Hits,
+    products: Vec<f32>,
+    /// In whole numbers, whose sum does not depend on which thread took which bucket.
+    costs: BTreeMap<Need, u64>,
+}
+
+impl Survey<'_> {
+    pub fn run(&self, recall: Recall) -> Result<(Evidence, Costs)> {
+        let Self { job, side, probes, .. } = *self;
+        let visitors = self.visitors()?;
+        let _held = job.memory.hold(visitors.len() * probes.len() / 8);
+        let buckets: Vec<usize> = (0..side.buckets.len())
+            .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
+            .collect();
+        let requests = cut_by_weight(buckets.iter().map(|&at| side.stored_bytes(at)), read_bytes(job));
+        let (selection, positions) =
+            (Selection { rowids: true, vectors: true, columns: Vec::new() }, side.first_positions());
+        let findings: Vec<Mutex<Findings>> = (0..probes.len()).map(|_| Mutex::default()).collect();
+
+        let request = |at: usize| {
+            buckets[requests[at].clone()]
+                .iter()
+                .flat_map(|&bucket| side.pieces(bucket))
+                .map(|piece| (piece, &selection))
+                .collect()
+        };
+        let scratches = read_ahead(job, requests.len(), request, |fetched| {
+            job.drain(fetched, Scratch::default, |scratch, (at, mut fetched)| {
+                for &number in &buckets[requests[at].clone()] {
+                    let bucket = Bucket::load(job, &self.geometry.space, side, number, &selection, &mut fetched)?;
+                    let visitors: Vec<usize> = visitors[bucket.cell as usize].set_indices().collect();
+                    for visitors in visitors.chunks(256) {
+                        self.visit(&bucket, positions[number], visitors, &findings, scratch);
+                    }
+                    job.stats.done.add(bucket.len() as u64);
+                }
+                Ok(())
+            })
+        })?;
+
+        let findings: Vec<Findings> = findings.into_iter().map(Mutex::into_inner).collect();
+        let observe = |(found, &weight): (&Findings, &f64)| Observation {
+            weight,
+            neighbours: found.neighbours.clone().into_iter().collect(),
+            stand_in: None,
+        };
+        let mut evidence: Evidence = findings.iter().zip(&probes.weights).map(observe).collect();
+        if is_sparse(&evidence, recall) {
+            self.add_stand_ins(&findings, &mut evidence)?;
+        }
+        let mut costs = BTreeMap::new();
+        scratches
+            .into_iter()
+            .flat_map(|scratch| scratch.costs)
+            .for_each(|(need, cost)| *costs.entry(need).or_insert(0) += cost);
+        Ok((evidence, Costs(costs.into_iter().map(|(need, cost)| (need, cost as f64)).collect())))
+    }
+
+    fn levels(&self, own: u32, other: u32) -> Levels {
+        if self.mirrored { self.scores.levels(other, own) } else { self.scores.levels(own, other) }
+    }
+
+    /// For each cell, the probes that can have a neighbour in it. A cell's rows lie behind the
+    /// plane between its centre and the one nearest the probe, give or take the side's depth.
+    fn visitors(&self) -> Result<Vec<arrow::buffer::BooleanBuffer>> {
+        let (Geometry { space, right, .. }, probes) = (self.geometry, self.probes);
+        let occupied = right.occupied().1;
+        let nearest =
+            map_nearest(self.job, &space, &probes.points, &occupied, 4, |_, nearest| nearest.first().copied())?;
+        self.job.map(
+            right.cells.len(),
+            || (),
+            |(), cell| {
+                let (centre, summary) = (right.centres.get(cell), right.cells[cell]);
+                Ok(arrow::buffer::BooleanBuffer::collect_bool(probes.len(), |probe| {
+                    let Some(radius) =
+                        self.geometry.radius(probes.addresses[probe].0, cell as u32).filter(|_| summary.rows > 0)
+                    else {
+                        return false;
+                    };
+                    let square = space.squared_distance(probes.points.get(probe), centre);
+                    let behind_plane = |(home, to_home): (u32, f32)| {
+                        square - to_home * to_home
+                            > 2.0
+                                * (radius + self.depth)
+                                * space.squared_distance(centre, occupied.get(home as usize)).sqrt()
+                                + 1e-4 * square
+                    };
+                    square.sqrt() * 0.999 <= summary.radius + radius && !nearest[probe].is_some_and(behind_plane)
+                        || nearest[probe].is_some_and(|(home, _)| occupied.get(home as usize) == centre)
+                }))
+            },
+        )
+    }
+
+    /// Compares probes with a bucket whose first row is at `position` in its cell.
+    fn visit(
+        &self,
+        bucket: &Bucket,
+        position: usize,
+        visitors: &[usize],
+        findings: &[Mutex<Findings>],
+        scratch: &mut Scratch,
+    ) {
+        let (Geometry { space, threshold, right, .. }, probes) = (self.geometry, self.probes);
+        let radius = visitors
+            .iter()
+            .filter_map(|&probe| self.geometry.radius(probes.addresses[probe].0, bucket.cell))
+            .fold(0.0, f32::max);
+        let bounds = |codes: &Codes, at: usize, norm: f64| {
+            Bounds::new(codes.square(at), codes.square(at), codes.errors()[at], radius, threshold.allowance(norm))
+        };
+        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, visitors.len()), Encoder::new(&space));
+        let (mut left, mut rows) = (Picks::with_capacity(visitors.len()), Picks::with_capacity(bucket.len()));
+        for (at, &probe) in visitors.iter().enumerate() {
+            let (row, norm) = probes.row(probe);
+            encoder.push_row(&mut codes, row, norm, right.centres.get(bucket.cell as usize));
+            codes.pick(&mut left, at, bounds(&codes, at, norm).term);
+        }
+        let row_bounds: Vec<Bounds> =
+            (0..bucket.len()).map(|row| bounds(&bucket.codes, row, bucket.norm(row))).collect();
+        row_bounds.iter().enumerate().for_each(|(row, bounds)| bucket.codes.pick(&mut rows, row, bounds.term));
+        let mut nearest = Vec::with_capacity(visitors.len());
+        space.kernel.nearest(&mut scratch.strip, codes.picked(&left), bucket.codes.picked(&rows), &mut nearest);
+        self.job.stats.distance_computations.add((visitors.len() * bucket.len()) as u64);
+
+        // Few probes have a candidate here. Those are compared again, this time to list the rows.
+        let mut close = Picks::default();
+        for (at, (&probe, &(row, value))) in visitors.iter().zip(&nearest).enumerate() {
+            if value <= 0.0 {
+                codes.pick(&mut close, at, left.term(at));
+            } else {
+                findings[probe].lock().see(value, (bucket.cell, position + row as usize));
+            }
+            if probe % COST_PROBE_STEP == 0 {
+                self.add_costs(probe, bucket, position, scratch);
+            }
+        }
+        for first in (0..close.len()).step_by(STRIP) {
+            space.kernel.matches(
+                &mut scratch.strip,
+                codes.picked(&close),
+                first,
+                bucket.codes.picked(&rows),
+                0..bucket.len(),
+                &mut scratch.hits,
+            );
+            let mut matched: [Vec<usize>; STRIP] = Default::default();
+            for (i, row, value) in scratch.hits.iter() {
+                let (at, address) = (close.row(i), (bucket.cell, position + row));
+                let probe = visitors[at];
+                if self.geometry.symmetric && address == probes.addresses[probe] {
+                    continue;
+                }
+                let certain = value + bounds(&codes, at, probes.row(probe).1).doubt + row_bounds[row].doubt <= 0.0;
+                if certain || space.distance(probes.row(probe), bucket.row(row)) <= threshold.distance {
+                    matched[i - first].push(row);
+                } else {
+                    findings[probe].lock().see(value, address);
+                }
+            }
+            for (i, rows) in matched.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+                let probe = visitors[close.row(first + i)];
+                let mut counts = [0; REACH_STEPS as usize + 1];
+                let levels = self.each_reach(probe, bucket, rows, scratch, |reach| counts[usize::from(reach)] += 1);
+                let neighbours = &mut findings[probe].lock().neighbours;
+                (0..)
+                    .zip(counts)
+                    .filter(|&(_, count)| count > 0)
+                    .for_each(|(reach, count)| *neighbours.entry(Need { levels, reach }).or_insert(0) += count);
+            }
+        }
+    }
+
+    /// The reach that the join needs to compare a probe with each of `rows`, by the join's own
+    /// arithmetic. Returns the levels of the two cells.
+    fn each_reach(
+        &self,
+        probe: usize,
+        bucket: &Bucket,
+        rows: &[usize],
+        scratch: &mut Scratch,
+        mut each: impl FnMut(u8),
+    ) -> Levels {
+        let (Geometry { space, left, right, .. }, probes) = (self.geometry, self.probes);
+        let own = probes.addresses[probe].0;
+        let (levels, radius) = (self.levels(own, bucket.cell), self.geometry.radius(own, bucket.cell).unwrap_or(0.0));
+        let mut direction = Codes::with_capacity(space.dimensions, 1);
+        Encoder::new(&space).push_point(
+            &mut direction,
+            left.centres.get(own as usize),
+            right.centres.get(bucket.cell as usize),
+        );
+        let plane = Plane::new(&direction, 0, space.dimensions, false);
+        let mut keys = |plane: Plane, codes: &Codes, rows: &[usize]| {
+            let mut picks = Picks::with_capacity(rows.len());
+            rows.iter().for_each(|&row| codes.pick(&mut picks, row, 0.0));
+            scratch.products.clear();
+            space.kernel.products(&mut scratch.strip, direction.all(), codes.picked(&picks), &mut scratch.products);
+            rows.iter()
+                .zip(&scratch.products)
+                .map(|(&row, &product)| plane.key(product, codes.errors()[row]))
+                .collect::<Vec<f32>>()
+        };
+        let own_key = keys(plane, &probes.codes, &[probe])[0];
+        keys(plane.opposite(), &bucket.codes, rows)
+            .into_iter()
+            .for_each(|key| each(Need::new(levels, own_key + key, radius).reach));
+        levels
+    }
+
+    /// Counts the comparisons that each setting would make for this probe, from a few rows.
+    fn add_costs(&self, probe: usize, bucket: &Bucket, position: usize, scratch: &mut Scratch) {
+        let step = (self.side.cells[bucket.cell as usize].rows as usize).div_ceil(COST_ROWS);
+        let first = (self.job.hash(probe as u64) as usize % step + step - position % step) % step;
+        let (rows, mut reaches): (Vec<usize>, _) = ((first..bucket.len()).step_by(step).collect(), Vec::new());
+        let levels = self.each_reach(probe, bucket, &rows, scratch, |reach| reaches.push(reach));
+        let cost = (self.probes.weights[probe] * (step * COST_PROBE_STEP) as f64) as u64;
+        reaches.into_iter().for_each(|reach| *scratch.costs.entry(Need { levels, reach }).or_insert(0) += cost);
+    }
+
+    /// For each probe without a neighbour: what its nearest row would need if it lay at the threshold.
+    fn add_stand_ins(&self, findings: &[Findings], evidence: &mut Evidence) -> Result<()> {
+        let (Geometry { space, left, right, .. }, probes) = (self.geometry, self.probes);
+        let lonely = findings.iter().enumerate().filter(|(_, found)| found.neighbours.is_empty());
+        let (lonely, addresses): (Vec<usize>, Vec<Address>) =
+            lonely.filter_map(|(probe, found)| Some((probe, found.nearest?.1))).unzip();
+        let _held = self.job.memory.hold(lonely.len() * Probes::bytes_per_row(&space, self.side.element));
+        let mut moved = Points::of_rows(&space, fetch_rows(self.job, self.side, &addresses)?.rows());
+        for (at, &probe) in lonely.iter().enumerate() {
+            let (point, radius) = (
+                probes.points.get(probe),
+                self.geometry.radius(probes.addresses[probe].0, addresses[at].0).unwrap_or(0.0),
+            );
+            let share = (radius / space.squared_distance(point, moved.get(at)).sqrt()).min(1.0);
+            moved
+                .get_mut(at)
+                .iter_mut()
+                .zip(point)
+                .for_each(|(moved, point)| *moved = point + (*moved - point) * share);
+        }
+        let (numbers, occupied) = right.occupied();
+        let cells = Router::new(self.job, &space, &occupied)?.assign(&space.of_points(), moved.iter().map(Row::of));
+        for ((&probe, moved), cell) in lonely.iter().zip(moved.iter()).zip(cells) {
+            let (own, other) = (probes.addresses[probe].0, numbers[cell as usize]);
+            let direction =
+                left.centres.get(own as usize).iter().zip(right.centres.get(other as usize)).map(|(a, b)| a - b);
+            let along: f32 = probes
+                .points
+                .get(probe)
+                .iter()
+                .zip(moved)
+                .zip(direction)
+                .map(|((x, y), direction)| (x - y) * direction)
+                .sum();
+            let radius = self.geometry.radius(own, other).unwrap_or(0.0);
+            evidence[probe].stand_in =
+                Some(Need::new(self.levels(own, other), along / self.geometry.centre_distance(own, other), radius));
+        }
+        Ok(())
+    }
+}
+
+impl Findings {
+    fn see(&mut self, value: f32, address: Address) {
+        if self.nearest.is_none_or(|nearest| (value, address) < nearest) {
+            self.nearest = Some((value, address));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What every layer shares while one operator runs: threads, memory, cancellation and counters.
+
+mod error;
+mod groups;
+mod memory;
+mod stats;
+mod tuning;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+pub use error::{Error, Result};
+pub use groups::{Groups, cut_by_weight};
+pub use memory::{Held, Memory, format_bytes};
+pub use stats::{Counter, Phase, Stats};
+pub use tuning::{Eviction, ScheduleKind, Tuning};
+
+/// Scratch space that one worker thread needs. It caps the threads under a small budget.
+const BYTES_PER_THREAD: usize = 2 << 20;
+
+/// The resources of one running operator.
+pub struct Job {
+    pub memory: Memory,
+    pub stats: Arc<Stats>,
+    pub seed: u64,
+    pub tuning: Tuning,
+    cancelled: Arc<AtomicBool>,
+    pool: rayon::ThreadPool,
+}
+
+impl Job {
+    /// A job that stops soon after `cancelled` is set.
+    pub fn new(budget: usize, threads: usize, stats: Arc<Stats>, cancelled: Arc<AtomicBool>) -> Result<Self> {
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(threads.clamp(1, (budget / BYTES_PER_THREAD).max(2)))
+            .thread_name(|number| format!("vector-join-{number}"))
+            .build()
+            .map_err(|error| Error::Resources(format!("cannot start threads: {error}")))?;
+        let memory = Memory::new(budget, Arc::clone(&stats));
+        Ok(Self { memory, stats, seed: 0, tuning: Tuning::default(), cancelled, pool })
+    }
+
+    #[cfg(test)]
+    pub fn for_test(budget: usize, threads: usize) -> Self {
+        Self::new(budget, threads, Arc::default(), Arc::default()).unwrap()
+    }
+
+    pub fn threads(&self) -> usize {
+        self.pool.current_num_threads()
+    }
+
+    /// Hands out `items` in order to this job's threads, each with a state of its own, and returns
+    /// the states. The first error stops all threads.
+    pub fn drain<Item, State: Send>(
+        &self,
+        items: impl Iterator<Item = Result<Item>> + Send,
+        state: impl Fn() -> State + Sync,
+        work: impl Fn(&mut State, Item) -> Result<()> + Sync,
+    ) -> Result<Vec<State>> {
+        let (items, failure) = (Mutex::new(items.fuse()), OnceLock::new());
+        let states = self.pool.broadcast(|_| {
+            let mut state = state();
+            while failure.get().is_none() {
+                let Some(item) = items.lock().next() else { break };
+                if let Err(error) = self.check().and(item).and_then(|item| work(&mut state, item)) {
+                    failure.get_or_init(|| error);
+                }
+            }
+            state
+        });
+        failure.into_inner().map_or(Ok(states), Err)
+    }
+
+    /// `work` of each number below `count`, in order.
+    pub fn map<T: Send, State>(
+        &self,
+        count: usize,
+        state: impl Fn() -> State + Sync + Send,
+        work: impl Fn(&mut State, usize) -> Result<T> + Sync + Send,
+    ) -> Result<Vec<T>> {
+        let checked = |state: &mut State, at| self.check().and_then(|()| work(state, at));
+        self.pool.install(|| (0..count).into_par_iter().map_init(state, checked).collect())
+    }
+
+    /// Fails once the job is cancelled. Every long loop calls it.
+    pub fn check(&self) -> Result<()> {
+        if self.cancelled.load(Ordering::Relaxed) { Err(Error::Cancelled) } else { Ok(()) }
+    }
+
+    /// A seeded hash. Choices made by it depend on neither row order nor thread timing.
+    pub fn hash(&self, value: u64) -> u64 {
+        mix(value ^ mix(self.seed))
+    }
+}
+
+/// The SplitMix64 step: a bijection that spreads every input bit over the output.
+pub fn mix(value: u64) -> u64 {
+    let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);
+    let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ (value >> 31)
+}

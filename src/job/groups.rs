@@ -1,0 +1,76 @@
+//! Two ways to divide work: by a key, and by weight.
+
+use std::ops::Range;
+
+/// Items grouped by a small whole number, in one allocation. Each group keeps the items' order.
+#[derive(Clone, Debug, Default)]
+pub struct Groups<T> {
+    starts: Vec<usize>,
+    items: Vec<T>,
+}
+
+impl<T: Copy + Default> Groups<T> {
+    /// Every key is below `groups`.
+    pub fn new(groups: usize, keyed: impl Iterator<Item = (usize, T)> + Clone) -> Self {
+        let mut starts = vec![0; groups + 2];
+        keyed.clone().for_each(|(key, _)| starts[key + 2] += 1);
+        for key in 2..starts.len() {
+            starts[key] += starts[key - 1];
+        }
+        let mut items = vec![T::default(); starts[groups + 1]];
+        keyed.for_each(|(key, item)| {
+            items[starts[key + 1]] = item;
+            starts[key + 1] += 1;
+        });
+        starts.pop();
+        Self { starts, items }
+    }
+
+    pub fn get(&self, key: usize) -> &[T] {
+        &self.items[self.starts[key]..self.starts[key + 1]]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &[T])> + Clone {
+        (0..self.starts.len().saturating_sub(1)).map(|key| (key, self.get(key)))
+    }
+
+    pub fn items(&self) -> &[T] {
+        &self.items
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.starts.as_slice()) + size_of_val(self.items.as_slice())
+    }
+}
+
+/// Cuts a sequence into runs that weigh at most `limit`. A heavier item is a run of its own.
+pub fn cut_by_weight(weights: impl IntoIterator<Item = usize>, limit: usize) -> Vec<Range<usize>> {
+    let (mut runs, mut total): (Vec<Range<usize>>, usize) = (Vec::new(), 0);
+    for (at, weight) in weights.into_iter().enumerate() {
+        total = total.saturating_add(weight);
+        match runs.last_mut() {
+            Some(run) if total <= limit => run.end = at + 1,
+            _ => {
+                runs.push(at..at + 1);
+                total = weight;
+            }
+        }
+    }
+    runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn groups_keep_order() {
+        let groups = Groups::new(3, [(2, 'a'), (0, 'b'), (2, 'c')].into_iter());
+        assert_eq!(groups.iter().collect::<Vec<_>>(), [(0, &['b'][..]), (1, &[]), (2, &['a', 'c'])]);
+    }
+
+    #[test]
+    fn a_heavy_item_stands_alone() {
+        assert_eq!(cut_by_weight([1, 2, 9, 3, 1], 4), [0..2, 2..3, 3..5]);
+    }
+}

@@ -1,0 +1,32 @@
+//! Finds every pair of similar vectors in data larger than memory, from SQL.
+//!
+//! This is an extension for [Apache DataFusion](datafusion). One call adds it to a session:
+//!
+//! ```
+//! use datafusion::prelude::SessionContext;
+//! use datafusion_vector_join::VectorJoinExt;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::error::Result<()> {
+//! let session = SessionContext::new().with_vector_join();
+//! session.sql("CREATE TABLE emb (id INT, v FLOAT[]) AS VALUES (1, [0, 0]), (2, [3, 4]), (3, [9, 9])").await?;
+//! let pairs = session.sql("SELECT left_id, right_id, distance FROM vector_self_join('emb', 5)").await?;
+//! assert_eq!(pairs.count().await?, 1);
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The manual, in the repository's `docs` folder, describes the SQL functions and settings.
+
+mod execute;
+mod job;
+mod kernel;
+mod orchestrate;
+mod partition;
+mod sql;
+mod store;
+mod vector;
+
+/// The version of DataFusion that this crate works with.
+pub use datafusion;
+pub use sql::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, parse_memory_limit};

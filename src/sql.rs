@@ -1,0 +1,16 @@
+//! Everything that DataFusion sees: table functions, the operator, tables and settings.
+
+mod error;
+mod function;
+mod limit;
+mod operator;
+mod parquet;
+mod paths;
+mod session;
+mod settings;
+mod source;
+
+pub use limit::{fit_to_memory_limit, parse_memory_limit};
+pub use operator::Progress;
+pub use paths::enable_paths;
+pub use session::VectorJoinExt;

@@ -1,0 +1,142 @@
+//! Conditions on the rows of one side, and their compilation to a [`RowFilter`].
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use arrow::buffer::ScalarBuffer;
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::catalog::Session;
+use datafusion::common::cast::as_boolean_array;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, DFSchema};
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::utils::{conjunction, disjunction};
+
+use crate::sql::error::lower;
+use crate::store::{RowFilter, from_stored};
+
+/// A column of one side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SideColumn {
+    Rowid,
+    /// By its number in the source.
+    Source(usize),
+}
+
+impl SideColumn {
+    pub fn in_source(self) -> Option<usize> {
+        if let Self::Source(at) = self { Some(at) } else { None }
+    }
+
+    /// Conditions name columns by number, so the same condition on either side is the same expression.
+    fn name(self) -> String {
+        self.in_source().map_or_else(|| "rowid".to_owned(), |at| at.to_string())
+    }
+
+    pub fn to_expr(self) -> Expr {
+        Expr::Column(Column::from_name(self.name()))
+    }
+}
+
+/// Conjuncts over [`SideColumn`]s. With none, every row passes.
+#[derive(Clone, Debug, Default)]
+pub struct Condition(Vec<Expr>);
+
+impl PartialEq for Condition {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.iter().all(|conjunct| other.0.contains(conjunct))
+            && other.0.iter().all(|conjunct| self.0.contains(conjunct))
+    }
+}
+
+impl Condition {
+    /// Whether an expression can be evaluated on a row alone, at any time, with the same result.
+    pub fn can_hold(expr: &Expr) -> bool {
+        let needs_more = |expr: &Expr| {
+            Ok(match expr {
+                Expr::ScalarFunction(call) => call.func.as_async().is_some(),
+                other => matches!(
+                    other,
+                    Expr::ScalarSubquery(_)
+                        | Expr::InSubquery(_)
+                        | Expr::Exists(_)
+                        | Expr::SetComparison(_)
+                        | Expr::OuterReferenceColumn(..)
+                ),
+            })
+        };
+        !expr.is_volatile() && expr.exists(needs_more).is_ok_and(|found| !found)
+    }
+
+    pub fn and(&mut self, conjunct: Expr) {
+        self.0.push(conjunct);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Passes the rows that pass any of `conditions`.
+    pub fn any(conditions: &[Self]) -> Self {
+        let each: Option<Vec<Expr>> = conditions.iter().map(|condition| conjunction(condition.0.clone())).collect();
+        Self(each.and_then(disjunction).into_iter().collect())
+    }
+
+    /// The source's columns that it reads, in rising order.
+    pub fn columns(&self) -> Vec<usize> {
+        let mut columns: Vec<usize> =
+            self.0.iter().flat_map(Expr::column_refs).filter_map(|column| column.name.parse().ok()).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        columns
+    }
+
+    /// `stored` gives the number, among the stored attributes, of each column of `source`.
+    pub fn compile(
+        &self,
+        session: &dyn Session,
+        source: &Schema,
+        stored: impl Fn(usize) -> usize,
+    ) -> Result<Option<RowFilter>> {
+        let Some(expr) = conjunction(self.0.clone()) else { return Ok(None) };
+        let needs_rowids = expr.column_refs().iter().any(|column| column.name == SideColumn::Rowid.name());
+        let fields =
+            self.columns().into_iter().map(|at| source.field(at).clone().with_name(SideColumn::Source(at).name()));
+        let schema = Arc::new(Schema::new(
+            std::iter::once(Field::new(SideColumn::Rowid.name(), DataType::Int64, false))
+                .chain(fields)
+                .collect::<Vec<_>>(),
+        ));
+        let expr = session.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&schema))?)?;
+        let test = move |rowids: &ScalarBuffer<i64>, columns: &[ArrayRef]| {
+            let mut arrays: Vec<ArrayRef> = vec![Arc::new(Int64Array::new(rowids.clone(), None))];
+            for (column, field) in columns.iter().zip(&schema.fields()[1..]) {
+                arrays.push(from_stored(column, field.data_type())?);
+            }
+            let verdicts = expr
+                .evaluate(&RecordBatch::try_new(Arc::clone(&schema), arrays)?)
+                .and_then(|value| value.into_array(rowids.len()))
+                .map_err(lower)?;
+            let verdicts = as_boolean_array(&verdicts).map_err(lower)?;
+            Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()))
+        };
+        Ok(Some(RowFilter {
+            columns: self.columns().into_iter().map(stored).collect(),
+            needs_rowids,
+            test: Arc::new(test),
+        }))
+    }
+
+    /// With the columns' own names, for `EXPLAIN`.
+    pub fn display(&self, source: &Schema) -> impl fmt::Display {
+        let name = |expr: Expr| match expr.try_as_col().and_then(|column| column.name.parse().ok()) {
+            Some(at) => Ok(Transformed::yes(Expr::Column(Column::from_name(source.field(at).name())))),
+            None => Ok(Transformed::no(expr)),
+        };
+        conjunction(self.0.clone())
+            .and_then(|expr| expr.transform_up(name).ok())
+            .map_or_else(String::new, |expr| expr.data.human_display().to_string())
+    }
+}

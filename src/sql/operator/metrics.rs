@@ -1,0 +1,164 @@
+//! A run's counters as DataFusion metrics, and the progress that is read back from those.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::metrics::{Count, CustomMetricValue, Metric, MetricType, MetricValue, MetricsSet, Time};
+
+use super::runner::Runner;
+use crate::job::{Counter, Phase, Stats, format_bytes};
+
+/// How far the vector operators of a running query have come.
+///
+/// ```no_run
+/// # fn show(plan: &dyn datafusion::physical_plan::ExecutionPlan) {
+/// let progress = datafusion_vector_join::Progress::of(plan);
+/// if let Some(phase) = progress.phase {
+///     eprintln!("{phase}: {} pairs so far", progress.pairs);
+/// }
+/// # }
+/// ```
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Progress {
+    /// A word for what is being done, such as `read` or `join`. It is `None` before the work
+    /// starts, and again once it has ended and its temporary files are gone.
+    pub phase: Option<&'static str>,
+    /// The share of the phase that is done, from 0 to 1, if that is known.
+    pub done: Option<f64>,
+    /// The pairs found so far.
+    pub pairs: u64,
+    /// The rows that have no distance, and so match nothing.
+    pub skipped_rows: u64,
+}
+
+impl Progress {
+    /// The progress of `plan` and all below it. Call it from any thread, at any time.
+    pub fn of(plan: &dyn ExecutionPlan) -> Self {
+        let metrics = plan.metrics().unwrap_or_default();
+        let own = metrics.iter().filter_map(|metric| match metric.value() {
+            MetricValue::Custom { value, .. } => value.as_any().downcast_ref::<Shown>()?.progress.clone(),
+            _ => None,
+        });
+        // An operator below is the one at work, while this one waits for its rows.
+        own.chain(plan.children().into_iter().map(|child| Self::of(child.as_ref()))).fold(
+            Self::default(),
+            |above, below| {
+                let (phase, done) =
+                    if below.phase.is_some() { (below.phase, below.done) } else { (above.phase, above.done) };
+                Self {
+                    phase,
+                    done,
+                    pairs: above.pairs + below.pairs,
+                    skipped_rows: above.skipped_rows + below.skipped_rows,
+                }
+            },
+        )
+    }
+}
+
+/// A figure that is shown as it is written, since DataFusion would round it or give it no unit.
+#[derive(Clone, Debug, Default)]
+struct Shown {
+    text: String,
+    number: usize,
+    progress: Option<Progress>,
+}
+
+impl fmt::Display for Shown {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+/// Each name occurs once in a set, so there is never anything to add up.
+impl CustomMetricValue for Shown {
+    fn new_empty(&self) -> Arc<dyn CustomMetricValue> {
+        Arc::new(self.clone())
+    }
+
+    fn aggregate(&self, _: Arc<dyn CustomMetricValue>) {}
+
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_usize(&self) -> usize {
+        self.number
+    }
+
+    fn is_eq(&self, other: &Arc<dyn CustomMetricValue>) -> bool {
+        other.as_any().downcast_ref::<Self>().is_some_and(|other| other.text == self.text)
+    }
+}
+
+fn count(name: &'static str, counter: &Counter) -> MetricValue {
+    let count = Count::new();
+    count.add(counter.get() as usize);
+    MetricValue::Count { name: name.into(), count }
+}
+
+fn shown(name: &'static str, text: String, number: u64, progress: Option<Progress>) -> MetricValue {
+    MetricValue::Custom { name: name.into(), value: Arc::new(Shown { text, number: number as usize, progress }) }
+}
+
+fn bytes(name: &'static str, counter: &Counter) -> MetricValue {
+    // DataFusion's own unit steps lose the third digit, which the ratio of two sizes needs.
+    let text = if cfg!(feature = "experiments") { counter.get().to_string() } else { format_bytes(counter.get()) };
+    shown(name, text, counter.get(), None)
+}
+
+fn time(name: String, duration: Duration) -> MetricValue {
+    let time = Time::new();
+    time.add_duration(duration);
+    MetricValue::Time { name: name.into(), time }
+}
+
+fn metrics(runner: &Runner, more: impl FnOnce(&Stats) -> Vec<MetricValue>) -> MetricsSet {
+    let mut set = runner.baseline();
+    let Some(stats) = runner.stats() else { return set };
+    let (phase, done) = stats.progress().map_or((None, None), |(phase, done)| (Some(phase.name()), done));
+    let progress = Progress { phase, done, pairs: stats.pairs.get(), skipped_rows: stats.skipped_rows.get() };
+    let common = [
+        shown("skipped_rows", progress.skipped_rows.to_string(), progress.skipped_rows, Some(progress)),
+        bytes("bytes_read", &stats.bytes_read),
+        bytes("bytes_used", &stats.bytes_used),
+        bytes("bytes_written", &stats.bytes_written),
+        bytes("peak_memory", &stats.peak_memory),
+    ];
+    let times = Phase::ALL
+        .into_iter()
+        .filter(|&phase| !stats.time(phase).is_zero())
+        .map(|phase| time(format!("{}_time", phase.name()), stats.time(phase)));
+    for value in common.into_iter().chain(times).chain(more(&stats)) {
+        set.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
+    }
+    set
+}
+
+pub fn join_metrics(runner: &Runner) -> MetricsSet {
+    metrics(runner, |stats| {
+        let share = |name, share: f64| shown(name, format!("{share:.4}"), (share * 1e6) as u64, None);
+        let recalls = stats
+            .estimated_recall
+            .lock()
+            .map(|(pairs, rows)| [share("estimated_pair_recall", pairs), share("estimated_row_recall", rows)]);
+        let counts = [
+            count("buckets", &stats.buckets),
+            count("bucket_pairs", &stats.bucket_pairs),
+            count("distance_computations", &stats.distance_computations),
+            count("rechecks", &stats.rechecks),
+            count("cache_hits", &stats.cache_hits),
+            count("cache_misses", &stats.cache_misses),
+            time("disk_wait_time".into(), Duration::from_nanos(stats.disk_wait.get())),
+        ];
+        counts
+            .into_iter()
+            .chain(recalls.into_iter().flatten())
+            .chain(stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into())))
+            .collect()
+    })
+}

@@ -1,0 +1,110 @@
+//! The operator's task when its output is the pairs themselves.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::error::Result;
+
+use super::Query;
+use super::exec::Task;
+use super::filter::{Condition, SideColumn};
+use super::input::Input;
+use super::runner::Run;
+use crate::execute::{Hand, Join, Orientation, Output, OutputColumn, Side};
+use crate::job;
+use crate::partition::CellCount;
+use crate::store::{Build, RowFilter, Store};
+use crate::vector::Element;
+
+/// Which rows and columns of an input make one side.
+pub struct SidePlan {
+    input: usize,
+    /// The source's columns to load, in rising order.
+    shown: Vec<usize>,
+    /// The same, as numbers among the stored attributes.
+    stored: Vec<usize>,
+    filter: Option<RowFilter>,
+    condition: String,
+}
+
+impl SidePlan {
+    pub fn new(
+        session: &dyn Session,
+        inputs: &[Input],
+        number: usize,
+        shown: &[usize],
+        condition: &Condition,
+    ) -> Result<Self> {
+        let (input, mut shown) = (&inputs[number], shown.to_vec());
+        shown.sort_unstable();
+        shown.dedup();
+        let filter = if input.is_filtered {
+            None
+        } else {
+            condition.compile(session, input.source.schema(), |column| input.stored(column))?
+        };
+        let (stored, condition) = (
+            shown.iter().map(|&column| input.stored(column)).collect(),
+            condition.display(input.source.schema()).to_string(),
+        );
+        Ok(Self { input: number, shown, stored, filter, condition })
+    }
+
+    pub fn output(&self, hand: Hand, column: SideColumn) -> OutputColumn {
+        match column {
+            SideColumn::Rowid => OutputColumn::Rowid(hand),
+            SideColumn::Source(at) => {
+                self.shown.binary_search(&at).map_or(OutputColumn::Vector(hand), |at| OutputColumn::Attribute(hand, at))
+            }
+        }
+    }
+}
+
+pub struct PairTask {
+    pub query: Query,
+    /// One for a true self-join, else two.
+    pub sides: Vec<SidePlan>,
+    pub orientation: Orientation,
+    pub columns: Vec<OutputColumn>,
+}
+
+impl Task for PairTask {
+    fn query(&self) -> &Query {
+        &self.query
+    }
+
+    fn details(&self) -> Vec<String> {
+        let names = if self.sides.len() == 1 { &["filter"][..] } else { &["left_filter", "right_filter"] };
+        let filters = names.iter().zip(&self.sides).filter(|(_, side)| !side.condition.is_empty());
+        let both_orders = matches!(self.orientation, Orientation::BothOrders | Orientation::OnlyDistinct)
+            .then(|| "both_orders=true".to_owned());
+        both_orders.into_iter().chain(filters.map(|(name, side)| format!("{name}={}", side.condition))).collect()
+    }
+
+    fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
+        let (job, Query { threshold, recall, metric, .. }) = (&run.job, self.query);
+        let stores = bucket_all(run, inputs, &self.query)?;
+        job.stats.skipped_rows.set(stores.iter().map(|store| store.skipped).sum());
+        let element = stores.iter().map(|store| store.element()).reduce(Element::common).unwrap_or(Element::U8);
+        let side =
+            |plan: &SidePlan| Side::new(job, &stores[plan.input], plan.stored.clone(), plan.filter.as_ref(), element);
+        let sides = self.sides.iter().map(side).collect::<job::Result<Vec<_>>>()?;
+        let (space, distances) =
+            (stores[0].layout.space.with_metric(metric), self.columns.contains(&OutputColumn::Distance));
+        let join = Join { left: &sides[0], right: sides.get(1), space, threshold, recall, distances };
+        let emit = |batch| run.emit(batch);
+        join.run(job, || Output::new(job, &run.schema, &self.columns, self.orientation, &emit))
+    }
+}
+
+/// Buckets the inputs. The second takes the cells of the larger, so that their borders coincide.
+fn bucket_all(run: &Run, inputs: &[Input], query: &Query) -> job::Result<Vec<Arc<Store>>> {
+    let train = || Build::Train(query.metric, CellCount::Automatic);
+    let [left, right] = inputs else { return inputs.iter().map(|input| input.bucket(run, train())).collect() };
+    let right_first = right.expected_rows().unwrap_or(usize::MAX) > left.expected_rows().unwrap_or(usize::MAX);
+    let (first, second) = if right_first { (right, left) } else { (left, right) };
+    let first = first.bucket(run, train())?;
+    let second =
+        second.bucket(run, if first.layout.space.dimensions > 0 { Build::Reuse(&first.layout) } else { train() })?;
+    Ok(if right_first { vec![second, first] } else { vec![first, second] })
+}

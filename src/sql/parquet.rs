@@ -1,0 +1,110 @@
+//! Reads local Parquet page by page, in batches sized in bytes.
+//!
+//! DataFusion's own scan holds whole column chunks, outside the memory pool, and gives a row group
+//! to one thread. This one stands in for it below a vector join.
+
+mod hybrid;
+mod rows;
+mod vectors;
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::exec_datafusion_err;
+use datafusion::datasource::file_format::parquet::ParquetFormat;
+use datafusion::datasource::listing::ListingTable;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::object_store::local::LocalFileSystem;
+use datafusion::physical_plan::ExecutionPlan;
+
+use self::rows::{ParquetFile, Scan};
+use super::source::{BlockingScanExec, Partition};
+
+/// A thread is not worth starting for fewer rows.
+const ROWS_PER_PARTITION: usize = 1024;
+
+#[derive(Debug)]
+pub struct PagedParquet {
+    listing: ListingTable,
+    partitions: usize,
+    /// The column whose every row is about to be checked for its length.
+    vector: Option<String>,
+}
+
+impl PagedParquet {
+    /// `None` unless `table` is local Parquet. `split` is the number of partitions and the vector
+    /// column, where the caller reads all rows.
+    pub fn over(table: &Arc<dyn TableProvider>, split: Option<(usize, String)>) -> Option<Self> {
+        let listing = table.downcast_ref::<ListingTable>()?;
+        let crypto = &listing.options().format.downcast_ref::<ParquetFormat>()?.options().crypto;
+        let plain = crypto.file_decryption.is_none() && crypto.factory_id.is_none();
+        let (partitions, vector) = split.map_or((1, None), |(partitions, vector)| (partitions, Some(vector)));
+        (plain && listing.table_paths().iter().all(|url| url.scheme() == "file")).then(|| Self {
+            listing: listing.clone(),
+            partitions,
+            vector,
+        })
+    }
+}
+
+#[async_trait]
+impl TableProvider for PagedParquet {
+    fn schema(&self) -> SchemaRef {
+        self.listing.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    /// Filters on `year=2024/` folders prune files. Others stay above the scan.
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        let on_folders = |support| {
+            if support == TableProviderFilterPushDown::Exact {
+                support
+            } else {
+                TableProviderFilterPushDown::Unsupported
+            }
+        };
+        Ok(self.listing.supports_filters_pushdown(filters)?.into_iter().map(on_folders).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let listed = self.listing.list_files_for_scan(session, filters, None).await?;
+        let mut listed: Vec<_> = listed.file_groups.into_iter().flat_map(|group| group.into_inner()).collect();
+        listed.sort_by(|a, b| a.path().cmp(b.path()));
+        let folder_columns: Vec<String> =
+            self.listing.options().table_partition_cols.iter().map(|(name, _)| name.clone()).collect();
+        let open = move || {
+            let open_one = |file: datafusion::datasource::listing::PartitionedFile| {
+                let path = LocalFileSystem::new().path_to_filesystem(file.path())?;
+                ParquetFile::open(path, folder_columns.iter().cloned().zip(file.partition_values).collect())
+            };
+            listed.into_iter().map(open_one).collect::<Result<Vec<_>>>()
+        };
+        let files = tokio::task::spawn_blocking(open)
+            .await
+            .map_err(|error| exec_datafusion_err!("cannot read the Parquet footers: {error}"))??;
+
+        let schema =
+            projection.map_or_else(|| Ok(self.schema()), |columns| self.schema().project(columns).map(Arc::new))?;
+        let rows: usize = files.iter().map(|file| file.rows).sum();
+        let details = format!("files={}, rows={rows}", files.len());
+        let scan = Arc::new(Scan { files, schema: Arc::clone(&schema), vector: self.vector.clone() });
+        let count = self.partitions.min(rows / ROWS_PER_PARTITION).max(1);
+        let partition = |number: usize| {
+            let (scan, range) = (Arc::clone(&scan), rows * number / count..rows * (number + 1) / count);
+            Partition { rows: Some(range.len()), open: Arc::new(move || Arc::clone(&scan).read(range.clone())) }
+        };
+        Ok(Arc::new(BlockingScanExec::new("PagedParquetExec", details, schema, (0..count).map(partition).collect())))
+    }
+}

@@ -1,0 +1,90 @@
+//! The `vector_join.*` settings.
+
+use std::any::Any;
+
+use datafusion::common::config_datafusion_err;
+use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::error::Result;
+
+use crate::orchestrate::Recall;
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub recall: Recall,
+    pub seed: u64,
+    pub rewrite: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { recall: Recall::EXACT, seed: 0, rewrite: true }
+    }
+}
+
+impl Settings {
+    pub fn of(options: &ConfigOptions) -> Self {
+        options.extensions.get::<Self>().cloned().unwrap_or_default()
+    }
+}
+
+impl ConfigExtension for Settings {
+    const PREFIX: &'static str = "vector_join";
+}
+
+impl ExtensionOptions for Settings {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        let expected = |what: &str| config_datafusion_err!("vector_join.{key} must be {what}, got '{value}'");
+        match key {
+            "recall" => {
+                let number = value.parse().map_err(|_| expected("a number above 0 and at most 1"))?;
+                self.recall = Recall::new(number).map_err(|message| config_datafusion_err!("vector_join.{message}"))?;
+            }
+            "seed" => self.seed = value.parse().map_err(|_| expected("a whole number from 0 up"))?,
+            "rewrite" => self.rewrite = value.to_lowercase().parse().map_err(|_| expected("true or false"))?,
+            _ => {
+                return Err(config_datafusion_err!(
+                    "there is no setting vector_join.{key}. The settings are recall, seed and rewrite"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// The keys carry their prefix, or they would be lost on the way to a cluster.
+    fn entries(&self) -> Vec<ConfigEntry> {
+        let entry = |key: &str, value: String, description| ConfigEntry {
+            key: format!("{}.{key}", Self::PREFIX),
+            value: Some(value),
+            description,
+        };
+        vec![
+            entry(
+                "recall",
+                self.recall.get().to_string(),
+                "The recall of plain joins, and of functions that are given none. 1 is exact.",
+            ),
+            entry(
+                "seed",
+                self.seed.to_string(),
+                "Seeds the sampling. Below recall 1, another seed misses other pairs.",
+            ),
+            entry(
+                "rewrite",
+                self.rewrite.to_string(),
+                "Whether plain SQL joins on a vector distance run as vector joins.",
+            ),
+        ]
+    }
+}

@@ -1,0 +1,144 @@
+//! The border between async code and code that blocks.
+
+use std::cell::Cell;
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{internal_datafusion_err, stats::Precision};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, Statistics,
+};
+use tokio::runtime::{Builder, Runtime};
+
+/// Waits for a future in planning, which is synchronous. The future runs on a runtime of its own,
+/// so this cannot deadlock the caller's, even one with a single thread.
+pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Result<T> {
+    static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
+    let runtime = RUNTIME.get_or_init(|| {
+        Builder::new_multi_thread().worker_threads(1).thread_name("vector-join-plan").enable_all().build()
+    });
+    let runtime = runtime.as_ref().map_err(|error| internal_datafusion_err!("cannot start a runtime: {error}"))?;
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, || runtime.block_on(future))?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+thread_local! {
+    static MAY_BLOCK: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Declares that the calling thread is one of an operator's own. A [`BlockingScanExec`] that it
+/// polls then reads right there, and the batch is still in the CPU's cache when it is used.
+pub fn may_block() {
+    MAY_BLOCK.set(true);
+}
+
+pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
+
+#[derive(Clone)]
+pub struct Partition {
+    /// The exact number of rows, if known.
+    pub rows: Option<usize>,
+    /// It must not block; the iterator may.
+    pub open: Arc<dyn Fn() -> Batches + Send + Sync>,
+}
+
+/// A scan whose partitions are blocking iterators over consecutive rows of one table.
+pub struct BlockingScanExec {
+    name: &'static str,
+    details: String,
+    partitions: Vec<Partition>,
+    properties: Arc<PlanProperties>,
+}
+
+impl BlockingScanExec {
+    pub fn new(name: &'static str, details: String, schema: SchemaRef, partitions: Vec<Partition>) -> Self {
+        let partitioning = Partitioning::UnknownPartitioning(partitions.len());
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitioning,
+            EmissionType::Incremental,
+            Boundedness::Bounded,
+        );
+        Self { name, details, partitions, properties: Arc::new(properties) }
+    }
+
+    pub(super) fn row_counts(&self) -> Option<Vec<usize>> {
+        self.partitions.iter().map(|partition| partition.rows).collect()
+    }
+}
+
+impl fmt::Debug for BlockingScanExec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}: {}", self.name, self.details)
+    }
+}
+
+impl DisplayAs for BlockingScanExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        match format {
+            DisplayFormatType::TreeRender => f.write_str(&self.details.replace(", ", "\n")),
+            _ => write!(f, "{self:?}"),
+        }
+    }
+}
+
+impl ExecutionPlan for BlockingScanExec {
+    fn name(&self) -> &str {
+        self.name
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        Vec::new()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(self)
+    }
+
+    fn partition_statistics(&self, partition: Option<usize>) -> Result<Arc<Statistics>> {
+        let rows = match partition {
+            Some(partition) => self.partitions.get(partition).and_then(|partition| partition.rows),
+            None => self.row_counts().map(|counts| counts.iter().sum()),
+        };
+        Ok(Arc::new(
+            Statistics::new_unknown(&self.schema()).with_num_rows(rows.map_or(Precision::Absent, Precision::Exact)),
+        ))
+    }
+
+    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let partition = self
+            .partitions
+            .get(partition)
+            .ok_or_else(|| internal_datafusion_err!("{} has no partition {partition}", self.name))?;
+        let stream = futures::stream::try_unfold((partition.open)(), |mut batches| async move {
+            let step = move || batches.next().transpose().map(|batch| batch.map(|batch| (batch, batches)));
+            if MAY_BLOCK.get() {
+                step()
+            } else {
+                tokio::task::spawn_blocking(step).await.map_err(|error| internal_datafusion_err!("{error}"))?
+            }
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream)))
+    }
+}

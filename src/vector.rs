@@ -1,0 +1,16 @@
+//! Vectors: from an Arrow column to a checked matrix, their metrics, and their int8 codes.
+
+mod codes;
+mod column;
+mod matrix;
+mod metric;
+mod reduce;
+mod space;
+
+pub use codes::{Codes, Encoder};
+pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, is_restorable, likelihood, restore};
+pub(crate) use matrix::with_scalar;
+pub use matrix::{Element, Matrix, Row, Scalar};
+pub use metric::Metric;
+pub use reduce::squared_distance;
+pub use space::{Points, Space, Threshold};
