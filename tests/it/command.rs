@@ -1,0 +1,124 @@
+//! The `vecjoin` command, run as a process.
+
+use std::io::{Read, Write};
+use std::process::{Command, Stdio};
+
+use crate::support::*;
+
+pub struct Outcome {
+    pub status: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+pub fn vecjoin() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_vecjoin"))
+}
+
+pub fn finish(command: &mut Command, input: &[u8]) -> Outcome {
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    child.stdin.take().unwrap().write_all(input).unwrap();
+    let output = child.wait_with_output().unwrap();
+    Outcome { status: output.status.code(), out: String::from_utf8(output.stdout).unwrap(), err: String::from_utf8(output.stderr).unwrap() }
+}
+
+/// The command, in a shell that lets no file grow past `blocks` of 512 bytes. Writes past that fail.
+#[cfg(unix)]
+pub fn vecjoin_with_small_disk(blocks: usize) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-c", &format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_vecjoin")]);
+    command
+}
+
+#[test]
+fn every_example_runs() {
+    // The examples write their results to the current folder.
+    let folder = tempfile::tempdir().unwrap();
+    for file in files("sql-examples".as_ref()) {
+        std::fs::create_dir_all(folder.path().join(file.parent().unwrap())).unwrap();
+        std::fs::copy(&file, folder.path().join(&file)).unwrap();
+    }
+    for file in files("sql-examples".as_ref()).iter().filter(|file| file.extension().is_some_and(|extension| extension == "sql")) {
+        let outcome = finish(vecjoin().current_dir(folder.path()).arg("-f").arg(file), b"");
+        assert!(outcome.status == Some(0) && outcome.out.lines().count() > 5, "{file:?}: {}", outcome.err);
+    }
+}
+
+#[test]
+fn results_go_to_standard_output_and_all_else_to_standard_error() {
+    let sql = "CREATE TABLE t AS VALUES ([1.0]), ([2.0]), (NULL); SELECT * FROM vector_self_join('t', 1)";
+    let outcome = finish(vecjoin().args(["--format", "csv", "-c", sql]), b"");
+    assert_eq!(outcome.out, "left_rowid,right_rowid,distance\n0,1,1.0\n");
+    assert!(outcome.err.starts_with("Warning: 1 row has no distance") && outcome.err.contains("1 row, "), "{}", outcome.err);
+    assert_eq!(finish(vecjoin().args(["-q", "-c", "SELECT 1"]), b"").err, "");
+}
+
+#[test]
+fn streamed_formats_are_whole_documents() {
+    let print = |format, sql| finish(vecjoin().args(["--format", format, "-c", "SET datafusion.execution.batch_size = 2", "-c", sql]), b"").out;
+    let (three, none) = ("SELECT value AS n FROM range(3)", "SELECT value AS n FROM range(0)");
+    assert_eq!(print("json", three), "[{\"n\":0},{\"n\":1},{\"n\":2}]\n");
+    assert_eq!(print("csv", three), "n\n0\n1\n2\n");
+    assert_eq!((print("json", none).as_str(), print("csv", none).as_str()), ("[]\n", "n\n"));
+}
+
+#[test]
+fn the_first_failing_statement_ends_the_run() {
+    let script = "-- a comment; with a semicolon\nSELECT 'a;é' AS x;\nSELEC 2;\nSELECT 3;";
+    let utf16: Vec<u8> = format!("\u{feff}{script}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for outcome in [finish(vecjoin().args(["--format", "csv"]), &utf16), finish(vecjoin().args(["--format", "csv", "-c", script]), b"")] {
+        assert_eq!((outcome.status, outcome.out.as_str()), (Some(1), "x\na;é\n"));
+        assert!(outcome.err.contains("Line: 3"), "{}", outcome.err);
+    }
+}
+
+#[test]
+fn bad_flags_and_files_are_named() {
+    let cases: [(&[&str], &[u8], &str); 4] = [
+        (&["-f", "missing.sql"], b"", "cannot read 'missing.sql'"),
+        (&[], b"SELECT '\xff'", "standard input is not UTF-8"),
+        (&["-m", "lots"], b"", "a size such as 64m"),
+        (&["--temp-dir", "Cargo.toml", "-c", "SELECT 1"], b"", "cannot use 'Cargo.toml' for --temp-dir"),
+    ];
+    for (arguments, input, message) in cases {
+        let outcome = finish(vecjoin().args(arguments), input);
+        assert!(outcome.status != Some(0) && outcome.out.is_empty() && outcome.err.contains(message), "{}", outcome.err);
+    }
+}
+
+/// Arguments for a join that spills, and has far too many pairs to finish.
+fn endless_join(folder: &std::path::Path) -> Vec<String> {
+    let path = folder.join("rows.parquet");
+    write_parquet(&path, &table(vectors(&random_rows(15, 50_000, 16))), None);
+    let sql = format!("SELECT * FROM vector_self_join('{}', 100)", path.display());
+    ["-m", "8m", "--format", "csv", "--temp-dir", folder.join("temp").to_str().unwrap(), "-c", &sql].map(String::from).to_vec()
+}
+
+#[cfg(unix)]
+#[test]
+fn an_interrupt_or_a_closed_pipe_stops_the_join_and_removes_its_files() {
+    let folder = tempfile::tempdir().unwrap();
+    let arguments = endless_join(folder.path());
+    for (signal, status) in [(Some("-INT"), 130), (Some("-TERM"), 143), (None, 0)] {
+        let mut child = vecjoin().args(&arguments).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut out = child.stdout.take().unwrap();
+        out.read_exact(&mut [0; 100]).unwrap();
+        assert!(!files(&folder.path().join("temp")).is_empty());
+        if let Some(signal) = signal {
+            Command::new("sh").args(["-c", &format!("kill {signal} {}", child.id())]).status().unwrap();
+            std::io::copy(&mut out, &mut std::io::sink()).unwrap();
+        }
+        drop(out);
+        assert_eq!(child.wait().unwrap().code(), Some(status));
+        assert_eq!(std::fs::read_dir(folder.path().join("temp")).unwrap().count(), 0);
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_full_disk_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let outcome = finish(vecjoin_with_small_disk(1024).args(endless_join(folder.path())), b"");
+    assert!(outcome.status == Some(1) && outcome.err.contains("The disk is full"), "{}", outcome.err);
+    assert!(files(&folder.path().join("temp")).is_empty());
+}

@@ -1,0 +1,11 @@
+//! The integration tests, as one binary because each link of DataFusion is slow.
+
+mod arithmetic;
+mod citizen;
+mod columns;
+#[cfg(feature = "cli")]
+mod command;
+mod parquet_files;
+mod shapes;
+mod slt;
+mod support;
