@@ -14,7 +14,7 @@ mod tests;
 
 pub use bucket::Bucket;
 pub use edge::{Collector, Pairs};
-pub use output::{Hand, Orientation, Output, OutputColumn};
+pub use output::{Hand, Orientation, Output, OutputColumn, emit_stored};
 pub use side::Side;
 
 use crate::job::{Job, Phase, Result};

@@ -1,6 +1,8 @@
 //! What every layer shares while one operator runs: threads, memory, cancellation and counters.
 
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod groups;
 mod memory;
 mod stats;
@@ -13,6 +15,8 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 pub use error::{Error, Result};
+#[cfg(test)]
+pub use fuzz::{fuzz_rounds, mutate};
 pub use groups::{Groups, cut_by_weight};
 pub use memory::{Held, Memory, format_bytes};
 pub use stats::{Counter, Phase, Stats};

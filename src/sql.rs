@@ -9,6 +9,7 @@ mod paths;
 mod session;
 mod settings;
 mod source;
+mod stores;
 
 pub use limit::{fit_to_memory_limit, parse_memory_limit};
 pub use operator::Progress;

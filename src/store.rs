@@ -7,11 +7,16 @@
 mod build;
 mod chunk;
 mod column;
+mod commit;
 mod extent;
 mod fetch;
 mod file;
+mod filter;
+mod folder;
+mod format;
 mod ingest;
 mod merge;
+mod scan;
 mod staging;
 mod writer;
 
@@ -22,10 +27,15 @@ use arrow::datatypes::DataType;
 pub use build::{Build, build};
 pub use chunk::Chunk;
 pub use column::{from_stored, stored_type, widest_row};
+pub use commit::{Design, Transaction};
 pub use extent::{Extent, NO_CELL, Piece, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes};
 pub use file::{PagedFile, TempFile, TempFiles};
-pub use ingest::{RowFilter, Source, SourceBatch};
+pub use filter::{RowFilter, apply_filter};
+pub use folder::{Snapshot, attribute_columns, column_types};
+pub use format::FORMAT_VERSION;
+pub use ingest::{Source, SourceBatch};
+pub use scan::{StoredColumn, scan};
 
 use crate::vector::{Element, Points, Space};
 
@@ -75,6 +85,11 @@ impl Store {
     /// All extents in order of cell, and within a cell from the oldest segment to the newest.
     pub fn pieces(&self) -> Vec<Piece<'_>> {
         pieces_by_cell(&self.segments)
+    }
+
+    /// The stored rows, with or without a distance.
+    pub fn rows(&self) -> u64 {
+        self.segments.iter().flat_map(|segment| &segment.extents).map(|extent| u64::from(extent.rows)).sum()
     }
 
     /// A type that holds every stored value.

@@ -8,7 +8,7 @@ mod reduce;
 mod space;
 
 pub use codes::{Codes, Encoder};
-pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, is_restorable, likelihood, restore};
+pub use column::{MAX_DIMENSIONS, VectorReader, is_restorable, likelihood, restore};
 pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;

@@ -8,7 +8,7 @@ use arrow::datatypes::SchemaRef;
 
 use super::{Bucket, Collector, Pairs};
 use crate::job::{Job, Result};
-use crate::store::from_stored;
+use crate::store::{from_stored, stored_type};
 use crate::vector::restore;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -124,7 +124,7 @@ impl<'a> Output<'a> {
                     }
                     OutputColumn::Vector(hand) => restore(
                         &of(hand).0.vectors.take(of(hand).1.iter().map(|&row| row as usize)),
-                        field.data_type(),
+                        &stored_type(field.data_type()),
                     )?,
                     OutputColumn::Distance => Arc::new(Float64Array::from(distances[span.clone()].to_vec())),
                 });

@@ -17,7 +17,18 @@ pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)>
     let graph_bytes = job.memory.budget() / 4;
     let sides = (geometry.left.cells.len(), join.right.map(|_| geometry.right.cells.len()));
     let mut sieves = Sieves::EXACT;
-    if let Some(probes) = probe_count(job, join) {
+    let (lefts, rights) = (geometry.left.rows(), geometry.right.rows());
+    let probes = probe_count(job, join).filter(|&count| lefts.max(rights) > ALWAYS_EXACT.max(4 * count as u64));
+    if let Some(probes) = probes.filter(|&count| lefts.min(rights) <= count as u64) {
+        let pairs = pairs_in_reach(job, join, probes)?;
+        let recall = 1.0 - join.recall.allowed_misses() / 10.0;
+        if pairs.len() <= graph_bytes / 2 / CellGraph::BYTES_PER_PAIR {
+            return Ok((
+                Sieves { pair_recall: recall, row_recall: recall, ..sieves },
+                CellGraph::new(sides.0, sides.1, Some(pairs.iter().copied())),
+            ));
+        }
+    } else if let Some(probes) = probes {
         let scores = Scores::new(job, &geometry, graph_bytes)?;
         let _held = job.memory.hold(scores.bytes());
         sieves = measure(job, join, &scores, probes)?;
@@ -31,7 +42,7 @@ pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)>
     Ok((sieves, CellGraph::new(sides.0, sides.1, pairs.as_ref().map(|pairs| pairs.iter().copied()))))
 }
 
-/// How many rows of each side to sample. `None` if the join should simply be exact.
+/// How many rows of each side to sample. `None` if no sample that fits in memory can show the recall.
 fn probe_count(job: &Job, join: &Join) -> Option<usize> {
     let (lefts, rights) = (join.left.rows(), join.right.unwrap_or(join.left).rows());
     // More rows give a tighter bound and so a cheaper join, but each is compared with a whole side.
@@ -39,7 +50,25 @@ fn probe_count(job: &Job, join: &Join) -> Option<usize> {
     let wanted = job.tuning.probes.unwrap_or(for_speed.max(12.0 / join.recall.allowed_misses()) as usize);
     let count = wanted.min(job.memory.budget() / 4 / Probes::bytes_per_row(&join.space, join.element()));
     let enough = count as f64 * join.recall.allowed_misses() > 3.0;
-    (join.recall != Recall::EXACT && enough && lefts.min(rights) > ALWAYS_EXACT.max(4 * count as u64)).then_some(count)
+    (join.recall != Recall::EXACT && enough).then_some(count)
+}
+
+/// For a side with too few rows to sample: the pairs of cells that any of its rows can reach. The
+/// other side is not scanned, and only its depth is estimated, from `count` rows.
+fn pairs_in_reach(job: &Job, join: &Join, count: usize) -> Result<Vec<(u32, u32)>> {
+    let right = join.right.unwrap_or(join.left);
+    let swapped = right.rows() < join.left.rows();
+    let (few, many, geometry) =
+        if swapped { (right, join.left, join.geometry().mirrored()) } else { (join.left, right, join.geometry()) };
+    let depth = Probes::draw(job, many, &geometry.mirrored(), count)?.depth(job, &geometry.mirrored(), join.recall)?;
+    let probes = Probes::all(job, few, &geometry)?;
+    let mut pairs = Vec::new();
+    for (visitors, cell) in probes.visitors(job, &geometry, depth)?.iter().zip(0..) {
+        let mut own: Vec<u32> = visitors.set_indices().map(|probe| probes.addresses[probe].0).collect();
+        own.dedup();
+        pairs.extend(own.into_iter().map(|own| if swapped { (cell, own) } else { (own, cell) }));
+    }
+    Ok(pairs)
 }
 
 fn measure(job: &Job, join: &Join, scores: &Scores, count: usize) -> Result<Sieves> {

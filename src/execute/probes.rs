@@ -1,5 +1,8 @@
 //! The sampled rows whose true neighbours calibration looks for.
 
+use arrow::array::BooleanBufferBuilder;
+use arrow::buffer::BooleanBuffer;
+
 use super::Side;
 use crate::job::{Error, Held, Job, Result};
 use crate::orchestrate::{Geometry, Recall};
@@ -33,7 +36,7 @@ impl Probes {
     /// Draws from `side`, which is the left side of `geometry`. The rows are laid end to end, each
     /// as long as its chance, and one is drawn from each of `count` equal stretches.
     pub fn draw(job: &Job, side: &Side, geometry: &Geometry, count: usize) -> Result<Self> {
-        let (space, cells) = (geometry.space, &side.cells);
+        let cells = &side.cells;
         // Neighbours grow with a high power of the radius over the cell's spread.
         let density = |cell: &crate::orchestrate::Cell| {
             let radius = geometry.threshold.radius(cell.length, cell.length).unwrap_or(0.0);
@@ -56,6 +59,21 @@ impl Probes {
             start = end;
         }
 
+        Self::fetch(job, side, geometry, addresses, weights)
+    }
+
+    /// Every row of `side`.
+    pub fn all(job: &Job, side: &Side, geometry: &Geometry) -> Result<Self> {
+        let addresses = side
+            .cells
+            .iter()
+            .zip(0..)
+            .flat_map(|(cell, number)| (0..cell.rows as usize).map(move |position| (number, position)));
+        Self::fetch(job, side, geometry, addresses.collect(), vec![1.0; side.rows() as usize])
+    }
+
+    fn fetch(job: &Job, side: &Side, geometry: &Geometry, addresses: Vec<Address>, weights: Vec<f64>) -> Result<Self> {
+        let (space, count) = (geometry.space, addresses.len());
         let held = job.memory.hold(count * Self::bytes_per_row(&space, side.element));
         let rows = fetch_rows(job, side, &addresses)?;
         let norms: Vec<f64> = rows.rows().map(|row| space.norm(row)).collect();
@@ -73,6 +91,38 @@ impl Probes {
     /// A row as [`Space::distance`] takes it.
     pub fn row(&self, at: usize) -> (Row<'_>, f64) {
         (self.rows.row(at), self.norms[at])
+    }
+
+    /// For each right cell, the probes that can have a neighbour in it. A cell's rows lie behind the
+    /// plane between its centre and the one nearest the probe, give or take the right side's `depth`.
+    pub fn visitors(&self, job: &Job, geometry: &Geometry, depth: f32) -> Result<Vec<BooleanBuffer>> {
+        let (space, right) = (geometry.space, geometry.right);
+        let (numbers, occupied) = right.occupied();
+        let homes = map_nearest(job, &space, &self.points, &occupied, 4, |_, nearest| {
+            nearest.first().map(|&(at, distance)| (numbers[at as usize] as usize, distance))
+        })?;
+        let visits = |probe: usize, cell: usize| {
+            let (centre, (home, to_home)) = (right.centres.get(cell), homes[probe]?);
+            let radius = geometry.radius(self.addresses[probe].0, cell as u32)?;
+            let square = space.squared_distance(self.points.get(probe), centre);
+            let in_reach = || {
+                0.9999 * square - to_home * to_home
+                    <= 2.0 * (radius + depth) * space.squared_distance(centre, right.centres.get(home)).sqrt()
+            };
+            // The home cell always counts, so that each probe has a nearest row.
+            Some(home == cell || (square.sqrt() * 0.999 <= right.cells[cell].radius + radius && in_reach()))
+        };
+        job.map(
+            right.cells.len(),
+            || (),
+            |(), cell| {
+                let mut bits = BooleanBufferBuilder::new(self.len());
+                for probe in 0..self.len() {
+                    bits.append(right.cells[cell].rows > 0 && visits(probe, cell) == Some(true));
+                }
+                Ok(bits.finish())
+            },
+        )
     }
 
     /// How far the rows of this side lie beyond the borders of their own cells, all but a tenth of

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::job::{Held, Job, Result, cut_by_weight};
 use crate::orchestrate::{Cell, Cells};
-use crate::store::{NO_CELL, Piece, RowFilter, Selection, Store, read_ahead, read_bytes};
+use crate::store::{NO_CELL, Piece, RowFilter, Selection, Store, apply_filter};
 use crate::vector::{Codes, Element};
 
 /// Caps the scratch space of a pair of buckets.
@@ -138,27 +138,4 @@ fn summarise(pieces: &[Piece]) -> Cell {
         length: extents().fold(0.0, |length, extent| extent.length.max(length)),
         spread: f32::from_bits(spread as u32),
     }
-}
-
-/// Reads only the filter's columns, and keeps the rows that pass.
-fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: &RowFilter) -> Result<Vec<Piece<'a>>> {
-    let selection = Selection { rowids: filter.needs_rowids, vectors: false, columns: filter.columns.clone() };
-    let requests =
-        cut_by_weight(pieces.iter().map(|piece| piece.bytes(&selection) + 8 * piece.len() + 8192), read_bytes(job));
-    let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &selection)).collect();
-    let kept = read_ahead(job, requests.len(), request, |fetched| {
-        job.drain(fetched, Vec::new, |kept, (at, mut fetched)| {
-            let pieces = &pieces[requests[at].clone()];
-            let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
-            let (mask, mut done) = ((filter.test)(&chunk.rowids, &chunk.columns)?, 0);
-            for (number, piece) in requests[at].clone().zip(pieces) {
-                kept.extend(piece.filtered(&mask.slice(done, piece.len())).map(|piece| (number, piece)));
-                done += piece.len();
-            }
-            Ok(())
-        })
-    })?;
-    let mut kept: Vec<_> = kept.into_iter().flatten().collect();
-    kept.sort_unstable_by_key(|(number, _)| *number);
-    Ok(kept.into_iter().map(|(_, piece)| piece).collect())
 }

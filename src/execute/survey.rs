@@ -13,7 +13,7 @@ use crate::kernel::{Hits, Picks, STRIP, Strip};
 use crate::orchestrate::{
     Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, is_sparse,
 };
-use crate::partition::{Router, map_nearest};
+use crate::partition::Router;
 use crate::store::{Selection, read_ahead, read_bytes};
 use crate::vector::{Codes, Encoder, Points, Row};
 
@@ -55,7 +55,7 @@ struct Scratch {
 impl Survey<'_> {
     pub fn run(&self, recall: Recall) -> Result<(Evidence, Costs)> {
         let Self { job, side, probes, .. } = *self;
-        let visitors = self.visitors()?;
+        let visitors = probes.visitors(job, &self.geometry, self.depth)?;
         let _held = job.memory.hold(visitors.len() * probes.len() / 8);
         let buckets: Vec<usize> = (0..side.buckets.len())
             .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
@@ -106,39 +106,6 @@ impl Survey<'_> {
 
     fn levels(&self, own: u32, other: u32) -> Levels {
         if self.mirrored { self.scores.levels(other, own) } else { self.scores.levels(own, other) }
-    }
-
-    /// For each cell, the probes that can have a neighbour in it. A cell's rows lie behind the
-    /// plane between its centre and the one nearest the probe, give or take the side's depth.
-    fn visitors(&self) -> Result<Vec<arrow::buffer::BooleanBuffer>> {
-        let (Geometry { space, right, .. }, probes) = (self.geometry, self.probes);
-        let occupied = right.occupied().1;
-        let nearest =
-            map_nearest(self.job, &space, &probes.points, &occupied, 4, |_, nearest| nearest.first().copied())?;
-        self.job.map(
-            right.cells.len(),
-            || (),
-            |(), cell| {
-                let (centre, summary) = (right.centres.get(cell), right.cells[cell]);
-                Ok(arrow::buffer::BooleanBuffer::collect_bool(probes.len(), |probe| {
-                    let Some(radius) =
-                        self.geometry.radius(probes.addresses[probe].0, cell as u32).filter(|_| summary.rows > 0)
-                    else {
-                        return false;
-                    };
-                    let square = space.squared_distance(probes.points.get(probe), centre);
-                    let behind_plane = |(home, to_home): (u32, f32)| {
-                        square - to_home * to_home
-                            > 2.0
-                                * (radius + self.depth)
-                                * space.squared_distance(centre, occupied.get(home as usize)).sqrt()
-                                + 1e-4 * square
-                    };
-                    square.sqrt() * 0.999 <= summary.radius + radius && !nearest[probe].is_some_and(behind_plane)
-                        || nearest[probe].is_some_and(|(home, _)| occupied.get(home as usize) == centre)
-                }))
-            },
-        )
     }
 
     /// Compares probes with a bucket whose first row is at `position` in its cell.

@@ -39,10 +39,15 @@ impl TempFiles for SystemFiles {
 
 fn store(job: &Job, rows: &Rows, metric: Metric) -> Store {
     let field = Arc::new(Field::new_list_field(DataType::Float64, true));
-    let vectors = FixedSizeListArray::new(field, rows[0].len() as i32, Arc::new(Float64Array::from(rows.concat())), None);
+    let vectors =
+        FixedSizeListArray::new(field, rows[0].len() as i32, Arc::new(Float64Array::from(rows.concat())), None);
     let part = |start: usize| {
         let len = (rows.len() - start).min(rows.len().div_ceil(job.threads()));
-        let batch = SourceBatch { rowids: (start as i64..(start + len) as i64).collect(), vectors: Arc::new(vectors.slice(start, len)), attributes: Vec::new() };
+        let batch = SourceBatch {
+            rowids: (start as i64..(start + len) as i64).collect(),
+            vectors: Arc::new(vectors.slice(start, len)),
+            attributes: Vec::new(),
+        };
         Box::new(std::iter::once(Ok(batch))) as _
     };
     let source = Source {
@@ -61,7 +66,10 @@ struct Gather<'a>(&'a Mutex<Found>, bool);
 impl Collector for Gather<'_> {
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
         for at in 0..pairs.len() {
-            let (x, y) = (left.chunk.rowids[pairs.left[at] as usize] as usize, right.chunk.rowids[pairs.right[at] as usize] as usize);
+            let (x, y) = (
+                left.chunk.rowids[pairs.left[at] as usize] as usize,
+                right.chunk.rowids[pairs.right[at] as usize] as usize,
+            );
             let key = if self.1 { (x.min(y), x.max(y)) } else { (x, y) };
             assert!(self.0.lock().insert(key, pairs.distances[at]).is_none(), "{key:?} is repeated");
         }
@@ -80,9 +88,17 @@ struct Case {
 fn join(job: &Job, left: &Rows, right: Option<&Rows>, case: Case) -> Found {
     let stores: Vec<Store> = std::iter::once(left).chain(right).map(|rows| store(job, rows, case.metric)).collect();
     let element = stores.iter().map(Store::element).reduce(Element::common).unwrap();
-    let sides: Vec<Side> = stores.iter().map(|store| Side::new(job, store, Vec::new(), None, element).unwrap()).collect();
+    let sides: Vec<Side> =
+        stores.iter().map(|store| Side::new(job, store, Vec::new(), None, element).unwrap()).collect();
     let (space, recall, found) = (stores[0].layout.space, Recall::new(case.recall).unwrap(), Mutex::default());
-    let join = Join { left: &sides[0], right: sides.get(1), space, threshold: case.threshold, recall, distances: case.distances };
+    let join = Join {
+        left: &sides[0],
+        right: sides.get(1),
+        space,
+        threshold: case.threshold,
+        recall,
+        distances: case.distances,
+    };
     join.run(job, || Gather(&found, right.is_none())).unwrap();
     found.into_inner()
 }
@@ -100,13 +116,18 @@ fn distance(metric: Metric, x: &[f64], y: &[f64]) -> f64 {
 
 fn brute_force(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64) -> Found {
     let others = right.unwrap_or(left);
-    let pairs = (0..left.len()).flat_map(|i| (if right.is_some() { 0 } else { i + 1 }..others.len()).map(move |j| (i, j)));
-    pairs.map(|(i, j)| ((i, j), distance(metric, &left[i], &others[j]))).filter(|(_, distance)| *distance <= threshold).collect()
+    let pairs =
+        (0..left.len()).flat_map(|i| (if right.is_some() { 0 } else { i + 1 }..others.len()).map(move |j| (i, j)));
+    pairs
+        .map(|(i, j)| ((i, j), distance(metric, &left[i], &others[j])))
+        .filter(|(_, distance)| *distance <= threshold)
+        .collect()
 }
 
 /// A threshold that about `share` of the pairs meet, and that ties with none.
 fn threshold_for(random: &mut StdRng, left: &Rows, right: &Rows, metric: Metric, share: f64) -> f64 {
-    let mut sample: Vec<f64> = (0..20_000).map(|_| distance(metric, left.choose(random).unwrap(), right.choose(random).unwrap())).collect();
+    let mut sample: Vec<f64> =
+        (0..20_000).map(|_| distance(metric, left.choose(random).unwrap(), right.choose(random).unwrap())).collect();
     sample.sort_by(f64::total_cmp);
     let picked = sample[(share * 20_000.0) as usize];
     picked + picked.abs() * 1.234e-5 + if metric == Metric::Cosine { 1e-11 } else { 0.0 }
@@ -118,7 +139,9 @@ fn noise(random: &mut StdRng) -> f64 {
 
 /// Clumps of very different sizes and widths.
 fn clumps(random: &mut StdRng, rows: usize, dimensions: usize, spread: f64) -> Rows {
-    let centres: Vec<(Vec<f64>, f64)> = (0..30).map(|_| ((0..dimensions).map(|_| spread * noise(random)).collect(), random.random_range(0.4..1.0))).collect();
+    let centres: Vec<(Vec<f64>, f64)> = (0..30)
+        .map(|_| ((0..dimensions).map(|_| spread * noise(random)).collect(), random.random_range(0.4..1.0)))
+        .collect();
     let row = |_| {
         let (centre, width) = &centres[(30.0 * random.random::<f64>().powi(2)) as usize];
         centre.iter().map(|value| f64::from((value + width * noise(random)) as f32)).collect()
@@ -162,12 +185,30 @@ fn recall_1_equals_brute_force_for_every_metric_kernel_and_schedule() {
                     round += 1;
                     let mut job = Job::for_test(600 << 10, 1 + round % 2);
                     let eviction = if round % 5 == 0 { Eviction::Lru } else { Eviction::Belady };
-                    job.tuning = Tuning { kernel: Some(kernel.name().into()), schedule: Some(schedule), eviction, rows_per_cell: Some(60), ..Tuning::default() };
+                    job.tuning = Tuning {
+                        kernel: Some(kernel.name().into()),
+                        schedule: Some(schedule),
+                        eviction,
+                        rows_per_cell: Some(60),
+                        ..Tuning::default()
+                    };
                     let case = Case { metric, threshold, recall: 1.0, distances: round % 3 > 0 };
                     let found = join(&job, &left, right.as_ref(), case);
-                    assert!(found.keys().eq(expected.keys()), "{case:?}, shape {shape}, {:?}: {} pairs for {}", job.tuning, found.len(), expected.len());
-                    let close = |(found, expected): (&f64, &f64)| (found - expected).abs() <= 1e-9 * expected.abs() + if metric == Metric::Cosine { 1e-14 } else { 0.0 };
-                    assert!(!case.distances || found.values().zip(expected.values()).all(close), "{case:?}, shape {shape}");
+                    assert!(
+                        found.keys().eq(expected.keys()),
+                        "{case:?}, shape {shape}, {:?}: {} pairs for {}",
+                        job.tuning,
+                        found.len(),
+                        expected.len()
+                    );
+                    let close = |(found, expected): (&f64, &f64)| {
+                        (found - expected).abs()
+                            <= 1e-9 * expected.abs() + if metric == Metric::Cosine { 1e-14 } else { 0.0 }
+                    };
+                    assert!(
+                        !case.distances || found.values().zip(expected.values()).all(close),
+                        "{case:?}, shape {shape}"
+                    );
                     evicting += usize::from(job.stats.cache_misses.get() > job.stats.buckets.get());
                 }
             }
@@ -185,8 +226,13 @@ fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
             (*hits, *all) = (*hits + f64::from(u8::from(found.contains_key(pair))), *all + 1.0);
         }
     }
-    let row_recall = |rows: &BTreeMap<usize, (f64, f64)>| rows.values().map(|(hits, all)| hits / all).sum::<f64>() / rows.len() as f64;
-    (found.len() as f64 / truth.len() as f64, sides.iter().filter(|rows| !rows.is_empty()).map(row_recall).fold(1.0, f64::min))
+    let row_recall = |rows: &BTreeMap<usize, (f64, f64)>| {
+        rows.values().map(|(hits, all)| hits / all).sum::<f64>() / rows.len() as f64
+    };
+    (
+        found.len() as f64 / truth.len() as f64,
+        sides.iter().filter(|rows| !rows.is_empty()).map(row_recall).fold(1.0, f64::min),
+    )
 }
 
 fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64, recall: f64) {
@@ -199,7 +245,8 @@ fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: 
         assert!(found.keys().all(|pair| truth.contains_key(pair)));
         let (pairs, rows) = recalls(&found, &truth, right.is_none());
         broken += usize::from(pairs < recall || rows < recall);
-        approximate += usize::from(found.len() < truth.len() || job.stats.reach.lock().is_some_and(|reach| reach < 1.0));
+        approximate +=
+            usize::from(found.len() < truth.len() || job.stats.reach.lock().is_some_and(|reach| reach < 1.0));
     }
     assert!(broken <= 2, "{broken} of 40 seeds miss recall {recall}");
     assert!(approximate >= 20, "the sieves were hardly used, so this shows nothing");
@@ -239,7 +286,12 @@ fn the_recall_promise_holds_on_sorted_data_and_in_a_cross_join() {
 fn approximate_pairs_are_the_same_on_any_number_of_threads() {
     let mut random = StdRng::seed_from_u64(11);
     let rows = clumps(&mut random, 40_000, 48, 0.5);
-    let case = Case { metric: Metric::L2, threshold: threshold_for(&mut random, &rows, &rows, Metric::L2, 0.0002), recall: 0.8, distances: true };
+    let case = Case {
+        metric: Metric::L2,
+        threshold: threshold_for(&mut random, &rows, &rows, Metric::L2, 0.0002),
+        recall: 0.8,
+        distances: true,
+    };
     let run = |threads| {
         let job = Job::for_test(8 << 20, threads);
         let found = join(&job, &rows, None, case);

@@ -34,10 +34,6 @@ impl<T: Copy + Default> Groups<T> {
         (0..self.starts.len().saturating_sub(1)).map(|key| (key, self.get(key)))
     }
 
-    pub fn items(&self) -> &[T] {
-        &self.items
-    }
-
     pub fn bytes(&self) -> usize {
         size_of_val(self.starts.as_slice()) + size_of_val(self.items.as_slice())
     }

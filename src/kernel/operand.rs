@@ -42,11 +42,6 @@ impl Picks {
     }
 
     #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
-    }
-
-    #[inline]
     pub fn padded_len(&self) -> usize {
         self.quads.len() * 4
     }

@@ -3,6 +3,7 @@
 mod arguments;
 mod join;
 mod named;
+mod store_info;
 
 use std::sync::Arc;
 
@@ -38,6 +39,13 @@ const FUNCTIONS: &[Function] = &[
         required: 3,
         named_only: &[],
         plan: join::cross_join,
+    },
+    Function {
+        name: "vector_store_info",
+        positional: &["store"],
+        required: 1,
+        named_only: &[],
+        plan: store_info::store_info,
     },
 ];
 

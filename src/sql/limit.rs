@@ -50,12 +50,13 @@ pub fn fit_to_memory_limit(mut config: SessionConfig, limit: usize) -> SessionCo
 /// That is five eighths of the limit, which leaves the operators above enough to work. If others
 /// hold memory already, it is halved until it takes at most two thirds of what is free. The steps
 /// are coarse so that the budget, and with it the set of pairs, is the same from run to run.
-pub(super) fn reserve(operator: &str, pool: &Arc<dyn MemoryPool>) -> Result<MemoryReservation, Error> {
+pub(super) fn reserve(operator: &str, most: usize, pool: &Arc<dyn MemoryPool>) -> Result<MemoryReservation, Error> {
     let reservation = MemoryConsumer::new(operator).register(pool);
     let (limit, mut budget) = match pool.memory_limit() {
         MemoryLimit::Finite(limit) => (limit, limit / 8 * 5),
         MemoryLimit::Infinite | MemoryLimit::Unknown => (usize::MAX, machine_memory() / 4),
     };
+    budget = budget.min(most);
     while budget >= Memory::MINIMUM {
         if budget <= limit.saturating_sub(pool.reserved()) / 3 * 2 && reservation.try_grow(budget).is_ok() {
             return Ok(reservation);

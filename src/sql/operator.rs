@@ -9,11 +9,17 @@ mod runner;
 mod table;
 mod temp;
 
+pub use exec::{OperatorExec, Task};
+pub use filter::{Condition, SideColumn};
+pub use input::Input;
 pub use metrics::Progress;
+pub use runner::Run;
 pub use table::{PairTable, Sides};
 
 use crate::orchestrate::Recall;
 use crate::vector::Metric;
+
+const JOIN_EXEC: &str = "VectorSimilarityJoinExec";
 
 /// What counts as a match, and how many matches must be found.
 #[derive(Clone, Copy, Debug)]
@@ -23,4 +29,20 @@ pub struct Query {
     pub threshold: f64,
     pub recall: Recall,
     pub metric: Metric,
+}
+
+impl Query {
+    /// The `key=value` items of `EXPLAIN`.
+    fn details(&self, inputs: &[Input]) -> Vec<String> {
+        let names = if inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };
+        let source = |(key, input): (&&str, &Input)| {
+            format!("{key}={}{}", input.name, if input.store().is_some() { " (store)" } else { "" })
+        };
+        let query = [
+            format!("metric={}", self.metric),
+            format!("threshold={}", self.threshold),
+            format!("recall={}", self.recall.get()),
+        ];
+        names.iter().zip(inputs).map(source).chain(query).collect()
+    }
 }

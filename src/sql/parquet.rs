@@ -12,7 +12,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::exec_datafusion_err;
+
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::error::Result;
@@ -21,7 +21,7 @@ use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::ExecutionPlan;
 
 use self::rows::{ParquetFile, Scan};
-use super::source::{BlockingScanExec, Partition};
+use super::source::{BlockingScanExec, Partition, unblock};
 
 /// A thread is not worth starting for fewer rows.
 const ROWS_PER_PARTITION: usize = 1024;
@@ -91,9 +91,7 @@ impl TableProvider for PagedParquet {
             };
             listed.into_iter().map(open_one).collect::<Result<Vec<_>>>()
         };
-        let files = tokio::task::spawn_blocking(open)
-            .await
-            .map_err(|error| exec_datafusion_err!("cannot read the Parquet footers: {error}"))??;
+        let files = unblock(open).await?;
 
         let schema =
             projection.map_or_else(|| Ok(self.schema()), |columns| self.schema().project(columns).map(Arc::new))?;

@@ -13,6 +13,8 @@ use futures::TryStreamExt;
 use parking_lot::RwLock;
 
 use super::session::rebuild;
+use super::stores::{StoreTable, local_path};
+use crate::store::Snapshot;
 
 /// Lets SQL name files, globs, folders and stores wherever it names a table, as in
 /// `vector_self_join('docs/*.parquet', 0.1)` or `SELECT * FROM 'docs.vectors'`.
@@ -47,6 +49,9 @@ impl UrlTableFactory for PathTables {
 
 /// `None` if there is nothing at `path`.
 async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+    if let Some(folder) = local_path(path).ok().filter(|folder| Snapshot::exists(folder)) {
+        return Ok(Some(Arc::new(StoreTable::open(folder).await?)));
+    }
     let Ok(url) = ListingTableUrl::parse(path) else { return Ok(None) };
     let store = state.runtime_env().object_store(&url)?;
     let Ok(files) = url.list_all_files(state, store.as_ref(), "").await else { return Ok(None) };

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use datafusion::config::TableOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
 use super::function::{NamedArguments, table_functions};
 use super::settings::Settings;
+use super::stores::{StoreFactory, StoreFormat, StoreOptions, StoreStatements};
 
 /// Adds the vector join's table functions, optimizer rules, store format and settings.
 ///
@@ -31,11 +33,17 @@ impl VectorJoinExt for SessionStateBuilder {
         if extensions.get::<Settings>().is_none() {
             extensions.insert(Settings::default());
         }
+        let defaults = self.config().as_ref().map(|config| TableOptions::default_from_session_config(config.options()));
+        self.table_options().get_or_insert(defaults.unwrap_or_default()).extensions.insert(StoreOptions::default());
+        let formats = self.file_formats().get_or_insert_default();
+        formats.retain(|format| format.get_ext() != StoreFormat::NAME);
+        formats.push(Arc::new(StoreFormat));
         self.table_functions()
             .get_or_insert_default()
             .extend(table_functions().map(|function| (function.name().to_owned(), function)));
         self.relation_planners().get_or_insert_default().push(Arc::new(NamedArguments));
-        self
+        self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
+            .with_analyzer_rule(Arc::new(StoreStatements))
     }
 }
 

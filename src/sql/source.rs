@@ -12,8 +12,8 @@ use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
-pub use blocking::{Batches, BlockingScanExec, Partition, block_on, may_block};
-pub use scan::{ordered_plan, partition_starts};
+pub use blocking::{Batches, BlockingScanExec, Partition, block_on, may_block, unblock};
+pub use scan::{ordered_plan, partition_starts, plain_scan};
 
 use super::paths::PathsEnabled;
 use crate::vector::likelihood;
@@ -36,16 +36,7 @@ impl SourceTable {
         column: Option<&str>,
         argument: &str,
     ) -> Result<Self> {
-        let Some(table) = block_on(find(session, name))? else {
-            return match session.config().get_extension::<PathsEnabled>() {
-                Some(_) => plan_err!(
-                    "{function}: '{name}' is neither a table or view, nor the path of a file, a folder of files or a store"
-                ),
-                None => plan_err!(
-                    "{function}: there is no table or view '{name}'. Register it first, or allow paths with enable_paths"
-                ),
-            };
-        };
+        let table = find_table(function, session, name)?;
         let plan = LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(table), None)?.build()?;
         let vector = vector_column(plan.schema().inner(), name, column, argument)
             .map_err(|message| plan_datafusion_err!("{function}: {message}"))?;
@@ -77,6 +68,19 @@ impl SourceTable {
     }
 }
 
+/// Finds a table, view or path.
+pub fn find_table(function: &str, session: &dyn Session, name: &str) -> Result<Arc<dyn TableProvider>> {
+    match (block_on(find(session, name))?, session.config().get_extension::<PathsEnabled>()) {
+        (Some(table), _) => Ok(table),
+        (None, Some(_)) => plan_err!(
+            "{function}: '{name}' is neither a table or view, nor the path of a file, a folder of files or a store"
+        ),
+        (None, None) => plan_err!(
+            "{function}: there is no table or view '{name}'. Register it first, or allow paths with enable_paths"
+        ),
+    }
+}
+
 async fn find(session: &dyn Session, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
     let options = session.config_options();
     let as_sql = TableReference::parse_str_normalized(name, !options.sql_parser.enable_ident_normalization);
@@ -98,18 +102,30 @@ async fn find(session: &dyn Session, name: &str) -> Result<Option<Arc<dyn TableP
     Ok(None)
 }
 
+fn quoted(schema: &SchemaRef, columns: impl Iterator<Item = usize>) -> String {
+    columns.map(|at| format!("\"{}\"", schema.field(at).name())).collect::<Vec<_>>().join(", ")
+}
+
+/// The column called exactly `name`, or else what SQL would make of that name.
+pub fn find_column(schema: &SchemaRef, source: &str, name: &str) -> Result<usize, String> {
+    let as_sql = TableReference::parse_str(name);
+    let found = schema
+        .index_of(name)
+        .ok()
+        .or_else(|| schema.index_of(as_sql.table()).ok().filter(|_| as_sql.schema().is_none()));
+    found.ok_or_else(|| {
+        format!("'{source}' has no column \"{name}\". Its columns are {}", quoted(schema, 0..schema.fields().len()))
+    })
+}
+
 /// The column called `wanted`, or else the one most likely to hold vectors.
 pub fn vector_column(schema: &SchemaRef, source: &str, wanted: Option<&str>, argument: &str) -> Result<usize, String> {
     let fields = schema.fields();
-    let list = |columns: &[usize]| {
-        columns.iter().map(|&at| format!("\"{}\"", fields[at].name())).collect::<Vec<_>>().join(", ")
-    };
+    let list = |columns: &[usize]| quoted(schema, columns.iter().copied());
     let all: Vec<usize> = (0..fields.len()).collect();
     if let Some(wanted) = wanted {
-        let unquoted = TableReference::parse_str(wanted);
-        let found = fields.find(wanted).or_else(|| fields.find(unquoted.table()));
-        let (at, field) =
-            found.ok_or_else(|| format!("'{source}' has no column \"{wanted}\". Its columns are {}", list(&all)))?;
+        let at = find_column(schema, source, wanted)?;
+        let field = &fields[at];
         return match likelihood(field.data_type()) {
             Some(_) => Ok(at),
             None => Err(format!(

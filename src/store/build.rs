@@ -27,10 +27,11 @@ const SORT_BYTES_PER_ROW: usize = 12;
 const SMALL_EXTENT: usize = 48 << 10;
 
 /// Where the cells come from.
+#[derive(Clone, Copy)]
 pub enum Build<'a> {
     Train(Metric, CellCount),
-    /// The cells of another store, whose vectors have the same length.
-    Reuse(&'a Layout),
+    /// The cells of another store, and what messages call its rows.
+    Reuse(&'a Layout, &'a str),
 }
 
 pub fn build(job: &Job, temp: &dyn TempFiles, source: Source, how: Build) -> Result<Store> {
@@ -38,7 +39,7 @@ pub fn build(job: &Job, temp: &dyn TempFiles, source: Source, how: Build) -> Res
     let types = source.types.clone();
     let sample = match how {
         Build::Train(_, count) => Some(Sample::new(job, count)),
-        Build::Reuse(_) => None,
+        Build::Reuse(..) => None,
     };
     let staging = Staging::new(job, temp, sample.as_ref());
     let (dimensions, skipped) = ingest(job, source, &staging)?;
@@ -46,7 +47,7 @@ pub fn build(job: &Job, temp: &dyn TempFiles, source: Source, how: Build) -> Res
 
     job.stats.begin(Phase::Centres, 0);
     let (space, centres) = match (how, sample) {
-        (Build::Reuse(layout), _) => (layout.space, layout.centres.clone()),
+        (Build::Reuse(layout, _), _) => (layout.space, layout.centres.clone()),
         (Build::Train(metric, _), sample) => fit(job, metric, dimensions, sample)?,
     };
     let layout = Layout { space, centres, types };
@@ -212,7 +213,7 @@ impl Tiers<'_> {
     fn finish(mut self) -> Result<Vec<Segment>> {
         let extents = self.segments.iter().flat_map(|(_, segment)| &segment.extents);
         let (count, bytes) = extents.fold((0, 0), |(count, bytes), extent| (count + 1, bytes + extent.bytes()));
-        if self.segments.len() > 1 && bytes < count * SMALL_EXTENT && std::env::var("NOMERGE").is_err() {
+        if self.segments.len() > 1 && bytes < count * SMALL_EXTENT {
             self.merge_last(self.segments.len(), 0)?;
         }
         Ok(self.segments.into_iter().map(|(_, segment)| segment).collect())

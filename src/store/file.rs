@@ -51,6 +51,8 @@ pub struct PagedFile {
 enum Medium {
     Memory(Mutex<(Vec<Vec<u8>>, Held)>),
     Open(File, Option<Box<dyn TempFile>>),
+    /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
+    Stored,
 }
 
 impl PagedFile {
@@ -63,6 +65,48 @@ impl PagedFile {
         let path = temp.path().to_owned();
         let file = open_direct(&path, OpenOptions::new().read(true).write(true)).map_err(Error::io("open", &path))?;
         Ok(Self { path, salt: 0, medium: Medium::Open(file, Some(temp)) })
+    }
+
+    /// A new file of a store.
+    pub(super) fn create(path: PathBuf, id: u64) -> Result<Self> {
+        let file =
+            open_direct(&path, OpenOptions::new().write(true).create_new(true)).map_err(Error::io("create", &path))?;
+        Ok(Self { path, salt: id as u32, medium: Medium::Open(file, None) })
+    }
+
+    /// A file of a store, whose payload ends in the page that holds offset `end`.
+    pub(super) fn stored(path: PathBuf, id: u64, end: u64) -> Result<Self> {
+        let (len, expected) = (
+            std::fs::metadata(&path).map_err(Error::io("open", &path))?.len(),
+            end.div_ceil(PAYLOAD as u64) * PAGE as u64,
+        );
+        if len != expected {
+            return Err(Error::damaged(&path, format!("it has {len} bytes, and should have {expected}")));
+        }
+        Ok(Self { path, salt: id as u32, medium: Medium::Stored })
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        match &self.medium {
+            Medium::Open(file, _) => file.sync_all().map_err(Error::io("write", &self.path)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads and verifies a range of the payload.
+    pub(super) fn read_range(&self, range: std::ops::Range<u64>) -> Result<Vec<u8>> {
+        const PAGES_AT_A_TIME: u64 = 256;
+        let (first, end) = (range.start / PAYLOAD as u64, range.end.div_ceil(PAYLOAD as u64));
+        let mut bytes = Vec::new();
+        for start in (first..end).step_by(PAGES_AT_A_TIME as usize) {
+            let mut pages = vec![Page::zeroed(); (end - start).min(PAGES_AT_A_TIME) as usize];
+            self.read(start, &mut pages)?;
+            self.verify(start, &pages)?;
+            pages.iter().for_each(|page| bytes.extend_from_slice(&page.payload));
+        }
+        bytes.truncate((range.end - first * PAYLOAD as u64) as usize);
+        bytes.drain(..((range.start % PAYLOAD as u64) as usize).min(bytes.len()));
+        Ok(bytes)
     }
 
     pub fn path(&self) -> &Path {
@@ -105,6 +149,7 @@ impl PagedFile {
                 held.resize(stored.len() * PAGE);
                 Ok(())
             }
+            Medium::Stored => Err(Error::Internal("a file of a store is never changed".into())),
             Medium::Open(file, temp) => {
                 temp.as_ref().map_or(Ok(()), |temp| temp.grow(size_of_val(pages) as u64))?;
                 retry_buffered(file, || system::write_at(file, bytemuck::cast_slice(pages), first * PAGE as u64))
@@ -125,6 +170,11 @@ impl PagedFile {
                 Ok(())
             }
             Medium::Open(file, _) => self.read_from(file, first, pages),
+            Medium::Stored => {
+                let file =
+                    open_direct(&self.path, OpenOptions::new().read(true)).map_err(Error::io("open", &self.path))?;
+                self.read_from(&file, first, pages)
+            }
         }
     }
 

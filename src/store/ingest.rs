@@ -8,27 +8,17 @@ use arrow::compute::filter;
 use arrow::datatypes::DataType;
 use parking_lot::Mutex;
 
-use super::Chunk;
 use super::column::{array_bytes, from_stored};
 use super::staging::Staging;
+use super::{Chunk, RowFilter};
 use crate::job::{Job, Result};
-use crate::vector::{Element, Matrix, VectorReader};
+use crate::vector::{Matrix, VectorReader};
 
 /// Consecutive rows of a source.
 pub struct SourceBatch {
     pub rowids: ScalarBuffer<i64>,
     pub vectors: ArrayRef,
     pub attributes: Vec<ArrayRef>,
-}
-
-/// Chooses rows by their rowids and some of their attributes.
-#[derive(Clone)]
-pub struct RowFilter {
-    pub columns: Vec<usize>,
-    pub needs_rowids: bool,
-    /// Gets the rowids and `columns`, in their stored types.
-    #[allow(clippy::type_complexity)]
-    pub test: Arc<dyn Fn(&ScalarBuffer<i64>, &[ArrayRef]) -> Result<BooleanBuffer> + Send + Sync>,
 }
 
 pub struct Source<'a> {
@@ -81,12 +71,7 @@ pub(super) fn ingest(job: &Job, source: Source, staging: &Staging) -> Result<(us
                 *skipped.lock() += lacking.count_set_bits() as u64;
                 if keep_all && lacking.count_set_bits() > 0 {
                     columns.push(from_stored(&vectors, &types[attributes.len()])?);
-                    unusable.push(select(
-                        &rowids,
-                        Matrix::from_rows(0, Some(Element::U8), std::iter::empty()),
-                        &columns,
-                        lacking,
-                    )?)?;
+                    unusable.push(select(&rowids, Matrix::empty(), &columns, lacking)?)?;
                 }
                 job.stats.rows.add(rowids.len() as u64);
                 job.stats.done.add(rowids.len() as u64);

@@ -8,7 +8,7 @@ use arrow::compute::SortOptions;
 use super::extent::{Place, write_chunk, write_extents};
 use super::writer::FileWriter;
 use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, pieces_by_cell, read_ahead, read_bytes};
-use crate::job::{Job, Result, cut_by_weight};
+use crate::job::{Job, Phase, Result, cut_by_weight};
 use crate::vector::Element;
 
 /// Writes the rows of `segments` through `writer`. With `sort_by`, each new extent is sorted by that column.
@@ -58,6 +58,11 @@ pub(super) fn merge(
                 .map(|pieces| fetched.chunk(pieces, &selections[at], &layout.types, element))
                 .collect::<Result<Vec<_>>>()?;
             drop(fetched);
+            job.stats.done.add(if job.stats.progress().is_some_and(|(phase, _)| phase == Phase::Output) {
+                chunks.iter().map(|chunk| chunk.len() as u64).sum()
+            } else {
+                0
+            });
             if requests[at].start >= usable {
                 written.push((at, vec![write_chunk(job, writer, NO_CELL, &chunks[0])?]));
                 return Ok(());

@@ -43,12 +43,6 @@ impl Codes {
         self.errors.len()
     }
 
-    pub fn clear(&mut self) {
-        self.lanes.clear();
-        self.all.reset(0);
-        self.errors.clear();
-    }
-
     #[inline(always)]
     pub fn errors(&self) -> &[f32] {
         &self.errors
@@ -93,8 +87,7 @@ impl Encoder {
         Self { space: *space, residual: vec![[0.0; LANE]; space.dimensions.div_ceil(LANE)] }
     }
 
-    /// Appends the code of `row`, whose [`Space::norm`] is `norm`. Codes made for fewer
-    /// dimensions than the space has cover only the leading ones.
+    /// Appends the code of `row`, whose [`Space::norm`] is `norm`.
     pub fn push_row(&mut self, codes: &mut Codes, row: Row, norm: f64, origin: &[f32]) {
         self.space.kernel.vectorised(
             #[inline(always)]

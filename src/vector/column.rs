@@ -3,8 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, BooleanBufferBuilder, FixedSizeListArray, PrimitiveArray, UInt64Array};
-use arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanBufferBuilder, FixedSizeListArray, LargeListArray, PrimitiveArray, UInt64Array,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, OffsetBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Float16Type, Float32Type, Float64Type, Int8Type, UInt8Type};
 
@@ -74,17 +76,84 @@ pub struct VectorReader {
     kernel: Kernel,
     /// The length of the vectors, and the first row that had it.
     first: Option<(usize, i64)>,
+    /// What messages call the rows that set the length.
+    others: String,
+    /// The rowid of the source's first row.
+    base: i64,
 }
 
 impl VectorReader {
     /// `source` and `column` are names for messages.
     pub fn new(source: &str, column: &str, metric: Metric, kernel: Kernel) -> Self {
-        Self { source: source.to_owned(), column: column.to_owned(), metric, kernel, first: None }
+        Self {
+            source: source.to_owned(),
+            column: column.to_owned(),
+            metric,
+            kernel,
+            first: None,
+            others: "earlier rows".to_owned(),
+            base: 0,
+        }
     }
 
-    /// Holds all rows to the length of those that a store already has.
-    pub fn expecting(self, dimensions: usize) -> Self {
-        Self { first: Some((dimensions, -1)), ..self }
+    /// Holds all rows to the length of some `others`, such as "the store's rows".
+    pub fn expecting(self, dimensions: usize, others: &str) -> Self {
+        Self { first: Some((dimensions, -1)), others: others.to_owned(), ..self }
+    }
+
+    /// Messages count rows from this rowid.
+    pub fn counting_from(self, base: i64) -> Self {
+        Self { base, ..self }
+    }
+
+    /// The column as a list of type `to`. A value that the type cannot hold is an error; rounding to a
+    /// shorter float is not. Arrow's own cast would make such a value infinite, and it misplaces the
+    /// values of a sliced list.
+    pub fn conform(&self, column: &ArrayRef, rowids: &[i64], to: &DataType) -> Result<ArrayRef> {
+        let Some(field) = element_field(to).filter(|_| column.data_type() != to) else { return Ok(Arc::clone(column)) };
+        let (values, ranges) = lists(column)?;
+        let fixed = if let DataType::FixedSizeList(_, len) = to { Some(*len as usize) } else { None };
+        let mut checker = fixed.map(|len| self.clone().expecting(len, "the store's rows"));
+        let (mut places, mut lengths, mut present) = (Vec::new(), Vec::new(), Vec::new());
+        for (row, range) in ranges.into_iter().enumerate() {
+            let range = if column.is_valid(row) { range } else { 0..0 };
+            checker
+                .as_mut()
+                .filter(|_| !range.is_empty())
+                .map_or(Ok(()), |checker| checker.check_length(range.len(), rowids[row]))?;
+            present.push(column.is_valid(row) && (fixed.is_none() || !range.is_empty()));
+            lengths.push(fixed.unwrap_or(range.len()));
+            places.extend(
+                (0..fixed.unwrap_or(range.len())).map(|at| (at < range.len()).then_some((range.start + at) as u64)),
+            );
+        }
+        let (given, offsets) =
+            (take(values, &UInt64Array::from(places), None)?, OffsetBuffer::<i64>::from_lengths(lengths));
+        let values = cast(&given, field.data_type())?;
+        let (before, after) = (cast(&given, &DataType::Float64)?, cast(&values, &DataType::Float64)?);
+        let lost = |pair: &(Option<f64>, Option<f64>)| match *pair {
+            (Some(before), Some(after)) if field.data_type().is_floating() => before.is_finite() != after.is_finite(),
+            (before, after) => before != after,
+        };
+        if let Some((at, (value, _))) = before
+            .as_primitive::<Float64Type>()
+            .iter()
+            .zip(after.as_primitive::<Float64Type>())
+            .enumerate()
+            .find(|(_, pair)| lost(pair))
+        {
+            let row = rowids[offsets.partition_point(|&offset| offset <= at as i64) - 1] - self.base;
+            let (Self { source, column, .. }, value, element) = (self, value.unwrap_or_default(), field.data_type());
+            return Err(Error::Input(format!(
+                "row {row} of '{source}' has the value {value:?} in \"{column}\", which the store's {element} cannot hold"
+            )));
+        }
+        Ok(match fixed {
+            Some(len) => {
+                Arc::new(FixedSizeListArray::try_new(Arc::clone(field), len as i32, values, Some(present.into()))?)
+            }
+            None => cast(&LargeListArray::try_new(Arc::clone(field), offsets, values, Some(present.into()))?, to)?,
+        })
     }
 
     /// `None` until a row with a vector has been read.
@@ -100,17 +169,21 @@ impl VectorReader {
     }
 
     fn check_length(&mut self, len: usize, rowid: i64) -> Result<()> {
-        let Self { source, column, .. } = self;
-        match *self.first.get_or_insert((len, rowid)) {
-            (expected, _) if len != expected => Err(Error::Input(format!(
-                "row {rowid} of '{source}' has {len} values in \"{column}\", but earlier rows have {expected}. \
+        let (Self { source, column, others, .. }, row) = (&*self, rowid - self.base);
+        let (expected, _) = self.first.unwrap_or((len, rowid));
+        match len {
+            _ if len != expected => Err(Error::Input(format!(
+                "row {row} of '{source}' has {len} values in \"{column}\", but {others} have {expected}. \
                  All vectors must have one length: correct that row or filter it out in a view"
             ))),
             _ if len > MAX_DIMENSIONS => Err(Error::Input(format!(
-                "row {rowid} of '{source}' has {len} values in \"{column}\", but a vector can have at most {MAX_DIMENSIONS}. \
+                "row {row} of '{source}' has {len} values in \"{column}\", but a vector can have at most {MAX_DIMENSIONS}. \
                  Reduce the dimensions first"
             ))),
-            _ => Ok(()),
+            _ => {
+                self.first.get_or_insert((len, rowid));
+                Ok(())
+            }
         }
     }
 

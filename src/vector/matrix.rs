@@ -3,12 +3,11 @@
 use arrow::buffer::{Buffer, MutableBuffer};
 use bytemuck::Pod;
 use half::f16;
-use serde::{Deserialize, Serialize};
 
 use super::reduce::sum_pairs;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+/// The order is part of the store format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Element {
     U8,
     I8,
@@ -217,6 +216,10 @@ impl Matrix {
     pub fn new(element: Element, dimensions: usize, data: Buffer) -> Self {
         let rows = data.len().checked_div(dimensions * element.bytes()).unwrap_or(0);
         Self { element, dimensions, rows, data }
+    }
+
+    pub fn empty() -> Self {
+        Self::from_rows(0, None, std::iter::empty())
     }
 
     /// Copies `rows` into one matrix of their common type, or of `at_least` if that is wider.

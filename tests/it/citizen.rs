@@ -41,7 +41,8 @@ async fn a_limit_or_a_dropped_stream_stops_the_work_and_removes_its_files() {
     assert_eq!(lines(&run(&session, "SELECT * FROM vector_self_join('t', 10) LIMIT 3").await).len(), 3);
     assert_all_given_back(&session, &temp).await;
 
-    let mut stream = session.sql("SELECT * FROM vector_self_join('t', 10)").await.unwrap().execute_stream().await.unwrap();
+    let mut stream =
+        session.sql("SELECT * FROM vector_self_join('t', 10)").await.unwrap().execute_stream().await.unwrap();
     stream.next().await.unwrap().unwrap();
     assert!(session.runtime_env().memory_pool.reserved() > 0 && !files(temp.path()).is_empty());
     drop(stream);
@@ -56,8 +57,14 @@ async fn copy_order_by_and_group_by_work_under_the_same_limit() {
     assert!(count > 300_000);
     let out = tempfile::tempdir().unwrap();
     let path = out.path().join("pairs.parquet");
-    assert_eq!(number(&session, &format!("COPY (SELECT * FROM {join} ORDER BY distance) TO '{}'", path.display())).await, count);
-    assert_eq!(number(&session, &format!("SELECT count(*) FROM (SELECT left_id, right_id FROM {join} GROUP BY 1, 2)")).await, count);
+    assert_eq!(
+        number(&session, &format!("COPY (SELECT * FROM {join} ORDER BY distance) TO '{}'", path.display())).await,
+        count
+    );
+    assert_eq!(
+        number(&session, &format!("SELECT count(*) FROM (SELECT left_id, right_id FROM {join} GROUP BY 1, 2)")).await,
+        count
+    );
     assert_all_given_back(&session, &temp).await;
 }
 
@@ -88,7 +95,13 @@ async fn explain_analyze_shows_the_work() {
 #[tokio::test]
 async fn a_plan_can_run_twice() {
     let (session, _temp) = crowded(64 << 20);
-    let plan = session.sql("SELECT left_id FROM vector_self_join('t', 0.01)").await.unwrap().create_physical_plan().await.unwrap();
+    let plan = session
+        .sql("SELECT left_id FROM vector_self_join('t', 0.01)")
+        .await
+        .unwrap()
+        .create_physical_plan()
+        .await
+        .unwrap();
     let mut counts = Vec::new();
     for _ in 0..2 {
         counts.push(lines(&datafusion::physical_plan::collect(plan.clone(), session.task_ctx()).await.unwrap()).len());
@@ -100,5 +113,8 @@ async fn a_plan_can_run_twice() {
 async fn paths_are_off_until_the_application_opts_in() {
     let sql = "SELECT count(*) FROM vector_self_join('sql-examples/data/tickets.parquet', 0.3)";
     assert_fails(&SessionContext::new().with_vector_join(), sql, "allow paths with enable_paths").await;
-    assert_eq!(number(&SessionContext::new().with_vector_join().enable_url_table(), sql).await, number(&session(), sql).await);
+    assert_eq!(
+        number(&SessionContext::new().with_vector_join().enable_url_table(), sql).await,
+        number(&session(), sql).await
+    );
 }

@@ -11,14 +11,25 @@ use crate::support::*;
 #[tokio::test]
 async fn every_list_and_element_type_gives_the_same_pairs() {
     let session = session();
-    let rows: Rows = random_rows(10, 60, 3).iter().map(|row| row.iter().map(|value| (value * 10.0 + 10.0).round()).collect()).collect();
+    let rows: Rows = random_rows(10, 60, 3)
+        .iter()
+        .map(|row| row.iter().map(|value| (value * 10.0 + 10.0).round()).collect())
+        .collect();
     let expected = brute_force(&rows[5..55], 6.0);
     use DataType::*;
-    for element in [Float16, Float32, Float64, Int8, UInt8, Int16, UInt16, Int32, UInt32, Int64, UInt64, Decimal128(10, 2)] {
+    for element in
+        [Float16, Float32, Float64, Int8, UInt8, Int16, UInt16, Int32, UInt32, Int64, UInt64, Decimal128(10, 2)]
+    {
         let values = cast(&Float32Array::from(rows.concat()), &element).unwrap();
         let field = Arc::new(Field::new("element", element, false));
         let plain = cast(&lists(values, 3), &List(field.clone())).unwrap();
-        for list in [List(field.clone()), LargeList(field.clone()), ListView(field.clone()), LargeListView(field.clone()), FixedSizeList(field.clone(), 3)] {
+        for list in [
+            List(field.clone()),
+            LargeList(field.clone()),
+            ListView(field.clone()),
+            LargeListView(field.clone()),
+            FixedSizeList(field.clone(), 3),
+        ] {
             register(&session, "t", table(cast(&plain, &list).unwrap().slice(5, 50)));
             assert_same_pairs(&pairs(&session, "vector_self_join('t', 6)").await, &expected);
         }
@@ -28,7 +39,9 @@ async fn every_list_and_element_type_gives_the_same_pairs() {
 /// A table with `id`, `v`, and a column of each kind of Arrow type, NULLs included.
 pub fn every_type(rows: &[Vec<f32>]) -> RecordBatch {
     let numbers = || (0..rows.len() as i32).map(|row| (row % 7 > 0).then_some(row));
-    let texts: ArrayRef = Arc::new(numbers().map(|row| row.map(|row| format!("a text of some length, {}", row % 100))).collect::<StringArray>());
+    let texts: ArrayRef = Arc::new(
+        numbers().map(|row| row.map(|row| format!("a text of some length, {}", row % 100))).collect::<StringArray>(),
+    );
     let integers: ArrayRef = Arc::new(numbers().collect::<Int32Array>());
     let views = cast(&texts, &DataType::Utf8View).unwrap();
     let mut map = MapBuilder::new(None, StringBuilder::new(), Int32Builder::new());
@@ -37,7 +50,11 @@ pub fn every_type(rows: &[Vec<f32>]) -> RecordBatch {
         map.values().append_option(row);
         map.append(true).unwrap();
     }
-    let runs = RunArray::<Int32Type>::try_new(&Int32Array::from(vec![1, rows.len() as i32]), &StringArray::from(vec!["first", "rest"])).unwrap();
+    let runs = RunArray::<Int32Type>::try_new(
+        &Int32Array::from(vec![1, rows.len() as i32]),
+        &StringArray::from(vec!["first", "rest"]),
+    )
+    .unwrap();
     let base = table(vectors(rows));
     let columns: [(&str, ArrayRef); 14] = [
         ("id", base.column(0).clone()),
@@ -49,7 +66,12 @@ pub fn every_type(rows: &[Vec<f32>]) -> RecordBatch {
         ("dictionary", Arc::new(texts.as_string::<i32>().iter().collect::<DictionaryArray<Int8Type>>())),
         ("time", Arc::new(TimestampSecondArray::from_iter_values(0..rows.len() as i64).with_timezone("+01:00"))),
         ("money", Arc::new(Decimal128Array::from_iter_values(0..rows.len() as i128))),
-        ("list", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(numbers().map(|row| row.map(|row| vec![Some(row); row as usize % 3]))))),
+        (
+            "list",
+            Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(
+                numbers().map(|row| row.map(|row| vec![Some(row); row as usize % 3])),
+            )),
+        ),
         ("nested", Arc::new(StructArray::try_from(vec![("number", integers), ("view", views)]).unwrap())),
         ("map", Arc::new(map.finish())),
         ("runs", Arc::new(runs)),

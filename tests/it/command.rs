@@ -19,14 +19,22 @@ pub fn finish(command: &mut Command, input: &[u8]) -> Outcome {
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(input).unwrap();
     let output = child.wait_with_output().unwrap();
-    Outcome { status: output.status.code(), out: String::from_utf8(output.stdout).unwrap(), err: String::from_utf8(output.stderr).unwrap() }
+    Outcome {
+        status: output.status.code(),
+        out: String::from_utf8(output.stdout).unwrap(),
+        err: String::from_utf8(output.stderr).unwrap(),
+    }
 }
 
 /// The command, in a shell that lets no file grow past `blocks` of 512 bytes. Writes past that fail.
 #[cfg(unix)]
 pub fn vecjoin_with_small_disk(blocks: usize) -> Command {
     let mut command = Command::new("sh");
-    command.args(["-c", &format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" \"$@\""), env!("CARGO_BIN_EXE_vecjoin")]);
+    command.args([
+        "-c",
+        &format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" \"$@\""),
+        env!("CARGO_BIN_EXE_vecjoin"),
+    ]);
     command
 }
 
@@ -38,7 +46,10 @@ fn every_example_runs() {
         std::fs::create_dir_all(folder.path().join(file.parent().unwrap())).unwrap();
         std::fs::copy(&file, folder.path().join(&file)).unwrap();
     }
-    for file in files("sql-examples".as_ref()).iter().filter(|file| file.extension().is_some_and(|extension| extension == "sql")) {
+    for file in files("sql-examples".as_ref())
+        .iter()
+        .filter(|file| file.extension().is_some_and(|extension| extension == "sql"))
+    {
         let outcome = finish(vecjoin().current_dir(folder.path()).arg("-f").arg(file), b"");
         assert!(outcome.status == Some(0) && outcome.out.lines().count() > 5, "{file:?}: {}", outcome.err);
     }
@@ -49,13 +60,20 @@ fn results_go_to_standard_output_and_all_else_to_standard_error() {
     let sql = "CREATE TABLE t AS VALUES ([1.0]), ([2.0]), (NULL); SELECT * FROM vector_self_join('t', 1)";
     let outcome = finish(vecjoin().args(["--format", "csv", "-c", sql]), b"");
     assert_eq!(outcome.out, "left_rowid,right_rowid,distance\n0,1,1.0\n");
-    assert!(outcome.err.starts_with("Warning: 1 row has no distance") && outcome.err.contains("1 row, "), "{}", outcome.err);
+    assert!(
+        outcome.err.starts_with("Warning: 1 row has no distance") && outcome.err.contains("1 row, "),
+        "{}",
+        outcome.err
+    );
     assert_eq!(finish(vecjoin().args(["-q", "-c", "SELECT 1"]), b"").err, "");
 }
 
 #[test]
 fn streamed_formats_are_whole_documents() {
-    let print = |format, sql| finish(vecjoin().args(["--format", format, "-c", "SET datafusion.execution.batch_size = 2", "-c", sql]), b"").out;
+    let print = |format, sql| {
+        finish(vecjoin().args(["--format", format, "-c", "SET datafusion.execution.batch_size = 2", "-c", sql]), b"")
+            .out
+    };
     let (three, none) = ("SELECT value AS n FROM range(3)", "SELECT value AS n FROM range(0)");
     assert_eq!(print("json", three), "[{\"n\":0},{\"n\":1},{\"n\":2}]\n");
     assert_eq!(print("csv", three), "n\n0\n1\n2\n");
@@ -66,7 +84,10 @@ fn streamed_formats_are_whole_documents() {
 fn the_first_failing_statement_ends_the_run() {
     let script = "-- a comment; with a semicolon\nSELECT 'a;é' AS x;\nSELEC 2;\nSELECT 3;";
     let utf16: Vec<u8> = format!("\u{feff}{script}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for outcome in [finish(vecjoin().args(["--format", "csv"]), &utf16), finish(vecjoin().args(["--format", "csv", "-c", script]), b"")] {
+    for outcome in [
+        finish(vecjoin().args(["--format", "csv"]), &utf16),
+        finish(vecjoin().args(["--format", "csv", "-c", script]), b""),
+    ] {
         assert_eq!((outcome.status, outcome.out.as_str()), (Some(1), "x\na;é\n"));
         assert!(outcome.err.contains("Line: 3"), "{}", outcome.err);
     }
@@ -82,7 +103,11 @@ fn bad_flags_and_files_are_named() {
     ];
     for (arguments, input, message) in cases {
         let outcome = finish(vecjoin().args(arguments), input);
-        assert!(outcome.status != Some(0) && outcome.out.is_empty() && outcome.err.contains(message), "{}", outcome.err);
+        assert!(
+            outcome.status != Some(0) && outcome.out.is_empty() && outcome.err.contains(message),
+            "{}",
+            outcome.err
+        );
     }
 }
 
@@ -91,7 +116,9 @@ fn endless_join(folder: &std::path::Path) -> Vec<String> {
     let path = folder.join("rows.parquet");
     write_parquet(&path, &table(vectors(&random_rows(15, 50_000, 16))), None);
     let sql = format!("SELECT * FROM vector_self_join('{}', 100)", path.display());
-    ["-m", "8m", "--format", "csv", "--temp-dir", folder.join("temp").to_str().unwrap(), "-c", &sql].map(String::from).to_vec()
+    ["-m", "8m", "--format", "csv", "--temp-dir", folder.join("temp").to_str().unwrap(), "-c", &sql]
+        .map(String::from)
+        .to_vec()
 }
 
 #[cfg(unix)]

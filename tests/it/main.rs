@@ -5,7 +5,10 @@ mod citizen;
 mod columns;
 #[cfg(feature = "cli")]
 mod command;
+#[cfg(all(unix, feature = "cli"))]
+mod durability;
 mod parquet_files;
 mod shapes;
 mod slt;
+mod stores;
 mod support;

@@ -26,10 +26,20 @@ async fn every_encoding_and_layout_reads_like_the_table() {
         small_pages().set_dictionary_enabled(false).set_encoding(Encoding::BYTE_STREAM_SPLIT),
     ];
     let rows = random_rows(12, 3500, 5);
-    let rounded = |steps: f32| vectors(&rows.iter().map(|row| row.iter().map(|value| (value.max(-0.5) * steps).round() / steps).collect()).collect::<Rows>());
-    let holes = |hole: fn(&[f32]) -> Option<Vec<Option<f32>>>| {
-        list_column(rows.iter().enumerate().map(|(at, row)| if at % 1000 == 900 { hole(row) } else { Some(row.iter().copied().map(Some).collect()) }))
+    let rounded = |steps: f32| {
+        vectors(
+            &rows
+                .iter()
+                .map(|row| row.iter().map(|value| (value.max(-0.5) * steps).round() / steps).collect())
+                .collect::<Rows>(),
+        )
     };
+    let holes =
+        |hole: fn(&[f32]) -> Option<Vec<Option<f32>>>| {
+            list_column(rows.iter().enumerate().map(|(at, row)| {
+                if at % 1000 == 900 { hole(row) } else { Some(row.iter().copied().map(Some).collect()) }
+            }))
+        };
     let columns = [
         vectors(&rows),
         rounded(8.0),
@@ -46,7 +56,11 @@ async fn every_encoding_and_layout_reads_like_the_table() {
         for (layout, properties) in layouts.iter().enumerate() {
             let path = folder.path().join(format!("{number}-{layout}.parquet"));
             write_parquet(&path, &batch, Some(properties.clone().build()));
-            assert!(sorted_lines(&session, &format!("SELECT * FROM vector_self_join('{}', 0.2)", path.display())).await == expected, "{path:?}");
+            assert!(
+                sorted_lines(&session, &format!("SELECT * FROM vector_self_join('{}', 0.2)", path.display())).await
+                    == expected,
+                "{path:?}"
+            );
         }
     }
 }
@@ -61,16 +75,28 @@ async fn ragged_rows_whose_lengths_cancel_out_are_an_error() {
         _ => 4,
     };
     write_parquet(&path, &table(list_column((0..4000).map(|row| Some(vec![Some(1.0); len(row)])))), None);
-    assert_fails(&session, &format!("SELECT * FROM vector_self_join('{}', 0)", path.display()), "but earlier rows have 4").await;
+    assert_fails(
+        &session,
+        &format!("SELECT * FROM vector_self_join('{}', 0)", path.display()),
+        "but earlier rows have 4",
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_folder_counts_rows_in_path_order_and_has_its_partition_columns() {
     let (session, folder) = (session(), tempfile::tempdir().unwrap());
     for (year, value) in [(2025, 2.0), (2024, 1.0), (2026, 3.0)] {
-        write_parquet(&folder.path().join(format!("year={year}/part-0.parquet")), &table(vectors(&[vec![value], vec![100.0 * value]])), None);
+        write_parquet(
+            &folder.path().join(format!("year={year}/part-0.parquet")),
+            &table(vectors(&[vec![value], vec![100.0 * value]])),
+            None,
+        );
     }
     std::fs::write(folder.path().join("_SUCCESS"), "").unwrap();
-    let sql = format!("SELECT left_rowid, left_year, right_rowid, right_year FROM vector_self_join('{}', 1)", folder.path().display());
+    let sql = format!(
+        "SELECT left_rowid, left_year, right_rowid, right_year FROM vector_self_join('{}', 1)",
+        folder.path().display()
+    );
     assert_eq!(sorted_lines(&session, &sql).await, ["0 2024 2 2025", "2 2025 4 2026"]);
 }

@@ -15,7 +15,10 @@ async fn tiny_tables_get_the_brute_force_answer_at_any_recall() {
         let rows = random_rows(3, count, 4);
         register(&session, "t", table(vectors(&rows)));
         let threshold = if count < 2000 { 3.0 } else { 0.3 };
-        assert_same_pairs(&pairs(&session, &format!("vector_self_join('t', {threshold}, 0.5)")).await, &brute_force(&rows, threshold));
+        assert_same_pairs(
+            &pairs(&session, &format!("vector_self_join('t', {threshold}, 0.5)")).await,
+            &brute_force(&rows, threshold),
+        );
     }
 }
 
@@ -24,7 +27,10 @@ async fn a_huge_threshold_gives_all_pairs() {
     let session = session();
     register(&session, "t", table(vectors(&random_rows(4, 1000, 8))));
     for threshold in ["1e6", "1e300"] {
-        assert_eq!(number(&session, &format!("SELECT count(*) FROM vector_self_join('t', {threshold})")).await, 499_500);
+        assert_eq!(
+            number(&session, &format!("SELECT count(*) FROM vector_self_join('t', {threshold})")).await,
+            499_500
+        );
     }
 }
 
@@ -44,7 +50,9 @@ async fn files_of_one_cluster_each_keep_the_recall_promise() {
     let (session, folder) = (session(), tempfile::tempdir().unwrap());
     let mut rows = random_rows(5, 8000, 8);
     for (number, cluster) in rows.chunks_mut(1000).enumerate() {
-        cluster.iter_mut().for_each(|row| row.iter_mut().for_each(|value| *value = *value * (1.0 + number as f32 / 8.0) + 3.0 * number as f32));
+        cluster.iter_mut().for_each(|row| {
+            row.iter_mut().for_each(|value| *value = *value * (1.0 + number as f32 / 8.0) + 3.0 * number as f32)
+        });
         write_parquet(&folder.path().join(format!("{number}.parquet")), &table(vectors(cluster)), None);
     }
     let found = pairs(&session, &format!("vector_self_join('{}', 1.0, 0.9)", folder.path().display())).await;
@@ -67,7 +75,11 @@ async fn rows_are_told_apart_by_position() {
     let session = session();
     for (name, count) in [("a", 2), ("b", 3)] {
         let ids = Arc::new(Int64Array::from(vec![7; count]));
-        register(&session, name, RecordBatch::try_from_iter([("id", ids as _), ("v", vectors(&vec![vec![1.0, 2.0]; count]))]).unwrap());
+        register(
+            &session,
+            name,
+            RecordBatch::try_from_iter([("id", ids as _), ("v", vectors(&vec![vec![1.0, 2.0]; count]))]).unwrap(),
+        );
     }
     assert_eq!(sorted_lines(&session, "SELECT left_id, right_id FROM vector_join('a', 'b', 0)").await, ["7 7"; 6]);
 }
@@ -81,13 +93,21 @@ async fn partitions_threads_and_batch_sizes_change_no_pair_and_no_rowid() {
         let session = session();
         run(&session, &format!("SET datafusion.execution.target_partitions = {partitions}")).await;
         run(&session, &format!("SET datafusion.execution.batch_size = {batch_size}")).await;
-        let batches: Vec<RecordBatch> = (0..2500).step_by(batch_size.min(100)).map(|start| whole.slice(start, batch_size.min(100).min(2500 - start))).collect();
+        let batches: Vec<RecordBatch> = (0..2500)
+            .step_by(batch_size.min(100))
+            .map(|start| whole.slice(start, batch_size.min(100).min(2500 - start)))
+            .collect();
         let parts = batches.chunks(batches.len().div_ceil(partitions)).map(<[_]>::to_vec).collect();
         session.register_table("t", Arc::new(MemTable::try_new(whole.schema(), parts).unwrap())).unwrap();
         assert_same_pairs(&pairs(&session, "vector_self_join('t', 0.25)").await, &expected);
         let found = pairs(&session, "vector_self_join('t', 0.25, 0.7)").await;
         assert_eq!(&found, approximate.get_or_insert(found.clone()));
-        assert!(run(&session, "SELECT * FROM vector_self_join('t', 0.25)").await.iter().all(|batch| batch.num_rows() <= batch_size));
+        assert!(
+            run(&session, "SELECT * FROM vector_self_join('t', 0.25)")
+                .await
+                .iter()
+                .all(|batch| batch.num_rows() <= batch_size)
+        );
     }
 }
 
@@ -95,7 +115,17 @@ async fn partitions_threads_and_batch_sizes_change_no_pair_and_no_rowid() {
 async fn rows_without_a_distance_are_skipped_and_counted() {
     let session = session();
     let row = |x: f32| Some([Some(x), Some(0.0)]);
-    register(&session, "t", table(Arc::new(ListArray::from_iter_primitive::<Float32Type, _, _>([None, row(1.0), row(f32::NAN), row(0.0), row(2.0)]))));
+    register(
+        &session,
+        "t",
+        table(Arc::new(ListArray::from_iter_primitive::<Float32Type, _, _>([
+            None,
+            row(1.0),
+            row(f32::NAN),
+            row(0.0),
+            row(2.0),
+        ]))),
+    );
     let join = "vector_self_join('t', 2, 1, 'cosine')";
     assert_eq!(pairs(&session, join).await, [(1, 4, 0.0)]);
     assert_eq!(metrics(&session, &format!("SELECT * FROM {join}")).await("skipped_rows"), 3);

@@ -15,7 +15,10 @@ impl AsyncDB for Database {
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, DataFusionError> {
         let batches = try_run(&self.0, &sql.replace("{dir}", self.1.path().to_str().unwrap())).await?;
-        Ok(DBOutput::Rows { types: vec![DefaultColumnType::Any], rows: lines(&batches).into_iter().map(|line| vec![line]).collect() })
+        Ok(DBOutput::Rows {
+            types: vec![DefaultColumnType::Any],
+            rows: lines(&batches).into_iter().map(|line| vec![line]).collect(),
+        })
     }
 
     async fn shutdown(&mut self) {}

@@ -22,7 +22,8 @@ pub fn session() -> SessionContext {
 }
 
 pub fn bounded_session(limit: usize, temp: &Path) -> SessionContext {
-    let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(FairSpillPool::new(limit))).with_temp_file_path(temp);
+    let runtime =
+        RuntimeEnvBuilder::new().with_memory_pool(Arc::new(FairSpillPool::new(limit))).with_temp_file_path(temp);
     let config = fit_to_memory_limit(SessionConfig::new().with_target_partitions(2), limit);
     enable_paths(SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap()).with_vector_join())
 }
@@ -76,8 +77,14 @@ pub async fn assert_fails(session: &SessionContext, sql: &str, message: &str) {
 pub fn lines(batches: &[RecordBatch]) -> Vec<String> {
     let options = arrow::util::display::FormatOptions::new().with_null("NULL");
     let of_batch = |batch: &RecordBatch| {
-        let columns: Vec<_> = batch.columns().iter().map(|column| arrow::util::display::ArrayFormatter::try_new(column, &options).unwrap()).collect();
-        (0..batch.num_rows()).map(|row| columns.iter().map(|column| column.value(row).to_string()).collect::<Vec<_>>().join(" ")).collect::<Vec<_>>()
+        let columns: Vec<_> = batch
+            .columns()
+            .iter()
+            .map(|column| arrow::util::display::ArrayFormatter::try_new(column, &options).unwrap())
+            .collect();
+        (0..batch.num_rows())
+            .map(|row| columns.iter().map(|column| column.value(row).to_string()).collect::<Vec<_>>().join(" "))
+            .collect::<Vec<_>>()
     };
     batches.iter().flat_map(of_batch).collect()
 }
@@ -89,7 +96,10 @@ pub async fn sorted_lines(session: &SessionContext, sql: &str) -> Vec<String> {
 }
 
 pub async fn number(session: &SessionContext, sql: &str) -> i64 {
-    arrow::compute::cast(run(session, sql).await[0].column(0), &DataType::Int64).unwrap().as_primitive::<Int64Type>().value(0)
+    arrow::compute::cast(run(session, sql).await[0].column(0), &DataType::Int64)
+        .unwrap()
+        .as_primitive::<Int64Type>()
+        .value(0)
 }
 
 /// The pairs of `SELECT ... FROM <from>`, sorted.
@@ -109,7 +119,8 @@ pub fn l2(x: &[f32], y: &[f32]) -> f64 {
 }
 
 pub fn brute_force_cross(left: &[Vec<f32>], right: &[Vec<f32>], threshold: f64) -> Vec<Pair> {
-    let all = (0..left.len()).flat_map(|i| (0..right.len()).map(move |j| (i as i64, j as i64, l2(&left[i], &right[j]))));
+    let all =
+        (0..left.len()).flat_map(|i| (0..right.len()).map(move |j| (i as i64, j as i64, l2(&left[i], &right[j]))));
     all.filter(|pair| pair.2 <= threshold).collect()
 }
 
@@ -121,7 +132,10 @@ pub fn brute_force(rows: &[Vec<f32>], threshold: f64) -> Vec<Pair> {
 pub fn assert_same_pairs(found: &[Pair], expected: &[Pair]) {
     assert_eq!(found.len(), expected.len());
     for (found, expected) in found.iter().zip(expected) {
-        assert!((found.0, found.1) == (expected.0, expected.1) && (found.2 - expected.2).abs() <= 1e-7 * expected.2.abs(), "{found:?} for {expected:?}");
+        assert!(
+            (found.0, found.1) == (expected.0, expected.1) && (found.2 - expected.2).abs() <= 1e-7 * expected.2.abs(),
+            "{found:?} for {expected:?}"
+        );
     }
 }
 
@@ -132,7 +146,9 @@ pub async fn metrics(session: &SessionContext, sql: &str) -> impl Fn(&str) -> us
     while plan.name() != "VectorSimilarityJoinExec" {
         plan = Arc::clone(plan.children()[0]);
     }
-    move |name: &str| plan.metrics().unwrap().iter().find(|metric| metric.value().name() == name).expect(name).value().as_usize()
+    move |name: &str| {
+        plan.metrics().unwrap().iter().find(|metric| metric.value().name() == name).expect(name).value().as_usize()
+    }
 }
 
 /// The files below a folder.

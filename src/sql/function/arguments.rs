@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 use std::fmt::Display;
+use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::catalog::Session;
+use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{ScalarValue, plan_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::Expr;
@@ -14,7 +15,7 @@ use super::named::NAME_MARK;
 use crate::orchestrate::Recall;
 use crate::sql::operator::Query;
 use crate::sql::settings::Settings;
-use crate::sql::source::SourceTable;
+use crate::sql::source::{SourceTable, find_table};
 use crate::vector::Metric;
 
 pub struct Arguments<'a> {
@@ -94,6 +95,12 @@ impl<'a> Arguments<'a> {
             self.text(column)?,
             &format!("{column} =>"),
         )
+    }
+
+    /// The text of argument `name`, and the table that it names.
+    pub fn table(&self, name: &str) -> Result<(&'a str, Arc<dyn TableProvider>)> {
+        let name = self.text(name)?.unwrap_or_default();
+        Ok((name, find_table(self.function.name, self.session, name)?))
     }
 
     pub fn metric(&self) -> Result<Metric> {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use datafusion::catalog::Session;
+
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -13,24 +13,32 @@ use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, Sched
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
 
-use super::Query;
 use super::input::Input;
-use super::metrics::join_metrics;
+use super::metrics::metrics;
 use super::runner::{Run, Runner};
 use crate::job;
 
 /// What the operator makes of its inputs.
 pub trait Task: Send + Sync {
-    fn query(&self) -> &Query;
+    /// The operator's name in a plan.
+    fn name(&self) -> &'static str;
 
-    /// More `key=value` items for `EXPLAIN`.
-    fn details(&self) -> Vec<String>;
+    /// The function or statement that messages start with.
+    fn subject(&self) -> &'static str;
+
+    /// The `key=value` items of `EXPLAIN`.
+    fn details(&self, inputs: &[Input]) -> Vec<String>;
+
+    /// More memory than this is of no use.
+    fn most_memory(&self) -> usize {
+        usize::MAX
+    }
 
     /// Does all the work, on the operator's own thread.
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()>;
 }
 
-/// Finds the pairs of rows whose vectors are within a threshold.
+/// Runs a [`Task`]. With a join's task it is the `VectorSimilarityJoinExec` of plans:
 ///
 /// ```text
 ///  partition 0   partition 1 ...     any partition may take any batch
@@ -42,16 +50,16 @@ pub trait Task: Send + Sync {
 ///
 /// All partitions share one run, on threads of its own. It starts when the first is polled, and
 /// stops when all are dropped.
-pub struct VectorSimilarityJoinExec {
+pub struct OperatorExec {
     inputs: Vec<Input>,
     task: Arc<dyn Task>,
     properties: Arc<PlanProperties>,
     runner: Runner,
 }
 
-impl VectorSimilarityJoinExec {
-    pub fn new(session: &dyn Session, schema: SchemaRef, inputs: Vec<Input>, task: Arc<dyn Task>) -> Self {
-        let partitioning = Partitioning::UnknownPartitioning(session.config().target_partitions());
+impl OperatorExec {
+    pub fn new(schema: SchemaRef, partitions: usize, inputs: Vec<Input>, task: Arc<dyn Task>) -> Self {
+        let partitioning = Partitioning::UnknownPartitioning(partitions);
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),
             partitioning,
@@ -67,21 +75,17 @@ impl VectorSimilarityJoinExec {
     }
 
     fn details(&self) -> Vec<String> {
-        let Query { threshold, recall, metric, .. } = self.task.query();
-        let names = if self.inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };
-        let sources = names.iter().zip(&self.inputs).map(|(key, input)| format!("{key}={}", input.source.name));
-        let query = [format!("metric={metric}"), format!("threshold={threshold}"), format!("recall={}", recall.get())];
-        sources.chain(query).chain(self.task.details()).collect()
+        self.task.details(&self.inputs)
     }
 }
 
-impl fmt::Debug for VectorSimilarityJoinExec {
+impl fmt::Debug for OperatorExec {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.fmt_as(DisplayFormatType::Default, f)
     }
 }
 
-impl DisplayAs for VectorSimilarityJoinExec {
+impl DisplayAs for OperatorExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         if format == DisplayFormatType::TreeRender {
             return f.write_str(&self.details().join("\n"));
@@ -95,9 +99,9 @@ impl DisplayAs for VectorSimilarityJoinExec {
     }
 }
 
-impl ExecutionPlan for VectorSimilarityJoinExec {
+impl ExecutionPlan for OperatorExec {
     fn name(&self) -> &str {
-        "VectorSimilarityJoinExec"
+        self.task.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -105,7 +109,7 @@ impl ExecutionPlan for VectorSimilarityJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.inputs.iter().map(|input| &input.plan).collect()
+        self.inputs.iter().filter_map(Input::child).collect()
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -137,12 +141,12 @@ impl ExecutionPlan for VectorSimilarityJoinExec {
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (task, inputs) = (Arc::clone(&self.task), self.inputs.clone());
-        Ok(self
-            .runner
-            .stream(task.query().function, self.schema(), partition, context, move |run| task.run(run, &inputs)))
+        Ok(self.runner.stream(task.subject(), task.most_memory(), self.schema(), partition, context, move |run| {
+            task.run(run, &inputs)
+        }))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        Some(join_metrics(&self.runner))
+        Some(metrics(&self.runner, self.name() == super::JOIN_EXEC))
     }
 }

@@ -1,6 +1,5 @@
 //! Conditions on the rows of one side, and their compilation to a [`RowFilter`].
 
-use std::fmt;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
@@ -53,7 +52,7 @@ impl PartialEq for Condition {
 
 impl Condition {
     /// Whether an expression can be evaluated on a row alone, at any time, with the same result.
-    pub fn can_hold(expr: &Expr) -> bool {
+    fn can_hold(expr: &Expr) -> bool {
         let needs_more = |expr: &Expr| {
             Ok(match expr {
                 Expr::ScalarFunction(call) => call.func.as_async().is_some(),
@@ -70,12 +69,20 @@ impl Condition {
         !expr.is_volatile() && expr.exists(needs_more).is_ok_and(|found| !found)
     }
 
-    pub fn and(&mut self, conjunct: Expr) {
-        self.0.push(conjunct);
+    /// `filter` as a conjunct, if `column` knows all its columns and it can be evaluated early.
+    pub fn conjunct(filter: &Expr, column: impl Fn(&str) -> Option<SideColumn>) -> Option<Expr> {
+        let known = Self::can_hold(filter) && filter.column_refs().iter().all(|used| column(&used.name).is_some());
+        let rename = |expr: Expr| {
+            Ok(expr
+                .try_as_col()
+                .and_then(|used| column(&used.name))
+                .map_or(Transformed::no(expr), |column| Transformed::yes(column.to_expr())))
+        };
+        Some(known.then(|| filter.clone().transform_up(rename))?.ok()?.data)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn and(&mut self, conjunct: Expr) {
+        self.0.push(conjunct);
     }
 
     /// Passes the rows that pass any of `conditions`.
@@ -98,7 +105,7 @@ impl Condition {
         &self,
         session: &dyn Session,
         source: &Schema,
-        stored: impl Fn(usize) -> usize,
+        stored: impl Fn(usize) -> Option<usize>,
     ) -> Result<Option<RowFilter>> {
         let Some(expr) = conjunction(self.0.clone()) else { return Ok(None) };
         let needs_rowids = expr.column_refs().iter().any(|column| column.name == SideColumn::Rowid.name());
@@ -123,14 +130,14 @@ impl Condition {
             Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()))
         };
         Ok(Some(RowFilter {
-            columns: self.columns().into_iter().map(stored).collect(),
+            columns: self.columns().into_iter().filter_map(stored).collect(),
             needs_rowids,
             test: Arc::new(test),
         }))
     }
 
     /// With the columns' own names, for `EXPLAIN`.
-    pub fn display(&self, source: &Schema) -> impl fmt::Display {
+    pub fn display(&self, source: &Schema) -> String {
         let name = |expr: Expr| match expr.try_as_col().and_then(|column| column.name.parse().ok()) {
             Some(at) => Ok(Transformed::yes(Expr::Column(Column::from_name(source.field(at).name())))),
             None => Ok(Transformed::no(expr)),

@@ -1,128 +1,227 @@
-//! An input of the operator: a source's plan, to be bucketed when the operator runs.
+//! An input of an operator: a store as it is, or a source's plan to be bucketed.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::filter::Condition;
 use super::runner::Run;
-use crate::job;
+use crate::job::{self, Error};
 use crate::kernel::Kernel;
-use crate::sql::source::{SourceTable, ordered_plan, partition_starts};
-use crate::store::{Build, RowFilter, Source, SourceBatch, Store, build, stored_type};
-use crate::vector::{Metric, VectorReader};
+use crate::sql::source::{SourceTable, ordered_plan, partition_starts, plain_scan};
+use crate::sql::stores::StoreTable;
+use crate::store::{Build, RowFilter, Snapshot, Source, SourceBatch, Store, build, column_types};
+use crate::vector::{Metric, VectorReader, is_restorable};
 
 #[derive(Clone)]
 pub struct Input {
-    pub source: SourceTable,
+    pub name: String,
+    /// The source's columns, in the types that they are stored as.
+    pub schema: SchemaRef,
+    vector: usize,
     metric: Metric,
-    /// The source's column that each stored attribute holds.
-    attributes: Vec<usize>,
-    /// Gives the vector column, and then the other columns among `attributes`.
-    pub plan: Arc<dyn ExecutionPlan>,
-    /// Rows that fail it are not even bucketed.
-    filter: Option<RowFilter>,
-    /// Whether `filter` is the one condition of all sides that use this input.
+    /// For each stored attribute that is of use: the source's column, and the attribute's number.
+    attributes: Vec<(usize, usize)>,
+    origin: Origin,
+    /// Whether rows that fail the one condition of this input are gone before any side sees it.
     pub is_filtered: bool,
 }
 
+#[derive(Clone)]
+enum Origin {
+    Store(Snapshot),
+    Rows {
+        /// Gives the vector column, and then the other attributes.
+        plan: Arc<dyn ExecutionPlan>,
+        filter: Option<RowFilter>,
+        keep_all: bool,
+    },
+}
+
 impl Input {
-    /// Plans to store the columns `shown` of the rows that pass any of `conditions`.
+    /// Plans to have the columns `shown`, of the rows that pass any of `conditions`. A store is
+    /// taken as it is if it was bucketed in the right space, and `suits` it.
     pub async fn plan(
         session: &dyn Session,
         source: &SourceTable,
         metric: Metric,
         shown: &[usize],
         conditions: &[Condition],
+        suits: &(dyn Fn(&Snapshot) -> bool + Sync),
     ) -> Result<Self> {
-        let mut attributes: Vec<usize> =
-            shown.iter().copied().chain(conditions.iter().flat_map(Condition::columns)).collect();
-        attributes.sort_unstable();
-        attributes.dedup();
-        let columns: Vec<usize> = std::iter::once(source.vector)
-            .chain(attributes.iter().copied().filter(|&at| at != source.vector))
-            .collect();
-        let plan = ordered_plan(session, source, &columns).await?;
-        let mut input =
-            Self { source: source.clone(), metric, attributes, plan, filter: None, is_filtered: conditions.len() == 1 };
-        input.filter = Condition::any(conditions).compile(session, source.schema(), |column| input.stored(column))?;
+        let is_attribute = |&at: &usize| at != source.vector || !is_restorable(source.vector_field().data_type());
+        let mut columns: Vec<usize> =
+            shown.iter().copied().chain(conditions.iter().flat_map(Condition::columns)).filter(is_attribute).collect();
+        columns.sort_unstable();
+        columns.dedup();
+        if let Some(input) =
+            Self::of_store(source, metric, &columns).await?.filter(|input| input.store().is_some_and(suits))
+        {
+            return Ok(input);
+        }
+        let mut input = Self::of_rows(session, source, metric, columns).await?;
+        let any = Condition::any(conditions).compile(session, source.schema(), |column| input.stored(column))?;
+        if let Origin::Rows { filter, .. } = &mut input.origin {
+            (*filter, input.is_filtered) = (any, conditions.len() == 1);
+        }
         Ok(input)
     }
 
-    /// The number, among the stored attributes, of a column of the source.
-    pub fn stored(&self, column: usize) -> usize {
-        self.attributes.partition_point(|&other| other < column)
+    fn new(source: &SourceTable, metric: Metric, attributes: Vec<(usize, usize)>, origin: Origin) -> Self {
+        Self {
+            name: source.name.clone(),
+            schema: Arc::clone(source.schema()),
+            vector: source.vector,
+            metric,
+            attributes,
+            origin,
+            is_filtered: false,
+        }
+    }
+
+    async fn of_store(source: &SourceTable, metric: Metric, columns: &[usize]) -> Result<Option<Self>> {
+        let Some((scan, vector)) = plain_scan(&source.plan, source.vector) else { return Ok(None) };
+        let table = source_as_provider(&scan.source).ok();
+        let Some(table) = table.as_ref().and_then(|table| table.downcast_ref::<StoreTable>()) else { return Ok(None) };
+        let store = table.snapshot().await?;
+        // All metrics but cosine share one space.
+        let same_space = vector == store.manifest.vector_column
+            && (metric == Metric::Cosine) == (store.manifest.metric == Metric::Cosine);
+        let stored = store.attributes();
+        let attribute =
+            |&column: &usize| Some((column, stored.binary_search(&plain_scan(&source.plan, column)?.1).ok()?));
+        let attributes = columns.iter().map(attribute).collect::<Option<Vec<_>>>().filter(|_| same_space);
+        Ok(attributes.map(|attributes| Self::new(source, metric, attributes, Origin::Store(store))))
+    }
+
+    /// Plans to read the source and store `columns`, which are in rising order.
+    pub async fn of_rows(
+        session: &dyn Session,
+        source: &SourceTable,
+        metric: Metric,
+        columns: Vec<usize>,
+    ) -> Result<Self> {
+        let read: Vec<usize> =
+            std::iter::once(source.vector).chain(columns.iter().copied().filter(|&at| at != source.vector)).collect();
+        let origin = Origin::Rows { plan: ordered_plan(session, source, &read).await?, filter: None, keep_all: false };
+        Ok(Self::new(source, metric, columns.into_iter().zip(0..).collect(), origin))
+    }
+
+    /// Keeps the rows that have no distance too, and holds all rows to the types of `schema`.
+    pub fn keeping_all_as(mut self, schema: &SchemaRef) -> Self {
+        if let Origin::Rows { keep_all, .. } = &mut self.origin {
+            (*keep_all, self.schema) = (true, Arc::clone(schema));
+        }
+        self
+    }
+
+    /// The number, among the stored attributes, of a column of the source. The vector column has
+    /// none if it can be had back from the stored vectors.
+    pub fn stored(&self, column: usize) -> Option<usize> {
+        self.attributes.iter().find(|(other, _)| *other == column).map(|(_, stored)| *stored)
+    }
+
+    pub fn store(&self) -> Option<&Snapshot> {
+        if let Origin::Store(store) = &self.origin { Some(store) } else { None }
+    }
+
+    pub fn child(&self) -> Option<&Arc<dyn ExecutionPlan>> {
+        if let Origin::Rows { plan, .. } = &self.origin { Some(plan) } else { None }
     }
 
     /// The same input, ready to be read again.
     pub fn reset(&self) -> Result<Self> {
-        Ok(Self { plan: reset_plan_states(Arc::clone(&self.plan))?, ..self.clone() })
+        let mut input = self.clone();
+        if let Origin::Rows { plan, .. } = &mut input.origin {
+            *plan = reset_plan_states(Arc::clone(plan))?;
+        }
+        Ok(input)
     }
 
     pub fn expected_rows(&self) -> Option<usize> {
-        partition_starts(&self.plan)?.pop()
+        match &self.origin {
+            Origin::Store(store) => Some(store.manifest.rows() as usize),
+            Origin::Rows { plan, .. } => partition_starts(plan)?.pop(),
+        }
     }
 
-    /// Reads and buckets the source.
-    pub fn bucket(&self, run: &Run, how: Build) -> job::Result<Arc<Store>> {
-        let (schema, vector) = (self.source.schema(), self.source.vector_field());
-        let mut reader = VectorReader::new(
-            &self.source.name,
-            vector.name(),
-            self.metric,
-            Kernel::select(run.job.tuning.kernel.as_deref()),
-        );
-        if let Build::Reuse(layout) = how {
-            reader = reader.expecting(layout.space.dimensions);
+    /// Opens the store, or reads and buckets the source, numbering its rows from `first_rowid`.
+    pub fn bucket(&self, run: &Run, how: Build, first_rowid: u64) -> job::Result<Store> {
+        let (plan, filter, keep_all) = match &self.origin {
+            Origin::Store(store) => return store.load(&run.job),
+            Origin::Rows { plan, filter, keep_all } => (plan, filter.clone(), *keep_all),
+        };
+        let kernel = Kernel::select(run.job.tuning.kernel.as_deref());
+        let mut reader = VectorReader::new(&self.name, self.schema.field(self.vector).name(), self.metric, kernel)
+            .counting_from(first_rowid as i64);
+        if let Build::Reuse(layout, whose) = how {
+            reader = reader.expecting(layout.space.dimensions, whose);
         }
-        let types = self
+        let batches = |partitions: Range<usize>, start: usize| {
+            let (mut next_rowid, reader) = (first_rowid as i64 + start as i64, reader.clone());
+            let number = move |batch: job::Result<RecordBatch>| {
+                let (batch, first) = (batch?, next_rowid);
+                next_rowid += batch.num_rows() as i64;
+                self.source_batch(&reader, &batch, first, first - first_rowid as i64)
+            };
+            Box::new(partitions.flat_map(|partition| run.read(plan, partition)).map(number)) as _
+        };
+        // Partitions whose first rowids are known are read side by side, and others one after another.
+        let partitions = match partition_starts(plan) {
+            Some(starts) => (0..starts.len() - 1).map(|at| batches(at..at + 1, starts[at])).collect(),
+            None => vec![batches(0..plan.output_partitioning().partition_count(), 0)],
+        };
+        let types = column_types(
+            &self.schema,
+            &self.attributes.iter().map(|(column, _)| *column).collect::<Vec<_>>(),
+            self.vector,
+        );
+        build(
+            &run.job,
+            &run.temp,
+            Source { partitions, reader, types, filter, keep_all, expected_rows: self.expected_rows() },
+            how,
+        )
+    }
+
+    /// `position` is that of the batch's first row in the source.
+    fn source_batch(
+        &self,
+        reader: &VectorReader,
+        batch: &RecordBatch,
+        first_rowid: i64,
+        position: i64,
+    ) -> job::Result<SourceBatch> {
+        let rowids: arrow::buffer::ScalarBuffer<i64> = (first_rowid..first_rowid + batch.num_rows() as i64).collect();
+        let vectors = reader.conform(batch.column(0), &rowids, self.schema.field(self.vector).data_type())?;
+        let mut others = batch.columns()[1..].iter();
+        let attributes: Vec<ArrayRef> = self
             .attributes
             .iter()
-            .chain([&self.source.vector])
-            .map(|&at| stored_type(schema.field(at).data_type()))
+            .filter_map(|&(at, _)| if at == self.vector { Some(&vectors) } else { others.next() })
+            .cloned()
             .collect();
-        // Partitions whose first rowids are known are read side by side, and others one after another.
-        let partitions = match partition_starts(&self.plan) {
-            Some(starts) => (0..starts.len() - 1).map(|at| self.batches(run, at..at + 1, starts[at])).collect(),
-            None => vec![self.batches(run, 0..self.plan.output_partitioning().partition_count(), 0)],
-        };
-        let source = Source {
-            partitions,
-            reader,
-            types,
-            filter: self.filter.clone(),
-            keep_all: false,
-            expected_rows: self.expected_rows(),
-        };
-        build(&run.job, &run.temp, source, how).map(Arc::new)
-    }
-
-    fn batches<'a>(
-        &'a self,
-        run: &'a Run,
-        partitions: std::ops::Range<usize>,
-        mut next_rowid: usize,
-    ) -> Box<dyn Iterator<Item = job::Result<SourceBatch>> + Send + 'a> {
-        let number = move |batch: RecordBatch| {
-            let first = next_rowid as i64;
-            next_rowid += batch.num_rows();
-            let mut others = batch.columns()[1..].iter();
-            let attribute = |&at: &usize| if at == self.source.vector { Some(batch.column(0)) } else { others.next() };
-            let attributes = self.attributes.iter().filter_map(attribute).cloned().collect();
-            SourceBatch {
-                rowids: (first..next_rowid as i64).collect(),
-                vectors: Arc::clone(batch.column(0)),
-                attributes,
+        for (at, column) in self.attributes.iter().map(|(at, _)| *at).zip(&attributes).chain([(self.vector, &vectors)])
+        {
+            let field = self.schema.field(at);
+            if let Some(row) =
+                column.nulls().filter(|_| !field.is_nullable()).and_then(|nulls| nulls.iter().position(|valid| !valid))
+            {
+                let row = position + row as i64;
+                return Err(Error::Input(format!(
+                    "row {row} of '{}' has NULL in \"{}\", which is a NOT NULL column",
+                    self.name,
+                    field.name()
+                )));
             }
-        };
-        Box::new(
-            partitions
-                .flat_map(|partition| run.read(&self.plan, partition))
-                .scan(number, |number, batch| Some(batch.map(number))),
-        )
+        }
+        Ok(SourceBatch { rowids, vectors, attributes })
     }
 }

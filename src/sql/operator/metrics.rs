@@ -106,7 +106,7 @@ fn shown(name: &'static str, text: String, number: u64, progress: Option<Progres
 }
 
 fn bytes(name: &'static str, counter: &Counter) -> MetricValue {
-    // DataFusion's own unit steps lose the third digit, which the ratio of two sizes needs.
+    // Experiments read these figures from the text of a plan.
     let text = if cfg!(feature = "experiments") { counter.get().to_string() } else { format_bytes(counter.get()) };
     shown(name, text, counter.get(), None)
 }
@@ -117,7 +117,7 @@ fn time(name: String, duration: Duration) -> MetricValue {
     MetricValue::Time { name: name.into(), time }
 }
 
-fn metrics(runner: &Runner, more: impl FnOnce(&Stats) -> Vec<MetricValue>) -> MetricsSet {
+pub fn metrics(runner: &Runner, is_join: bool) -> MetricsSet {
     let mut set = runner.baseline();
     let Some(stats) = runner.stats() else { return set };
     let (phase, done) = stats.progress().map_or((None, None), |(phase, done)| (Some(phase.name()), done));
@@ -133,32 +133,30 @@ fn metrics(runner: &Runner, more: impl FnOnce(&Stats) -> Vec<MetricValue>) -> Me
         .into_iter()
         .filter(|&phase| !stats.time(phase).is_zero())
         .map(|phase| time(format!("{}_time", phase.name()), stats.time(phase)));
-    for value in common.into_iter().chain(times).chain(more(&stats)) {
+    for value in common.into_iter().chain(times).chain(if is_join { join_metrics(&stats) } else { Vec::new() }) {
         set.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
     }
     set
 }
 
-pub fn join_metrics(runner: &Runner) -> MetricsSet {
-    metrics(runner, |stats| {
-        let share = |name, share: f64| shown(name, format!("{share:.4}"), (share * 1e6) as u64, None);
-        let recalls = stats
-            .estimated_recall
-            .lock()
-            .map(|(pairs, rows)| [share("estimated_pair_recall", pairs), share("estimated_row_recall", rows)]);
-        let counts = [
-            count("buckets", &stats.buckets),
-            count("bucket_pairs", &stats.bucket_pairs),
-            count("distance_computations", &stats.distance_computations),
-            count("rechecks", &stats.rechecks),
-            count("cache_hits", &stats.cache_hits),
-            count("cache_misses", &stats.cache_misses),
-            time("disk_wait_time".into(), Duration::from_nanos(stats.disk_wait.get())),
-        ];
-        counts
-            .into_iter()
-            .chain(recalls.into_iter().flatten())
-            .chain(stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into())))
-            .collect()
-    })
+fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
+    let share = |name, share: f64| shown(name, format!("{share:.4}"), (share * 1e6) as u64, None);
+    let recalls = stats
+        .estimated_recall
+        .lock()
+        .map(|(pairs, rows)| [share("estimated_pair_recall", pairs), share("estimated_row_recall", rows)]);
+    let counts = [
+        count("buckets", &stats.buckets),
+        count("bucket_pairs", &stats.bucket_pairs),
+        count("distance_computations", &stats.distance_computations),
+        count("rechecks", &stats.rechecks),
+        count("cache_hits", &stats.cache_hits),
+        count("cache_misses", &stats.cache_misses),
+        time("disk_wait_time".into(), Duration::from_nanos(stats.disk_wait.get())),
+    ];
+    counts
+        .into_iter()
+        .chain(recalls.into_iter().flatten())
+        .chain(stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into())))
+        .collect()
 }

@@ -1,7 +1,5 @@
 //! The operator's task when its output is the pairs themselves.
 
-use std::sync::Arc;
-
 use datafusion::catalog::Session;
 use datafusion::error::Result;
 
@@ -38,15 +36,14 @@ impl SidePlan {
         let (input, mut shown) = (&inputs[number], shown.to_vec());
         shown.sort_unstable();
         shown.dedup();
+        shown.retain(|&column| input.stored(column).is_some());
         let filter = if input.is_filtered {
             None
         } else {
-            condition.compile(session, input.source.schema(), |column| input.stored(column))?
+            condition.compile(session, &input.schema, |column| input.stored(column))?
         };
-        let (stored, condition) = (
-            shown.iter().map(|&column| input.stored(column)).collect(),
-            condition.display(input.source.schema()).to_string(),
-        );
+        let (stored, condition) =
+            (shown.iter().filter_map(|&column| input.stored(column)).collect(), condition.display(&input.schema));
         Ok(Self { input: number, shown, stored, filter, condition })
     }
 
@@ -69,16 +66,25 @@ pub struct PairTask {
 }
 
 impl Task for PairTask {
-    fn query(&self) -> &Query {
-        &self.query
+    fn name(&self) -> &'static str {
+        super::JOIN_EXEC
     }
 
-    fn details(&self) -> Vec<String> {
+    fn subject(&self) -> &'static str {
+        self.query.function
+    }
+
+    fn details(&self, inputs: &[Input]) -> Vec<String> {
         let names = if self.sides.len() == 1 { &["filter"][..] } else { &["left_filter", "right_filter"] };
         let filters = names.iter().zip(&self.sides).filter(|(_, side)| !side.condition.is_empty());
         let both_orders = matches!(self.orientation, Orientation::BothOrders | Orientation::OnlyDistinct)
             .then(|| "both_orders=true".to_owned());
-        both_orders.into_iter().chain(filters.map(|(name, side)| format!("{name}={}", side.condition))).collect()
+        self.query
+            .details(inputs)
+            .into_iter()
+            .chain(both_orders)
+            .chain(filters.map(|(name, side)| format!("{name}={}", side.condition)))
+            .collect()
     }
 
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
@@ -97,14 +103,25 @@ impl Task for PairTask {
     }
 }
 
-/// Buckets the inputs. The second takes the cells of the larger, so that their borders coincide.
-fn bucket_all(run: &Run, inputs: &[Input], query: &Query) -> job::Result<Vec<Arc<Store>>> {
-    let train = || Build::Train(query.metric, CellCount::Automatic);
-    let [left, right] = inputs else { return inputs.iter().map(|input| input.bucket(run, train())).collect() };
-    let right_first = right.expected_rows().unwrap_or(usize::MAX) > left.expected_rows().unwrap_or(usize::MAX);
-    let (first, second) = if right_first { (right, left) } else { (left, right) };
-    let first = first.bucket(run, train())?;
-    let second =
-        second.bucket(run, if first.layout.space.dimensions > 0 { Build::Reuse(&first.layout) } else { train() })?;
+/// Buckets the inputs. The second takes the cells of a store or of the larger, so that their borders coincide.
+fn bucket_all(run: &Run, inputs: &[Input], query: &Query) -> job::Result<Vec<Store>> {
+    let train = Build::Train(query.metric, CellCount::Automatic);
+    let [left, right] = inputs else { return inputs.iter().map(|input| input.bucket(run, train, 0)).collect() };
+    let claim = |input: &Input| (input.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));
+    let right_first = claim(right) > claim(left);
+    let (leader, follower) = if right_first { (right, left) } else { (left, right) };
+    let (first, whose) = (leader.bucket(run, train, 0)?, format!("the rows of '{}'", leader.name));
+    let second = follower.bucket(
+        run,
+        if first.layout.space.dimensions > 0 { Build::Reuse(&first.layout, &whose) } else { train },
+        0,
+    )?;
+    let (ours, theirs) = (second.layout.space.dimensions, first.layout.space.dimensions);
+    if ours != theirs && ours.min(theirs) > 0 {
+        return Err(job::Error::Input(format!(
+            "the vectors of '{}' have {ours} values, but {whose} have {theirs}",
+            follower.name
+        )));
+    }
     Ok(if right_first { vec![second, first] } else { vec![first, second] })
 }

@@ -110,6 +110,7 @@ impl Runner {
     pub fn stream(
         &self,
         operator: &'static str,
+        most_memory: usize,
         schema: SchemaRef,
         partition: usize,
         context: Arc<TaskContext>,
@@ -123,8 +124,14 @@ impl Runner {
             current.as_ref().and_then(|execution| execution.shared.upgrade())
         } else {
             let stats = Arc::new(Stats::default());
-            let shared =
-                Arc::new(Shared::new(operator, Arc::clone(&schema), context, Arc::clone(&stats), Box::new(work)));
+            let shared = Arc::new(Shared::new(
+                operator,
+                most_memory,
+                Arc::clone(&schema),
+                context,
+                Arc::clone(&stats),
+                Box::new(work),
+            ));
             *current =
                 Some(Execution { stats, partitions: HashSet::from([partition]), shared: Arc::downgrade(&shared) });
             Some(shared)
@@ -157,6 +164,7 @@ type Work = Box<dyn FnOnce(&Run) -> job::Result<()> + Send>;
 impl Shared {
     fn new(
         operator: &'static str,
+        most_memory: usize,
         schema: SchemaRef,
         context: Arc<TaskContext>,
         stats: Arc<Stats>,
@@ -171,7 +179,7 @@ impl Shared {
                 .map_err(|_| internal_datafusion_err!("{operator} must be polled within a Tokio runtime"))?;
             let (errors, ending) = (output.clone(), Arc::clone(&stats));
             let run = move || {
-                let reservation = reserve(operator, context.memory_pool())?;
+                let reservation = reserve(operator, most_memory, context.memory_pool())?;
                 let mut job = Job::new(reservation.size(), threads, stats, flag)?;
                 (job.seed, job.tuning) =
                     (Settings::of(context.session_config().options()).seed, Tuning::from_environment()?);

@@ -8,19 +8,20 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::{Transformed, TreeNode};
+
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::scalar::ScalarValue;
 
 use super::Query;
-use super::exec::VectorSimilarityJoinExec;
+use super::exec::OperatorExec;
 use super::filter::{Condition, SideColumn};
 use super::input::Input;
 use super::pairs::{PairTask, SidePlan};
 use crate::execute::{Hand, Orientation, OutputColumn};
 use crate::sql::source::SourceTable;
+use crate::store::Snapshot;
 
 #[derive(Clone, Debug)]
 pub enum Sides {
@@ -83,16 +84,11 @@ impl PairTable {
         {
             return Some(Pushdown::Threshold(*bound));
         }
-        let mut hands = filter.column_refs().into_iter().map(|column| self.column(&column.name).map(|(hand, _)| hand));
-        let hand = hands.next()??;
-        if !hands.all(|other| other == Some(hand)) || !Condition::can_hold(filter) {
-            return None;
-        }
-        let rename = |expr: Expr| match expr.try_as_col().and_then(|column| self.column(&column.name)) {
-            Some((_, column)) => Ok(Transformed::yes(column.to_expr())),
-            None => Ok(Transformed::no(expr)),
+        let on_side = |hand: Hand| {
+            let column = |name: &str| self.column(name).filter(|(owner, _)| *owner == hand).map(|(_, column)| column);
+            Condition::conjunct(filter, column).map(|conjunct| Pushdown::Side(hand, conjunct))
         };
-        Some(Pushdown::Side(hand, filter.clone().transform_up(rename).ok()?.data))
+        HANDS.into_iter().filter(|_| filter.any_column_refs()).find_map(on_side)
     }
 }
 
@@ -140,12 +136,14 @@ impl TableProvider for PairTable {
         let (mut inputs, mut sides) = (Vec::new(), Vec::new());
         let orientation = match &self.sides {
             Sides::One { source, both_orders } if conditions[0] == conditions[1] => {
-                inputs.push(Input::plan(session, source, query.metric, &shown(&HANDS), &conditions[..1]).await?);
+                inputs.push(
+                    Input::plan(session, source, query.metric, &shown(&HANDS), &conditions[..1], &|_| true).await?,
+                );
                 sides.push(SidePlan::new(session, &inputs, 0, &shown(&HANDS), &conditions[0])?);
                 if *both_orders { Orientation::BothOrders } else { Orientation::EarlierLeft }
             }
             Sides::One { source, both_orders } => {
-                inputs.push(Input::plan(session, source, query.metric, &shown(&HANDS), &conditions).await?);
+                inputs.push(Input::plan(session, source, query.metric, &shown(&HANDS), &conditions, &|_| true).await?);
                 for hand in HANDS {
                     sides.push(SidePlan::new(session, &inputs, 0, &shown(&[hand]), &conditions[hand as usize])?);
                 }
@@ -153,8 +151,12 @@ impl TableProvider for PairTable {
             }
             Sides::Two(sources) => {
                 for (at, hand) in HANDS.into_iter().enumerate() {
+                    // The points of two stores can be compared only if they have one unit.
+                    let unit = inputs.first().and_then(Input::store).map(|store| store.manifest.unit_exponent);
+                    let suits = |store: &Snapshot| unit.is_none_or(|unit| unit == store.manifest.unit_exponent);
                     inputs.push(
-                        Input::plan(session, &sources[at], query.metric, &shown(&[hand]), &conditions[at..=at]).await?,
+                        Input::plan(session, &sources[at], query.metric, &shown(&[hand]), &conditions[at..=at], &suits)
+                            .await?,
                     );
                     sides.push(SidePlan::new(session, &inputs, at, &shown(&[hand]), &conditions[at])?);
                 }
@@ -166,9 +168,9 @@ impl TableProvider for PairTable {
             None => OutputColumn::Distance,
         };
         let task = PairTask { columns: projection.iter().map(output).collect(), query, sides, orientation };
-        Ok(Arc::new(VectorSimilarityJoinExec::new(
-            session,
+        Ok(Arc::new(OperatorExec::new(
             Arc::new(self.schema.project(&projection)?),
+            session.config().target_partitions(),
             inputs,
             Arc::new(task),
         )))

@@ -32,6 +32,16 @@ pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Resu
     })
 }
 
+/// Runs a little blocking work without holding up an async thread.
+pub async fn unblock<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match tokio::runtime::Handle::try_current() {
+        Ok(runtime) if !MAY_BLOCK.get() => {
+            runtime.spawn_blocking(work).await.map_err(|error| internal_datafusion_err!("{error}"))?
+        }
+        _ => work(),
+    }
+}
+
 thread_local! {
     static MAY_BLOCK: Cell<bool> = const { Cell::new(false) };
 }
@@ -131,13 +141,8 @@ impl ExecutionPlan for BlockingScanExec {
             .partitions
             .get(partition)
             .ok_or_else(|| internal_datafusion_err!("{} has no partition {partition}", self.name))?;
-        let stream = futures::stream::try_unfold((partition.open)(), |mut batches| async move {
-            let step = move || batches.next().transpose().map(|batch| batch.map(|batch| (batch, batches)));
-            if MAY_BLOCK.get() {
-                step()
-            } else {
-                tokio::task::spawn_blocking(step).await.map_err(|error| internal_datafusion_err!("{error}"))?
-            }
+        let stream = futures::stream::try_unfold((partition.open)(), |mut batches| {
+            unblock(move || Ok(batches.next().transpose()?.map(|batch| (batch, batches))))
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream)))
     }

@@ -1,0 +1,10 @@
+//! Stores in SQL: the table, `COPY ... STORED AS VECTORS`, `INSERT INTO`, and their options.
+
+mod options;
+mod statements;
+mod table;
+mod write;
+
+pub use options::{StoreFormat, StoreOptions};
+pub use statements::StoreStatements;
+pub use table::{StoreFactory, StoreTable, local_path};

@@ -1,0 +1,99 @@
+//! The `vectors.*` options, and the file format that makes DataFusion accept `STORED AS VECTORS`.
+
+use std::any::Any;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::{GetExt, plan_datafusion_err, plan_err};
+use datafusion::config::{ConfigEntry, ConfigExtension, ExtensionOptions};
+use datafusion::datasource::file_format::arrow::ArrowFormat;
+use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
+use datafusion::error::Result;
+
+use crate::vector::Metric;
+
+#[derive(Clone, Debug, Default)]
+pub struct StoreOptions {
+    pub metric: Option<Metric>,
+    pub column: Option<String>,
+    pub sort_by: Option<String>,
+    pub buckets: Option<usize>,
+}
+
+impl StoreOptions {
+    pub fn parse(given: &HashMap<String, String>) -> Result<Self> {
+        let mut options = Self::default();
+        given.iter().try_for_each(|(key, value)| options.set(key, value)).map(|()| options)
+    }
+}
+
+impl ConfigExtension for StoreOptions {
+    const PREFIX: &'static str = "vectors";
+}
+
+/// DataFusion's shell checks the keys of `OPTIONS` against what is registered.
+impl ExtensionOptions for StoreOptions {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        match key {
+            "vectors.metric" => {
+                self.metric = Some(value.parse().map_err(|message| plan_datafusion_err!("vectors.{message}"))?)
+            }
+            "vectors.column" => self.column = Some(value.to_owned()),
+            "vectors.sort_by" => self.sort_by = Some(value.to_owned()),
+            "vectors.buckets" => {
+                let count = value.parse().ok().filter(|&count| count > 0);
+                self.buckets = Some(count.ok_or_else(|| {
+                    plan_datafusion_err!("vectors.buckets must be a whole number from 1 up, got '{value}'")
+                })?);
+            }
+            _ => {
+                return plan_err!(
+                    "a store has no option '{key}'. Its options are vectors.metric, vectors.column, vectors.sort_by and vectors.buckets"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        Vec::new()
+    }
+}
+
+/// Only a name: [`StoreStatements`](super::StoreStatements) replaces each `COPY` that uses it.
+#[derive(Debug)]
+pub struct StoreFormat;
+
+impl StoreFormat {
+    pub const NAME: &str = "vectors";
+}
+
+impl GetExt for StoreFormat {
+    fn get_ext(&self) -> String {
+        Self::NAME.to_owned()
+    }
+}
+
+impl FileFormatFactory for StoreFormat {
+    fn create(&self, _: &dyn Session, _: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
+        plan_err!("a store is a local folder made by COPY ... STORED AS VECTORS, not a file")
+    }
+
+    /// The trait allows no refusal here, and nothing in SQL calls it.
+    fn default(&self) -> Arc<dyn FileFormat> {
+        Arc::new(ArrowFormat)
+    }
+}

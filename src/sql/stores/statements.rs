@@ -1,0 +1,146 @@
+//! Turns `COPY ... STORED AS VECTORS` and `INSERT INTO` a store into our own write.
+//!
+//! DataFusion's sinks would get the rows shuffled, from a scan that ignores the memory limit, and
+//! with vectors already cast in ways that can lose values. So this takes the logical input instead.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{plan_datafusion_err, plan_err};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::Result;
+use datafusion::logical_expr::dml::{CopyTo, InsertOp};
+use datafusion::logical_expr::{
+    DmlStatement, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Projection, WriteOp,
+};
+use datafusion::optimizer::AnalyzerRule;
+
+use super::write::{Target, WriteTable};
+use super::{StoreFormat, StoreOptions, StoreTable, local_path};
+use crate::sql::source::{SourceTable, find_column, plain_scan, vector_column};
+use crate::store::{Design, Snapshot};
+use crate::vector::likelihood;
+
+#[derive(Debug)]
+pub struct StoreStatements;
+
+impl AnalyzerRule for StoreStatements {
+    fn name(&self) -> &str {
+        "vector_store_statements"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        let replace = |plan: LogicalPlan| {
+            let write = match &plan {
+                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == StoreFormat::NAME => Some(plan_copy(copy)?),
+                LogicalPlan::Dml(statement) => {
+                    let target = source_as_provider(&statement.target).ok();
+                    target
+                        .and_then(|table| {
+                            table.downcast_ref::<StoreTable>().map(|store| plan_insert(statement, &store.opened))
+                        })
+                        .transpose()?
+                }
+                _ => None,
+            };
+            let Some(write) = write else { return Ok(Transformed::no(plan)) };
+            let scan = LogicalPlanBuilder::scan("store", provider_as_source(Arc::new(write)), None)?;
+            Ok(Transformed::yes(scan.project([datafusion::prelude::col("count").alias("count")])?.build()?))
+        };
+        Ok(plan.transform_up(replace)?.data)
+    }
+}
+
+/// The name of the table that `plan` reads, for messages.
+fn source_name(plan: &LogicalPlan, vector: usize) -> String {
+    plain_scan(plan, vector).map_or_else(|| "the query".to_owned(), |(scan, _)| scan.table_name.table().to_owned())
+}
+
+fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
+    if !copy.partition_by.is_empty() {
+        return plan_err!(
+            "a store cannot be PARTITIONED BY. Use OPTIONS ('vectors.sort_by' '{}') instead",
+            copy.partition_by[0]
+        );
+    }
+    let (options, schema) = (StoreOptions::parse(&copy.options)?, copy.input.schema().inner());
+    let refuse = |message: String| plan_datafusion_err!("COPY: {message}");
+    if let Some((_, field)) = schema
+        .fields()
+        .iter()
+        .enumerate()
+        .find(|(at, field)| schema.index_of(field.name()).is_ok_and(|first| first != *at))
+    {
+        return Err(refuse(format!("two columns are called \"{}\". Rename one with AS", field.name())));
+    }
+    let vector =
+        vector_column(schema, "the query", options.column.as_deref(), "the option 'vectors.column'").map_err(refuse)?;
+    let sort_by = options.sort_by.map(|name| find_column(schema, "the query", &name)).transpose().map_err(refuse)?;
+    if sort_by == Some(vector) {
+        return Err(refuse("vectors.sort_by must be a column other than the vectors".to_owned()));
+    }
+    let design = Design { vector_column: vector, sort_by, wanted_cells: options.buckets };
+    let source = SourceTable { name: source_name(&copy.input, vector), plan: copy.input.as_ref().clone(), vector };
+    Ok(WriteTable {
+        source,
+        target: Target::New { path: local_path(&copy.output_url)?, metric: options.metric.unwrap_or_default(), design },
+    })
+}
+
+fn plan_insert(statement: &DmlStatement, store: &Snapshot) -> Result<WriteTable> {
+    if statement.op != WriteOp::Insert(InsertOp::Append) {
+        return plan_err!(
+            "a store can only be appended to, with INSERT INTO. To change its rows, COPY a query over it to a new store"
+        );
+    }
+    let (vector, mut plan) = (store.manifest.vector_column, statement.input.as_ref().clone());
+    // The planner matches columns by position, and ends with a projection that casts each.
+    if let LogicalPlan::Projection(Projection { expr, input, .. }) = &plan {
+        let (mut exprs, mut input) = (expr.clone(), Arc::clone(input));
+        for (expr, field) in exprs.iter().zip(store.schema.fields()) {
+            if let Expr::Column(given) = without_cast(expr)
+                && given.name != *field.name()
+                && store.schema.index_of(&given.name).is_ok()
+                && input.schema().has_column_with_unqualified_name(field.name())
+            {
+                let names: Vec<&str> = store.schema.fields().iter().map(|field| field.name().as_str()).collect();
+                return plan_err!(
+                    "INSERT: the columns are in another order than the store's, so \"{}\" would go into \"{}\". Select them as {}",
+                    given.name,
+                    field.name(),
+                    names.join(", ")
+                );
+            }
+        }
+        let given = without_cast(&exprs[vector]);
+        if let (LogicalPlan::Values(values), Expr::Column(column)) = (input.as_ref(), &given) {
+            // In VALUES the casts are on the constants. The vectors go without, and the other columns keep theirs.
+            let (at, mut rows) = (values.schema.index_of_column(column)?, values.values.clone());
+            let uncast: Vec<Expr> = rows.iter().map(|row| without_cast(&row[at])).collect();
+            let types = uncast.iter().map(|vector| vector.get_type(&values.schema)).collect::<Result<Vec<_>>>()?;
+            if types.iter().all(|data_type| data_type.is_null() || data_type.is_list()) {
+                let doubles = arrow::datatypes::DataType::new_list(arrow::datatypes::DataType::Float64, true);
+                for (row, vector) in rows.iter_mut().zip(uncast) {
+                    row[at] = vector.cast_to(&doubles, &values.schema)?;
+                }
+                input = Arc::new(LogicalPlanBuilder::values(rows)?.build()?);
+            }
+        }
+        if likelihood(&given.get_type(input.schema())?).is_some() {
+            exprs[vector] = given.alias(store.schema.field(vector).name());
+            plan = LogicalPlan::Projection(Projection::try_new(exprs, input)?);
+        }
+    }
+    Ok(WriteTable {
+        source: SourceTable { name: source_name(&plan, vector), plan, vector },
+        target: Target::Existing(store.clone()),
+    })
+}
+
+fn without_cast(expr: &Expr) -> Expr {
+    match expr.clone().unalias() {
+        Expr::Cast(cast) => *cast.expr,
+        other => other,
+    }
+}

@@ -1,0 +1,183 @@
+//! A store as a table.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::plan_err;
+use datafusion::error::Result;
+use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType, lit};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::StoreOptions;
+use crate::execute::emit_stored;
+use crate::job;
+use crate::sql::error::raise;
+use crate::sql::operator::{Condition, Input, OperatorExec, Run, SideColumn, Task};
+use crate::sql::source::unblock;
+use crate::store::{RowFilter, Snapshot, StoredColumn, scan};
+
+/// The path that a location names, if it is on the local file system.
+pub fn local_path(location: &str) -> Result<PathBuf> {
+    match url::Url::parse(location)
+        .ok()
+        .filter(|_| location.contains("://"))
+        .map(|url| url.to_file_path().ok().filter(|_| url.scheme() == "file"))
+    {
+        Some(Some(path)) => Ok(path),
+        Some(None) => plan_err!("a store must be on a local or mounted file system, got '{location}'"),
+        None => Ok(std::path::absolute(location)?),
+    }
+}
+
+#[derive(Debug)]
+pub struct StoreTable {
+    /// As it was when the table was opened. Each statement takes a new one.
+    pub opened: Snapshot,
+}
+
+impl StoreTable {
+    pub async fn open(path: PathBuf) -> Result<Self> {
+        Ok(Self { opened: unblock(move || Snapshot::open(&path).map_err(|error| raise("store", error))).await? })
+    }
+
+    pub async fn snapshot(&self) -> Result<Snapshot> {
+        let now = Self::open(self.opened.path.clone()).await?.opened;
+        if now.schema != self.opened.schema {
+            return plan_err!(
+                "the store at '{}' has been replaced by one with other columns. Drop the table and create it again",
+                now.path.display()
+            );
+        }
+        Ok(now)
+    }
+
+    /// The filter over [`SideColumn`]s, unless it needs the vectors.
+    fn pushdown(&self, filter: &Expr) -> Option<Expr> {
+        let column =
+            |name: &str| self.opened.schema.index_of(name).ok().filter(|&at| at != self.opened.manifest.vector_column);
+        Condition::conjunct(filter, |name| column(name).map(SideColumn::Source))
+    }
+}
+
+#[async_trait]
+impl TableProvider for StoreTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.opened.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| {
+            self.pushdown(filter)
+                .map_or(TableProviderFilterPushDown::Unsupported, |_| TableProviderFilterPushDown::Exact)
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let snapshot = self.snapshot().await?;
+        let projection = projection.cloned().unwrap_or_else(|| (0..snapshot.schema.fields().len()).collect());
+        let mut condition = Condition::default();
+        filters.iter().filter_map(|filter| self.pushdown(filter)).for_each(|conjunct| condition.and(conjunct));
+        if let Some(limit) = limit.filter(|_| filters.is_empty()).and_then(|limit| i64::try_from(limit).ok()) {
+            condition.and(SideColumn::Rowid.to_expr().lt(lit(limit)));
+        }
+        let attributes = snapshot.attributes();
+        let stored = |column: usize| attributes.binary_search(&column).ok();
+        let task = ScanTask {
+            columns: projection
+                .iter()
+                .map(|&column| stored(column).map_or(StoredColumn::Vector, StoredColumn::Attribute))
+                .collect(),
+            filter: condition.compile(session, &snapshot.schema, stored)?,
+            condition: condition.display(&snapshot.schema),
+            snapshot,
+        };
+        Ok(Arc::new(OperatorExec::new(Arc::new(self.schema().project(&projection)?), 1, Vec::new(), Arc::new(task))))
+    }
+}
+
+struct ScanTask {
+    snapshot: Snapshot,
+    columns: Vec<StoredColumn>,
+    filter: Option<RowFilter>,
+    condition: String,
+}
+
+impl Task for ScanTask {
+    fn name(&self) -> &'static str {
+        "VectorStoreScanExec"
+    }
+
+    fn subject(&self) -> &'static str {
+        "store"
+    }
+
+    fn details(&self, _: &[Input]) -> Vec<String> {
+        let filter = (!self.condition.is_empty()).then(|| format!("filter={}", self.condition));
+        std::iter::once(format!("store={}", self.snapshot.path.display())).chain(filter).collect()
+    }
+
+    /// Vectors can grow eightfold as they get their type back, and sorting needs twice their room.
+    fn most_memory(&self) -> usize {
+        (self.snapshot.bytes() as usize).saturating_mul(20).max(2 << 20)
+    }
+
+    fn run(&self, run: &Run, _: &[Input]) -> job::Result<()> {
+        let store = self.snapshot.load(&run.job)?;
+        let mut emit = |chunk: crate::store::Chunk| {
+            emit_stored(&run.schema, &chunk.columns, chunk.len(), &|batch| run.emit(batch))
+        };
+        if self.columns.is_empty() && self.filter.is_none() {
+            return emit_stored(&run.schema, &[], store.rows() as usize, &|batch| run.emit(batch));
+        }
+        scan(&run.job, &run.temp, &store, &self.columns, self.filter.as_ref(), &mut emit)
+    }
+}
+
+/// Serves `CREATE EXTERNAL TABLE ... STORED AS VECTORS`.
+#[derive(Debug)]
+pub struct StoreFactory;
+
+#[async_trait]
+impl TableProviderFactory for StoreFactory {
+    async fn create(&self, _: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let [location] = &statement.locations[..] else { return plan_err!("a store has one LOCATION") };
+        if !statement.schema.fields().is_empty()
+            || !statement.table_partition_cols.is_empty()
+            || !statement.order_exprs.is_empty()
+        {
+            return plan_err!(
+                "a store knows its own columns and order. Leave out the column list, PARTITIONED BY and WITH ORDER"
+            );
+        }
+        let table = StoreTable::open(local_path(location)?).await?;
+        let StoreOptions { metric, column, sort_by, buckets } = StoreOptions::parse(&statement.options)?;
+        let Snapshot { manifest, schema, .. } = &table.opened;
+        let names = |wanted: Option<String>, column: Option<usize>| {
+            wanted.is_none_or(|wanted| Some(&wanted) == column.map(|at| schema.field(at).name()))
+        };
+        let agrees = metric.is_none_or(|metric| metric == manifest.metric)
+            && buckets.is_none_or(|buckets| Some(buckets) == manifest.wanted_cells)
+            && names(column, Some(manifest.vector_column))
+            && names(sort_by, manifest.sort_by);
+        if !agrees {
+            return plan_err!(
+                "the store at '{location}' was made with other OPTIONS. Leave them out, or COPY it to a new store with these"
+            );
+        }
+        Ok(Arc::new(table))
+    }
+}

@@ -1,0 +1,302 @@
+//! Stores: what goes in comes out, joins over them, filters, and damage.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Float64Array, Int64Array, ListArray, RecordBatch};
+use arrow::compute::{cast, concat_batches};
+use arrow::datatypes::{DataType, Float32Type};
+use datafusion::prelude::SessionContext;
+use rand::prelude::*;
+
+use crate::columns::every_type;
+use crate::support::*;
+
+/// Copies table `t` to a new store, which becomes table `name`.
+async fn make_store(session: &SessionContext, folder: &Path, name: &str, options: &str) -> String {
+    let path = folder.join(format!("{name}.vectors")).display().to_string();
+    run(session, &format!("COPY t TO '{path}' STORED AS VECTORS {options}")).await;
+    run(session, &format!("CREATE EXTERNAL TABLE {name} STORED AS VECTORS LOCATION '{path}'")).await;
+    path
+}
+
+async fn assert_same_rows(session: &SessionContext, found: &str, expected: &str) {
+    let (found, expected) = (run(session, found).await, run(session, expected).await);
+    assert_eq!(found[0].schema().fields(), expected[0].schema().fields());
+    assert!(lines(&found) == lines(&expected));
+}
+
+#[tokio::test]
+async fn a_store_gives_back_every_row_type_and_value_in_order() {
+    let folder = tempfile::tempdir().unwrap();
+    let session = bounded_session(4 << 20, folder.path());
+    let mut rows = random_rows(16, 9000, 6);
+    (rows[3][1], rows[8000][0], rows[77]) = (f32::NAN, f32::NEG_INFINITY, vec![-0.0; 6]);
+    register(&session, "t", every_type(&rows));
+    make_store(&session, folder.path(), "s", "OPTIONS ('vectors.metric' 'cosine', 'vectors.sort_by' 'view')").await;
+    assert_same_rows(&session, "SELECT * FROM s", "SELECT * FROM t").await;
+    assert_same_rows(&session, "SELECT v, id FROM s LIMIT 5", "SELECT v, id FROM t LIMIT 5").await;
+    assert_eq!(sorted_lines(&session, "SELECT id FROM s WHERE flag AND id < 9").await, ["2", "4", "6", "8"]);
+    assert_eq!(
+        sorted_lines(&session, "SELECT rows, skipped_rows, metric, sort_by FROM vector_store_info('s')").await,
+        ["9000 3 cosine view"]
+    );
+}
+
+#[tokio::test]
+async fn every_kind_of_vector_column_comes_back_as_it_was() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let odd = ListArray::from_iter_primitive::<Float32Type, _, _>([
+        Some(vec![Some(1.0), Some(2.0)]),
+        None,
+        Some(vec![]),
+        Some(vec![None, Some(3.0)]),
+    ]);
+    let columns: [ArrayRef; 6] = [
+        cast(&odd, &DataType::new_large_list(DataType::Float16, true)).unwrap(),
+        cast(&odd, &DataType::ListView(Arc::new(arrow::datatypes::Field::new("element", DataType::Int16, true))))
+            .unwrap(),
+        Arc::new(odd.slice(1, 2)),
+        Arc::new(odd),
+        lists(Arc::new(Int64Array::from(vec![i64::MAX, i64::MAX - 1])), 1),
+        lists(Arc::new(Float64Array::from(vec![0.1, 1e300, 1.0, 2.0])), 2),
+    ];
+    for (number, column) in columns.into_iter().enumerate() {
+        register(&session, "t", table(column));
+        make_store(&session, folder.path(), &format!("s{number}"), "").await;
+        assert_same_rows(&session, &format!("SELECT * FROM s{number}"), "SELECT * FROM t").await;
+    }
+}
+
+#[tokio::test]
+async fn swapping_a_table_for_its_store_changes_no_exact_answer() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    register(&session, "t", table(vectors(&random_rows(17, 3000, 4))));
+    make_store(&session, folder.path(), "s", "OPTIONS ('vectors.sort_by' 'id', 'vectors.buckets' '40')").await;
+    for (arguments, is_bucketed_again) in [
+        ("0.2", false),
+        ("0.04, 1, 'squared_l2'", false),
+        ("-2.5, 1, 'negative_inner_product'", false),
+        ("0.004, 1, 'cosine'", true),
+    ] {
+        let expected = pairs(&session, &format!("vector_self_join('t', {arguments})")).await;
+        assert!(
+            !expected.is_empty() && pairs(&session, &format!("vector_self_join('s', {arguments})")).await == expected
+        );
+        let plan =
+            lines(&run(&session, &format!("EXPLAIN SELECT * FROM vector_self_join('s', {arguments})")).await).concat();
+        assert_eq!(plan.contains("VectorStoreScanExec"), is_bucketed_again);
+    }
+}
+
+#[tokio::test]
+async fn pushed_down_filters_never_change_an_exact_answer() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let whole = every_type(&random_rows(18, 1500, 3));
+    register(
+        &session,
+        "t",
+        whole.project(&["id", "v", "flag", "dictionary"].map(|name| whole.schema().index_of(name).unwrap())).unwrap(),
+    );
+    make_store(&session, folder.path(), "s", "OPTIONS ('vectors.sort_by' 'id', 'vectors.buckets' '20')").await;
+    make_store(&session, folder.path(), "other", "OPTIONS ('vectors.buckets' '7')").await;
+    let conjuncts = [
+        "?_id BETWEEN 200 AND 700",
+        "?_flag",
+        "?_flag IS NULL",
+        "?_rowid % 3 = 1",
+        "?_dictionary LIKE '%7'",
+        "?_id < 0",
+        "distance < 0.1",
+        "left_id + right_id > 1500",
+    ];
+    let mut random = StdRng::seed_from_u64(19);
+    let joins = [
+        "vector_self_join('t', 0.2)",
+        "vector_self_join('s', 0.2)",
+        "vector_self_join('s', 0.2, both_orders => true)",
+        "vector_self_join('t', 0.2, both_orders => true)",
+    ];
+    for join in joins.into_iter().chain([
+        "vector_join('t', 's', 0.2)",
+        "vector_join('s', 'other', 0.2)",
+        "vector_join('t', 't', 0.2)",
+    ]) {
+        run(&session, &format!("CREATE OR REPLACE TABLE all_pairs AS SELECT * FROM {join}")).await;
+        let on_tables = join.replace("'s'", "'t'").replace("'other'", "'t'");
+        assert!(pairs(&session, "all_pairs").await == pairs(&session, &on_tables).await);
+        for _ in 0..10 {
+            let mut filter = Vec::new();
+            for conjunct in conjuncts.sample(&mut random, 2) {
+                filter.extend(
+                    [&["left"][..], &["right"], &["left", "right"]]
+                        .choose(&mut random)
+                        .unwrap()
+                        .iter()
+                        .map(|side| conjunct.replace('?', side)),
+                );
+            }
+            let query = |from: &str| {
+                format!("SELECT left_id, right_dictionary, distance FROM {from} WHERE {}", filter.join(" AND "))
+            };
+            assert!(
+                sorted_lines(&session, &query(join)).await == sorted_lines(&session, &query("all_pairs")).await,
+                "{}",
+                query(join)
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_range_of_the_sort_column_and_a_few_rows_read_little() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let rows: Rows = random_rows(20, 30_000, 3).into_iter().map(|row| row.repeat(30)).collect();
+    register(&session, "t", table(vectors(&rows)));
+    register(&session, "few", table(vectors(&rows[..3])));
+    make_store(&session, folder.path(), "s", "OPTIONS ('vectors.sort_by' 'id')").await;
+    let bytes = async |from: &str| metrics(&session, &format!("SELECT distance FROM {from}")).await("bytes_read");
+    let all = bytes("vector_self_join('s', 0.3)").await;
+    assert!(bytes("vector_self_join('s', 0.3) WHERE left_id < 1500 AND right_id < 1500").await < all / 4);
+    for recall in [1.0, 0.9] {
+        let join = format!("vector_join('few', 's', 0.5, {recall})");
+        assert!(bytes(&join).await < all / 3);
+        assert_same_pairs(&pairs(&session, &join).await, &brute_force_cross(&rows[..3], &rows, 0.5));
+    }
+}
+
+#[tokio::test]
+async fn the_recall_promise_outlasts_a_hundred_drifting_appends() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let mut rows = random_rows(21, 9000, 6);
+    rows.iter_mut().enumerate().skip(4000).for_each(|(at, row)| row[0] += (at - 4000) as f32 / 1000.0);
+    let whole = table(vectors(&rows));
+    register(&session, "t", whole.slice(0, 4000));
+    make_store(&session, folder.path(), "s", "OPTIONS ('vectors.buckets' '80')").await;
+    for start in (4000..9000).step_by(50) {
+        register(&session, "t", whole.slice(start, 50));
+        assert_eq!(number(&session, "INSERT INTO s SELECT * FROM t").await, 50);
+    }
+    assert_eq!(concat_batches(&whole.schema(), &run(&session, "SELECT * FROM s").await).unwrap(), whole);
+    let truth = brute_force(&rows, 0.6);
+    assert_same_pairs(&pairs(&session, "vector_self_join('s', 0.6)").await, &truth);
+    let mut broken = 0;
+    for seed in 0..20 {
+        run(&session, &format!("SET vector_join.seed = {seed}")).await;
+        broken += usize::from(
+            number(&session, "SELECT count(*) FROM vector_self_join('s', 0.6, 0.9)").await * 10
+                < truth.len() as i64 * 9,
+        );
+    }
+    assert!(broken <= 1);
+}
+
+#[tokio::test]
+async fn a_wrong_append_changes_nothing() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let batch = table(vectors(&[vec![0.0, 0.0]]));
+    register(
+        &session,
+        "t",
+        RecordBatch::try_from_iter_with_nullable([
+            ("id", batch["id"].clone(), false),
+            ("year", batch["id"].clone(), true),
+            ("v", batch["v"].clone(), true),
+        ])
+        .unwrap(),
+    );
+    let path = make_store(&session, folder.path(), "s", "").await;
+    run(&session, "CREATE TABLE given (id BIGINT, year BIGINT, v DOUBLE[]) AS VALUES (1, 0, [1, 1]), (2, 0, [2, 2]), (3, 0, [3, 3]), (4, 0, [4, 4]), (5, 0, [1e300, 5]), (6, 0, [6]), (NULL, 0, [7, 7])").await;
+    let before = files(path.as_ref()).len();
+    let cases = [
+        ("SELECT year, id, v FROM given LIMIT 1", "the columns are in another order"),
+        ("SELECT * FROM given LIMIT 5", "row 4 of 'the query' has the value 1e300"),
+        ("VALUES (1, 0, [1e300, 0.0])", "has the value 1e300"),
+        ("SELECT * FROM given WHERE id = 6", "has 1 values in \"v\", but the store's rows have 2"),
+        ("SELECT * FROM given WHERE id IS NULL", "which is a NOT NULL column"),
+        ("SELECT id, v FROM given", "Column count doesn't match"),
+    ];
+    for (query, message) in cases {
+        assert_fails(&session, &format!("INSERT INTO s {query}"), message).await;
+        assert_eq!((number(&session, "SELECT count(*) FROM s").await, files(path.as_ref()).len()), (1, before));
+    }
+    run(&session, "INSERT INTO s SELECT * FROM given LIMIT 2 OFFSET 2").await;
+    run(&session, "INSERT INTO s (v, id) VALUES ([8, 8.5], 8), (NULL, 9)").await;
+    assert_eq!(
+        lines(&run(&session, "SELECT * FROM s").await),
+        ["0 0 [0.0, 0.0]", "3 0 [3.0, 3.0]", "4 0 [4.0, 4.0]", "8 NULL [8.0, 8.5]", "9 NULL NULL"]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn writers_take_turns_and_readers_see_whole_appends() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    register(&session, "t", table(vectors(&random_rows(22, 100, 4))));
+    make_store(&session, folder.path(), "s", "").await;
+    let write = async || {
+        for _ in 0..8 {
+            run(&session, "INSERT INTO s SELECT * FROM t").await;
+        }
+    };
+    let read = async {
+        for _ in 0..20 {
+            assert_eq!(number(&session, "SELECT sum(id) FROM s").await % 4950, 0);
+        }
+    };
+    tokio::join!(write(), write(), read);
+    assert_eq!(
+        number(&session, "SELECT count(DISTINCT left_rowid) FROM vector_self_join('s', 0, both_orders => true)").await,
+        1700
+    );
+}
+
+#[tokio::test]
+async fn a_cut_altered_or_missing_file_is_an_error_that_names_it() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    register(&session, "t", table(vectors(&random_rows(23, 600, 4))));
+    let path = make_store(&session, folder.path(), "s", "").await;
+    let mut random = StdRng::seed_from_u64(24);
+    for file in files(path.as_ref()).iter().filter(|file| !file.ends_with("LOCK")) {
+        let (sound, name) = (std::fs::read(file).unwrap(), file.file_name().unwrap().to_str().unwrap());
+        for round in 0..30 {
+            let (mut bytes, at) = (sound.clone(), random.random_range(0..sound.len()));
+            match round % 3 {
+                0 => bytes.truncate(at),
+                1 if bytes.len() > 8192 => bytes[..8192].rotate_left(4096),
+                _ => bytes[at] ^= 1 << random.random_range(0..8),
+            }
+            if round == 0 { std::fs::remove_file(file) } else { std::fs::write(file, bytes) }.unwrap();
+            assert_fails(&session, "SELECT * FROM s", name).await;
+            assert_fails(&session, &format!("SELECT * FROM vector_self_join('{path}', 0.1)"), name).await;
+        }
+        std::fs::write(file, sound).unwrap();
+    }
+    let manifest = Path::new(&path).join("MANIFEST");
+    std::fs::write(&manifest, std::fs::read_to_string(&manifest).unwrap().replacen("store 1 ", "store 2 ", 1)).unwrap();
+    assert_fails(&session, "SELECT * FROM s", "has store format version 2, and this release reads up to version 1")
+        .await;
+}
+
+/// `tests/fixtures/README.md` says how the fixture was made.
+#[tokio::test]
+async fn a_version_1_store_still_opens() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    for file in files("tests/fixtures/v1.vectors".as_ref()) {
+        std::fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
+    }
+    let rows = std::fs::read_to_string("tests/fixtures/rows.sql").unwrap();
+    run(&session, &rows).await;
+    run(&session, &format!("CREATE EXTERNAL TABLE s STORED AS VECTORS LOCATION '{}'", folder.path().display())).await;
+    assert!(
+        lines(&run(&session, "SELECT * FROM s").await)
+            == lines(&run(&session, "SELECT * FROM fixture_rows ORDER BY id").await)
+    );
+    let join = |source: &str| {
+        format!(
+            "SELECT left_id, right_id, distance FROM vector_self_join('{source}', 0.01, 1, 'cosine') WHERE left_id < right_id"
+        )
+    };
+    let expected = sorted_lines(&session, &join("fixture_rows")).await;
+    assert!(!expected.is_empty() && sorted_lines(&session, &join("s")).await == expected);
+    assert_eq!(number(&session, "INSERT INTO s SELECT * FROM fixture_rows").await, 300);
+}
