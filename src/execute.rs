@@ -6,7 +6,9 @@ mod output;
 mod pipeline;
 mod plan;
 mod plane;
+mod prefix;
 mod probes;
+mod screen;
 mod side;
 mod survey;
 #[cfg(test)]
@@ -17,11 +19,13 @@ pub use edge::{Collector, Pairs};
 pub use output::{Hand, Orientation, Output, OutputColumn, emit_stored};
 pub use side::Side;
 
+use self::edge::{Method, Proof};
 use crate::job::{Job, Phase, Result};
-use crate::orchestrate::{BucketGraph, BucketId, Geometry, Recall, Schedule};
+use crate::orchestrate::{BucketGraph, BucketId, CellGraph, Geometry, Recall, Schedule};
 use crate::vector::{Element, Space, Threshold};
 
 /// A join of two sides, or of one side with itself.
+#[derive(Clone, Copy)]
 pub struct Join<'a> {
     pub left: &'a Side<'a>,
     /// `None` pairs the left side's rows with each other, each pair once and in either order.
@@ -44,6 +48,25 @@ impl<'a> Join<'a> {
         *job.stats.estimated_recall.lock() = Some((sieves.pair_recall, sieves.row_recall));
         *job.stats.reach.lock() = Some(sieves.reach);
 
+        let prefix = if sieves.reach >= 1.0 { prefix::choose(job, self)? } else { self.space.dimensions };
+        // A prefix can rule a pair out, but not in.
+        let proof = if self.distances || prefix < self.space.dimensions { Proof::Distance } else { Proof::Match };
+        let method = Method { reach: sieves.reach, prefix, proof };
+        if screen::pays(job, self, &sieves) {
+            screen::run(job, self, cells, method, collector)
+        } else {
+            self.pass(job, cells, method, collector)
+        }
+    }
+
+    /// Schedules and joins the buckets of the cells that `cells` connects.
+    fn pass<C: Collector>(
+        &self,
+        job: &Job,
+        cells: CellGraph,
+        method: Method,
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
         job.stats.begin(Phase::Schedule, 0);
         let right_cells = self.left.cells.len() as u32;
         let buckets = self.left.buckets.iter().map(|bucket| (bucket.cell, bucket.bytes));
@@ -53,12 +76,12 @@ impl<'a> Join<'a> {
         let _held = job.memory.hold(cells.bytes());
         let graph = BucketGraph::new(cells, buckets);
         let schedule = Schedule::choose(job, &graph, pipeline::cache_bytes(job, &graph))?;
-        job.stats.buckets.set(graph.len() as u64);
-        job.stats.bucket_pairs.set(graph.edges());
-        *job.stats.schedule.lock() = Some(schedule.kind);
+        job.stats.buckets.raise_to(graph.len() as u64);
+        job.stats.bucket_pairs.raise_to(graph.edges());
+        job.stats.schedule.lock().get_or_insert(schedule.kind);
 
         job.stats.begin(Phase::Join, graph.edges());
-        pipeline::run(job, self, &schedule, 0..schedule.len(), sieves.reach, collector)
+        pipeline::run(job, self, &schedule, 0..schedule.len(), method, collector)
     }
 
     fn geometry(&self) -> Geometry<'a> {

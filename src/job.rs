@@ -10,9 +10,9 @@ mod tuning;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
-use rayon::prelude::*;
 
 pub use error::{Error, Result};
 #[cfg(test)]
@@ -33,6 +33,7 @@ pub struct Job {
     pub tuning: Tuning,
     cancelled: Arc<AtomicBool>,
     pool: rayon::ThreadPool,
+    discarding: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Job {
@@ -44,7 +45,7 @@ impl Job {
             .build()
             .map_err(|error| Error::Resources(format!("cannot start threads: {error}")))?;
         let memory = Memory::new(budget, Arc::clone(&stats));
-        Ok(Self { memory, stats, seed: 0, tuning: Tuning::default(), cancelled, pool })
+        Ok(Self { memory, stats, seed: 0, tuning: Tuning::default(), cancelled, pool, discarding: Mutex::default() })
     }
 
     #[cfg(test)]
@@ -64,8 +65,8 @@ impl Job {
         state: impl Fn() -> State + Sync,
         work: impl Fn(&mut State, Item) -> Result<()> + Sync,
     ) -> Result<Vec<State>> {
-        let (items, failure) = (Mutex::new(items.fuse()), OnceLock::new());
-        let states = self.pool.broadcast(|_| {
+        let (items, failure, states) = (Mutex::new(items.fuse()), OnceLock::new(), Mutex::new(Vec::new()));
+        self.on_each_thread(&|| {
             let mut state = state();
             while failure.get().is_none() {
                 let Some(item) = items.lock().next() else { break };
@@ -73,20 +74,35 @@ impl Job {
                     failure.get_or_init(|| error);
                 }
             }
-            state
+            states.lock().push(state);
         });
-        failure.into_inner().map_or(Ok(states), Err)
+        failure.into_inner().map_or(Ok(states.into_inner()), Err)
+    }
+
+    /// Not generic, so that rayon's machinery is compiled once.
+    fn on_each_thread(&self, work: &(dyn Fn() + Sync)) {
+        self.pool.broadcast(|_| work());
     }
 
     /// `work` of each number below `count`, in order.
-    pub fn map<T: Send, State>(
+    pub fn map<T: Send, State: Send>(
         &self,
         count: usize,
         state: impl Fn() -> State + Sync + Send,
         work: impl Fn(&mut State, usize) -> Result<T> + Sync + Send,
     ) -> Result<Vec<T>> {
-        let checked = |state: &mut State, at| self.check().and_then(|()| work(state, at));
-        self.pool.install(|| (0..count).into_par_iter().map_init(state, checked).collect())
+        let results = Mutex::new((0..count).map(|_| None).collect::<Vec<Option<T>>>());
+        self.drain((0..count).map(Ok), state, |state, at| {
+            work(state, at).map(|result| results.lock()[at] = Some(result))
+        })?;
+        Ok(results.into_inner().into_iter().flatten().collect())
+    }
+
+    /// Drops `value` on another thread, before the job ends. Removing a large file takes a while.
+    pub fn discard(&self, value: impl Send + 'static) {
+        let mut latest = self.discarding.lock();
+        let earlier = latest.take();
+        *latest = std::thread::Builder::new().spawn(move || drop((earlier.map(JoinHandle::join), value))).ok();
     }
 
     /// Fails once the job is cancelled. Every long loop calls it.
@@ -97,6 +113,12 @@ impl Job {
     /// A seeded hash. Choices made by it depend on neither row order nor thread timing.
     pub fn hash(&self, value: u64) -> u64 {
         mix(value ^ mix(self.seed))
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.discarding.get_mut().take().map(JoinHandle::join);
     }
 }
 

@@ -1,5 +1,6 @@
 //! Vectors: from an Arrow column to a checked matrix, their metrics, and their int8 codes.
 
+mod buffer;
 mod codes;
 mod column;
 mod matrix;
@@ -7,6 +8,7 @@ mod metric;
 mod reduce;
 mod space;
 
+pub use buffer::BufferBuilder;
 pub use codes::{Codes, Encoder};
 pub use column::{MAX_DIMENSIONS, VectorReader, is_restorable, likelihood, restore};
 pub(crate) use matrix::with_scalar;

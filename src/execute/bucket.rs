@@ -3,12 +3,14 @@
 use super::Side;
 use crate::job::{Held, Job, Result};
 use crate::store::{Chunk, Fetched, Selection, widest_row};
-use crate::vector::{Codes, Encoder, Metric, Row, Space};
+use crate::vector::{Codes, Encoder, Matrix, Metric, Row, Space};
 
 pub struct Bucket {
     pub chunk: Chunk,
     /// The bytes of the attributes of its largest row, or more.
     pub widest_row: usize,
+    /// Its number on its side.
+    pub(super) number: usize,
     pub(super) cell: u32,
     pub(super) codes: Codes,
     /// Empty if the metric needs none.
@@ -17,9 +19,11 @@ pub struct Bucket {
 }
 
 impl Bucket {
+    /// The codes cover the first `prefix` dimensions.
     pub(super) fn load(
         job: &Job,
         space: &Space,
+        prefix: usize,
         side: &Side,
         number: usize,
         selection: &Selection,
@@ -27,17 +31,25 @@ impl Bucket {
     ) -> Result<Self> {
         let plan = &side.buckets[number];
         let held = job.memory.hold(plan.bytes);
-        let chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
+        let mut chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
         let centre = side.store.layout.centres.get(plan.cell as usize);
-        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, chunk.len()), Encoder::new(space));
-        let has_norms = matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct);
-        let norms: Vec<f64> =
-            chunk.vectors.rows().take(if has_norms { usize::MAX } else { 0 }).map(|row| space.norm(row)).collect();
-        for (at, row) in chunk.vectors.rows().enumerate() {
-            encoder.push_row(&mut codes, row, norms.get(at).copied().unwrap_or(0.0), centre);
+        let (mut codes, mut encoder) = (Codes::with_capacity(prefix, chunk.len()), Encoder::new(space));
+        let mut norms = Vec::with_capacity(if matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct) {
+            chunk.len()
+        } else {
+            0
+        });
+        let has_norms = norms.capacity() > 0;
+        for row in chunk.vectors.rows() {
+            let norm = if has_norms { space.norm(row) } else { 0.0 };
+            norms.extend(has_norms.then_some(norm));
+            encoder.push_row(&mut codes, row, norm, centre);
+        }
+        if !side.keeps_values {
+            chunk.vectors = Matrix::empty();
         }
         let widest_row = chunk.columns.iter().map(|column| widest_row(column)).sum();
-        Ok(Self { chunk, widest_row, cell: plan.cell, codes, norms, _held: held })
+        Ok(Self { chunk, widest_row, number, cell: plan.cell, codes, norms, _held: held })
     }
 
     pub fn len(&self) -> usize {

@@ -22,6 +22,26 @@ const STEPS: usize = 32;
 /// Pairs that gather before the collector gets them.
 const FLUSH_AT: usize = 8192;
 
+/// How much is settled about a pair before the collector gets it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Proof {
+    /// The codes allow it.
+    Candidate,
+    /// It matches. If the codes prove that, it has no distance.
+    Match,
+    Distance,
+}
+
+/// How a pass over the graph compares rows.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Method {
+    /// The row sieve's t.
+    pub reach: f32,
+    /// The leading dimensions that codes cover.
+    pub prefix: usize,
+    pub proof: Proof,
+}
+
 /// Matching rows of two buckets.
 #[derive(Default)]
 pub struct Pairs {
@@ -75,8 +95,7 @@ impl Edge<'_> {
 pub(super) struct EdgeJoiner<'a, C> {
     job: &'a Job,
     geometry: Geometry<'a>,
-    reach: f32,
-    distances: bool,
+    method: Method,
     pub collector: C,
     encoder: Encoder,
     strip: Strip,
@@ -94,24 +113,24 @@ struct Projections {
 }
 
 impl<'a, C: Collector> EdgeJoiner<'a, C> {
-    pub fn new(job: &'a Job, geometry: Geometry<'a>, reach: f32, distances: bool, collector: C) -> Self {
+    pub fn new(job: &'a Job, geometry: Geometry<'a>, method: Method, collector: C) -> Self {
         let encoder = Encoder::new(&geometry.space);
         let (strip, hits, pairs, sides) = Default::default();
-        Self { job, geometry, reach, distances, collector, encoder, strip, hits, pairs, sides, scratch: None }
+        Self { job, geometry, method, collector, encoder, strip, hits, pairs, sides, scratch: None }
     }
 
     /// Joins `edges`, in which those of one anchor are together. Each bucket's rows are projected
     /// on all its directions in one pass, since that pass is bound by memory.
     pub fn join(&mut self, edges: &[Edge]) -> Result<()> {
         let Geometry { space, left, right, .. } = self.geometry;
-        let mut directions = Codes::with_capacity(space.dimensions, edges.len());
+        let mut directions = Codes::with_capacity(self.method.prefix, edges.len());
         let mut live: Vec<(usize, Plane, f32)> = Vec::with_capacity(edges.len());
         for (at, edge) in edges.iter().enumerate() {
             let (a, b) = edge.cells();
             let centres = (left.centres.get(a as usize), right.centres.get(b as usize));
             let (to, from) = if edge.anchor_is_left { centres } else { (centres.1, centres.0) };
             self.encoder.push_point(&mut directions, to, from);
-            let plane = Plane::new(&directions, at, space.dimensions, self.reach >= 1.0);
+            let plane = Plane::new(&directions, at, space.dimensions, self.method.reach >= 1.0);
             live.extend(
                 self.geometry
                     .radius(a, b)
@@ -153,8 +172,11 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
 
     fn join_edge(&mut self, edge: &Edge, plane: Plane, radius: f32, products: [&[f32]; 2]) -> Result<()> {
         let Geometry { space, threshold, .. } = self.geometry;
-        let limit =
-            if self.job.tuning.no_row_sieve || radius.is_infinite() { f32::INFINITY } else { self.reach * radius };
+        let limit = if self.job.tuning.no_row_sieve || radius.is_infinite() {
+            f32::INFINITY
+        } else {
+            self.method.reach * radius
+        };
         let [anchor, partner] = &mut self.sides;
         let any = space.kernel.vectorised(
             #[inline(always)]
@@ -207,7 +229,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
     /// Turns hits into pairs, and returns how many needed the stored values.
     #[inline(always)]
     fn recheck<T: Scalar>(&mut self, edge: &Edge, limit: f32) -> u64 {
-        let (space, threshold) = (self.geometry.space, self.geometry.threshold.distance);
+        let (space, threshold, proof) = (self.geometry.space, self.geometry.threshold.distance, self.method.proof);
         let ([anchor, partner], dimensions) = (&self.sides, space.dimensions);
         let (anchor_values, partner_values) =
             (edge.anchor.chunk.vectors.values::<T>(), edge.partner.chunk.vectors.values::<T>());
@@ -218,7 +240,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
             if (diagonal && i >= j) || x.key + y.key > limit {
                 continue;
             }
-            if !self.distances && value + x.doubt + y.doubt <= 0.0 {
+            if proof == Proof::Candidate || (proof == Proof::Match && value + x.doubt + y.doubt <= 0.0) {
                 self.pairs.push(x.row, y.row, 0.0);
                 continue;
             }
@@ -239,7 +261,9 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
 
     fn flush(&mut self, edge: &Edge) -> Result<()> {
         if self.pairs.len() > 0 {
-            self.job.stats.pairs.add(self.pairs.len() as u64);
+            if self.method.proof != Proof::Candidate {
+                self.job.stats.pairs.add(self.pairs.len() as u64);
+            }
             if edge.anchor_is_left {
                 self.collector.collect(edge.anchor, edge.partner, &self.pairs)?;
             } else {

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use super::edge::{Edge, EdgeJoiner};
+use super::edge::{Edge, EdgeJoiner, Method};
 use super::{Bucket, Collector, Join, Output};
 use crate::job::{Error, Job, Result, cut_by_weight};
 use crate::kernel::STRIP;
@@ -68,7 +68,7 @@ pub(super) fn run<C: Collector>(
     join: &Join,
     schedule: &Schedule,
     blocks: Range<usize>,
-    reach: f32,
+    method: Method,
     collector: impl Fn() -> C + Sync,
 ) -> Result<()> {
     let mut cache: Vec<Option<Slot>> =
@@ -93,8 +93,8 @@ pub(super) fn run<C: Collector>(
                 cache: &mut cache,
                 queue: VecDeque::new(),
             };
-            let joiner = || EdgeJoiner::new(job, join.geometry(), reach, join.distances, collector());
-            job.drain(items, joiner, |joiner, item| work(job, join, joiner, item))
+            let joiner = || EdgeJoiner::new(job, join.geometry(), method, collector());
+            job.drain(items, joiner, |joiner, item| work(job, join, method, joiner, item))
         })?;
         joiners.into_iter().try_for_each(|mut joiner| joiner.collector.finish())
     })
@@ -211,11 +211,11 @@ impl Items<'_, '_> {
     }
 }
 
-fn work<C: Collector>(job: &Job, join: &Join, joiner: &mut EdgeJoiner<C>, item: Item) -> Result<()> {
+fn work<C: Collector>(job: &Job, join: &Join, method: Method, joiner: &mut EdgeJoiner<C>, item: Item) -> Result<()> {
     match item {
         Item::Decode(mut fetched, slots) => slots.0.iter().try_for_each(|(bucket, slot)| {
             let (side, number) = join.locate(*bucket);
-            let bucket = Bucket::load(job, &join.space, side, number, &side.selection, &mut fetched)?;
+            let bucket = Bucket::load(job, &join.space, method.prefix, side, number, &side.selection, &mut fetched)?;
             slot.get_or_init(|| Some(bucket));
             Ok::<(), Error>(())
         }),

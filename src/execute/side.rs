@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use arrow::buffer::BooleanBuffer;
+
 use crate::job::{Held, Job, Result, cut_by_weight};
 use crate::orchestrate::{Cell, Cells};
 use crate::store::{NO_CELL, Piece, RowFilter, Selection, Store, apply_filter};
@@ -11,6 +13,7 @@ use crate::vector::{Codes, Element};
 const MOST_ROWS: usize = 4096;
 
 /// The rows of one cell, or as many of them as make a small share of the cache.
+#[derive(Clone)]
 pub struct BucketPlan {
     pub cell: u32,
     pub rows: usize,
@@ -26,6 +29,8 @@ pub struct Side<'a> {
     pub(super) selection: Selection,
     pub(super) cells: Vec<Cell>,
     pub(super) buckets: Vec<BucketPlan>,
+    /// Whether buckets keep their values once their codes are made.
+    pub(super) keeps_values: bool,
     pieces: Vec<Piece<'a>>,
     _held: Held,
 }
@@ -49,27 +54,46 @@ impl<'a> Side<'a> {
             None => whole,
         };
 
-        let limit = job.memory.budget() / 32;
-        let row_bytes = 16 + dimensions * element.bytes() + Codes::bytes_per_row(dimensions);
-        let attributes = Selection { columns: columns.clone(), ..Selection::default() };
-        let bytes = |piece: &Piece| piece.len() * row_bytes + piece.bytes(&attributes);
-        let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
-        let (mut pieces, mut buckets) = (Vec::with_capacity(whole.len()), Vec::new());
         let mut cells = vec![Cell::default(); store.layout.centres.len()];
         for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
-            let (cell, first) = (of_cell[0].extent.cell, pieces.len());
-            cells[cell as usize] = summarise(of_cell);
+            cells[of_cell[0].extent.cell as usize] = summarise(of_cell);
+        }
+        let selection = Selection { rowids: true, vectors: true, columns };
+        Ok(Self {
+            store,
+            element,
+            selection,
+            cells,
+            buckets: Vec::new(),
+            keeps_values: true,
+            pieces: Vec::new(),
+            _held: held,
+        }
+        .with_pieces(job, &whole))
+    }
+
+    /// Divides pieces, which are in order of cell, into buckets.
+    fn with_pieces(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
+        let (limit, dimensions) = (job.memory.budget() / 32, self.store.layout.space.dimensions);
+        let row_bytes = Self::coded_row_bytes(dimensions) + dimensions * self.element.bytes();
+        let attributes = Selection { columns: self.selection.columns.clone(), ..Selection::default() };
+        let bytes = |piece: &Piece| piece.len() * row_bytes + piece.bytes(&attributes);
+        // A piece of which few rows are wanted weighs what must be read for them.
+        let weight =
+            |piece: &Piece| bytes(piece).max(piece.bytes(&self.selection)).max(piece.len() * (limit / MOST_ROWS));
+        let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
+        for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+            let (cell, first) = (of_cell[0].extent.cell, self.pieces.len());
             for piece in of_cell {
                 let step = piece.len().div_ceil(piece.len().div_ceil(most_rows));
-                pieces.extend(
+                self.pieces.extend(
                     (0..piece.len()).step_by(step).map(|start| piece.slice(start..piece.len().min(start + step))),
                 );
             }
-            let weights = pieces[first..].iter().map(|piece| bytes(piece).max(piece.len() * (limit / MOST_ROWS)));
-            for run in cut_by_weight(weights, limit) {
+            for run in cut_by_weight(self.pieces[first..].iter().map(weight), limit) {
                 let run = first + run.start..first + run.end;
-                let members = &pieces[run.clone()];
-                buckets.push(BucketPlan {
+                let members = &self.pieces[run.clone()];
+                self.buckets.push(BucketPlan {
                     cell,
                     rows: members.iter().map(Piece::len).sum(),
                     bytes: members.iter().map(bytes).sum(),
@@ -77,15 +101,46 @@ impl<'a> Side<'a> {
                 });
             }
         }
-        Ok(Self {
-            store,
-            element,
-            selection: Selection { rowids: true, vectors: true, columns },
-            cells,
-            buckets,
-            pieces,
+        self
+    }
+
+    /// A row's memory without its values and attributes: its code, its rowid and its norm.
+    fn coded_row_bytes(dimensions: usize) -> usize {
+        Codes::bytes_per_row(dimensions) + 16
+    }
+
+    fn emptied(&self, job: &Job) -> Self {
+        let held = job.memory.hold(size_of_val(self.pieces.as_slice()));
+        Self {
+            selection: self.selection.clone(),
+            cells: self.cells.clone(),
+            buckets: Vec::new(),
+            pieces: Vec::new(),
             _held: held,
-        })
+            ..*self
+        }
+    }
+
+    /// The same buckets, loaded as codes alone.
+    pub(super) fn codes_only(&self, job: &Job) -> Self {
+        let row_bytes = Self::coded_row_bytes(self.store.layout.space.dimensions);
+        let buckets =
+            self.buckets.iter().map(|bucket| BucketPlan { bytes: bucket.rows * row_bytes, ..bucket.clone() }).collect();
+        let selection = Selection { vectors: true, ..Selection::default() };
+        Self { selection, buckets, keeps_values: false, pieces: self.pieces.clone(), ..self.emptied(job) }
+    }
+
+    /// Only the rows that `marks` selects in each bucket. The cells keep their bounds, and so the sieves their meaning.
+    pub(super) fn narrowed(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
+        let mut kept = Vec::new();
+        for (bucket, marks) in marks.enumerate() {
+            let mut done = 0;
+            for piece in self.pieces(bucket) {
+                kept.extend(piece.filtered(&marks.slice(done, piece.len())));
+                done += piece.len();
+            }
+        }
+        self.emptied(job).with_pieces(job, &kept)
     }
 
     pub fn rows(&self) -> u64 {

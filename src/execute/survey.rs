@@ -75,7 +75,15 @@ impl Survey<'_> {
         let scratches = read_ahead(job, requests.len(), request, |fetched| {
             job.drain(fetched, Scratch::default, |scratch, (at, mut fetched)| {
                 for &number in &buckets[requests[at].clone()] {
-                    let bucket = Bucket::load(job, &self.geometry.space, side, number, &selection, &mut fetched)?;
+                    let bucket = Bucket::load(
+                        job,
+                        &self.geometry.space,
+                        self.geometry.space.dimensions,
+                        side,
+                        number,
+                        &selection,
+                        &mut fetched,
+                    )?;
                     let visitors: Vec<usize> = visitors[bucket.cell as usize].set_indices().collect();
                     for visitors in visitors.chunks(256) {
                         self.visit(&bucket, positions[number], visitors, &findings, scratch);

@@ -190,6 +190,8 @@ fn recall_1_equals_brute_force_for_every_metric_kernel_and_schedule() {
                         schedule: Some(schedule),
                         eviction,
                         rows_per_cell: Some(60),
+                        screen: Some(round % 4 == 1),
+                        prefix: (round % 7 < 2).then_some(16),
                         ..Tuning::default()
                     };
                     let case = Case { metric, threshold, recall: 1.0, distances: round % 3 > 0 };
@@ -283,7 +285,7 @@ fn the_recall_promise_holds_on_sorted_data_and_in_a_cross_join() {
 }
 
 #[test]
-fn approximate_pairs_are_the_same_on_any_number_of_threads() {
+fn approximate_pairs_are_the_same_on_any_number_of_threads_screened_or_not() {
     let mut random = StdRng::seed_from_u64(11);
     let rows = clumps(&mut random, 40_000, 48, 0.5);
     let case = Case {
@@ -293,7 +295,8 @@ fn approximate_pairs_are_the_same_on_any_number_of_threads() {
         distances: true,
     };
     let run = |threads| {
-        let job = Job::for_test(8 << 20, threads);
+        let mut job = Job::for_test(8 << 20, threads);
+        job.tuning.screen = Some(threads == 2);
         let found = join(&job, &rows, None, case);
         assert!(job.stats.bytes_written.get() > 0 && job.stats.estimated_recall.lock().unwrap().0 < 1.0);
         found

@@ -38,6 +38,11 @@ pub struct Tuning {
     pub eviction: Eviction,
     pub rows_per_cell: Option<usize>,
     pub probes: Option<usize>,
+    /// Whether to screen with codes alone first.
+    pub screen: Option<bool>,
+    /// The leading dimensions that codes cover in an exact join.
+    pub prefix: Option<usize>,
+
     /// Drop no bucket pair that the triangle inequality allows.
     pub no_bucket_sieve: bool,
     /// Compare all rows of every bucket pair that is kept.

@@ -199,15 +199,28 @@ pub struct Sieves {
     pub reach: f32,
     pub pair_recall: f64,
     pub row_recall: f64,
+    /// The share of the rows that have any neighbour, on the side where it is highest. 1 if unknown.
+    pub matched_rows: f64,
 }
 
 impl Sieves {
-    pub const EXACT: Self =
-        Self { score: Scores::RANK, cut: Scores::ALL, reach: 1.0, pair_recall: 1.0, row_recall: 1.0 };
+    pub const EXACT: Self = Self {
+        score: Scores::RANK,
+        cut: Scores::ALL,
+        reach: 1.0,
+        pair_recall: 1.0,
+        row_recall: 1.0,
+        matched_rows: 1.0,
+    };
 }
 
 /// The cheapest setting that the evidence of every side supports. That is the exact one if no other is.
 pub fn calibrate(evidence: &[Evidence], costs: &Costs, recall: Recall, tuning: &Tuning) -> Sieves {
+    let matched = |side: &Evidence| {
+        side.iter().filter(|row| !row.neighbours.is_empty()).map(|row| row.weight).sum::<f64>()
+            / side.iter().map(|row| row.weight).sum::<f64>()
+    };
+    let matched_rows = evidence.iter().map(matched).fold(0.0, f64::max);
     let mut best = (f64::INFINITY, Sieves::EXACT);
     for score in
         [Scores::RANK, Scores::ARCCOS].into_iter().filter(|&score| !tuning.arccos_only || score == Scores::ARCCOS)
@@ -241,6 +254,7 @@ pub fn calibrate(evidence: &[Evidence], costs: &Costs, recall: Recall, tuning: &
                 reach,
                 pair_recall: recall(|side| &side.pairs),
                 row_recall: recall(|side| &side.rows),
+                matched_rows,
             },
         );
     }

@@ -13,6 +13,7 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 
+use datafusion::common::internal_datafusion_err;
 use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::error::Result;
@@ -28,7 +29,8 @@ const ROWS_PER_PARTITION: usize = 1024;
 
 #[derive(Debug)]
 pub struct PagedParquet {
-    listing: ListingTable,
+    /// A [`ListingTable`].
+    table: Arc<dyn TableProvider>,
     partitions: usize,
     /// The column whose every row is about to be checked for its length.
     vector: Option<String>,
@@ -43,7 +45,7 @@ impl PagedParquet {
         let plain = crypto.file_decryption.is_none() && crypto.factory_id.is_none();
         let (partitions, vector) = split.map_or((1, None), |(partitions, vector)| (partitions, Some(vector)));
         (plain && listing.table_paths().iter().all(|url| url.scheme() == "file")).then(|| Self {
-            listing: listing.clone(),
+            table: Arc::clone(table),
             partitions,
             vector,
         })
@@ -53,7 +55,7 @@ impl PagedParquet {
 #[async_trait]
 impl TableProvider for PagedParquet {
     fn schema(&self) -> SchemaRef {
-        self.listing.schema()
+        self.table.schema()
     }
 
     fn table_type(&self) -> TableType {
@@ -69,7 +71,7 @@ impl TableProvider for PagedParquet {
                 TableProviderFilterPushDown::Unsupported
             }
         };
-        Ok(self.listing.supports_filters_pushdown(filters)?.into_iter().map(on_folders).collect())
+        Ok(self.table.supports_filters_pushdown(filters)?.into_iter().map(on_folders).collect())
     }
 
     async fn scan(
@@ -79,11 +81,13 @@ impl TableProvider for PagedParquet {
         filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let listed = self.listing.list_files_for_scan(session, filters, None).await?;
+        let listing =
+            self.table.downcast_ref::<ListingTable>().ok_or_else(|| internal_datafusion_err!("not a listing table"))?;
+        let listed = listing.list_files_for_scan(session, filters, None).await?;
         let mut listed: Vec<_> = listed.file_groups.into_iter().flat_map(|group| group.into_inner()).collect();
         listed.sort_by(|a, b| a.path().cmp(b.path()));
         let folder_columns: Vec<String> =
-            self.listing.options().table_partition_cols.iter().map(|(name, _)| name.clone()).collect();
+            listing.options().table_partition_cols.iter().map(|(name, _)| name.clone()).collect();
         let open = move || {
             let open_one = |file: datafusion::datasource::listing::PartitionedFile| {
                 let path = LocalFileSystem::new().path_to_filesystem(file.path())?;

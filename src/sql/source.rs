@@ -18,13 +18,19 @@ pub use scan::{ordered_plan, partition_starts, plain_scan};
 use super::paths::PathsEnabled;
 use crate::vector::likelihood;
 
-#[derive(Clone, Debug)]
 pub struct SourceTable {
     /// As the user wrote it.
     pub name: String,
     pub plan: LogicalPlan,
     /// The number of the vector column.
     pub vector: usize,
+}
+
+/// A derived one would compile the `Debug` of the whole SQL syntax tree into this crate.
+impl std::fmt::Debug for SourceTable {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.name)
+    }
 }
 
 impl SourceTable {

@@ -138,7 +138,7 @@ impl Builder<'_> {
             tiers.push(segment)?;
         }
         drop(pieces);
-        drop(spill);
+        job.discard(spill);
         tiers.finish()
     }
 
@@ -206,6 +206,7 @@ impl Tiers<'_> {
             self.segments.drain(self.segments.len() - count..).map(|(_, segment)| segment).collect();
         let writer = FileWriter::new(PagedFile::temporary(*temp)?)?;
         let extents = merge(job, layout, &last, None, &writer)?;
+        job.discard(last);
         self.segments.push((tier, Segment { file: writer.finish()?, extents }));
         Ok(())
     }

@@ -88,13 +88,15 @@ impl<'a> Piece<'a> {
         self.mask.as_deref()
     }
 
-    /// The rows of a whole piece that `mask` selects, if any. Only the stretch from the first of
+    /// The rows that `mask` selects among the wanted rows, if any. Only the stretch from the first of
     /// them to the last is read, which is little when the extent is sorted by the filter's column.
     pub fn filtered(&self, mask: &BooleanBuffer) -> Option<Self> {
         let (first, last) = (mask.set_indices().next()?, mask.set_indices().last()?);
-        let mask: BooleanBuffer = mask.slice(first, last + 1 - first).iter().collect();
-        let mask = (mask.count_set_bits() < mask.len()).then(|| Box::new(mask));
-        Some(Self { rows: first as u32..last as u32 + 1, mask, ..*self })
+        let (stretch, mut verdicts) = (self.slice(first..last + 1), mask.iter().skip(first));
+        let mask: BooleanBuffer = (0..stretch.rows.len())
+            .map(|row| stretch.mask().is_none_or(|mask| mask.value(row)) && verdicts.next() == Some(true))
+            .collect();
+        Some(Self { mask: (mask.count_set_bits() < mask.len()).then(|| Box::new(mask)), ..stretch })
     }
 
     /// The wanted rows at these positions among the wanted rows.

@@ -7,7 +7,7 @@ use std::sync::mpsc::sync_channel;
 use std::time::Instant;
 
 use arrow::array::{Array, ArrayRef, BooleanArray};
-use arrow::buffer::{Buffer, MutableBuffer, ScalarBuffer};
+use arrow::buffer::ScalarBuffer;
 use arrow::compute::{concat, filter};
 use arrow::datatypes::DataType;
 use bytemuck::Zeroable;
@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::file::{PAGE, PAYLOAD, Page, PagedFile};
 use super::{Chunk, Piece, Selection, column};
 use crate::job::{Error, Held, Job, Result};
-use crate::vector::{Element, Matrix};
+use crate::vector::{BufferBuilder, Element, Matrix};
 
 /// Reads in flight at once.
 const READERS: usize = 4;
@@ -139,25 +139,23 @@ impl Fetched<'_> {
             self.verified = true;
         }
         let rows: usize = pieces.iter().map(Piece::len).sum();
-        let mut rowids = MutableBuffer::with_capacity(8 * rows);
+        let mut rowids = BufferBuilder::new(8 * rows);
         for piece in pieces.iter().filter(|_| selection.rowids) {
             self.copy_rows(piece, piece.rowid_range(), 8, &mut rowids);
         }
-        rowids.resize(8 * rows, 0);
+        rowids.pad_to(8 * rows);
 
         let first = pieces.first().filter(|_| selection.vectors);
         let dimensions = first.map_or(0, |piece| piece.extent.row_bytes as usize / piece.extent.element.bytes());
-        let mut values = MutableBuffer::with_capacity(rows * dimensions * element.bytes());
+        let mut values = BufferBuilder::new(rows * dimensions * element.bytes());
         for piece in pieces.iter().filter(|_| dimensions > 0) {
             let width = piece.extent.row_bytes as usize;
             if piece.extent.element == element {
                 self.copy_rows(piece, piece.vector_range(), width, &mut values);
             } else {
-                let mut narrow = MutableBuffer::with_capacity(piece.len() * width);
+                let mut narrow = BufferBuilder::new(piece.len() * width);
                 self.copy_rows(piece, piece.vector_range(), width, &mut narrow);
-                values.extend_from_slice(
-                    Matrix::new(piece.extent.element, dimensions, narrow.into()).widened(element).data(),
-                );
+                values.extend(Matrix::new(piece.extent.element, dimensions, narrow.finish()).widened(element).data());
             }
         }
 
@@ -167,18 +165,18 @@ impl Fetched<'_> {
             Ok(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
         };
         Ok(Chunk {
-            rowids: ScalarBuffer::from(Buffer::from(rowids)),
-            vectors: Matrix::new(element, dimensions, values.into()),
+            rowids: ScalarBuffer::from(rowids.finish()),
+            vectors: Matrix::new(element, dimensions, values.finish()),
             columns: selection.columns.iter().map(column).collect::<Result<_>>()?,
         })
     }
 
     fn column(&self, piece: &Piece, column: usize, data_type: &DataType) -> Result<ArrayRef> {
         let range = piece.column_range(column);
-        let (mut tag, mut body) = (0, MutableBuffer::with_capacity((range.end - range.start) as usize));
+        let (mut tag, mut body) = (0, BufferBuilder::new((range.end - range.start) as usize));
         self.visit(piece.file, range.start..range.start + 1, |bytes| tag = bytes[0]);
-        self.visit(piece.file, range.start + 1..range.end, |bytes| body.extend_from_slice(bytes));
-        let whole = column::decode(tag, body.into(), data_type, piece.extent.rows as usize)
+        self.visit(piece.file, range.start + 1..range.end, |bytes| body.extend(bytes));
+        let whole = column::decode(tag, body.finish(), data_type, piece.extent.rows as usize)
             .map_err(|error| Error::damaged(piece.file.path(), error))?;
         let array = whole.slice(piece.rows().start, piece.rows().len());
         Ok(match piece.mask() {
@@ -187,8 +185,8 @@ impl Fetched<'_> {
         })
     }
 
-    fn copy_rows(&self, piece: &Piece, range: Range<u64>, width: usize, out: &mut MutableBuffer) {
-        let mut copy = |range| self.visit(piece.file, range, |bytes| out.extend_from_slice(bytes));
+    fn copy_rows(&self, piece: &Piece, range: Range<u64>, width: usize, out: &mut BufferBuilder) {
+        let mut copy = |range| self.visit(piece.file, range, |bytes| out.extend(bytes));
         match piece.mask() {
             Some(mask) => mask.set_slices().for_each(|(start, end)| {
                 copy(range.start + (start * width) as u64..range.start + (end * width) as u64)

@@ -19,6 +19,8 @@ pub struct Codes {
 }
 
 impl Codes {
+    /// With fewer `dimensions` than the space has, a multiple of [`LANE`], codes cover only the
+    /// leading ones. Their distances are then lower bounds.
     pub fn with_capacity(dimensions: usize, rows: usize) -> Self {
         let depth = dimensions.div_ceil(LANE);
         Self {

@@ -1,9 +1,10 @@
 //! Rows of equal length and finite values, held in the narrowest type that loses nothing.
 
-use arrow::buffer::{Buffer, MutableBuffer};
+use arrow::buffer::Buffer;
 use bytemuck::Pod;
 use half::f16;
 
+use super::BufferBuilder;
 use super::reduce::sum_pairs;
 
 /// The order is part of the store format.
@@ -230,9 +231,9 @@ impl Matrix {
     ) -> Self {
         let element =
             rows.clone().map(|row| row.element).chain(at_least).reduce(Element::common).unwrap_or(Element::U8);
-        let mut data = MutableBuffer::with_capacity(rows.clone().count() * dimensions * element.bytes());
+        let mut data = BufferBuilder::new(rows.clone().count() * dimensions * element.bytes());
         rows.for_each(|row| append(&mut data, element, row));
-        Self::new(element, dimensions, data.into())
+        Self::new(element, dimensions, data.finish())
     }
 
     pub fn element(&self) -> Element {
@@ -284,12 +285,13 @@ impl Matrix {
     }
 }
 
-fn append(data: &mut MutableBuffer, element: Element, row: Row) {
+fn append(data: &mut BufferBuilder, element: Element, row: Row) {
     if element == row.element {
-        return data.extend_from_slice(row.bytes);
+        return data.extend(row.bytes);
     }
     with_scalar!(row.element, From => with_scalar!(element, To => {
-        data.extend(row.values::<From>().iter().map(|value| <To as Scalar>::from_f64(value.as_f64())));
+        let widened: Vec<To> = row.values::<From>().iter().map(|value| <To as Scalar>::from_f64(value.as_f64())).collect();
+        data.extend(bytemuck::cast_slice(&widened));
     }));
 }
 

@@ -7,6 +7,7 @@ mod columns;
 mod command;
 #[cfg(all(unix, feature = "cli"))]
 mod durability;
+mod layers;
 mod parquet_files;
 mod shapes;
 mod slt;

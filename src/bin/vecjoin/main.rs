@@ -15,10 +15,6 @@ use datafusion::error::Result;
 use crate::flags::{Flags, Script};
 use crate::shell::{Shell, Stop};
 
-/// The system's allocator keeps a heap for each thread, and with them far more than the memory limit.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 fn main() -> ExitCode {
     let (flags, scripts) = Flags::read();
     let outcome = tokio::runtime::Runtime::new().map_err(|error| Stop::Failed(error.into())).and_then(|runtime| {

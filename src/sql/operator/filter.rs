@@ -7,6 +7,7 @@ use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::Session;
 use datafusion::common::cast::as_boolean_array;
+use datafusion::common::cse::NormalizeEq;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::error::Result;
@@ -40,13 +41,15 @@ impl SideColumn {
 }
 
 /// Conjuncts over [`SideColumn`]s. With none, every row passes.
-#[derive(Clone, Debug, Default)]
+#[derive(Default)]
 pub struct Condition(Vec<Expr>);
 
 impl PartialEq for Condition {
     fn eq(&self, other: &Self) -> bool {
-        self.0.iter().all(|conjunct| other.0.contains(conjunct))
-            && other.0.iter().all(|conjunct| self.0.contains(conjunct))
+        let implies = |all: &Self, some: &Self| {
+            some.0.iter().all(|conjunct| all.0.iter().any(|known| known.normalize_eq(conjunct)))
+        };
+        implies(self, other) && implies(other, self)
     }
 }
 

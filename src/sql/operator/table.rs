@@ -23,7 +23,7 @@ use crate::execute::{Hand, Orientation, OutputColumn};
 use crate::sql::source::SourceTable;
 use crate::store::Snapshot;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub enum Sides {
     One { source: SourceTable, both_orders: bool },
     Two([SourceTable; 2]),

@@ -89,7 +89,7 @@ fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
 }
 
 fn plan_insert(statement: &DmlStatement, store: &Snapshot) -> Result<WriteTable> {
-    if statement.op != WriteOp::Insert(InsertOp::Append) {
+    if !matches!(statement.op, WriteOp::Insert(InsertOp::Append)) {
         return plan_err!(
             "a store can only be appended to, with INSERT INTO. To change its rows, COPY a query over it to a new store"
         );
