@@ -1,19 +1,17 @@
 //! Uses the extension from a DataFusion application: `cargo run --example embed`.
 
-use std::sync::Arc;
-
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::memory_pool::FairSpillPool;
+
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
-use datafusion_vector_join::{VectorJoinExt, fit_to_memory_limit};
+use datafusion_vector_join::{VectorJoinExt, fit_to_memory_limit, memory_pool};
 
 const MEMORY_LIMIT: usize = 64 << 20;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let runtime = RuntimeEnvBuilder::new().with_memory_pool(Arc::new(FairSpillPool::new(MEMORY_LIMIT))).build_arc()?;
+    let runtime = RuntimeEnvBuilder::new().with_memory_pool(memory_pool(MEMORY_LIMIT)).build_arc()?;
     let state = SessionStateBuilder::new()
         .with_config(fit_to_memory_limit(SessionConfig::new(), MEMORY_LIMIT))
         .with_runtime_env(runtime)

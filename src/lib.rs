@@ -29,4 +29,4 @@ mod vector;
 
 /// The version of DataFusion that this crate works with.
 pub use datafusion;
-pub use sql::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, parse_memory_limit};
+pub use sql::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool, parse_memory_limit};

@@ -28,7 +28,7 @@ fn batch_bytes(job: &Job) -> usize {
 pub(super) fn cache_bytes(job: &Job, graph: &BucketGraph) -> usize {
     let largest = graph.sizes().iter().copied().max().unwrap_or(0);
     let batches = job.threads().max(2) * batch_bytes(job).min(BUCKETS_PER_BATCH * largest);
-    let others = job.memory.budget() / 8 + Output::memory(job) + Schedule::planning_bytes(job);
+    let others = job.memory.budget() / 6 + Output::memory(job) + Schedule::planning_bytes(job);
     job.memory.available().saturating_sub(batches + others).max(3 * largest)
 }
 

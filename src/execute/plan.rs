@@ -21,7 +21,7 @@ pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)>
     let probes = probe_count(job, join).filter(|&count| lefts.max(rights) > ALWAYS_EXACT.max(4 * count as u64));
     if let Some(probes) = probes.filter(|&count| lefts.min(rights) <= count as u64) {
         let pairs = pairs_in_reach(job, join, probes.min((10.0 / join.recall.allowed_misses()) as usize))?;
-        let recall = 1.0 - join.recall.allowed_misses() / 10.0;
+        let recall = 1.0 - join.recall.allowed_misses() / 3.0;
         if pairs.len() <= graph_bytes / 2 / CellGraph::BYTES_PER_PAIR {
             return Ok((
                 Sieves { pair_recall: recall, row_recall: recall, ..sieves },

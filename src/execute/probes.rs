@@ -125,7 +125,7 @@ impl Probes {
         )
     }
 
-    /// How far the rows of this side lie beyond the borders of their own cells, all but a tenth of
+    /// How far the rows of this side lie beyond the borders of their own cells, all but a third of
     /// the share of rows that `recall` may miss. It is 0 if all are with their nearest centre.
     pub fn depth(&self, job: &Job, geometry: &Geometry, recall: Recall) -> Result<f32> {
         let (space, centres) = (geometry.space, geometry.left.occupied().1);
@@ -138,7 +138,7 @@ impl Probes {
             nearest.iter().map(beyond).filter(|depth| depth.is_finite()).fold(0.0, f32::max)
         })?;
         depths.sort_by(|a, b| b.total_cmp(a));
-        Ok(depths.get((depths.len() as f64 * recall.allowed_misses() / 10.0) as usize).copied().unwrap_or(0.0))
+        Ok(depths.get((depths.len() as f64 * recall.allowed_misses() / 3.0) as usize).copied().unwrap_or(0.0))
     }
 }
 

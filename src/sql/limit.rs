@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::config_datafusion_err;
+
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::prelude::SessionConfig;

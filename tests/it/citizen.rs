@@ -52,9 +52,9 @@ async fn a_limit_or_a_dropped_stream_stops_the_work_and_removes_its_files() {
 #[tokio::test(flavor = "multi_thread")]
 async fn copy_order_by_and_group_by_work_under_the_same_limit() {
     let (session, temp) = crowded(16 << 20);
-    let join = "vector_self_join('t', 0.12)";
+    let join = "vector_self_join('t', 0.2)";
     let count = number(&session, &format!("SELECT count(*) FROM {join}")).await;
-    assert!(count > 300_000);
+    assert!(count > 1_500_000);
     let out = tempfile::tempdir().unwrap();
     let path = out.path().join("pairs.parquet");
     assert_eq!(

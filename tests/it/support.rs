@@ -6,10 +6,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, AsArray, FixedSizeListArray, Float32Array, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Float64Type, Int64Type};
 use datafusion::datasource::MemTable;
-use datafusion::execution::memory_pool::FairSpillPool;
+
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_vector_join::{VectorJoinExt, enable_paths, fit_to_memory_limit};
+use datafusion_vector_join::{VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool};
 use parquet::arrow::ArrowWriter;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
@@ -22,8 +22,7 @@ pub fn session() -> SessionContext {
 }
 
 pub fn bounded_session(limit: usize, temp: &Path) -> SessionContext {
-    let runtime =
-        RuntimeEnvBuilder::new().with_memory_pool(Arc::new(FairSpillPool::new(limit))).with_temp_file_path(temp);
+    let runtime = RuntimeEnvBuilder::new().with_memory_pool(memory_pool(limit)).with_temp_file_path(temp);
     let config = fit_to_memory_limit(SessionConfig::new().with_target_partitions(2), limit);
     enable_paths(SessionContext::new_with_config_rt(config, runtime.build_arc().unwrap()).with_vector_join())
 }

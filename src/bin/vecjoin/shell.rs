@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::memory_pool::{FairSpillPool, TrackConsumersPool};
+
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
@@ -21,7 +21,7 @@ use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::functions::ParquetMetadataFunc;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
-use datafusion_vector_join::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit};
+use datafusion_vector_join::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool};
 use parking_lot::Mutex;
 
 use crate::flags::Flags;
@@ -66,7 +66,7 @@ pub struct Shell {
 impl Shell {
     pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
         let mut config = SessionConfig::from_env()?.with_information_schema(true);
-        // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
+
         let mut runtime = RuntimeEnvBuilder::new();
         if let Some(folder) = &flags.temp_dir {
             let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
@@ -74,13 +74,11 @@ impl Shell {
                 .map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
             runtime = runtime.with_temp_file_path(folder);
         }
+        // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
         runtime = runtime.with_max_temp_directory_size(u64::MAX / 2);
         if let Some(limit) = flags.memory_limit {
             config = fit_to_memory_limit(config, limit);
-            runtime = runtime.with_memory_pool(Arc::new(TrackConsumersPool::new(
-                FairSpillPool::new(limit),
-                std::num::NonZeroUsize::MIN.saturating_add(2),
-            )));
+            runtime = runtime.with_memory_pool(memory_pool(limit));
         }
         let state = SessionStateBuilder::new()
             .with_config(config)
