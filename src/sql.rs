@@ -7,6 +7,7 @@ mod operator;
 mod parquet;
 mod paths;
 mod pool;
+mod rewrite;
 mod session;
 mod settings;
 mod source;

@@ -35,9 +35,12 @@ pub use filter::{RowFilter, apply_filter};
 pub use folder::{Snapshot, attribute_columns, column_types};
 pub use format::FORMAT_VERSION;
 pub use ingest::{Source, SourceBatch};
-pub use scan::{StoredColumn, scan};
+pub use scan::{RowKind, StoredColumn, scan};
 
 use crate::vector::{Element, Points, Space};
+
+#[cfg(target_endian = "big")]
+compile_error!("stores hold rowids and vectors as they lie in little-endian memory");
 
 /// What all segments of a store share.
 #[derive(Debug)]

@@ -10,7 +10,7 @@ mod space;
 
 pub use buffer::BufferBuilder;
 pub use codes::{Codes, Encoder};
-pub use column::{MAX_DIMENSIONS, VectorReader, is_restorable, likelihood, restore};
+pub use column::{MAX_DIMENSIONS, VectorReader, element_type, is_restorable, likelihood, restore};
 pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;

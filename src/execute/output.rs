@@ -17,6 +17,10 @@ pub enum Hand {
     Right,
 }
 
+impl Hand {
+    pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum OutputColumn {
     Rowid(Hand),

@@ -147,6 +147,11 @@ impl<'a> Side<'a> {
         self.geometry().rows()
     }
 
+    /// No row is longer. It is 0 under cosine.
+    pub fn longest(&self) -> f64 {
+        self.geometry().longest()
+    }
+
     pub(super) fn geometry(&self) -> Cells<'_> {
         Cells { centres: &self.store.layout.centres, cells: &self.cells }
     }

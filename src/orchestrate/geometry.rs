@@ -31,6 +31,10 @@ impl Cells<'_> {
         (numbers, centres)
     }
 
+    pub fn longest(&self) -> f64 {
+        self.cells.iter().fold(0.0, |longest, cell| cell.length.max(longest))
+    }
+
     pub fn rows(&self) -> u64 {
         self.cells.iter().map(|cell| cell.rows).sum()
     }
@@ -70,8 +74,7 @@ impl Geometry<'_> {
     /// All pairs of occupied cells that pass the triangle test, or `None` if there are more than `most`.
     pub fn possible_pairs(&self, job: &Job, most: usize) -> Result<Option<Vec<(u32, u32)>>> {
         let origin = self.right.centres.median();
-        let longest = |side: Cells| side.cells.iter().fold(0.0, |longest, cell| cell.length.max(longest));
-        let Some(radius) = self.threshold.radius(longest(self.left), longest(self.right)) else {
+        let Some(radius) = self.threshold.radius(self.left.longest(), self.right.longest()) else {
             return Ok(Some(Vec::new()));
         };
         // The tile finds the pairs with d^2 <= 2a^2 + 2b^2, which include all with d <= a + b.

@@ -13,13 +13,14 @@ pub use exec::{OperatorExec, Task};
 pub use filter::{Condition, SideColumn};
 pub use input::Input;
 pub use metrics::Progress;
+pub use pairs::bucket_all;
 pub use runner::Run;
 pub use table::{PairTable, Sides};
 
 use crate::orchestrate::Recall;
 use crate::vector::Metric;
 
-const JOIN_EXEC: &str = "VectorSimilarityJoinExec";
+pub const JOIN_EXEC: &str = "VectorSimilarityJoinExec";
 
 /// What counts as a match, and how many matches must be found.
 #[derive(Clone, Copy, Debug)]
@@ -33,7 +34,7 @@ pub struct Query {
 
 impl Query {
     /// The `key=value` items of `EXPLAIN`.
-    fn details(&self, inputs: &[Input]) -> Vec<String> {
+    pub fn details(&self, inputs: &[Input]) -> Vec<String> {
         let names = if inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };
         let source = |(key, input): (&&str, &Input)| {
             format!("{key}={}{}", input.name, if input.store().is_some() { " (store)" } else { "" })

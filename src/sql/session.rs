@@ -7,6 +7,7 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
 use super::function::{NamedArguments, table_functions};
+use super::rewrite::RewriteJoins;
 use super::settings::Settings;
 use super::stores::{StoreFactory, StoreFormat, StoreOptions, StoreStatements};
 
@@ -44,6 +45,7 @@ impl VectorJoinExt for SessionStateBuilder {
         self.relation_planners().get_or_insert_default().push(Arc::new(NamedArguments));
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(StoreStatements))
+            .with_optimizer_rule(Arc::new(RewriteJoins))
     }
 }
 

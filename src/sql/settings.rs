@@ -12,11 +12,12 @@ use crate::orchestrate::Recall;
 pub struct Settings {
     pub recall: Recall,
     pub seed: u64,
+    pub rewrite: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { recall: Recall::EXACT, seed: 0 }
+        Self { recall: Recall::EXACT, seed: 0, rewrite: true }
     }
 }
 
@@ -51,9 +52,10 @@ impl ExtensionOptions for Settings {
                 self.recall = Recall::new(number).map_err(|message| config_datafusion_err!("vector_join.{message}"))?;
             }
             "seed" => self.seed = value.parse().map_err(|_| expected("a whole number from 0 up"))?,
+            "rewrite" => self.rewrite = value.to_lowercase().parse().map_err(|_| expected("true or false"))?,
             _ => {
                 return Err(config_datafusion_err!(
-                    "there is no setting vector_join.{key}. The settings are recall and seed"
+                    "there is no setting vector_join.{key}. The settings are recall, seed and rewrite"
                 ));
             }
         }
@@ -68,12 +70,17 @@ impl ExtensionOptions for Settings {
             description,
         };
         vec![
-            entry("recall", self.recall.get().to_string(), "The recall of a function that is given none. 1 is exact."),
+            entry(
+                "recall",
+                self.recall.get().to_string(),
+                "The recall of plain joins, and of a function that is given none. 1 is exact.",
+            ),
             entry(
                 "seed",
                 self.seed.to_string(),
                 "Seeds the sampling. Below recall 1, another seed misses other pairs.",
             ),
+            entry("rewrite", self.rewrite.to_string(), "Whether plain SQL joins on a distance run as vector joins."),
         ]
     }
 }

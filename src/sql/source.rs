@@ -13,7 +13,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
 pub use blocking::{Batches, BlockingScanExec, Partition, block_on, may_block, unblock};
-pub use scan::{ordered_plan, partition_starts, plain_scan};
+pub use scan::{ordered_plan, partition_starts, plain_scan, session_state};
 
 use super::paths::PathsEnabled;
 use crate::vector::likelihood;

@@ -15,7 +15,7 @@ use super::{
     read_bytes,
 };
 use crate::job::{Error, Job, Phase, Result, cut_by_weight};
-use crate::vector::{Element, Matrix, restore};
+use crate::vector::{Element, Matrix, element_type, restore};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StoredColumn {
@@ -23,21 +23,30 @@ pub enum StoredColumn {
     Vector,
 }
 
-/// Calls `emit` with chunks that hold `columns`, in their stored types, of the rows that pass `filter`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RowKind {
+    All,
+    WithDistance,
+    WithoutDistance,
+}
+
+/// Calls `emit` with chunks that hold `columns`, in their stored types, of the rows of `kind` that pass `filter`.
 pub fn scan(
     job: &Job,
     temp: &dyn TempFiles,
     store: &Store,
     columns: &[StoredColumn],
+    kind: RowKind,
     filter: Option<&RowFilter>,
     emit: &mut dyn FnMut(Chunk) -> Result<()>,
 ) -> Result<()> {
     let _held = job.memory.try_hold(store.footprint(), "the extent lists of this store")?;
     let (layout, all_rows) = (&store.layout, store.rows());
-    let pieces = match filter {
-        Some(filter) => apply_filter(job, store, &store.pieces(), filter)?,
-        None => store.pieces(),
-    };
+    let mut pieces = store.pieces();
+    pieces.retain(|piece| kind == RowKind::All || (kind == RowKind::WithoutDistance) == (piece.extent.cell == NO_CELL));
+    if let Some(filter) = filter {
+        pieces = apply_filter(job, store, &pieces, filter)?;
+    }
     let stored =
         |column: &StoredColumn| if let StoredColumn::Attribute(at) = column { *at } else { layout.attribute_count() };
     let types: Vec<DataType> = columns.iter().map(|column| layout.types[stored(column)].clone()).collect();
@@ -47,7 +56,8 @@ pub fn scan(
     let selection = |piece: &Piece| if piece.extent.cell == NO_CELL { &unusable } else { &usable };
 
     let restored_bytes = if usable.vectors {
-        layout.space.dimensions * element_width(&layout.types[layout.attribute_count()])
+        layout.space.dimensions
+            * element_type(&layout.types[layout.attribute_count()]).and_then(DataType::primitive_width).unwrap_or(8)
     } else {
         0
     };
@@ -56,14 +66,14 @@ pub fn scan(
             + piece.len() * (SORT_BYTES_PER_ROW + restored_bytes)
     };
     let mut requests: Vec<&[Piece]> = Vec::new();
-    for kind in pieces.chunk_by(|a, b| (a.extent.cell == NO_CELL) == (b.extent.cell == NO_CELL)) {
+    for alike in pieces.chunk_by(|a, b| (a.extent.cell == NO_CELL) == (b.extent.cell == NO_CELL)) {
         requests.extend(
             cut_by_weight(
-                kind.iter().map(|piece| size(piece).max(piece.bytes(selection(piece))) + 4096),
+                alike.iter().map(|piece| size(piece).max(piece.bytes(selection(piece))) + 4096),
                 read_bytes(job),
             )
             .into_iter()
-            .map(|some| &kind[some]),
+            .map(|some| &alike[some]),
         );
     }
     let (total, rows): (usize, usize) = (pieces.iter().map(size).sum(), pieces.iter().map(Piece::len).sum());
@@ -134,15 +144,6 @@ const SORT_BYTES_PER_ROW: usize = 16;
 
 fn sort_bytes(chunk: &Chunk) -> usize {
     chunk.bytes() + SORT_BYTES_PER_ROW * chunk.len()
-}
-
-fn element_width(list: &DataType) -> usize {
-    match list {
-        DataType::List(field) | DataType::LargeList(field) | DataType::FixedSizeList(field, _) => {
-            field.data_type().primitive_width().unwrap_or(8)
-        }
-        _ => 8,
-    }
 }
 
 /// Emits the rows of `chunks` in rowid order, in small chunks that cross no multiple of `span`.

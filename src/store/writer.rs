@@ -43,10 +43,13 @@ impl PageBuffer {
     }
 }
 
+/// A sealed buffer, and the number of its first page.
+type Write = (u64, PageBuffer);
+
 pub struct FileWriter {
     shared: Arc<Shared>,
     next_page: AtomicU64,
-    behind: Option<(SyncSender<(u64, PageBuffer)>, JoinHandle<()>)>,
+    behind: Option<(SyncSender<Write>, JoinHandle<()>)>,
 }
 
 struct Shared {

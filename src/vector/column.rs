@@ -43,10 +43,14 @@ fn element_field(data_type: &DataType) -> Option<&Arc<Field>> {
     }
 }
 
+pub fn element_type(data_type: &DataType) -> Option<&DataType> {
+    element_field(data_type).map(|field| field.data_type())
+}
+
 /// Whether [`restore`] gives back exactly the column that a matrix was read from.
 pub fn is_restorable(data_type: &DataType) -> bool {
     use DataType::{Int8, Int16, Int32, UInt8, UInt16, UInt32};
-    element_field(data_type).map(|field| field.data_type()).is_some_and(|element| {
+    element_type(data_type).is_some_and(|element| {
         element.is_floating() || matches!(element, Int8 | Int16 | Int32 | UInt8 | UInt16 | UInt32)
     })
 }
@@ -80,6 +84,7 @@ pub struct VectorReader {
     others: String,
     /// The rowid of the source's first row.
     base: i64,
+    extremes_apart: bool,
 }
 
 impl VectorReader {
@@ -93,12 +98,18 @@ impl VectorReader {
             first: None,
             others: "earlier rows".to_owned(),
             base: 0,
+            extremes_apart: false,
         }
     }
 
     /// Holds all rows to the length of some `others`, such as "the store's rows".
     pub fn expecting(self, dimensions: usize, others: &str) -> Self {
         Self { first: Some((dimensions, -1)), others: others.to_owned(), ..self }
+    }
+
+    /// Treats a row as having no distance if the plain formula would overflow or vanish on it.
+    pub fn setting_extremes_apart(self, extremes_apart: bool) -> Self {
+        Self { extremes_apart, ..self }
     }
 
     /// Messages count rows from this rowid.
@@ -217,7 +228,7 @@ impl VectorReader {
 
         let has_distance = self.kernel.vectorised(
             #[inline(always)]
-            || with_scalar!(matrix.element(), T => rows_with_distance::<T>(&matrix, self.metric)),
+            || with_scalar!(matrix.element(), T => rows_with_distance::<T>(&matrix, self.metric, self.extremes_apart)),
         );
         let mut usable = usable.finish();
         if has_distance.contains(&false) {
@@ -283,7 +294,7 @@ fn to_matrix(values: &ArrayRef, dimensions: usize) -> Result<Matrix> {
 }
 
 #[inline(always)]
-fn rows_with_distance<T: Scalar>(matrix: &Matrix, metric: Metric) -> Vec<bool> {
+fn rows_with_distance<T: Scalar>(matrix: &Matrix, metric: Metric, extremes_apart: bool) -> Vec<bool> {
     // `as_f32` carries the infinities and NaNs of f16 to numbers from 65,536 up.
     let limit = if T::ELEMENT == Element::F16 { 65_536.0 } else { f32::INFINITY };
     let mut verdicts = Vec::with_capacity(matrix.len());
@@ -293,7 +304,8 @@ fn rows_with_distance<T: Scalar>(matrix: &Matrix, metric: Metric) -> Vec<bool> {
             for value in row {
                 largest = largest.max(value.as_f64().abs().to_bits());
             }
-            (largest < f64::INFINITY.to_bits(), largest >= f64::MIN_POSITIVE.to_bits())
+            let (least, most) = if extremes_apart { (1e-140, 1e140) } else { (f64::MIN_POSITIVE, f64::INFINITY) };
+            (largest < f64::to_bits(most), largest >= f64::to_bits(least))
         } else {
             let mut largest = 0;
             for value in row {

@@ -9,6 +9,7 @@ mod command;
 mod durability;
 mod layers;
 mod parquet_files;
+mod plain_joins;
 mod shapes;
 mod slt;
 mod stores;

@@ -55,7 +55,7 @@ impl PartialEq for Condition {
 
 impl Condition {
     /// Whether an expression can be evaluated on a row alone, at any time, with the same result.
-    fn can_hold(expr: &Expr) -> bool {
+    pub fn can_hold(expr: &Expr) -> bool {
         let needs_more = |expr: &Expr| {
             Ok(match expr {
                 Expr::ScalarFunction(call) => call.func.as_async().is_some(),

@@ -30,6 +30,7 @@ pub struct Input {
     /// For each stored attribute that is of use: the source's column, and the attribute's number.
     attributes: Vec<(usize, usize)>,
     origin: Origin,
+    extremes_apart: bool,
     /// Whether rows that fail the one condition of this input are gone before any side sees it.
     pub is_filtered: bool,
 }
@@ -82,6 +83,7 @@ impl Input {
             metric,
             attributes,
             origin,
+            extremes_apart: false,
             is_filtered: false,
         }
     }
@@ -122,6 +124,11 @@ impl Input {
         self
     }
 
+    /// See [`VectorReader::setting_extremes_apart`].
+    pub fn setting_extremes_apart(self) -> Self {
+        Self { extremes_apart: true, ..self }
+    }
+
     /// The number, among the stored attributes, of a column of the source. The vector column has
     /// none if it can be had back from the stored vectors.
     pub fn stored(&self, column: usize) -> Option<usize> {
@@ -130,6 +137,11 @@ impl Input {
 
     pub fn store(&self) -> Option<&Snapshot> {
         if let Origin::Store(store) = &self.origin { Some(store) } else { None }
+    }
+
+    /// The points of two stores can be compared only if they have one unit.
+    pub fn shares_unit_with(&self, other: &Snapshot) -> bool {
+        self.store().is_none_or(|store| store.manifest.unit_exponent == other.manifest.unit_exponent)
     }
 
     pub fn child(&self) -> Option<&Arc<dyn ExecutionPlan>> {
@@ -160,7 +172,8 @@ impl Input {
         };
         let kernel = Kernel::select(run.job.tuning.kernel.as_deref());
         let mut reader = VectorReader::new(&self.name, self.schema.field(self.vector).name(), self.metric, kernel)
-            .counting_from(first_rowid as i64);
+            .counting_from(first_rowid as i64)
+            .setting_extremes_apart(self.extremes_apart);
         if let Build::Reuse(layout, whose) = how {
             reader = reader.expecting(layout.space.dimensions, whose);
         }

@@ -104,7 +104,7 @@ impl Task for PairTask {
 }
 
 /// Buckets the inputs. The second takes the cells of a store or of the larger, so that their borders coincide.
-fn bucket_all(run: &Run, inputs: &[Input], query: &Query) -> job::Result<Vec<Store>> {
+pub fn bucket_all(run: &Run, inputs: &[Input], query: &Query) -> job::Result<Vec<Store>> {
     let train = Build::Train(query.metric, CellCount::Automatic);
     let [left, right] = inputs else { return inputs.iter().map(|input| input.bucket(run, train, 0)).collect() };
     let claim = |input: &Input| (input.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));

@@ -84,7 +84,7 @@ struct Execution {
 
 /// Lives as long as any stream does.
 struct Shared {
-    start: Mutex<Option<Box<dyn FnOnce() -> Result<()> + Send>>>,
+    start: Mutex<Option<Start>>,
     batches: tokio::sync::Mutex<mpsc::Receiver<Result<RecordBatch>>>,
     cancelled: Arc<AtomicBool>,
     _wanted: watch::Sender<()>,
@@ -159,6 +159,7 @@ impl Runner {
     }
 }
 
+type Start = Box<dyn FnOnce() -> Result<()> + Send>;
 type Work = Box<dyn FnOnce(&Run) -> job::Result<()> + Send>;
 
 impl Shared {

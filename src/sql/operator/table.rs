@@ -24,6 +24,7 @@ use crate::sql::source::SourceTable;
 use crate::store::Snapshot;
 
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "a query has one")]
 pub enum Sides {
     One { source: SourceTable, both_orders: bool },
     Two([SourceTable; 2]),
@@ -37,8 +38,6 @@ impl Sides {
         }
     }
 }
-
-const HANDS: [Hand; 2] = [Hand::Left, Hand::Right];
 
 #[derive(Debug)]
 pub struct PairTable {
@@ -58,7 +57,7 @@ enum Pushdown {
 impl PairTable {
     pub fn new(query: Query, sides: Sides) -> Self {
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
-        for (hand, prefix) in HANDS.into_iter().zip(["left_", "right_"]) {
+        for (hand, prefix) in Hand::BOTH.into_iter().zip(["left_", "right_"]) {
             let source = sides.source(hand);
             fields.push(Field::new(format!("{prefix}rowid"), DataType::Int64, false));
             columns.push((hand, SideColumn::Rowid));
@@ -88,7 +87,7 @@ impl PairTable {
             let column = |name: &str| self.column(name).filter(|(owner, _)| *owner == hand).map(|(_, column)| column);
             Condition::conjunct(filter, column).map(|conjunct| Pushdown::Side(hand, conjunct))
         };
-        HANDS.into_iter().filter(|_| filter.any_column_refs()).find_map(on_side)
+        Hand::BOTH.into_iter().filter(|_| filter.any_column_refs()).find_map(on_side)
     }
 }
 
@@ -137,27 +136,29 @@ impl TableProvider for PairTable {
         let orientation = match &self.sides {
             Sides::One { source, both_orders } if conditions[0] == conditions[1] => {
                 inputs.push(
-                    Input::plan(session, source, query.metric, &shown(&HANDS), &conditions[..1], &|_| true).await?,
+                    Input::plan(session, source, query.metric, &shown(&Hand::BOTH), &conditions[..1], &|_| true)
+                        .await?,
                 );
-                sides.push(SidePlan::new(session, &inputs, 0, &shown(&HANDS), &conditions[0])?);
+                sides.push(SidePlan::new(session, &inputs, 0, &shown(&Hand::BOTH), &conditions[0])?);
                 if *both_orders { Orientation::BothOrders } else { Orientation::EarlierLeft }
             }
             Sides::One { source, both_orders } => {
-                inputs.push(Input::plan(session, source, query.metric, &shown(&HANDS), &conditions, &|_| true).await?);
-                for hand in HANDS {
+                inputs.push(
+                    Input::plan(session, source, query.metric, &shown(&Hand::BOTH), &conditions, &|_| true).await?,
+                );
+                for hand in Hand::BOTH {
                     sides.push(SidePlan::new(session, &inputs, 0, &shown(&[hand]), &conditions[hand as usize])?);
                 }
                 if *both_orders { Orientation::OnlyDistinct } else { Orientation::OnlyEarlierLeft }
             }
             Sides::Two(sources) => {
-                for (at, hand) in HANDS.into_iter().enumerate() {
-                    // The points of two stores can be compared only if they have one unit.
-                    let unit = inputs.first().and_then(Input::store).map(|store| store.manifest.unit_exponent);
-                    let suits = |store: &Snapshot| unit.is_none_or(|unit| unit == store.manifest.unit_exponent);
-                    inputs.push(
+                for (at, hand) in Hand::BOTH.into_iter().enumerate() {
+                    let suits =
+                        |store: &Snapshot| inputs.first().is_none_or(|first: &Input| first.shares_unit_with(store));
+                    let input =
                         Input::plan(session, &sources[at], query.metric, &shown(&[hand]), &conditions[at..=at], &suits)
-                            .await?,
-                    );
+                            .await?;
+                    inputs.push(input);
                     sides.push(SidePlan::new(session, &inputs, at, &shown(&[hand]), &conditions[at])?);
                 }
                 Orientation::AsFound

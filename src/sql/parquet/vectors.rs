@@ -65,11 +65,7 @@ impl VectorPages {
         let agrees = !matches!(data_type, DataType::FixedSizeList(_, len) if *len as usize != dimensions);
         let offsets =
             [column.dictionary_page_offset().unwrap_or(0), column.data_page_offset(), column.compressed_size()];
-        if !agrees
-            || column.column_descr().max_rep_level() != 1
-            || offsets.iter().any(|&offset| offset < 0)
-            || cfg!(target_endian = "big")
-        {
+        if !agrees || column.column_descr().max_rep_level() != 1 || offsets.iter().any(|&offset| offset < 0) {
             return None;
         }
         Some(Self {

@@ -16,6 +16,11 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use super::{BlockingScanExec, SourceTable};
 use crate::sql::parquet::PagedParquet;
 
+/// A copy of the session's state, whose settings can be changed.
+pub fn session_state(session: &dyn Session) -> Result<SessionState> {
+    session.as_any().downcast_ref().cloned().ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))
+}
+
 /// The physical plan of some of a source's columns. Its partitions, one after another, give the
 /// rows in order.
 pub async fn ordered_plan(
@@ -23,8 +28,7 @@ pub async fn ordered_plan(
     source: &SourceTable,
     columns: &[usize],
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let state = session.as_any().downcast_ref::<SessionState>();
-    let mut state = state.ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))?.clone();
+    let mut state = session_state(session)?;
     // With one target partition DataFusion neither splits files nor shuffles rows.
     let threads = std::mem::replace(&mut state.config_mut().options_mut().execution.target_partitions, 1);
 

@@ -17,7 +17,7 @@ use crate::job;
 use crate::sql::error::raise;
 use crate::sql::operator::{Condition, Input, OperatorExec, Run, SideColumn, Task};
 use crate::sql::source::unblock;
-use crate::store::{RowFilter, Snapshot, StoredColumn, scan};
+use crate::store::{RowFilter, RowKind, Snapshot, StoredColumn, scan};
 
 /// The path that a location names, if it is on the local file system.
 pub fn local_path(location: &str) -> Result<PathBuf> {
@@ -143,7 +143,7 @@ impl Task for ScanTask {
         if self.columns.is_empty() && self.filter.is_none() {
             return emit_stored(&run.schema, &[], store.rows() as usize, &|batch| run.emit(batch));
         }
-        scan(&run.job, &run.temp, &store, &self.columns, self.filter.as_ref(), &mut emit)
+        scan(&run.job, &run.temp, &store, &self.columns, RowKind::All, self.filter.as_ref(), &mut emit)
     }
 }
 

@@ -1,0 +1,117 @@
+//! Recognises a conjunct that bounds the distance between the two sides of a join.
+
+use arrow::datatypes::DataType;
+use datafusion::functions_nested::all_default_nested_functions;
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator};
+use datafusion::scalar::ScalarValue;
+
+use crate::vector::{Metric, likelihood};
+
+/// Far above the rounding of a sum of the longest vector in f64, and far below any distance of interest.
+const SLACK: f64 = 1e-10;
+
+pub struct Bound {
+    pub metric: Metric,
+    /// Wide enough for the rounding of the built-in function, but for that of a dot product, which
+    /// grows with the vectors.
+    pub threshold: f64,
+    /// The built-in function, with the left side's argument first.
+    pub call: ScalarFunction,
+}
+
+impl Bound {
+    /// The slack for a dot product of vectors up to these lengths.
+    pub fn dot_slack(left: f64, right: f64) -> f64 {
+        SLACK * left * right
+    }
+
+    pub fn of(conjunct: &Expr, join: &Join) -> Option<Self> {
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else { return None };
+        let (lower, upper) = match op {
+            Operator::Lt | Operator::LtEq => (left, right),
+            Operator::Gt | Operator::GtEq => (right, left),
+            _ => return None,
+        };
+        // Now `lower - upper <= 0`, which is `sign * call + offset <= 0`.
+        let (Term { call, sign, offset, size }, constant) = match (constant(lower), constant(upper)) {
+            (None, Some(constant)) => (Term::of(lower)?, -constant),
+            (Some(constant), None) => (Term::of(upper)?.negated(), constant),
+            _ => return None,
+        };
+        let metric = match (call.name(), sign > 0.0) {
+            ("array_distance", true) => Metric::L2,
+            ("cosine_distance", true) => Metric::Cosine,
+            ("inner_product", false) => Metric::NegativeInnerProduct,
+            _ => return None,
+        };
+        let threshold =
+            -(offset + constant) + SLACK * (size + constant.abs() + if metric == Metric::Cosine { 1.0 } else { 0.0 });
+        let is_built_in = all_default_nested_functions().contains(&call.func);
+        let [first, second] = &call.args[..] else { return None };
+        let belongs = |vector: &Expr, side: &LogicalPlan| {
+            let in_side = vector.any_column_refs()
+                && vector.column_refs().into_iter().all(|column| side.schema().has_column(column));
+            in_side
+                && uncast(vector, side).get_type(side.schema()).is_ok_and(|data_type| likelihood(&data_type).is_some())
+        };
+        let (left, right) = [(first, second), (second, first)]
+            .into_iter()
+            .find(|(left, right)| belongs(left, &join.left) && belongs(right, &join.right))?;
+        let call = ScalarFunction::new_udf(call.func.clone(), vec![left.clone(), right.clone()]);
+        (is_built_in && threshold.is_finite()).then_some(Self { metric, threshold, call })
+    }
+}
+
+/// A vector argument without the cast to a list of Float64 that the built-in functions add.
+pub fn uncast<'a>(vector: &'a Expr, side: &LogicalPlan) -> &'a Expr {
+    let to_doubles = |data_type: DataType| matches!(data_type, DataType::List(field) | DataType::LargeList(field) if *field.data_type() == DataType::Float64);
+    match vector {
+        Expr::Cast(cast) if vector.get_type(side.schema()).is_ok_and(to_doubles) => {
+            let is_list = cast
+                .expr
+                .get_type(side.schema())
+                .is_ok_and(|data_type| data_type.is_nested() && likelihood(&data_type).is_some());
+            if is_list { &cast.expr } else { vector }
+        }
+        other => other,
+    }
+}
+
+fn constant(expr: &Expr) -> Option<f64> {
+    if let Some(ScalarValue::Float64(value)) = expr.as_literal() { *value } else { None }
+}
+
+/// `sign * call + offset`. `size` is the magnitude of the constants, for their rounding.
+struct Term<'a> {
+    call: &'a ScalarFunction,
+    sign: f64,
+    offset: f64,
+    size: f64,
+}
+
+impl<'a> Term<'a> {
+    fn of(expr: &'a Expr) -> Option<Self> {
+        match expr {
+            Expr::ScalarFunction(call) => Some(Self { call, sign: 1.0, offset: 0.0, size: 0.0 }),
+            Expr::Alias(alias) => Self::of(&alias.expr),
+            Expr::Negative(inner) => Some(Self::of(inner)?.negated()),
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (constant(left), op, constant(right)) {
+                (Some(value), Operator::Plus, None) => Some(Self::of(right)?.plus(value)),
+                (Some(value), Operator::Minus, None) => Some(Self::of(right)?.negated().plus(value)),
+                (None, Operator::Plus, Some(value)) => Some(Self::of(left)?.plus(value)),
+                (None, Operator::Minus, Some(value)) => Some(Self::of(left)?.plus(-value)),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    fn negated(self) -> Self {
+        Self { sign: -self.sign, offset: -self.offset, ..self }
+    }
+
+    fn plus(self, value: f64) -> Self {
+        Self { offset: self.offset + value, size: self.size + value.abs(), ..self }
+    }
+}
