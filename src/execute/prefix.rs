@@ -62,10 +62,12 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
     )?;
     let all: f64 = tallies.iter().map(|(all, _)| all).sum();
     let passing = |depth: usize| tallies.iter().flat_map(|(_, by_lanes)| &by_lanes[depth..]).sum::<f64>() / all;
-    // Short codes weaken the row sieve, so they are charged for every pair.
+    // Short codes weaken the row sieve, so they are charged for every pair. Only whole codes can
+    // prove a match, which spares its recheck when no distance is wanted.
     let cost = |depth: usize| {
-        (depth as f64 + OVERHEAD_LANES) * if depth < lanes { 1.0 } else { passing(0) }
-            + passing(depth) * RECHECK_COST * lanes as f64
+        let (compared, proven) = if depth < lanes { (1.0, false) } else { (passing(0), !join.distances) };
+        (depth as f64 + OVERHEAD_LANES) * compared
+            + if proven { 0.0 } else { passing(depth) * RECHECK_COST * lanes as f64 }
     };
     Ok((1..=lanes)
         .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))

@@ -67,5 +67,10 @@ async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TablePr
     };
     let options = ListingOptions::new(format.create(state, &Default::default())?).with_file_extension(extension);
     let config = ListingTableConfig::new(url).with_listing_options(options).infer_partitions_from_path(state).await?;
-    Ok(Some(Arc::new(ListingTable::try_new(config.infer_schema(state).await?)?)))
+    Ok(Some(Arc::new(ListingTable::try_new(
+        config
+            .infer_schema(state)
+            .await
+            .map_err(|error| plan_datafusion_err!("cannot read '{path}': {}", error.strip_backtrace()))?,
+    )?)))
 }

@@ -95,9 +95,10 @@ fn the_first_failing_statement_ends_the_run() {
 
 #[test]
 fn bad_flags_and_files_are_named() {
-    let cases: [(&[&str], &[u8], &str); 4] = [
+    let cases: [(&[&str], &[u8], &str); 5] = [
         (&["-f", "missing.sql"], b"", "cannot read 'missing.sql'"),
         (&[], b"SELECT '\xff'", "standard input is not UTF-8"),
+        (&["-c", "CREATE TABLE t (id INT, v FLOAT[]); INSERT INTO t SELECT v, id FROM t"], b"", "in another order"),
         (&["-m", "lots"], b"", "a size such as 64m"),
         (&["--temp-dir", "Cargo.toml", "-c", "SELECT 1"], b"", "cannot use 'Cargo.toml' for --temp-dir"),
     ];

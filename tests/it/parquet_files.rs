@@ -100,3 +100,11 @@ async fn a_folder_counts_rows_in_path_order_and_has_its_partition_columns() {
     );
     assert_eq!(sorted_lines(&session, &sql).await, ["0 2024 2 2025", "2 2025 4 2026"]);
 }
+
+#[tokio::test]
+async fn a_damaged_file_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("cut.parquet");
+    std::fs::write(&path, "PAR1 and then nothing").unwrap();
+    assert_fails(&session(), &format!("SELECT * FROM vector_self_join('{}', 0)", path.display()), "cut.parquet").await;
+}

@@ -42,7 +42,9 @@ async fn near_identical_rows_beyond_the_limit_stay_within_it() {
     register(&session, "t", table(lists(Arc::new(Float32Array::from_iter_values(values)), 1024)));
     let sql = "SELECT count(*) FROM vector_self_join('t', 0.5)";
     assert_eq!(number(&session, sql).await, 199_990_000);
-    assert!(metrics(&session, sql).await("peak_memory") <= 64 << 20);
+    let metric = metrics(&session, sql).await;
+    assert!(metric("peak_memory") <= 64 << 20);
+    assert_eq!(metric("rechecks"), 0, "the codes alone prove these pairs");
 }
 
 #[tokio::test]

@@ -158,8 +158,9 @@ async fn a_range_of_the_sort_column_and_a_few_rows_read_little() {
     let bytes = async |from: &str| metrics(&session, &format!("SELECT distance FROM {from}")).await("bytes_read");
     let all = bytes("vector_self_join('s', 0.3)").await;
     assert!(bytes("vector_self_join('s', 0.3) WHERE left_id < 1500 AND right_id < 1500").await < all / 4);
+    make_store(&session, folder.path(), "fine", "OPTIONS ('vectors.buckets' '1000')").await;
     for recall in [1.0, 0.9] {
-        let join = format!("vector_join('few', 's', 0.5, {recall})");
+        let join = format!("vector_join('few', 'fine', 0.5, {recall})");
         assert!(bytes(&join).await < all / 3);
         assert_same_pairs(&pairs(&session, &join).await, &brute_force_cross(&rows[..3], &rows, 0.5));
     }

@@ -49,7 +49,13 @@ impl From<DataFusionError> for Stop {
 impl fmt::Display for Stop {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Failed(error) => write!(f, "{}", error.strip_backtrace()),
+            Self::Failed(error) => {
+                let message = error.strip_backtrace();
+                // DataFusion refuses such an INSERT before a store can say what is wrong with it.
+                let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
+                let hint = "\nINSERT matches columns by position. If they are in another order than the table's, select them by name.";
+                write!(f, "{message}{}", if misplaced { hint } else { "" })
+            }
             Self::Interrupted(_) => f.write_str("Interrupted."),
             Self::OutputClosed => f.write_str("Standard output is closed."),
         }
