@@ -1,6 +1,8 @@
 //! Everything that DataFusion sees: table functions, the operator, tables and settings.
 
+mod distances;
 mod error;
+mod files;
 mod function;
 mod limit;
 mod operator;

@@ -26,7 +26,7 @@ use arrow::datatypes::DataType;
 
 pub use build::{Build, build};
 pub use chunk::Chunk;
-pub use column::{from_stored, stored_type, widest_row};
+pub use column::{array_bytes, from_stored, stored_type, widest_row};
 pub use commit::{Design, Transaction};
 pub use extent::{Extent, NO_CELL, Piece, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes};

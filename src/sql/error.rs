@@ -18,3 +18,7 @@ pub fn raise(operator: &str, error: Error) -> DataFusionError {
 pub fn lower(error: impl Into<DataFusionError>) -> Error {
     Error::External(Box::new(error.into()))
 }
+
+pub fn unreadable(path: &std::path::Path, cause: impl std::fmt::Display) -> DataFusionError {
+    DataFusionError::Execution(format!("cannot read '{}': {cause}", path.display()))
+}

@@ -22,10 +22,7 @@ use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::ExecutionPlan;
 
 use self::rows::{ParquetFile, Scan};
-use super::source::{BlockingScanExec, Partition, unblock};
-
-/// A thread is not worth starting for fewer rows.
-const ROWS_PER_PARTITION: usize = 1024;
+use super::source::{BlockingScanExec, row_partitions, unblock};
 
 #[derive(Debug)]
 pub struct PagedParquet {
@@ -102,11 +99,7 @@ impl TableProvider for PagedParquet {
         let rows: usize = files.iter().map(|file| file.rows).sum();
         let details = format!("files={}, rows={rows}", files.len());
         let scan = Arc::new(Scan { files, schema: Arc::clone(&schema), vector: self.vector.clone() });
-        let count = self.partitions.min(rows / ROWS_PER_PARTITION).max(1);
-        let partition = |number: usize| {
-            let (scan, range) = (Arc::clone(&scan), rows * number / count..rows * (number + 1) / count);
-            Partition { rows: Some(range.len()), open: Arc::new(move || Arc::clone(&scan).read(range.clone())) }
-        };
-        Ok(Arc::new(BlockingScanExec::new("PagedParquetExec", details, schema, (0..count).map(partition).collect())))
+        let partitions = row_partitions(rows, self.partitions, move |rows| Arc::clone(&scan).read(rows));
+        Ok(Arc::new(BlockingScanExec::new("PagedParquetExec", details, schema, partitions)))
     }
 }

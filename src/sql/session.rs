@@ -6,7 +6,10 @@ use datafusion::config::TableOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
+use super::distances::accept_text;
+use super::files::RawKind;
 use super::function::{NamedArguments, table_functions};
+use super::paths::RawFileFactory;
 use super::rewrite::RewriteJoins;
 use super::settings::Settings;
 use super::stores::{StoreFactory, StoreFormat, StoreOptions, StoreStatements};
@@ -42,6 +45,10 @@ impl VectorJoinExt for SessionStateBuilder {
         self.table_functions()
             .get_or_insert_default()
             .extend(table_functions().map(|function| (function.name().to_owned(), function)));
+        accept_text(self.scalar_functions().get_or_insert_default());
+        for (name, _) in RawKind::ALL {
+            self = self.with_table_factory(name.to_uppercase(), Arc::new(RawFileFactory));
+        }
         self.relation_planners().get_or_insert_default().push(Arc::new(NamedArguments));
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(StoreStatements))

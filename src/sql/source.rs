@@ -1,22 +1,25 @@
 //! The sources of the table functions: finding one by name, its vector column, and its plan.
 
 mod blocking;
+mod column;
 mod scan;
 
 use std::sync::Arc;
 
 use arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{TableReference, plan_datafusion_err, plan_err};
+use datafusion::common::{TableReference, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
-pub use blocking::{Batches, BlockingScanExec, Partition, block_on, may_block, unblock};
+pub use blocking::{
+    BATCH_BYTES, Batches, BlockingScanExec, Partition, block_on, may_block, overlaps, row_partitions, unblock,
+};
+pub use column::{ColumnRequest, find_column, vector_column};
 pub use scan::{ordered_plan, partition_starts, plain_scan, session_state};
 
 use super::paths::PathsEnabled;
-use crate::vector::likelihood;
 
 pub struct SourceTable {
     /// As the user wrote it.
@@ -34,18 +37,11 @@ impl std::fmt::Debug for SourceTable {
 }
 
 impl SourceTable {
-    /// Finds the table, view or path `name`. `argument` is how the caller would name the vector column.
-    pub fn resolve(
-        function: &str,
-        session: &dyn Session,
-        name: &str,
-        column: Option<&str>,
-        argument: &str,
-    ) -> Result<Self> {
-        let table = find_table(function, session, name)?;
+    /// Finds the table, view or path `name`.
+    pub fn resolve(session: &dyn Session, name: &str, request: ColumnRequest) -> Result<Self> {
+        let table = find_table(request.subject, session, name)?;
         let plan = LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(table), None)?.build()?;
-        let vector = vector_column(plan.schema().inner(), name, column, argument)
-            .map_err(|message| plan_datafusion_err!("{function}: {message}"))?;
+        let vector = block_on(vector_column(session, name, &plan, request))?;
         Ok(Self { name: name.to_owned(), plan, vector })
     }
 
@@ -106,56 +102,4 @@ async fn find(session: &dyn Session, name: &str) -> Result<Option<Arc<dyn TableP
         }
     }
     Ok(None)
-}
-
-fn quoted(schema: &SchemaRef, columns: impl Iterator<Item = usize>) -> String {
-    columns.map(|at| format!("\"{}\"", schema.field(at).name())).collect::<Vec<_>>().join(", ")
-}
-
-/// The column called exactly `name`, or else what SQL would make of that name.
-pub fn find_column(schema: &SchemaRef, source: &str, name: &str) -> Result<usize, String> {
-    let as_sql = TableReference::parse_str(name);
-    let found = schema
-        .index_of(name)
-        .ok()
-        .or_else(|| schema.index_of(as_sql.table()).ok().filter(|_| as_sql.schema().is_none()));
-    found.ok_or_else(|| {
-        format!("'{source}' has no column \"{name}\". Its columns are {}", quoted(schema, 0..schema.fields().len()))
-    })
-}
-
-/// The column called `wanted`, or else the one most likely to hold vectors.
-pub fn vector_column(schema: &SchemaRef, source: &str, wanted: Option<&str>, argument: &str) -> Result<usize, String> {
-    let fields = schema.fields();
-    let list = |columns: &[usize]| quoted(schema, columns.iter().copied());
-    let all: Vec<usize> = (0..fields.len()).collect();
-    if let Some(wanted) = wanted {
-        let at = find_column(schema, source, wanted)?;
-        let field = &fields[at];
-        return match likelihood(field.data_type()) {
-            Some(_) => Ok(at),
-            None => Err(format!(
-                "\"{wanted}\" of '{source}' is {}, but a vector column must be a list of numbers",
-                field.data_type()
-            )),
-        };
-    }
-    let best = fields.iter().filter_map(|field| likelihood(field.data_type())).max();
-    match all
-        .iter()
-        .copied()
-        .filter(|&at| best.is_some() && likelihood(fields[at].data_type()) == best)
-        .collect::<Vec<_>>()[..]
-    {
-        [only] => Ok(only),
-        [] => Err(format!(
-            "'{source}' has no vector column: none of {} is a list of numbers. Make one in a view, for example with make_array",
-            list(&all)
-        )),
-        ref several => Err(format!(
-            "'{source}' has several columns that could be vectors: {}. Choose one with {argument} '{}'",
-            list(several),
-            fields[several[0]].name()
-        )),
-    }
 }

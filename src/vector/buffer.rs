@@ -31,6 +31,10 @@ impl BufferBuilder {
         self.bytes.resize(self.start + len, 0);
     }
 
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[self.start..]
+    }
+
     pub fn finish(self) -> Buffer {
         Buffer::from_vec(self.bytes).slice(self.start)
     }

@@ -4,13 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{
-    Array, ArrayRef, AsArray, BooleanBufferBuilder, FixedSizeListArray, LargeListArray, PrimitiveArray, UInt64Array,
+    Array, ArrayRef, AsArray, BooleanBufferBuilder, FixedSizeListArray, LargeListArray, ListArray, PrimitiveArray,
+    UInt64Array,
 };
 use arrow::buffer::{BooleanBuffer, Buffer, OffsetBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, Float16Type, Float32Type, Float64Type, Int8Type, UInt8Type};
 
-use super::{Element, Matrix, Metric, Scalar, with_scalar};
+use super::{Element, Matrix, Metric, Scalar, is_text, parse_vectors, with_scalar};
 use crate::job::{Error, Result};
 use crate::kernel::Kernel;
 
@@ -20,12 +21,16 @@ pub const MAX_DIMENSIONS: usize = 131_072;
 /// How strongly a column's type suggests vectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Likelihood {
+    Text,
     IntegerList,
     FloatList,
 }
 
 /// `None` if a column of this type cannot hold vectors.
 pub fn likelihood(data_type: &DataType) -> Option<Likelihood> {
+    if is_text(data_type) {
+        return Some(Likelihood::Text);
+    }
     match element_field(data_type)?.data_type() {
         element if element.is_integer() => Some(Likelihood::IntegerList),
         element if element.is_numeric() => Some(Likelihood::FloatList),
@@ -121,7 +126,9 @@ impl VectorReader {
     /// shorter float is not. Arrow's own cast would make such a value infinite, and it misplaces the
     /// values of a sliced list.
     pub fn conform(&self, column: &ArrayRef, rowids: &[i64], to: &DataType) -> Result<ArrayRef> {
-        let Some(field) = element_field(to).filter(|_| column.data_type() != to) else { return Ok(Arc::clone(column)) };
+        let Some(field) = element_field(to).filter(|_| column.data_type() != to) else { return Ok(cast(column, to)?) };
+        let parsed = self.parse(column, rowids)?;
+        let column: &dyn Array = parsed.as_ref().map_or(column, |lists| lists);
         let (values, ranges) = lists(column)?;
         let fixed = if let DataType::FixedSizeList(_, len) = to { Some(*len as usize) } else { None };
         let mut checker = fixed.map(|len| self.clone().expecting(len, "the store's rows"));
@@ -167,6 +174,14 @@ impl VectorReader {
         })
     }
 
+    /// `None` unless the column is text.
+    fn parse(&self, texts: &dyn Array, rowids: &[i64]) -> Result<Option<ListArray>> {
+        is_text(texts.data_type()).then(|| parse_vectors(texts)).transpose().map_err(|(row, fault)| {
+            let (Self { source, column, .. }, row) = (self, rowids[row] - self.base);
+            Error::Input(format!("row {row} of '{source}' has no vector in \"{column}\": {fault}"))
+        })
+    }
+
     /// `None` until a row with a vector has been read.
     pub fn dimensions(&self) -> Option<usize> {
         self.first.map(|(dimensions, _)| dimensions)
@@ -200,6 +215,8 @@ impl VectorReader {
 
     /// The rows that have a distance, and a mask of which rows those are.
     pub fn read(&mut self, column: &dyn Array, rowids: &[i64]) -> Result<(Matrix, BooleanBuffer)> {
+        let parsed = self.parse(column, rowids)?;
+        let column: &dyn Array = parsed.as_ref().map_or(column, |lists| lists);
         let (values, ranges) = lists(column)?;
         let mut usable = BooleanBufferBuilder::new(column.len());
         let mut kept: Vec<Range<usize>> = Vec::new();
@@ -353,8 +370,6 @@ fn narrow<From: Scalar, To: Scalar + arrow::datatypes::ArrowNativeType>(matrix: 
 
 #[cfg(test)]
 mod tests {
-    use arrow::array::ListArray;
-
     use super::*;
 
     fn read(metric: Metric, rows: Vec<Option<Vec<Option<f64>>>>) -> Result<(Matrix, Vec<bool>)> {

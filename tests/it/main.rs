@@ -1,6 +1,7 @@
 //! The integration tests, as one binary because each link of DataFusion is slow.
 
 mod arithmetic;
+mod binary_files;
 mod citizen;
 mod columns;
 #[cfg(feature = "cli")]
@@ -14,3 +15,4 @@ mod shapes;
 mod slt;
 mod stores;
 mod support;
+mod text_files;

@@ -15,7 +15,7 @@ use super::named::NAME_MARK;
 use crate::orchestrate::Recall;
 use crate::sql::operator::Query;
 use crate::sql::settings::Settings;
-use crate::sql::source::{SourceTable, find_table};
+use crate::sql::source::{ColumnRequest, SourceTable, find_table};
 use crate::vector::Metric;
 
 pub struct Arguments<'a> {
@@ -88,13 +88,12 @@ impl<'a> Arguments<'a> {
 
     /// The source in argument `name`, with the vector column that argument `column` may name.
     pub fn source(&self, name: &str, column: &str) -> Result<SourceTable> {
-        SourceTable::resolve(
-            self.function.name,
-            self.session,
-            self.text(name)?.unwrap_or_default(),
-            self.text(column)?,
-            &format!("{column} =>"),
-        )
+        let request = ColumnRequest {
+            subject: self.function.name,
+            wanted: self.text(column)?,
+            argument: &format!("{column} =>"),
+        };
+        SourceTable::resolve(self.session, self.text(name)?.unwrap_or_default(), request)
     }
 
     /// The text of argument `name`, and the table that it names.

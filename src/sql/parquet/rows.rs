@@ -10,16 +10,15 @@ use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::format::DEFAULT_CAST_OPTIONS;
 use datafusion::common::nested_struct::cast_column;
 use datafusion::common::{ScalarValue, exec_datafusion_err};
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
 };
 
 use super::vectors::VectorPages;
-use crate::sql::source::Batches;
-
-const BATCH_BYTES: usize = 1 << 19;
+use crate::sql::error::unreadable;
+use crate::sql::source::{BATCH_BYTES, Batches, overlaps};
 
 pub struct ParquetFile {
     path: PathBuf,
@@ -28,23 +27,8 @@ pub struct ParquetFile {
     constants: Vec<(String, ScalarValue)>,
 }
 
-fn unreadable(path: &Path, error: impl std::fmt::Display) -> DataFusionError {
-    exec_datafusion_err!("cannot read '{}': {error}", path.display())
-}
-
 fn footer(path: &Path) -> Result<ArrowReaderMetadata> {
     ArrowReaderMetadata::load(&File::open(path)?, ArrowReaderOptions::new()).map_err(Into::into)
-}
-
-/// The ranges of consecutive parts with these lengths that `rows` covers, each within its part.
-fn overlaps(lengths: impl Iterator<Item = usize>, rows: Range<usize>) -> Vec<(usize, Range<usize>)> {
-    let mut start = 0_usize;
-    let overlap = |(number, len)| {
-        let within = rows.start.saturating_sub(start)..rows.end.saturating_sub(start).min(len);
-        start = start.saturating_add(len);
-        (!within.is_empty()).then_some((number, within))
-    };
-    lengths.enumerate().filter_map(overlap).collect()
 }
 
 fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {

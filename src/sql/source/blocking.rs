@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow::array::RecordBatch;
@@ -52,6 +53,9 @@ pub fn may_block() {
     MAY_BLOCK.set(true);
 }
 
+/// The size that scans aim at for a batch.
+pub const BATCH_BYTES: usize = 1 << 19;
+
 pub type Batches = Box<dyn Iterator<Item = Result<RecordBatch>> + Send>;
 
 #[derive(Clone)]
@@ -60,6 +64,33 @@ pub struct Partition {
     pub rows: Option<usize>,
     /// It must not block; the iterator may.
     pub open: Arc<dyn Fn() -> Batches + Send + Sync>,
+}
+
+/// Divides `rows` rows among at most `most` partitions.
+pub fn row_partitions(
+    rows: usize,
+    most: usize,
+    read: impl Fn(Range<usize>) -> Batches + Send + Sync + 'static,
+) -> Vec<Partition> {
+    /// A thread is not worth starting for fewer rows.
+    const LEAST_ROWS: usize = 1024;
+    let (count, read) = (most.min(rows / LEAST_ROWS).max(1), Arc::new(read));
+    let partition = |number: usize| {
+        let (read, range) = (Arc::clone(&read), rows * number / count..rows * (number + 1) / count);
+        Partition { rows: Some(range.len()), open: Arc::new(move || read(range.clone())) }
+    };
+    (0..count).map(partition).collect()
+}
+
+/// The ranges of consecutive parts with these lengths that `rows` covers, each within its part.
+pub fn overlaps(lengths: impl Iterator<Item = usize>, rows: Range<usize>) -> Vec<(usize, Range<usize>)> {
+    let mut start = 0_usize;
+    let overlap = |(number, len)| {
+        let within = rows.start.saturating_sub(start)..rows.end.saturating_sub(start).min(len);
+        start = start.saturating_add(len);
+        (!within.is_empty()).then_some((number, within))
+    };
+    lengths.enumerate().filter_map(overlap).collect()
 }
 
 /// A scan whose partitions are blocking iterators over consecutive rows of one table.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::catalog::Session;
+use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::{provider_as_source, source_as_provider};
@@ -14,6 +14,7 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::{BlockingScanExec, SourceTable};
+use crate::sql::files::FileTable;
 use crate::sql::parquet::PagedParquet;
 
 /// A copy of the session's state, whose settings can be changed.
@@ -34,16 +35,19 @@ pub async fn ordered_plan(
 
     let plain = plain_scan(&source.plan, source.vector);
     let split = plain.map(|(scan, column)| (threads, scan.source.schema().field(column).name().clone()));
+    let quicker = |table: Arc<dyn TableProvider>| -> Option<Arc<dyn TableProvider>> {
+        match table.downcast_ref::<FileTable>() {
+            Some(files) => Some(Arc::new(files.split(split.as_ref()?.0))),
+            None => Some(Arc::new(PagedParquet::over(&table, split.clone())?)),
+        }
+    };
     let paged = source.plan.clone().transform_up(|node| match node {
-        LogicalPlan::TableScan(scan) => Ok(
-            match source_as_provider(&scan.source).ok().and_then(|table| PagedParquet::over(&table, split.clone())) {
-                Some(table) => Transformed::yes(LogicalPlan::TableScan(TableScan {
-                    source: provider_as_source(Arc::new(table)),
-                    ..scan
-                })),
-                None => Transformed::no(LogicalPlan::TableScan(scan)),
-            },
-        ),
+        LogicalPlan::TableScan(scan) => Ok(match source_as_provider(&scan.source).ok().and_then(quicker) {
+            Some(table) => {
+                Transformed::yes(LogicalPlan::TableScan(TableScan { source: provider_as_source(table), ..scan }))
+            }
+            None => Transformed::no(LogicalPlan::TableScan(scan)),
+        }),
         other => Ok(Transformed::no(other)),
     })?;
     state.create_physical_plan(&LogicalPlanBuilder::from(paged.data).select(columns.iter().copied())?.build()?).await

@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
+use datafusion::common::plan_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
@@ -16,10 +16,10 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::AnalyzerRule;
 
-use super::write::{Target, WriteTable};
+use super::write::WriteTable;
 use super::{StoreFormat, StoreOptions, StoreTable, local_path};
-use crate::sql::source::{SourceTable, find_column, plain_scan, vector_column};
-use crate::store::{Design, Snapshot};
+
+use crate::store::Snapshot;
 use crate::vector::likelihood;
 
 #[derive(Debug)]
@@ -52,11 +52,6 @@ impl AnalyzerRule for StoreStatements {
     }
 }
 
-/// The name of the table that `plan` reads, for messages.
-fn source_name(plan: &LogicalPlan, vector: usize) -> String {
-    plain_scan(plan, vector).map_or_else(|| "the query".to_owned(), |(scan, _)| scan.table_name.table().to_owned())
-}
-
 fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
     if !copy.partition_by.is_empty() {
         return plan_err!(
@@ -65,27 +60,16 @@ fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
         );
     }
     let (options, schema) = (StoreOptions::parse(&copy.options)?, copy.input.schema().inner());
-    let refuse = |message: String| plan_datafusion_err!("COPY: {message}");
+
     if let Some((_, field)) = schema
         .fields()
         .iter()
         .enumerate()
         .find(|(at, field)| schema.index_of(field.name()).is_ok_and(|first| first != *at))
     {
-        return Err(refuse(format!("two columns are called \"{}\". Rename one with AS", field.name())));
+        return plan_err!("COPY: two columns are called \"{}\". Rename one with AS", field.name());
     }
-    let vector =
-        vector_column(schema, "the query", options.column.as_deref(), "the option 'vectors.column'").map_err(refuse)?;
-    let sort_by = options.sort_by.map(|name| find_column(schema, "the query", &name)).transpose().map_err(refuse)?;
-    if sort_by == Some(vector) {
-        return Err(refuse("vectors.sort_by must be a column other than the vectors".to_owned()));
-    }
-    let design = Design { vector_column: vector, sort_by, wanted_cells: options.buckets };
-    let source = SourceTable { name: source_name(&copy.input, vector), plan: copy.input.as_ref().clone(), vector };
-    Ok(WriteTable {
-        source,
-        target: Target::New { path: local_path(&copy.output_url)?, metric: options.metric.unwrap_or_default(), design },
-    })
+    Ok(WriteTable::Copy { plan: copy.input.as_ref().clone(), path: local_path(&copy.output_url)?, options })
 }
 
 fn plan_insert(statement: &DmlStatement, store: &Snapshot) -> Result<WriteTable> {
@@ -132,10 +116,7 @@ fn plan_insert(statement: &DmlStatement, store: &Snapshot) -> Result<WriteTable>
             plan = LogicalPlan::Projection(Projection::try_new(exprs, input)?);
         }
     }
-    Ok(WriteTable {
-        source: SourceTable { name: source_name(&plan, vector), plan, vector },
-        target: Target::Existing(store.clone()),
-    })
+    Ok(WriteTable::Insert { plan, store: store.clone() })
 }
 
 fn without_cast(expr: &Expr) -> Expr {

@@ -7,28 +7,66 @@ use arrow::array::{RecordBatch, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::plan_err;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, TableType};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::StoreOptions;
 use crate::job::{self, Error};
 use crate::partition::CellCount;
 use crate::sql::operator::{Input, OperatorExec, Run, Task};
-use crate::sql::source::SourceTable;
+use crate::sql::source::{ColumnRequest, SourceTable, find_column, plain_scan, vector_column};
 use crate::store::{Build, Design, Snapshot, Transaction, attribute_columns};
 use crate::vector::Metric;
 
+/// What messages call a source that is not just a table.
+const QUERY: &str = "the query";
+
 #[derive(Clone, Debug)]
-pub enum Target {
+enum Target {
     New { path: PathBuf, metric: Metric, design: Design },
     Existing(Snapshot),
 }
 
 /// A table whose scan does the write.
-#[derive(Debug)]
-pub struct WriteTable {
-    pub source: SourceTable,
-    pub target: Target,
+pub enum WriteTable {
+    Copy { plan: LogicalPlan, path: PathBuf, options: StoreOptions },
+    Insert { plan: LogicalPlan, store: Snapshot },
+}
+
+impl std::fmt::Debug for WriteTable {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a write to a store")
+    }
+}
+
+impl WriteTable {
+    async fn resolve(&self, session: &dyn Session) -> Result<(SourceTable, Target)> {
+        let source = |plan: &LogicalPlan, vector: usize| {
+            let name = plain_scan(plan, vector).map_or(QUERY, |(scan, _)| scan.table_name.table()).to_owned();
+            SourceTable { name, plan: plan.clone(), vector }
+        };
+        let (plan, path, options) = match self {
+            Self::Copy { plan, path, options } => (plan, path.clone(), options),
+            Self::Insert { plan, store } => {
+                return Ok((source(plan, store.manifest.vector_column), Target::Existing(store.clone())));
+            }
+        };
+        let request = ColumnRequest {
+            subject: "COPY",
+            wanted: options.column.as_deref(),
+            argument: "the option 'vectors.column'",
+        };
+        let vector = vector_column(session, QUERY, plan, request).await?;
+        let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
+        let sort_by = sort_by.transpose().or_else(|message| plan_err!("COPY: {message}"))?;
+        if sort_by == Some(vector) {
+            return plan_err!("COPY: vectors.sort_by must be a column other than the vectors");
+        }
+        let design = Design { vector_column: vector, sort_by, wanted_cells: options.buckets };
+        Ok((source(plan, vector), Target::New { path, metric: options.metric.unwrap_or_default(), design }))
+    }
 }
 
 #[async_trait]
@@ -48,18 +86,13 @@ impl TableProvider for WriteTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (schema, metric) = match &self.target {
-            Target::New { metric, .. } => (self.source.schema(), *metric),
+        let (source, target) = self.resolve(session).await?;
+        let (schema, metric) = match &target {
+            Target::New { metric, .. } => (source.schema(), *metric),
             Target::Existing(store) => (&store.schema, store.manifest.metric),
         };
-        let input =
-            Input::of_rows(session, &self.source, metric, attribute_columns(schema, self.source.vector)).await?;
-        Ok(Arc::new(OperatorExec::new(
-            self.schema(),
-            1,
-            vec![input.keeping_all_as(schema)],
-            Arc::new(self.target.clone()),
-        )))
+        let input = Input::of_rows(session, &source, metric, attribute_columns(schema, source.vector)).await?;
+        Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input.keeping_all_as(schema)], Arc::new(target.clone()))))
     }
 }
 

@@ -1,0 +1,102 @@
+//! Lets DataFusion's distance functions take vectors written as text, as CSV files hold them.
+
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use datafusion::common::exec_datafusion_err;
+use datafusion::error::Result;
+use datafusion::functions_nested::all_default_nested_functions;
+use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
+use datafusion::logical_expr::{
+    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, create_udf,
+};
+
+use crate::vector::{is_text, parse_vectors, shortened};
+
+fn doubles() -> DataType {
+    DataType::new_list(DataType::Float64, true)
+}
+
+/// `parse_vector(text)`: the list of numbers that the text spells.
+pub fn parse_vector() -> ScalarUDF {
+    let call = |arguments: &[ColumnarValue]| parse(&arguments[0]);
+    create_udf("parse_vector", vec![DataType::Utf8View], doubles(), Volatility::Immutable, Arc::new(call))
+}
+
+fn parse(text: &ColumnarValue) -> Result<ColumnarValue> {
+    let texts = match text {
+        ColumnarValue::Array(texts) => Arc::clone(texts),
+        ColumnarValue::Scalar(text) => text.to_array()?,
+    };
+    let lists = parse_vectors(&texts).map_err(|(row, fault)| {
+        let text = arrow::util::display::array_value_to_string(&texts, row).unwrap_or_default();
+        exec_datafusion_err!("'{}' cannot be read as a vector: {fault}", shortened(&text))
+    })?;
+    Ok(match text {
+        ColumnarValue::Array(_) => ColumnarValue::Array(Arc::new(lists)),
+        ColumnarValue::Scalar(_) => ColumnarValue::Scalar(datafusion::scalar::ScalarValue::List(Arc::new(lists))),
+    })
+}
+
+/// Wraps the built-in distance functions among `functions`. An application's own are left alone.
+pub fn accept_text(functions: &mut Vec<Arc<ScalarUDF>>) {
+    let built_in = all_default_nested_functions();
+    for function in functions.iter_mut() {
+        if ["array_distance", "cosine_distance", "inner_product"].contains(&function.name())
+            && built_in.contains(function)
+        {
+            *function = Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function))));
+        }
+    }
+    functions.push(Arc::new(parse_vector()));
+}
+
+/// A built-in function that also takes text. The optimizer turns it back into the built-in one.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct TextDistance(Arc<ScalarUDF>);
+
+impl ScalarUDFImpl for TextDistance {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn aliases(&self) -> &[String] {
+        self.0.aliases()
+    }
+
+    fn signature(&self) -> &Signature {
+        self.0.signature()
+    }
+
+    fn documentation(&self) -> Option<&Documentation> {
+        self.0.documentation()
+    }
+
+    fn return_type(&self, types: &[DataType]) -> Result<DataType> {
+        self.0.return_type(types)
+    }
+
+    fn coerce_types(&self, types: &[DataType]) -> Result<Vec<DataType>> {
+        if !types.iter().any(is_text) {
+            return self.0.coerce_types(types);
+        }
+        self.0.coerce_types(
+            &types.iter().map(|given| if is_text(given) { doubles() } else { given.clone() }).collect::<Vec<_>>(),
+        )?;
+        Ok(types.iter().map(|given| if is_text(given) { DataType::Utf8View } else { doubles() }).collect())
+    }
+
+    fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
+        let parsed = |argument: Expr| {
+            Ok(if is_text(&context.get_data_type(&argument)?) { parse_vector().call(vec![argument]) } else { argument })
+        };
+        Ok(ExprSimplifyResult::Simplified(self.0.call(arguments.into_iter().map(parsed).collect::<Result<_>>()?)))
+    }
+
+    fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        for argument in call.args.iter_mut().filter(|argument| is_text(&argument.data_type())) {
+            *argument = parse(argument)?;
+        }
+        self.0.inner().invoke_with_args(call)
+    }
+}

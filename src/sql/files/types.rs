@@ -1,0 +1,121 @@
+//! The type of a column of a text file: the narrowest that changes none of its values.
+
+use arrow::array::{ArrayRef, StringArray};
+use arrow::compute::kernels::cast_utils::Parser;
+use arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType};
+
+use super::Fault;
+use super::records::Cell;
+use crate::store::from_stored;
+use crate::vector::parse_vectors;
+
+/// A Float64 holds every whole number of up to this many digits.
+const EXACT_DIGITS: usize = 15;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Null,
+    Boolean,
+    Integer,
+    Float,
+    Date,
+    Timestamp,
+    Integers,
+    Floats,
+    Text,
+}
+
+impl Kind {
+    const ALL: [Self; 8] = [
+        Self::Boolean,
+        Self::Integer,
+        Self::Float,
+        Self::Date,
+        Self::Timestamp,
+        Self::Integers,
+        Self::Floats,
+        Self::Text,
+    ];
+
+    pub fn of(cell: Cell) -> Self {
+        match cell {
+            Cell::Null => Self::Null,
+            Cell::Text(_) => Self::Text,
+            Cell::Json(text) if text.starts_with('[') => Self::of_array(&text[1..text.len() - 1]),
+            Cell::Json(text) | Cell::Bare(text) => Self::of_word(text.trim()),
+        }
+    }
+
+    fn of_word(word: &str) -> Self {
+        let digits = word.strip_prefix('-').unwrap_or(word);
+        match digits.as_bytes() {
+            // Codes such as 007 and +4930 would not come back as they were written.
+            [b'0', b'0'..=b'9', ..] | [b'+', ..] => Self::Text,
+            _ if word.parse::<i64>().is_ok() => Self::Integer,
+            all if all.iter().all(u8::is_ascii_digit) => Self::Text,
+            _ if word.parse::<f64>().is_ok() => Self::Float,
+            _ if word.eq_ignore_ascii_case("true") || word.eq_ignore_ascii_case("false") => Self::Boolean,
+            [_, _, _, _, b'-', _, _, b'-', _, _] if Date32Type::parse(word).is_some() => Self::Date,
+            // A time with a zone stays text, or the zone would be lost.
+            [_, _, _, _, b'-', _, _, b'-', _, _, b' ' | b'T', time @ ..]
+                if time.len() <= 15
+                    && time.iter().all(|byte| b"0123456789:.".contains(byte))
+                    && TimestampMicrosecondType::parse(word).is_some() =>
+            {
+                Self::Timestamp
+            }
+            _ => Self::Text,
+        }
+    }
+
+    /// `inner` is what stands between the brackets of a sound JSON array.
+    fn of_array(inner: &str) -> Self {
+        if inner.contains(['"', '[', '{', 't', 'f']) {
+            Self::Text
+        } else if inner.contains(['.', 'e', 'E']) {
+            Self::Floats
+        } else if inner.split(',').all(|number| number.trim().len() <= EXACT_DIGITS) {
+            Self::Integers
+        } else {
+            Self::Text
+        }
+    }
+
+    /// The kind that holds the values of both.
+    pub fn common(self, other: Self) -> Self {
+        match (self.min(other), self.max(other)) {
+            (Self::Null, wider)
+            | (Self::Integer, wider @ Self::Float)
+            | (Self::Date, wider @ Self::Timestamp)
+            | (Self::Integers, wider @ Self::Floats) => wider,
+            _ if self == other => self,
+            _ => Self::Text,
+        }
+    }
+
+    pub fn data_type(self) -> DataType {
+        match self {
+            Self::Boolean => DataType::Boolean,
+            Self::Integer => DataType::Int64,
+            Self::Float => DataType::Float64,
+            Self::Date => DataType::Date32,
+            Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
+            Self::Integers => DataType::new_list(DataType::Int64, true),
+            Self::Floats => DataType::new_list(DataType::Float64, true),
+            Self::Null | Self::Text => DataType::Utf8,
+        }
+    }
+
+    pub fn with_type(data_type: &DataType) -> Self {
+        Self::ALL.into_iter().find(|kind| kind.data_type() == *data_type).unwrap_or(Self::Text)
+    }
+
+    /// Converts values that are all of this kind.
+    pub fn convert(self, texts: StringArray) -> Result<ArrayRef, Fault> {
+        let values: ArrayRef = match self {
+            Self::Integers | Self::Floats => std::sync::Arc::new(parse_vectors(&texts).map_err(|(_, fault)| fault)?),
+            _ => std::sync::Arc::new(texts),
+        };
+        Ok(from_stored(&values, &self.data_type())?)
+    }
+}
