@@ -122,6 +122,13 @@ impl Drop for Job {
     }
 }
 
+/// A bitmap in which nothing is marked yet.
+pub fn unset_bits(len: usize) -> arrow::array::BooleanBufferBuilder {
+    let mut bits = arrow::array::BooleanBufferBuilder::new(len);
+    bits.append_n(len, false);
+    bits
+}
+
 /// The SplitMix64 step: a bijection that spreads every input bit over the output.
 pub fn mix(value: u64) -> u64 {
     let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);

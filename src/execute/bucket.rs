@@ -34,12 +34,8 @@ impl Bucket {
         let mut chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
         let centre = side.store.layout.centres.get(plan.cell as usize);
         let (mut codes, mut encoder) = (Codes::with_capacity(prefix, chunk.len()), Encoder::new(space));
-        let mut norms = Vec::with_capacity(if matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct) {
-            chunk.len()
-        } else {
-            0
-        });
-        let has_norms = norms.capacity() > 0;
+        let has_norms = matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct);
+        let mut norms = Vec::with_capacity(if has_norms { chunk.len() } else { 0 });
         for row in chunk.vectors.rows() {
             let norm = if has_norms { space.norm(row) } else { 0.0 };
             norms.extend(has_norms.then_some(norm));

@@ -1,7 +1,7 @@
 //! Chooses the sieves for a join, and lists the pairs of cells that they let through.
 
 use super::Join;
-use super::probes::Probes;
+use super::probes::{Probes, misses_by_depth};
 use super::survey::Survey;
 use crate::job::{Job, Phase, Result};
 use crate::orchestrate::{CellGraph, Costs, Geometry, Need, Recall, Scores, Sieves, calibrate};
@@ -21,7 +21,7 @@ pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)>
     let probes = probe_count(job, join).filter(|&count| lefts.max(rights) > ALWAYS_EXACT.max(4 * count as u64));
     if let Some(probes) = probes.filter(|&count| lefts.min(rights) <= count as u64) {
         let pairs = pairs_in_reach(job, join, probes.min((10.0 / join.recall.allowed_misses()) as usize))?;
-        let recall = 1.0 - join.recall.allowed_misses() / 3.0;
+        let recall = 1.0 - misses_by_depth(join.recall);
         if pairs.len() <= graph_bytes / 2 / CellGraph::BYTES_PER_PAIR {
             return Ok((
                 Sieves { pair_recall: recall, row_recall: recall, ..sieves },
@@ -46,10 +46,11 @@ pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)>
 fn probe_count(job: &Job, join: &Join) -> Option<usize> {
     let (lefts, rights) = (join.left.rows(), join.right.unwrap_or(join.left).rows());
     // More rows give a tighter bound and so a cheaper join, but each is compared with a whole side.
-    let for_speed = (lefts.min(rights) as f64 / 300.0).clamp(400.0, 1500.0);
-    let wanted = job.tuning.probes.unwrap_or(for_speed.max(12.0 / join.recall.allowed_misses()) as usize);
+    let (affordable, misses) = (lefts.min(rights) as f64 / 300.0, join.recall.allowed_misses());
+    let wanted = affordable.clamp(400.0, (30.0 / misses).max(1500.0)).max(12.0 / misses);
+    let wanted = job.tuning.probes.unwrap_or(wanted as usize);
     let count = wanted.min(job.memory.budget() / 4 / Probes::bytes_per_row(&join.space, join.element()));
-    let enough = count as f64 * join.recall.allowed_misses() > 3.0;
+    let enough = count as f64 * misses > 3.0;
     (join.recall != Recall::EXACT && enough).then_some(count)
 }
 

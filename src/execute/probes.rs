@@ -13,6 +13,11 @@ use crate::vector::{Codes, Element, Encoder, Matrix, Points, Row, Space};
 /// The share of the sample that goes to dense cells, where a few rows can own most pairs.
 const DENSE_SHARE: f64 = 0.3;
 
+/// The share of rows that [`Probes::depth`] leaves out.
+pub(super) fn misses_by_depth(recall: Recall) -> f64 {
+    recall.allowed_misses() / 3.0
+}
+
 /// A row of a side: its cell, and its position among that cell's rows.
 pub(super) type Address = (u32, usize);
 
@@ -125,8 +130,8 @@ impl Probes {
         )
     }
 
-    /// How far the rows of this side lie beyond the borders of their own cells, all but a third of
-    /// the share of rows that `recall` may miss. It is 0 if all are with their nearest centre.
+    /// How far the rows of this side lie beyond the borders of their own cells, all but a few
+    /// that `recall` can spare. It is 0 if all are with their nearest centre.
     pub fn depth(&self, job: &Job, geometry: &Geometry, recall: Recall) -> Result<f32> {
         let (space, centres) = (geometry.space, geometry.left.occupied().1);
         let mut depths = map_nearest(job, &space, &self.points, &centres, 4, |probe, nearest| {
@@ -138,7 +143,7 @@ impl Probes {
             nearest.iter().map(beyond).filter(|depth| depth.is_finite()).fold(0.0, f32::max)
         })?;
         depths.sort_by(|a, b| b.total_cmp(a));
-        Ok(depths.get((depths.len() as f64 * recall.allowed_misses() / 3.0) as usize).copied().unwrap_or(0.0))
+        Ok(depths.get((depths.len() as f64 * misses_by_depth(recall)) as usize).copied().unwrap_or(0.0))
     }
 }
 

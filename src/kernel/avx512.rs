@@ -60,7 +60,15 @@ fn numbers(integers: __m512i) -> [u32; 16] {
 
 impl Tile for Avx512 {
     /// VNNI wants one side unsigned, so left codes are raised by 128.
-    const FLIP: i8 = -128;
+    #[inline(always)]
+    fn block(self, lanes: [Lane; 4]) -> Block {
+        // SAFETY: as in `dots`.
+        Block(cast(numbers(unsafe {
+            let [a, b, c, d] = lanes.map(cast);
+            let all = _mm512_inserti64x4::<1>(_mm512_castsi256_si512(_mm256_set_m128i(b, a)), _mm256_set_m128i(d, c));
+            _mm512_xor_si512(all, _mm512_set1_epi8(-128))
+        })))
+    }
 
     #[inline(always)]
     fn dots<const QUADS: usize>(

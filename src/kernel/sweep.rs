@@ -9,8 +9,11 @@ pub(super) type Square = [f32; 16];
 
 /// What an instruction set must supply.
 pub(super) trait Tile: Copy {
-    /// Left codes are XORed with this as they are interleaved.
-    const FLIP: i8 = 0;
+    /// One lane of each of four left rows, as [`Self::dots`] wants them.
+    #[inline(always)]
+    fn block(self, lanes: [Lane; 4]) -> Block {
+        Block(lanes)
+    }
 
     /// The exact dot products of `QUADS` left quads with four right rows, laid out like a
     /// [`Square`] and rounded to f32. `sums` holds the sum of each right row's codes.
@@ -97,11 +100,9 @@ fn pack<'a, T: Tile, const QUADS: usize>(
     let quads = &left.picks.quads[first / 4..][..QUADS];
     let mut numbers = [const { Left { scales: [0.0; 16], terms: [0.0; 16] } }; QUADS];
     for (number, quad) in quads.iter().enumerate() {
-        for (slot, code) in left.codes(quad).into_iter().enumerate() {
-            for (block, lane) in blocks.iter_mut().zip(code) {
-                let flipped = bytemuck::cast::<Lane, u128>(*lane) ^ bytemuck::cast::<Lane, u128>([T::FLIP; LANE]);
-                block[number].0[slot] = bytemuck::cast(flipped);
-            }
+        let [a, b, c, d] = left.codes(quad).map(|code| &code[..blocks.len()]);
+        for (step, block) in blocks.iter_mut().enumerate() {
+            block[number] = isa.block([a[step], b[step], c[step], d[step]]);
         }
         numbers[number] =
             Left { scales: isa.by_left(&quad.scales.map(|scale| -2.0 * scale)), terms: isa.by_left(&quad.terms) };

@@ -171,11 +171,8 @@ impl Estimates {
             if count > 0.0 {
                 let found = Grid::met(score, row.neighbours.iter().map(|&(need, count)| (need, count as f64)));
                 pairs.add(row.weight * count, &found, count);
-                rows.add(row.weight, &found, count);
-            }
-            // A row with neighbours counts as one more stand-in, by the hardest of them.
-            let hardest = row.neighbours.iter().map(|&(need, _)| need).max_by_key(|need| need.reach);
-            if let (Some(padded), Some(need)) = (&mut padded, row.stand_in.or(hardest)) {
+                padded.iter_mut().chain([&mut rows]).for_each(|misses| misses.add(row.weight, &found, count));
+            } else if let (Some(padded), Some(need)) = (&mut padded, row.stand_in) {
                 padded.add(row.weight, &Grid::met(score, std::iter::once((need, 1.0))), 1.0);
             }
         }

@@ -11,6 +11,7 @@ use crate::job::Groups;
 pub type BucketId = u32;
 
 /// Edges between cells, numbered like buckets: the left side's, then the right side's.
+#[derive(Clone)]
 pub struct CellGraph {
     lefts: u32,
     /// 0 if the join is symmetric.

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use super::bound::Bound;
 use crate::execute::{Hand, Join, Orientation, Output, OutputColumn, Side, emit_stored};
-use crate::job::Result;
+use crate::job::{Result, unset_bits};
 use crate::sql::error::lower;
 use crate::sql::operator::{Input, JOIN_EXEC, Query, Run, Task, bucket_all};
 use crate::store::{Chunk, RowKind, Store, StoredColumn, scan, stored_type};
@@ -66,12 +66,7 @@ impl Task for PlainJoinTask {
         let rows =
             Hand::BOTH.map(|hand| self.keep[hand as usize].map_or(0, |_| of_hand[hand as usize].1.rows() as usize));
         let _held = run.job.memory.try_hold((rows[0] + rows[1]) / 8, "a bit for each row of this join")?;
-        let unmatched = |rows: usize| {
-            let mut bits = BooleanBufferBuilder::new(rows);
-            bits.append_n(rows, false);
-            Mutex::new(bits)
-        };
-        let judge = Judge { task: self, run, of_hand, matched: rows.map(unmatched) };
+        let judge = Judge { task: self, run, of_hand, matched: rows.map(|rows| Mutex::new(unset_bits(rows))) };
         judge.near_pairs(&stores)?;
         judge.irregular_pairs()?;
         Hand::BOTH.into_iter().try_for_each(|hand| judge.single_rows(hand))
