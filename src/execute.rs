@@ -8,16 +8,20 @@ mod plan;
 mod plane;
 mod prefix;
 mod probes;
+mod rows;
 mod screen;
 mod side;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod threshold;
 
 pub use bucket::Bucket;
 pub use edge::{Collector, Pairs};
 pub use output::{Hand, Orientation, Output, OutputColumn, emit_stored};
+pub use rows::{Answers, Copies, count_neighbours, deduplicate, find_groups, hold_rows};
 pub use side::Side;
+pub use threshold::{estimate_threshold, sample_filter, sample_share};
 
 use self::edge::{Method, Proof};
 use crate::job::{Job, Phase, Result};

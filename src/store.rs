@@ -17,6 +17,7 @@ mod format;
 mod ingest;
 mod merge;
 mod scan;
+mod shelves;
 mod staging;
 mod writer;
 
@@ -36,6 +37,7 @@ pub use folder::{Snapshot, attribute_columns, column_types};
 pub use format::FORMAT_VERSION;
 pub use ingest::{Source, SourceBatch};
 pub use scan::{RowKind, StoredColumn, scan};
+pub use shelves::{FullShelves, Shelves};
 
 use crate::vector::{Element, Points, Space};
 
@@ -97,12 +99,7 @@ impl Store {
 
     /// A type that holds every stored value.
     pub fn element(&self) -> Element {
-        self.segments
-            .iter()
-            .flat_map(|segment| &segment.extents)
-            .map(|extent| extent.element)
-            .reduce(Element::common)
-            .unwrap_or(Element::U8)
+        Element::common_to(self.segments.iter().flat_map(|segment| &segment.extents).map(|extent| extent.element))
     }
 
     /// The memory that this takes, without the rows.

@@ -20,7 +20,7 @@ const BUCKETS_PER_BATCH: usize = 2 * STRIP;
 const ROWS_PER_ITEM: usize = 1 << 16;
 
 fn batch_bytes(job: &Job) -> usize {
-    job.memory.budget() / 7 / job.threads().max(2)
+    job.memory.budget() / 9 / job.threads().max(2)
 }
 
 /// The memory left for the cache. Besides it, each thread may still work on a batch that the cache

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::edge::{Method, Proof};
 use super::{Bucket, Collector, Join, Pairs, Side};
 use crate::job::{Job, Result, unset_bits};
-use crate::orchestrate::{CellGraph,  Sieves};
+use crate::orchestrate::{CellGraph, Sieves};
 
 /// With more of the rows matched, the second pass costs more than the first one saves.
 const FEW_ROWS: f64 = 0.25;
@@ -21,7 +21,7 @@ pub(super) fn pays(job: &Job, join: &Join, sieves: &Sieves) -> bool {
     let bytes = |side: &Side| side.buckets.iter().map(|bucket| bucket.bytes).sum::<usize>();
     let (right, budget) = (join.right.unwrap_or(join.left), job.memory.budget());
     let fits = (join.left.rows() + right.rows()) as usize / 8 < budget / 16;
-let saves = join.element().bytes() >= 4
+    let saves = join.element().bytes() >= 4
         && bytes(join.left).min(bytes(right)) > 2 * budget
         && sieves.matched_rows < FEW_ROWS;
     job.tuning.screen.unwrap_or(fits && saves)
@@ -35,13 +35,25 @@ pub(super) fn run<C: Collector>(
     collector: impl Fn() -> C + Sync,
 ) -> Result<()> {
     let sides: Vec<&Side> = std::iter::once(join.left).chain(join.right).collect();
-    let rows = sides.iter().map(|side| side.buckets.iter().map(|bucket| Mutex::new(unset_bits(bucket.rows))).collect()).collect();
-    let marks = Marks { rows, cells: Mutex::default(), most_cells: job.memory.budget() / 64 / 16, symmetric: join.right.is_none() };
-    let _held = job.memory.hold(sides.iter().map(|side| side.rows() as usize / 8).sum::<usize>() + 16 * marks.most_cells + cells.bytes());
+    let rows = sides
+        .iter()
+        .map(|side| side.buckets.iter().map(|bucket| Mutex::new(unset_bits(bucket.rows))).collect())
+        .collect();
+    let marks = Marks {
+        rows,
+        cells: Mutex::default(),
+        most_cells: job.memory.budget() / 64 / 16,
+        symmetric: join.right.is_none(),
+    };
+    let _held = job
+        .memory
+        .hold(sides.iter().map(|side| side.rows() as usize / 8).sum::<usize>() + 16 * marks.most_cells + cells.bytes());
     {
         let coded: Vec<Side> = sides.iter().map(|side| side.codes_only(job)).collect();
         Join { left: &coded[0], right: coded.get(1), ..*join }.pass(
-            job, cells.clone(), Method { proof: Proof::Candidate, ..method },
+            job,
+            cells.clone(),
+            Method { proof: Proof::Candidate, ..method },
             || &marks,
         )?;
     }
@@ -50,7 +62,9 @@ pub(super) fn run<C: Collector>(
         sides.iter().zip(marks.rows).map(|(side, rows)| side.narrowed(job, rows.into_iter().map(finish))).collect();
     let cells = match marks.cells.into_inner() {
         pairs if pairs.len() >= marks.most_cells => cells,
-        pairs => CellGraph::new(join.left.cells.len(), join.right.map(|side| side.cells.len()), Some(pairs.iter().copied())),
+        pairs => {
+            CellGraph::new(join.left.cells.len(), join.right.map(|side| side.cells.len()), Some(pairs.iter().copied()))
+        }
     };
     Join { left: &marked[0], right: marked.get(1), ..*join }.pass(job, cells, method, collector)
 }
@@ -59,8 +73,8 @@ struct Marks {
     /// For each side and each of its buckets.
     rows: Vec<Vec<Mutex<BooleanBufferBuilder>>>,
     cells: Mutex<BTreeSet<(u32, u32)>>,
-/// With this many pairs of cells marked, all count as marked.
-most_cells: usize,
+    /// With this many pairs of cells marked, all count as marked.
+    most_cells: usize,
     symmetric: bool,
 }
 
@@ -72,9 +86,9 @@ impl Collector for &Marks {
         }
         // In a symmetric join the left bucket is the one with the lower number, so no pair comes both ways.
         let cells = &mut *self.cells.lock();
-if cells.len() < self.most_cells {
-cells.insert((left.cell, right.cell));
-}
+        if cells.len() < self.most_cells {
+            cells.insert((left.cell, right.cell));
+        }
         Ok(())
     }
 }

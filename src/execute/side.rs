@@ -54,10 +54,7 @@ impl<'a> Side<'a> {
             None => whole,
         };
 
-        let mut cells = vec![Cell::default(); store.layout.centres.len()];
-        for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
-            cells[of_cell[0].extent.cell as usize] = summarise(of_cell);
-        }
+        let cells = summarise_cells(store, &whole);
         let selection = Selection { rowids: true, vectors: true, columns };
         Ok(Self {
             store,
@@ -132,15 +129,22 @@ impl<'a> Side<'a> {
 
     /// Only the rows that `marks` selects in each bucket. The cells keep their bounds, and so the sieves their meaning.
     pub(super) fn narrowed(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
-        let mut kept = Vec::new();
-        for (bucket, marks) in marks.enumerate() {
-            let mut done = 0;
-            for piece in self.pieces(bucket) {
-                kept.extend(piece.filtered(&marks.slice(done, piece.len())));
-                done += piece.len();
-            }
+        self.emptied(job).with_pieces(job, &self.marked(marks))
+    }
+
+    /// Only the rows that `marks` selects in each bucket, as a side in its own right.
+    pub(super) fn only(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
+        let kept = self.marked(marks);
+        Self {
+            cells: summarise_cells(self.store, &kept),
+            _held: job.memory.hold(self.store.footprint()),
+            ..self.emptied(job)
         }
-        self.emptied(job).with_pieces(job, &kept)
+        .with_pieces(job, &kept)
+    }
+
+    fn marked(&self, marks: impl Iterator<Item = BooleanBuffer>) -> Vec<Piece<'a>> {
+        marks.enumerate().flat_map(|(bucket, marks)| Piece::filter_all(self.pieces(bucket), &marks)).collect()
     }
 
     pub fn rows(&self) -> u64 {
@@ -186,6 +190,15 @@ impl<'a> Side<'a> {
         };
         self.buckets.chunk_by(|a, b| a.cell == b.cell).flat_map(of_cell).collect()
     }
+}
+
+/// `pieces` are in order of cell.
+fn summarise_cells(store: &Store, pieces: &[Piece]) -> Vec<Cell> {
+    let mut cells = vec![Cell::default(); store.layout.centres.len()];
+    for of_cell in pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+        cells[of_cell[0].extent.cell as usize] = summarise(of_cell);
+    }
+    cells
 }
 
 fn summarise(pieces: &[Piece]) -> Cell {

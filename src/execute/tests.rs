@@ -296,7 +296,7 @@ fn approximate_pairs_are_the_same_on_any_number_of_threads_screened_or_not() {
     };
     let run = |threads| {
         let mut job = Job::for_test(8 << 20, threads);
-        job.tuning.screen = Some(threads == 2);
+        (job.tuning.screen, job.memory.spare) = (Some(threads == 2), (threads - 1) << 20);
         let found = join(&job, &rows, None, case);
         assert!(job.stats.bytes_written.get() > 0 && job.stats.estimated_recall.lock().unwrap().0 < 1.0);
         found

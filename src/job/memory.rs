@@ -10,6 +10,8 @@ use super::{Error, Result, Stats};
 
 pub struct Memory {
     budget: usize,
+    /// More bytes, which the job may or may not get.
+    pub spare: usize,
     stats: Arc<Stats>,
 }
 
@@ -24,7 +26,7 @@ impl Memory {
     pub const MINIMUM: usize = 1 << 20;
 
     pub(super) fn new(budget: usize, stats: Arc<Stats>) -> Self {
-        Self { budget, stats }
+        Self { budget, spare: 0, stats }
     }
 
     pub fn budget(&self) -> usize {
@@ -32,7 +34,7 @@ impl Memory {
     }
 
     pub fn available(&self) -> usize {
-        self.budget.saturating_sub(self.stats.memory.get() as usize)
+        (self.budget + self.spare).saturating_sub(self.stats.memory.get() as usize)
     }
 
     /// Counts bytes that the caller has already fitted into its share.
@@ -44,7 +46,7 @@ impl Memory {
 
     /// Counts bytes whose number the data dictates, if they leave a quarter of the budget to work in.
     pub fn try_hold(&self, bytes: usize, what: &str) -> Result<Held> {
-        let needed = (self.budget - self.available()).saturating_add(bytes);
+        let needed = (self.stats.memory.get() as usize).saturating_add(bytes);
         self.require(needed.saturating_add(needed / 3), what)?;
         Ok(self.hold(bytes))
     }

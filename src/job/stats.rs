@@ -38,22 +38,26 @@ pub enum Phase {
     Read,
     Centres,
     Bucket,
+    Copies,
     Graph,
     Calibrate,
     Schedule,
     Join,
+    Fold,
     Output,
 }
 
 impl Phase {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::Read,
         Self::Centres,
         Self::Bucket,
+        Self::Copies,
         Self::Graph,
         Self::Calibrate,
         Self::Schedule,
         Self::Join,
+        Self::Fold,
         Self::Output,
     ];
 
@@ -62,10 +66,12 @@ impl Phase {
             Self::Read => "read",
             Self::Centres => "centres",
             Self::Bucket => "bucket",
+            Self::Copies => "copies",
             Self::Graph => "graph",
             Self::Calibrate => "calibrate",
             Self::Schedule => "schedule",
             Self::Join => "join",
+            Self::Fold => "fold",
             Self::Output => "output",
         }
     }

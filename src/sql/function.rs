@@ -3,7 +3,9 @@
 mod arguments;
 mod join;
 mod named;
+mod rows;
 mod store_info;
+mod threshold;
 
 use std::sync::Arc;
 
@@ -39,6 +41,22 @@ const FUNCTIONS: &[Function] = &[
         required: 3,
         named_only: &[],
         plan: join::cross_join,
+    },
+    Function { name: "vector_dedup", positional: ONE_SOURCE, required: 2, named_only: &["prefer"], plan: rows::dedup },
+    Function { name: "vector_groups", positional: ONE_SOURCE, required: 2, named_only: &[], plan: rows::groups },
+    Function {
+        name: "vector_neighbor_count",
+        positional: ONE_SOURCE,
+        required: 2,
+        named_only: &[],
+        plan: rows::neighbor_count,
+    },
+    Function {
+        name: "vector_threshold",
+        positional: &["source", "neighbors", "metric", "vector_column"],
+        required: 2,
+        named_only: &[],
+        plan: threshold::threshold,
     },
     Function {
         name: "vector_store_info",

@@ -46,12 +46,31 @@ pub fn fit_to_memory_limit(mut config: SessionConfig, limit: usize) -> SessionCo
     config.set_usize("datafusion.execution.parquet.max_row_group_bytes", row_group_bytes)
 }
 
+/// What an operator asks of the pool.
+#[derive(Clone, Copy)]
+pub(super) struct Claim {
+    /// More memory than this is of no use.
+    pub most: usize,
+    /// Whether nothing else in its query needs much memory.
+    pub alone: bool,
+}
+
+/// What an operator that is alone leaves for batches on their way, and for a writer.
+const LEAST_LEFT: usize = 10 << 20;
+
 /// Takes an operator's whole budget from the pool, before it starts.
 ///
 /// That is five eighths of the limit, which leaves the operators above enough to work. If others
 /// hold memory already, it is halved until it takes at most two thirds of what is free. The steps
 /// are coarse so that the budget, and with it the set of pairs, is the same from run to run.
-pub(super) fn reserve(operator: &str, most: usize, pool: &Arc<dyn MemoryPool>) -> Result<MemoryReservation, Error> {
+///
+/// An operator that is alone in its query and in the pool takes up to a quarter of the limit more,
+/// for its cache. Returns the reservation, and the budget within it.
+pub(super) fn reserve(
+    operator: &str,
+    Claim { most, alone }: Claim,
+    pool: &Arc<dyn MemoryPool>,
+) -> Result<(MemoryReservation, usize), Error> {
     let reservation = MemoryConsumer::new(operator).register(pool);
     let (limit, mut budget) = match pool.memory_limit() {
         MemoryLimit::Finite(limit) => (limit, limit / 8 * 5),
@@ -60,7 +79,10 @@ pub(super) fn reserve(operator: &str, most: usize, pool: &Arc<dyn MemoryPool>) -
     budget = budget.min(most);
     while budget >= Memory::MINIMUM {
         if budget <= limit.saturating_sub(pool.reserved()) / 3 * 2 && reservation.try_grow(budget).is_ok() {
-            return Ok(reservation);
+            if alone && pool.reserved() == budget && budget == limit / 8 * 5 {
+                reservation.try_grow((limit - budget).saturating_sub(LEAST_LEFT).min(limit / 4)).ok();
+            }
+            return Ok((reservation, budget));
         }
         budget /= 2;
     }

@@ -5,7 +5,10 @@ mod filter;
 mod input;
 mod metrics;
 mod pairs;
+mod preference;
+mod rows;
 mod runner;
+mod spare;
 mod table;
 mod temp;
 
@@ -14,9 +17,13 @@ pub use filter::{Condition, SideColumn};
 pub use input::Input;
 pub use metrics::Progress;
 pub use pairs::bucket_all;
+pub use preference::Preference;
+pub use rows::{Fold, RowTable};
 pub use runner::Run;
+pub use spare::LendSpareMemory;
 pub use table::{PairTable, Sides};
 
+use crate::execute::{Join, Side};
 use crate::orchestrate::Recall;
 use crate::vector::Metric;
 
@@ -33,6 +40,12 @@ pub struct Query {
 }
 
 impl Query {
+    /// The join of one side with itself, or of two, without distances.
+    pub fn join<'a>(&self, sides: &'a [Side<'a>]) -> Join<'a> {
+        let (Self { threshold, recall, .. }, space) = (*self, sides[0].store.layout.space.with_metric(self.metric));
+        Join { left: &sides[0], right: sides.get(1), space, threshold, recall, distances: false }
+    }
+
     /// The `key=value` items of `EXPLAIN`.
     pub fn details(&self, inputs: &[Input]) -> Vec<String> {
         let names = if inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };

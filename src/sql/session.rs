@@ -9,6 +9,7 @@ use datafusion::prelude::SessionContext;
 use super::distances::accept_text;
 use super::files::RawKind;
 use super::function::{NamedArguments, table_functions};
+use super::operator::LendSpareMemory;
 use super::paths::RawFileFactory;
 use super::rewrite::RewriteJoins;
 use super::settings::Settings;
@@ -53,6 +54,7 @@ impl VectorJoinExt for SessionStateBuilder {
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(StoreStatements))
             .with_optimizer_rule(Arc::new(RewriteJoins))
+            .with_physical_optimizer_rule(Arc::new(LendSpareMemory))
     }
 }
 

@@ -6,7 +6,7 @@ mod scan;
 
 use std::sync::Arc;
 
-use arrow::datatypes::{FieldRef, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{TableReference, plan_err};
 use datafusion::datasource::provider_as_source;
@@ -47,10 +47,6 @@ impl SourceTable {
 
     pub fn schema(&self) -> &SchemaRef {
         self.plan.schema().inner()
-    }
-
-    pub fn vector_field(&self) -> &FieldRef {
-        &self.schema().fields()[self.vector]
     }
 
     /// The names of the columns in a function's output. One that clashes with a name in `ours`

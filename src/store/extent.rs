@@ -88,9 +88,19 @@ impl<'a> Piece<'a> {
         self.mask.as_deref()
     }
 
+    /// What is left of `pieces`, given one mask for all their rows.
+    pub fn filter_all(pieces: &[Self], mask: &BooleanBuffer) -> Vec<Self> {
+        let mut done = 0;
+        let filter = |piece: &Self| {
+            done += piece.len();
+            piece.filtered(&mask.slice(done - piece.len(), piece.len()))
+        };
+        pieces.iter().filter_map(filter).collect()
+    }
+
     /// The rows that `mask` selects among the wanted rows, if any. Only the stretch from the first of
     /// them to the last is read, which is little when the extent is sorted by the filter's column.
-    pub fn filtered(&self, mask: &BooleanBuffer) -> Option<Self> {
+    fn filtered(&self, mask: &BooleanBuffer) -> Option<Self> {
         let (first, last) = (mask.set_indices().next()?, mask.set_indices().last()?);
         let (stretch, mut verdicts) = (self.slice(first..last + 1), mask.iter().skip(first));
         let mask: BooleanBuffer = (0..stretch.rows.len())
@@ -167,7 +177,7 @@ pub(super) fn write_extents(
         interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), &places)
     };
     let columns = (0..layout.attribute_count()).map(column).collect::<Result<Vec<_>, _>>()?;
-    let element = chunks.iter().map(|chunk| chunk.vectors.element()).reduce(Element::common).unwrap_or(Element::U8);
+    let element = Element::common_to(chunks.iter().map(|chunk| chunk.vectors.element()));
 
     let (mut buffer, mut encoder) = (writer.buffer(), Encoder::new(&layout.space));
     let (mut extents, mut done) = (Vec::with_capacity(cells.len()), 0);

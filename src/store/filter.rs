@@ -29,15 +29,11 @@ pub fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: 
         job.drain(fetched, Vec::new, |kept, (at, mut fetched)| {
             let pieces = &pieces[requests[at].clone()];
             let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
-            let (mask, mut done) = ((filter.test)(&chunk.rowids, &chunk.columns)?, 0);
-            for (number, piece) in requests[at].clone().zip(pieces) {
-                kept.extend(piece.filtered(&mask.slice(done, piece.len())).map(|piece| (number, piece)));
-                done += piece.len();
-            }
+            kept.push((at, Piece::filter_all(pieces, &(filter.test)(&chunk.rowids, &chunk.columns)?)));
             Ok(())
         })
     })?;
     let mut kept: Vec<_> = kept.into_iter().flatten().collect();
     kept.sort_unstable_by_key(|(number, _)| *number);
-    Ok(kept.into_iter().map(|(_, piece)| piece).collect())
+    Ok(kept.into_iter().flat_map(|(_, pieces)| pieces).collect())
 }

@@ -46,13 +46,7 @@ pub(super) fn merge(
     let written = read_ahead(job, requests.len(), request, |fetched| {
         job.drain(fetched, Vec::new, |written, (at, mut fetched)| {
             let extents = &extents[requests[at].clone()];
-            let element = extents
-                .iter()
-                .copied()
-                .flatten()
-                .map(|piece| piece.extent.element)
-                .reduce(Element::common)
-                .unwrap_or(Element::U8);
+            let element = Element::common_to(extents.iter().copied().flatten().map(|piece| piece.extent.element));
             let chunks = extents
                 .iter()
                 .map(|pieces| fetched.chunk(pieces, &selections[at], &layout.types, element))

@@ -88,8 +88,7 @@ pub fn scan(
     let gathered = read_ahead(job, requests.len(), request, |fetched| {
         job.drain(fetched, Vec::new, |chunks: &mut Vec<Chunk>, (at, mut fetched)| {
             let (pieces, wanted) = (requests[at], selection(&requests[at][0]));
-            let element =
-                pieces.iter().map(|piece| piece.extent.element).reduce(Element::common).unwrap_or(Element::U8);
+            let element = Element::common_to(pieces.iter().map(|piece| piece.extent.element));
             let Chunk { rowids, vectors, columns: mut read } = fetched.chunk(pieces, wanted, &layout.types, element)?;
             if rowids.iter().any(|&rowid| rowid as u64 >= all_rows) {
                 return Err(Error::damaged(pieces[0].file.path(), "a rowid is out of range"));

@@ -51,6 +51,11 @@ impl Element {
         with_scalar!(self, T => size_of::<T>())
     }
 
+    /// The narrowest type that holds every value of all.
+    pub fn common_to(all: impl Iterator<Item = Self>) -> Self {
+        all.reduce(Self::common).unwrap_or(Self::U8)
+    }
+
     /// The narrowest type that holds every value of both.
     pub fn common(self, other: Self) -> Self {
         if self != other && self.max(other) == Self::I8 { Self::F16 } else { self.max(other) }
@@ -229,8 +234,7 @@ impl Matrix {
         at_least: Option<Element>,
         rows: impl Iterator<Item = Row<'a>> + Clone,
     ) -> Self {
-        let element =
-            rows.clone().map(|row| row.element).chain(at_least).reduce(Element::common).unwrap_or(Element::U8);
+        let element = Element::common_to(rows.clone().map(|row| row.element).chain(at_least));
         let mut data = BufferBuilder::new(rows.clone().count() * dimensions * element.bytes());
         rows.for_each(|row| append(&mut data, element, row));
         Self::new(element, dimensions, data.finish())

@@ -20,7 +20,7 @@ use crate::vector::Metric;
 
 pub struct Arguments<'a> {
     function: &'a Function,
-    session: &'a dyn Session,
+    pub session: &'a dyn Session,
     values: HashMap<&'static str, &'a ScalarValue>,
 }
 

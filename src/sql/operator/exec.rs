@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arrow::datatypes::SchemaRef;
 
@@ -17,6 +18,7 @@ use super::input::Input;
 use super::metrics::metrics;
 use super::runner::{Run, Runner};
 use crate::job;
+use crate::sql::limit::Claim;
 
 /// What the operator makes of its inputs.
 pub trait Task: Send + Sync {
@@ -32,6 +34,11 @@ pub trait Task: Send + Sync {
     /// More memory than this is of no use.
     fn most_memory(&self) -> usize {
         usize::MAX
+    }
+
+    /// Whether it runs a sort of DataFusion's, which needs memory from the pool.
+    fn sorts(&self) -> bool {
+        false
     }
 
     /// Does all the work, on the operator's own thread.
@@ -55,6 +62,7 @@ pub struct OperatorExec {
     task: Arc<dyn Task>,
     properties: Arc<PlanProperties>,
     runner: Runner,
+    alone: AtomicBool,
 }
 
 impl OperatorExec {
@@ -71,7 +79,13 @@ impl OperatorExec {
             task,
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
             runner: Runner::default(),
+            alone: AtomicBool::default(),
         }
+    }
+
+    /// Says whether nothing else in the query needs much memory.
+    pub(super) fn set_alone(&self, alone: bool) {
+        self.alone.store(alone && !self.task.sorts(), Relaxed);
     }
 
     fn details(&self) -> Vec<String> {
@@ -136,14 +150,16 @@ impl ExecutionPlan for OperatorExec {
             task: Arc::clone(&self.task),
             properties: Arc::clone(&self.properties),
             runner: Runner::default(),
+            alone: AtomicBool::default(),
         }))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let (task, inputs) = (Arc::clone(&self.task), self.inputs.clone());
-        Ok(self.runner.stream(task.subject(), task.most_memory(), self.schema(), partition, context, move |run| {
-            task.run(run, &inputs)
-        }))
+        let claim = Claim { most: task.most_memory(), alone: self.alone.load(Relaxed) };
+        Ok(self
+            .runner
+            .stream(task.subject(), claim, self.schema(), partition, context, move |run| task.run(run, &inputs)))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -17,8 +17,10 @@ use crate::job::{self, Error};
 use crate::kernel::Kernel;
 use crate::sql::source::{SourceTable, ordered_plan, partition_starts, plain_scan};
 use crate::sql::stores::StoreTable;
-use crate::store::{Build, RowFilter, Snapshot, Source, SourceBatch, Store, build, column_types};
-use crate::vector::{Metric, VectorReader, is_restorable};
+use crate::store::{
+    Build, RowFilter, Snapshot, Source, SourceBatch, Store, StoredColumn, attribute_columns, build, column_types,
+};
+use crate::vector::{Metric, VectorReader};
 
 #[derive(Clone)]
 pub struct Input {
@@ -57,11 +59,9 @@ impl Input {
         conditions: &[Condition],
         suits: &(dyn Fn(&Snapshot) -> bool + Sync),
     ) -> Result<Self> {
-        let is_attribute = |&at: &usize| at != source.vector || !is_restorable(source.vector_field().data_type());
-        let mut columns: Vec<usize> =
-            shown.iter().copied().chain(conditions.iter().flat_map(Condition::columns)).filter(is_attribute).collect();
-        columns.sort_unstable();
-        columns.dedup();
+        let used: Vec<usize> = shown.iter().copied().chain(conditions.iter().flat_map(Condition::columns)).collect();
+        let mut columns = attribute_columns(source.schema(), source.vector);
+        columns.retain(|column| used.contains(column));
         if let Some(input) =
             Self::of_store(source, metric, &columns).await?.filter(|input| input.store().is_some_and(suits))
         {
@@ -124,6 +124,14 @@ impl Input {
         self
     }
 
+    /// Drops the rows that fail a filter as they are read. A store keeps all.
+    pub fn dropping_all_but(mut self, passing: Option<RowFilter>) -> Self {
+        if let Origin::Rows { filter, .. } = &mut self.origin {
+            *filter = passing;
+        }
+        self
+    }
+
     /// See [`VectorReader::setting_extremes_apart`].
     pub fn setting_extremes_apart(self) -> Self {
         Self { extremes_apart: true, ..self }
@@ -133,6 +141,10 @@ impl Input {
     /// none if it can be had back from the stored vectors.
     pub fn stored(&self, column: usize) -> Option<usize> {
         self.attributes.iter().find(|(other, _)| *other == column).map(|(_, stored)| *stored)
+    }
+
+    pub fn stored_column(&self, column: usize) -> StoredColumn {
+        self.stored(column).map_or(StoredColumn::Vector, StoredColumn::Attribute)
     }
 
     pub fn store(&self) -> Option<&Snapshot> {

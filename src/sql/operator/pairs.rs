@@ -88,16 +88,14 @@ impl Task for PairTask {
     }
 
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
-        let (job, Query { threshold, recall, metric, .. }) = (&run.job, self.query);
+        let job = &run.job;
         let stores = bucket_all(run, inputs, &self.query)?;
         job.stats.skipped_rows.set(stores.iter().map(|store| store.skipped).sum());
-        let element = stores.iter().map(|store| store.element()).reduce(Element::common).unwrap_or(Element::U8);
+        let element = Element::common_to(stores.iter().map(|store| store.element()));
         let side =
             |plan: &SidePlan| Side::new(job, &stores[plan.input], plan.stored.clone(), plan.filter.as_ref(), element);
         let sides = self.sides.iter().map(side).collect::<job::Result<Vec<_>>>()?;
-        let (space, distances) =
-            (stores[0].layout.space.with_metric(metric), self.columns.contains(&OutputColumn::Distance));
-        let join = Join { left: &sides[0], right: sides.get(1), space, threshold, recall, distances };
+        let join = Join { distances: self.columns.contains(&OutputColumn::Distance), ..self.query.join(&sides) };
         let emit = |batch| run.emit(batch);
         join.run(job, || Output::new(job, &run.schema, &self.columns, self.orientation, &emit))
     }

@@ -23,7 +23,7 @@ use super::temp::ManagedFiles;
 use crate::execute::Output;
 use crate::job::{self, Error, Job, Phase, Stats, Tuning};
 use crate::sql::error::{lower, raise};
-use crate::sql::limit::reserve;
+use crate::sql::limit::{Claim, reserve};
 use crate::sql::settings::Settings;
 use crate::sql::source::may_block;
 
@@ -110,7 +110,7 @@ impl Runner {
     pub fn stream(
         &self,
         operator: &'static str,
-        most_memory: usize,
+        claim: Claim,
         schema: SchemaRef,
         partition: usize,
         context: Arc<TaskContext>,
@@ -126,7 +126,7 @@ impl Runner {
             let stats = Arc::new(Stats::default());
             let shared = Arc::new(Shared::new(
                 operator,
-                most_memory,
+                claim,
                 Arc::clone(&schema),
                 context,
                 Arc::clone(&stats),
@@ -165,7 +165,7 @@ type Work = Box<dyn FnOnce(&Run) -> job::Result<()> + Send>;
 impl Shared {
     fn new(
         operator: &'static str,
-        most_memory: usize,
+        claim: Claim,
         schema: SchemaRef,
         context: Arc<TaskContext>,
         stats: Arc<Stats>,
@@ -180,8 +180,9 @@ impl Shared {
                 .map_err(|_| internal_datafusion_err!("{operator} must be polled within a Tokio runtime"))?;
             let (errors, ending) = (output.clone(), Arc::clone(&stats));
             let run = move || {
-                let reservation = reserve(operator, most_memory, context.memory_pool())?;
-                let mut job = Job::new(reservation.size(), threads, stats, flag)?;
+                let (reservation, budget) = reserve(operator, claim, context.memory_pool())?;
+                let mut job = Job::new(budget, threads, stats, flag)?;
+                job.memory.spare = reservation.size() - budget;
                 (job.seed, job.tuning) =
                     (Settings::of(context.session_config().options()).seed, Tuning::from_environment()?);
                 let temp = ManagedFiles::new(Arc::clone(&context.runtime_env().disk_manager));

@@ -110,7 +110,7 @@ impl Judge<'_> {
 
     /// The pairs of rows that have a distance.
     fn near_pairs(&self, stores: &[Store]) -> Result<()> {
-        let (job, task, Query { threshold, recall, metric, .. }) = (&self.run.job, self.task, self.task.query);
+        let (job, task, Query { threshold, metric, .. }) = (&self.run.job, self.task, self.task.query);
         let (mut loaded, mut columns) = (vec![Vec::new(); stores.len()], Hand::BOTH.map(OutputColumn::Rowid).to_vec());
         for &(hand, column) in &task.columns {
             let loaded = &mut loaded[(hand as usize).min(stores.len() - 1)];
@@ -130,14 +130,7 @@ impl Judge<'_> {
         } else {
             0.0
         };
-        let join = Join {
-            left: &sides[0],
-            right: sides.get(1),
-            space: stores[0].layout.space.with_metric(metric),
-            threshold: threshold + slack,
-            recall,
-            distances: false,
-        };
+        let join = Join { threshold: threshold + slack, ..task.query.join(&sides) };
         let (orientation, judge) =
             (if sides.len() == 1 { Orientation::BothOrders } else { Orientation::AsFound }, |batch| self.judge(batch));
         join.run(job, || Output::new(job, &task.candidates, &columns, orientation, &judge))?;
@@ -210,8 +203,7 @@ impl Judge<'_> {
     ) -> Result<()> {
         let ((input, store), schema) = (self.of_hand[hands[0] as usize], &self.task.candidates);
         let stored = |(at, &(hand, column)): (usize, &(Hand, usize))| {
-            (hands.contains(&hand) && wanted(2 + at))
-                .then(|| input.stored(column).map_or(StoredColumn::Vector, StoredColumn::Attribute))
+            (hands.contains(&hand) && wanted(2 + at)).then(|| input.stored_column(column))
         };
         let (sources, mut read): (Vec<Option<StoredColumn>>, Vec<StoredColumn>) =
             (self.task.columns.iter().enumerate().map(stored).collect(), Vec::new());
