@@ -84,6 +84,17 @@ impl Drop for Held {
     }
 }
 
+/// Hands freed memory back to the system. glibc keeps what one thread has freed for that thread, so
+/// phases that run on different threads would add up.
+pub(super) fn release_freed() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[allow(unsafe_code)]
+    // SAFETY: it takes no pointer, and may be called from any thread at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 /// A size as people write it, in powers of 1,024.
 pub fn format_bytes(bytes: u64) -> String {
     match bytes {

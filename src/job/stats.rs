@@ -123,6 +123,7 @@ impl Clock {
 impl Stats {
     /// Ends the current phase and starts one with `total` units of work, 0 if that is unknown.
     pub fn begin(&self, phase: Phase, total: u64) {
+        self.release_if_tight();
         let mut clock = self.clock.lock();
         clock.stop();
         clock.current = Some((phase, Instant::now()));
@@ -130,7 +131,15 @@ impl Stats {
         self.done.set(0);
     }
 
+    /// Only data that outgrew the memory limit is worth the time.
+    fn release_if_tight(&self) {
+        if self.bytes_written.get() > 0 {
+            super::memory::release_freed();
+        }
+    }
+
     pub fn finish(&self) {
+        self.release_if_tight();
         self.clock.lock().stop();
     }
 

@@ -80,7 +80,11 @@ impl TableProvider for PagedParquet {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let listing =
             self.table.downcast_ref::<ListingTable>().ok_or_else(|| internal_datafusion_err!("not a listing table"))?;
-        let listed = listing.list_files_for_scan(session, filters, None).await?;
+        // A plan that was optimized for the listing table has other filters too, and checks them above.
+        let supports = self.supports_filters_pushdown(&filters.iter().collect::<Vec<_>>())?;
+        let exact = filters.iter().zip(supports).filter(|(_, support)| *support == TableProviderFilterPushDown::Exact);
+        let on_folders: Vec<Expr> = exact.map(|(filter, _)| filter.clone()).collect();
+        let listed = listing.list_files_for_scan(session, &on_folders, None).await?;
         let mut listed: Vec<_> = listed.file_groups.into_iter().flat_map(|group| group.into_inner()).collect();
         listed.sort_by(|a, b| a.path().cmp(b.path()));
         let folder_columns: Vec<String> =

@@ -8,12 +8,14 @@ use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
+use datafusion::execution::cache::TableScopedPath;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::object_store::path::Path;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 use parking_lot::RwLock;
+use url::Url;
 
 use super::files::{FileTable, Format, LocalFile};
 use super::session::rebuild;
@@ -108,7 +110,11 @@ async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TablePr
 
 /// The files at `path` in path order, if there are any. In a folder, names that start with `_` or `.` are not data.
 async fn list(session: &dyn Session, path: &str) -> Result<Option<(ListingTableUrl, Vec<Path>)>> {
-    let Ok(url) = ListingTableUrl::parse(path) else { return Ok(None) };
+    let Ok(url) = ListingTableUrl::parse(literal_url(path).as_deref().unwrap_or(path)) else { return Ok(None) };
+    // DataFusion remembers a folder's files for ever, and would miss those added since.
+    if let Some(cache) = session.runtime_env().cache_manager.get_list_files_cache() {
+        cache.remove(&TableScopedPath { table: None, path: url.prefix().clone() });
+    }
     let store = session.runtime_env().object_store(&url)?;
     let Ok(files) = url.list_all_files(session, store.as_ref(), "").await else { return Ok(None) };
     let mut files: Vec<Path> = files.map_ok(|file| file.location).try_collect().await?;
@@ -116,6 +122,13 @@ async fn list(session: &dyn Session, path: &str) -> Result<Option<(ListingTableU
     files.retain(|file| !url.strip_prefix(file).is_some_and(|mut parts| parts.any(is_hidden)));
     files.sort();
     Ok((!files.is_empty()).then_some((url, files)))
+}
+
+/// A path that exists is not a glob, whatever brackets or stars its name has.
+fn literal_url(path: &str) -> Option<String> {
+    let path = std::path::absolute(path).ok().filter(|_| path.contains(['*', '?', '[']))?;
+    let url = if path.metadata().ok()?.is_dir() { Url::from_directory_path(path) } else { Url::from_file_path(path) };
+    Some(url.ok()?.into())
 }
 
 /// The end of a file's name, such as `CSV.gz`.

@@ -154,7 +154,10 @@ fn in_order(job: &Job, chunks: &[Chunk], span: u64, emit: &mut dyn FnMut(Chunk) 
     let mut places: Vec<(i64, u32, u32)> = places.collect();
     places.sort_unstable_by_key(|place| place.0);
     let row_bytes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len().max(1)).collect();
-    for range in places.chunk_by(|a, b| a.0 as u64 / span == b.0 as u64 / span) {
+    let mut rest = &places[..];
+    while let Some(&(first, ..)) = rest.first() {
+        let range;
+        (range, rest) = rest.split_at(rest.partition_point(|place| place.0 as u64 / span == first as u64 / span));
         for some in cut_by_weight(range.iter().map(|place| row_bytes[place.1 as usize]), read_bytes(job).min(1 << 20)) {
             job.check()?;
             let picked: Vec<(usize, usize)> =

@@ -10,6 +10,9 @@ use super::{Chunk, Extent, NO_CELL, PagedFile, Segment, TempFiles, read_bytes};
 use crate::job::{Error, Held, Job, Result};
 use crate::partition::Sample;
 
+/// Resident rows leave this much room each, for sorting them and for folds over them.
+const BYTES_PER_ROW: usize = 16;
+
 pub(super) struct Staging<'a> {
     job: &'a Job,
     temp: &'a dyn TempFiles,
@@ -50,7 +53,7 @@ impl<'a> Staging<'a> {
         }
         let (writer, chunks, _held) = {
             let state = &mut *self.state.lock();
-            state.held.resize(state.held.bytes() + chunk.bytes());
+            state.held.resize(state.held.bytes() + chunk.bytes() + BYTES_PER_ROW * chunk.len());
             state.resident.push((if has_distance { 0 } else { NO_CELL }, chunk));
             let writer = match &state.writer {
                 Some(writer) => writer,

@@ -11,6 +11,7 @@ mod durability;
 mod layers;
 mod parquet_files;
 mod plain_joins;
+mod rows;
 mod shapes;
 mod slt;
 mod stores;

@@ -151,3 +151,15 @@ async fn a_selective_key_goes_to_the_hash_join() {
     assert!(!rewritten && rows > 0);
     assert!(plan(&session, &sql("a.id % 2 = b.id % 2")).await.contains("VectorSimilarityJoinExec"));
 }
+
+#[tokio::test]
+async fn filtered_parquet_can_be_a_side() {
+    let (folder, session, rows) = (tempfile::tempdir().unwrap(), session(), random_rows(60, 200, 3));
+    let path = folder.path().join("t.parquet");
+    write_parquet(&path, &table(vectors(&rows)), None);
+    let sql = format!(
+        "SELECT count(*) FROM '{0}' a JOIN '{0}' b ON array_distance(a.v, b.v) <= 0.4 WHERE a.id < 50 AND b.id >= 50",
+        path.display()
+    );
+    assert_eq!(number(&session, &sql).await, brute_force_cross(&rows[..50], &rows[50..], 0.4).len() as i64);
+}

@@ -21,7 +21,7 @@ async fn every_way_of_saving_gives_the_clean_answer() {
     let (folder, session) = (tempfile::tempdir().unwrap(), session());
     let delimited = |delimiter: &str| CSV.replace(", ", "\0").replace(',', delimiter).replace('\0', ", ");
     let mut files: Vec<(String, Vec<u8>)> = vec![
-        ("semicolons.csv".into(), delimited(";").into()),
+        ("semicolons [1].csv".into(), delimited(";").into()),
         ("excel.csv".into(), format!("sep=;\n{}", delimited(";").replace("\"[0, 0]\"", "[0, 0]")).into()),
         ("tabs.tsv".into(), delimited("\t").into()),
         ("spreadsheet.csv".into(), format!(",,\n{CSV},,\n  \n").into()),

@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Int64Array};
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::DFSchema;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, TableType};
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::filter::batch_filter;
+use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
-use super::{Input, JOIN_EXEC, OperatorExec, Preference, Query, Run, Task, bucket_all};
+use super::{Condition, Input, JOIN_EXEC, OperatorExec, Preference, Query, Run, Task, bucket_all};
 use crate::execute::{Answers, Copies, Join, Side, count_neighbours, deduplicate, emit_stored, find_groups};
 use crate::job::{self, Phase};
+use crate::sql::error::lower;
 use crate::sql::source::SourceTable;
 use crate::store::{Chunk, RowKind, Store, StoredColumn, scan};
 
@@ -43,7 +48,6 @@ impl Fold {
     }
 }
 
-/// It takes no filters, since each row's answer depends on all others.
 #[derive(Debug)]
 pub struct RowTable {
     query: Query,
@@ -75,14 +79,34 @@ impl TableProvider for RowTable {
         TableType::Temporary
     }
 
+    /// Filters apply to the finished rows, here. DataFusion's own would shuffle them, and gather
+    /// thousands of vectors in each batch, outside the memory limit.
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match Condition::can_hold(filter) {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
     async fn scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
-        _: &[Expr],
+        filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let mut projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let output = Arc::new(self.schema.project(&projection)?);
+        for column in filters.iter().flat_map(Expr::column_refs) {
+            let at = self.schema.index_of(&column.name)?;
+            projection.extend((!projection.contains(&at)).then_some(at));
+        }
+        let unfiltered = Arc::new(self.schema.project(&projection)?);
+        let compile = |filter: Expr| {
+            session.create_physical_expr(unnormalize_col(filter), &DFSchema::try_from(Arc::clone(&unfiltered))?)
+        };
+        let filter = conjunction(filters.to_vec()).map(compile).transpose()?;
         let width = self.source.schema().fields().len();
         let shown: Vec<usize> = (0..width).filter(|at| projection.contains(&(at + 1))).collect();
         let needed = [&shown[..], self.fold.preference().map_or(&[], Preference::columns)].concat();
@@ -96,22 +120,34 @@ impl TableProvider for RowTable {
             fold: self.fold.clone(),
             places: projection.iter().map(place).collect(),
             shown,
+            unfiltered,
+            filter,
         };
         let inputs = vec![input.keeping_all_as(self.source.schema())];
-        Ok(Arc::new(OperatorExec::new(Arc::new(self.schema.project(&projection)?), 1, inputs, Arc::new(task))))
+        Ok(Arc::new(OperatorExec::new(output, 1, inputs, Arc::new(task))))
     }
 }
 
 struct RowTask {
     query: Query,
     fold: Fold,
-    /// The source's columns that are in the output.
+    /// The source's columns that are needed.
     shown: Vec<usize>,
-    /// Each output column's place among the rowid, the `shown` columns and the fold's.
+    /// The output's columns, and then any that only the filter needs.
+    unfiltered: SchemaRef,
+    /// The place of each of those among the rowid, the `shown` columns and the fold's.
     places: Vec<usize>,
+    filter: Option<Arc<dyn PhysicalExpr>>,
 }
 
 impl RowTask {
+    fn emit(&self, run: &Run, mut batch: RecordBatch) -> job::Result<()> {
+        if let Some(filter) = &self.filter {
+            batch = batch_filter(&batch, filter).map_err(lower)?;
+        }
+        run.emit(batch.project(&Vec::from_iter(0..run.schema.fields().len()))?)
+    }
+
     fn answers(&self, run: &Run, input: &Input, store: &Store) -> job::Result<Answers> {
         let job = &run.job;
         let order = self.fold.preference().map(|preference| preference.order(run, input, store)).transpose()?;
@@ -144,6 +180,7 @@ impl Task for RowTask {
             .into_iter()
             .chain([format!("function={}", self.query.function)])
             .chain(prefer)
+            .chain(self.filter.iter().map(|filter| format!("result_filter={filter}")))
             .collect()
     }
 
@@ -159,7 +196,7 @@ impl Task for RowTask {
             let (own, rows) = (answers(rowids.values()), rowids.len());
             let all = [vec![Arc::new(rowids) as ArrayRef], shown, own].concat();
             let columns: Vec<ArrayRef> = self.places.iter().map(|&at| Arc::clone(&all[at])).collect();
-            emit_stored(&run.schema, &columns, rows, &|batch| run.emit(batch))
+            emit_stored(&self.unfiltered, &columns, rows, &|batch| self.emit(run, batch))
         };
         if self.shown.is_empty() {
             job.stats.begin(Phase::Output, 0);

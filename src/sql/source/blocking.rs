@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
@@ -17,20 +17,29 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, Statistics,
 };
+use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 
 /// Waits for a future in planning, which is synchronous. The future runs on a runtime of its own,
 /// so this cannot deadlock the caller's, even one with a single thread.
 pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Result<T> {
-    static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
-    let runtime = RUNTIME.get_or_init(|| {
-        Builder::new_multi_thread().worker_threads(1).thread_name("vector-join-plan").enable_all().build()
-    });
-    let runtime = runtime.as_ref().map_err(|error| internal_datafusion_err!("cannot start a runtime: {error}"))?;
+    let runtime = planning_runtime()?;
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, || runtime.block_on(future))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
+}
+
+/// It lasts as long as the process, since an object store's connections live on it. A forked
+/// process has none of its threads, and gets another.
+fn planning_runtime() -> Result<&'static Runtime> {
+    static CURRENT: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
+    let current = &mut *CURRENT.lock();
+    if let Some((_, runtime)) = current.filter(|(process, _)| *process == std::process::id()) {
+        return Ok(runtime);
+    }
+    let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("vector-join-plan").enable_all().build()?;
+    Ok(current.insert((std::process::id(), Box::leak(Box::new(runtime)))).1)
 }
 
 /// Runs a little blocking work without holding up an async thread.

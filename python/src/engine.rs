@@ -1,0 +1,79 @@
+//! A DataFusion session with the extension added.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use datafusion_vector_join::{
+    VectorJoinExt, datafusion, enable_paths, fit_to_memory_limit, memory_pool, parse_memory_limit,
+};
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use pyo3::prelude::*;
+
+use crate::error::raise;
+use crate::query::Query;
+use crate::source;
+use crate::waiter::Waiter;
+
+#[pyclass(frozen, skip_from_py_object)]
+#[derive(Clone)]
+pub struct Engine {
+    pub session: SessionContext,
+    pub waiter: Arc<Waiter>,
+}
+
+impl Engine {
+    fn replace(&self, name: &str, table: Arc<dyn TableProvider>) -> PyResult<()> {
+        self.deregister(name)?;
+        self.session.register_table(name, table).map(drop).map_err(raise)
+    }
+}
+
+#[pymethods]
+impl Engine {
+    #[new]
+    fn new(memory_limit: Option<&str>, temp_dir: Option<PathBuf>, settings: Vec<(String, String)>) -> PyResult<Self> {
+        // Much of PyArrow cannot work on string views.
+        let config = SessionConfig::new()
+            .with_information_schema(true)
+            .set_bool("datafusion.execution.parquet.schema_force_view_types", false)
+            .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
+        let mut config = SessionContext::new_with_config(config).with_vector_join().copied_config();
+        settings.iter().try_for_each(|(key, value)| config.options_mut().set(key, value)).map_err(raise)?;
+        // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
+        let mut runtime = RuntimeEnvBuilder::new().with_max_temp_directory_size(u64::MAX / 2);
+        if let Some(folder) = temp_dir {
+            runtime = runtime.with_temp_file_path(folder);
+        }
+        if let Some(limit) = memory_limit.map(parse_memory_limit).transpose().map_err(raise)? {
+            (config, runtime) = (fit_to_memory_limit(config, limit), runtime.with_memory_pool(memory_pool(limit)));
+        }
+        let session = SessionContext::new_with_config_rt(config, runtime.build_arc().map_err(raise)?);
+        Ok(Self { session: enable_paths(session.with_vector_join()), waiter: Arc::new(Waiter::new()?) })
+    }
+
+    fn register_rows(&self, py: Python, name: &str, open: Py<PyAny>) -> PyResult<()> {
+        self.replace(name, Arc::new(source::table(py, open)?))
+    }
+
+    fn register_path(&self, py: Python, name: &str, path: String) -> PyResult<()> {
+        let session = self.session.clone();
+        self.replace(
+            name,
+            self.waiter.wait(py, async move { session.table_provider(TableReference::bare(path)).await }, || Ok(()))?,
+        )
+    }
+
+    fn deregister(&self, name: &str) -> PyResult<()> {
+        self.session.deregister_table(name).map(drop).map_err(raise)
+    }
+
+    /// Plans one statement. DataFusion runs one that only changes the catalog or a setting right away.
+    fn plan(&self, py: Python, sql: String) -> PyResult<Query> {
+        let engine = self.clone();
+        self.waiter.wait(py, async move { Query::new(engine.session.sql(&sql).await?, engine).await }, || Ok(()))
+    }
+}

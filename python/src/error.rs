@@ -1,0 +1,18 @@
+//! The engine's errors as Python's exceptions.
+
+use datafusion_vector_join::datafusion::error::DataFusionError;
+use datafusion_vector_join::datafusion::object_store;
+use pyo3::PyErr;
+use pyo3::exceptions::{PyFileNotFoundError, PyRuntimeError, PyValueError};
+
+pub fn raise(error: DataFusionError) -> PyErr {
+    let message = error.find_root().message().into_owned();
+    match error.find_root() {
+        DataFusionError::IoError(cause) => std::io::Error::new(cause.kind(), message).into(),
+        DataFusionError::ObjectStore(cause) if matches!(**cause, object_store::Error::NotFound { .. }) => {
+            PyFileNotFoundError::new_err(message)
+        }
+        DataFusionError::Internal(_) => PyRuntimeError::new_err(message),
+        _ => PyValueError::new_err(message),
+    }
+}

@@ -1,0 +1,52 @@
+//! Runs async work while Python's other threads go on and Ctrl-C still works.
+
+use std::time::Duration;
+
+use datafusion_vector_join::datafusion::error::Result;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use tokio::runtime::{Handle, Runtime};
+
+use crate::error::raise;
+
+pub const TICK: Duration = Duration::from_millis(100);
+
+/// Each session has its own, so that a new session works in a forked process.
+pub struct Waiter {
+    runtime: Option<Runtime>,
+    handle: Handle,
+}
+
+impl Waiter {
+    pub fn new() -> PyResult<Self> {
+        let runtime = Runtime::new()?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+    }
+
+    /// Calls `tick` now and then. If that or a signal handler raises, the work is dropped.
+    pub fn wait<T: Send + 'static>(
+        &self,
+        py: Python,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+        mut tick: impl FnMut() -> PyResult<()>,
+    ) -> PyResult<T> {
+        let mut task = self.handle.spawn(work);
+        loop {
+            if let Ok(outcome) =
+                py.detach(|| self.handle.block_on(async { tokio::time::timeout(TICK, &mut task).await }))
+            {
+                return outcome.map_err(|error| PyRuntimeError::new_err(error.to_string()))?.map_err(raise);
+            }
+            py.check_signals().and_then(|()| tick()).inspect_err(|_| task.abort())?;
+        }
+    }
+}
+
+impl Drop for Waiter {
+    /// A plain drop would wait, holding the GIL, for threads that may need it.
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}

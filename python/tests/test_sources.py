@@ -1,0 +1,107 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from sklearn.neighbors import NearestNeighbors
+
+import vecjoin
+
+
+def pairs(result):
+    table = result.to_arrow()
+    return sorted(zip(table["left_rowid"].to_pylist(), table["right_rowid"].to_pylist(), strict=True))
+
+
+def reference(rows, radius, metric="euclidean"):
+    search = NearestNeighbors(radius=radius, metric=metric, algorithm="brute").fit(np.asarray(rows, np.float64))
+    return sorted((i, j) for i, row in enumerate(search.radius_neighbors()[1]) for j in row if i < j)
+
+
+@pytest.mark.parametrize(("metric", "radius"), [("cosine", 0.4), ("euclidean", 1.1)])
+def test_pairs_equal_scikit_learns(embeddings, metric, radius):
+    expected = reference(embeddings, radius, metric)
+    assert len(expected) > 50
+    assert pairs(vecjoin.self_join(embeddings, radius, metric=metric)) == expected
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", ">f8", np.longdouble, "i1", "u1", "i2", "u4", "i8", "u8"])
+def test_arrays_of_any_type_and_layout(dtype, tmp_path):
+    rows = np.random.default_rng(0).integers(0, 20, (300, 6)).astype(dtype)
+    np.save(tmp_path / "rows.npy", rows)
+    for array in (rows, np.asfortranarray(rows), rows[::-2, 1::2], np.load(tmp_path / "rows.npy", mmap_mode="r")):
+        assert pairs(vecjoin.self_join(array, 7.5)) == reference(array, 7.5)
+    assert pairs(vecjoin.self_join(rows[:0], 7.5)) == []
+
+
+def test_a_contiguous_array_is_not_copied(embeddings):
+    session = vecjoin.Session()
+    session.register("t", embeddings)
+    assert session.sql("SELECT * FROM t").to_arrow()[0].chunk(0).values.buffers()[1].address == embeddings.ctypes.data
+
+
+def test_every_kind_of_table(tickets, embeddings, tmp_path):
+    tickets, expected = tickets.slice(5), reference(embeddings[5:], 0.9)
+    frame = tickets.to_pandas()
+    pq.write_table(tickets, tmp_path / "t.parquet")
+    frame.assign(embedding=frame.embedding.map(np.ndarray.tolist)).to_csv(tmp_path / "t.csv")
+    sources = [tickets, tickets.to_reader(7), frame, pl.DataFrame(tickets), tickets["embedding"], frame.embedding]
+    for source in [*sources, tmp_path / "t.parquet", str(tmp_path / "*.csv")]:
+        assert pairs(vecjoin.self_join(source, 0.9)) == expected
+    assert "left_id" in vecjoin.self_join(frame.set_index("id"), 0.9).schema.names
+
+
+def test_a_stream_is_read_once_and_only_when_needed(tickets, embeddings):
+    pulled = []
+
+    def batches():
+        for batch in tickets.to_batches(50):
+            pulled.append(batch.num_rows)
+            yield batch
+
+    result = vecjoin.self_join(pa.RecordBatchReader.from_batches(tickets.schema, batches()), 0.9)
+    assert "left_text" in repr(result) and pulled == []
+    assert pairs(result) == pairs(result) == reference(embeddings, 0.9)
+    assert sum(pulled) == len(tickets)
+
+
+def test_a_stream_that_fails_never_gives_a_partial_answer(tickets):
+    def batches():
+        yield tickets.to_batches()[0]
+        raise RuntimeError("the line went dead")
+
+    result = vecjoin.self_join(pa.RecordBatchReader.from_batches(tickets.schema, batches()), 0.9)
+    for _ in range(2):
+        with pytest.raises(ValueError, match="the line went dead"):
+            result.to_arrow()
+
+
+def test_quotes_stay_text(tmp_path):
+    name = "it's \"a\" \\'); --"
+    path, out = tmp_path / f"{name} [1].parquet", tmp_path / f"{name} [2]?"
+    pd.DataFrame({name: [[0.0], [1.0]], "other": [[0.0], [9.0]]}).to_parquet(path)
+    vecjoin.self_join(path, 1, vector_column=name).write_parquet(out)
+    assert pq.ParquetFile(out).read()["distance"].to_pylist() == [1.0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"source": "nowhere.parquet"}, FileNotFoundError, "nowhere.parquet"),
+        ({"source": 5}, TypeError, "a source must be"),
+        ({"source": np.zeros(3)}, ValueError, "two axes"),
+        ({"source": np.array([["a"]])}, TypeError, "floats or integers"),
+        ({"source": pa.table({"v": [[1.0], [1.0, 2.0]]})}, ValueError, "row 1 .* has 2 values"),
+        ({"threshold": float("nan")}, ValueError, "threshold must be a finite number"),
+        ({"threshold": [1]}, TypeError, "threshold"),
+        ({"recall": 90}, ValueError, "Did you mean 0.9"),
+        ({"metric": "manhattan"}, ValueError, "metric must be"),
+        ({"memory_limit": "lots"}, ValueError, "a memory limit must be"),
+        ({"memory_limit": 1000}, ValueError, "too small"),
+        ({"memory": "1g"}, TypeError, "memory"),
+    ],
+)
+def test_bad_input(arguments, error, message):
+    with pytest.raises(error, match=message):
+        vecjoin.self_join(**{"source": np.eye(2), "threshold": 1} | arguments).to_arrow()

@@ -1,0 +1,163 @@
+"""The SQL functions, each run in a session of its own."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+
+from ._result import Result
+from ._session import Session, expecting, path_text
+from ._sources import Path, Source
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class Options(TypedDict, total=False):
+    """The arguments of `Session`."""
+
+    memory_limit: str | int | None
+    temp_dir: Path | None
+    threads: int | None
+    seed: int
+    progress: bool | None
+
+
+def literal(name: str, value: object) -> str:
+    """An argument as a SQL constant. The engine says if it is of the wrong kind."""
+    if isinstance(value, str):
+        return "'" + value.replace("'", "''") + "'"
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value)).lower()
+    if isinstance(value, numbers.Real):
+        return repr(float(value)) if np.isfinite(float(value)) else f"CAST('{float(value)}' AS DOUBLE)"
+    raise TypeError(f"{name} cannot be of type {type(value).__name__}")
+
+
+def call(function: str, sources: dict[str, Source], options: Options, **arguments: object) -> Result:
+    session, paths, names = Session(**options), [], {}
+    for argument, source in sources.items():
+        if isinstance(source, str | os.PathLike):
+            paths.append(path_text(source))
+            names[argument] = paths[-1]
+        else:
+            names[argument] = f"{argument}_rows"
+            session.register(names[argument], source)
+    given = [literal(argument, name) for argument, name in names.items()]
+    given += [f"{name} => {literal(name, value)}" for name, value in arguments.items() if value is not None]
+    with expecting(*paths):
+        return session.sql(f"SELECT * FROM {function}({', '.join(given)})")
+
+
+def self_join(
+    source: Source,
+    threshold: float,
+    recall: float = 1,
+    metric: str = "l2",
+    vector_column: str | None = None,
+    *,
+    both_orders: bool = False,
+    **options: Unpack[Options],
+) -> Result:
+    """Every pair of rows whose distance is at most `threshold`, once, with the earlier row on the left.
+
+    The columns are `left_rowid`, `left_<column>` for each column but the vector, the same for `right_`,
+    and `distance`. A rowid is a row's position, from 0.
+
+    Args:
+        source: A path, a 2-d NumPy array, a pandas, Polars or PyArrow table, or an Arrow stream.
+        threshold: The largest distance of a pair. 0 finds exact copies.
+        recall: The share of the pairs that must be found. 1 is exact, and less is faster.
+        metric: "l2", "squared_l2", "cosine" or "negative_inner_product".
+        vector_column: Needed only if several columns could be vectors.
+        both_orders: Give (a, b) and (b, a).
+        options: `memory_limit`, `temp_dir`, `threads`, `seed` and `progress`, as for `Session`.
+    """
+    query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
+    return call("vector_self_join", {"source": source}, options, **query, both_orders=both_orders)
+
+
+def join(
+    left: Source,
+    right: Source,
+    threshold: float,
+    recall: float = 1,
+    metric: str = "l2",
+    left_vector_column: str | None = None,
+    right_vector_column: str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Every pair of a left and a right row within `threshold`. Arguments and columns are as for `self_join`."""
+    columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
+    sources = {"left": left, "right": right}
+    return call("vector_join", sources, options, threshold=threshold, recall=recall, metric=metric, **columns)
+
+
+def dedup(
+    source: Source,
+    threshold: float,
+    recall: float = 1,
+    metric: str = "l2",
+    vector_column: str | None = None,
+    *,
+    prefer: str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Each row, with `rowid`, `keep`, `duplicate_of` and `distance`.
+
+    Rows are taken in `prefer` order, a SQL ordering such as "quality DESC, year", and then by position. A row is
+    kept unless an earlier kept row is within `threshold`. `duplicate_of` is the rowid of the first such row.
+    The other arguments are as for `self_join`.
+    """
+    query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
+    return call("vector_dedup", {"source": source}, options, **query, prefer=prefer)
+
+
+def groups(
+    source: Source,
+    threshold: float,
+    recall: float = 1,
+    metric: str = "l2",
+    vector_column: str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Each row, with `rowid`, and the `group_id` and `group_size` of the rows that pairs connect it with.
+
+    A group's id is its smallest rowid. The arguments are as for `self_join`.
+    """
+    query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
+    return call("vector_groups", {"source": source}, options, **query)
+
+
+def neighbor_count(
+    source: Source,
+    threshold: float,
+    recall: float = 1,
+    metric: str = "l2",
+    vector_column: str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Each row, with `rowid` and `neighbors`, the number of other rows within `threshold`.
+
+    The arguments are as for `self_join`.
+    """
+    query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
+    return call("vector_neighbor_count", {"source": source}, options, **query)
+
+
+def threshold(
+    source: Source,
+    neighbors: float,
+    metric: str = "l2",
+    vector_column: str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """One row, whose `threshold` gives a row about `neighbors` neighbours on average. `float(result)` reads it.
+
+    The other arguments are as for `self_join`.
+    """
+    query = {"neighbors": neighbors, "metric": metric, "vector_column": vector_column}
+    return call("vector_threshold", {"source": source}, options, **query)

@@ -1,0 +1,78 @@
+"""Tables and SQL."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ._native import Engine
+from ._result import Result
+from ._sources import Path, Source, opener
+
+
+def path_text(path: Path) -> str:
+    text = os.path.expanduser(os.fsdecode(path))
+    return text if "://" in text else os.path.abspath(text)
+
+
+@contextmanager
+def expecting(*paths: str) -> Iterator[None]:
+    """Turns the engine's error about one of `paths` into FileNotFoundError, if nothing is there."""
+    try:
+        yield
+    except ValueError as error:
+        if any(path in str(error) and not os.path.exists(path) and not glob.glob(path) for path in paths):
+            raise FileNotFoundError(str(error)) from None
+        raise
+
+
+class Session:
+    """Named tables, and any SQL over them. It has all the vector functions, paths as tables, and stores.
+
+    Args:
+        memory_limit: Bytes, or a size such as "2g", for all work together. Without it, a join takes up to a
+            quarter of the machine's memory.
+        temp_dir: The folder for temporary files, best on an SSD.
+        threads: The default is one for each core.
+        seed: Seeds the sampling. Below recall 1, another seed misses other pairs.
+        progress: Whether long work shows a bar. By default it does in a terminal or a notebook.
+    """
+
+    def __init__(
+        self,
+        memory_limit: str | int | None = None,
+        *,
+        temp_dir: Path | None = None,
+        threads: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        settings = [("vector_join.seed", str(seed))]
+        if threads is not None:
+            settings.append(("datafusion.execution.target_partitions", str(threads)))
+        self._temp_dir, self._progress = None if temp_dir is None else path_text(temp_dir), progress
+        if self._temp_dir:
+            os.makedirs(self._temp_dir, exist_ok=True)
+        self._engine = Engine(None if memory_limit is None else str(memory_limit), self._temp_dir, settings)
+
+    def register(self, name: str, source: Source) -> None:
+        """Makes `source` the table `name`, in place of any that has that name.
+
+        A source is a path (a file, a glob, a folder or a store), a 2-d NumPy array, whose column is called
+        `embedding`, a pandas, Polars or PyArrow table, or anything with `__arrow_c_stream__`.
+        """
+        if isinstance(source, str | os.PathLike):
+            with expecting(path := path_text(source)):
+                self._engine.register_path(name, path)
+        else:
+            self._engine.register_rows(name, opener(source, self._temp_dir))
+
+    def deregister(self, name: str) -> None:
+        """Forgets the table `name`, if there is one."""
+        self._engine.deregister(name)
+
+    def sql(self, statement: str) -> Result:
+        """Plans one statement. A query runs when its result is read, and any other statement right away."""
+        return Result(self._engine.plan(statement), statement, self._progress)
