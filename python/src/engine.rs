@@ -9,6 +9,7 @@ use datafusion_vector_join::{
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
+use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use pyo3::prelude::*;
@@ -18,7 +19,7 @@ use crate::query::Query;
 use crate::source;
 use crate::waiter::Waiter;
 
-#[pyclass(frozen, skip_from_py_object)]
+#[pyclass(frozen)]
 #[derive(Clone)]
 pub struct Engine {
     pub session: SessionContext,
@@ -41,7 +42,9 @@ impl Engine {
             .with_information_schema(true)
             .set_bool("datafusion.execution.parquet.schema_force_view_types", false)
             .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
-        let mut config = SessionContext::new_with_config(config).with_vector_join().copied_config();
+        // Our settings exist only in a configuration that has the extension.
+        let mut config =
+            SessionStateBuilder::new().with_config(config).with_vector_join().config().take().unwrap_or_default();
         settings.iter().try_for_each(|(key, value)| config.options_mut().set(key, value)).map_err(raise)?;
         // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
         let mut runtime = RuntimeEnvBuilder::new().with_max_temp_directory_size(u64::MAX / 2);

@@ -138,8 +138,10 @@ impl Exported {
     fn next_batch(&self, py: Python) -> Option<Result<RecordBatch, String>> {
         let next = self.batches.as_ref()?.bind(py).clone().next()?;
         Some(next.and_then(|batch| Ok(batch.cast::<Batch>()?.get().0.clone())).map_err(|error| {
-            let message = error.to_string();
-            if error.is_instance_of::<PyKeyboardInterrupt>(py) {
+            let (message, interrupted) = (error.to_string(), error.is_instance_of::<PyKeyboardInterrupt>(py));
+            // This can run finalizers, which would swallow the new interrupt.
+            drop(error);
+            if interrupted {
                 // A stream can carry only text, so the interrupt is raised again in whoever reads it.
                 #[allow(unsafe_code)]
                 // SAFETY: it only sets a flag, and may be called at any time.

@@ -33,7 +33,7 @@ def test_each_function_has_its_columns():
 def test_other_libraries_read_the_stream(tmp_path):
     result = vecjoin.self_join(LINE, 1)
     assert pa.table(result).num_rows == pl.DataFrame(result).height == 2
-    assert duckdb.sql("SELECT sum(distance) FROM result").fetchone() == (1.75,)
+    assert duckdb.sql("SELECT sum(distance) FROM result").fetchall() == [(1.75,)]
     assert vecjoin.self_join(vecjoin.groups(LINE, 1), 1).to_arrow()["left_group_size"].to_pylist() == [3, 3]
     vecjoin.self_join(LINE, 0).write_parquet(tmp_path / "none.parquet")
     assert pq.read_table(tmp_path / "none.parquet").shape == (0, 3)
@@ -108,7 +108,8 @@ except KeyboardInterrupt:
             shown += more
         assert any(path.is_file() for path in tmp_path.rglob("*"))
         child.send_signal(signal.SIGINT)
-        assert child.communicate(timeout=60)[0].strip() == b"[]"
+        out, errors = child.communicate(timeout=60)
+        assert out.strip() == b"[]", errors.decode()
 
 
 def test_the_examples_in_the_docs_run(root, tmp_path, monkeypatch):
