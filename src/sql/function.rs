@@ -1,6 +1,7 @@
 //! The table functions.
 
 mod arguments;
+mod distinct;
 mod join;
 mod named;
 mod rows;
@@ -13,6 +14,7 @@ use datafusion::catalog::{TableFunction, TableFunctionArgs, TableFunctionImpl, T
 use datafusion::error::Result;
 
 use self::arguments::Arguments;
+pub use self::distinct::{DistinctCalls, distinct_name};
 pub use self::named::NamedArguments;
 
 #[derive(Clone, Copy, Debug)]

@@ -21,6 +21,7 @@ use datafusion::prelude::ident;
 
 use self::bound::Bound;
 use self::table::PlainJoinTable;
+use super::function::distinct_name;
 use super::operator::Condition;
 use super::settings::Settings;
 
@@ -52,7 +53,7 @@ impl OptimizerRule for RewriteJoins {
         let columns = join.schema.iter().enumerate().map(|(at, (table, field))| {
             ident(PlainJoinTable::column_name(at)).alias_qualified(table.cloned(), field.name())
         });
-        let scan = LogicalPlanBuilder::scan("vector_join", provider_as_source(Arc::new(table)), None)?;
+        let scan = LogicalPlanBuilder::scan(distinct_name("vector_join"), provider_as_source(Arc::new(table)), None)?;
         Ok(Transformed::yes(scan.project(columns.collect::<Vec<Expr>>())?.build()?))
     }
 }

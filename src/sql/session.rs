@@ -8,7 +8,7 @@ use datafusion::prelude::SessionContext;
 
 use super::distances::accept_text;
 use super::files::RawKind;
-use super::function::{NamedArguments, table_functions};
+use super::function::{DistinctCalls, NamedArguments, table_functions};
 use super::operator::LendSpareMemory;
 use super::paths::RawFileFactory;
 use super::rewrite::RewriteJoins;
@@ -52,6 +52,7 @@ impl VectorJoinExt for SessionStateBuilder {
         }
         self.relation_planners().get_or_insert_default().push(Arc::new(NamedArguments));
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
+            .with_analyzer_rule(Arc::new(DistinctCalls))
             .with_analyzer_rule(Arc::new(StoreStatements))
             .with_optimizer_rule(Arc::new(RewriteJoins))
             .with_physical_optimizer_rule(Arc::new(LendSpareMemory))
