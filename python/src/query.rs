@@ -129,6 +129,20 @@ impl Cursor {
     }
 }
 
+/// Runs a stream's callback with the GIL. PyArrow can release the GIL within a call that came from this
+/// module, and PyO3 then believes that the thread still has it.
+#[allow(unsafe_code)]
+fn with_gil<T>(work: impl FnOnce(Python) -> T) -> Option<T> {
+    Python::try_attach(|py| {
+        // SAFETY: the interpreter is running, and this may be called with or without the GIL.
+        let state = unsafe { pyo3::ffi::PyGILState_Ensure() };
+        let outcome = work(py);
+        // SAFETY: it undoes the call above, on the same thread.
+        unsafe { pyo3::ffi::PyGILState_Release(state) };
+        outcome
+    })
+}
+
 struct Exported {
     schema: SchemaRef,
     batches: Option<Py<PyIterator>>,
@@ -158,8 +172,8 @@ impl Iterator for Exported {
     type Item = Result<RecordBatch, ArrowError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next = Python::try_attach(|py| self.next_batch(py))
-            .unwrap_or_else(|| Some(Err("Python is shutting down".to_owned())))?;
+        let next =
+            with_gil(|py| self.next_batch(py)).unwrap_or_else(|| Some(Err("Python is shutting down".to_owned())))?;
         // The reader trusts the stream's schema with raw memory.
         let checked = next.and_then(|batch| {
             let mut types = batch.columns().iter().zip(self.schema.fields());
@@ -180,6 +194,6 @@ impl RecordBatchReader for Exported {
 impl Drop for Exported {
     /// Without the GIL, the run would go on until some later call into this module.
     fn drop(&mut self) {
-        Python::try_attach(|_| drop(self.batches.take()));
+        with_gil(|_| drop(self.batches.take()));
     }
 }
