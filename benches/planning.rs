@@ -67,7 +67,7 @@ fn main() -> Result<()> {
             let (mut job, started) = (Job::new(data / 10, 2, Arc::default(), Arc::default())?, Instant::now());
             job.tuning.schedule = kind;
             let schedule = Schedule::choose(&job, &graph, data / 10)?;
-            let reads = schedule.loaded_bytes(&job, 0..schedule.len())? as f64 / data as f64;
+            let reads = schedule.loaded_bytes(&job)? as f64 / data as f64;
             println!(
                 "| {} | {}{} | {:.1} | {} | {reads:.2} |",
                 (2 * graph.edges()) >> BITS,

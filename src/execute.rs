@@ -10,6 +10,8 @@ mod prefix;
 mod probes;
 mod rows;
 mod screen;
+#[cfg(feature = "distributed")]
+mod share;
 mod side;
 mod survey;
 #[cfg(test)]
@@ -20,8 +22,12 @@ pub use bucket::Bucket;
 pub use edge::{Collector, Pairs};
 pub use output::{Hand, Orientation, Output, OutputColumn, emit_stored};
 pub use rows::{Answers, Copies, count_neighbours, deduplicate, find_groups, hold_rows};
+#[cfg(feature = "distributed")]
+pub use share::Share;
 pub use side::Side;
 pub use threshold::{estimate_threshold, sample_filter, sample_share};
+
+use serde::{Deserialize, Serialize};
 
 use self::edge::{Method, Proof};
 use crate::job::{Job, Phase, Result};
@@ -41,12 +47,25 @@ pub struct Join<'a> {
     pub distances: bool,
 }
 
+/// What calibration settles, besides the pairs of cells.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Strategy {
+    method: Method,
+    /// The share of the rows that have any neighbour.
+    matched_rows: f64,
+}
+
 impl<'a> Join<'a> {
     /// Finds the pairs. Each thread gives those it finds to a collector of its own.
     pub fn run<C: Collector>(&self, job: &Job, collector: impl Fn() -> C + Sync) -> Result<()> {
+        self.plan(job)?.map_or(Ok(()), |(cells, strategy)| self.follow(job, cells, strategy, collector))
+    }
+
+    /// Decides which pairs will be found. `None` if a side has no rows.
+    fn plan(&self, job: &Job) -> Result<Option<(CellGraph, Strategy)>> {
         if self.left.rows() == 0 || self.right.is_some_and(|right| right.rows() == 0) {
             *job.stats.estimated_recall.lock() = Some((1.0, 1.0));
-            return Ok(());
+            return Ok(None);
         }
         let (sieves, cells) = plan::sieve_cells(job, self)?;
         *job.stats.estimated_recall.lock() = Some((sieves.pair_recall, sieves.row_recall));
@@ -56,7 +75,18 @@ impl<'a> Join<'a> {
         // A prefix can rule a pair out, but not in.
         let proof = if self.distances || prefix < self.space.dimensions { Proof::Distance } else { Proof::Match };
         let method = Method { reach: sieves.reach, prefix, proof };
-        if screen::pays(job, self, &sieves) {
+        Ok(Some((cells, Strategy { method, matched_rows: sieves.matched_rows })))
+    }
+
+    /// Finds the pairs of a plan. Which they are does not depend on this job's memory or threads.
+    fn follow<C: Collector>(
+        &self,
+        job: &Job,
+        cells: CellGraph,
+        Strategy { method, matched_rows }: Strategy,
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
+        if screen::pays(job, self, matched_rows) {
             screen::run(job, self, cells, method, collector)
         } else {
             self.pass(job, cells, method, collector)
@@ -85,7 +115,7 @@ impl<'a> Join<'a> {
         job.stats.schedule.lock().get_or_insert(schedule.kind);
 
         job.stats.begin(Phase::Join, graph.edges());
-        pipeline::run(job, self, &schedule, 0..schedule.len(), method, collector)
+        pipeline::run(job, self, &schedule, method, collector)
     }
 
     fn geometry(&self) -> Geometry<'a> {

@@ -19,7 +19,7 @@ pub use error::{Error, Result};
 pub use fuzz::{fuzz_rounds, mutate};
 pub use groups::{Groups, cut_by_weight};
 pub use memory::{Held, Memory, format_bytes};
-pub use stats::{Counter, Phase, Stats};
+pub use stats::{Counter, Division, Phase, Stats};
 pub use tuning::{Eviction, ScheduleKind, Tuning};
 
 /// Scratch space that one worker thread needs. It caps the threads under a small budget.

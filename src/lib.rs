@@ -29,4 +29,8 @@ mod vector;
 
 /// The version of DataFusion that this crate works with.
 pub use datafusion;
+/// For the `vecjoin` command alone, and no part of the API.
+#[cfg(feature = "distributed")]
+#[doc(hidden)]
+pub use sql::cluster;
 pub use sql::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool, parse_memory_limit};

@@ -6,6 +6,8 @@ mod geometry;
 mod gorder;
 mod graph;
 mod prune;
+#[cfg(feature = "distributed")]
+mod runs;
 mod schedule;
 
 pub use belady::{Cache, Move};
@@ -13,4 +15,6 @@ pub use calibrate::{Costs, Evidence, Need, Observation, REACH_STEPS, Recall, Sie
 pub use geometry::{Cell, Cells, Geometry};
 pub use graph::{BucketGraph, BucketId, CellGraph};
 pub use prune::{Levels, Scores};
+#[cfg(feature = "distributed")]
+pub use runs::{Run, cut_into_runs};
 pub use schedule::{Block, Schedule};

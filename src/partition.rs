@@ -10,4 +10,4 @@ mod sample;
 pub use centres::train;
 pub use index::map_nearest;
 pub use router::Router;
-pub use sample::{CellCount, Sample};
+pub use sample::{CellCount, Sample, SampleSize};

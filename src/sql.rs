@@ -1,5 +1,7 @@
 //! Everything that DataFusion sees: table functions, the operator, tables and settings.
 
+#[cfg(feature = "distributed")]
+pub mod cluster;
 mod distances;
 mod error;
 mod files;

@@ -16,6 +16,8 @@ mod folder;
 mod format;
 mod ingest;
 mod merge;
+#[cfg(feature = "distributed")]
+mod regroup;
 mod scan;
 mod shelves;
 mod staging;
@@ -25,17 +27,23 @@ use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 
+#[cfg(feature = "distributed")]
+pub use build::fit;
 pub use build::{Build, build};
 pub use chunk::Chunk;
 pub use column::{array_bytes, from_stored, stored_type, widest_row};
-pub use commit::{Design, Transaction};
+pub use commit::{Design, Transaction, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes};
 pub use file::{PagedFile, TempFile, TempFiles};
 pub use filter::{RowFilter, apply_filter};
 pub use folder::{Snapshot, attribute_columns, column_types};
-pub use format::FORMAT_VERSION;
+#[cfg(feature = "distributed")]
+pub use format::SegmentEntry;
+pub use format::{FORMAT_VERSION, Manifest};
 pub use ingest::{Source, SourceBatch};
+#[cfg(feature = "distributed")]
+pub use regroup::{is_scattered, regroup};
 pub use scan::{RowKind, StoredColumn, scan};
 pub use shelves::{FullShelves, Shelves};
 

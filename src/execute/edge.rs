@@ -10,6 +10,8 @@
 //!             +----------------+
 //! ```
 
+use serde::{Deserialize, Serialize};
+
 use super::Bucket;
 use super::plane::Plane;
 use crate::job::{Job, Result};
@@ -23,7 +25,7 @@ const STEPS: usize = 32;
 const FLUSH_AT: usize = 8192;
 
 /// How much is settled about a pair before the collector gets it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Proof {
     /// The codes allow it.
     Candidate,
@@ -33,7 +35,7 @@ pub(super) enum Proof {
 }
 
 /// How a pass over the graph compares rows.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Method {
     /// The row sieve's t.
     pub reach: f32,

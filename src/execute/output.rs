@@ -5,13 +5,14 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, Float64Array, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::compute::{concat, take};
 use arrow::datatypes::SchemaRef;
+use serde::{Deserialize, Serialize};
 
 use super::{Bucket, Collector, Pairs};
 use crate::job::{Job, Result};
 use crate::store::{from_stored, stored_type};
 use crate::vector::restore;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Hand {
     Left,
     Right,
@@ -21,7 +22,7 @@ impl Hand {
     pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum OutputColumn {
     Rowid(Hand),
     /// By its place among the columns that the side loads.
@@ -31,7 +32,7 @@ pub enum OutputColumn {
 }
 
 /// What to make of the order in which the join found a pair's rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Orientation {
     AsFound,
     EarlierLeft,

@@ -67,14 +67,13 @@ pub(super) fn run<C: Collector>(
     job: &Job,
     join: &Join,
     schedule: &Schedule,
-    blocks: Range<usize>,
     method: Method,
     collector: impl Fn() -> C + Sync,
 ) -> Result<()> {
     let mut cache: Vec<Option<Slot>> =
         vec![None; join.left.buckets.len() + join.right.map_or(0, |right| right.buckets.len())];
     let _output = job.memory.hold(Output::memory(job));
-    schedule.walk(job, blocks, |blocks, moves| {
+    schedule.walk(job, |blocks, moves| {
         let (batches, requests) = cut_batches(job, join, blocks, moves);
         let request = |at: usize| {
             let located = requests[at].iter().map(|&bucket| join.locate(bucket));

@@ -12,18 +12,17 @@ use parking_lot::Mutex;
 use super::edge::{Method, Proof};
 use super::{Bucket, Collector, Join, Pairs, Side};
 use crate::job::{Job, Result, unset_bits};
-use crate::orchestrate::{CellGraph, Sieves};
+use crate::orchestrate::CellGraph;
 
 /// With more of the rows matched, the second pass costs more than the first one saves.
 const FEW_ROWS: f64 = 0.25;
 
-pub(super) fn pays(job: &Job, join: &Join, sieves: &Sieves) -> bool {
+pub(super) fn pays(job: &Job, join: &Join, matched_rows: f64) -> bool {
     let bytes = |side: &Side| side.buckets.iter().map(|bucket| bucket.bytes).sum::<usize>();
     let (right, budget) = (join.right.unwrap_or(join.left), job.memory.budget());
     let fits = (join.left.rows() + right.rows()) as usize / 8 < budget / 16;
-    let saves = join.element().bytes() >= 4
-        && bytes(join.left).min(bytes(right)) > 2 * budget
-        && sieves.matched_rows < FEW_ROWS;
+    let saves =
+        join.element().bytes() >= 4 && bytes(join.left).min(bytes(right)) > 2 * budget && matched_rows < FEW_ROWS;
     job.tuning.screen.unwrap_or(fits && saves)
 }
 

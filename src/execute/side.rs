@@ -31,7 +31,8 @@ pub struct Side<'a> {
     pub(super) buckets: Vec<BucketPlan>,
     /// Whether buckets keep their values once their codes are made.
     pub(super) keeps_values: bool,
-    pieces: Vec<Piece<'a>>,
+    /// In order of cell.
+    pub(super) pieces: Vec<Piece<'a>>,
     _held: Held,
 }
 
@@ -44,15 +45,26 @@ impl<'a> Side<'a> {
         filter: Option<&RowFilter>,
         element: Element,
     ) -> Result<Self> {
+        Self::choosing(job, store, columns, element, |whole| match filter {
+            Some(filter) => apply_filter(job, store, &whole, filter),
+            None => Ok(whole),
+        })
+    }
+
+    /// `choose` gets the store's extents in order of cell, and gives the rows that take part.
+    pub(super) fn choosing(
+        job: &Job,
+        store: &'a Store,
+        columns: Vec<usize>,
+        element: Element,
+        choose: impl FnOnce(Vec<Piece<'a>>) -> Result<Vec<Piece<'a>>>,
+    ) -> Result<Self> {
         let held = job.memory.try_hold(store.footprint(), "the centres and extent list of this many buckets")?;
         let dimensions = store.layout.space.dimensions;
         job.memory.require(64 * dimensions * element.bytes().max(4), "vectors of this length")?;
         let mut whole = store.pieces();
         whole.retain(|piece| piece.extent.cell != NO_CELL);
-        let whole = match filter {
-            Some(filter) => apply_filter(job, store, &whole, filter)?,
-            None => whole,
-        };
+        let whole = choose(whole)?;
 
         let cells = summarise_cells(store, &whole);
         let selection = Selection { rowids: true, vectors: true, columns };

@@ -102,7 +102,18 @@ pub struct Stats {
     pub estimated_recall: Mutex<Option<(f64, f64)>>,
     /// The row sieve's share of the radius, t.
     pub reach: Mutex<Option<f32>>,
+    /// How the work was divided, if it ran on a cluster.
+    pub division: Mutex<Option<Division>>,
     clock: Mutex<Clock>,
+}
+
+/// A balance is the mean task over the largest, so 1 is perfect.
+#[derive(Clone, Copy, Debug)]
+pub struct Division {
+    pub tasks: usize,
+    pub predicted_balance: f64,
+    /// By the time that the tasks took.
+    pub measured_balance: f64,
 }
 
 #[derive(Debug, Default)]

@@ -1,8 +1,8 @@
 //! Switches that override the engine's own choices, for tests and experiments. They are not public.
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ScheduleKind {
     /// Buckets in an arbitrary order: the baseline of the paper's experiments.

@@ -49,7 +49,7 @@ impl<'a> Schedule<'a> {
             || (),
             |(), at| {
                 let schedule = Self::new(kinds[at], graph, capacity, (capacity as f64 / neighbourhood) as usize);
-                Ok((if kinds.len() > 1 { schedule.loaded_bytes(job, 0..schedule.len())? } else { 0 }, schedule))
+                Ok((if kinds.len() > 1 { schedule.loaded_bytes(job)? } else { 0 }, schedule))
             },
         )?;
         let best = simulated.into_iter().min_by_key(|(bytes, _)| *bytes);
@@ -82,11 +82,6 @@ impl<'a> Schedule<'a> {
             order[block.clone()].iter().for_each(|&anchor| block_of[anchor as usize] = number as u32);
         }
         Self { kind, graph, capacity, order, blocks, block_of }
-    }
-
-    /// The number of blocks.
-    pub fn len(&self) -> usize {
-        self.blocks.len()
     }
 
     /// `seen` is all false, before and after.
@@ -128,22 +123,17 @@ impl<'a> Schedule<'a> {
 
     /// Calls `each` with some blocks at a time and the cache's moves for them, so that a long
     /// schedule takes little memory.
-    pub fn walk(
-        &self,
-        job: &Job,
-        blocks: Range<usize>,
-        mut each: impl FnMut(&[Block], &[Vec<Move>]) -> Result<()>,
-    ) -> Result<()> {
+    pub fn walk(&self, job: &Job, mut each: impl FnMut(&[Block], &[Vec<Move>]) -> Result<()>) -> Result<()> {
         let policy: Eviction = job.tuning.eviction;
         let (mut cache, mut seen) =
             (Cache::new(self.graph.sizes(), self.capacity, policy), vec![false; self.graph.len()]);
         let (mut window, mut accesses) = (Vec::new(), 0);
-        for number in blocks.clone() {
+        for number in 0..self.blocks.len() {
             job.check()?;
             let block = self.block(number, &mut seen);
             accesses += block.anchors.len() + block.partners.len();
             window.push(block);
-            let last = number + 1 == blocks.end;
+            let last = number + 1 == self.blocks.len();
             if last || accesses * Self::BYTES_PER_ACCESS > Self::planning_bytes(job) {
                 let _held = job.memory.hold(accesses * Self::BYTES_PER_ACCESS);
                 each(&window, &cache.plan(&window, last))?;
@@ -160,10 +150,10 @@ impl<'a> Schedule<'a> {
         job.memory.budget() / 32
     }
 
-    /// The size in memory of all buckets that these blocks load.
-    pub fn loaded_bytes(&self, job: &Job, blocks: Range<usize>) -> Result<u64> {
+    /// The size in memory of all buckets that are loaded.
+    pub fn loaded_bytes(&self, job: &Job) -> Result<u64> {
         let mut bytes = 0;
-        self.walk(job, blocks, |_, moves| {
+        self.walk(job, |_, moves| {
             let size = |step: &Move| {
                 if let Move::Load(bucket) = step { self.graph.sizes()[*bucket as usize] as u64 } else { 0 }
             };
@@ -224,7 +214,7 @@ mod tests {
                 }
                 Ok(())
             };
-            schedule.walk(&job, 0..schedule.len(), run).unwrap();
+            schedule.walk(&job, run).unwrap();
             let mut edges: Vec<_> = (0..graph.len() as u32)
                 .flat_map(|a| graph.neighbours(a).flatten().filter(move |&b| a <= b).map(move |b| (a, b)))
                 .collect();
@@ -241,6 +231,6 @@ mod tests {
             BucketGraph::new(CellGraph::new(1000, None, None::<std::iter::Empty<_>>), (0..1000).map(|cell| (cell, 1)));
         let job = Job::for_test(64 << 20, 1);
         let schedule = Schedule::choose(&job, &graph, 101).unwrap();
-        assert!(schedule.loaded_bytes(&job, 0..schedule.len()).unwrap() <= 5500);
+        assert!(schedule.loaded_bytes(&job).unwrap() <= 5500);
     }
 }

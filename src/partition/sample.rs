@@ -4,13 +4,14 @@
 //! so the final sample depends on neither their order nor thread timing.
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::job::{Held, Job};
 use crate::vector::{Matrix, Row};
 
 const ROWS_PER_CENTRE: f64 = 32.0;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum CellCount {
     /// From 250 rows a cell in small data to 1,000 in large.
     Automatic,
@@ -28,11 +29,25 @@ impl CellCount {
     }
 }
 
+/// What settles a sample's size. Machines that share it pick the same rows.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct SampleSize {
+    count: CellCount,
+    /// The memory that sampled rows may take.
+    bytes: usize,
+    /// The source's rows, if the sample will not see them all.
+    rows: Option<usize>,
+}
+
+impl SampleSize {
+    pub fn new(job: &Job, count: CellCount, rows: Option<usize>) -> Self {
+        Self { count, bytes: job.memory.budget() * 3 / 8, rows }
+    }
+}
+
 pub struct Sample<'a> {
     job: &'a Job,
-    count: CellCount,
-    /// The share of the budget that sampled rows may take.
-    bytes: usize,
+    size: SampleSize,
     state: Mutex<State>,
 }
 
@@ -45,25 +60,34 @@ struct State {
 }
 
 impl<'a> Sample<'a> {
-    pub fn new(job: &'a Job, count: CellCount) -> Self {
-        let state = State { rows_seen: 0, row_bytes: 1, parts: Vec::new(), rows_kept: 0, held: job.memory.hold(0) };
-        Self { job, count, bytes: job.memory.budget() * 3 / 8, state: Mutex::new(state) }
+    pub fn new(job: &'a Job, size: SampleSize) -> Self {
+        let state = State {
+            rows_seen: size.rows.unwrap_or(0),
+            row_bytes: 1,
+            parts: Vec::new(),
+            rows_kept: 0,
+            held: job.memory.hold(0),
+        };
+        Self { job, size, state: Mutex::new(state) }
     }
 
     /// The sample's expected size, and the hash limit that gives it.
     fn size(&self, state: &State) -> (usize, u64) {
-        let wanted = ROWS_PER_CENTRE * self.count.wanted(self.job, state.rows_seen).max(1.0);
-        let size = wanted.min((self.bytes / (state.row_bytes + 48)).max(16) as f64);
+        let wanted = ROWS_PER_CENTRE * self.size.count.wanted(self.job, state.rows_seen).max(1.0);
+        let size = wanted.min((self.size.bytes / (state.row_bytes + 48)).max(16) as f64);
         (size as usize, (size / state.rows_seen as f64 * u64::MAX as f64) as u64)
     }
 
+    /// Takes note of some rows, and returns the highest hash of a rowid that can be in the sample.
+    pub fn limit_after(&self, vectors: &Matrix) -> u64 {
+        let mut state = self.state.lock();
+        state.rows_seen = self.size.rows.unwrap_or(state.rows_seen + vectors.len());
+        state.row_bytes = state.row_bytes.max(vectors.row_bytes());
+        self.size(&state).1
+    }
+
     pub fn add(&self, rowids: &[i64], vectors: &Matrix) {
-        let limit = {
-            let mut state = self.state.lock();
-            state.rows_seen += rowids.len();
-            state.row_bytes = state.row_bytes.max(vectors.row_bytes());
-            self.size(&state).1
-        };
+        let limit = self.limit_after(vectors);
         let hashes: Vec<u64> = rowids.iter().map(|&rowid| self.job.hash(rowid as u64)).collect();
         let part = below(limit, &hashes, vectors);
 
@@ -83,14 +107,14 @@ impl<'a> Sample<'a> {
     pub fn rows(&mut self) -> (Vec<Row<'_>>, usize) {
         let (limit, wanted) = {
             let state = self.state.lock();
-            (self.size(&state).1, self.count.wanted(self.job, state.rows_seen) as usize)
+            (self.size(&state).1, self.size.count.wanted(self.job, state.rows_seen) as usize)
         };
         let parts = self.state.get_mut().parts.iter();
         let mut rows: Vec<_> = parts.flat_map(|(hashes, vectors)| hashes.iter().copied().zip(vectors.rows())).collect();
         rows.retain(|&(hash, _)| hash <= limit);
         rows.sort_unstable_by_key(|&(hash, _)| hash);
         let dimensions = rows.first().map_or(0, |(_, row)| row.bytes.len() / row.element.bytes());
-        let cells = match self.count {
+        let cells = match self.size.count {
             CellCount::Exactly(_) => wanted.min(rows.len()),
             // Centres, their codes and their lists stay in memory throughout.
             CellCount::Automatic => {
@@ -114,7 +138,7 @@ mod tests {
     fn the_sample_ignores_the_order_of_arrival() {
         let job = Job::for_test(1 << 20, 1);
         let sample_of = |starts: Vec<i64>| {
-            let mut sample = Sample::new(&job, CellCount::Automatic);
+            let mut sample = Sample::new(&job, SampleSize::new(&job, CellCount::Automatic, None));
             for start in starts {
                 let rowids: Vec<i64> = (start..start + 1000).collect();
                 let values: Vec<[f32; 1]> = rowids.iter().map(|&rowid| [rowid as f32]).collect();

@@ -28,7 +28,9 @@ use self::raw::RawFile;
 pub use self::raw::RawKind;
 use self::records::Syntax;
 use super::error::unreadable;
-use super::source::{BATCH_BYTES, Batches, BlockingScanExec, Partition, overlaps, row_partitions};
+use super::source::{
+    BATCH_BYTES, Batches, BlockingScanExec, Partition, SeekableFile, SeekableFiles, overlaps, row_partitions,
+};
 
 /// Why a file cannot be read. The file's name is put before it.
 type Fault = Box<dyn std::error::Error + Send + Sync>;
@@ -110,6 +112,29 @@ impl FileTable {
         Self { partitions, ..self.clone() }
     }
 
+    /// `None` unless the files are raw.
+    pub fn describe(&self) -> Option<SeekableFiles> {
+        let (format, _) = RawKind::ALL.iter().find(|(_, kind)| self.format == Format::Raw(*kind))?;
+        let describe = |(file, header): (&LocalFile, &RawFile)| SeekableFile {
+            path: file.path.clone(),
+            rows: header.rows,
+            constants: file.constants.iter().map(|(name, value)| (name.clone(), Some(value.clone()))).collect(),
+        };
+        let files = self.files.iter().zip(self.headers.iter()).map(describe).collect();
+        Some(SeekableFiles { format: (*format).to_owned(), files, vector: None })
+    }
+
+    /// Reads `columns` of any range of the rows of raw files.
+    pub fn row_reader(&self, columns: Arc<[usize]>, schema: SchemaRef) -> impl Fn(Range<usize>) -> Batches + use<> {
+        let table = self.clone();
+        move |rows| table.read_parts(overlaps(table.headers.iter().map(|header| header.rows), rows), &columns, &schema)
+    }
+
+    fn read_parts(&self, parts: Vec<(usize, Range<usize>)>, columns: &Arc<[usize]>, schema: &SchemaRef) -> Batches {
+        let (table, columns, schema) = (self.clone(), Arc::clone(columns), Arc::clone(schema));
+        Box::new(parts.into_iter().flat_map(move |(file, rows)| table.read(file, rows, &columns, &schema)))
+    }
+
     /// The `columns` of one file. Only a raw file can be read in part.
     fn read(&self, number: usize, rows: Range<usize>, columns: &Arc<[usize]>, schema: &SchemaRef) -> Batches {
         let own: Vec<usize> = columns.iter().copied().filter(|&at| at < self.own_columns).collect();
@@ -125,12 +150,14 @@ impl FileTable {
             let file = &table.files[number];
             let batch = batch.map_err(|fault| unreadable(&file.path, fault))?;
             let constant = |at: usize| -> ArrayRef {
-                let found = file.constants.iter().find(|(name, _)| name == table.schema.field(at).name());
+                let found = file.constants.iter().find(|(name, _)| name == schema.field(at).name());
                 Arc::new(StringArray::from(vec![found.map(|(_, value)| value.as_str()); batch.num_rows()]))
             };
             let mut read = batch.columns().iter().cloned();
-            let columns =
-                columns.iter().filter_map(|&at| if at < table.own_columns { read.next() } else { Some(constant(at)) });
+            let columns = columns
+                .iter()
+                .enumerate()
+                .filter_map(|(place, &at)| if at < table.own_columns { read.next() } else { Some(constant(place)) });
             Ok(batch_of(Arc::clone(&schema), columns.collect(), batch.num_rows())?)
         }))
     }
@@ -185,20 +212,18 @@ impl TableProvider for FileTable {
         let columns: Arc<[usize]> =
             projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()).into();
         let schema = Arc::new(self.schema.project(&columns)?);
-        let (table, output) = (self.clone(), Arc::clone(&schema));
-        let read = move |parts: Vec<(usize, Range<usize>)>| -> Batches {
-            let (table, columns, schema) = (table.clone(), Arc::clone(&columns), Arc::clone(&output));
-            Box::new(parts.into_iter().flat_map(move |(file, rows)| table.read(file, rows, &columns, &schema)))
+        let (files, seekable) = (self.files.len(), self.describe());
+        let partitions = match &seekable {
+            Some(seekable) => {
+                let rows = seekable.files.iter().map(|file| file.rows).sum();
+                row_partitions(rows, self.partitions, self.row_reader(columns, Arc::clone(&schema)))
+            }
+            None => {
+                let (table, schema) = (self.clone(), Arc::clone(&schema));
+                let open = move || table.read_parts((0..files).map(|file| (file, 0..0)).collect(), &columns, &schema);
+                vec![Partition { rows: None, open: Arc::new(open) }]
+            }
         };
-        let (headers, files) = (Arc::clone(&self.headers), self.files.len());
-        let partitions = if headers.is_empty() {
-            vec![Partition { rows: None, open: Arc::new(move || read((0..files).map(|file| (file, 0..0)).collect())) }]
-        } else {
-            let rows = headers.iter().map(|header| header.rows).sum();
-            row_partitions(rows, self.partitions, move |rows| {
-                read(overlaps(headers.iter().map(|header| header.rows), rows))
-            })
-        };
-        Ok(Arc::new(BlockingScanExec::new("FileScanExec", format!("files={files}"), schema, partitions)))
+        Ok(Arc::new(BlockingScanExec::new("FileScanExec", format!("files={files}"), schema, partitions, seekable)))
     }
 }

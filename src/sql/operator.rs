@@ -16,6 +16,8 @@ pub use exec::{OperatorExec, Task};
 pub use filter::{Condition, SideColumn};
 pub use input::Input;
 pub use metrics::Progress;
+#[cfg(feature = "distributed")]
+pub use pairs::PairTask;
 pub use pairs::bucket_all;
 pub use preference::Preference;
 pub use rows::{Fold, RowTable};

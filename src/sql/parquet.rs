@@ -21,8 +21,8 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::ExecutionPlan;
 
-use self::rows::{ParquetFile, Scan};
-use super::source::{BlockingScanExec, row_partitions, unblock};
+pub use self::rows::{ParquetFile, Scan};
+use super::source::{BlockingScanExec, SeekableFiles, row_partitions, unblock};
 
 #[derive(Debug)]
 pub struct PagedParquet {
@@ -102,8 +102,11 @@ impl TableProvider for PagedParquet {
             projection.map_or_else(|| Ok(self.schema()), |columns| self.schema().project(columns).map(Arc::new))?;
         let rows: usize = files.iter().map(|file| file.rows).sum();
         let details = format!("files={}, rows={rows}", files.len());
+        let seekable = files.iter().map(ParquetFile::describe).collect::<Option<_>>();
+        let seekable =
+            seekable.map(|files| SeekableFiles { format: "parquet".into(), files, vector: self.vector.clone() });
         let scan = Arc::new(Scan { files, schema: Arc::clone(&schema), vector: self.vector.clone() });
         let partitions = row_partitions(rows, self.partitions, move |rows| Arc::clone(&scan).read(rows));
-        Ok(Arc::new(BlockingScanExec::new("PagedParquetExec", details, schema, partitions)))
+        Ok(Arc::new(BlockingScanExec::new("PagedParquetExec", details, schema, partitions, seekable)))
     }
 }

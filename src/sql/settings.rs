@@ -13,11 +13,13 @@ pub struct Settings {
     pub recall: Recall,
     pub seed: u64,
     pub rewrite: bool,
+    /// 0 leaves the number to the size of the cluster.
+    pub cluster_tasks: u16,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { recall: Recall::EXACT, seed: 0, rewrite: true }
+        Self { recall: Recall::EXACT, seed: 0, rewrite: true, cluster_tasks: 0 }
     }
 }
 
@@ -53,9 +55,12 @@ impl ExtensionOptions for Settings {
             }
             "seed" => self.seed = value.parse().map_err(|_| expected("a whole number from 0 up"))?,
             "rewrite" => self.rewrite = value.to_lowercase().parse().map_err(|_| expected("true or false"))?,
+            "cluster_tasks" => {
+                self.cluster_tasks = value.parse().map_err(|_| expected("a whole number from 0 to 65535"))?
+            }
             _ => {
                 return Err(config_datafusion_err!(
-                    "there is no setting vector_join.{key}. The settings are recall, seed and rewrite"
+                    "there is no setting vector_join.{key}. The settings are recall, seed, rewrite and cluster_tasks"
                 ));
             }
         }
@@ -81,6 +86,11 @@ impl ExtensionOptions for Settings {
                 "Seeds the sampling. Below recall 1, another seed misses other pairs.",
             ),
             entry("rewrite", self.rewrite.to_string(), "Whether plain SQL joins on a distance run as vector joins."),
+            entry(
+                "cluster_tasks",
+                self.cluster_tasks.to_string(),
+                "The tasks of a join or a build on a cluster. 0 suits its size.",
+            ),
         ]
     }
 }

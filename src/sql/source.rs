@@ -14,7 +14,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
 pub use blocking::{
-    BATCH_BYTES, Batches, BlockingScanExec, Partition, block_on, may_block, overlaps, row_partitions, unblock,
+    BATCH_BYTES, Batches, BlockingScanExec, Partition, SeekableFile, SeekableFiles, block_on, may_block, overlaps,
+    row_partitions, unblock,
 };
 pub use column::{ColumnRequest, find_column, vector_column};
 pub use scan::{ordered_plan, partition_starts, plain_scan, session_state};

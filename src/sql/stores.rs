@@ -8,3 +8,5 @@ mod write;
 pub use options::{StoreFormat, StoreOptions};
 pub use statements::StoreStatements;
 pub use table::{StoreFactory, StoreTable, local_path};
+#[cfg(feature = "distributed")]
+pub use write::{STORED_ROWS, Target, Write};

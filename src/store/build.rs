@@ -16,15 +16,15 @@ use super::writer::FileWriter;
 use super::{
     Chunk, Layout, NO_CELL, PagedFile, Piece, Segment, Selection, Source, Store, TempFiles, read_ahead, read_bytes,
 };
-use crate::job::{Groups, Job, Phase, Result, cut_by_weight};
+use crate::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::kernel::Kernel;
-use crate::partition::{CellCount, Router, Sample, train};
+use crate::partition::{CellCount, Router, Sample, SampleSize, train};
 use crate::vector::{Metric, Points, Space};
 
 /// Memory that sorting takes for each row of a segment: its cell, and its place.
 const SORT_BYTES_PER_ROW: usize = 12;
 /// Reads smaller than this cost more than one more pass to make them large.
-const SMALL_EXTENT: usize = 48 << 10;
+pub(super) const SMALL_EXTENT: usize = 48 << 10;
 
 /// Where the cells come from.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ pub fn build(job: &Job, temp: &dyn TempFiles, source: Source, how: Build) -> Res
     job.stats.begin(Phase::Read, source.expected_rows.unwrap_or(0) as u64);
     let types = source.types.clone();
     let sample = match how {
-        Build::Train(_, count) => Some(Sample::new(job, count)),
+        Build::Train(_, count) => Some(Sample::new(job, SampleSize::new(job, count, None))),
         Build::Reuse(..) => None,
     };
     let staging = Staging::new(job, temp, sample.as_ref());
@@ -61,7 +61,8 @@ pub fn build(job: &Job, temp: &dyn TempFiles, source: Source, how: Build) -> Res
     Ok(Store { layout: Arc::new(layout), segments, skipped })
 }
 
-fn fit(job: &Job, metric: Metric, dimensions: usize, mut sample: Option<Sample>) -> Result<(Space, Points)> {
+/// The space and the centres that suit a sample.
+pub fn fit(job: &Job, metric: Metric, dimensions: usize, mut sample: Option<Sample>) -> Result<(Space, Points)> {
     let (rows, cells) = sample.as_mut().map(Sample::rows).unwrap_or_default();
     let space = Space::fitted(metric, dimensions, Kernel::select(job.tuning.kernel.as_deref()), rows.iter().copied());
     Ok((space, train(job, &space, &rows, cells)?))
@@ -205,7 +206,7 @@ impl Tiers<'_> {
         let last: Vec<Segment> =
             self.segments.drain(self.segments.len() - count..).map(|(_, segment)| segment).collect();
         let writer = FileWriter::new(PagedFile::temporary(*temp)?)?;
-        let extents = merge(job, layout, &last, None, &writer)?;
+        let extents = merge(job, layout, &last, None, &writer, &Counter::default())?;
         job.discard(last);
         self.segments.push((tier, Segment { file: writer.finish()?, extents }));
         Ok(())

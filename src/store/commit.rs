@@ -3,19 +3,20 @@
 //! New files are written and synced first. One rename then makes them part of the store: of the
 //! whole folder for a new store, and of the manifest for an append.
 
+use std::collections::HashSet;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use arrow::datatypes::Schema;
+use arrow::datatypes::SchemaRef;
 use arrow::ipc::writer::StreamWriter;
 
-use super::folder::{LOCK, MANIFEST, PAGES_SUFFIX, attribute_columns, file_name};
+use super::folder::{LOCK, MANIFEST, PAGES_SUFFIX, file_name};
 use super::format::{FileId, Manifest, SegmentEntry, encode_directory};
 use super::merge::merge;
 use super::writer::FileWriter;
-use super::{PagedFile, Snapshot, Store};
+use super::{Layout, NO_CELL, PagedFile, Segment, Snapshot};
 use crate::job::{Error, Job, Phase, Result};
 
 const NEXT_MANIFEST: &str = "MANIFEST.next";
@@ -33,7 +34,8 @@ pub struct Transaction {
     folder: PathBuf,
     /// Where a new store's folder goes once it is whole.
     destination: Option<PathBuf>,
-    uncommitted: Vec<PathBuf>,
+    /// The files of pages that a manifest has named.
+    live: HashSet<FileId>,
     _lock: File,
 }
 
@@ -82,7 +84,7 @@ impl Transaction {
             _lock: start().map_err(Error::io("create", &path))?,
             folder,
             destination: Some(path),
-            uncommitted: Vec::new(),
+            live: HashSet::new(),
         })
     }
 
@@ -103,112 +105,106 @@ impl Transaction {
             }
         }
         let snapshot = Snapshot::open(path)?;
-        let Manifest { layout_file, segments, .. } = &snapshot.manifest;
-        let live: std::collections::HashSet<String> =
-            segments.iter().map(|segment| segment.file).chain([*layout_file]).map(file_name).collect();
-        for entry in fs::read_dir(path).into_iter().flatten().flatten() {
+        let live = snapshot.manifest.files().collect();
+        let transaction = Self { folder: path.to_owned(), destination: None, live, _lock: lock };
+        transaction.sweep();
+        Ok((transaction, snapshot))
+    }
+
+    /// Removes the files of pages that writers have left unfinished or unused.
+    fn sweep(&self) {
+        for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
-            let ours = name
-                .strip_suffix(PAGES_SUFFIX)
-                .is_some_and(|id| FileId::from_str_radix(id, 16).is_ok_and(|id| file_name(id) == name));
-            if ours && !live.contains(&name) {
+            let id = name.strip_suffix(PAGES_SUFFIX).and_then(|id| FileId::from_str_radix(id, 16).ok());
+            if id.is_some_and(|id| file_name(id) == name && !self.live.contains(&id)) {
                 fs::remove_file(entry.path()).ok();
             }
         }
-        Ok((Self { folder: path.to_owned(), destination: None, uncommitted: Vec::new(), _lock: lock }, snapshot))
     }
 
-    /// Adds the rows of `rows`, which were bucketed with the cells of `before` if it has any.
-    pub fn commit(
-        mut self,
+    /// The store that new segments go into: the one `before` if it has cells, and else one with those of `layout`.
+    pub fn draft(
+        &self,
         job: &Job,
-        schema: &Schema,
+        schema: &SchemaRef,
         design: Design,
-        before: Option<&Manifest>,
-        rows: &Store,
-    ) -> Result<()> {
-        let mut manifest = match before {
-            Some(before) if before.dimensions > 0 => before.clone(),
-            _ => Manifest {
-                segments: before.map_or_else(Vec::new, |before| before.segments.clone()),
-                ..self.write_layout(job, schema, design, rows)?
-            },
-        };
-        let count = rows.rows();
-        if count > 0 {
-            job.stats.begin(Phase::Output, count);
-            let (file, writer) = self.new_file()?;
-            let sort_by = attribute_columns(schema, design.vector_column)
-                .iter()
-                .position(|&column| Some(column) == design.sort_by);
-            let directory = encode_directory(&merge(job, &rows.layout, &rows.segments, sort_by, &writer)?);
-            let start = finish_file(job, writer, &[&directory])?;
-            manifest.segments.push(SegmentEntry {
-                file,
-                rows: count,
-                skipped: rows.skipped,
-                directory: start..start + directory.len() as u64,
-            });
+        before: Option<&Snapshot>,
+        layout: &Layout,
+    ) -> Result<Snapshot> {
+        if let Some(before) = before.filter(|before| before.manifest.dimensions > 0) {
+            return Ok(before.clone());
         }
+        let Layout { space, centres, .. } = layout;
+        let encoded = StreamWriter::try_new(Vec::new(), schema)?.into_inner()?;
+        let (layout_file, writer) = new_file(&self.folder)?;
+        finish_file(job, writer, &[&encoded, bytemuck::cast_slice(&centres.coordinates)])?;
+        let manifest = Manifest {
+            metric: space.metric,
+            dimensions: space.dimensions,
+            unit_exponent: space.unit.log2().round() as i32,
+            cells: centres.len() as u32,
+            wanted_cells: design.wanted_cells,
+            vector_column: design.vector_column,
+            sort_by: design.sort_by,
+            layout_file,
+            schema_bytes: encoded.len() as u64,
+            segments: before.map_or_else(Vec::new, |before| before.manifest.segments.clone()),
+        };
+        Ok(Snapshot { path: self.folder.clone(), manifest, schema: SchemaRef::clone(schema) })
+    }
 
+    /// Makes `manifest` the store's. The files that it names are synced already.
+    pub fn commit(mut self, job: &Job, manifest: &Manifest) -> Result<()> {
         let (next, bytes) = (self.folder.join(NEXT_MANIFEST), manifest.encode()?);
-        self.uncommitted.push(next.clone());
         let written = File::create(&next).and_then(|mut file| file.write_all(&bytes).and_then(|()| file.sync_all()));
         written.and_then(|()| sync_folder(&self.folder)).map_err(Error::io("write", &next))?;
         job.check()?;
+        // Over a network a rename can report failure and have happened, so from here on the files stay.
+        self.live.extend(manifest.files());
         fs::rename(&next, self.folder.join(MANIFEST)).map_err(Error::io("write", &next))?;
-        self.uncommitted.clear();
         sync_folder(&self.folder).map_err(Error::io("sync", &self.folder))?;
         if let Some(path) = self.destination.clone() {
             // This replaces an empty folder, and fails on anything else.
             fs::rename(&self.folder, &path).map_err(Error::io("create", &path))?;
-            self.destination = None;
+            (self.folder, self.destination) = (path.clone(), None);
             path.parent().map_or(Ok(()), sync_folder).map_err(Error::io("sync", &path))?;
         }
         Ok(())
-    }
-
-    fn new_file(&mut self) -> Result<(FileId, FileWriter)> {
-        // Small enough for any JSON reader to hold exactly.
-        let id = rand::random::<FileId>() >> 11;
-        let path = self.folder.join(file_name(id));
-        let file = PagedFile::create(path.clone(), id)?;
-        self.uncommitted.push(path);
-        Ok((id, FileWriter::new(file)?))
-    }
-
-    fn write_layout(&mut self, job: &Job, schema: &Schema, design: Design, rows: &Store) -> Result<Manifest> {
-        let (space, centres) = (rows.layout.space, &rows.layout.centres);
-        let encoded = StreamWriter::try_new(Vec::new(), schema)?.into_inner()?;
-        let (layout_file, writer) = self.new_file()?;
-        finish_file(job, writer, &[&encoded, bytemuck::cast_slice(&centres.coordinates)])?;
-        let Design { vector_column, sort_by, wanted_cells } = design;
-        let (unit_exponent, cells, schema_bytes) =
-            (space.unit.log2().round() as i32, centres.len() as u32, encoded.len() as u64);
-        Ok(Manifest {
-            metric: space.metric,
-            dimensions: space.dimensions,
-            unit_exponent,
-            cells,
-            wanted_cells,
-            vector_column,
-            sort_by,
-            layout_file,
-            schema_bytes,
-            segments: Vec::new(),
-        })
     }
 }
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        for path in &self.uncommitted {
-            fs::remove_file(path).ok();
-        }
         if self.destination.is_some() {
             fs::remove_dir_all(&self.folder).ok();
+        } else {
+            fs::remove_file(self.folder.join(NEXT_MANIFEST)).ok();
+            self.sweep();
         }
     }
+}
+
+/// Writes rows that were bucketed with the cells of `draft` as one new file in its folder, if there
+/// are any. They are no part of the store until a committed manifest names the file.
+pub fn write_segment(job: &Job, draft: &Snapshot, layout: &Layout, rows: &[Segment]) -> Result<Option<SegmentEntry>> {
+    let extents = || rows.iter().flat_map(|segment| &segment.extents);
+    let count: u64 = extents().map(|extent| u64::from(extent.rows)).sum();
+    if count == 0 {
+        return Ok(None);
+    }
+    job.stats.begin(Phase::Output, count);
+    let skipped = extents().filter(|extent| extent.cell == NO_CELL).map(|extent| u64::from(extent.rows)).sum();
+    let sort_by = draft.attributes().iter().position(|&column| Some(column) == draft.manifest.sort_by);
+    let (file, writer) = new_file(&draft.path)?;
+    let directory = encode_directory(&merge(job, layout, rows, sort_by, &writer, &job.stats.done)?);
+    let start = finish_file(job, writer, &[&directory])?;
+    Ok(Some(SegmentEntry { file, rows: count, skipped, directory: start..start + directory.len() as u64 }))
+}
+
+fn new_file(folder: &Path) -> Result<(FileId, FileWriter)> {
+    // Small enough for any JSON reader to hold exactly.
+    let id = rand::random::<FileId>() >> 11;
+    Ok((id, FileWriter::new(PagedFile::create(folder.join(file_name(id)), id)?)?))
 }
 
 /// Ends a file with `parts`, syncs it, and returns where they start.

@@ -88,6 +88,12 @@ impl<'a> Piece<'a> {
         self.mask.as_deref()
     }
 
+    /// The numbers of the wanted rows in their extent.
+    #[cfg(feature = "distributed")]
+    pub fn wanted(&self) -> impl Iterator<Item = usize> {
+        self.rows().enumerate().filter(|&(at, _)| self.mask().is_none_or(|mask| mask.value(at))).map(|(_, row)| row)
+    }
+
     /// What is left of `pieces`, given one mask for all their rows.
     pub fn filter_all(pieces: &[Self], mask: &BooleanBuffer) -> Vec<Self> {
         let mut done = 0;

@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, Schema, SchemaRef};
 use arrow::ipc::reader::StreamReader;
 
 use super::file::{PAGE, PAYLOAD};
-use super::format::{FileId, Manifest, decode_directory};
+use super::format::{FileId, Manifest, SegmentEntry, decode_directory};
 use super::{Layout, PagedFile, Segment, Store, stored_type};
 use crate::job::{Error, Job, Result};
 use crate::kernel::Kernel;
@@ -68,7 +68,13 @@ impl Snapshot {
         let read =
             std::fs::File::open(&manifest_path).and_then(|file| file.take(LONGEST_MANIFEST).read_to_end(&mut bytes));
         read.map_err(Error::io("read", &manifest_path))?;
-        let manifest = Manifest::decode(&manifest_path, &bytes)?;
+        Self::with_manifest(path, &bytes)
+    }
+
+    /// The store in the folder `path` as this encoded manifest has it, whichever the folder holds now.
+    pub fn with_manifest(path: &Path, manifest: &[u8]) -> Result<Self> {
+        let manifest_path = path.join(MANIFEST);
+        let manifest = Manifest::decode(&manifest_path, manifest)?;
 
         let layout = PagedFile::stored(
             path.join(file_name(manifest.layout_file)),
@@ -136,29 +142,21 @@ impl Snapshot {
     /// Reads the centres and the lists of extents.
     pub fn load(&self, job: &Job) -> Result<Store> {
         let layout = self.layout(job)?;
-        let files = self
-            .manifest
-            .segments
-            .iter()
-            .map(|entry| self.file(entry.file, entry.directory.end))
-            .collect::<Result<Vec<_>>>()?;
+        self.manifest.segments.iter().try_for_each(|entry| self.file(entry.file, entry.directory.end).map(drop))?;
         let listed: u64 = self.manifest.segments.iter().map(|entry| entry.directory.end - entry.directory.start).sum();
         let _held = job.memory.try_hold(3 * listed as usize, "the extent lists of this store")?;
-        let load = |(file, entry): (PagedFile, &super::format::SegmentEntry)| {
-            job.check()?;
-            let extents = decode_directory(
-                &file.read_range(entry.directory.clone())?,
-                &self.manifest,
-                entry,
-                layout.attribute_count(),
-            );
-            Ok(Segment {
-                extents: extents
-                    .ok_or_else(|| Error::damaged(file.path(), "its list of extents does not fit the manifest"))?,
-                file,
-            })
-        };
-        let segments = files.into_iter().zip(&self.manifest.segments).map(load).collect::<Result<_>>()?;
+        let segments = self.manifest.segments.iter().map(|entry| self.segment(job, &layout, entry));
+        let segments = segments.collect::<Result<_>>()?;
         Ok(Store { layout: Arc::new(layout), segments, skipped: self.manifest.skipped() })
+    }
+
+    pub(super) fn segment(&self, job: &Job, layout: &Layout, entry: &SegmentEntry) -> Result<Segment> {
+        job.check()?;
+        let file = self.file(entry.file, entry.directory.end)?;
+        let directory = file.read_range(entry.directory.clone())?;
+        match decode_directory(&directory, &self.manifest, entry, layout.attribute_count()) {
+            Some(extents) => Ok(Segment { file, extents }),
+            None => Err(Error::damaged(file.path(), "its list of extents does not fit the manifest")),
+        }
     }
 }

@@ -56,6 +56,10 @@ impl Manifest {
         self.segments.iter().map(|segment| segment.skipped).sum()
     }
 
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.segments.iter().map(|segment| segment.file).chain([self.layout_file])
+    }
+
     pub fn centres_range(&self) -> Range<u64> {
         self.schema_bytes..self.schema_bytes + 4 * u64::from(self.cells) * self.dimensions as u64
     }

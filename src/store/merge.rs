@@ -8,7 +8,7 @@ use arrow::compute::SortOptions;
 use super::extent::{Place, write_chunk, write_extents};
 use super::writer::FileWriter;
 use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, pieces_by_cell, read_ahead, read_bytes};
-use crate::job::{Job, Phase, Result, cut_by_weight};
+use crate::job::{Counter, Job, Result, cut_by_weight};
 use crate::vector::Element;
 
 /// Writes the rows of `segments` through `writer`. With `sort_by`, each new extent is sorted by that column.
@@ -18,6 +18,7 @@ pub(super) fn merge(
     segments: &[Segment],
     sort_by: Option<usize>,
     writer: &FileWriter,
+    rows_done: &Counter,
 ) -> Result<Vec<Extent>> {
     let pieces = pieces_by_cell(segments);
     let bytes = |pieces: &[Piece]| pieces.iter().map(|piece| piece.extent.bytes()).sum::<usize>();
@@ -52,11 +53,7 @@ pub(super) fn merge(
                 .map(|pieces| fetched.chunk(pieces, &selections[at], &layout.types, element))
                 .collect::<Result<Vec<_>>>()?;
             drop(fetched);
-            job.stats.done.add(if job.stats.progress().is_some_and(|(phase, _)| phase == Phase::Output) {
-                chunks.iter().map(|chunk| chunk.len() as u64).sum()
-            } else {
-                0
-            });
+            rows_done.add(chunks.iter().map(|chunk| chunk.len() as u64).sum());
             if requests[at].start >= usable {
                 written.push((at, vec![write_chunk(job, writer, NO_CELL, &chunks[0])?]));
                 return Ok(());

@@ -6,6 +6,8 @@ mod citizen;
 mod columns;
 #[cfg(feature = "cli")]
 mod command;
+#[cfg(feature = "distributed")]
+mod distributed;
 #[cfg(all(unix, feature = "cli"))]
 mod durability;
 mod layers;

@@ -1,8 +1,10 @@
 //! The command line.
 
+use std::net::IpAddr;
+use std::num::NonZero;
 use std::path::PathBuf;
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::MaxRows;
 use datafusion_vector_join::parse_memory_limit;
@@ -38,12 +40,56 @@ pub struct Flags {
     pub maxrows: Option<MaxRows>,
 
     /// The memory for all operators together, such as 64m or 2g [default: a join takes up to a quarter of the machine's]
-    #[arg(short, long, value_name = "SIZE", value_parser = |text: &str| parse_memory_limit(text).map_err(|error| error.message().into_owned()))]
+    #[arg(short, long, global = true, value_name = "SIZE", value_parser = |text: &str| parse_memory_limit(text).map_err(|error| error.message().into_owned()))]
     pub memory_limit: Option<usize>,
 
     /// The folder for temporary files, best on an SSD [default: the system's]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, global = true, value_name = "DIR")]
     pub temp_dir: Option<PathBuf>,
+
+    /// Run joins and builds of stores on the cluster whose scheduler is at this address, such as localhost:50050
+    #[arg(long, value_name = "URL")]
+    pub cluster: Option<String>,
+
+    #[command(subcommand)]
+    pub node: Option<Node>,
+}
+
+/// A process of a cluster.
+#[derive(Subcommand)]
+pub enum Node {
+    /// Run a cluster's scheduler
+    Scheduler {
+        /// The address to listen on. There is no authentication, so keep it to a trusted network
+        #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+        bind: IpAddr,
+
+        /// The port to listen on; 0 takes any that is free
+        #[arg(long, default_value_t = 50050)]
+        port: u16,
+
+        /// Give an executor's tasks to others once it has been silent for this long
+        #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u64).range(3..86_400))]
+        executor_timeout: u64,
+    },
+    /// Run one of a cluster's executors
+    Executor {
+        /// The address of the scheduler
+        #[arg(long, value_name = "URL", default_value = "127.0.0.1:50050")]
+        scheduler: String,
+
+        /// The address to listen on. There is no authentication, so keep it to a trusted network
+        #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+        bind: IpAddr,
+
+        /// Listen on this port and the next [default: any two that are free]
+        #[arg(long, value_parser = clap::value_parser!(u16).range(1..65_535))]
+        port: Option<u16>,
+
+        /// The threads to work with [default: one for each core]
+        #[arg(long)]
+        threads: Option<NonZero<usize>>,
+    },
 }
 
 pub enum Script {
@@ -64,6 +110,10 @@ impl Flags {
         let mut scripts: Vec<(usize, Script)> =
             commands.chain(places("file").zip(flags.file.iter().map(file))).collect();
         scripts.sort_by_key(|(place, _)| *place);
+        if flags.node.is_some() && (!scripts.is_empty() || flags.cluster.is_some()) {
+            let message = "a scheduler or an executor takes no SQL and no --cluster";
+            <Self as CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit();
+        }
         (flags, scripts.into_iter().map(|(_, script)| script).collect())
     }
 }

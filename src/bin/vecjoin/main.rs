@@ -1,5 +1,6 @@
 //! The `vecjoin` command: DataFusion's shell with vector joins.
 
+mod cluster;
 mod flags;
 mod output;
 mod progress;
@@ -33,6 +34,9 @@ fn main() -> ExitCode {
 }
 
 async fn run(flags: &Flags, mut scripts: Vec<Script>) -> Result<(), Stop> {
+    if let Some(node) = &flags.node {
+        return Ok(cluster::serve(flags, node).await?);
+    }
     let interactive = scripts.is_empty() && std::io::stdin().is_terminal();
     if scripts.is_empty() && !interactive {
         scripts.push(Script::StandardInput);
@@ -40,6 +44,9 @@ async fn run(flags: &Flags, mut scripts: Vec<Script>) -> Result<(), Stop> {
     // All are read first, so that a mistyped file name does not show only after hours of work.
     let texts = scripts.into_iter().map(read).collect::<Result<Vec<_>>>()?;
     let mut shell = Shell::new(flags, interactive)?;
+    if let Some(url) = &flags.cluster {
+        cluster::connect(&shell.session, url).await?;
+    }
     if interactive {
         return prompt::run(&mut shell).await;
     }

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
 
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::object_store::ObjectStore;
@@ -73,22 +73,12 @@ impl Shell {
     pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
         let mut config = SessionConfig::from_env()?.with_information_schema(true);
 
-        let mut runtime = RuntimeEnvBuilder::new();
-        if let Some(folder) = &flags.temp_dir {
-            let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
-            usable
-                .map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
-            runtime = runtime.with_temp_file_path(folder);
-        }
-        // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
-        runtime = runtime.with_max_temp_directory_size(u64::MAX / 2);
         if let Some(limit) = flags.memory_limit {
             config = fit_to_memory_limit(config, limit);
-            runtime = runtime.with_memory_pool(memory_pool(limit));
         }
         let state = SessionStateBuilder::new()
             .with_config(config)
-            .with_runtime_env(runtime.build_arc()?)
+            .with_runtime_env(runtime(flags)?)
             .with_default_features()
             .with_vector_join();
         let session = enable_paths(SessionContext::new_with_state(state.build()));
@@ -170,6 +160,22 @@ impl Shell {
         }
         Ok(())
     }
+}
+
+/// The memory pool and the temporary folder that the flags ask for.
+pub fn runtime(flags: &Flags) -> Result<Arc<RuntimeEnv>> {
+    let mut runtime = RuntimeEnvBuilder::new();
+    if let Some(folder) = &flags.temp_dir {
+        let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+        usable.map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
+        runtime = runtime.with_temp_file_path(folder);
+    }
+    // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
+    runtime = runtime.with_max_temp_directory_size(u64::MAX / 2);
+    if let Some(limit) = flags.memory_limit {
+        runtime = runtime.with_memory_pool(memory_pool(limit));
+    }
+    runtime.build_arc()
 }
 
 /// Waits for Ctrl-C or a request to terminate, and gives the usual exit status for it.

@@ -1,5 +1,6 @@
 //! The physical operator.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -21,7 +22,7 @@ use crate::job;
 use crate::sql::limit::Claim;
 
 /// What the operator makes of its inputs.
-pub trait Task: Send + Sync {
+pub trait Task: Any + Send + Sync {
     /// The operator's name in a plan.
     fn name(&self) -> &'static str;
 
@@ -58,8 +59,8 @@ pub trait Task: Send + Sync {
 /// All partitions share one run, on threads of its own. It starts when the first is polled, and
 /// stops when all are dropped.
 pub struct OperatorExec {
-    inputs: Vec<Input>,
-    task: Arc<dyn Task>,
+    pub inputs: Vec<Input>,
+    pub task: Arc<dyn Task>,
     properties: Arc<PlanProperties>,
     runner: Runner,
     alone: AtomicBool,
@@ -88,6 +89,11 @@ impl OperatorExec {
         self.alone.store(alone && !self.task.sorts(), Relaxed);
     }
 
+    /// The counters of the latest execution.
+    pub fn stats(&self) -> Option<Arc<job::Stats>> {
+        self.runner.stats()
+    }
+
     fn details(&self) -> Vec<String> {
         self.task.details(&self.inputs)
     }
@@ -104,11 +110,8 @@ impl DisplayAs for OperatorExec {
         if format == DisplayFormatType::TreeRender {
             return f.write_str(&self.details().join("\n"));
         }
-        let schedule = self
-            .runner
-            .stats()
-            .and_then(|stats| *stats.schedule.lock())
-            .map(|kind| format!("schedule={}", kind.name()));
+        let schedule =
+            self.stats().and_then(|stats| *stats.schedule.lock()).map(|kind| format!("schedule={}", kind.name()));
         write!(f, "{}: {}", self.name(), self.details().into_iter().chain(schedule).collect::<Vec<_>>().join(", "))
     }
 }

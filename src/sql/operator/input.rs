@@ -33,6 +33,8 @@ pub struct Input {
     attributes: Vec<(usize, usize)>,
     origin: Origin,
     extremes_apart: bool,
+    /// The rows of the source that come before those of the plan.
+    rows_before: usize,
     /// Whether rows that fail the one condition of this input are gone before any side sees it.
     pub is_filtered: bool,
 }
@@ -84,6 +86,7 @@ impl Input {
             attributes,
             origin,
             extremes_apart: false,
+            rows_before: 0,
             is_filtered: false,
         }
     }
@@ -114,6 +117,22 @@ impl Input {
             std::iter::once(source.vector).chain(columns.iter().copied().filter(|&at| at != source.vector)).collect();
         let origin = Origin::Rows { plan: ordered_plan(session, source, &read).await?, filter: None, keep_all: false };
         Ok(Self::new(source, metric, columns.into_iter().zip(0..).collect(), origin))
+    }
+
+    /// Some of the rows that go into `store`, as the plan of an input made by [`Self::of_rows`] gives them.
+    #[cfg(feature = "distributed")]
+    pub fn of_part(name: &str, store: &Snapshot, plan: Arc<dyn ExecutionPlan>, rows_before: usize) -> Self {
+        Self {
+            name: name.to_owned(),
+            schema: Arc::clone(&store.schema),
+            vector: store.manifest.vector_column,
+            metric: store.manifest.metric,
+            attributes: store.attributes().into_iter().zip(0..).collect(),
+            origin: Origin::Rows { plan, filter: None, keep_all: true },
+            extremes_apart: false,
+            rows_before,
+            is_filtered: false,
+        }
     }
 
     /// Keeps the rows that have no distance too, and holds all rows to the types of `schema`.
@@ -190,7 +209,7 @@ impl Input {
             reader = reader.expecting(layout.space.dimensions, whose);
         }
         let batches = |partitions: Range<usize>, start: usize| {
-            let (mut next_rowid, reader) = (first_rowid as i64 + start as i64, reader.clone());
+            let (mut next_rowid, reader) = (first_rowid as i64 + (self.rows_before + start) as i64, reader.clone());
             let number = move |batch: job::Result<RecordBatch>| {
                 let (batch, first) = (batch?, next_rowid);
                 next_rowid += batch.num_rows() as i64;

@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{Count, CustomMetricValue, Metric, MetricType, MetricValue, MetricsSet, Time};
 
 use super::runner::Runner;
-use crate::job::{Counter, Phase, Stats, format_bytes};
+use crate::job::{Counter, Division, Phase, Stats, format_bytes};
 
 /// How far the vector operators of a running query have come.
 ///
@@ -105,6 +105,10 @@ fn shown(name: &'static str, text: String, number: u64, progress: Option<Progres
     MetricValue::Custom { name: name.into(), value: Arc::new(Shown { text, number: number as usize, progress }) }
 }
 
+fn share(name: &'static str, share: f64) -> MetricValue {
+    shown(name, format!("{share:.4}"), (share * 1e6) as u64, None)
+}
+
 fn bytes(name: &'static str, counter: &Counter) -> MetricValue {
     // Experiments read these figures from the text of a plan.
     let text = if cfg!(feature = "experiments") { counter.get().to_string() } else { format_bytes(counter.get()) };
@@ -133,14 +137,21 @@ pub fn metrics(runner: &Runner, is_join: bool) -> MetricsSet {
         .into_iter()
         .filter(|&phase| !stats.time(phase).is_zero())
         .map(|phase| time(format!("{}_time", phase.name()), stats.time(phase)));
-    for value in common.into_iter().chain(times).chain(if is_join { join_metrics(&stats) } else { Vec::new() }) {
+    let division = stats.division.lock().map(|Division { tasks, predicted_balance, measured_balance }| {
+        let tasks = shown("tasks", tasks.to_string(), tasks as u64, None);
+        [tasks, share("predicted_balance", predicted_balance), share("measured_balance", measured_balance)]
+    });
+    for value in common.into_iter().chain(times).chain(division.into_iter().flatten()).chain(if is_join {
+        join_metrics(&stats)
+    } else {
+        Vec::new()
+    }) {
         set.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
     }
     set
 }
 
 fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
-    let share = |name, share: f64| shown(name, format!("{share:.4}"), (share * 1e6) as u64, None);
     let recalls = stats
         .estimated_recall
         .lock()

@@ -16,11 +16,11 @@ use crate::vector::Element;
 
 /// Which rows and columns of an input make one side.
 pub struct SidePlan {
-    input: usize,
+    pub input: usize,
     /// The source's columns to load, in rising order.
     shown: Vec<usize>,
     /// The same, as numbers among the stored attributes.
-    stored: Vec<usize>,
+    pub stored: Vec<usize>,
     filter: Option<RowFilter>,
     condition: String,
 }
@@ -88,6 +88,21 @@ impl Task for PairTask {
     }
 
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
+        let (job, emit) = (&run.job, |batch| run.emit(batch));
+        self.with_join(run, inputs, |join| {
+            join.run(job, || Output::new(job, &run.schema, &self.columns, self.orientation, &emit))
+        })
+    }
+}
+
+impl PairTask {
+    /// Buckets and filters the inputs, for `work` to join.
+    pub fn with_join<T>(
+        &self,
+        run: &Run,
+        inputs: &[Input],
+        work: impl FnOnce(Join) -> job::Result<T>,
+    ) -> job::Result<T> {
         let job = &run.job;
         let stores = bucket_all(run, inputs, &self.query)?;
         job.stats.skipped_rows.set(stores.iter().map(|store| store.skipped).sum());
@@ -95,9 +110,7 @@ impl Task for PairTask {
         let side =
             |plan: &SidePlan| Side::new(job, &stores[plan.input], plan.stored.clone(), plan.filter.as_ref(), element);
         let sides = self.sides.iter().map(side).collect::<job::Result<Vec<_>>>()?;
-        let join = Join { distances: self.columns.contains(&OutputColumn::Distance), ..self.query.join(&sides) };
-        let emit = |batch| run.emit(batch);
-        join.run(job, || Output::new(job, &run.schema, &self.columns, self.orientation, &emit))
+        work(Join { distances: self.columns.contains(&OutputColumn::Distance), ..self.query.join(&sides) })
     }
 }
 

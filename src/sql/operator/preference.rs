@@ -165,6 +165,7 @@ impl Preference {
             String::new(),
             Arc::clone(&schema),
             vec![Partition { rows: None, open }],
+            None,
         );
         Ok((schema, Arc::new(SortExec::new(ordering, Arc::new(keys)))))
     }

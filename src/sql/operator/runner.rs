@@ -14,6 +14,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coop::cooperative;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -33,8 +34,8 @@ pub struct Run {
     pub temp: ManagedFiles,
     /// Of the output.
     pub schema: SchemaRef,
-    context: Arc<TaskContext>,
-    runtime: Handle,
+    pub context: Arc<TaskContext>,
+    pub runtime: Handle,
     output: mpsc::Sender<Result<RecordBatch>>,
     /// Closes when all streams are dropped.
     wanted: watch::Receiver<()>,
@@ -52,8 +53,14 @@ impl Run {
         plan: &'a Arc<dyn ExecutionPlan>,
         partition: usize,
     ) -> impl Iterator<Item = job::Result<RecordBatch>> + Send + 'a {
-        let mut batches =
-            stream::once(async move { plan.execute(partition, Arc::clone(&self.context)) }).try_flatten().boxed();
+        self.pull(stream::once(async move { plan.execute(partition, Arc::clone(&self.context)) }).try_flatten().boxed())
+    }
+
+    /// The items of a stream, for as long as the operator's output is wanted.
+    pub fn pull<'a, T: 'a>(
+        &'a self,
+        mut items: BoxStream<'a, Result<T>>,
+    ) -> impl Iterator<Item = job::Result<T>> + Send + 'a {
         let mut wanted = self.wanted.clone();
         std::iter::from_fn(move || {
             may_block();
@@ -61,7 +68,7 @@ impl Run {
                 tokio::select! {
                     biased;
                     _ = wanted.changed() => Some(Err(Error::Cancelled)),
-                    batch = batches.next() => batch.map(|batch| batch.map_err(lower)),
+                    item = items.next() => item.map(|item| item.map_err(lower)),
                 }
             })
         })

@@ -18,7 +18,7 @@ use parquet::arrow::arrow_reader::{
 
 use super::vectors::VectorPages;
 use crate::sql::error::unreadable;
-use crate::sql::source::{BATCH_BYTES, Batches, overlaps};
+use crate::sql::source::{BATCH_BYTES, Batches, SeekableFile, overlaps};
 
 pub struct ParquetFile {
     path: PathBuf,
@@ -40,6 +40,25 @@ impl ParquetFile {
     pub fn open(path: PathBuf, constants: Vec<(String, ScalarValue)>) -> Result<Self> {
         let rows = group_lengths(&footer(&path).map_err(|error| unreadable(&path, error))?).sum();
         Ok(Self { path, rows, constants })
+    }
+
+    pub fn describe(&self) -> Option<SeekableFile> {
+        let text = |(name, value): &(String, ScalarValue)| {
+            Some((name.clone(), value.cast_to(&DataType::Utf8).ok()?.try_as_str()?.map(str::to_owned)))
+        };
+        let constants = self.constants.iter().map(text).collect::<Option<_>>()?;
+        Some(SeekableFile { path: self.path.clone(), rows: self.rows, constants })
+    }
+
+    /// The file as it was described, for a scan of the columns `schema`.
+    #[cfg(feature = "distributed")]
+    pub fn described(file: &SeekableFile, schema: &SchemaRef) -> Result<Self> {
+        let typed = |(name, text): &(String, Option<String>)| {
+            let value = ScalarValue::Utf8(text.clone()).cast_to(schema.field_with_name(name).ok()?.data_type());
+            Some(value.map(|value| (name.clone(), value)))
+        };
+        let constants = file.constants.iter().filter_map(typed).collect::<Result<_>>()?;
+        Ok(Self { path: file.path.clone(), rows: file.rows, constants })
     }
 }
 

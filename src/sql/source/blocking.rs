@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::fmt;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -18,6 +19,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, Statistics,
 };
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::runtime::{Builder, Runtime};
 
 /// Waits for a future in planning, which is synchronous. The future runs on a runtime of its own,
@@ -102,16 +104,43 @@ pub fn overlaps(lengths: impl Iterator<Item = usize>, rows: Range<usize>) -> Vec
     lengths.enumerate().filter_map(overlap).collect()
 }
 
+/// Local files whose row counts are known.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SeekableFiles {
+    /// Their usual ending.
+    pub format: String,
+    pub files: Vec<SeekableFile>,
+    /// The column whose every row is about to be checked for its length.
+    pub vector: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SeekableFile {
+    pub path: PathBuf,
+    pub rows: usize,
+    /// The columns that folders such as `year=2024/` give it, as text.
+    pub constants: Vec<(String, Option<String>)>,
+}
+
 /// A scan whose partitions are blocking iterators over consecutive rows of one table.
 pub struct BlockingScanExec {
     name: &'static str,
     details: String,
     partitions: Vec<Partition>,
+    /// Set if another process could read any range of the rows.
+    #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
+    pub files: Option<SeekableFiles>,
     properties: Arc<PlanProperties>,
 }
 
 impl BlockingScanExec {
-    pub fn new(name: &'static str, details: String, schema: SchemaRef, partitions: Vec<Partition>) -> Self {
+    pub fn new(
+        name: &'static str,
+        details: String,
+        schema: SchemaRef,
+        partitions: Vec<Partition>,
+        files: Option<SeekableFiles>,
+    ) -> Self {
         let partitioning = Partitioning::UnknownPartitioning(partitions.len());
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),
@@ -119,7 +148,7 @@ impl BlockingScanExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Self { name, details, partitions, properties: Arc::new(properties) }
+        Self { name, details, partitions, files, properties: Arc::new(properties) }
     }
 
     pub(super) fn row_counts(&self) -> Option<Vec<usize>> {

@@ -13,18 +13,20 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
-use crate::job::{self, Error};
+use crate::job::{self, Error, Job};
 use crate::partition::CellCount;
 use crate::sql::operator::{Input, OperatorExec, Run, Task};
 use crate::sql::source::{ColumnRequest, SourceTable, find_column, plain_scan, vector_column};
-use crate::store::{Build, Design, Snapshot, Transaction, attribute_columns};
+use crate::store::{Build, Design, Manifest, Snapshot, Transaction, attribute_columns, write_segment};
 use crate::vector::Metric;
 
 /// What messages call a source that is not just a table.
 const QUERY: &str = "the query";
+/// What messages call the rows that a store has already.
+pub const STORED_ROWS: &str = "the store's rows";
 
 #[derive(Clone, Debug)]
-enum Target {
+pub enum Target {
     New { path: PathBuf, metric: Metric, design: Design },
     Existing(Snapshot),
 }
@@ -111,38 +113,74 @@ impl Task for Target {
     }
 
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
-        let (job, input) = (&run.job, &inputs[0]);
-        let (transaction, before, metric, design) = match self {
-            Self::New { path, metric, design } => (Transaction::create(path)?, None, *metric, *design),
-            Self::Existing(planned) => {
-                let (transaction, now) = Transaction::append(job, &planned.path)?;
-                let (manifest, old) = (&now.manifest, &planned.manifest);
-                if now.schema != planned.schema
-                    || (manifest.metric, manifest.vector_column) != (old.metric, old.vector_column)
-                {
-                    return Err(Error::Input(format!(
-                        "the store at '{}' has been replaced. Drop the table and create it again",
-                        now.path.display()
-                    )));
-                }
-                let design = Design {
-                    vector_column: manifest.vector_column,
-                    sort_by: manifest.sort_by,
-                    wanted_cells: manifest.wanted_cells,
-                };
-                (transaction, Some(now), old.metric, design)
+        self.begin(&run.job)?.write(run, &inputs[0])
+    }
+}
+
+impl Target {
+    pub fn begin(&self, job: &Job) -> job::Result<Write> {
+        let planned = match self {
+            &Self::New { ref path, metric, design } => {
+                return Ok(Write { transaction: Transaction::create(path)?, before: None, metric, design });
             }
+            Self::Existing(planned) => planned,
         };
-        let layout =
-            before.as_ref().filter(|store| store.manifest.dimensions > 0).map(|store| store.layout(job)).transpose()?;
+        let (transaction, now) = Transaction::append(job, &planned.path)?;
+        let Manifest { metric, vector_column, sort_by, wanted_cells, .. } = now.manifest;
+        if (&now.schema, metric, vector_column)
+            != (&planned.schema, planned.manifest.metric, planned.manifest.vector_column)
+        {
+            return Err(Error::Input(format!(
+                "the store at '{}' has been replaced. Drop the table and create it again",
+                now.path.display()
+            )));
+        }
+        Ok(Write { transaction, before: Some(now), metric, design: Design { vector_column, sort_by, wanted_cells } })
+    }
+}
+
+/// A write that has the store to itself.
+pub struct Write {
+    pub transaction: Transaction,
+    pub before: Option<Snapshot>,
+    pub metric: Metric,
+    pub design: Design,
+}
+
+impl Write {
+    /// The store so far, if it has cells.
+    pub fn trained(&self) -> Option<&Snapshot> {
+        self.before.as_ref().filter(|store| store.manifest.dimensions > 0)
+    }
+
+    pub fn cell_count(&self) -> CellCount {
+        self.design.wanted_cells.map_or(CellCount::Automatic, CellCount::Exactly)
+    }
+
+    pub fn first_rowid(&self) -> u64 {
+        self.before.as_ref().map_or(0, |store| store.manifest.rows())
+    }
+
+    pub fn write(self, run: &Run, input: &Input) -> job::Result<()> {
+        let job = &run.job;
+        let layout = self.trained().map(|store| store.layout(job)).transpose()?;
         let how = match &layout {
-            Some(layout) => Build::Reuse(layout, "the store's rows"),
-            None => Build::Train(metric, design.wanted_cells.map_or(CellCount::Automatic, CellCount::Exactly)),
+            Some(layout) => Build::Reuse(layout, STORED_ROWS),
+            None => Build::Train(self.metric, self.cell_count()),
         };
-        let manifest = before.as_ref().map(|store| &store.manifest);
-        let rows = input.bucket(run, how, manifest.map_or(0, |manifest| manifest.rows()))?;
-        job.stats.skipped_rows.set(rows.skipped);
-        transaction.commit(job, &input.schema, design, manifest, &rows)?;
-        run.emit(RecordBatch::try_new(Arc::clone(&run.schema), vec![Arc::new(UInt64Array::from(vec![rows.rows()]))])?)
+        let rows = input.bucket(run, how, self.first_rowid())?;
+        let mut draft = self.transaction.draft(job, &input.schema, self.design, self.before.as_ref(), &rows.layout)?;
+        let segment = write_segment(job, &draft, &rows.layout, &rows.segments)?;
+        draft.manifest.segments.extend(segment);
+        self.commit(run, &draft.manifest)
+    }
+
+    /// Commits, and emits the count of new rows.
+    pub fn commit(self, run: &Run, manifest: &Manifest) -> job::Result<()> {
+        let skipped_before = self.before.as_ref().map_or(0, |store| store.manifest.skipped());
+        run.job.stats.skipped_rows.set(manifest.skipped() - skipped_before);
+        let count = UInt64Array::from(vec![manifest.rows() - self.first_rowid()]);
+        self.transaction.commit(&run.job, manifest)?;
+        run.emit(RecordBatch::try_new(Arc::clone(&run.schema), vec![Arc::new(count)])?)
     }
 }

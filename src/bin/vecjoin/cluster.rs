@@ -1,0 +1,44 @@
+//! The scheduler, the executor and `--cluster`.
+
+use datafusion::error::Result;
+use datafusion::prelude::SessionContext;
+
+use crate::flags::{Flags, Node};
+
+#[cfg(feature = "distributed")]
+pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
+    datafusion_vector_join::cluster::connect(session, url).await
+}
+
+/// Runs until the process is told to stop.
+#[cfg(feature = "distributed")]
+pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
+    use datafusion_vector_join::cluster::{Executor, serve_scheduler};
+
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn")).init();
+    let say = |news: String| eprintln!("{news}");
+    match *node {
+        Node::Scheduler { bind, port, executor_timeout } => {
+            serve_scheduler((bind, port).into(), executor_timeout, say).await
+        }
+        Node::Executor { ref scheduler, bind, port, threads } => {
+            let threads = threads.map_or_else(std::thread::available_parallelism, Ok)?.get();
+            let runtime = crate::shell::runtime(flags)?;
+            let temp_dir = flags.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
+            Executor { scheduler, bind, port, threads, runtime, temp_dir }.serve(say).await
+        }
+    }
+}
+
+#[cfg(not(feature = "distributed"))]
+const MISSING: &str = "this vecjoin was built without clusters. Build or install it with --features distributed";
+
+#[cfg(not(feature = "distributed"))]
+pub async fn connect(_: &SessionContext, _: &str) -> Result<()> {
+    datafusion::common::exec_err!("{MISSING}")
+}
+
+#[cfg(not(feature = "distributed"))]
+pub async fn serve(_: &Flags, _: &Node) -> Result<()> {
+    datafusion::common::exec_err!("{MISSING}")
+}
