@@ -31,7 +31,7 @@ use arrow::datatypes::DataType;
 pub use build::fit;
 pub use build::{Build, build};
 pub use chunk::Chunk;
-pub use column::{array_bytes, from_stored, stored_type, widest_row};
+pub use column::{array_bytes, from_stored, restore_in_parts, stored_type, widest_row};
 pub use commit::{Design, Transaction, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes};

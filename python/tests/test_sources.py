@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -105,3 +107,45 @@ def test_quotes_stay_text(tmp_path):
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         vecjoin.self_join(**{"source": np.eye(2), "threshold": 1} | arguments).to_arrow()
+
+
+def test_nested_structs_and_categories_come_back_as_they_were():
+    count = 3000
+    frame = pd.DataFrame(
+        {
+            "v": list(np.random.default_rng(0).normal(size=(count, 128))),
+            "meta": [{"source": {"page": row}} for row in range(count)],
+            "flag": pd.Categorical([True, False, None] * 1000),
+            "grade": pd.Categorical(["high", "low", "mid"] * 1000, ["low", "mid", "high"], ordered=True),
+        }
+    )
+    expected = pa.Table.from_pandas(frame)
+    for source in (frame, expected.to_reader(max_chunksize=700)):
+        table = vecjoin.dedup(source, 0.01).to_arrow().sort_by("rowid")
+        for name in ("meta", "flag", "grade"):
+            assert table[name].to_pylist() == expected[name].to_pylist()
+        assert not table["grade"].type.ordered
+
+
+def test_a_result_outlasts_a_change_of_its_arrow_file(tmp_path):
+    def write(word):
+        texts = [f"{word} and long enough {row}" for row in range(3000)]
+        table = pa.table({"view": pa.array(texts, pa.string_view()), "coded": pa.array(texts).dictionary_encode()})
+        with pa.ipc.new_file(tmp_path / "t.arrow", table.schema) as writer:
+            writer.write(table)
+        return table.to_pylist()
+
+    old, session = write("old"), vecjoin.Session(threads=1)
+    session.register("t", tmp_path / "t.arrow")
+    result = session.sql("SELECT * FROM t").to_arrow()
+    write("new")
+    assert result.to_pylist() == old
+
+
+def test_int96_times_follow_the_setting(tmp_path):
+    late = datetime.datetime(9999, 12, 31)
+    pq.write_table(pa.table({"v": [[1.0]], "at": [late]}), tmp_path / "t.parquet", use_deprecated_int96_timestamps=True)
+    session = vecjoin.Session()
+    session.sql("SET datafusion.execution.parquet.coerce_int96 = 'us'")
+    session.sql(f"CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{tmp_path}/t.parquet'")
+    assert session.sql("SELECT * FROM vector_groups('t', 1)").to_arrow()["at"].to_pylist() == [late]

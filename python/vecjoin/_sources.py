@@ -7,7 +7,7 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -38,13 +38,26 @@ def opener(source: object, temp_dir: str | None) -> Opener:
         source = pa.Table.from_pandas(source, preserve_index=named).replace_schema_metadata()
     if isinstance(source, pa.Table):
         table, rows = source, max(1, BATCH_BYTES * source.num_rows // max(1, source.nbytes))
-        return lambda: table.to_reader(max_chunksize=rows)
+        return lambda: read(table.schema, table.to_reader(max_chunksize=rows))
     if hasattr(source, "__arrow_c_stream__"):
         return Recording(pa.RecordBatchReader.from_stream(source), temp_dir).open
     raise TypeError(
         "a source must be a path, a 2-d NumPy array, a pandas, Polars or PyArrow table, "
         f"or have __arrow_c_stream__, got {type(source).__name__}"
     )
+
+
+def read(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> pa.RecordBatchReader:
+    """Columns with structs are copied, since Arrow's Rust library misreads a slice of nested ones."""
+
+    def has_struct(kind: pa.DataType) -> bool:
+        return pa.types.is_struct(kind) or any(has_struct(kind.field(at).type) for at in range(kind.num_fields))
+
+    def unsliced(batch: pa.RecordBatch) -> pa.RecordBatch:
+        columns = [pa.concat_arrays([column]) if has_struct(column.type) else column for column in batch.columns]
+        return pa.record_batch(columns, schema)
+
+    return pa.RecordBatchReader.from_batches(schema, map(unsliced, batches))
 
 
 def of_array(array: np.ndarray) -> Opener:
@@ -76,7 +89,7 @@ class Recording:
         weakref.finalize(self, self.file.close)
 
     def open(self) -> pa.RecordBatchReader:
-        return pa.RecordBatchReader.from_batches(self.stream.schema, self.batches())
+        return read(self.stream.schema, self.batches())
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         for number in itertools.count():

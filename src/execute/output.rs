@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Bucket, Collector, Pairs};
 use crate::job::{Job, Result};
-use crate::store::{from_stored, stored_type};
+use crate::store::{restore_in_parts, stored_type};
 use crate::vector::restore;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -184,25 +184,17 @@ impl Collector for Output<'_> {
     }
 }
 
-/// Emits columns of stored types as batches of `schema`. Rows from many source batches can hold
-/// more distinct values than a dictionary's keys can count; those are emitted in halves.
+/// Emits columns of stored types as batches of `schema`.
 pub fn emit_stored(
     schema: &SchemaRef,
     columns: &[ArrayRef],
     rows: usize,
     emit: &dyn Fn(RecordBatch) -> Result<()>,
 ) -> Result<()> {
-    match columns.iter().zip(schema.fields()).map(|(column, field)| from_stored(column, field.data_type())).collect() {
-        Ok(columns) => emit(RecordBatch::try_new_with_options(
-            Arc::clone(schema),
-            columns,
-            &RecordBatchOptions::new().with_row_count(Some(rows)),
-        )?),
-        Err(_) if rows > 1 => [(0, rows / 2), (rows / 2, rows - rows / 2)].into_iter().try_for_each(|(start, len)| {
-            emit_stored(schema, &columns.iter().map(|column| column.slice(start, len)).collect::<Vec<_>>(), len, emit)
-        }),
-        Err(error) => Err(error),
-    }
+    restore_in_parts(columns, schema.fields(), 0..rows, &mut |columns, rows| {
+        let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
+        emit(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
+    })
 }
 
 /// Sorts pairs into those whose left row is the earlier, and those whose left row is the later.

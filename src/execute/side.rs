@@ -6,7 +6,7 @@ use arrow::buffer::BooleanBuffer;
 
 use crate::job::{Held, Job, Result, cut_by_weight};
 use crate::orchestrate::{Cell, Cells};
-use crate::store::{NO_CELL, Piece, RowFilter, Selection, Store, apply_filter};
+use crate::store::{Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, read_ahead, read_bytes};
 use crate::vector::{Codes, Element};
 
 /// Caps the scratch space of a pair of buckets.
@@ -179,6 +179,23 @@ impl<'a> Side<'a> {
     /// The bytes that loading a bucket reads.
     pub(super) fn stored_bytes(&self, bucket: usize) -> usize {
         self.pieces(bucket).iter().map(|piece| piece.bytes(&self.selection)).sum()
+    }
+
+    /// Reads `buckets` ahead of `work`, which gets a few at a time with their numbers.
+    pub(super) fn read_buckets<T>(
+        &self,
+        job: &Job,
+        buckets: &[usize],
+        selection: &Selection,
+        work: impl FnOnce(&mut (dyn Iterator<Item = Result<(&[usize], Fetched)>> + Send)) -> Result<T>,
+    ) -> Result<T> {
+        let requests = cut_by_weight(buckets.iter().map(|&bucket| self.stored_bytes(bucket)), read_bytes(job));
+        let numbers = |at: usize| &buckets[requests[at].clone()];
+        let request =
+            |at| numbers(at).iter().flat_map(|&bucket| self.pieces(bucket)).map(|piece| (piece, selection)).collect();
+        read_ahead(job, requests.len(), request, |fetched| {
+            work(&mut fetched.map(|next| next.map(|(at, fetched)| (numbers(at), fetched))))
+        })
     }
 
     /// The row at `position` among those of `cell`.

@@ -8,13 +8,13 @@ use parking_lot::Mutex;
 use super::plane::{Bounds, Plane};
 use super::probes::{Address, Probes, fetch_rows};
 use super::{Bucket, Side};
-use crate::job::{Job, Result, cut_by_weight};
+use crate::job::{Job, Result};
 use crate::kernel::{Hits, Picks, STRIP, Strip};
 use crate::orchestrate::{
     Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, is_sparse,
 };
 use crate::partition::Router;
-use crate::store::{Selection, read_ahead, read_bytes};
+use crate::store::Selection;
 use crate::vector::{Codes, Encoder, Points, Row};
 
 /// The cost of the sieves is judged on every so many probes, with a few rows of each bucket.
@@ -60,21 +60,13 @@ impl Survey<'_> {
         let buckets: Vec<usize> = (0..side.buckets.len())
             .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
             .collect();
-        let requests = cut_by_weight(buckets.iter().map(|&at| side.stored_bytes(at)), read_bytes(job));
         let (selection, positions) =
             (Selection { rowids: true, vectors: true, columns: Vec::new() }, side.first_positions());
         let findings: Vec<Mutex<Findings>> = (0..probes.len()).map(|_| Mutex::default()).collect();
 
-        let request = |at: usize| {
-            buckets[requests[at].clone()]
-                .iter()
-                .flat_map(|&bucket| side.pieces(bucket))
-                .map(|piece| (piece, &selection))
-                .collect()
-        };
-        let scratches = read_ahead(job, requests.len(), request, |fetched| {
-            job.drain(fetched, Scratch::default, |scratch, (at, mut fetched)| {
-                for &number in &buckets[requests[at].clone()] {
+        let scratches = side.read_buckets(job, &buckets, &selection, |fetched| {
+            job.drain(fetched, Scratch::default, |scratch, (numbers, mut fetched)| {
+                for &number in numbers {
                     let bucket = Bucket::load(
                         job,
                         &self.geometry.space,

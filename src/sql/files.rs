@@ -17,7 +17,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, RecordBatchOptions, StringArray};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
@@ -29,7 +29,7 @@ pub use self::raw::RawKind;
 use self::records::Syntax;
 use super::error::unreadable;
 use super::source::{
-    BATCH_BYTES, Batches, BlockingScanExec, Partition, SeekableFile, SeekableFiles, overlaps, row_partitions,
+    BATCH_BYTES, Batches, BlockingScanExec, Partition, SeekableFile, SeekableFiles, overlaps, projected, row_partitions,
 };
 
 /// Why a file cannot be read. The file's name is put before it.
@@ -97,13 +97,7 @@ impl FileTable {
                 Ok(header.schema())
             })?,
         };
-        let mut fields = own.fields().to_vec();
-        for (name, _) in files.iter().flat_map(|file| &file.constants) {
-            if !fields.iter().any(|field| field.name() == name) {
-                fields.push(Arc::new(Field::new(name, DataType::Utf8, true)));
-            }
-        }
-        let (schema, own_columns) = (Arc::new(Schema::new(fields)), own.fields().len());
+        let (schema, own_columns) = (with_folder_columns(&own, &files), own.fields().len());
         Ok(Self { format, files: files.into(), headers: headers.into(), schema, own_columns, partitions: 1 })
     }
 
@@ -163,6 +157,17 @@ impl FileTable {
     }
 }
 
+/// The columns `own`, and then those that only the folders of `files` give.
+pub fn with_folder_columns(own: &Schema, files: &[LocalFile]) -> SchemaRef {
+    let mut fields = own.fields().to_vec();
+    for (name, _) in files.iter().flat_map(|file| &file.constants) {
+        if !fields.iter().any(|field| field.name() == name) {
+            fields.push(Arc::new(Field::new(name, DataType::Utf8, true)));
+        }
+    }
+    Arc::new(Schema::new(fields))
+}
+
 fn batch_of(schema: SchemaRef, columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch, arrow::error::ArrowError> {
     RecordBatch::try_new_with_options(schema, columns, &RecordBatchOptions::new().with_row_count(Some(rows)))
 }
@@ -188,6 +193,10 @@ fn one_schema<'a>(
             let (own, expected, first) = (columns(&own), columns(expected), first_path.display());
             return Err(unreadable(path, format!("it has the columns {own}, but '{first}' has {expected}")));
         }
+        let either = |(ours, theirs): (&FieldRef, &FieldRef)| {
+            ours.as_ref().clone().with_nullable(ours.is_nullable() || theirs.is_nullable())
+        };
+        expected.fields = expected.fields.iter().zip(own.fields()).map(either).collect();
     }
     Ok(first.map_or_else(Schema::empty, |(_, schema)| schema))
 }
@@ -209,8 +218,7 @@ impl TableProvider for FileTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let columns: Arc<[usize]> =
-            projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect()).into();
+        let columns: Arc<[usize]> = projected(projection, &self.schema).into();
         let schema = Arc::new(self.schema.project(&columns)?);
         let (files, seekable) = (self.files.len(), self.describe());
         let partitions = match &seekable {

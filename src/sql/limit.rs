@@ -1,15 +1,8 @@
-//! Memory limits: reading one, fitting DataFusion's settings to it, and taking a share of it.
-
-use std::sync::Arc;
+//! Memory limits: reading one, and fitting DataFusion's settings to it.
 
 use datafusion::common::config_datafusion_err;
-
 use datafusion::error::Result;
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::prelude::SessionConfig;
-use sysinfo::{MemoryRefreshKind, RefreshKind, System};
-
-use crate::job::{Error, Memory, format_bytes};
 
 /// Reads a size such as `64m`, `1.5G`, `512 MiB` or `1000000`. Units are powers of 1,024.
 ///
@@ -44,67 +37,6 @@ pub fn fit_to_memory_limit(mut config: SessionConfig, limit: usize) -> SessionCo
     execution.parquet.allow_single_file_parallelism = false;
     let row_group_bytes = (limit / 32 / execution.minimum_parallel_output_files.get().min(2)).max(1 << 16);
     config.set_usize("datafusion.execution.parquet.max_row_group_bytes", row_group_bytes)
-}
-
-/// What an operator asks of the pool.
-#[derive(Clone, Copy)]
-pub(super) struct Claim {
-    /// More memory than this is of no use.
-    pub most: usize,
-    /// Whether nothing else in its query needs much memory.
-    pub alone: bool,
-}
-
-/// What an operator that is alone leaves for batches on their way, and for a writer.
-const LEAST_LEFT: usize = 10 << 20;
-
-/// Takes an operator's whole budget from the pool, before it starts.
-///
-/// That is five eighths of the limit, which leaves the operators above enough to work. If others
-/// hold memory already, it is halved until it takes at most two thirds of what is free. The steps
-/// are coarse so that the budget, and with it the set of pairs, is the same from run to run.
-///
-/// An operator that is alone in its query and in the pool takes up to a quarter of the limit more,
-/// for its cache. Returns the reservation, and the budget within it.
-pub(super) fn reserve(
-    operator: &str,
-    Claim { most, alone }: Claim,
-    pool: &Arc<dyn MemoryPool>,
-) -> Result<(MemoryReservation, usize), Error> {
-    let reservation = MemoryConsumer::new(operator).register(pool);
-    let (limit, mut budget) = match pool.memory_limit() {
-        MemoryLimit::Finite(limit) => (limit, limit / 8 * 5),
-        MemoryLimit::Infinite | MemoryLimit::Unknown => (usize::MAX, machine_memory() / 4),
-    };
-    budget = budget.min(most);
-    while budget >= Memory::MINIMUM {
-        if budget <= limit.saturating_sub(pool.reserved()) / 3 * 2 && reservation.try_grow(budget).is_ok() {
-            if alone && pool.reserved() == budget && budget == limit / 8 * 5 {
-                reservation.try_grow((limit - budget).saturating_sub(LEAST_LEFT).min(limit / 4)).ok();
-            }
-            return Ok((reservation, budget));
-        }
-        budget /= 2;
-    }
-    Err(Error::Resources(format!(
-        "the memory limit is too small: this operator needs {} to itself, and {} are free. \
-         Raise the limit (--memory-limit or datafusion.runtime.memory_limit); 16 MB is enough for most data",
-        format_bytes(Memory::MINIMUM as u64 * 8 / 5),
-        format_bytes(limit.saturating_sub(pool.reserved()) as u64),
-    )))
-}
-
-/// The memory of the machine, or of the container if that is less.
-fn machine_memory() -> usize {
-    static BYTES: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
-        let system =
-            System::new_with_specifics(RefreshKind::nothing().with_memory(MemoryRefreshKind::nothing().with_ram()));
-        match system.total_memory() {
-            0 => 4 << 30,
-            total => system.cgroup_limits().map_or(total, |limits| limits.total_memory.min(total)),
-        }
-    });
-    usize::try_from(*BYTES).unwrap_or(usize::MAX)
 }
 
 #[cfg(test)]

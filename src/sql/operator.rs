@@ -6,6 +6,7 @@ mod input;
 mod metrics;
 mod pairs;
 mod preference;
+mod reserve;
 mod rows;
 mod runner;
 mod spare;

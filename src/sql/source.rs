@@ -18,7 +18,7 @@ pub use blocking::{
     row_partitions, unblock,
 };
 pub use column::{ColumnRequest, find_column, vector_column};
-pub use scan::{ordered_plan, partition_starts, plain_scan, session_state};
+pub use scan::{ordered_plan, partition_starts, plain_scan, projected, session_state};
 
 use super::paths::PathsEnabled;
 

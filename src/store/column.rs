@@ -3,16 +3,19 @@
 //! Dictionaries, views and run-end arrays share buffers between rows, so a few of their rows can
 //! weigh as much as all. They are stored in the plain type of their values, and cast back on the way out.
 
+use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, UInt32Array, make_array};
 use arrow::buffer::Buffer;
-use arrow::compute::{CastOptions, cast_with_options};
+use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::{DataType, Field, FieldRef};
 use arrow::error::ArrowError;
 use arrow::ipc::MetadataVersion;
 use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
+use arrow::row::{RowConverter, SortField};
 
 use super::writer::PageBuffer;
 use crate::job::Result;
@@ -40,7 +43,65 @@ pub fn stored_type(data_type: &DataType) -> DataType {
 
 /// Casts to a stored type or back, and fails rather than lose a value.
 pub fn from_stored(array: &ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(array, data_type, &CastOptions { safe: false, ..CastOptions::default() })?)
+    let error = match cast_with_options(array, data_type, &CastOptions { safe: false, ..CastOptions::default() }) {
+        Ok(cast) => return Ok(cast),
+        Err(error) => error,
+    };
+    // Arrow makes dictionaries of only some types, so the others are made here, at any depth.
+    let children = match (array.data_type(), data_type) {
+        (_, DataType::Dictionary(keys, values)) => return make_dictionary(array, keys, values),
+        (DataType::Struct(_), DataType::Struct(fields)) => &fields[..],
+        (DataType::List(_), DataType::List(field))
+        | (DataType::LargeList(_), DataType::LargeList(field))
+        | (DataType::FixedSizeList(..), DataType::FixedSizeList(field, _))
+        | (DataType::Map(..), DataType::Map(field, _)) => std::slice::from_ref(field),
+        _ => return Err(error.into()),
+    };
+    // A copy has only the children of its own rows.
+    let data = take(array, &UInt32Array::from_iter_values(0..array.len() as u32), None)?.to_data();
+    let convert = |(child, field): (&ArrayData, &FieldRef)| {
+        from_stored(&make_array(child.clone()), field.data_type()).map(|child| child.to_data())
+    };
+    let children = data.child_data().iter().zip(children).map(convert).collect::<Result<_>>()?;
+    Ok(make_array(data.into_builder().data_type(data_type.clone()).child_data(children).build()?))
+}
+
+fn make_dictionary(array: &ArrayRef, key_type: &DataType, value_type: &DataType) -> Result<ArrayRef> {
+    let converter = RowConverter::new(vec![SortField::new(array.data_type().clone())])?;
+    let rows = converter.convert_columns(std::slice::from_ref(array))?;
+    let (mut known, mut firsts) = (HashMap::new(), Vec::new());
+    let mut key = |at: usize| {
+        *known.entry(rows.row(at)).or_insert_with(|| {
+            firsts.push(at as u32);
+            firsts.len() as u32 - 1
+        })
+    };
+    let keys: UInt32Array = (0..array.len()).map(|at| array.is_valid(at).then(|| key(at))).collect();
+    let keys = from_stored(&(Arc::new(keys) as ArrayRef), key_type)?.to_data();
+    let values = from_stored(&take(array, &UInt32Array::from(firsts), None)?, value_type)?.to_data();
+    let data_type = DataType::Dictionary(Box::new(key_type.clone()), Box::new(value_type.clone()));
+    Ok(make_array(keys.into_builder().data_type(data_type).child_data(vec![values]).build()?))
+}
+
+/// Calls `each` with stored columns as the types of `fields`, and the rows that they cover. Rows from
+/// many source batches can hold more distinct values than a dictionary's keys can count; those come in parts.
+pub fn restore_in_parts(
+    columns: &[ArrayRef],
+    fields: &[FieldRef],
+    rows: Range<usize>,
+    each: &mut dyn FnMut(Vec<ArrayRef>, Range<usize>) -> Result<()>,
+) -> Result<()> {
+    let restore =
+        |(column, field): (&ArrayRef, &FieldRef)| from_stored(&column.slice(rows.start, rows.len()), field.data_type());
+    match columns.iter().zip(fields).map(restore).collect() {
+        Ok(restored) => each(restored, rows),
+        Err(_) if rows.len() > 1 => {
+            let middle = rows.start.midpoint(rows.end);
+            restore_in_parts(columns, fields, rows.start..middle, each)?;
+            restore_in_parts(columns, fields, middle..rows.end, each)
+        }
+        Err(error) => Err(error),
+    }
 }
 
 /// The bytes of the rows of an array of a stored type, however large the buffers that it is a slice of.

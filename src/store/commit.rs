@@ -36,7 +36,7 @@ pub struct Transaction {
     destination: Option<PathBuf>,
     /// The files of pages that a manifest has named.
     live: HashSet<FileId>,
-    _lock: File,
+    lock: Option<File>,
 }
 
 impl Transaction {
@@ -58,6 +58,12 @@ impl Transaction {
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
             return Err(Error::Input(format!("'{}' cannot be the path of a store", path.display())));
         };
+        if is_mount_point(&path, parent) {
+            return Err(Error::Input(format!(
+                "'{}' is a mount point, which a store cannot replace. Choose a path inside it",
+                path.display()
+            )));
+        }
         create_durably(parent).map_err(Error::io("create", parent))?;
 
         let prefix = format!(".{}.building-", name.to_string_lossy());
@@ -81,7 +87,7 @@ impl Transaction {
             fs::rename(folder.join(NEXT_MANIFEST), folder.join(LOCK)).map(|()| lock)
         };
         Ok(Self {
-            _lock: start().map_err(Error::io("create", &path))?,
+            lock: Some(start().map_err(Error::io("create", &path))?),
             folder,
             destination: Some(path),
             live: HashSet::new(),
@@ -106,7 +112,7 @@ impl Transaction {
         }
         let snapshot = Snapshot::open(path)?;
         let live = snapshot.manifest.files().collect();
-        let transaction = Self { folder: path.to_owned(), destination: None, live, _lock: lock };
+        let transaction = Self { folder: path.to_owned(), destination: None, live, lock: Some(lock) };
         transaction.sweep();
         Ok((transaction, snapshot))
     }
@@ -164,6 +170,11 @@ impl Transaction {
         fs::rename(&next, self.folder.join(MANIFEST)).map_err(Error::io("write", &next))?;
         sync_folder(&self.folder).map_err(Error::io("sync", &self.folder))?;
         if let Some(path) = self.destination.clone() {
+            if cfg!(windows) {
+                // There a folder cannot be renamed while a file in it is open, nor take an empty one's place.
+                self.lock = None;
+                fs::remove_dir(&path).ok();
+            }
             // This replaces an empty folder, and fails on anything else.
             fs::rename(&self.folder, &path).map_err(Error::io("create", &path))?;
             (self.folder, self.destination) = (path.clone(), None);
@@ -181,6 +192,8 @@ impl Drop for Transaction {
             fs::remove_file(self.folder.join(NEXT_MANIFEST)).ok();
             self.sweep();
         }
+        // Closing is not enough, since a process that was forked meanwhile has the file open too.
+        self.lock.take().map(|lock| lock.unlock());
     }
 }
 
@@ -226,6 +239,17 @@ fn sync_folder(path: &Path) -> io::Result<()> {
         }
         other => other,
     }
+}
+
+#[cfg(unix)]
+fn is_mount_point(path: &Path, parent: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    matches!((path.metadata(), parent.metadata()), (Ok(own), Ok(above)) if own.dev() != above.dev())
+}
+
+#[cfg(not(unix))]
+fn is_mount_point(_: &Path, _: &Path) -> bool {
+    false
 }
 
 fn create_durably(folder: &Path) -> io::Result<()> {

@@ -68,6 +68,32 @@ async fn copy_order_by_and_group_by_work_under_the_same_limit() {
     assert_all_given_back(&session, &temp).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn many_joins_at_once_take_turns_in_one_pool() {
+    let (session, temp) = crowded(16 << 20);
+    let sql = "SELECT count(*) FROM vector_self_join('t', 0.03)";
+    let expected = number(&session, sql).await;
+    assert_eq!(futures::future::join_all((0..16).map(|_| number(&session, sql))).await, [expected; 16]);
+    assert_all_given_back(&session, &temp).await;
+}
+
+#[tokio::test]
+async fn a_join_does_not_wait_for_those_that_nobody_reads() {
+    let (session, temp) = crowded(16 << 20);
+    let mut unread = Vec::new();
+    let error = loop {
+        let frame = session.sql("SELECT * FROM vector_self_join('t', 10)").await.unwrap();
+        let mut stream = frame.execute_stream().await.unwrap();
+        match stream.next().await.unwrap() {
+            Ok(_) => unread.push(stream),
+            Err(error) => break error,
+        }
+    };
+    assert!(unread.len() >= 3 && error.to_string().contains("the memory limit is too small"), "{error}");
+    drop(unread);
+    assert_all_given_back(&session, &temp).await;
+}
+
 #[tokio::test]
 async fn too_little_memory_or_disk_is_an_error_with_a_remedy() {
     let sql = "SELECT * FROM vector_self_join('t', 0.01)";

@@ -99,3 +99,35 @@ async fn attributes_of_every_type_come_through_the_disk_with_their_rows() {
     }
     assert!(metrics(&session, "SELECT * FROM vector_self_join('t', 0.08)").await("bytes_written") > 0);
 }
+
+#[tokio::test]
+async fn dictionaries_of_any_values_and_small_keys_come_back_from_a_store() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let batch = |part: usize| {
+        let keys = || Int8Array::from_iter_values(0..100);
+        let tags = StringArray::from_iter_values((0..100).map(|at| format!("{part}-{at}")));
+        let flags: ArrayRef = Arc::new(DictionaryArray::new(
+            keys(),
+            Arc::new(BooleanArray::from_iter((0..100).map(|at| Some(at % 3 == 0)))),
+        ));
+        let nested = StructArray::try_from(vec![("flag", Arc::clone(&flags))]).unwrap();
+        let tags: ArrayRef = Arc::new(DictionaryArray::new(keys(), Arc::new(tags)));
+        let columns = [
+            ("tag", tags),
+            ("flag", flags),
+            ("nested", Arc::new(nested)),
+            ("v", vectors(&random_rows(part as u64, 100, 2))),
+        ];
+        RecordBatch::try_from_iter(columns).unwrap()
+    };
+    let table = datafusion::datasource::MemTable::try_new(batch(0).schema(), vec![(0..3).map(batch).collect()]);
+    session.register_table("t", Arc::new(table.unwrap())).unwrap();
+    let store = folder.path().join("s").display().to_string();
+    run(&session, &format!("COPY t TO '{store}' STORED AS VECTORS")).await;
+    assert_eq!(
+        sorted_lines(&session, &format!("SELECT * FROM '{store}'")).await,
+        sorted_lines(&session, "SELECT * FROM t").await
+    );
+    let sql = format!("SELECT DISTINCT left_rowid FROM vector_self_join('{store}', 9) WHERE left_tag = '2-5'");
+    assert_eq!(sorted_lines(&session, &sql).await, ["205"]);
+}

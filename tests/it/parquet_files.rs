@@ -1,5 +1,6 @@
 //! The paged Parquet reader, against the same rows in memory.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, ListArray};
@@ -99,6 +100,41 @@ async fn a_folder_counts_rows_in_path_order_and_has_its_partition_columns() {
         folder.path().display()
     );
     assert_eq!(sorted_lines(&session, &sql).await, ["0 2024 2 2025", "2 2025 4 2026"]);
+}
+
+#[tokio::test]
+async fn a_glob_or_a_folder_has_the_files_that_it_says() {
+    let (session, folder) = (session(), tempfile::tempdir().unwrap());
+    let names = [
+        "g/.hidden",
+        "g/a/x",
+        "g/b/_x",
+        "g/b/x",
+        "g/shard=1",
+        "g/top",
+        "h/city=New%20York/x",
+        "h/city=Oslo/x",
+        "i/id=7/x",
+    ];
+    for (value, name) in names.into_iter().enumerate() {
+        let (batch, path) = (table(vectors(&[vec![value as f32]])), folder.path().join(name));
+        write_parquet(&PathBuf::from(format!("{}.parquet", path.display())), &batch, None);
+    }
+    let root = folder.path().display();
+    for (path, columns, expected) in [
+        ("g/**/*.parquet", "v", &["[1.0]", "[3.0]", "[4.0]", "[5.0]"][..]),
+        ("g/*/*.parquet", "v", &["[1.0]", "[3.0]"]),
+        ("g/*.parquet", "v", &["[4.0]", "[5.0]"]),
+        ("g", "v", &["[4.0]", "[5.0]"]),
+        ("h", "city", &["New York", "Oslo"]),
+        ("h/city=*/*.parquet", "city", &["New York", "Oslo"]),
+        ("i", "id, v", &["0 [8.0]"]),
+    ] {
+        assert_eq!(sorted_lines(&session, &format!("SELECT {columns} FROM '{root}/{path}'")).await, expected, "{path}");
+        let rows =
+            run(&session, &format!("SELECT {columns} FROM vector_groups('{root}/{path}', 0) ORDER BY rowid")).await;
+        assert_eq!(lines(&rows), expected, "{path}");
+    }
 }
 
 #[tokio::test]

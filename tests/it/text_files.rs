@@ -148,3 +148,15 @@ async fn text_columns_of_any_table_are_vectors_and_a_store_gives_them_back() {
         ["[1.0, 2.0] 11.0"]
     );
 }
+
+#[tokio::test]
+async fn no_integer_is_rounded_and_an_empty_file_says_so() {
+    let (folder, session) = (tempfile::tempdir().unwrap(), session());
+    let path = folder.path().join("t.csv");
+    std::fs::write(&path, "id,whole\n9007199254740993,9007199254740993\n0.5,1\n").unwrap();
+    let sql = format!("SELECT id, whole - 1 FROM '{}'", path.display());
+    assert_eq!(sorted_lines(&session, &sql).await, ["0.5 0", "9007199254740993 9007199254740992"]);
+    std::fs::write(&path, "id,v\n").unwrap();
+    assert_fails(&session, &format!("SELECT * FROM vector_self_join('{}', 1)", path.display()), "has no values in")
+        .await;
+}

@@ -6,9 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use datafusion::common::exec_datafusion_err;
+use datafusion::common::{exec_datafusion_err, plan_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
-
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
@@ -49,13 +48,7 @@ impl From<DataFusionError> for Stop {
 impl fmt::Display for Stop {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Failed(error) => {
-                let message = error.strip_backtrace();
-                // DataFusion refuses such an INSERT before a store can say what is wrong with it.
-                let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
-                let hint = "\nINSERT matches columns by position. If they are in another order than the table's, select them by name.";
-                write!(f, "{message}{}", if misplaced { hint } else { "" })
-            }
+            Self::Failed(error) => f.write_str(&error.strip_backtrace()),
             Self::Interrupted(_) => f.write_str("Interrupted."),
             Self::OutputClosed => f.write_str("Standard output is closed."),
         }
@@ -110,7 +103,9 @@ impl Shell {
             let outcome = tokio::select! {
                 biased;
                 status = interrupt() => Err(Stop::Interrupted(status)),
-                outcome = exec_from_commands(self, vec![statement], &silent) => outcome.map_err(Stop::from),
+                outcome = exec_from_commands(self, vec![statement.clone()], &silent) => {
+                    outcome.map_err(|error| with_hint(&statement, error).into())
+                }
             };
             // A join that was cut short removes its files on a thread of its own.
             let plan = self.running.lock().take();
@@ -160,6 +155,20 @@ impl Shell {
         }
         Ok(())
     }
+}
+
+/// DataFusion refuses an INSERT with a vector in the wrong place before a store can say what is wrong with it.
+fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
+    let message = error.message();
+    if statement.to_uppercase().contains("INSERT")
+        && message.contains("Cannot automatically convert")
+        && message.contains("List")
+    {
+        return plan_datafusion_err!(
+            "{message}\nINSERT matches columns by position. If they are in another order than the table's, select them by name."
+        );
+    }
+    error
 }
 
 /// The memory pool and the temporary folder that the flags ask for.

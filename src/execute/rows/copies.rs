@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 
 use super::{NONE, hold_rows};
 use crate::execute::{Join, Side};
-use crate::job::{Error, Held, Job, Phase, Result, cut_by_weight};
-use crate::store::{Chunk, read_ahead, read_bytes};
+use crate::job::{Error, Held, Job, Phase, Result};
+use crate::store::Chunk;
 
 /// Runs of cells that are searched at once. Each has its own table and its own reads.
 const MOST_LANES: usize = 3;
@@ -37,7 +37,7 @@ struct Seen {
 }
 
 impl Copies {
-    /// Searches the one side of `join`, and returns that side without the copies.
+    /// Searches `side`, the one side of `join`, and returns it without the copies. The result outlives the join.
     pub fn find<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<(Self, Side<'a>)> {
         job.stats.begin(Phase::Copies, side.rows());
         let rows = side.store.rows() as usize;
@@ -49,7 +49,7 @@ impl Copies {
             let cell = side.buckets.get(side.buckets.len() * lane / count).map_or(u32::MAX, |bucket| bucket.cell);
             side.buckets.partition_point(|bucket| bucket.cell < cell)
         };
-        let marks = job.map(count, || (), |(), lane| search(job, join, side, start(lane)..start(lane + 1), &copies))?;
+        let marks = job.map(count, || (), |(), lane| search(job, join, start(lane)..start(lane + 1), &copies))?;
         Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())))
     }
 }
@@ -59,22 +59,13 @@ fn table_bytes(job: &Job) -> usize {
 }
 
 /// For each of these buckets, the rows that are no copy.
-fn search(
-    job: &Job,
-    join: &Join,
-    side: &Side,
-    buckets: Range<usize>,
-    copies: &Mutex<Copies>,
-) -> Result<Vec<BooleanBuffer>> {
-    let requests = cut_by_weight(buckets.clone().map(|bucket| side.stored_bytes(bucket)), read_bytes(job));
-    let numbers = |at: usize| requests[at].clone().map(|number| buckets.start + number);
-    let request =
-        |at: usize| numbers(at).flat_map(|number| side.pieces(number)).map(|piece| (piece, &side.selection)).collect();
-    read_ahead(job, requests.len(), request, |fetched| {
+fn search(job: &Job, join: &Join, buckets: Range<usize>, copies: &Mutex<Copies>) -> Result<Vec<BooleanBuffer>> {
+    let (side, buckets) = (join.left, Vec::from_iter(buckets));
+    side.read_buckets(job, &buckets, &side.selection, |fetched| {
         let (mut seen, mut marks) = (Seen::default(), Vec::new());
         for next in fetched {
-            let (at, mut fetched) = next?;
-            for number in numbers(at) {
+            let (numbers, mut fetched) = next?;
+            for &number in numbers {
                 let chunk =
                     fetched.chunk(side.pieces(number), &side.selection, &side.store.layout.types, side.element)?;
                 seen.make_room(side.buckets[number].cell, table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES));

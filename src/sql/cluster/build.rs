@@ -16,7 +16,7 @@ use arrow::compute::take;
 use arrow::datatypes::Int64Type;
 use serde::{Deserialize, Serialize};
 
-use super::client::Cluster;
+use super::client::{Cluster, Volume};
 use super::message::{StoreAddress, Work, decode, encode, read_rows, seal, unseal, write_rows};
 use super::part::{SharedSource, SourcePart};
 use crate::job::{self, Error, Phase};
@@ -50,7 +50,7 @@ impl Task for ClusterWrite {
 
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
         let (input, count) = (&inputs[0], self.cluster.task_count(run, 1)?);
-        let write = self.target.begin(&run.job)?;
+        let write = self.target.begin(run)?;
         let column = input.schema.field(write.design.vector_column).name().clone();
         let subject = Subject { name: input.name.clone(), column, first_rowid: write.first_rowid() };
         let mut draft = match write.trained() {
@@ -98,7 +98,7 @@ impl ClusterWrite {
         let size = SampleSize::new(job, write.cell_count(), Some(self.source.rows()));
         let (sample, mut reader) = (Sample::new(job, size), subject.reader(metric));
         let work = |part| (1.0, Work::Build(BuildWork::Sample { subject: subject.clone(), part, metric, size }));
-        self.cluster.run(run, self.source.parts(count, true).map(work).collect(), &mut |envelopes| {
+        self.cluster.run(run, self.source.parts(count, true).map(work).collect(), Volume::Small, &mut |envelopes| {
             for message in unseal(&envelopes) {
                 let batch = read_rows(message).map_err(lower)?;
                 let rowids = batch.column(0).as_primitive::<Int64Type>().values();
@@ -115,9 +115,16 @@ impl ClusterWrite {
     /// The segments that tasks write, in the order of the tasks.
     fn segments(&self, run: &Run, work: impl Iterator<Item = BuildWork>) -> job::Result<Vec<SegmentEntry>> {
         let mut segments: Vec<(usize, SegmentEntry)> = Vec::new();
-        self.cluster.run(run, work.map(|work| (1.0, Work::Build(work))).collect(), &mut |envelopes| {
-            unseal(&envelopes).try_for_each(|message| decode(message).map(|entry| segments.push(entry))).map_err(lower)
-        })?;
+        self.cluster.run(
+            run,
+            work.map(|work| (1.0, Work::Build(work))).collect(),
+            Volume::Small,
+            &mut |envelopes| {
+                unseal(&envelopes)
+                    .try_for_each(|message| decode(message).map(|entry| segments.push(entry)))
+                    .map_err(lower)
+            },
+        )?;
         segments.sort_by_key(|(place, _)| *place);
         Ok(segments.into_iter().map(|(_, segment)| segment).collect())
     }

@@ -29,6 +29,15 @@ const DEFAULT_PORT: u16 = 50050;
 /// How long a scheduler may take to answer a small request.
 const PATIENCE: Duration = Duration::from_secs(5);
 
+/// How much a job's tasks send back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Volume {
+    /// One executor gathers it. Ballista then notices if any of it was lost with an executor, and makes it again.
+    Small,
+    /// The client fetches it from where it was made. An executor that dies as the job ends is then an error.
+    Large,
+}
+
 #[derive(Debug)]
 pub struct Cluster {
     pub host: String,
@@ -68,7 +77,7 @@ impl Cluster {
     /// The number of tasks to divide work into.
     pub fn task_count(&self, run: &Run, per_executor: usize) -> job::Result<usize> {
         let mut executors = 0;
-        self.submit(run, Request::Census, &mut |message| {
+        self.submit(run, Request::Census, Volume::Small, &mut |message| {
             decode(message).map(|count| executors = count).map_err(lower)
         })?;
         Ok(match Settings::of(run.context.session_config().options()).cluster_tasks {
@@ -83,6 +92,7 @@ impl Cluster {
         &self,
         run: &Run,
         work: Vec<(f64, Work)>,
+        volume: Volume,
         each: &mut dyn FnMut(RecordBatch) -> job::Result<()>,
     ) -> job::Result<()> {
         if work.is_empty() {
@@ -91,7 +101,7 @@ impl Cluster {
         let (costs, work): (Vec<f64>, Vec<Work>) = work.into_iter().unzip();
         let tasks = work.into_iter().enumerate().map(|task| encode(&task)).collect::<Result<_>>().map_err(lower)?;
         let (mut reports, mut rows) = (Vec::new(), 0);
-        self.submit(run, Request::Tasks(tasks), &mut |message| match Reply::read(message).map_err(lower)? {
+        self.submit(run, Request::Tasks(tasks), volume, &mut |message| match Reply::read(message).map_err(lower)? {
             Reply::Rows(batch) => {
                 rows += batch.num_rows();
                 each(batch)
@@ -122,14 +132,28 @@ impl Cluster {
     }
 
     /// Ballista hands out a job's messages only once all its tasks have succeeded.
-    fn submit(&self, run: &Run, request: Request, each: &mut dyn FnMut(&[u8]) -> job::Result<()>) -> job::Result<()> {
+    fn submit(
+        &self,
+        run: &Run,
+        request: Request,
+        volume: Volume,
+        each: &mut dyn FnMut(&[u8]) -> job::Result<()>,
+    ) -> job::Result<()> {
         let config = (run.context.session_config().clone())
             .with_round_robin_repartition(false)
+            // A message is a whole batch already.
+            .with_batch_size(1)
             .with_ballista_adaptive_query_planner(false)
             .with_ballista_grpc_client_max_message_size(LONGEST_MESSAGE as usize)
             // A client that polls knows its job's id at once, and so can cancel it.
             .set_bool(ballista_core::config::BALLISTA_CLIENT_PULL, true);
         let table = LogicalPlanBuilder::scan("job", provider_as_source(Arc::new(request)), None);
+        // A limit is what makes Ballista add a stage with one task.
+        let table = if volume == Volume::Small {
+            table.and_then(|table| table.limit(0, Some(i32::MAX as usize)))
+        } else {
+            table
+        };
         let job = DistributedQueryExec::<LogicalPlanNode>::with_extension(
             self.url(),
             config.ballista_config(),

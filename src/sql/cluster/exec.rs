@@ -20,6 +20,7 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, execute_stream,
 };
+use datafusion::prelude::SessionConfig;
 use futures::TryStreamExt;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::Sender;
@@ -97,6 +98,7 @@ impl ExecutionPlan for WorkExec {
         let Resources { threads, runtime, tokio } =
             self.resources.clone().ok_or_else(|| internal_datafusion_err!("only an executor can do work"))?;
         let config = context.session_config().clone().with_target_partitions(threads);
+        let config = config.with_batch_size(SessionConfig::new().batch_size());
         let mut work = self.work.execute(partition, context)?;
         let mut replies = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
         let (sender, context) = (replies.tx(), Arc::new(standard_context(config).with_runtime(runtime)));

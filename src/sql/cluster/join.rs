@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use serde::{Deserialize, Serialize};
 
-use super::client::Cluster;
+use super::client::{Cluster, Volume};
 use super::fragment::Fragment;
 use super::message::{StoreAddress, Work};
 use crate::execute::{Orientation, Output, OutputColumn, Share};
@@ -21,6 +21,7 @@ pub struct ClusterJoin {
     /// What the executors do with the pairs before they send them.
     pub above: Fragment,
     pub above_names: Vec<String>,
+    pub volume: Volume,
 }
 
 impl Task for ClusterJoin {
@@ -51,7 +52,7 @@ impl Task for ClusterJoin {
         };
 
         run.job.stats.begin(Phase::Join, 0);
-        self.cluster.run(run, shares.into_iter().map(work).collect(), &mut |batch| {
+        self.cluster.run(run, shares.into_iter().map(work).collect(), self.volume, &mut |batch| {
             let rows = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
             run.emit(RecordBatch::try_new_with_options(Arc::clone(&run.schema), batch.columns().to_vec(), &rows)?)
         })

@@ -14,7 +14,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionContext;
 
 use super::build::ClusterWrite;
-use super::client::Cluster;
+use super::client::{Cluster, Volume};
 use super::fragment::Fragment;
 use super::join::ClusterJoin;
 use super::part::SharedSource;
@@ -56,6 +56,7 @@ impl Distribute {
             cluster: Arc::clone(&self.0),
             pairs,
             above: Fragment::new(&chain, plan.schema())?,
+            volume: if chain.iter().any(|node| node.is::<AggregateExec>()) { Volume::Small } else { Volume::Large },
             above_names: chain.iter().rev().map(|node| node.name().to_owned()).collect(),
         };
         let partitions = plan.output_partitioning().partition_count();

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt32Array};
+use arrow::array::{ArrayData, ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::buffer::Buffer;
 use arrow::compute::take;
 use arrow::datatypes::{Schema, SchemaRef};
@@ -16,7 +16,7 @@ use arrow::ipc::{Block, convert, root_as_footer};
 use super::mapped::Mapped;
 use super::text::{compression, decompressed};
 use super::{BATCH_BYTES, Fault, FileBatches, batch_of};
-use crate::store::array_bytes;
+use crate::store::{array_bytes, from_stored, stored_type};
 
 const MAGIC: &[u8] = b"ARROW1";
 const CUT_SHORT: &str = "it is cut short, or is not an Arrow file";
@@ -33,6 +33,7 @@ pub fn read(path: &Path, wanted: Schema) -> Result<FileBatches, Fault> {
     let (schema, mut written) = guarded(|| open(path, &map))?;
     let columns = wanted.fields().iter().map(|field| schema.index_of(field.name())).collect::<Result<Vec<_>, _>>()?;
     let (mut batch, mut range, mut rows, mut step) = (RecordBatch::new_empty(schema), 0..0, 0..0, 1);
+    let mut dictionaries = vec![None; columns.len()];
     let mut next = move || {
         map.bytes()?;
         while rows.is_empty() {
@@ -45,15 +46,33 @@ pub fn read(path: &Path, wanted: Schema) -> Result<FileBatches, Fault> {
         if (rows.start / step) % 16 == 15 {
             map.release(range.clone());
         }
-        // A copy lets the pages go, which a slice would bring back whenever it is used.
         let len = step.min(rows.len());
-        let all = UInt32Array::from_iter_values(0..len as u32);
-        let copies = batch.columns().iter().map(|column| take(&column.slice(rows.start, len), &all, None));
-        let copies = copies.collect::<Result<_, _>>()?;
+        let copy = |(column, known): (&ArrayRef, _)| copy_column(&column.slice(rows.start, len), known);
+        let copies = batch.columns().iter().zip(&mut dictionaries).map(copy).collect::<Result<_, _>>()?;
         rows.start += len;
         Ok(Some(batch_of(Arc::clone(&wanted), copies, len)?))
     };
     Ok(Box::new(std::iter::from_fn(move || guarded(&mut next).transpose())))
+}
+
+/// A copy that shares no buffer with `array`. It lets the file's pages go, and outlasts a change of the file.
+fn copy(array: &ArrayRef) -> Result<ArrayRef, Fault> {
+    // `take` copies only the plain types whole.
+    let plain = from_stored(array, &stored_type(array.data_type()))?;
+    let copy = take(&plain, &UInt32Array::from_iter_values(0..array.len() as u32), None)?;
+    Ok(from_stored(&copy, array.data_type())?)
+}
+
+/// A dictionary's values serve many batches, so `known` keeps the latest ones and their copy.
+fn copy_column(column: &ArrayRef, known: &mut Option<(ArrayData, ArrayRef)>) -> Result<ArrayRef, Fault> {
+    let Some(dictionary) = column.as_any_dictionary_opt() else { return copy(column) };
+    let values = dictionary.values().to_data();
+    let copied = match known {
+        Some((original, copied)) if original.ptr_eq(&values) => copied,
+        _ => &known.insert((values, copy(dictionary.values())?)).1,
+    };
+    let all = UInt32Array::from_iter_values(0..column.len() as u32);
+    Ok(take(column, &all, None)?.as_any_dictionary().with_values(Arc::clone(copied)))
 }
 
 /// Arrow's decoder panics on some damaged files.

@@ -17,6 +17,8 @@ pub enum Kind {
     Null,
     Boolean,
     Integer,
+    /// One that a float would round.
+    LongInteger,
     Float,
     Date,
     Timestamp,
@@ -28,7 +30,7 @@ pub enum Kind {
 impl Kind {
     const ALL: [Self; 8] = [
         Self::Boolean,
-        Self::Integer,
+        Self::LongInteger,
         Self::Float,
         Self::Date,
         Self::Timestamp,
@@ -51,6 +53,7 @@ impl Kind {
         match digits.as_bytes() {
             // Codes such as 007 and +4930 would not come back as they were written.
             [b'0', b'0'..=b'9', ..] | [b'+', ..] => Self::Text,
+            _ if word.parse::<i64>().is_ok_and(|number| number as f64 as i128 != number.into()) => Self::LongInteger,
             _ if word.parse::<i64>().is_ok() => Self::Integer,
             all if all.iter().all(u8::is_ascii_digit) => Self::Text,
             _ if word.parse::<f64>().is_ok() => Self::Float,
@@ -85,7 +88,7 @@ impl Kind {
     pub fn common(self, other: Self) -> Self {
         match (self.min(other), self.max(other)) {
             (Self::Null, wider)
-            | (Self::Integer, wider @ Self::Float)
+            | (Self::Integer, wider @ (Self::LongInteger | Self::Float))
             | (Self::Date, wider @ Self::Timestamp)
             | (Self::Integers, wider @ Self::Floats) => wider,
             _ if self == other => self,
@@ -96,7 +99,7 @@ impl Kind {
     pub fn data_type(self) -> DataType {
         match self {
             Self::Boolean => DataType::Boolean,
-            Self::Integer => DataType::Int64,
+            Self::Integer | Self::LongInteger => DataType::Int64,
             Self::Float => DataType::Float64,
             Self::Date => DataType::Date32,
             Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),

@@ -5,8 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arrow::datatypes::SchemaRef;
-
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -17,9 +16,9 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Par
 
 use super::input::Input;
 use super::metrics::metrics;
+use super::reserve::Claim;
 use super::runner::{Run, Runner};
 use crate::job;
-use crate::sql::limit::Claim;
 
 /// What the operator makes of its inputs.
 pub trait Task: Any + Send + Sync {
@@ -68,6 +67,9 @@ pub struct OperatorExec {
 
 impl OperatorExec {
     pub fn new(schema: SchemaRef, partitions: usize, inputs: Vec<Input>, task: Arc<dyn Task>) -> Self {
+        // Dictionaries are made anew for each batch, so the order of their values means nothing.
+        let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_dict_is_ordered(false));
+        let schema = Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), schema.metadata().clone()));
         let partitioning = Partitioning::UnknownPartitioning(partitions);
         let properties = PlanProperties::new(
             EquivalenceProperties::new(schema),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Int64Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch};
 use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::catalog::Session;
@@ -15,7 +15,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 
 use crate::sql::error::lower;
-use crate::store::{RowFilter, from_stored};
+use crate::store::{RowFilter, restore_in_parts};
 
 /// A column of one side.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -121,16 +121,20 @@ impl Condition {
         ));
         let expr = session.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&schema))?)?;
         let test = move |rowids: &ScalarBuffer<i64>, columns: &[ArrayRef]| {
-            let mut arrays: Vec<ArrayRef> = vec![Arc::new(Int64Array::new(rowids.clone(), None))];
-            for (column, field) in columns.iter().zip(&schema.fields()[1..]) {
-                arrays.push(from_stored(column, field.data_type())?);
-            }
-            let verdicts = expr
-                .evaluate(&RecordBatch::try_new(Arc::clone(&schema), arrays)?)
-                .and_then(|value| value.into_array(rowids.len()))
-                .map_err(lower)?;
-            let verdicts = as_boolean_array(&verdicts).map_err(lower)?;
-            Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()))
+            let mut passes = BooleanBufferBuilder::new(rowids.len());
+            restore_in_parts(columns, &schema.fields()[1..], 0..rowids.len(), &mut |mut columns, rows| {
+                columns.insert(0, Arc::new(Int64Array::new(rowids.slice(rows.start, rows.len()), None)));
+                let verdicts = expr.evaluate(&RecordBatch::try_new(Arc::clone(&schema), columns)?);
+                let verdicts = verdicts.and_then(|value| value.into_array(rows.len())).map_err(lower)?;
+                let verdicts = as_boolean_array(&verdicts).map_err(lower)?;
+                passes.append_buffer(
+                    &verdicts
+                        .nulls()
+                        .map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()),
+                );
+                Ok(())
+            })?;
+            Ok(passes.finish())
         };
         Ok(Some(RowFilter {
             columns: self.columns().into_iter().filter_map(stored).collect(),

@@ -18,7 +18,7 @@ use super::{Condition, Input, JOIN_EXEC, OperatorExec, Preference, Query, Run, T
 use crate::execute::{Answers, Copies, Join, Side, count_neighbours, deduplicate, emit_stored, find_groups};
 use crate::job::{self, Phase};
 use crate::sql::error::lower;
-use crate::sql::source::SourceTable;
+use crate::sql::source::{SourceTable, projected};
 use crate::store::{Chunk, RowKind, Store, StoredColumn, scan};
 
 /// What is made of the pairs.
@@ -96,7 +96,7 @@ impl TableProvider for RowTable {
         filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let mut projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let mut projection = projected(projection, &self.schema);
         let output = Arc::new(self.schema.project(&projection)?);
         for column in filters.iter().flat_map(Expr::column_refs) {
             let at = self.schema.index_of(&column.name)?;

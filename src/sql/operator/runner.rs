@@ -20,11 +20,12 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 
+use super::reserve::{Claim, Reserved, reserve};
 use super::temp::ManagedFiles;
 use crate::execute::Output;
 use crate::job::{self, Error, Job, Phase, Stats, Tuning};
 use crate::sql::error::{lower, raise};
-use crate::sql::limit::{Claim, reserve};
+
 use crate::sql::settings::Settings;
 use crate::sql::source::may_block;
 
@@ -39,12 +40,14 @@ pub struct Run {
     output: mpsc::Sender<Result<RecordBatch>>,
     /// Closes when all streams are dropped.
     wanted: watch::Receiver<()>,
+    /// Last, so that it is given back after all that it pays for.
+    pub reserved: Arc<Reserved>,
 }
 
 impl Run {
     /// Blocks while the consumer is behind.
     pub fn emit(&self, batch: RecordBatch) -> job::Result<()> {
-        self.output.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled)
+        self.reserved.waiting(|| self.output.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled))
     }
 
     /// The batches of one partition of a plan, pulled by the thread that iterates.
@@ -64,13 +67,14 @@ impl Run {
         let mut wanted = self.wanted.clone();
         std::iter::from_fn(move || {
             may_block();
-            self.runtime.block_on(async {
+            let next = async {
                 tokio::select! {
                     biased;
                     _ = wanted.changed() => Some(Err(Error::Cancelled)),
                     item = items.next() => item.map(|item| item.map_err(lower)),
                 }
-            })
+            };
+            self.reserved.waiting(|| self.runtime.block_on(next))
         })
     }
 }
@@ -187,13 +191,13 @@ impl Shared {
                 .map_err(|_| internal_datafusion_err!("{operator} must be polled within a Tokio runtime"))?;
             let (errors, ending) = (output.clone(), Arc::clone(&stats));
             let run = move || {
-                let (reservation, budget) = reserve(operator, claim, context.memory_pool())?;
-                let mut job = Job::new(budget, threads, stats, flag)?;
-                job.memory.spare = reservation.size() - budget;
+                let reserved = reserve(operator, claim, context.memory_pool(), &flag)?;
+                let mut job = Job::new(reserved.budget, threads, stats, flag)?;
+                job.memory.spare = reserved.spare();
                 (job.seed, job.tuning) =
                     (Settings::of(context.session_config().options()).seed, Tuning::from_environment()?);
                 let temp = ManagedFiles::new(Arc::clone(&context.runtime_env().disk_manager));
-                work(&Run { job, temp, schema, context, runtime, output, wanted })
+                work(&Run { job, temp, schema, context, runtime, output, wanted, reserved })
             };
             ending.begin(Phase::Read, 0);
             let finish = Finish(ending);

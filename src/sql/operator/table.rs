@@ -8,7 +8,6 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
@@ -20,7 +19,7 @@ use super::filter::{Condition, SideColumn};
 use super::input::Input;
 use super::pairs::{PairTask, SidePlan};
 use crate::execute::{Hand, Orientation, OutputColumn};
-use crate::sql::source::SourceTable;
+use crate::sql::source::{SourceTable, projected};
 use crate::store::Snapshot;
 
 #[derive(Debug)]
@@ -124,7 +123,7 @@ impl TableProvider for PairTable {
                 Pushdown::Threshold(bound) => query.threshold = query.threshold.min(bound),
             }
         }
-        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let projection = projected(projection, &self.schema);
         let shown = |hands: &[Hand]| -> Vec<usize> {
             let of_hands =
                 projection.iter().filter_map(|&at| self.columns.get(at)).filter(|(hand, _)| hands.contains(hand));

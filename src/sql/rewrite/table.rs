@@ -23,7 +23,7 @@ use crate::execute::Hand;
 use crate::orchestrate::Recall;
 use crate::sql::operator::{Input, OperatorExec, Query};
 use crate::sql::settings::Settings;
-use crate::sql::source::{SourceTable, plain_scan, session_state};
+use crate::sql::source::{SourceTable, plain_scan, projected, session_state};
 use crate::store::Snapshot;
 
 /// Rows of each side from which the selectivity of equality keys is judged.
@@ -202,7 +202,7 @@ impl TableProvider for PlainJoinTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let projection = projection.cloned().unwrap_or_else(|| (0..self.schema.fields().len()).collect());
+        let projection = projected(projection, &self.schema);
         if let Some(plan) = self.hash_join(session, &projection).await? {
             return Ok(plan);
         }

@@ -75,6 +75,13 @@ pub async fn vector_column(
         candidates = integers.into_iter().chain(judged(Some(true))).collect();
         if candidates.is_empty() {
             candidates.extend(judged(None));
+            if let [_, .., last] = candidates[..] {
+                return plan_err!(
+                    "{subject}: '{name}' has no values in {} to show which holds vectors. If it is meant to be empty, name one, as in {argument} '{}'",
+                    quoted(schema, candidates.into_iter()),
+                    fields[last].name()
+                );
+            }
         }
     }
     let nested = fields.iter().find(|field| element_type(field.data_type()).is_some_and(DataType::is_list));

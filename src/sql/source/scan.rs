@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -20,6 +21,11 @@ use crate::sql::parquet::PagedParquet;
 /// A copy of the session's state, whose settings can be changed.
 pub fn session_state(session: &dyn Session) -> Result<SessionState> {
     session.as_any().downcast_ref().cloned().ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))
+}
+
+/// The numbers of the columns that a scan is asked for.
+pub fn projected(projection: Option<&Vec<usize>>, schema: &Schema) -> Vec<usize> {
+    projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
 }
 
 /// The physical plan of some of a source's columns. Its partitions, one after another, give the

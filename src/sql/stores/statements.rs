@@ -18,7 +18,6 @@ use datafusion::optimizer::AnalyzerRule;
 
 use super::write::WriteTable;
 use super::{StoreFormat, StoreOptions, StoreTable, local_path};
-
 use crate::store::Snapshot;
 use crate::vector::likelihood;
 

@@ -16,7 +16,7 @@ use crate::execute::emit_stored;
 use crate::job;
 use crate::sql::error::raise;
 use crate::sql::operator::{Condition, Input, OperatorExec, Run, SideColumn, Task};
-use crate::sql::source::unblock;
+use crate::sql::source::{projected, unblock};
 use crate::store::{RowFilter, RowKind, Snapshot, StoredColumn, scan};
 
 /// The path that a location names, if it is on the local file system.
@@ -88,7 +88,7 @@ impl TableProvider for StoreTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let snapshot = self.snapshot().await?;
-        let projection = projection.cloned().unwrap_or_else(|| (0..snapshot.schema.fields().len()).collect());
+        let projection = projected(projection, &snapshot.schema);
         let mut condition = Condition::default();
         filters.iter().filter_map(|filter| self.pushdown(filter)).for_each(|conjunct| condition.and(conjunct));
         if let Some(limit) = limit.filter(|_| filters.is_empty()).and_then(|limit| i64::try_from(limit).ok()) {

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
-use crate::job::{self, Error, Job};
+use crate::job::{self, Error};
 use crate::partition::CellCount;
 use crate::sql::operator::{Input, OperatorExec, Run, Task};
 use crate::sql::source::{ColumnRequest, SourceTable, find_column, plain_scan, vector_column};
@@ -113,19 +113,19 @@ impl Task for Target {
     }
 
     fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
-        self.begin(&run.job)?.write(run, &inputs[0])
+        self.begin(run)?.write(run, &inputs[0])
     }
 }
 
 impl Target {
-    pub fn begin(&self, job: &Job) -> job::Result<Write> {
+    pub fn begin(&self, run: &Run) -> job::Result<Write> {
         let planned = match self {
             &Self::New { ref path, metric, design } => {
                 return Ok(Write { transaction: Transaction::create(path)?, before: None, metric, design });
             }
             Self::Existing(planned) => planned,
         };
-        let (transaction, now) = Transaction::append(job, &planned.path)?;
+        let (transaction, now) = run.reserved.waiting(|| Transaction::append(&run.job, &planned.path))?;
         let Manifest { metric, vector_column, sort_by, wanted_cells, .. } = now.manifest;
         if (&now.schema, metric, vector_column)
             != (&planned.schema, planned.manifest.metric, planned.manifest.vector_column)
