@@ -1,0 +1,81 @@
+#!/usr/bin/env python3
+"""Times a store's self-join on clusters of one-thread executors on this machine.
+
+Then it simulates larger clusters: one executor runs their tasks, one after another.
+It needs a build with `--features distributed`.
+"""
+
+import argparse
+import contextlib
+import re
+import statistics
+import subprocess
+import time
+from collections.abc import Iterator
+
+TASKS_PER_EXECUTOR = 4
+UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
+
+
+@contextlib.contextmanager
+def cluster(binary: str, executors: int, memory: str) -> Iterator[str]:
+    """Starts a cluster, and gives its scheduler's address."""
+    scheduler = subprocess.Popen([binary, "scheduler", "--port", "0"], stderr=subprocess.PIPE, text=True)
+    processes: list[subprocess.Popen[str]] = [scheduler]
+    try:
+        assert scheduler.stderr
+        address = scheduler.stderr.readline().split()[-1]
+        command = [binary, "executor", "--scheduler", address, "--threads", "1", "-m", memory]
+        processes += [subprocess.Popen(command, stderr=subprocess.DEVNULL, text=True) for _ in range(executors)]
+        next(line for line in scheduler.stderr if line.strip() == f"Executors: {executors}")
+        yield address
+    finally:
+        for process in reversed(processes):
+            process.terminate()
+            process.wait()
+
+
+def join(args: argparse.Namespace, address: str, tasks: int) -> dict[str, float]:
+    store = args.store.replace("'", "''")
+    sql = (
+        f"SET vector_join.cluster_tasks = {tasks}; EXPLAIN ANALYZE SELECT count(*), sum(distance) "
+        f"FROM vector_self_join('{store}', {args.threshold}, {args.recall})"
+    )
+    started = time.perf_counter()
+    plan = subprocess.check_output([args.binary, "-q", "-m", args.memory, "--cluster", address, "-c", sql], text=True)
+    figures = {"seconds": time.perf_counter() - started}
+    for name, number, unit in re.findall(r"(tasks|\w+_balance|bytes_read)=([\d.]+) ?(\w*)", plan):
+        figures[name] = float(number) * UNITS.get(unit, 1)
+    return figures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("store")
+    parser.add_argument("--threshold", type=float, default=80)
+    parser.add_argument("--recall", type=float, default=0.9)
+    parser.add_argument("--memory", default="256m", help="of the client, and of each executor")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--binary", default="target/release/vecjoin")
+    args = parser.parse_args()
+
+    print("| executors | tasks | median seconds | GB read |\n|---|---|---|---|")
+    runs: dict[int, list[dict[str, float]]] = {1: [], 2: []}
+    for executors in list(runs) * args.runs:
+        with cluster(args.binary, executors, args.memory) as address:
+            runs[executors].append(join(args, address, 0))
+    for executors, figures in runs.items():
+        seconds, first = statistics.median(run["seconds"] for run in figures), figures[0]
+        print(f"| {executors} | {first['tasks']:.0f} | {seconds:.1f} | {first['bytes_read'] / 2**30:.1f} |")
+
+    print("\n| simulated nodes | tasks | predicted balance | balance by time | GB read |\n|---|---|---|---|---|")
+    with cluster(args.binary, 1, args.memory) as address:
+        for nodes in (8, 64):
+            for tasks in (nodes, nodes * TASKS_PER_EXECUTOR):
+                run = join(args, address, tasks)
+                balances = f"{run['predicted_balance']:.2f} | {run['measured_balance']:.2f}"
+                print(f"| {nodes} | {run['tasks']:.0f} | {balances} | {run['bytes_read'] / 2**30:.1f} |")
+
+
+if __name__ == "__main__":
+    main()
