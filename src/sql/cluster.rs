@@ -15,15 +15,17 @@
 mod build;
 mod client;
 mod codec;
+mod engine;
 mod exec;
 mod executor;
 mod fragment;
 mod join;
 mod message;
+mod node;
 mod part;
 mod rule;
 mod scheduler;
 
 pub use executor::Executor;
 pub use rule::connect;
-pub use scheduler::serve_scheduler;
+pub use scheduler::Scheduler;

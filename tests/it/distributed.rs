@@ -28,7 +28,7 @@ struct Cluster {
     address: String,
     executors: Vec<Process>,
     _scheduler: Process,
-    _news: Receiver<String>,
+    news: Receiver<String>,
     folder: TempDir,
 }
 
@@ -42,22 +42,23 @@ impl Cluster {
         let address = news.recv_timeout(PATIENCE).unwrap().rsplit(' ').next().unwrap().to_owned();
         assert!(address.starts_with("127.0.0.1:"), "{address}");
         let folder = tempfile::tempdir().unwrap();
-        let start = |number: usize| {
-            let mut command = vecjoin();
-            command.args([
-                "executor",
-                "--scheduler",
-                &address,
-                "--threads",
-                ["1", "2"][number],
-                "-m",
-                ["6m", "40m"][number],
-            ]);
-            Process(command.arg("--temp-dir").arg(folder.path().join(format!("executor{number}"))).spawn().unwrap())
-        };
-        let processes = (0..executors).map(start).collect();
-        while executors > 0 && news.recv_timeout(PATIENCE).unwrap() != format!("Executors: {executors}") {}
-        Self { address, executors: processes, _scheduler: scheduler, _news: news, folder }
+        let mut cluster = Self { address, executors: Vec::new(), _scheduler: scheduler, news, folder };
+        for number in 0..executors {
+            cluster.add_executor(number);
+            cluster.wait_for(number + 1);
+        }
+        cluster
+    }
+
+    fn add_executor(&mut self, number: usize) {
+        let (mut command, (threads, memory)) = (vecjoin(), [("1", "6m"), ("2", "40m")][number]);
+        command.args(["executor", "--scheduler", &self.address, "--threads", threads, "-m", memory, "--temp-dir"]);
+        self.executors
+            .push(Process(command.arg(self.folder.path().join(format!("executor{number}"))).spawn().unwrap()));
+    }
+
+    fn wait_for(&self, executors: usize) {
+        while self.news.recv_timeout(PATIENCE).unwrap() != format!("Executors: {executors}") {}
     }
 
     fn command(&self, on_cluster: bool, sql: &str) -> std::process::Command {
@@ -106,6 +107,14 @@ impl Cluster {
         }
         self.executors.drain(..victims);
         client.join().unwrap()
+    }
+}
+
+fn wait_until(condition: impl Fn() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < PATIENCE);
+        std::thread::sleep(Duration::from_millis(10));
     }
 }
 
@@ -181,6 +190,8 @@ fn distributed_queries_of_any_shape_give_each_row_once() {
         format!("SELECT * FROM {join} WHERE left_id + right_id < (SELECT avg(left_id) FROM {join})"),
         format!("SELECT id FROM 'a.parquet' WHERE id NOT IN (SELECT right_id FROM {join})"),
         format!("SELECT count(*) FROM {join} WHERE left_year > 99"),
+        format!("SELECT left_year, count(*) FROM {join} WHERE left_id < 0 GROUP BY ROLLUP (left_year)"),
+        format!("SELECT count(*) FROM {join} GROUP BY GROUPING SETS (())"),
         format!("SET vector_join.cluster_tasks = 200; SELECT * FROM {join}"),
         format!(
             "CREATE VIEW near AS SELECT right_id AS id, [distance] AS v FROM {join}; SELECT count(*) FROM vector_self_join('near', 0.0001)"
@@ -309,6 +320,59 @@ fn distributed_build_outlives_a_killed_executor() {
     let outcome = cluster.run_and_kill(&copy("none"), 1, |folder| pages(folder) > stored + 2);
     assert!(outcome.status == Some(1) && outcome.err.contains("executors are up"), "{}", outcome.err);
     assert!(pages(cluster.folder.path()) == stored && !cluster.folder.path().join("none").exists());
+}
+
+#[cfg(unix)]
+#[test]
+fn distributed_tasks_stop_when_the_client_is_interrupted() {
+    let cluster = Cluster::start(1);
+    cluster.write("a.parquet", 10, 200_000);
+    cluster.run(false, "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS");
+    // Twenty billion pairs, of which few are sent.
+    let sql = "CREATE TABLE t AS SELECT * FROM vector_self_join('a.vectors', 99) WHERE (left_id + right_id) % 100 = 0";
+    let mut client = Process(cluster.command(true, sql).spawn().unwrap());
+    let output = || {
+        let sizes = files(&cluster.folder.path().join("executor0")).into_iter().filter_map(|file| file.metadata().ok());
+        sizes.map(|file| file.len()).sum::<u64>()
+    };
+    let signal = |name: &str, process: &Process| {
+        assert!(
+            std::process::Command::new("sh")
+                .args(["-c", "kill -$0 $1", name, &process.0.id().to_string()])
+                .status()
+                .unwrap()
+                .success()
+        );
+    };
+    wait_until(|| output() > 100_000);
+    signal("INT", &client);
+    assert_eq!(client.0.wait().unwrap().code(), Some(130));
+    wait_until(|| output() == 0);
+
+    cluster.assert_same(
+        "SELECT count(*) FROM vector_self_join('a.vectors', 0.1) WHERE left_id < 9000 AND right_id < 9000",
+    );
+    #[cfg(target_os = "linux")]
+    wait_until(|| {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", cluster.executors[0].0.id())).unwrap().flatten();
+        !threads
+            .filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok())
+            .any(|name| name.starts_with("vector-join"))
+    });
+}
+
+#[test]
+fn distributed_job_fails_when_executors_keep_dying() {
+    let mut cluster = Cluster::start(1);
+    cluster.write("a.parquet", 11, 10);
+    let sql = "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS";
+    cluster.executors.clear();
+    cluster.wait_for(0);
+    cluster.add_executor(0);
+    cluster.wait_for(1);
+    cluster.executors.clear();
+    let outcome = cluster.try_run(true, sql);
+    assert!(outcome.status == Some(1) && outcome.err.contains("executor"), "{}", outcome.err);
 }
 
 #[test]

@@ -13,19 +13,19 @@ pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
 /// Runs until the process is told to stop.
 #[cfg(feature = "distributed")]
 pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
-    use datafusion_vector_join::cluster::{Executor, serve_scheduler};
+    use datafusion_vector_join::cluster::{Executor, Scheduler};
 
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn")).init();
     let say = |news: String| eprintln!("{news}");
     match *node {
-        Node::Scheduler { bind, port, executor_timeout } => {
-            serve_scheduler((bind, port).into(), executor_timeout, say).await
+        Node::Scheduler { bind, ref host, port, executor_timeout } => {
+            Scheduler { address: (bind, port).into(), host: host.clone(), timeout: executor_timeout }.serve(say).await
         }
-        Node::Executor { ref scheduler, bind, port, threads } => {
+        Node::Executor { ref scheduler, bind, ref host, port, threads } => {
             let threads = threads.map_or_else(std::thread::available_parallelism, Ok)?.get();
             let runtime = crate::shell::runtime(flags)?;
             let temp_dir = flags.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
-            Executor { scheduler, bind, port, threads, runtime, temp_dir }.serve(say).await
+            Executor { scheduler, bind, host: host.clone(), port, threads, runtime, temp_dir }.serve(say).await
         }
     }
 }

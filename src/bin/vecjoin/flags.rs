@@ -64,6 +64,10 @@ pub enum Node {
         #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
         bind: IpAddr,
 
+        /// The name by which other machines reach this one [default: the address of --bind]
+        #[arg(long, value_name = "NAME")]
+        host: Option<String>,
+
         /// The port to listen on; 0 takes any that is free
         #[arg(long, default_value_t = 50050)]
         port: u16,
@@ -81,6 +85,10 @@ pub enum Node {
         /// The address to listen on. There is no authentication, so keep it to a trusted network
         #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
         bind: IpAddr,
+
+        /// The name by which other machines reach this one [default: the address of --bind]
+        #[arg(long, value_name = "NAME")]
+        host: Option<String>,
 
         /// Listen on this port and the next [default: any two that are free]
         #[arg(long, value_parser = clap::value_parser!(u16).range(1..65_535))]

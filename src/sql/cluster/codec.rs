@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use ballista_core::config::BallistaConfig;
 use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::TableReference;
@@ -15,22 +14,15 @@ use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::prelude::SessionConfig;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use serde::{Deserialize, Serialize};
 
 use super::exec::{Resources, WorkExec};
 use super::message::{ENVELOPE, decode, encode, protect, seal};
-use crate::sql::settings::Settings;
 
 /// Starts what is ours to decode. No protobuf message starts with a zero.
 const MARK: &[u8] = b"\0vecjoin";
-
-/// The configuration that a node starts from, before it takes the client's settings.
-pub fn node_config() -> SessionConfig {
-    SessionConfig::new().with_option_extension(BallistaConfig::default()).with_option_extension(Settings::default())
-}
 
 /// A job, as a table of the messages that it results in.
 #[derive(Serialize, Deserialize)]

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrow::array::RecordBatch;
-use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::error::Result;
+use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
@@ -24,6 +24,7 @@ use datafusion::prelude::SessionConfig;
 use futures::TryStreamExt;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::Sender;
+use tokio_util::sync::CancellationToken;
 
 use super::fragment::standard_context;
 use super::message::{ENVELOPE, Reply, Report, Work, decode, protect, unseal};
@@ -45,6 +46,7 @@ pub struct WorkExec {
     /// Only an executor has any.
     resources: Option<Resources>,
     properties: Arc<PlanProperties>,
+    pub stop: CancellationToken,
 }
 
 impl WorkExec {
@@ -55,7 +57,7 @@ impl WorkExec {
             EmissionType::Incremental,
             Boundedness::Bounded,
         );
-        Self { work, resources, properties: Arc::new(properties) }
+        Self { work, resources, properties: Arc::new(properties), stop: CancellationToken::new() }
     }
 }
 
@@ -110,9 +112,15 @@ impl ExecutionPlan for WorkExec {
             }
             Ok(())
         };
-        replies.spawn_on(async { do_all.await.map_err(|error| protect(&error)) }, &tokio);
+        let stop = self.stop.clone();
+        let until_stopped = async move { stop.run_until_cancelled(do_all).await.unwrap_or_else(|| Err(cancelled())) };
+        replies.spawn_on(async { until_stopped.await.map_err(|error| protect(&error)) }, &tokio);
         Ok(replies.build())
     }
+}
+
+fn cancelled() -> DataFusionError {
+    exec_datafusion_err!("the task was cancelled")
 }
 
 async fn perform(
@@ -133,9 +141,7 @@ async fn perform(
     };
     let plan = LendSpareMemory.optimize(plan, context.session_config().options())?;
 
-    let send = async |reply: Reply| {
-        replies.send(reply.seal()).await.map_err(|_| internal_datafusion_err!("the task was cancelled"))
-    };
+    let send = async |reply: Reply| replies.send(reply.seal()).await.map_err(|_| cancelled());
     let (mut batches, mut rows) = (execute_stream(plan, Arc::clone(context))?, 0);
     while let Some(batch) = batches.try_next().await? {
         rows += batch.num_rows();

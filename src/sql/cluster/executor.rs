@@ -12,9 +12,11 @@ use datafusion::error::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
 use super::client::Cluster;
-use super::codec::{PhysicalCodec, node_config};
+use super::codec::PhysicalCodec;
+use super::engine::StoppingEngine;
 use super::exec::Resources;
 use super::message::LONGEST_MESSAGE;
+use super::node::{external_host, in_url, node_config};
 
 /// How long an executor waits for a scheduler that is started at the same time.
 const STARTING: Duration = Duration::from_secs(10);
@@ -25,6 +27,8 @@ pub struct Executor<'a> {
     pub scheduler: &'a str,
     /// The address to listen on.
     pub bind: IpAddr,
+    /// The name by which others reach it, if that is not `bind`.
+    pub host: Option<String>,
     /// The first of its two ports, or `None` for any.
     pub port: Option<u16>,
     /// The threads of each task.
@@ -38,8 +42,9 @@ pub struct Executor<'a> {
 impl Executor<'_> {
     /// Serves until the process is told to stop. `say` gets a line when it has found the scheduler.
     pub async fn serve(self, say: impl Fn(String)) -> Result<()> {
-        let Self { scheduler, bind, port, threads, runtime, temp_dir } = self;
-        let (Cluster { host, port: scheduler_port }, started) = (Cluster::at(scheduler)?, Instant::now());
+        let Self { scheduler, bind, host, port, threads, runtime, temp_dir } = self;
+        let (Cluster { host: scheduler_host, port: scheduler_port }, started) =
+            (Cluster::at(scheduler)?, Instant::now());
         while let Err(error) = Cluster::connect(scheduler).await {
             if started.elapsed() > STARTING {
                 return Err(error);
@@ -56,22 +61,23 @@ impl Executor<'_> {
         let (port, grpc_port) = (data.local_addr()?.port(), control.local_addr()?.port());
         drop((data, control));
 
-        let bind_host = if bind.is_ipv6() { format!("[{bind}]") } else { bind.to_string() };
+        let bind_host = in_url(bind);
         say(format!("The executor listens on {bind_host}, ports {port} and {grpc_port}"));
         let resources = Resources { threads, runtime, tokio: tokio::runtime::Handle::current() };
         let config = ExecutorProcessConfig {
             // Without one, the scheduler takes the address that the executor calls from.
-            external_host: (!bind.is_unspecified()).then(|| bind_host.clone()),
+            external_host: external_host(bind, host),
             bind_host,
             port,
             grpc_port,
-            scheduler_host: host,
+            scheduler_host,
             scheduler_port,
             vcores: 1,
             work_dir: Some(work_dir.path().to_string_lossy().into_owned()),
             executor_heartbeat_interval_seconds: 1,
             grpc_max_decoding_message_size: LONGEST_MESSAGE,
             grpc_max_encoding_message_size: LONGEST_MESSAGE,
+            override_execution_engine: Some(Arc::new(StoppingEngine::default())),
             override_config_producer: Some(Arc::new(node_config)),
             override_physical_codec: Some(Arc::new(PhysicalCodec { resources: Some(resources), ..Default::default() })),
             ..ExecutorProcessConfig::default()

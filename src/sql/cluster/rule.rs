@@ -34,7 +34,10 @@ struct Distribute(Arc<Cluster>);
 
 /// Whether `plan` gives the same result in the end, however its input is divided.
 fn works_on_any_share(plan: &dyn ExecutionPlan) -> bool {
-    let partial = plan.downcast_ref::<AggregateExec>().is_some_and(|plan| *plan.mode() == AggregateMode::Partial);
+    // A grouping set makes a row of no input, and there may be no task to make it.
+    let is_partial =
+        |plan: &AggregateExec| *plan.mode() == AggregateMode::Partial && !plan.group_expr().has_grouping_set();
+    let partial = plan.downcast_ref().is_some_and(is_partial);
     (partial || plan.is::<FilterExec>() || plan.is::<ProjectionExec>()) && plan.fetch().is_none()
 }
 
