@@ -2,6 +2,7 @@
 
 #[cfg(feature = "distributed")]
 pub mod cluster;
+mod csv_lists;
 mod distances;
 mod error;
 mod files;

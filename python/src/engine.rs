@@ -7,11 +7,13 @@ use datafusion_vector_join::{
     VectorJoinExt, datafusion, enable_paths, fit_to_memory_limit, memory_pool, parse_memory_limit,
 };
 
-use datafusion::catalog::TableProvider;
+use datafusion::catalog::{CatalogProviderList, TableProvider};
 use datafusion::common::TableReference;
+use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use pyo3::prelude::*;
 
 use crate::error::raise;
@@ -24,9 +26,23 @@ use crate::waiter::Waiter;
 pub struct Engine {
     pub session: SessionContext,
     pub waiter: Arc<Waiter>,
+    /// The catalogs without the paths.
+    registered: Arc<dyn CatalogProviderList>,
 }
 
 impl Engine {
+    async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        use DdlStatement::{CreateMemoryTable, CreateView, DropTable, DropView};
+        let plan = self.session.state().create_logical_plan(sql).await?;
+        let LogicalPlan::Ddl(CreateMemoryTable(_) | CreateView(_) | DropTable(_) | DropView(_)) = plan else {
+            return self.session.execute_logical_plan(plan).await;
+        };
+        // To these statements, a folder that has the table's name is not that table.
+        let session = SessionContext::new_with_state(self.session.state());
+        session.register_catalog_list(Arc::clone(&self.registered));
+        session.execute_logical_plan(plan).await
+    }
+
     fn replace(&self, name: &str, table: Arc<dyn TableProvider>) -> PyResult<()> {
         self.deregister(name)?;
         self.session.register_table(name, table).map(drop).map_err(raise)
@@ -55,7 +71,9 @@ impl Engine {
             (config, runtime) = (fit_to_memory_limit(config, limit), runtime.with_memory_pool(memory_pool(limit)));
         }
         let session = SessionContext::new_with_config_rt(config, runtime.build_arc().map_err(raise)?);
-        Ok(Self { session: enable_paths(session.with_vector_join()), waiter: Arc::new(Waiter::new()?) })
+        let session = session.with_vector_join();
+        let registered = Arc::clone(session.state().catalog_list());
+        Ok(Self { session: enable_paths(session), waiter: Arc::new(Waiter::new()?), registered })
     }
 
     fn register_rows(&self, py: Python, name: &str, open: Py<PyAny>) -> PyResult<()> {
@@ -77,6 +95,6 @@ impl Engine {
     /// Plans one statement. DataFusion runs one that only changes the catalog or a setting right away.
     fn plan(&self, py: Python, sql: String) -> PyResult<Query> {
         let engine = self.clone();
-        self.waiter.wait(py, async move { Query::new(engine.session.sql(&sql).await?, engine).await }, || Ok(()))
+        self.waiter.wait(py, async move { Query::new(engine.sql(&sql).await?, engine).await }, || Ok(()))
     }
 }

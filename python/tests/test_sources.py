@@ -149,3 +149,11 @@ def test_int96_times_follow_the_setting(tmp_path):
     session.sql("SET datafusion.execution.parquet.coerce_int96 = 'us'")
     session.sql(f"CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{tmp_path}/t.parquet'")
     assert session.sql("SELECT * FROM vector_groups('t', 1)").to_arrow()["at"].to_pylist() == [late]
+
+
+def test_a_view_may_have_the_name_of_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pq.write_to_dataset(pa.table({"v": [[1.0], [2.0]]}), "docs")
+    session = vecjoin.Session()
+    session.sql("CREATE VIEW docs AS SELECT * FROM 'docs' LIMIT 1")
+    assert session.sql("SELECT * FROM docs").to_arrow().num_rows == 1

@@ -32,8 +32,9 @@ impl Scores {
         let occupied = |side: Cells| side.cells.iter().filter(|cell| cell.rows > 0).count();
         let (lefts, rights) = (occupied(geometry.left), occupied(geometry.right));
         let lists = if geometry.symmetric { lefts } else { 2 * lefts.min(rights) };
-        let length = (bytes / (2 * size_of::<(u32, u32, Levels)>()) / lists.max(1)).clamp(8, LONGEST_LIST);
-        let _held = job.memory.hold(bytes);
+        let entry_bytes = 2 * size_of::<(u32, u32, Levels)>();
+        let length = (bytes / entry_bytes / lists.max(1)).clamp(8, LONGEST_LIST);
+        let _held = job.memory.hold(bytes.min(entry_bytes * length * (lefts + rights)));
 
         let mut pairs = score_lists(job, geometry, length)?.concat();
         if geometry.symmetric {

@@ -5,6 +5,7 @@
 //! threshold, and the user's own predicate judges them. What cannot be shown equal is left alone.
 
 mod bound;
+mod keys;
 mod table;
 mod task;
 

@@ -6,6 +6,7 @@ use datafusion::config::TableOptions;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 
+use super::csv_lists::ListsAsText;
 use super::distances::accept_text;
 use super::files::RawKind;
 use super::function::{DistinctCalls, NamedArguments, table_functions};
@@ -54,6 +55,7 @@ impl VectorJoinExt for SessionStateBuilder {
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(DistinctCalls))
             .with_analyzer_rule(Arc::new(StoreStatements))
+            .with_analyzer_rule(Arc::new(ListsAsText))
             .with_optimizer_rule(Arc::new(RewriteJoins))
             .with_physical_optimizer_rule(Arc::new(LendSpareMemory))
     }

@@ -66,6 +66,8 @@ fn results_go_to_standard_output_and_all_else_to_standard_error() {
         outcome.err
     );
     assert_eq!(finish(vecjoin().args(["-q", "-c", "SELECT 1"]), b"").err, "");
+    let outcome = finish(vecjoin().args(["-c", &sql.replace("SELECT", "CREATE TABLE pairs AS SELECT")]), b"");
+    assert!(outcome.err.starts_with("Warning: 1 row has no distance"), "{}", outcome.err);
 }
 
 #[test]
@@ -149,4 +151,74 @@ fn a_full_disk_is_named() {
     let outcome = finish(vecjoin_with_small_disk(1024).args(endless_join(folder.path())), b"");
     assert!(outcome.status == Some(1) && outcome.err.contains("The disk is full"), "{}", outcome.err);
     assert!(files(&folder.path().join("temp")).is_empty());
+}
+
+#[test]
+fn a_table_may_have_the_name_of_a_folder_and_vectors_go_to_csv_and_back() {
+    let folder = tempfile::tempdir().unwrap();
+    write_parquet(&folder.path().join("docs/a.parquet"), &table(vectors(&[vec![0.5, 1.0], vec![0.5, 3.0]])), None);
+    let run = |sql: &str| finish(vecjoin().current_dir(folder.path()).args(["-q", "--format", "csv", "-c", sql]), b"");
+    let outcome = run("CREATE TABLE docs AS SELECT * FROM 'docs' WHERE id = 1; SELECT * FROM docs");
+    assert_eq!(outcome.out, "id,v\n1,\"[0.5, 3.0]\"\n", "{}", outcome.err);
+    let outcome = run("COPY (SELECT * FROM 'docs') TO 'a.csv'; SELECT distance FROM vector_self_join('a.csv', 9)");
+    assert_eq!(outcome.out, "count\n2\ndistance\n2.0\n", "{}", outcome.err);
+
+    let before = std::fs::read(folder.path().join("a.csv")).unwrap();
+    let outcome = run("COPY (SELECT {'a': 1} AS s) TO 'a.csv'");
+    assert!(outcome.err.starts_with("Error during planning: COPY: CSV cannot hold \"s\""), "{}", outcome.err);
+    assert_eq!(std::fs::read(folder.path().join("a.csv")).unwrap(), before);
+    assert!(run("COPY (SELECT 1) TO 'a.jsonl'").err.contains("STORED AS PARQUET, CSV, JSON"));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn the_prompt_takes_comments_open_quotes_and_commands() {
+    use std::os::fd::FromRawFd;
+
+    let (mut ours, mut theirs, none) = (0, 0, std::ptr::null_mut());
+    #[allow(unsafe_code)]
+    // SAFETY: the pointers are valid or null, and each new descriptor gets one owner.
+    let (mut terminal, device) = unsafe {
+        assert_eq!(libc::openpty(&mut ours, &mut theirs, none, std::ptr::null(), std::ptr::null()), 0);
+        (std::fs::File::from_raw_fd(ours), std::fs::File::from_raw_fd(theirs))
+    };
+    let (home, end) = (tempfile::tempdir().unwrap(), || device.try_clone().unwrap());
+    let mut child = vecjoin()
+        .env("HOME", home.path())
+        .env("TERM", "xterm")
+        .stdin(end())
+        .stdout(end())
+        .stderr(end())
+        .spawn()
+        .unwrap();
+    let (mut screen, (sender, output)) = (terminal.try_clone().unwrap(), std::sync::mpsc::channel());
+    std::thread::spawn(move || {
+        let mut bytes = [0; 4096];
+        while let Ok(len @ 1..) = screen.read(&mut bytes) {
+            sender.send(String::from_utf8_lossy(&bytes[..len]).into_owned()).ok();
+        }
+    });
+    // The editor turns on bracketed paste once it is ready for a line.
+    let expect = |text: &str| {
+        let mut shown = String::new();
+        while !shown.split_once(text).is_some_and(|(_, rest)| rest.contains("\x1b[?2004h")) {
+            shown += &output
+                .recv_timeout(std::time::Duration::from_secs(60))
+                .unwrap_or_else(|_| panic!("{text} in {shown}"));
+        }
+    };
+    expect("End statements");
+    for (keys, text) in [
+        ("SELECT 6 * 7; -- note\r", "| 42 "),
+        ("SELECT length('a;\r') * 111;\r", "| 333 "),
+        ("SELEC;\r", "Expected"),
+        ("\\h vector_dedup\r", "prefer =>"),
+        ("\\d 'sql-examples/data/tickets.parquet'\r", "embedding"),
+    ] {
+        terminal.write_all(keys.as_bytes()).unwrap();
+        expect(text);
+    }
+    terminal.write_all(b"\\q\r").unwrap();
+    assert!(child.wait().unwrap().success());
+    assert!(std::fs::read_to_string(home.path().join(".vecjoin_history")).unwrap().contains("6 * 7"));
 }

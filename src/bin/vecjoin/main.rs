@@ -1,6 +1,7 @@
 //! The `vecjoin` command: DataFusion's shell with vector joins.
 
 mod cluster;
+mod editor;
 mod flags;
 mod output;
 mod progress;

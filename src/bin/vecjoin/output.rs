@@ -1,9 +1,11 @@
 //! Prints a result on standard output. Every format but the table streams.
 
 use std::io::Write;
+use std::sync::Arc;
 
-use datafusion::arrow::array::{RecordBatch, UInt32Array};
+use datafusion::arrow::array::{ArrayRef, RecordBatch, StringArray, UInt32Array};
 use datafusion::arrow::compute::take_record_batch;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -59,7 +61,8 @@ pub async fn print(
                     .unwrap_or_default();
                 write(&[if rows == 0 { b"[" } else { b"," }, items].concat())?;
             }
-            _ => write(&render(format, std::slice::from_ref(&batch), rows == 0)?)?,
+            (PrintFormat::NdJson, _) => write(&render(format, std::slice::from_ref(&batch), rows == 0)?)?,
+            _ => write(&render(format, &[flatten(&batch)?], rows == 0)?)?,
         }
         rows += batch.num_rows();
     }
@@ -78,4 +81,21 @@ pub async fn print(
     }
     std::io::stdout().flush()?;
     Ok(rows)
+}
+
+/// Lists and other nested columns as text, which is all that CSV can hold.
+fn flatten(batch: &RecordBatch) -> Result<RecordBatch> {
+    let flat = |column: &ArrayRef| -> Result<ArrayRef> {
+        if !column.data_type().is_nested() {
+            return Ok(Arc::clone(column));
+        }
+        let formatter = ArrayFormatter::try_new(column, &FormatOptions::new().with_null("null"))?;
+        let text = |row| column.is_valid(row).then(|| formatter.value(row).try_to_string()).transpose();
+        Ok(Arc::new((0..column.len()).map(text).collect::<Result<StringArray, _>>()?))
+    };
+    let names = batch.schema_ref().fields().iter().map(|field| field.name());
+    match batch.columns().iter().map(flat).collect::<Result<Vec<_>>>()? {
+        columns if columns.is_empty() => Ok(batch.clone()),
+        columns => Ok(RecordBatch::try_from_iter(names.zip(columns))?),
+    }
 }

@@ -3,23 +3,54 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
+use datafusion::catalog::Session;
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::error::Result;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion_vector_join::Progress;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
 
 /// Quicker work shows no bar.
 const DELAY: Duration = Duration::from_millis(300);
 const STEPS: u64 = 1000;
 
-/// Follows a plan until dropped. It draws only on a terminal.
+/// DataFusion's planner, which remembers its latest plan. A `CREATE TABLE AS` shows its plan in no other way.
+#[derive(Debug, Default)]
+pub struct LatestPlan(Mutex<Option<Arc<dyn ExecutionPlan>>>);
+
+impl LatestPlan {
+    pub fn progress(&self) -> Progress {
+        self.0.lock().as_deref().map(Progress::of).unwrap_or_default()
+    }
+
+    /// A plan can hold memory, such as the table of a hash join.
+    pub fn forget(&self) {
+        self.0.lock().take();
+    }
+}
+
+#[async_trait]
+impl QueryPlanner for LatestPlan {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await?;
+        *self.0.lock() = Some(Arc::clone(&plan));
+        Ok(plan)
+    }
+}
+
+/// Follows the latest plan until dropped. It draws only on a terminal.
 pub struct ProgressLine {
     bar: ProgressBar,
     _updates: Option<SpawnedTask<()>>,
 }
 
 impl ProgressLine {
-    pub fn start(plan: &Arc<dyn ExecutionPlan>, quiet: bool) -> Self {
+    pub fn start(plan: &Arc<LatestPlan>, quiet: bool) -> Self {
         let bar = if quiet { ProgressBar::hidden() } else { ProgressBar::new(STEPS) };
         let style = |template| {
             ProgressStyle::with_template(template)
@@ -31,7 +62,7 @@ impl ProgressLine {
         let update = async move {
             tokio::time::sleep(DELAY).await;
             loop {
-                let Progress { phase, done, pairs, .. } = Progress::of(plan.as_ref());
+                let Progress { phase, done, pairs, .. } = plan.progress();
                 if let Some(phase) = phase {
                     drawn.set_style(style(if done.is_some() {
                         "{prefix:9} [{bar:30}] {percent:>3}%  {msg}  {elapsed}"
@@ -40,7 +71,11 @@ impl ProgressLine {
                     }));
                     drawn.set_prefix(phase);
                     drawn.set_position((done.unwrap_or(0.0) * STEPS as f64) as u64);
-                    drawn.set_message(format!("{} pairs", HumanCount(pairs)));
+                    drawn.set_message(if pairs > 0 || phase == "join" {
+                        format!("{} pairs", HumanCount(pairs))
+                    } else {
+                        String::new()
+                    });
                 } else {
                     drawn.set_style(style("working   {spinner}  {elapsed}"));
                 }

@@ -8,16 +8,37 @@ use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
+use crate::editor::SqlHelper;
 use crate::script;
 use crate::shell::{Shell, Stop};
 
+const COMMANDS: &str = r"\d [NAME]          list the tables, or the columns of a table or a 'path'
+\h                 list the vector functions and statements
+\i FILE            run the SQL in a file
+\pset format NAME  print results as table, csv, tsv, json or nd-json
+\quiet [on|off]    hide or show progress, row counts and times
+\q                 quit";
+
+const FUNCTIONS: &str = "SELECT * FROM
+  vector_self_join(source, threshold [, recall, metric, vector_column, both_orders => true])
+  vector_join(left, right, threshold [, recall, metric, left_vector_column, right_vector_column])
+  vector_dedup(source, threshold [, recall, metric, vector_column, prefer => 'quality DESC'])
+  vector_groups(source, threshold [, recall, metric, vector_column])
+  vector_neighbor_count(source, threshold [, recall, metric, vector_column])
+  vector_threshold(source, neighbors [, metric, vector_column])
+  vector_store_info(store)
+COPY (SELECT ...) TO 'docs.vectors' STORED AS VECTORS OPTIONS ('vectors.metric' 'cosine')
+
+A source is a table or a path, in single quotes. The metrics are 'l2', 'squared_l2', 'cosine' and
+'negative_inner_product'. SHOW FUNCTIONS LIKE 'array%' describes DataFusion's own functions.";
+
 pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
     let broken = |error: ReadlineError| exec_datafusion_err!("cannot use the terminal: {error}");
-    let mut editor: Editor<CliHelper, _> = <Editor<_, rustyline::history::DefaultHistory>>::new().map_err(broken)?;
-    editor.set_helper(Some(CliHelper::new(
+    let mut editor: Editor<SqlHelper, _> = <Editor<_, rustyline::history::DefaultHistory>>::new().map_err(broken)?;
+    editor.set_helper(Some(SqlHelper(CliHelper::new(
         &shell.session.state().config_options().sql_parser.dialect,
         shell.print.color,
-    )));
+    ))));
     // A history that cannot be read or written is no reason to stop.
     let history = dirs::home_dir().map(|home| home.join(".vecjoin_history"));
     history.iter().for_each(|path| drop(editor.load_history(path)));
@@ -55,6 +76,9 @@ pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
 
 async fn run_command(shell: &mut Shell, command: Command) -> Result<(), Stop> {
     match command {
+        Command::Help => eprintln!("{COMMANDS}"),
+        Command::ListFunctions | Command::SearchFunctions(_) => eprintln!("{FUNCTIONS}"),
+        Command::DescribeTableStmt(name) => shell.run_script(&format!("DESCRIBE {name}")).await?,
         Command::Include(Some(path)) => shell.run_script(&script::read_file(Path::new(&path))?).await?,
         Command::OutputFormat(None) => eprintln!("The output format is {:?}.", shell.print.format),
         Command::OutputFormat(Some(setting)) => {

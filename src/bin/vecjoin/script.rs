@@ -24,6 +24,16 @@ pub fn decode(bytes: &[u8], name: &str) -> Result<String> {
     Ok(text.strip_prefix("#!").map_or_else(|| text.to_string(), |rest| format!("--{rest}")))
 }
 
+/// Whether `text` ends with a semicolon or holds nothing, comments aside.
+pub fn is_finished(text: &str) -> bool {
+    let last = |tokens: Vec<Token>| tokens.into_iter().rfind(|token| !matches!(token, Token::Whitespace(_)));
+    match Tokenizer::new(&GenericDialect, text).tokenize() {
+        Ok(tokens) => matches!(last(tokens), None | Some(Token::SemiColon)),
+        // An open quote or comment goes on in the next line. Any other fault is for the parser to name.
+        Err(error) => !["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign)),
+    }
+}
+
 /// The statements of `text`, each padded with the lines before it so that errors give true line
 /// numbers. From the first place that cannot be read as SQL on, the rest is one statement.
 pub fn statements(text: &str) -> impl Iterator<Item = String> {

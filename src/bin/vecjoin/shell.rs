@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use datafusion::catalog::CatalogProviderList;
 use datafusion::common::{exec_datafusion_err, plan_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::object_store::ObjectStore;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::cli_context::CliSessionContext;
@@ -21,11 +22,13 @@ use datafusion_cli::functions::ParquetMetadataFunc;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use datafusion_vector_join::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool};
-use parking_lot::Mutex;
 
 use crate::flags::Flags;
-use crate::progress::ProgressLine;
+use crate::progress::{LatestPlan, ProgressLine};
 use crate::{output, script};
+
+/// How long a statement that has ended gets to remove its files.
+const CLEAN_UP: Duration = Duration::from_secs(30);
 
 /// Why a statement did not finish.
 pub enum Stop {
@@ -58,8 +61,9 @@ impl fmt::Display for Stop {
 pub struct Shell {
     pub session: SessionContext,
     pub print: PrintOptions,
-    /// The plan of the latest statement.
-    running: Mutex<Option<Arc<dyn ExecutionPlan>>>,
+    latest: Arc<LatestPlan>,
+    /// The catalogs without the paths.
+    registered: Arc<dyn CatalogProviderList>,
 }
 
 impl Shell {
@@ -69,12 +73,16 @@ impl Shell {
         if let Some(limit) = flags.memory_limit {
             config = fit_to_memory_limit(config, limit);
         }
+        let latest = Arc::<LatestPlan>::default();
         let state = SessionStateBuilder::new()
+            .with_query_planner(Arc::clone(&latest) as _)
             .with_config(config)
             .with_runtime_env(runtime(flags)?)
             .with_default_features()
             .with_vector_join();
-        let session = enable_paths(SessionContext::new_with_state(state.build()));
+        let state = state.build();
+        let registered = Arc::clone(state.catalog_list());
+        let session = enable_paths(SessionContext::new_with_state(state));
         session.register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(
             Arc::clone(session.state().catalog_list()),
             session.state_weak_ref(),
@@ -91,7 +99,7 @@ impl Shell {
             color: interactive,
             instrumented_registry: Arc::default(),
         };
-        Ok(Self { session, print, running: Mutex::default() })
+        Ok(Self { session, print, latest, registered })
     }
 
     /// Runs statements until one fails.
@@ -107,14 +115,26 @@ impl Shell {
                     outcome.map_err(|error| with_hint(&statement, error).into())
                 }
             };
-            // A join that was cut short removes its files on a thread of its own.
-            let plan = self.running.lock().take();
-            while plan.as_ref().is_some_and(|plan| Progress::of(plan.as_ref()).phase.is_some()) {
+            // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
+            self.latest.forget();
+            let (pool, ended) = (Arc::clone(&self.session.runtime_env().memory_pool), Instant::now());
+            while pool.reserved() > 0 && ended.elapsed() < CLEAN_UP {
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
             outcome?;
         }
         Ok(())
+    }
+
+    /// To a statement that makes or drops a table, a folder of the same name is not that table.
+    fn session_for(&self, plan: &LogicalPlan) -> SessionContext {
+        use DdlStatement::{CreateMemoryTable, CreateView, DropTable, DropView};
+        let LogicalPlan::Ddl(CreateMemoryTable(_) | CreateView(_) | DropTable(_) | DropView(_)) = plan else {
+            return self.session.clone();
+        };
+        let session = SessionContext::new_with_state(self.session.state());
+        session.register_catalog_list(Arc::clone(&self.registered));
+        session
     }
 
     async fn execute(&self, plan: LogicalPlan) -> Result<()> {
@@ -125,15 +145,17 @@ impl Shell {
             maxrows: if explains { MaxRows::Unlimited } else { self.print.maxrows },
             ..self.print.clone()
         };
+        let line = ProgressLine::start(&self.latest, self.print.quiet);
+        self.latest.forget();
         // CREATE TABLE AS runs its query here.
-        let plan = self.session.execute_logical_plan(plan).await?.create_physical_plan().await?;
-        *self.running.lock() = Some(Arc::clone(&plan));
-        let (context, line) = (self.session.task_ctx(), ProgressLine::start(&plan, self.print.quiet));
+        let frame = self.session_for(&plan).execute_logical_plan(plan).await?;
+        let skipped = self.latest.progress().skipped_rows;
+        let (context, plan) = (self.session.task_ctx(), frame.create_physical_plan().await?);
         let rows =
             output::print(execute_stream(Arc::clone(&plan), Arc::clone(&context))?, &print, &context, &line).await?;
         drop(line);
 
-        match Progress::of(plan.as_ref()).skipped_rows {
+        match skipped + Progress::of(plan.as_ref()).skipped_rows {
             0 => {}
             skipped => eprintln!(
                 "Warning: {skipped} {} no distance and matched nothing (a NULL or empty vector, a NULL, NaN or infinite value, or a zero vector under cosine).",
@@ -157,18 +179,22 @@ impl Shell {
     }
 }
 
-/// DataFusion refuses an INSERT with a vector in the wrong place before a store can say what is wrong with it.
+/// Drops the name of the rule that failed, and adds a remedy to errors that DataFusion raises before we can.
 fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
-    let message = error.message();
-    if statement.to_uppercase().contains("INSERT")
-        && message.contains("Cannot automatically convert")
-        && message.contains("List")
-    {
-        return plan_datafusion_err!(
-            "{message}\nINSERT matches columns by position. If they are in another order than the table's, select them by name."
-        );
-    }
-    error
+    let error = match error {
+        DataFusionError::Context(rule, cause) if rule.starts_with("vector_") => *cause,
+        other => other,
+    };
+    let message = error.message().into_owned();
+    let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
+    let hint = if misplaced && statement.to_uppercase().contains("INSERT") {
+        "INSERT matches columns by position. If they are in another order than the table's, select them by name."
+    } else if message.contains("no registered file format") {
+        "Name the format after the path, with STORED AS PARQUET, CSV, JSON, ARROW or VECTORS."
+    } else {
+        return error;
+    };
+    plan_datafusion_err!("{message}\n{hint}")
 }
 
 /// The memory pool and the temporary folder that the flags ask for.

@@ -14,22 +14,16 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
     BinaryExpr, Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder, Operator, TableType, binary_expr,
 };
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use futures::TryStreamExt;
+use datafusion::physical_plan::ExecutionPlan;
 
 use super::bound::{Bound, uncast};
+use super::keys::hash_join;
 use super::task::{Keep, PlainJoinTask};
 use crate::execute::Hand;
 use crate::orchestrate::Recall;
 use crate::sql::operator::{Input, OperatorExec, Query};
-use crate::sql::settings::Settings;
-use crate::sql::source::{SourceTable, plain_scan, projected, session_state};
+use crate::sql::source::{SourceTable, plain_scan, projected};
 use crate::store::Snapshot;
-
-/// Rows of each side from which the selectivity of equality keys is judged.
-const KEY_SAMPLE: usize = 2048;
-/// DataFusion's distance of one pair costs about as much as this many pairs of ours.
-const BUILT_IN_COST: usize = 1000;
 
 pub struct PlainJoinTable {
     join: Join,
@@ -117,50 +111,6 @@ impl PlainJoinTable {
         Ok(Side { source: SourceTable { name, plan, vector }, columns })
     }
 
-    /// DataFusion's own hash join, if the equality keys leave so few pairs that it is the cheaper.
-    async fn hash_join(&self, session: &dyn Session, projection: &[usize]) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        if self.join.on.is_empty() {
-            return Ok(None);
-        }
-        let mut state = session_state(session)?;
-        let options = state.config_mut().options_mut();
-        options.extensions.insert(Settings { rewrite: false, ..Settings::of(options) });
-        let count = async |plan: LogicalPlan| {
-            let batches = execute_stream(state.create_physical_plan(&plan).await?, state.task_ctx())?;
-            batches.try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) }).await
-        };
-        let keys = |hand: Hand| {
-            let key = |(at, (left, right)): (usize, &(Expr, Expr))| {
-                if hand == Hand::Left { left } else { right }.clone().alias(format!("{hand:?}{at}"))
-            };
-            LogicalPlanBuilder::from(self.plan_of(hand).clone())
-                .project(self.join.on.iter().enumerate().map(key).collect::<Vec<_>>())?
-                .limit(0, Some(KEY_SAMPLE))?
-                .build()
-        };
-        let (left, right) = (keys(Hand::Left)?, keys(Hand::Right)?);
-        let (on, pairs) = (
-            (left.schema().columns(), right.schema().columns()),
-            count(left.clone()).await? * count(right.clone()).await?,
-        );
-        let joined =
-            LogicalPlanBuilder::from(left).join_detailed(right, JoinType::Inner, on, None, self.join.null_equality)?;
-        let few = pairs / BUILT_IN_COST;
-        if count(joined.limit(0, Some(few + 1))?.build()?).await? > few {
-            return Ok(None);
-        }
-        let columns = self.join.schema.columns();
-        let renamed: Vec<Expr> =
-            projection.iter().map(|&at| Expr::Column(columns[at].clone()).alias(Self::column_name(at))).collect();
-        Ok(Some(
-            state
-                .create_physical_plan(
-                    &LogicalPlanBuilder::from(LogicalPlan::Join(self.join.clone())).project(renamed)?.build()?,
-                )
-                .await?,
-        ))
-    }
-
     /// Whether a conjunct such as `a.id < b.id` rules out a row with itself.
     fn excludes_same_row(&self, sides: &[Side; 2]) -> bool {
         let in_source =
@@ -203,7 +153,7 @@ impl TableProvider for PlainJoinTable {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let projection = projected(projection, &self.schema);
-        if let Some(plan) = self.hash_join(session, &projection).await? {
+        if let Some(plan) = hash_join(session, &self.join, &projection).await? {
             return Ok(plan);
         }
         let (join, sides) = (&self.join, [self.side(Hand::Left)?, self.side(Hand::Right)?]);

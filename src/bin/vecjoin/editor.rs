@@ -1,0 +1,45 @@
+//! The line editor's helper: DataFusion's colours and file names, and our own test of a finished statement.
+
+use std::borrow::Cow;
+
+use datafusion_cli::helper::CliHelper;
+use rustyline::completion::{Completer, Pair};
+use rustyline::highlight::{CmdKind, Highlighter};
+use rustyline::hint::Hinter;
+use rustyline::validate::{ValidationContext, ValidationResult, Validator};
+use rustyline::{Context, Helper, Result};
+
+use crate::script;
+
+pub struct SqlHelper(pub CliHelper);
+
+impl Helper for SqlHelper {}
+
+impl Hinter for SqlHelper {
+    type Hint = String;
+}
+
+impl Highlighter for SqlHelper {
+    fn highlight<'a>(&self, line: &'a str, position: usize) -> Cow<'a, str> {
+        self.0.highlight(line, position)
+    }
+
+    fn highlight_char(&self, line: &str, position: usize, kind: CmdKind) -> bool {
+        self.0.highlight_char(line, position, kind)
+    }
+}
+
+impl Completer for SqlHelper {
+    type Candidate = Pair;
+
+    fn complete(&self, line: &str, position: usize, context: &Context) -> Result<(usize, Vec<Pair>)> {
+        self.0.complete(line, position, context)
+    }
+}
+
+impl Validator for SqlHelper {
+    fn validate(&self, context: &mut ValidationContext) -> Result<ValidationResult> {
+        let is_finished = context.input().trim_start().starts_with('\\') || script::is_finished(context.input());
+        Ok(if is_finished { ValidationResult::Valid(None) } else { ValidationResult::Incomplete })
+    }
+}
