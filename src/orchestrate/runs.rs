@@ -9,11 +9,14 @@ use std::ops::Range;
 use super::{CellGraph, Geometry};
 use crate::job::{Job, Result};
 
-/// The costs of loading a row and of holding it against a plane, in distance computations.
+/// The costs of loading a row, of holding it against a plane, and of a matching pair, in distance computations.
 const LOAD_COST: f64 = 400.0;
 const PLANE_COST: f64 = 12.0;
+const MATCH_COST: f64 = 30.0;
+/// The share of two cells' pairs that match falls with this power of their typical squared distance.
+const STEEPNESS: i32 = 4;
 /// Along the line between two centres, a row lies about this share of its cell's spread from its centre.
-const SCATTER: f64 = 0.125;
+const SCATTER: f32 = 0.125;
 
 /// Edges that one schedule covers.
 pub struct Part {
@@ -91,16 +94,16 @@ impl Cutter<'_> {
 
     fn edge_cost(&self, cell: u32, other: u32) -> f64 {
         let (ours, theirs) = (self.geometry.left.cells[cell as usize], self.geometry.right.cells[other as usize]);
-        let compared = if self.geometry.symmetric && cell == other {
-            0.5
-        } else {
-            // The share of the pairs of rows that pass the row sieve falls off with the gap that it must bridge.
-            let reach = self.reach * self.geometry.radius(cell, other).unwrap_or(0.0);
-            let gap = f64::from(self.geometry.centre_distance(cell, other) - reach);
-            let share = 1.0 / (1.0 + (gap / (SCATTER * f64::from(ours.spread + theirs.spread))).exp());
-            if share.is_nan() { 1.0 } else { share }
-        };
-        PLANE_COST * (ours.rows + theirs.rows) as f64 + compared * ours.rows as f64 * theirs.rows as f64
+        let (radius, apart) =
+            (self.geometry.radius(cell, other).unwrap_or(0.0), self.geometry.centre_distance(cell, other));
+        let share = |odds_against: f32| if odds_against.is_nan() { 1.0 } else { 1.0 / (1.0 + f64::from(odds_against)) };
+        // The share that passes the row sieve falls off with the gap that it must bridge.
+        let compared = share(((apart - self.reach * radius) / (SCATTER * (ours.spread + theirs.spread))).exp());
+        let typical = apart.powi(2) + ours.spread.powi(2) + theirs.spread.powi(2);
+        let matching = share((typical / radius.powi(2)).powi(STEEPNESS));
+        let pairs =
+            ours.rows as f64 * theirs.rows as f64 / if self.geometry.symmetric && cell == other { 2.0 } else { 1.0 };
+        PLANE_COST * (ours.rows + theirs.rows) as f64 + pairs * (compared + MATCH_COST * matching)
     }
 
     fn parts(&self, cells: Range<u32>) -> Vec<Part> {
