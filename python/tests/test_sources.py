@@ -157,3 +157,15 @@ def test_a_view_may_have_the_name_of_a_folder(tmp_path, monkeypatch):
     session = vecjoin.Session()
     session.sql("CREATE VIEW docs AS SELECT * FROM 'docs' LIMIT 1")
     assert session.sql("SELECT * FROM docs").to_arrow().num_rows == 1
+
+
+def test_a_folder_of_arrow_files_decodes_its_names_and_allows_null_from_any_file(tmp_path):
+    for city, nullable in (("New%20York", False), ("Oslo", True)):
+        table = pa.table({"n": [None if nullable else 1]}, pa.schema([pa.field("n", pa.int64(), nullable)]))
+        (tmp_path / f"city={city}").mkdir()
+        with pa.ipc.new_file(tmp_path / f"city={city}" / "t.arrow", table.schema) as writer:
+            writer.write(table)
+    session = vecjoin.Session()
+    session.register("t", tmp_path)
+    rows = session.sql("SELECT * FROM t ORDER BY city").to_arrow().to_pylist()
+    assert rows == [{"n": 1, "city": "New York"}, {"n": None, "city": "Oslo"}]

@@ -1,0 +1,55 @@
+import os
+import sys
+import tempfile
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import vecjoin
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it needs fork, flock and /dev/shm")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_process_forked_during_an_append_does_not_keep_the_lock(tmp_path):
+    import fcntl
+
+    table, session, children = pa.table({"v": [[1.0, 2.0]]}), vecjoin.Session(), []
+    session.register("t", table)
+    session.sql(f"COPY t TO '{tmp_path}/s' STORED AS VECTORS")
+    wait, release = os.pipe()
+
+    def batches():
+        children.append(os.fork())
+        if children == [0]:
+            os.close(release)
+            os.read(wait, 1)
+            os._exit(0)
+        yield from table.to_batches()
+
+    session.register("more", pa.RecordBatchReader.from_batches(table.schema, batches()))
+    try:
+        session.sql(f"INSERT INTO '{tmp_path}/s' SELECT * FROM more")
+        with open(tmp_path / "s" / "LOCK") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert session.sql(f"SELECT * FROM '{tmp_path}/s'").to_arrow().num_rows == 2
+    finally:
+        os.close(release)
+        os.waitpid(children[0], 0)
+
+
+@pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="there is no tmpfs to write to")
+def test_a_store_and_temporary_files_work_on_tmpfs(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(30_000, 4)).repeat(16, axis=1).astype("f4")
+
+    def pairs(folder):
+        session = vecjoin.Session(memory_limit="8m", temp_dir=folder)
+        session.register("t", rows)
+        session.sql(f"COPY t TO '{folder}/s' STORED AS VECTORS")
+        query = f"SELECT left_rowid, right_rowid FROM vector_self_join('{folder}/s', 0.3) ORDER BY 1, 2"
+        return session.sql(query).to_arrow()
+
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        found = pairs(folder)
+    assert found.num_rows > 100 and found.equals(pairs(tmp_path))
