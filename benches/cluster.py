@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times a store's self-join on clusters of one-thread executors on this machine.
+"""Times a store's self-join on clusters of one-thread executors on this machine, each on a core of its own.
 
 Then it simulates larger clusters: one executor runs their tasks, one after another.
 It needs a build with `--features distributed`.
@@ -7,6 +7,7 @@ It needs a build with `--features distributed`.
 
 import argparse
 import contextlib
+import os
 import re
 import statistics
 import subprocess
@@ -26,7 +27,10 @@ def cluster(binary: str, executors: int, memory: str) -> Iterator[str]:
         assert scheduler.stderr
         address = scheduler.stderr.readline().split()[-1]
         command = [binary, "executor", "--scheduler", address, "--threads", "1", "-m", memory]
-        processes += [subprocess.Popen(command, stderr=subprocess.DEVNULL, text=True) for _ in range(executors)]
+        for core in sorted(os.sched_getaffinity(0))[:executors]:
+            # Otherwise a lone executor would read and aggregate on the core that stands for the other machine.
+            pinned = ["taskset", "--cpu-list", str(core), *command]
+            processes.append(subprocess.Popen(pinned, stderr=subprocess.DEVNULL, text=True))
         next(line for line in scheduler.stderr if line.strip() == f"Executors: {executors}")
         yield address
     finally:
