@@ -2,7 +2,6 @@
 
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
 use datafusion_vector_join::{VectorJoinExt, fit_to_memory_limit, memory_pool};
