@@ -39,6 +39,23 @@ def test_a_process_forked_during_an_append_does_not_keep_the_lock(tmp_path):
         os.waitpid(children[0], 0)
 
 
+def test_a_failed_append_spares_a_store_that_has_taken_the_place_of_its_own(tmp_path):
+    table, session = pa.table({"v": [[1.0, 2.0]]}), vecjoin.Session()
+    session.register("t", table)
+    for name in ("s", "new"):
+        session.sql(f"COPY t TO '{tmp_path}/{name}' STORED AS VECTORS")
+
+    def batches():
+        os.rename(tmp_path / "s", tmp_path / "old")
+        os.rename(tmp_path / "new", tmp_path / "s")
+        yield from pa.table({"v": [[1.0]]}).to_batches()
+
+    session.register("more", pa.RecordBatchReader.from_batches(table.schema, batches()))
+    with pytest.raises(ValueError, match="has 1 values"):
+        session.sql(f"INSERT INTO '{tmp_path}/s' SELECT * FROM more")
+    assert session.sql(f"SELECT * FROM '{tmp_path}/s'").to_arrow().to_pylist() == table.to_pylist()
+
+
 @pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="there is no tmpfs to write to")
 def test_a_store_and_temporary_files_work_on_tmpfs(tmp_path):
     rows = np.random.default_rng(0).normal(size=(30_000, 4)).repeat(16, axis=1).astype("f4")

@@ -119,10 +119,13 @@ impl Transaction {
 
     /// Removes the files of pages that writers have left unfinished or unused.
     fn sweep(&self) {
+        // The lock does not keep a user from putting another store in this one's place.
+        let Ok(present) = Snapshot::open(&self.folder) else { return };
+        let kept: HashSet<FileId> = present.manifest.files().chain(self.live.iter().copied()).collect();
         for entry in fs::read_dir(&self.folder).into_iter().flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             let id = name.strip_suffix(PAGES_SUFFIX).and_then(|id| FileId::from_str_radix(id, 16).ok());
-            if id.is_some_and(|id| file_name(id) == name && !self.live.contains(&id)) {
+            if id.is_some_and(|id| file_name(id) == name && !kept.contains(&id)) {
                 fs::remove_file(entry.path()).ok();
             }
         }
