@@ -18,19 +18,27 @@
 //!
 //! The manual, in the repository's `docs` folder, describes the SQL functions and settings.
 
-mod execute;
-mod job;
-mod kernel;
-mod orchestrate;
-mod partition;
-mod sql;
-mod store;
-mod vector;
-
-/// The version of DataFusion that this crate works with.
-pub use datafusion;
 /// For the `vecjoin` command alone, and no part of the API.
 #[cfg(feature = "distributed")]
 #[doc(hidden)]
-pub use sql::cluster;
-pub use sql::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool, parse_memory_limit};
+pub mod cluster;
+mod engine;
+mod formats;
+mod sql;
+
+/// The version of DataFusion that this crate works with.
+pub use datafusion;
+pub use sql::limit::{fit_to_memory_limit, parse_memory_limit};
+pub use sql::operator::Progress;
+pub use sql::paths::enable_paths;
+pub use sql::pool::memory_pool;
+pub use sql::session::VectorJoinExt;
+pub use sql::statement::run_sql;
+
+/// What the `vecjoin` command and the Python package share. It is no part of the API.
+#[doc(hidden)]
+pub mod frontend {
+    pub use crate::sql::compat::{is_unfinished, with_hint};
+    pub use crate::sql::session::SessionBuilder;
+    pub use crate::sql::statement::{STACK_BYTES, check_depth, run_plan};
+}

@@ -1,25 +1,21 @@
-//! Everything that DataFusion sees: table functions, the operator, tables and settings.
+//! Everything that DataFusion sees: the session, functions, rewrites, the operator, and stores and files as tables.
 
-#[cfg(feature = "distributed")]
-pub mod cluster;
+mod blocking;
+pub mod compat;
 mod csv_lists;
 mod distances;
-mod error;
-mod files;
+pub mod error;
+pub mod files;
 mod function;
-mod limit;
-mod operator;
-mod parquet;
-mod paths;
-mod pool;
+pub mod join;
+pub mod limit;
+pub mod operator;
+pub mod paths;
+pub mod pool;
 mod rewrite;
-mod session;
-mod settings;
+pub mod session;
+pub mod settings;
 mod source;
-mod stores;
-
-pub use limit::{fit_to_memory_limit, parse_memory_limit};
-pub use operator::Progress;
-pub use paths::enable_paths;
-pub use pool::memory_pool;
-pub use session::VectorJoinExt;
+pub mod state;
+pub mod statement;
+pub mod stores;

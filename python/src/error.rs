@@ -5,7 +5,7 @@ use datafusion_vector_join::datafusion::object_store;
 use pyo3::PyErr;
 use pyo3::exceptions::{PyFileNotFoundError, PyRuntimeError, PyValueError};
 
-pub fn raise(error: DataFusionError) -> PyErr {
+pub fn to_python(error: DataFusionError) -> PyErr {
     let message = error.find_root().message().into_owned();
     match error.find_root() {
         DataFusionError::IoError(cause) => std::io::Error::new(cause.kind(), message).into(),

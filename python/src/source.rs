@@ -16,7 +16,7 @@ use datafusion::physical_plan::streaming::PartitionStream;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
-use crate::error::raise;
+use crate::error::to_python;
 
 pub const STREAM_CAPSULE: &CStr = c"arrow_array_stream";
 
@@ -30,7 +30,7 @@ struct PythonRows {
 pub fn table(py: Python, open: Py<PyAny>) -> PyResult<StreamingTable> {
     let schema = stream(py, &open)?.schema();
     StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(PythonRows { schema, open: Arc::new(open) })])
-        .map_err(raise)
+        .map_err(to_python)
 }
 
 #[allow(unsafe_code)]
@@ -38,7 +38,7 @@ fn stream(py: Python, open: &Py<PyAny>) -> PyResult<ArrowArrayStreamReader> {
     let capsule = open.bind(py).call0()?.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
     let pointer = capsule.pointer_checked(Some(STREAM_CAPSULE))?;
     // SAFETY: a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
-    unsafe { ArrowArrayStreamReader::from_raw(pointer.as_ptr().cast()) }.map_err(|error| raise(error.into()))
+    unsafe { ArrowArrayStreamReader::from_raw(pointer.as_ptr().cast()) }.map_err(|error| to_python(error.into()))
 }
 
 impl PartitionStream for PythonRows {

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use datafusion_vector_join::datafusion::error::Result;
+use datafusion_vector_join::frontend::STACK_BYTES;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use tokio::runtime::{Handle, Runtime};
+use tokio::runtime::{Builder, Handle, Runtime};
 
-use crate::error::raise;
+use crate::error::to_python;
 
 pub const TICK: Duration = Duration::from_millis(100);
 
@@ -19,7 +20,7 @@ pub struct Waiter {
 
 impl Waiter {
     pub fn new() -> PyResult<Self> {
-        let runtime = Runtime::new()?;
+        let runtime = Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
     }
 
@@ -35,7 +36,7 @@ impl Waiter {
             if let Ok(outcome) =
                 py.detach(|| self.handle.block_on(async { tokio::time::timeout(TICK, &mut task).await }))
             {
-                return outcome.map_err(|error| PyRuntimeError::new_err(error.to_string()))?.map_err(raise);
+                return outcome.map_err(|error| PyRuntimeError::new_err(error.to_string()))?.map_err(to_python);
             }
             py.check_signals().and_then(|()| tick()).inspect_err(|_| task.abort())?;
         }

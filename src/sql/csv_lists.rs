@@ -13,7 +13,7 @@ use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast};
 use datafusion::optimizer::AnalyzerRule;
 
-use crate::vector::element_type;
+use crate::engine::columns::element_type;
 
 #[derive(Debug)]
 pub struct ListsAsText;

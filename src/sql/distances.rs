@@ -5,13 +5,13 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
-use datafusion::functions_nested::all_default_nested_functions;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
     ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, create_udf,
 };
 
-use crate::vector::{is_text, parse_vectors, shortened};
+use super::compat::built_in_metric;
+use crate::engine::columns::{is_text, parse_vectors, shortened};
 
 fn doubles() -> DataType {
     DataType::new_list(DataType::Float64, true)
@@ -40,13 +40,8 @@ fn parse(text: &ColumnarValue) -> Result<ColumnarValue> {
 
 /// Wraps the built-in distance functions among `functions`. An application's own are left alone.
 pub fn accept_text(functions: &mut Vec<Arc<ScalarUDF>>) {
-    let built_in = all_default_nested_functions();
-    for function in functions.iter_mut() {
-        if ["array_distance", "cosine_distance", "inner_product"].contains(&function.name())
-            && built_in.contains(function)
-        {
-            *function = Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function))));
-        }
+    for function in functions.iter_mut().filter(|function| built_in_metric(function).is_some()) {
+        *function = Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function))));
     }
     functions.push(Arc::new(parse_vector()));
 }

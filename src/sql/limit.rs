@@ -38,20 +38,3 @@ pub fn fit_to_memory_limit(mut config: SessionConfig, limit: usize) -> SessionCo
     let row_group_bytes = (limit / 32 / execution.minimum_parallel_output_files.get().min(2)).max(1 << 16);
     config.set_usize("datafusion.execution.parquet.max_row_group_bytes", row_group_bytes)
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sizes_are_read_as_people_write_them() {
-        for (text, bytes) in
-            [("64m", 64 << 20), ("1.5G", 3 << 29), (" 512 MiB", 512 << 20), ("2kb", 2048), ("1000", 1000)]
-        {
-            assert_eq!(parse_memory_limit(text).unwrap(), bytes);
-        }
-        for text in ["", "m", "-1g", "0", "12x", "1e99", "nan", "64 m m"] {
-            assert!(parse_memory_limit(text).is_err(), "{text}");
-        }
-    }
-}

@@ -1,6 +1,5 @@
 //! Paths as table names: a file, a glob, a folder of files, or a store.
 
-mod ending;
 mod listing;
 mod raw;
 
@@ -16,33 +15,30 @@ use datafusion::object_store::ObjectMeta;
 use datafusion::prelude::SessionContext;
 use parking_lot::RwLock;
 
-use self::ending::{Ending, Kind};
 use self::listing::{Listing, name_of};
 pub use self::raw::RawFileFactory;
-use super::files::{FileTable, Format};
-use super::parquet::PagedParquet;
-use super::session::rebuild;
-use super::source::unblock;
+use super::files::FileTable;
+use super::state::{PathsEnabled, rebuild};
 use super::stores::{StoreTable, local_path};
-use crate::store::Snapshot;
+use crate::engine::Snapshot;
+use crate::formats::{Extension, FORMATS, format_with_extension};
 
 /// Lets SQL name files, globs, folders and stores wherever it names a table, as in
 /// `vector_self_join('docs/*.parquet', 0.1)` or `SELECT * FROM 'docs.vectors'`.
 ///
 /// Like [`SessionContext::enable_url_table`], which it replaces, this lets whoever writes the SQL
-/// read any file that the process can read.
+/// read any file that the process can read. Run statements with [`run_sql`](crate::run_sql), so that a
+/// folder does not keep `CREATE TABLE` from taking its name.
 #[must_use]
 pub fn enable_paths(session: SessionContext) -> SessionContext {
     let factory = Arc::new(PathTables { state: session.state_weak_ref() });
-    let catalogs = Arc::new(DynamicFileCatalog::new(Arc::clone(session.state().catalog_list()), factory));
+    let registered = Arc::clone(session.state().catalog_list());
+    let catalogs = Arc::new(DynamicFileCatalog::new(Arc::clone(&registered), factory));
     rebuild(session, |mut builder| {
-        builder.config().get_or_insert_default().set_extension(Arc::new(PathsEnabled));
+        builder.config().get_or_insert_default().set_extension(Arc::new(PathsEnabled { registered }));
         builder.with_catalog_list(catalogs)
     })
 }
-
-/// Marks a session in which paths are on, for the wording of errors.
-pub(super) struct PathsEnabled;
 
 #[derive(Debug)]
 struct PathTables {
@@ -63,52 +59,53 @@ async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TablePr
         return Ok(Some(Arc::new(StoreTable::open(folder).await?)));
     }
     let Some(mut listing) = Listing::of(state, path).await? else { return Ok(None) };
-    let (kind, name) = keep_one_kind(state, path, &mut listing)?;
-    let ending = Ending::of(&name);
-    let format = match kind {
-        Kind::Own(Format::Raw(_)) if ending.compression.is_some() => {
+    let (format, name) = keep_one_format(state, path, &mut listing)?;
+    let extension = Extension::of(&name);
+    match format_with_extension(&extension.format).filter(|own| own.name() != "parquet") {
+        Some(own) if extension.compression.is_some() && !own.may_be_compressed() => {
             return plan_err!(
                 "'{name}' is compressed, and a raw vector file is read where it lies. Decompress it first"
             );
         }
-        Kind::Own(format) if listing.is_local() => return Ok(Some(local_table(format, &listing).await?)),
-        Kind::Own(Format::Raw(_)) => {
-            return plan_err!("a raw vector file must be on a local file system, got '{path}'");
+        Some(own) if listing.is_local() => {
+            return Ok(Some(Arc::new(FileTable::open(own, listing.local_files()?).await?)));
         }
-        Kind::Own(format) => format.name(),
-        Kind::Listed(_) => &ending.format,
-    };
-    let table = listed_table(state, &listing, format, &ending).await;
+        _ => {}
+    }
+    let table = listed_table(state, &listing, &format, &extension).await;
     table.map(Some).map_err(|error| plan_datafusion_err!("cannot read '{path}': {}", error.strip_backtrace()))
 }
 
-/// Drops the files of no known kind, such as a README. Returns the kind of the rest, and the name of one.
-fn keep_one_kind(state: &SessionState, path: &str, listing: &mut Listing) -> Result<(Kind, String)> {
-    let (any, mut kinds) = (name_of(&listing.files[0]).to_owned(), Vec::<(Kind, String)>::new());
-    listing.files.retain(|file| {
-        let Some(kind) = Kind::of(state, name_of(file)) else { return false };
-        if !kinds.iter().any(|(known, _)| *known == kind) {
-            kinds.push((kind, name_of(file).to_owned()));
-        }
-        true
-    });
-    let mut kinds = kinds.into_iter();
-    match (kinds.next(), kinds.next()) {
-        (Some(only), None) => Ok(only),
-        (Some((_, name)), Some((_, other))) => plan_err!(
-            "'{path}' has files of several kinds, such as '{name}' and '{other}'. Choose one with a glob, such as *.{}",
-            name.split_once('.').unwrap_or_default().1
-        ),
-        (None, _) => plan_err!(
-            "cannot tell the format of '{path}' from the ending of '{any}'. The endings are .parquet, .arrow, .csv, .tsv, .jsonl, .npy, \
-             .fvecs, .bvecs, .fbin, .u8bin and .i8bin"
-        ),
+/// The name of a file's format, and its extension as written if DataFusion reads it, since that takes only one spelling.
+fn format_of(state: &SessionState, name: &str) -> Option<(String, Option<String>)> {
+    let Extension { written, format, .. } = Extension::of(name);
+    match format_with_extension(&format).map(|own| own.name()) {
+        Some(own) => Some((own.to_owned(), (own == "parquet").then(|| written.to_owned()))),
+        None => state.get_file_format_factory(&format).map(|_| (format, Some(written.to_owned()))),
     }
 }
 
-async fn local_table(format: Format, listing: &Listing) -> Result<Arc<dyn TableProvider>> {
-    let files = listing.local_files()?;
-    Ok(Arc::new(unblock(move || FileTable::open(format, files)).await?))
+/// Drops the files of no known format, such as a README. Returns the format of the rest, and the name of one.
+fn keep_one_format(state: &SessionState, path: &str, listing: &mut Listing) -> Result<(String, String)> {
+    let (any, mut found) = (name_of(&listing.files[0]).to_owned(), Vec::new());
+    listing.files.retain(|file| {
+        let Some(format) = format_of(state, name_of(file)) else { return false };
+        if !found.iter().any(|(known, _)| *known == format) {
+            found.push((format, name_of(file).to_owned()));
+        }
+        true
+    });
+    match &found[..] {
+        [((format, _), name)] => Ok((format.clone(), name.clone())),
+        [(_, name), (_, other), ..] => plan_err!(
+            "'{path}' has files of several kinds, such as '{name}' and '{other}'. Choose one with a glob, such as *.{}",
+            name.split_once('.').unwrap_or_default().1
+        ),
+        [] => plan_err!(
+            "cannot tell the format of '{path}' from the extension of '{any}'. The extensions are .{}",
+            FORMATS.iter().flat_map(|format| format.extensions()).copied().collect::<Vec<_>>().join(", .")
+        ),
+    }
 }
 
 /// A table of files in a format that DataFusion reads.
@@ -116,12 +113,12 @@ async fn listed_table(
     state: &SessionState,
     listing: &Listing,
     format: &str,
-    ending: &Ending<'_>,
+    extension: &Extension<'_>,
 ) -> Result<Arc<dyn TableProvider>> {
     let factory = state
         .get_file_format_factory(format)
-        .ok_or_else(|| plan_datafusion_err!("the session cannot read {format} files"))?;
-    let compression = ending.compression.filter(|_| format != "parquet");
+        .ok_or_else(|| plan_datafusion_err!("{format} files must be on a local file system"))?;
+    let compression = extension.compression.filter(|_| format != "parquet");
     let compression = compression.map(|name| ("format.compression".to_owned(), name.to_owned()));
     let format = factory.create(state, &compression.into_iter().collect())?;
     let mut files = listing.files.clone();
@@ -133,18 +130,18 @@ async fn listed_table(
             if files.is_empty() { &listing.files } else { &files },
         )
         .await?;
-    let options = ListingOptions::new(Arc::clone(&format)).with_file_extension(ending.written);
+    let options = ListingOptions::new(Arc::clone(&format)).with_file_extension(extension.written);
 
     let repeats_a_folder =
-        files.iter().flat_map(|file| listing.constants(file)).any(|(name, _)| schema.index_of(&name).is_ok());
-    let config = if !repeats_a_folder && listing.agrees_with_datafusion(state, ending.written).await? {
+        files.iter().flat_map(|file| listing.partition_values(file)).any(|(name, _)| schema.index_of(&name).is_ok());
+    let config = if !repeats_a_folder && listing.agrees_with_datafusion(state, extension.written).await? {
         ListingTableConfig::new(listing.url.clone())
             .with_listing_options(options)
             .infer_partitions_from_path(state)
             .await?
-    } else if listing.is_local() && PagedParquet::reads(format.as_ref()) {
+    } else if let Some(paged) = FileTable::paged_parquet(format.as_ref()).filter(|_| listing.is_local()) {
         let files = Listing { url: listing.url.clone(), files }.local_files()?;
-        return Ok(Arc::new(PagedParquet::of_files(&schema, files)));
+        return Ok(Arc::new(FileTable::new(paged, &schema, files)));
     } else {
         let url = |file: &ObjectMeta| {
             let mut url = listing.url.get_url().clone();

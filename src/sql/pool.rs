@@ -11,6 +11,8 @@ use datafusion::execution::memory_pool::{
     FairSpillPool, MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation, TrackConsumersPool,
 };
 
+use super::compat::is_sort_merge;
+
 /// A pool of `limit` bytes, for [`RuntimeEnvBuilder::with_memory_pool`].
 ///
 /// It is DataFusion's [`FairSpillPool`] with one more rule. A sort that merges its spill files
@@ -30,10 +32,6 @@ struct SharingPool {
     merges: AtomicUsize,
 }
 
-fn is_merge(consumer: &MemoryConsumer) -> bool {
-    consumer.name().starts_with("ExternalSorterMerge")
-}
-
 impl fmt::Display for SharingPool {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.fair.fmt(f)
@@ -46,12 +44,12 @@ impl MemoryPool for SharingPool {
     }
 
     fn register(&self, consumer: &MemoryConsumer) {
-        self.merges.fetch_add(usize::from(is_merge(consumer)), Ordering::Relaxed);
+        self.merges.fetch_add(usize::from(is_sort_merge(consumer)), Ordering::Relaxed);
         self.fair.register(consumer);
     }
 
     fn unregister(&self, consumer: &MemoryConsumer) {
-        self.merges.fetch_sub(usize::from(is_merge(consumer)), Ordering::Relaxed);
+        self.merges.fetch_sub(usize::from(is_sort_merge(consumer)), Ordering::Relaxed);
         self.fair.unregister(consumer);
     }
 
@@ -66,7 +64,7 @@ impl MemoryPool for SharingPool {
     fn try_grow(&self, reservation: &MemoryReservation, additional: usize) -> Result<()> {
         // One share stays free for the merge of all partitions, and for what follows it.
         let share = self.limit / (self.merges.load(Ordering::Relaxed) + 1);
-        if is_merge(reservation.consumer()) && reservation.size() + additional > share {
+        if is_sort_merge(reservation.consumer()) && reservation.size() + additional > share {
             return resources_err!(
                 "a sort's merge needs more than its share of the memory limit. Raise the limit, or lower datafusion.execution.batch_size"
             );

@@ -5,26 +5,26 @@
 //! threshold, and the user's own predicate judges them. What cannot be shown equal is left alone.
 
 mod bound;
-mod keys;
-mod table;
-mod task;
+mod sides;
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::cte_worktable::CteWorkTable;
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion::prelude::ident;
 
-use self::bound::Bound;
-use self::table::PlainJoinTable;
-use super::function::distinct_name;
+use self::bound::{Bound, uncast};
+use self::sides::{are_one_table, as_source};
+use super::compat::{distinct_scan, has_expression, is_preparing};
+use super::join::{Call, PairTable, PlainJoin};
 use super::operator::Condition;
 use super::settings::Settings;
+use crate::engine::Query;
 
 /// It must run after DataFusion's own rules, which move conditions from `WHERE` into the join and
 /// turn `EXISTS` into a semi join. `SET vector_join.rewrite = false` turns it off.
@@ -46,15 +46,23 @@ impl OptimizerRule for RewriteJoins {
         };
         let settings = Settings::of(&config.options());
         let bound = split_conjunction(filter).into_iter().find_map(|conjunct| Bound::of(conjunct, join));
-        let Some(bound) = bound.filter(|_| settings.rewrite && stands_alone(&plan) && is_supported(join)) else {
+        let applies = || settings.rewrite && !is_preparing(config) && stands_alone(&plan) && is_supported(join);
+        let Some(Bound { metric, threshold, call: distance }) = bound.filter(|_| applies()) else {
             return Ok(Transformed::no(plan));
         };
 
-        let table = PlainJoinTable::new(join.clone(), bound, settings.recall);
-        let columns = join.schema.iter().enumerate().map(|(at, (table, field))| {
-            ident(PlainJoinTable::column_name(at)).alias_qualified(table.cloned(), field.name())
-        });
-        let scan = LogicalPlanBuilder::scan(distinct_name("vector_join"), provider_as_source(Arc::new(table)), None)?;
+        let (left, left_columns) = as_source(&join.left, uncast(&distance.args[0], &join.left))?;
+        let (right, right_columns) = as_source(&join.right, uncast(&distance.args[1], &join.right))?;
+        let sources = if are_one_table(&left, &right) { vec![left] } else { vec![left, right] };
+        let plain = PlainJoin { join: join.clone(), distance, columns: [left_columns, right_columns] };
+        let numbered = plain.schema();
+        let columns = join
+            .schema
+            .iter()
+            .zip(numbered.fields())
+            .map(|((table, field), numbered)| ident(numbered.name()).alias_qualified(table.cloned(), field.name()));
+        let call = Call { function: "vector join", query: Query { threshold, recall: settings.recall, metric } };
+        let scan = distinct_scan("vector_join", Arc::new(PairTable::of_plain_join(call, sources, plain)))?;
         Ok(Transformed::yes(scan.project(columns.collect::<Vec<Expr>>())?.build()?))
     }
 }
@@ -65,17 +73,11 @@ fn is_supported(join: &Join) -> bool {
 
 /// Whether the plan can be run by itself, apart from the query around it.
 fn stands_alone(plan: &LogicalPlan) -> bool {
-    use datafusion::common::tree_node::TreeNode;
-    let needs_more = |node: &LogicalPlan| {
-        let mut found = false;
-        node.apply_expressions(|expr| {
-            found |= !Condition::can_hold(expr) || expr.exists(|part| Ok(matches!(part, Expr::Placeholder(_))))?;
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        let is_recursion = |scan: &datafusion::logical_expr::TableScan| {
-            source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>())
-        };
-        Ok(found || matches!(node, LogicalPlan::TableScan(scan) if is_recursion(scan)))
+    let is_recursion = |node: &LogicalPlan| {
+        Ok(
+            matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>())),
+        )
     };
-    plan.exists(needs_more).is_ok_and(|found| !found)
+    plan.exists(is_recursion).is_ok_and(|found| !found)
+        && !has_expression(plan, &|expr| Condition::needs_more_than_a_row(expr) || matches!(expr, Expr::Placeholder(_)))
 }

@@ -1,20 +1,26 @@
-//! Adds the extension to a session.
+//! Adds the extension to a session, and builds those of the command and of Python.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::config::TableOptions;
+use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::prelude::SessionContext;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::prelude::{SessionConfig, SessionContext};
 
 use super::csv_lists::ListsAsText;
 use super::distances::accept_text;
-use super::files::RawKind;
-use super::function::{DistinctCalls, NamedArguments, table_functions};
-use super::operator::LendSpareMemory;
-use super::paths::RawFileFactory;
+use super::function::{CallPlanner, table_functions};
+use super::limit::fit_to_memory_limit;
+use super::operator::{FinishOperators, HideSources};
+use super::paths::{RawFileFactory, enable_paths};
+use super::pool::memory_pool;
 use super::rewrite::RewriteJoins;
 use super::settings::Settings;
+use super::state::rebuild;
 use super::stores::{StoreFactory, StoreFormat, StoreOptions, StoreStatements};
+use crate::formats::FORMATS;
 
 /// Adds the vector join's table functions, optimizer rules, store format and settings.
 ///
@@ -48,16 +54,17 @@ impl VectorJoinExt for SessionStateBuilder {
             .get_or_insert_default()
             .extend(table_functions().map(|function| (function.name().to_owned(), function)));
         accept_text(self.scalar_functions().get_or_insert_default());
-        for (name, _) in RawKind::ALL {
-            self = self.with_table_factory(name.to_uppercase(), Arc::new(RawFileFactory));
+        // DataFusion has factories of its own for the other formats.
+        for format in FORMATS.iter().filter(|format| !format.may_be_compressed()) {
+            self = self.with_table_factory(format.name().to_uppercase(), Arc::new(RawFileFactory));
         }
-        self.relation_planners().get_or_insert_default().push(Arc::new(NamedArguments));
+        self.physical_optimizers().get_or_insert_default().rules.insert(0, Arc::new(HideSources));
+        self.relation_planners().get_or_insert_default().push(Arc::new(CallPlanner));
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
-            .with_analyzer_rule(Arc::new(DistinctCalls))
             .with_analyzer_rule(Arc::new(StoreStatements))
             .with_analyzer_rule(Arc::new(ListsAsText))
             .with_optimizer_rule(Arc::new(RewriteJoins))
-            .with_physical_optimizer_rule(Arc::new(LendSpareMemory))
+            .with_physical_optimizer_rule(Arc::new(FinishOperators))
     }
 }
 
@@ -67,13 +74,36 @@ impl VectorJoinExt for SessionContext {
     }
 }
 
-/// Changes a session's state in place, so that its clones and its catalogs' references stay valid.
-pub(super) fn rebuild(
-    session: SessionContext,
-    change: impl FnOnce(SessionStateBuilder) -> SessionStateBuilder,
-) -> SessionContext {
-    let state = session.state_ref();
-    let builder = SessionStateBuilder::new_from_existing(state.read().clone()).with_session_id(session.session_id());
-    *state.write() = change(builder).build();
-    session
+/// Makes a session with the extension, paths and a memory limit.
+#[derive(Default)]
+pub struct SessionBuilder {
+    /// The memory for all operators together.
+    pub memory_limit: Option<usize>,
+    /// The folder for temporary files.
+    pub temp_dir: Option<PathBuf>,
+}
+
+impl SessionBuilder {
+    /// The memory pool and the temporary files.
+    pub fn runtime(&self) -> Result<Arc<RuntimeEnv>> {
+        // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
+        let mut runtime = RuntimeEnvBuilder::new().with_max_temp_directory_size(u64::MAX / 2);
+        if let Some(folder) = &self.temp_dir {
+            runtime = runtime.with_temp_file_path(folder);
+        }
+        runtime.memory_pool = self.memory_limit.map(memory_pool);
+        runtime.build_arc()
+    }
+
+    /// Applies `settings` to `config`, and fits that to the limit.
+    pub fn build(&self, config: SessionConfig, settings: &[(String, String)]) -> Result<SessionContext> {
+        let mut config = config.with_information_schema(true).with_option_extension(Settings::default());
+        // Rowids follow the ORDER BY of a CTE.
+        config.options_mut().sql_parser.enable_subquery_sort_elimination = false;
+        settings.iter().try_for_each(|(key, value)| config.options_mut().set(key, value))?;
+        if let Some(limit) = self.memory_limit {
+            config = fit_to_memory_limit(config, limit);
+        }
+        Ok(enable_paths(SessionContext::new_with_config_rt(config, self.runtime()?).with_vector_join()))
+    }
 }

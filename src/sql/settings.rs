@@ -6,7 +6,7 @@ use datafusion::common::config_datafusion_err;
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::error::Result;
 
-use crate::orchestrate::Recall;
+use crate::engine::Recall;
 
 #[derive(Clone, Debug)]
 pub struct Settings {

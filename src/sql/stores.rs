@@ -9,4 +9,4 @@ pub use options::{StoreFormat, StoreOptions};
 pub use statements::StoreStatements;
 pub use table::{StoreFactory, StoreTable, local_path};
 #[cfg(feature = "distributed")]
-pub use write::{STORED_ROWS, Target, Write};
+pub use write::run_write;

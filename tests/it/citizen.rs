@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use datafusion::prelude::SessionContext;
-use datafusion_vector_join::VectorJoinExt;
+use datafusion_vector_join::{VectorJoinExt, parse_memory_limit};
 use futures::StreamExt;
 use tempfile::TempDir;
 
@@ -143,4 +143,15 @@ async fn paths_are_off_until_the_application_opts_in() {
         number(&SessionContext::new().with_vector_join().enable_url_table(), sql).await,
         number(&session(), sql).await
     );
+}
+
+#[test]
+fn sizes_are_read_as_people_write_them() {
+    for (text, bytes) in [("64m", 64 << 20), ("1.5G", 3 << 29), (" 512 MiB", 512 << 20), ("2kb", 2048), ("1000", 1000)]
+    {
+        assert_eq!(parse_memory_limit(text).unwrap(), bytes);
+    }
+    for text in ["", "m", "-1g", "0", "12x", "1e99", "nan", "64 m m"] {
+        assert!(parse_memory_limit(text).is_err(), "{text}");
+    }
 }

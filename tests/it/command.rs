@@ -28,7 +28,7 @@ pub fn finish(command: &mut Command, input: &[u8]) -> Outcome {
 
 /// The command, in a shell that lets no file grow past `blocks` of 512 bytes. Writes past that fail.
 #[cfg(unix)]
-pub fn vecjoin_with_small_disk(blocks: usize) -> Command {
+fn vecjoin_with_small_disk(blocks: usize) -> Command {
     let mut command = Command::new("sh");
     command.args([
         "-c",

@@ -394,3 +394,14 @@ fn distributed_faults_of_setting_up_name_their_remedy() {
     drop(cluster);
     fails(&["--cluster", &address, "-c", "SELECT 1"], "no scheduler answers");
 }
+
+#[test]
+fn distributed_nodes_name_a_host_that_others_can_dial() {
+    let host = |bind: &str, given: Option<&str>| {
+        datafusion_vector_join::cluster::external_host(bind.parse().unwrap(), given.map(Into::into))
+    };
+    assert_eq!(host("::1", None).unwrap(), "[::1]");
+    assert_eq!(host("0.0.0.0", None), None);
+    assert_eq!(host("0.0.0.0", Some("node")).unwrap(), "node");
+    assert_eq!(host("::", Some("::1")).unwrap(), "[::1]");
+}

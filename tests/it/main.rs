@@ -6,16 +6,15 @@ mod citizen;
 mod columns;
 #[cfg(feature = "cli")]
 mod command;
+mod compat;
 #[cfg(feature = "distributed")]
 mod distributed;
-#[cfg(all(unix, feature = "cli"))]
-mod durability;
-mod layers;
 mod parquet_files;
 mod plain_joins;
 mod rows;
 mod shapes;
 mod slt;
+mod statements;
 mod stores;
 mod support;
 mod text_files;

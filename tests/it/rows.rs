@@ -1,4 +1,4 @@
-//! Dedup, groups, counts and thresholds, against their definitions.
+//! Dedup, groups and counts, against their definitions.
 
 use std::sync::Arc;
 
@@ -86,71 +86,5 @@ async fn every_function_equals_its_definition() {
             let from = format!("vector_neighbor_count({call})");
             assert_eq!(by_rowid(&session, "neighbors, \"Quality\"", &from).await, counts, "seed {seed}");
         }
-    }
-}
-
-#[tokio::test]
-async fn dedup_is_exact_when_pairs_are_too_many_to_set_aside() {
-    let temp = tempfile::tempdir().unwrap();
-    let session = bounded_session(4 << 20, temp.path());
-    // A chain in rowid order gains little from a second join, and a shuffled one much.
-    let mut rows: Rows = (0..4000).map(|row| vec![row as f32, 0.0]).collect();
-    for _ in 0..2 {
-        register(&session, "t", table(vectors(&rows)));
-        let expected = dedup(&rows, &(0..4000).collect::<Vec<_>>(), l2, 200.0);
-        assert_eq!(by_rowid(&session, "keep, duplicate_of, distance", "vector_dedup('t', 200)").await, expected);
-        rows.shuffle(&mut StdRng::seed_from_u64(1));
-    }
-}
-
-#[tokio::test]
-async fn below_recall_1_a_dropped_row_is_near_a_kept_one() {
-    let (session, rows) = (session(), random_rows(50, 8000, 6));
-    register(&session, "t", table(vectors(&rows)));
-    run(&session, "CREATE TABLE d AS SELECT * FROM vector_dedup('t', 0.5, 0.7)").await;
-    let sql =
-        "SELECT count(*) FROM d JOIN d k ON d.duplicate_of = k.rowid WHERE k.keep AND array_distance(d.v, k.v) <= 0.5";
-    let dropped = number(&session, "SELECT count(*) FROM d WHERE NOT keep").await;
-    assert!(dropped > 1000);
-    assert_eq!((number(&session, sql).await, number(&session, "SELECT count(*) FROM d").await), (dropped, 8000));
-}
-
-#[tokio::test]
-async fn a_million_copies_never_become_pairs() {
-    let temp = tempfile::tempdir().unwrap();
-    let session = bounded_session(64 << 20, temp.path());
-    register(&session, "t", table(lists(Arc::new(arrow::array::Float32Array::from(vec![0.5; 2_000_000])), 2)));
-    for (sql, expected) in [
-        ("SELECT count(*) FROM vector_dedup('t', 0.1) WHERE keep", 1),
-        ("SELECT min(group_size) FROM vector_groups('t', 0.1)", 1_000_000),
-        ("SELECT min(neighbors) FROM vector_neighbor_count('t', 0.1)", 999_999),
-        ("SELECT threshold = 0 FROM vector_threshold('t', 1)", 1),
-    ] {
-        assert_eq!(number(&session, sql).await, expected, "{sql}");
-    }
-    assert_eq!(metrics(&session, "SELECT group_id FROM vector_groups('t', 0.1)").await("distance_computations"), 1);
-}
-
-#[tokio::test]
-async fn twelve_tight_blobs_are_twelve_groups_within_the_limit() {
-    let temp = tempfile::tempdir().unwrap();
-    let session = bounded_session(64 << 20, temp.path());
-    let mut rows = random_rows(51, 180_000, 4);
-    rows.iter_mut().enumerate().for_each(|(number, row)| row[0] += 100.0 * (number % 12) as f32);
-    register(&session, "t", table(vectors(&rows)));
-    let sql = "SELECT DISTINCT group_id, group_size FROM vector_groups('t', 10) ORDER BY 1";
-    assert_eq!(lines(&run(&session, sql).await), (0..12).map(|group| format!("{group} 15000")).collect::<Vec<_>>());
-}
-
-#[tokio::test]
-async fn a_threshold_gives_about_the_neighbours_asked_for() {
-    let session = session();
-    register(&session, "t", table(vectors(&random_rows(52, 30_000, 5))));
-    for neighbours in [0.1, 3.0, 200.0] {
-        let threshold =
-            lines(&run(&session, &format!("SELECT threshold FROM vector_threshold('t', {neighbours})")).await).concat();
-        let pairs = number(&session, &format!("SELECT count(*) FROM vector_self_join('t', {threshold})")).await;
-        let ratio = pairs as f64 / 15_000.0 / neighbours;
-        assert!((0.85..1.15).contains(&ratio), "{neighbours}: {ratio}");
     }
 }

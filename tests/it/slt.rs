@@ -26,7 +26,9 @@ impl AsyncDB for Database {
 
 #[tokio::test]
 async fn sql_logic() {
-    for file in files("tests/slt".as_ref()) {
+    let files = files("tests/slt".as_ref());
+    assert!(files.len() >= 4, "only {files:?} were found");
+    for file in files {
         let mut runner = Runner::new(|| async { Ok(Database(session(), tempfile::tempdir()?)) });
         runner.run_file_async(&file).await.unwrap_or_else(|error| panic!("{}", error.display(false)));
     }

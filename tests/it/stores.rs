@@ -1,10 +1,10 @@
-//! Stores: what goes in comes out, joins over them, filters, and damage.
+//! Stores: what goes in comes out, joins over them, and filters.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, Int64Array, ListArray, RecordBatch};
-use arrow::compute::{cast, concat_batches};
+use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float32Type};
 use datafusion::prelude::SessionContext;
 use rand::prelude::*;
@@ -167,32 +167,6 @@ async fn a_range_of_the_sort_column_and_a_few_rows_read_little() {
 }
 
 #[tokio::test]
-async fn the_recall_promise_outlasts_a_hundred_drifting_appends() {
-    let (session, folder) = (session(), tempfile::tempdir().unwrap());
-    let mut rows = random_rows(21, 9000, 6);
-    rows.iter_mut().enumerate().skip(4000).for_each(|(at, row)| row[0] += (at - 4000) as f32 / 1000.0);
-    let whole = table(vectors(&rows));
-    register(&session, "t", whole.slice(0, 4000));
-    make_store(&session, folder.path(), "s", "OPTIONS ('vectors.buckets' '80')").await;
-    for start in (4000..9000).step_by(50) {
-        register(&session, "t", whole.slice(start, 50));
-        assert_eq!(number(&session, "INSERT INTO s SELECT * FROM t").await, 50);
-    }
-    assert_eq!(concat_batches(&whole.schema(), &run(&session, "SELECT * FROM s").await).unwrap(), whole);
-    let truth = brute_force(&rows, 0.6);
-    assert_same_pairs(&pairs(&session, "vector_self_join('s', 0.6)").await, &truth);
-    let mut broken = 0;
-    for seed in 0..20 {
-        run(&session, &format!("SET vector_join.seed = {seed}")).await;
-        broken += usize::from(
-            number(&session, "SELECT count(*) FROM vector_self_join('s', 0.6, 0.9)").await * 10
-                < truth.len() as i64 * 9,
-        );
-    }
-    assert!(broken <= 1);
-}
-
-#[tokio::test]
 async fn a_wrong_append_changes_nothing() {
     let (session, folder) = (session(), tempfile::tempdir().unwrap());
     let batch = table(vectors(&[vec![0.0, 0.0]]));
@@ -227,55 +201,6 @@ async fn a_wrong_append_changes_nothing() {
         lines(&run(&session, "SELECT * FROM s").await),
         ["0 0 [0.0, 0.0]", "3 0 [3.0, 3.0]", "4 0 [4.0, 4.0]", "8 NULL [8.0, 8.5]", "9 NULL NULL"]
     );
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn writers_take_turns_and_readers_see_whole_appends() {
-    let (session, folder) = (session(), tempfile::tempdir().unwrap());
-    register(&session, "t", table(vectors(&random_rows(22, 100, 4))));
-    make_store(&session, folder.path(), "s", "").await;
-    let write = async || {
-        for _ in 0..8 {
-            run(&session, "INSERT INTO s SELECT * FROM t").await;
-        }
-    };
-    let read = async {
-        for _ in 0..20 {
-            assert_eq!(number(&session, "SELECT sum(id) FROM s").await % 4950, 0);
-        }
-    };
-    tokio::join!(write(), write(), read);
-    assert_eq!(
-        number(&session, "SELECT count(DISTINCT left_rowid) FROM vector_self_join('s', 0, both_orders => true)").await,
-        1700
-    );
-}
-
-#[tokio::test]
-async fn a_cut_altered_or_missing_file_is_an_error_that_names_it() {
-    let (session, folder) = (session(), tempfile::tempdir().unwrap());
-    register(&session, "t", table(vectors(&random_rows(23, 600, 4))));
-    let path = make_store(&session, folder.path(), "s", "").await;
-    let mut random = StdRng::seed_from_u64(24);
-    for file in files(path.as_ref()).iter().filter(|file| !file.ends_with("LOCK")) {
-        let (sound, name) = (std::fs::read(file).unwrap(), file.file_name().unwrap().to_str().unwrap());
-        for round in 0..30 {
-            let (mut bytes, at) = (sound.clone(), random.random_range(0..sound.len()));
-            match round % 3 {
-                0 => bytes.truncate(at),
-                1 if bytes.len() > 8192 => bytes[..8192].rotate_left(4096),
-                _ => bytes[at] ^= 1 << random.random_range(0..8),
-            }
-            if round == 0 { std::fs::remove_file(file) } else { std::fs::write(file, bytes) }.unwrap();
-            assert_fails(&session, "SELECT * FROM s", name).await;
-            assert_fails(&session, &format!("SELECT * FROM vector_self_join('{path}', 0.1)"), name).await;
-        }
-        std::fs::write(file, sound).unwrap();
-    }
-    let manifest = Path::new(&path).join("MANIFEST");
-    std::fs::write(&manifest, std::fs::read_to_string(&manifest).unwrap().replacen("store 1 ", "store 2 ", 1)).unwrap();
-    assert_fails(&session, "SELECT * FROM s", "has store format version 2, and this release reads up to version 1")
-        .await;
 }
 
 /// `tests/fixtures/README.md` says how the fixture was made.

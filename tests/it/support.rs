@@ -8,7 +8,7 @@ use arrow::datatypes::{DataType, Field, Float64Type, Int64Type};
 use datafusion::datasource::MemTable;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_vector_join::{VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool};
+use datafusion_vector_join::{VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool, run_sql};
 use parquet::arrow::ArrowWriter;
 use parquet::file::properties::WriterProperties;
 use rand::prelude::*;
@@ -63,7 +63,7 @@ pub async fn run(session: &SessionContext, sql: &str) -> Vec<RecordBatch> {
 }
 
 pub async fn try_run(session: &SessionContext, sql: &str) -> datafusion::error::Result<Vec<RecordBatch>> {
-    session.sql(sql).await?.collect().await
+    run_sql(session, sql).await?.collect().await
 }
 
 pub async fn assert_fails(session: &SessionContext, sql: &str, message: &str) {

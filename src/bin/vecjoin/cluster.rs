@@ -23,7 +23,7 @@ pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
         }
         Node::Executor { ref scheduler, bind, ref host, port, threads } => {
             let threads = threads.map_or_else(std::thread::available_parallelism, Ok)?.get();
-            let runtime = crate::shell::runtime(flags)?;
+            let runtime = crate::shell::session_builder(flags)?.runtime()?;
             let temp_dir = flags.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
             Executor { scheduler, bind, host: host.clone(), port, threads, runtime, temp_dir }.serve(say).await
         }

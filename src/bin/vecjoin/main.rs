@@ -13,18 +13,26 @@ use std::io::{IsTerminal, Read};
 use std::process::ExitCode;
 
 use datafusion::error::Result;
+use datafusion_vector_join::frontend::STACK_BYTES;
 
 use crate::flags::{Flags, Script};
 use crate::shell::{Shell, Stop};
 
 fn main() -> ExitCode {
     let (flags, scripts) = Flags::read();
-    let outcome = tokio::runtime::Runtime::new().map_err(|error| Stop::Failed(error.into())).and_then(|runtime| {
+    let work = || {
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
         let outcome = runtime.block_on(run(&flags, scripts));
         // Dropping the runtime would wait for a thread that reads standard input.
         runtime.shutdown_timeout(std::time::Duration::from_millis(200));
-        outcome
+        Ok(outcome)
+    };
+    let outcome = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work)?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
+    let outcome = outcome.unwrap_or_else(|error: std::io::Error| Err(Stop::Failed(error.into())));
     match outcome {
         Ok(()) | Err(Stop::OutputClosed) => ExitCode::SUCCESS,
         Err(stop) => {

@@ -6,6 +6,7 @@ use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
+use datafusion_vector_join::frontend::is_unfinished;
 use encoding_rs::{Encoding, UTF_8};
 
 pub fn read_file(path: &Path) -> Result<String> {
@@ -30,7 +31,7 @@ pub fn is_finished(text: &str) -> bool {
     match Tokenizer::new(&GenericDialect, text).tokenize() {
         Ok(tokens) => matches!(last(tokens), None | Some(Token::SemiColon)),
         // An open quote or comment goes on in the next line. Any other fault is for the parser to name.
-        Err(error) => !["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign)),
+        Err(error) => !is_unfinished(&error),
     }
 }
 

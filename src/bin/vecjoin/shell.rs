@@ -6,12 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use datafusion::catalog::CatalogProviderList;
-use datafusion::common::{exec_datafusion_err, plan_datafusion_err};
+use datafusion::common::exec_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::object_store::ObjectStore;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
@@ -21,7 +19,8 @@ use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::functions::ParquetMetadataFunc;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
-use datafusion_vector_join::{Progress, VectorJoinExt, enable_paths, fit_to_memory_limit, memory_pool};
+use datafusion_vector_join::Progress;
+use datafusion_vector_join::frontend::{SessionBuilder, check_depth, run_plan, with_hint};
 
 use crate::flags::Flags;
 use crate::progress::{LatestPlan, ProgressLine};
@@ -62,27 +61,15 @@ pub struct Shell {
     pub session: SessionContext,
     pub print: PrintOptions,
     latest: Arc<LatestPlan>,
-    /// The catalogs without the paths.
-    registered: Arc<dyn CatalogProviderList>,
 }
 
 impl Shell {
     pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
-        let mut config = SessionConfig::from_env()?.with_information_schema(true);
-
-        if let Some(limit) = flags.memory_limit {
-            config = fit_to_memory_limit(config, limit);
-        }
-        let latest = Arc::<LatestPlan>::default();
-        let state = SessionStateBuilder::new()
-            .with_query_planner(Arc::clone(&latest) as _)
-            .with_config(config)
-            .with_runtime_env(runtime(flags)?)
-            .with_default_features()
-            .with_vector_join();
-        let state = state.build();
-        let registered = Arc::clone(state.catalog_list());
-        let session = enable_paths(SessionContext::new_with_state(state));
+        let (session, latest) =
+            (session_builder(flags)?.build(SessionConfig::from_env()?, &[])?, Arc::<LatestPlan>::default());
+        let state =
+            SessionStateBuilder::new_from_existing(session.state()).with_query_planner(Arc::clone(&latest) as _);
+        *session.state_ref().write() = state.build();
         session.register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(
             Arc::clone(session.state().catalog_list()),
             session.state_weak_ref(),
@@ -99,12 +86,13 @@ impl Shell {
             color: interactive,
             instrumented_registry: Arc::default(),
         };
-        Ok(Self { session, print, latest, registered })
+        Ok(Self { session, print, latest })
     }
 
     /// Runs statements until one fails.
     pub async fn run_script(&mut self, text: &str) -> Result<(), Stop> {
         for statement in script::statements(text) {
+            check_depth(&statement)?;
             // DataFusion's shell plans the statement, sets up any object store that it names, and
             // calls `execute_logical_plan` below. It is left nothing to print.
             let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
@@ -126,17 +114,6 @@ impl Shell {
         Ok(())
     }
 
-    /// To a statement that makes or drops a table, a folder of the same name is not that table.
-    fn session_for(&self, plan: &LogicalPlan) -> SessionContext {
-        use DdlStatement::{CreateMemoryTable, CreateView, DropTable, DropView};
-        let LogicalPlan::Ddl(CreateMemoryTable(_) | CreateView(_) | DropTable(_) | DropView(_)) = plan else {
-            return self.session.clone();
-        };
-        let session = SessionContext::new_with_state(self.session.state());
-        session.register_catalog_list(Arc::clone(&self.registered));
-        session
-    }
-
     async fn execute(&self, plan: LogicalPlan) -> Result<()> {
         let started = Instant::now();
         let explains =
@@ -148,7 +125,7 @@ impl Shell {
         let line = ProgressLine::start(&self.latest, self.print.quiet);
         self.latest.forget();
         // CREATE TABLE AS runs its query here.
-        let frame = self.session_for(&plan).execute_logical_plan(plan).await?;
+        let frame = run_plan(&self.session, plan).await?;
         let skipped = self.latest.progress().skipped_rows;
         let (context, plan) = (self.session.task_ctx(), frame.create_physical_plan().await?);
         let rows =
@@ -179,38 +156,13 @@ impl Shell {
     }
 }
 
-/// Drops the name of the rule that failed, and adds a remedy to errors that DataFusion raises before we can.
-fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
-    let error = match error {
-        DataFusionError::Context(rule, cause) if rule.starts_with("vector_") => *cause,
-        other => other,
-    };
-    let message = error.message().into_owned();
-    let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
-    let hint = if misplaced && statement.to_uppercase().contains("INSERT") {
-        "INSERT matches columns by position. If they are in another order than the table's, select them by name."
-    } else if message.contains("no registered file format") {
-        "Name the format after the path, with STORED AS PARQUET, CSV, JSON, ARROW or VECTORS."
-    } else {
-        return error;
-    };
-    plan_datafusion_err!("{message}\n{hint}")
-}
-
-/// The memory pool and the temporary folder that the flags ask for.
-pub fn runtime(flags: &Flags) -> Result<Arc<RuntimeEnv>> {
-    let mut runtime = RuntimeEnvBuilder::new();
+/// With the memory limit and the temporary folder that the flags ask for.
+pub fn session_builder(flags: &Flags) -> Result<SessionBuilder> {
     if let Some(folder) = &flags.temp_dir {
         let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
         usable.map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
-        runtime = runtime.with_temp_file_path(folder);
     }
-    // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
-    runtime = runtime.with_max_temp_directory_size(u64::MAX / 2);
-    if let Some(limit) = flags.memory_limit {
-        runtime = runtime.with_memory_pool(memory_pool(limit));
-    }
-    runtime.build_arc()
+    Ok(SessionBuilder { memory_limit: flags.memory_limit, temp_dir: flags.temp_dir.clone() })
 }
 
 /// Waits for Ctrl-C or a request to terminate, and gives the usual exit status for it.

@@ -5,27 +5,48 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{ScalarValue, plan_datafusion_err};
+use datafusion::catalog::{Session, TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::common::{ScalarValue, TableReference, plan_datafusion_err};
+use datafusion::datasource::provider_as_source;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
-use super::Function;
-use super::named::NAME_MARK;
-use crate::orchestrate::Recall;
-use crate::sql::operator::Query;
+use crate::engine::{Metric, Query, Recall};
+use crate::sql::blocking::block_on;
+use crate::sql::join::Call;
 use crate::sql::settings::Settings;
-use crate::sql::source::{ColumnRequest, SourceTable, find_table};
-use crate::vector::Metric;
+use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, repeated_name, vector_column};
+
+/// DataFusion's table functions take no named arguments, so `recall => 0.9` comes as two: the name after
+/// this mark, and the value. No path, table name or metric starts like this.
+pub const NAME_MARK: &str = "\0=>";
+/// The arguments that are sources. One that is a query comes as `EXISTS (query)`.
+pub const SOURCES: [&str; 3] = ["source", "left", "right"];
+
+#[derive(Clone, Copy, Debug)]
+pub struct Function {
+    pub name: &'static str,
+    /// The arguments that may be given by position. The first `required` must be given.
+    pub positional: &'static [&'static str],
+    pub required: usize,
+    pub named_only: &'static [&'static str],
+    pub plan: fn(&Arguments) -> Result<Arc<dyn TableProvider>>,
+}
+
+impl TableFunctionImpl for Function {
+    fn call_with_args(&self, call: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
+        (self.plan)(&Arguments::bind(self, call.exprs(), call.session())?)
+    }
+}
 
 pub struct Arguments<'a> {
     function: &'a Function,
     pub session: &'a dyn Session,
-    values: HashMap<&'static str, &'a ScalarValue>,
+    values: HashMap<&'static str, &'a Expr>,
 }
 
 impl<'a> Arguments<'a> {
-    pub(super) fn bind(function: &'a Function, given: &'a [Expr], session: &'a dyn Session) -> Result<Self> {
+    fn bind(function: &'a Function, given: &'a [Expr], session: &'a dyn Session) -> Result<Self> {
         let mut arguments = Self { function, session, values: HashMap::new() };
         let (mut given, mut named) = (given.iter(), false);
         while let Some(mut value) = given.next() {
@@ -41,8 +62,6 @@ impl<'a> Arguments<'a> {
                     .get(arguments.values.len())
                     .ok_or_else(|| arguments.misuse("there are too many arguments"))?,
             };
-            let value =
-                value.as_literal().ok_or_else(|| arguments.error(format!("{name} must be a constant, got {value}")))?;
             if arguments.values.insert(name, value).is_some() {
                 return Err(arguments.misuse(format!("{name} is given twice")));
             }
@@ -65,13 +84,12 @@ impl<'a> Arguments<'a> {
     }
 
     fn get<T>(&self, name: &str, expected: &str, convert: impl Fn(&'a ScalarValue) -> Option<T>) -> Result<Option<T>> {
-        let shown = |value: &ScalarValue| {
-            value.try_as_str().flatten().map_or_else(|| value.to_string(), |text| format!("'{text}'"))
-        };
-        let convert = |value: &&'a ScalarValue| {
-            convert(value).ok_or_else(|| self.error(format!("{name} must be {expected}, got {}", shown(value))))
-        };
-        self.values.get(name).map(convert).transpose()
+        let Some(given) = self.values.get(name) else { return Ok(None) };
+        let value = given.as_literal().ok_or_else(|| self.error(format!("{name} must be a constant, got {given}")))?;
+        convert(value).map(Some).ok_or_else(|| {
+            let text = value.try_as_str().flatten().map_or_else(|| value.to_string(), |text| format!("'{text}'"));
+            self.error(format!("{name} must be {expected}, got {text}"))
+        })
     }
 
     pub fn text(&self, name: &str) -> Result<Option<&'a str>> {
@@ -93,7 +111,21 @@ impl<'a> Arguments<'a> {
             wanted: self.text(column)?,
             argument: &format!("{column} =>"),
         };
-        SourceTable::resolve(self.session, self.text(name)?.unwrap_or_default(), request)
+        let (name, plan) = if let Some(Expr::Exists(query)) = self.values.get(name) {
+            let plan = query.subquery.subquery.as_ref().clone();
+            (if let LogicalPlan::SubqueryAlias(cte) = &plan { cte.alias.table() } else { QUERY }.to_owned(), plan)
+        } else {
+            let (name, table) = self.table(name)?;
+            (
+                name.to_owned(),
+                LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(table), None)?.build()?,
+            )
+        };
+        if let Some(twice) = repeated_name(plan.schema().inner()) {
+            return Err(self.error(format!("two columns of '{name}' are called \"{twice}\". Rename one with AS")));
+        }
+        let vector = block_on(vector_column(self.session, &name, &plan, request))?;
+        Ok(SourceTable { name, plan, vector })
     }
 
     /// The text of argument `name`, and the table that it names.
@@ -107,7 +139,7 @@ impl<'a> Arguments<'a> {
     }
 
     /// The threshold, the recall and the metric.
-    pub fn query(&self) -> Result<Query> {
+    pub fn call(&self) -> Result<Call> {
         let (threshold, recall, metric) =
             (self.number("threshold")?.unwrap_or_default(), self.number("recall")?, self.metric()?);
         if threshold < 0.0 && metric != Metric::NegativeInnerProduct {
@@ -115,12 +147,12 @@ impl<'a> Arguments<'a> {
         }
         let settings = Settings::of(self.session.config_options());
         let recall = recall.map_or(Ok(settings.recall), Recall::new).map_err(|message| self.error(message))?;
-        Ok(Query { function: self.function.name, threshold, recall, metric })
+        Ok(Call { function: self.function.name, query: Query { threshold, recall, metric } })
     }
 }
 
 /// The value of a numeric constant.
-pub fn as_number(value: &ScalarValue) -> Option<f64> {
+fn as_number(value: &ScalarValue) -> Option<f64> {
     match value.cast_to(&DataType::Float64) {
         Ok(ScalarValue::Float64(number)) if value.data_type().is_numeric() => number,
         _ => None,

@@ -7,10 +7,9 @@ use datafusion::catalog::TableProvider;
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 
-use super::Arguments;
-use crate::sql::source::block_on;
+use super::arguments::Arguments;
+use crate::sql::blocking::block_on;
 use crate::sql::stores::StoreTable;
-use crate::store::FORMAT_VERSION;
 
 pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
     let (name, table) = arguments.table("store")?;
@@ -31,7 +30,7 @@ pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
         ("buckets", number(manifest.cells.into())),
         ("segments", number(manifest.segments.len() as u64)),
         ("bytes", number(store.bytes())),
-        ("format_version", number(FORMAT_VERSION.into())),
+        ("format_version", number(store.format_version().into())),
     ])?;
     Ok(Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]])?))
 }

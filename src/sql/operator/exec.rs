@@ -3,33 +3,34 @@
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType, reset_plan_states};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
 
-use super::input::Input;
 use super::metrics::metrics;
-use super::reserve::Claim;
-use super::runner::{Run, Runner};
-use crate::job;
+use super::reserve::MemoryRequest;
+use super::runner::{Runner, Work};
+use super::{Execution, PlannedSource};
+use crate::engine;
 
 /// What the operator makes of its inputs.
 pub trait Task: Any + Send + Sync {
     /// The operator's name in a plan.
-    fn name(&self) -> &'static str;
+    fn name(&self) -> &'static str {
+        "VectorSimilarityJoinExec"
+    }
 
     /// The function or statement that messages start with.
     fn subject(&self) -> &'static str;
 
     /// The `key=value` items of `EXPLAIN`.
-    fn details(&self, inputs: &[Input]) -> Vec<String>;
+    fn details(&self, inputs: &[PlannedSource]) -> Vec<String>;
 
     /// More memory than this is of no use.
     fn most_memory(&self) -> usize {
@@ -42,7 +43,7 @@ pub trait Task: Any + Send + Sync {
     }
 
     /// Does all the work, on the operator's own thread.
-    fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()>;
+    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()>;
 }
 
 /// Runs a [`Task`]. With a join's task it is the `VectorSimilarityJoinExec` of plans:
@@ -55,18 +56,22 @@ pub trait Task: Any + Send + Sync {
 ///   join <- schedule <- calibrate <- bucket <- source plans
 /// ```
 ///
-/// All partitions share one run, on threads of its own. It starts when the first is polled, and
+/// All partitions share one execution, on threads of its own. It starts when the first is polled, and
 /// stops when all are dropped.
+#[derive(Clone)]
 pub struct OperatorExec {
-    pub inputs: Vec<Input>,
+    pub inputs: Vec<PlannedSource>,
     pub task: Arc<dyn Task>,
     properties: Arc<PlanProperties>,
-    runner: Runner,
-    alone: AtomicBool,
+    runner: Arc<Runner>,
+    /// Whether the plans of the inputs count as children. See [`HideSources`](super::HideSources).
+    shows_sources: bool,
+    /// Whether nothing else in the query needs much memory.
+    alone: bool,
 }
 
 impl OperatorExec {
-    pub fn new(schema: SchemaRef, partitions: usize, inputs: Vec<Input>, task: Arc<dyn Task>) -> Self {
+    pub fn new(schema: SchemaRef, partitions: usize, inputs: Vec<PlannedSource>, task: Arc<dyn Task>) -> Self {
         // Dictionaries are made anew for each batch, so the order of their values means nothing.
         let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_dict_is_ordered(false));
         let schema = Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), schema.metadata().clone()));
@@ -81,18 +86,26 @@ impl OperatorExec {
             inputs,
             task,
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
-            runner: Runner::default(),
-            alone: AtomicBool::default(),
+            runner: Arc::default(),
+            shows_sources: false,
+            alone: false,
         }
     }
 
-    /// Says whether nothing else in the query needs much memory.
-    pub(super) fn set_alone(&self, alone: bool) {
-        self.alone.store(alone && !self.task.sorts(), Relaxed);
+    pub(super) fn with_flags(&self, shows_sources: bool, alone: bool) -> Self {
+        Self { shows_sources, alone: alone && !self.task.sorts(), runner: Arc::default(), ..self.clone() }
+    }
+
+    /// The inputs, ready to be read again.
+    fn reset_inputs(&self) -> Result<Vec<PlannedSource>> {
+        let reset = |PlannedSource { source, plan }| {
+            Ok(PlannedSource { source, plan: plan.map(reset_plan_states).transpose()? })
+        };
+        self.inputs.iter().cloned().map(reset).collect()
     }
 
     /// The counters of the latest execution.
-    pub fn stats(&self) -> Option<Arc<job::Stats>> {
+    pub fn stats(&self) -> Option<Arc<engine::Stats>> {
         self.runner.stats()
     }
 
@@ -128,7 +141,7 @@ impl ExecutionPlan for OperatorExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.inputs.iter().filter_map(Input::child).collect()
+        self.inputs.iter().filter_map(|input| input.plan.as_ref()).filter(|_| self.shows_sources).collect()
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -142,32 +155,28 @@ impl ExecutionPlan for OperatorExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    /// Keeps the children that it has. They are optimized already, and in a way that keeps the order
-    /// of their rows. The optimizer of the outer query would repartition them and drop their sorts.
-    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(self)
+    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut operator = self.with_flags(self.shows_sources, self.alone);
+        let plans = operator.inputs.iter_mut().filter_map(|input| input.plan.as_mut());
+        plans.zip(children).for_each(|(plan, child)| *plan = child);
+        Ok(Arc::new(operator))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
-        let inputs = self.inputs.iter().map(Input::reset).collect::<Result<_>>()?;
-        Ok(Arc::new(Self {
-            inputs,
-            task: Arc::clone(&self.task),
-            properties: Arc::clone(&self.properties),
-            runner: Runner::default(),
-            alone: AtomicBool::default(),
-        }))
+        Ok(Arc::new(Self { inputs: self.reset_inputs()?, ..self.with_flags(self.shows_sources, self.alone) }))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (task, inputs) = (Arc::clone(&self.task), self.inputs.clone());
-        let claim = Claim { most: task.most_memory(), alone: self.alone.load(Relaxed) };
-        Ok(self
-            .runner
-            .stream(task.subject(), claim, self.schema(), partition, context, move |run| task.run(run, &inputs)))
+        self.runner.stream(self.schema(), partition, context, |has_run| {
+            // A nested loop join that spills executes its left side again, and does not reset it.
+            let (task, inputs) =
+                (Arc::clone(&self.task), if has_run { self.reset_inputs()? } else { self.inputs.clone() });
+            let memory = MemoryRequest { most: task.most_memory(), alone: self.alone };
+            Ok(Work { subject: task.subject(), memory, run: Box::new(move |execution| task.run(execution, &inputs)) })
+        })
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        Some(metrics(&self.runner, self.name() == super::JOIN_EXEC))
+        Some(metrics(&self.runner))
     }
 }

@@ -1,4 +1,4 @@
-//! A run's counters as DataFusion metrics, and the progress that is read back from those.
+//! An execution's counters as DataFusion metrics, and the progress that is read back from those.
 
 use std::any::Any;
 use std::fmt;
@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{Count, CustomMetricValue, Metric, MetricType, MetricValue, MetricsSet, Time};
 
 use super::runner::Runner;
-use crate::job::{Counter, Division, Phase, Stats, format_bytes};
+use crate::engine::{Counter, Division, Phase, Stats, format_bytes};
 
 /// How far the vector operators of a running query have come.
 ///
@@ -40,7 +40,7 @@ impl Progress {
     pub fn of(plan: &dyn ExecutionPlan) -> Self {
         let metrics = plan.metrics().unwrap_or_default();
         let own = metrics.iter().filter_map(|metric| match metric.value() {
-            MetricValue::Custom { value, .. } => value.as_any().downcast_ref::<Shown>()?.progress.clone(),
+            MetricValue::Custom { value, .. } => value.as_any().downcast_ref::<TextMetric>()?.progress.clone(),
             _ => None,
         });
         // An operator below is the one at work, while this one waits for its rows.
@@ -62,20 +62,20 @@ impl Progress {
 
 /// A figure that is shown as it is written, since DataFusion would round it or give it no unit.
 #[derive(Clone, Debug, Default)]
-struct Shown {
+struct TextMetric {
     text: String,
     number: usize,
     progress: Option<Progress>,
 }
 
-impl fmt::Display for Shown {
+impl fmt::Display for TextMetric {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.text)
     }
 }
 
 /// Each name occurs once in a set, so there is never anything to add up.
-impl CustomMetricValue for Shown {
+impl CustomMetricValue for TextMetric {
     fn new_empty(&self) -> Arc<dyn CustomMetricValue> {
         Arc::new(self.clone())
     }
@@ -101,18 +101,18 @@ fn count(name: &'static str, counter: &Counter) -> MetricValue {
     MetricValue::Count { name: name.into(), count }
 }
 
-fn shown(name: &'static str, text: String, number: u64, progress: Option<Progress>) -> MetricValue {
-    MetricValue::Custom { name: name.into(), value: Arc::new(Shown { text, number: number as usize, progress }) }
+fn text_metric(name: &'static str, text: String, number: u64, progress: Option<Progress>) -> MetricValue {
+    MetricValue::Custom { name: name.into(), value: Arc::new(TextMetric { text, number: number as usize, progress }) }
 }
 
 fn share(name: &'static str, share: f64) -> MetricValue {
-    shown(name, format!("{share:.4}"), (share * 1e6) as u64, None)
+    text_metric(name, format!("{share:.4}"), (share * 1e6) as u64, None)
 }
 
 fn bytes(name: &'static str, counter: &Counter) -> MetricValue {
     // Experiments read these figures from the text of a plan.
     let text = if cfg!(feature = "experiments") { counter.get().to_string() } else { format_bytes(counter.get()) };
-    shown(name, text, counter.get(), None)
+    text_metric(name, text, counter.get(), None)
 }
 
 fn time(name: String, duration: Duration) -> MetricValue {
@@ -121,13 +121,13 @@ fn time(name: String, duration: Duration) -> MetricValue {
     MetricValue::Time { name: name.into(), time }
 }
 
-pub fn metrics(runner: &Runner, is_join: bool) -> MetricsSet {
+pub fn metrics(runner: &Runner) -> MetricsSet {
     let mut set = runner.baseline();
     let Some(stats) = runner.stats() else { return set };
     let (phase, done) = stats.progress().map_or((None, None), |(phase, done)| (Some(phase.name()), done));
     let progress = Progress { phase, done, pairs: stats.pairs.get(), skipped_rows: stats.skipped_rows.get() };
     let common = [
-        shown("skipped_rows", progress.skipped_rows.to_string(), progress.skipped_rows, Some(progress)),
+        text_metric("skipped_rows", progress.skipped_rows.to_string(), progress.skipped_rows, Some(progress)),
         bytes("bytes_read", &stats.bytes_read),
         bytes("bytes_used", &stats.bytes_used),
         bytes("bytes_written", &stats.bytes_written),
@@ -138,24 +138,19 @@ pub fn metrics(runner: &Runner, is_join: bool) -> MetricsSet {
         .filter(|&phase| !stats.time(phase).is_zero())
         .map(|phase| time(format!("{}_time", phase.name()), stats.time(phase)));
     let division = stats.division.lock().map(|Division { tasks, predicted_balance, measured_balance }| {
-        let tasks = shown("tasks", tasks.to_string(), tasks as u64, None);
+        let tasks = text_metric("tasks", tasks.to_string(), tasks as u64, None);
         [tasks, share("predicted_balance", predicted_balance), share("measured_balance", measured_balance)]
     });
-    for value in common.into_iter().chain(times).chain(division.into_iter().flatten()).chain(if is_join {
-        join_metrics(&stats)
-    } else {
-        Vec::new()
-    }) {
+    for value in common.into_iter().chain(times).chain(division.into_iter().flatten()).chain(join_metrics(&stats)) {
         set.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
     }
     set
 }
 
+/// None until a join has been planned.
 fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
-    let recalls = stats
-        .estimated_recall
-        .lock()
-        .map(|(pairs, rows)| [share("estimated_pair_recall", pairs), share("estimated_row_recall", rows)]);
+    let Some((pairs, rows)) = *stats.estimated_recall.lock() else { return Vec::new() };
+    let recalls = [share("estimated_pair_recall", pairs), share("estimated_row_recall", rows)];
     let counts = [
         count("buckets", &stats.buckets),
         count("bucket_pairs", &stats.bucket_pairs),
@@ -167,7 +162,7 @@ fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
     ];
     counts
         .into_iter()
-        .chain(recalls.into_iter().flatten())
+        .chain(recalls)
         .chain(stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into())))
         .collect()
 }

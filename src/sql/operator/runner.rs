@@ -10,141 +10,90 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::coop::cooperative;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 
-use super::reserve::{Claim, Reserved, reserve};
+use super::Execution;
+use super::reserve::{MemoryQueue, MemoryRequest};
 use super::temp::ManagedFiles;
-use crate::execute::Output;
-use crate::job::{self, Error, Job, Phase, Stats, Tuning};
-use crate::sql::error::{lower, raise};
-
+use crate::engine::{self, Error, Job, Phase, Stats, Tuning};
+use crate::sql::error::to_datafusion;
 use crate::sql::settings::Settings;
-use crate::sql::source::may_block;
 
-/// What the work can use while it runs.
-pub struct Run {
-    pub job: Job,
-    pub temp: ManagedFiles,
-    /// Of the output.
-    pub schema: SchemaRef,
-    pub context: Arc<TaskContext>,
-    pub runtime: Handle,
-    output: mpsc::Sender<Result<RecordBatch>>,
-    /// Closes when all streams are dropped.
-    wanted: watch::Receiver<()>,
-    /// Last, so that it is given back after all that it pays for.
-    pub reserved: Arc<Reserved>,
-}
-
-impl Run {
-    /// Blocks while the consumer is behind.
-    pub fn emit(&self, batch: RecordBatch) -> job::Result<()> {
-        self.reserved.waiting(|| self.output.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled))
-    }
-
-    /// The batches of one partition of a plan, pulled by the thread that iterates.
-    pub fn read<'a>(
-        &'a self,
-        plan: &'a Arc<dyn ExecutionPlan>,
-        partition: usize,
-    ) -> impl Iterator<Item = job::Result<RecordBatch>> + Send + 'a {
-        self.pull(stream::once(async move { plan.execute(partition, Arc::clone(&self.context)) }).try_flatten().boxed())
-    }
-
-    /// The items of a stream, for as long as the operator's output is wanted.
-    pub fn pull<'a, T: 'a>(
-        &'a self,
-        mut items: BoxStream<'a, Result<T>>,
-    ) -> impl Iterator<Item = job::Result<T>> + Send + 'a {
-        let mut wanted = self.wanted.clone();
-        std::iter::from_fn(move || {
-            may_block();
-            let next = async {
-                tokio::select! {
-                    biased;
-                    _ = wanted.changed() => Some(Err(Error::Cancelled)),
-                    item = items.next() => item.map(|item| item.map_err(lower)),
-                }
-            };
-            self.reserved.waiting(|| self.runtime.block_on(next))
-        })
-    }
+/// What runs once for all partitions of an operator.
+pub struct Work {
+    /// The function or statement that errors start with.
+    pub subject: &'static str,
+    pub memory: MemoryRequest,
+    #[allow(clippy::type_complexity)]
+    pub run: Box<dyn FnOnce(&Execution) -> engine::Result<()> + Send>,
 }
 
 /// The part of an operator that its partitions share.
 #[derive(Default)]
 pub struct Runner {
-    current: Mutex<Option<Execution>>,
+    latest: Mutex<Option<Latest>>,
     baseline: ExecutionPlanMetricsSet,
 }
 
-struct Execution {
+struct Latest {
     stats: Arc<Stats>,
     /// The partitions that have a stream. When one asks again, the plan is being executed anew.
     partitions: HashSet<usize>,
     shared: Weak<Shared>,
 }
 
+type Start = Box<dyn FnOnce() -> Result<()> + Send>;
+
 /// Lives as long as any stream does.
 struct Shared {
     start: Mutex<Option<Start>>,
     batches: tokio::sync::Mutex<mpsc::Receiver<Result<RecordBatch>>>,
     cancelled: Arc<AtomicBool>,
+    queue: Arc<MemoryQueue>,
     _wanted: watch::Sender<()>,
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
         self.cancelled.store(true, Ordering::Relaxed);
+        self.queue.wake();
     }
 }
 
 impl Runner {
     /// The counters of the latest execution.
     pub fn stats(&self) -> Option<Arc<Stats>> {
-        self.current.lock().as_ref().map(|execution| Arc::clone(&execution.stats))
+        self.latest.lock().as_ref().map(|latest| Arc::clone(&latest.stats))
     }
 
     pub fn baseline(&self) -> MetricsSet {
         self.baseline.clone_inner()
     }
 
-    /// One partition's stream. `work` runs once for all partitions, and errors name `operator`.
+    /// One partition's stream. The first of each execution calls `work`, and tells it whether there has been an earlier one.
     pub fn stream(
         &self,
-        operator: &'static str,
-        claim: Claim,
         schema: SchemaRef,
         partition: usize,
         context: Arc<TaskContext>,
-        work: impl FnOnce(&Run) -> job::Result<()> + Send + 'static,
-    ) -> SendableRecordBatchStream {
+        work: impl FnOnce(bool) -> Result<Work>,
+    ) -> Result<SendableRecordBatchStream> {
         let batch_size = context.session_config().batch_size();
-        let mut current = self.current.lock();
-        let joins = current.as_mut().is_some_and(|execution| execution.partitions.insert(partition));
-        let shared = if joins {
+        let mut latest = self.latest.lock();
+        let shared = if latest.as_mut().is_some_and(|latest| latest.partitions.insert(partition)) {
             // If the others are gone, they took all rows or no longer want any.
-            current.as_ref().and_then(|execution| execution.shared.upgrade())
+            latest.as_ref().and_then(|latest| latest.shared.upgrade())
         } else {
             let stats = Arc::new(Stats::default());
-            let shared = Arc::new(Shared::new(
-                operator,
-                claim,
-                Arc::clone(&schema),
-                context,
-                Arc::clone(&stats),
-                Box::new(work),
-            ));
-            *current =
-                Some(Execution { stats, partitions: HashSet::from([partition]), shared: Arc::downgrade(&shared) });
+            let shared =
+                Arc::new(Shared::new(work(latest.is_some())?, Arc::clone(&schema), context, Arc::clone(&stats)));
+            *latest = Some(Latest { stats, partitions: HashSet::from([partition]), shared: Arc::downgrade(&shared) });
             Some(shared)
         };
 
@@ -158,60 +107,58 @@ impl Runner {
         // The queue carries large batches, since each crossing wakes a thread.
         let slices = move |batch: RecordBatch| {
             let rows = batch.num_rows();
-            stream::iter(
-                (0..rows)
-                    .step_by(batch_size)
-                    .map(move |start| Result::<_>::Ok(batch.slice(start, batch_size.min(rows - start)))),
-            )
+            let slice = move |start| Result::<_>::Ok(batch.slice(start, batch_size.min(rows - start)));
+            stream::iter((0..rows).step_by(batch_size).map(slice))
         };
         let metrics = BaselineMetrics::new(&self.baseline, partition);
         let batches = batches.map_ok(slices).try_flatten().map_ok(move |batch| batch.record_output(&metrics));
-        Box::pin(cooperative(RecordBatchStreamAdapter::new(schema, batches.boxed())))
+        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(schema, batches.boxed()))))
     }
 }
 
-type Start = Box<dyn FnOnce() -> Result<()> + Send>;
-type Work = Box<dyn FnOnce(&Run) -> job::Result<()> + Send>;
-
 impl Shared {
     fn new(
-        operator: &'static str,
-        claim: Claim,
+        Work { subject, memory, run }: Work,
         schema: SchemaRef,
         context: Arc<TaskContext>,
         stats: Arc<Stats>,
-        work: Work,
     ) -> Self {
         let threads = context.session_config().target_partitions();
-        let (output, batches) = mpsc::channel(Output::QUEUED * threads.clamp(1, 8));
+        let (output, batches) = mpsc::channel(threads.clamp(1, 8));
         let ((still_wanted, wanted), cancelled) = (watch::channel(()), Arc::<AtomicBool>::default());
-        let flag = Arc::clone(&cancelled);
+        let queue = MemoryQueue::of(context.memory_pool());
+        let (flag, line) = (Arc::clone(&cancelled), Arc::clone(&queue));
         let start = move || {
             let runtime = Handle::try_current()
-                .map_err(|_| internal_datafusion_err!("{operator} must be polled within a Tokio runtime"))?;
-            let (errors, ending) = (output.clone(), Arc::clone(&stats));
-            let run = move || {
-                let reserved = reserve(operator, claim, context.memory_pool(), &flag)?;
+                .map_err(|_| internal_datafusion_err!("{subject} must be polled within a Tokio runtime"))?;
+            stats.begin(Phase::Read, 0);
+            let (errors, finish) = (output.clone(), Finish(Arc::clone(&stats)));
+            let execute = move || {
+                let reserved = line.reserve(subject, memory, &flag)?;
                 let mut job = Job::new(reserved.budget, threads, stats, flag)?;
                 job.memory.spare = reserved.spare();
                 (job.seed, job.tuning) =
                     (Settings::of(context.session_config().options()).seed, Tuning::from_environment()?);
-                let temp = ManagedFiles::new(Arc::clone(&context.runtime_env().disk_manager));
-                work(&Run { job, temp, schema, context, runtime, output, wanted, reserved })
+                job.temp = Box::new(ManagedFiles::new(Arc::clone(&context.runtime_env().disk_manager)));
+                run(&Execution { job, schema, context, runtime, output, wanted, reserved })
             };
-            ending.begin(Phase::Read, 0);
-            let finish = Finish(ending);
             // The queue closes, and the streams end, only after memory and files are given back.
             let report = move || {
-                let outcome = catch_unwind(AssertUnwindSafe(run))
+                let outcome = catch_unwind(AssertUnwindSafe(execute))
                     .unwrap_or_else(|_| Err(Error::Internal("a thread has panicked".into())));
                 drop(finish);
-                outcome.or_else(|error| errors.blocking_send(Err(raise(operator, error)))).ok();
+                outcome.or_else(|error| errors.blocking_send(Err(to_datafusion(subject, error)))).ok();
             };
             std::thread::Builder::new().name("vector-join".into()).spawn(report)?;
             Ok(())
         };
-        Self { start: Mutex::new(Some(Box::new(start))), batches: batches.into(), cancelled, _wanted: still_wanted }
+        Self {
+            start: Mutex::new(Some(Box::new(start))),
+            batches: batches.into(),
+            cancelled,
+            queue,
+            _wanted: still_wanted,
+        }
     }
 }
 

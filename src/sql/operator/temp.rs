@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use datafusion::execution::{DiskManager, SpillFile};
 
-use crate::job::{Counter, Error, Result, format_bytes};
-use crate::store::{TempFile, TempFiles};
+use crate::engine::{Counter, Error, Result, TempFile, TempFiles, format_bytes};
 
 /// The manager counts only what goes through its own writers, which cannot do direct I/O. So one
 /// operator's bytes are counted here, and held to the manager's limit.

@@ -11,7 +11,7 @@ use glob::MatchOptions;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::sql::files::LocalFile;
+use crate::formats::DataFile;
 
 pub struct Listing {
     pub url: ListingTableUrl,
@@ -60,29 +60,29 @@ impl Listing {
         self.url.scheme() == "file"
     }
 
-    /// Whether DataFusion finds just these files at the same path, when it looks for `ending`.
-    pub async fn agrees_with_datafusion(&self, session: &dyn Session, ending: &str) -> Result<bool> {
+    /// Whether DataFusion finds just these files at the same path, when it looks for `extension`.
+    pub async fn agrees_with_datafusion(&self, session: &dyn Session, extension: &str) -> Result<bool> {
         let store = session.runtime_env().object_store(&self.url)?;
-        let theirs = self.url.list_all_files(session, store.as_ref(), ending).await?;
+        let theirs = self.url.list_all_files(session, store.as_ref(), extension).await?;
         let mut theirs: Vec<_> = theirs.map_ok(|file| file.location).try_collect().await?;
         theirs.sort();
         Ok(theirs.iter().eq(self.files.iter().map(|file| &file.location)))
     }
 
     /// The columns that folders such as `year=2024/` give a file.
-    pub fn constants(&self, file: &ObjectMeta) -> Vec<(String, String)> {
+    pub fn partition_values(&self, file: &ObjectMeta) -> Vec<(String, Option<String>)> {
         let parts: Vec<&str> = self.url.strip_prefix(&file.location).into_iter().flatten().collect();
         let folders = parts.iter().take(parts.len().saturating_sub(1)).filter_map(|folder| folder.split_once('='));
         let decode =
             |value: &str| percent_decode_str(value).decode_utf8().map_or_else(|_| value.to_owned(), Into::into);
-        folders.map(|(name, value)| (name.to_owned(), decode(value))).collect()
+        folders.map(|(name, value)| (name.to_owned(), Some(decode(value)))).collect()
     }
 
-    pub fn local_files(&self) -> Result<Vec<LocalFile>> {
+    pub fn local_files(&self) -> Result<Vec<DataFile>> {
         let local = |file: &ObjectMeta| {
-            Ok(LocalFile {
+            Ok(DataFile {
                 path: LocalFileSystem::new().path_to_filesystem(&file.location)?,
-                constants: self.constants(file),
+                partition_values: self.partition_values(file),
             })
         };
         self.files.iter().map(local).collect()

@@ -1,15 +1,14 @@
 //! Recognises a conjunct that bounds the distance between the two sides of a join.
 
 use arrow::datatypes::DataType;
-use datafusion::functions_nested::all_default_nested_functions;
 use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator};
 use datafusion::scalar::ScalarValue;
 
-use crate::vector::{Metric, likelihood};
-
-/// Far above the rounding of a sum of the longest vector in f64, and far below any distance of interest.
-const SLACK: f64 = 1e-10;
+use crate::engine::Metric;
+use crate::engine::columns::likelihood;
+use crate::sql::compat::built_in_metric;
+use crate::sql::join::SLACK;
 
 pub struct Bound {
     pub metric: Metric,
@@ -21,11 +20,6 @@ pub struct Bound {
 }
 
 impl Bound {
-    /// The slack for a dot product of vectors up to these lengths.
-    pub fn dot_slack(left: f64, right: f64) -> f64 {
-        SLACK * left * right
-    }
-
     pub fn of(conjunct: &Expr, join: &Join) -> Option<Self> {
         let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else { return None };
         let (lower, upper) = match op {
@@ -39,15 +33,10 @@ impl Bound {
             (Some(constant), None) => (Term::of(upper)?.negated(), constant),
             _ => return None,
         };
-        let metric = match (call.name(), sign > 0.0) {
-            ("array_distance", true) => Metric::L2,
-            ("cosine_distance", true) => Metric::Cosine,
-            ("inner_product", false) => Metric::NegativeInnerProduct,
-            _ => return None,
-        };
+        let metric =
+            built_in_metric(&call.func).filter(|&metric| (metric == Metric::NegativeInnerProduct) == (sign < 0.0))?;
         let threshold =
             -(offset + constant) + SLACK * (size + constant.abs() + if metric == Metric::Cosine { 1.0 } else { 0.0 });
-        let is_built_in = all_default_nested_functions().contains(&call.func);
         let [first, second] = &call.args[..] else { return None };
         let belongs = |vector: &Expr, side: &LogicalPlan| {
             let in_side = vector.any_column_refs()
@@ -59,7 +48,7 @@ impl Bound {
             .into_iter()
             .find(|(left, right)| belongs(left, &join.left) && belongs(right, &join.right))?;
         let call = ScalarFunction::new_udf(call.func.clone(), vec![left.clone(), right.clone()]);
-        (is_built_in && threshold.is_finite()).then_some(Self { metric, threshold, call })
+        threshold.is_finite().then_some(Self { metric, threshold, call })
     }
 }
 

@@ -10,8 +10,9 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
 
-use super::{SourceTable, ordered_plan};
-use crate::vector::{Likelihood, element_type, likelihood, looks_like_vector};
+use super::ordered_plan;
+use crate::engine::SourceColumn;
+use crate::engine::columns::{Likelihood, element_type, likelihood, looks_like_vector};
 
 /// Text columns are judged by this many rows, or more if those are all empty.
 const PEEKED_ROWS: usize = 256;
@@ -33,6 +34,12 @@ pub fn find_column(schema: &SchemaRef, source: &str, name: &str) -> Result<usize
     })
 }
 
+/// A name that two columns have.
+pub fn repeated_name(schema: &SchemaRef) -> Option<&str> {
+    let mut seen = std::collections::HashSet::new();
+    schema.fields().iter().map(|field| field.name().as_str()).find(|name| !seen.insert(*name))
+}
+
 /// How a caller asks for a vector column.
 #[derive(Clone, Copy)]
 pub struct ColumnRequest<'a> {
@@ -49,14 +56,14 @@ pub async fn vector_column(
     name: &str,
     plan: &LogicalPlan,
     request: ColumnRequest<'_>,
-) -> Result<usize> {
+) -> Result<SourceColumn> {
     let (ColumnRequest { subject, wanted, argument }, schema) = (request, plan.schema().inner());
     let fields = schema.fields();
     if let Some(wanted) = wanted {
         let at = find_column(schema, name, wanted).or_else(|message| plan_err!("{subject}: {message}"))?;
         let data_type = fields[at].data_type();
         return match likelihood(data_type) {
-            Some(_) => Ok(at),
+            Some(_) => Ok(SourceColumn(at)),
             None => plan_err!(
                 "{subject}: \"{wanted}\" of '{name}' is {data_type}, but a vector column must be a list of numbers, or such a list as text"
             ),
@@ -68,7 +75,7 @@ pub async fn vector_column(
     let mut candidates = having(Likelihood::FloatList);
     if candidates.is_empty() {
         let (integers, texts) = (having(Likelihood::IntegerList), having(Likelihood::Text));
-        let verdicts = peek(session, name, plan, &texts).await?;
+        let verdicts = peek(session, plan, &texts).await?;
         let judged = |wanted: Option<bool>| {
             texts.iter().zip(&verdicts).filter(move |(_, verdict)| **verdict == wanted).map(|(at, _)| *at)
         };
@@ -86,7 +93,7 @@ pub async fn vector_column(
     }
     let nested = fields.iter().find(|field| element_type(field.data_type()).is_some_and(DataType::is_list));
     match (&candidates[..], nested) {
-        (&[only], _) => Ok(only),
+        (&[only], _) => Ok(SourceColumn(only)),
         ([], Some(nested)) => plan_err!(
             "{subject}: '{name}' has no vector column: \"{}\" is a nested list. Make it one list in a view, with flatten",
             nested.name()
@@ -104,10 +111,12 @@ pub async fn vector_column(
 }
 
 /// For each text column, whether most of its first values look like vectors. `None` if it has no values.
-async fn peek(session: &dyn Session, name: &str, plan: &LogicalPlan, columns: &[usize]) -> Result<Vec<Option<bool>>> {
-    let Some(&vector) = columns.first() else { return Ok(Vec::new()) };
-    let source = SourceTable { name: name.to_owned(), plan: plan.clone(), vector };
-    let mut batches = execute_stream(ordered_plan(session, &source, columns).await?, session.task_ctx())?;
+async fn peek(session: &dyn Session, plan: &LogicalPlan, columns: &[usize]) -> Result<Vec<Option<bool>>> {
+    if columns.is_empty() {
+        return Ok(Vec::new());
+    }
+    let columns: Vec<SourceColumn> = columns.iter().copied().map(SourceColumn).collect();
+    let mut batches = execute_stream(ordered_plan(session, plan, &columns).await?, session.task_ctx())?;
     let (mut votes, mut rows) = (vec![None::<i64>; columns.len()], 0);
     let is_settled = |votes: &[Option<i64>]| votes.iter().any(|votes| *votes > Some(0)) || !votes.contains(&None);
     while rows < if is_settled(&votes) { PEEKED_ROWS } else { MOST_PEEKED_ROWS } {

@@ -2,61 +2,47 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::internal_datafusion_err;
+use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
-use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::coop::CooperativeExec;
-use datafusion::physical_plan::projection::ProjectionExec;
 
-use super::{BlockingScanExec, SourceTable};
+use crate::engine::SourceColumn;
+use crate::sql::compat::needs_built_in_scan;
 use crate::sql::files::FileTable;
-use crate::sql::parquet::PagedParquet;
+use crate::sql::state::session_state;
 
-/// A copy of the session's state, whose settings can be changed.
-pub fn session_state(session: &dyn Session) -> Result<SessionState> {
-    session.as_any().downcast_ref().cloned().ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))
-}
-
-/// The numbers of the columns that a scan is asked for.
-pub fn projected(projection: Option<&Vec<usize>>, schema: &Schema) -> Vec<usize> {
-    projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
-}
-
-/// The physical plan of some of a source's columns. Its partitions, one after another, give the
-/// rows in order.
+/// The physical plan of some columns, of which the first is the vectors. Its partitions, one after
+/// another, give the rows in order.
 pub async fn ordered_plan(
     session: &dyn Session,
-    source: &SourceTable,
-    columns: &[usize],
+    plan: &LogicalPlan,
+    columns: &[SourceColumn],
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let mut state = session_state(session)?;
+    let options = state.config_mut().options_mut();
     // With one target partition DataFusion neither splits files nor shuffles rows.
-    let threads = std::mem::replace(&mut state.config_mut().options_mut().execution.target_partitions, 1);
+    let threads = std::mem::replace(&mut options.execution.target_partitions, 1);
+    // A dynamic filter outlives a reset of the plan, and would drop rows when that runs again.
+    options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
 
-    let plain = plain_scan(&source.plan, source.vector);
-    let split = plain.map(|(scan, column)| (threads, scan.source.schema().field(column).name().clone()));
-    let quicker = |table: Arc<dyn TableProvider>| -> Option<Arc<dyn TableProvider>> {
-        match table.downcast_ref::<FileTable>() {
-            Some(files) => Some(Arc::new(files.split(split.as_ref()?.0))),
-            None => Some(Arc::new(PagedParquet::over(&table, split.clone())?)),
+    let split =
+        plain_scan(plan, columns[0].0).map(|(scan, at)| (threads, scan.source.schema().field(at).name().clone()));
+    let is_replaceable = !needs_built_in_scan(plan);
+    let ours = |scan: &TableScan| FileTable::over(source_as_provider(&scan.source).ok()?, split.clone());
+    let plan = plan.clone().transform_up(|mut node| {
+        if let LogicalPlan::TableScan(scan) = &mut node
+            && let Some(table) = ours(scan).filter(|_| is_replaceable)
+        {
+            scan.source = provider_as_source(Arc::new(table));
+            return Ok(Transformed::yes(node));
         }
-    };
-    let paged = source.plan.clone().transform_up(|node| match node {
-        LogicalPlan::TableScan(scan) => Ok(match source_as_provider(&scan.source).ok().and_then(quicker) {
-            Some(table) => {
-                Transformed::yes(LogicalPlan::TableScan(TableScan { source: provider_as_source(table), ..scan }))
-            }
-            None => Transformed::no(LogicalPlan::TableScan(scan)),
-        }),
-        other => Ok(Transformed::no(other)),
+        Ok(Transformed::no(node))
     })?;
-    state.create_physical_plan(&LogicalPlanBuilder::from(paged.data).select(columns.iter().copied())?.build()?).await
+    let picked = LogicalPlanBuilder::from(plan.data).select(columns.iter().map(|column| column.0))?;
+    state.create_physical_plan(&picked.build()?).await
 }
 
 /// If `plan` only picks and renames the columns of one table: its scan, and the number in that
@@ -75,19 +61,4 @@ pub fn plain_scan(plan: &LogicalPlan, column: usize) -> Option<(&TableScan, usiz
         },
         _ => None,
     }
-}
-
-/// The rowid at which each partition of an [`ordered_plan`] starts, and then the number of rows, if
-/// these are known before reading.
-pub fn partition_starts(plan: &Arc<dyn ExecutionPlan>) -> Option<Vec<usize>> {
-    if plan.is::<ProjectionExec>() || plan.is::<CooperativeExec>() {
-        return partition_starts(plan.children()[0]);
-    }
-    let counts = plan.downcast_ref::<BlockingScanExec>()?.row_counts()?;
-    Some(
-        std::iter::once(0)
-            .chain(counts)
-            .scan(0, |start, rows| Some(*start + rows).inspect(|next| *start = *next))
-            .collect(),
-    )
 }

@@ -11,7 +11,7 @@ use datafusion::datasource::file_format::arrow::ArrowFormat;
 use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::error::Result;
 
-use crate::vector::Metric;
+use crate::engine::Metric;
 
 #[derive(Clone, Debug, Default)]
 pub struct StoreOptions {

@@ -18,8 +18,9 @@ use datafusion::optimizer::AnalyzerRule;
 
 use super::write::WriteTable;
 use super::{StoreFormat, StoreOptions, StoreTable, local_path};
-use crate::store::Snapshot;
-use crate::vector::likelihood;
+use crate::engine::Snapshot;
+use crate::engine::columns::likelihood;
+use crate::sql::source::repeated_name;
 
 #[derive(Debug)]
 pub struct StoreStatements;
@@ -59,14 +60,8 @@ fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
         );
     }
     let (options, schema) = (StoreOptions::parse(&copy.options)?, copy.input.schema().inner());
-
-    if let Some((_, field)) = schema
-        .fields()
-        .iter()
-        .enumerate()
-        .find(|(at, field)| schema.index_of(field.name()).is_ok_and(|first| first != *at))
-    {
-        return plan_err!("COPY: two columns are called \"{}\". Rename one with AS", field.name());
+    if let Some(name) = repeated_name(schema) {
+        return plan_err!("COPY: two columns are called \"{name}\". Rename one with AS");
     }
     Ok(WriteTable::Copy { plan: copy.input.as_ref().clone(), path: local_path(&copy.output_url)?, options })
 }

@@ -12,12 +12,11 @@ use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPus
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
-use crate::execute::emit_stored;
-use crate::job;
-use crate::sql::error::raise;
-use crate::sql::operator::{Condition, Input, OperatorExec, Run, SideColumn, Task};
-use crate::sql::source::{projected, unblock};
-use crate::store::{RowFilter, RowKind, Snapshot, StoredColumn, scan};
+use crate::engine::{self, Filter, RowOrder, Scan, SideColumn, Snapshot, Source, SourceColumn, Table};
+use crate::sql::blocking::unblock;
+use crate::sql::error::to_datafusion;
+use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
+use crate::sql::state::projected;
 
 /// The path that a location names, if it is on the local file system.
 pub fn local_path(location: &str) -> Result<PathBuf> {
@@ -40,7 +39,9 @@ pub struct StoreTable {
 
 impl StoreTable {
     pub async fn open(path: PathBuf) -> Result<Self> {
-        Ok(Self { opened: unblock(move || Snapshot::open(&path).map_err(|error| raise("store", error))).await? })
+        Ok(Self {
+            opened: unblock(move || Snapshot::open(&path).map_err(|error| to_datafusion("store", error))).await?,
+        })
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot> {
@@ -58,7 +59,7 @@ impl StoreTable {
     fn pushdown(&self, filter: &Expr) -> Option<Expr> {
         let column =
             |name: &str| self.opened.schema.index_of(name).ok().filter(|&at| at != self.opened.manifest.vector_column);
-        Condition::conjunct(filter, |name| column(name).map(SideColumn::Source))
+        Condition::conjunct(filter, |name| column(name).map(SourceColumn).map(SideColumn::Source))
     }
 }
 
@@ -92,28 +93,28 @@ impl TableProvider for StoreTable {
         let mut condition = Condition::default();
         filters.iter().filter_map(|filter| self.pushdown(filter)).for_each(|conjunct| condition.and(conjunct));
         if let Some(limit) = limit.filter(|_| filters.is_empty()).and_then(|limit| i64::try_from(limit).ok()) {
-            condition.and(SideColumn::Rowid.to_expr().lt(lit(limit)));
+            condition.and(Condition::column(SideColumn::Rowid).lt(lit(limit)));
         }
-        let attributes = snapshot.attributes();
-        let stored = |column: usize| attributes.binary_search(&column).ok();
         let task = ScanTask {
-            columns: projection
-                .iter()
-                .map(|&column| stored(column).map_or(StoredColumn::Vector, StoredColumn::Attribute))
-                .collect(),
-            filter: condition.compile(session, &snapshot.schema, stored)?,
-            condition: condition.display(&snapshot.schema),
-            snapshot,
+            columns: projection.iter().map(|&column| SideColumn::Source(SourceColumn(column))).collect(),
+            filter: condition.compile(session, &snapshot.schema)?,
+            details: [
+                Some(format!("store={}", snapshot.path.display())),
+                condition.display("filter", &snapshot.schema),
+            ],
+            // Vectors can grow eightfold as they get their type back, and sorting needs twice their room.
+            most_memory: (snapshot.bytes() as usize).saturating_mul(20).max(2 << 20),
         };
-        Ok(Arc::new(OperatorExec::new(Arc::new(self.schema().project(&projection)?), 1, Vec::new(), Arc::new(task))))
+        let inputs = vec![PlannedSource { source: Source::of_store("the store", snapshot), plan: None }];
+        Ok(Arc::new(OperatorExec::new(Arc::new(self.schema().project(&projection)?), 1, inputs, Arc::new(task))))
     }
 }
 
 struct ScanTask {
-    snapshot: Snapshot,
-    columns: Vec<StoredColumn>,
-    filter: Option<RowFilter>,
-    condition: String,
+    columns: Vec<SideColumn>,
+    filter: Option<Filter>,
+    details: [Option<String>; 2],
+    most_memory: usize,
 }
 
 impl Task for ScanTask {
@@ -125,25 +126,18 @@ impl Task for ScanTask {
         "store"
     }
 
-    fn details(&self, _: &[Input]) -> Vec<String> {
-        let filter = (!self.condition.is_empty()).then(|| format!("filter={}", self.condition));
-        std::iter::once(format!("store={}", self.snapshot.path.display())).chain(filter).collect()
+    fn details(&self, _: &[PlannedSource]) -> Vec<String> {
+        self.details.iter().flatten().cloned().collect()
     }
 
-    /// Vectors can grow eightfold as they get their type back, and sorting needs twice their room.
     fn most_memory(&self) -> usize {
-        (self.snapshot.bytes() as usize).saturating_mul(20).max(2 << 20)
+        self.most_memory
     }
 
-    fn run(&self, run: &Run, _: &[Input]) -> job::Result<()> {
-        let store = self.snapshot.load(&run.job)?;
-        let mut emit = |chunk: crate::store::Chunk| {
-            emit_stored(&run.schema, &chunk.columns, chunk.len(), &|batch| run.emit(batch))
-        };
-        if self.columns.is_empty() && self.filter.is_none() {
-            return emit_stored(&run.schema, &[], store.rows() as usize, &|batch| run.emit(batch));
-        }
-        scan(&run.job, &run.temp, &store, &self.columns, RowKind::All, self.filter.as_ref(), &mut emit)
+    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+        let table = Table::open(&execution.job, inputs[0].input(execution), Default::default())?;
+        let scan = Scan { filter: self.filter.as_ref(), ..Scan::of(&self.columns, RowOrder::ByRowid) };
+        execution.with_sink(|sink| table.scan(&execution.job, scan, sink))
     }
 }
 

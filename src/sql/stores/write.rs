@@ -13,23 +13,9 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
-use crate::job::{self, Error};
-use crate::partition::CellCount;
-use crate::sql::operator::{Input, OperatorExec, Run, Task};
-use crate::sql::source::{ColumnRequest, SourceTable, find_column, plain_scan, vector_column};
-use crate::store::{Build, Design, Manifest, Snapshot, Transaction, attribute_columns, write_segment};
-use crate::vector::Metric;
-
-/// What messages call a source that is not just a table.
-const QUERY: &str = "the query";
-/// What messages call the rows that a store has already.
-pub const STORED_ROWS: &str = "the store's rows";
-
-#[derive(Clone, Debug)]
-pub enum Target {
-    New { path: PathBuf, metric: Metric, design: Design },
-    Existing(Snapshot),
-}
+use crate::engine::{self, Snapshot, Source, SourceColumn, StoreSettings, StoreTarget, StoreWrite};
+use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
+use crate::sql::source::{ColumnRequest, QUERY, find_column, plain_scan, vector_column};
 
 /// A table whose scan does the write.
 pub enum WriteTable {
@@ -44,15 +30,12 @@ impl std::fmt::Debug for WriteTable {
 }
 
 impl WriteTable {
-    async fn resolve(&self, session: &dyn Session) -> Result<(SourceTable, Target)> {
-        let source = |plan: &LogicalPlan, vector: usize| {
-            let name = plain_scan(plan, vector).map_or(QUERY, |(scan, _)| scan.table_name.table()).to_owned();
-            SourceTable { name, plan: plan.clone(), vector }
-        };
+    /// The rows, their vector column, and where they go.
+    async fn resolve(&self, session: &dyn Session) -> Result<(&LogicalPlan, SourceColumn, StoreTarget)> {
         let (plan, path, options) = match self {
             Self::Copy { plan, path, options } => (plan, path.clone(), options),
             Self::Insert { plan, store } => {
-                return Ok((source(plan, store.manifest.vector_column), Target::Existing(store.clone())));
+                return Ok((plan, SourceColumn(store.manifest.vector_column), StoreTarget::Existing(store.clone())));
             }
         };
         let request = ColumnRequest {
@@ -63,11 +46,11 @@ impl WriteTable {
         let vector = vector_column(session, QUERY, plan, request).await?;
         let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
         let sort_by = sort_by.transpose().or_else(|message| plan_err!("COPY: {message}"))?;
-        if sort_by == Some(vector) {
+        if sort_by == Some(vector.0) {
             return plan_err!("COPY: vectors.sort_by must be a column other than the vectors");
         }
-        let design = Design { vector_column: vector, sort_by, wanted_cells: options.buckets };
-        Ok((source(plan, vector), Target::New { path, metric: options.metric.unwrap_or_default(), design }))
+        let settings = StoreSettings { vector_column: vector.0, sort_by, wanted_cells: options.buckets };
+        Ok((plan, vector, StoreTarget::New { path, metric: options.metric.unwrap_or_default(), settings }))
     }
 }
 
@@ -88,17 +71,15 @@ impl TableProvider for WriteTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (source, target) = self.resolve(session).await?;
-        let (schema, metric) = match &target {
-            Target::New { metric, .. } => (source.schema(), *metric),
-            Target::Existing(store) => (&store.schema, store.manifest.metric),
-        };
-        let input = Input::of_rows(session, &source, metric, attribute_columns(schema, source.vector)).await?;
-        Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input.keeping_all_as(schema)], Arc::new(target.clone()))))
+        let (plan, vector, target) = self.resolve(session).await?;
+        let schema = if let StoreTarget::Existing(store) = &target { &store.schema } else { plan.schema().inner() };
+        let name = plain_scan(plan, vector.0).map_or(QUERY, |(scan, _)| scan.table_name.table());
+        let input = PlannedSource::new(session, Source::of_whole_batches(name, schema, vector), plan).await?;
+        Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input], Arc::new(target))))
     }
 }
 
-impl Task for Target {
+impl Task for StoreTarget {
     fn name(&self) -> &'static str {
         "VectorStoreWriteExec"
     }
@@ -107,80 +88,21 @@ impl Task for Target {
         if matches!(self, Self::New { .. }) { "COPY" } else { "INSERT" }
     }
 
-    fn details(&self, _: &[Input]) -> Vec<String> {
-        let (Self::New { path, .. } | Self::Existing(Snapshot { path, .. })) = self;
-        vec![format!("store={}", path.display())]
+    fn details(&self, _: &[PlannedSource]) -> Vec<String> {
+        vec![format!("store={}", self.path().display())]
     }
 
-    fn run(&self, run: &Run, inputs: &[Input]) -> job::Result<()> {
-        self.begin(run)?.write(run, &inputs[0])
-    }
-}
-
-impl Target {
-    pub fn begin(&self, run: &Run) -> job::Result<Write> {
-        let planned = match self {
-            &Self::New { ref path, metric, design } => {
-                return Ok(Write { transaction: Transaction::create(path)?, before: None, metric, design });
-            }
-            Self::Existing(planned) => planned,
-        };
-        let (transaction, now) = run.reserved.waiting(|| Transaction::append(&run.job, &planned.path))?;
-        let Manifest { metric, vector_column, sort_by, wanted_cells, .. } = now.manifest;
-        if (&now.schema, metric, vector_column)
-            != (&planned.schema, planned.manifest.metric, planned.manifest.vector_column)
-        {
-            return Err(Error::Input(format!(
-                "the store at '{}' has been replaced. Drop the table and create it again",
-                now.path.display()
-            )));
-        }
-        Ok(Write { transaction, before: Some(now), metric, design: Design { vector_column, sort_by, wanted_cells } })
+    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+        run_write(self, execution, |write| write.write(&execution.job, inputs[0].input(execution)))
     }
 }
 
-/// A write that has the store to itself.
-pub struct Write {
-    pub transaction: Transaction,
-    pub before: Option<Snapshot>,
-    pub metric: Metric,
-    pub design: Design,
-}
-
-impl Write {
-    /// The store so far, if it has cells.
-    pub fn trained(&self) -> Option<&Snapshot> {
-        self.before.as_ref().filter(|store| store.manifest.dimensions > 0)
-    }
-
-    pub fn cell_count(&self) -> CellCount {
-        self.design.wanted_cells.map_or(CellCount::Automatic, CellCount::Exactly)
-    }
-
-    pub fn first_rowid(&self) -> u64 {
-        self.before.as_ref().map_or(0, |store| store.manifest.rows())
-    }
-
-    pub fn write(self, run: &Run, input: &Input) -> job::Result<()> {
-        let job = &run.job;
-        let layout = self.trained().map(|store| store.layout(job)).transpose()?;
-        let how = match &layout {
-            Some(layout) => Build::Reuse(layout, STORED_ROWS),
-            None => Build::Train(self.metric, self.cell_count()),
-        };
-        let rows = input.bucket(run, how, self.first_rowid())?;
-        let mut draft = self.transaction.draft(job, &input.schema, self.design, self.before.as_ref(), &rows.layout)?;
-        let segment = write_segment(job, &draft, &rows.layout, &rows.segments)?;
-        draft.manifest.segments.extend(segment);
-        self.commit(run, &draft.manifest)
-    }
-
-    /// Commits, and emits the count of new rows.
-    pub fn commit(self, run: &Run, manifest: &Manifest) -> job::Result<()> {
-        let skipped_before = self.before.as_ref().map_or(0, |store| store.manifest.skipped());
-        run.job.stats.skipped_rows.set(manifest.skipped() - skipped_before);
-        let count = UInt64Array::from(vec![manifest.rows() - self.first_rowid()]);
-        self.transaction.commit(&run.job, manifest)?;
-        run.emit(RecordBatch::try_new(Arc::clone(&run.schema), vec![Arc::new(count)])?)
-    }
+/// Gives `work` the store to itself, and emits the count of rows that it returns.
+pub fn run_write(
+    target: &StoreTarget,
+    execution: &Execution,
+    work: impl FnOnce(StoreWrite) -> engine::Result<u64>,
+) -> engine::Result<()> {
+    let count = UInt64Array::from(vec![work(execution.reserved.waiting(|| target.begin(&execution.job))?)?]);
+    execution.emit(RecordBatch::try_new(Arc::clone(&execution.schema), vec![Arc::new(count)])?)
 }

@@ -1,0 +1,10 @@
+//! The whole engine through its front door, and the shape of the code. Tests of one part stand beside it.
+
+#[cfg(unix)]
+mod durability;
+mod exact;
+mod layers;
+mod recall;
+mod rows;
+mod stores;
+mod support;

@@ -1,0 +1,89 @@
+//! The recall promise.
+
+use std::collections::BTreeMap;
+
+use rand::prelude::*;
+
+use super::support::*;
+use crate::engine::*;
+
+/// The pair recall, and the lower of the two sides' row recalls.
+fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
+    let mut sides = [BTreeMap::<usize, (f64, f64)>::new(), BTreeMap::new()];
+    for pair @ &(x, y) in truth.keys() {
+        for (side, row) in [(0, x), (usize::from(!symmetric), y)] {
+            let (hits, all) = sides[side].entry(row).or_default();
+            (*hits, *all) = (*hits + f64::from(u8::from(found.contains_key(pair))), *all + 1.0);
+        }
+    }
+    let row_recall = |rows: &BTreeMap<usize, (f64, f64)>| {
+        rows.values().map(|(hits, all)| hits / all).sum::<f64>() / rows.len() as f64
+    };
+    (
+        found.len() as f64 / truth.len() as f64,
+        sides.iter().filter(|rows| !rows.is_empty()).map(row_recall).fold(1.0, f64::min),
+    )
+}
+
+fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64, recall: f64) {
+    let truth = brute_force(left, right, metric, threshold);
+    let (mut broken, mut approximate) = (0, 0);
+    for seed in 0..40 {
+        let mut job = Job::for_test(16 << 20, 2);
+        (job.seed, job.tuning.rows_per_cell) = (seed, Some(50));
+        let found = join(&job, left, right, query(metric, threshold, recall), true);
+        assert!(found.keys().all(|pair| truth.contains_key(pair)));
+        let (pairs, rows) = recalls(&found, &truth, right.is_none());
+        broken += usize::from(pairs < recall || rows < recall);
+        approximate +=
+            usize::from(found.len() < truth.len() || job.stats.reach.lock().is_some_and(|reach| reach < 1.0));
+    }
+    assert!(broken <= 2, "{broken} of 40 seeds miss recall {recall}");
+    assert!(approximate >= 20, "the sieves were hardly used, so this shows nothing");
+}
+
+#[test]
+fn the_recall_promise_holds_on_clumped_data() {
+    let mut random = StdRng::seed_from_u64(8);
+    let rows = clumps(&mut random, 7000, 24, 0.7);
+    for (metric, recall) in [(Metric::L2, 0.9), (Metric::Cosine, 0.98), (Metric::NegativeInnerProduct, 0.8)] {
+        assert_promise(&rows, None, metric, threshold_at_share(&mut random, &rows, &rows, metric, 0.001), recall);
+    }
+}
+
+#[test]
+fn the_recall_promise_holds_on_sparse_data() {
+    let mut random = StdRng::seed_from_u64(9);
+    let mut rows = clumps(&mut random, 7000, 32, 0.3);
+    for at in 0..100 {
+        rows[at] = rows[at + 100].iter().map(|value| value + 0.3 * noise(&mut random)).collect();
+    }
+    assert_promise(&rows, None, Metric::L2, 1.9, 0.95);
+}
+
+#[test]
+fn the_recall_promise_holds_on_sorted_data_and_in_a_cross_join() {
+    let mut random = StdRng::seed_from_u64(10);
+    let mut rows = clumps(&mut random, 9000, 12, 1.0);
+    let threshold = threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0005);
+    let right = rows.split_off(6000);
+    rows.sort_by(|x, y| x[0].total_cmp(&y[0]));
+    assert_promise(&rows, None, Metric::L2, threshold, 0.9);
+    assert_promise(&rows, Some(&right), Metric::L2, threshold, 0.9);
+}
+
+#[test]
+fn approximate_pairs_are_the_same_on_any_number_of_threads_screened_or_not() {
+    let mut random = StdRng::seed_from_u64(11);
+    let rows = clumps(&mut random, 40_000, 48, 0.5);
+    let case = query(Metric::L2, threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0002), 0.8);
+    let run = |threads| {
+        let mut job = Job::for_test(8 << 20, threads);
+        (job.tuning.screen, job.memory.spare) = (Some(threads == 2), (threads - 1) << 20);
+        let found = join(&job, &rows, None, case, true);
+        assert!(job.stats.bytes_written.get() > 0 && job.stats.estimated_recall.lock().unwrap().0 < 1.0);
+        found
+    };
+    let alone = run(1);
+    assert!(alone == run(2) && alone == run(4));
+}

@@ -1,0 +1,103 @@
+//! Finds the operators of a plan that a cluster can run.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::prelude::SessionContext;
+
+use super::build::ClusterWrite;
+use super::client::{Cluster, Volume};
+use super::fragment::Fragment;
+use super::join::ClusterJoin;
+use super::part::SharedSource;
+use crate::sql::join::PairTask;
+use crate::sql::operator::{FinishOperators, OperatorExec, Task};
+use crate::sql::state::rebuild;
+
+/// Has `session` run what it can on the cluster whose scheduler is at `url`.
+pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
+    let rule = Distribute(Arc::new(Cluster::connect(url).await?));
+    rebuild(session.clone(), |mut builder| {
+        let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
+        let place = rules.iter().rposition(|rule| rule.name() == FinishOperators.name()).unwrap_or(rules.len());
+        rules.insert(place, Arc::new(rule));
+        builder
+    });
+    Ok(())
+}
+
+/// It must run after DataFusion's rules, since the operators that it moves to the executors are closed to other rules.
+#[derive(Debug)]
+struct Distribute(Arc<Cluster>);
+
+/// Whether `plan` gives the same result in the end, however its input is divided.
+fn works_on_any_share(plan: &dyn ExecutionPlan) -> bool {
+    // A grouping set makes a row of no input, and there may be no task to make it.
+    let is_partial =
+        |plan: &AggregateExec| *plan.mode() == AggregateMode::Partial && !plan.group_expr().has_grouping_set();
+    let partial = plan.downcast_ref().is_some_and(is_partial);
+    (partial || plan.is::<FilterExec>() || plan.is::<ProjectionExec>()) && plan.fetch().is_none()
+}
+
+fn task_of<T: Task>(operator: &OperatorExec) -> Option<Arc<T>> {
+    (Arc::clone(&operator.task) as Arc<dyn Any + Send + Sync>).downcast().ok()
+}
+
+impl Distribute {
+    /// For a join of stores, with any operators above it that can go along.
+    fn join(&self, mut plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
+        let (schema, mut chain) = (plan.schema(), Vec::new());
+        while works_on_any_share(plan.as_ref()) {
+            chain.push(plan);
+            plan = plan.children()[0];
+        }
+        let operator = plan.downcast_ref::<OperatorExec>()?;
+        let task = task_of::<PairTask>(operator)
+            .filter(|task| task.predicate.is_none() && operator.inputs.iter().all(|input| input.plan.is_none()))?;
+        let task = ClusterJoin {
+            cluster: Arc::clone(&self.0),
+            task,
+            above: Fragment::new(&chain, plan.schema())?,
+            volume: if chain.iter().any(|node| node.is::<AggregateExec>()) { Volume::Small } else { Volume::Large },
+            above_names: chain.iter().rev().map(|node| node.name().to_owned()).collect(),
+        };
+        let partitions = plan.output_partitioning().partition_count();
+        Some(OperatorExec::new(schema, partitions, operator.inputs.clone(), Arc::new(task)))
+    }
+
+    /// For a write of rows whose numbers are known before they are read.
+    fn write(&self, plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
+        let operator = plan.downcast_ref::<OperatorExec>()?;
+        let (target, source) = (task_of(operator)?, SharedSource::of(operator.inputs.first()?.plan.as_ref()?)?);
+        let task = ClusterWrite { cluster: Arc::clone(&self.0), target, source };
+        Some(OperatorExec::new(plan.schema(), 1, operator.inputs.clone(), Arc::new(task)))
+    }
+}
+
+impl PhysicalOptimizerRule for Distribute {
+    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, _: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
+        let replace = |plan: Arc<dyn ExecutionPlan>| {
+            Ok(match self.join(&plan).or_else(|| self.write(&plan)) {
+                Some(operator) => Transformed::yes(Arc::new(operator) as _),
+                None => Transformed::no(plan),
+            })
+        };
+        Ok(plan.transform_down(replace)?.data)
+    }
+
+    fn name(&self) -> &str {
+        "distribute_vector_operators"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,53 @@
+//! The join itself. It knows Arrow, and nothing of DataFusion.
+//!
+//! A caller makes a [`Job`], which is the budget. It opens each [`Source`] of batches as a [`Table`],
+//! asks a query of the tables, and gets batches in its [`Sink`]:
+//!
+//! | query | answer |
+//! |---|---|
+//! | [`PairQuery::run`] | The pairs of rows within a threshold. |
+//! | [`Table::fold`] | Dedup, groups or counts: an answer for each row. |
+//! | [`threshold_for`] | The threshold that gives some number of neighbours. |
+//! | [`Table::scan`] | The rows themselves. |
+//! | [`StoreWrite`] | A store on disk. |
+
+mod execute;
+mod job;
+mod kernel;
+mod orchestrate;
+mod partition;
+mod query;
+mod store;
+mod vector;
+
+pub use execute::JoinSide;
+pub use job::{Counter, Division, Error, Job, Memory, Phase, Result, Stats, TempFile, TempFiles, Tuning, format_bytes};
+pub use orchestrate::Recall;
+pub use query::{
+    Filter, Fold, Input, PairColumn, PairQuery, Partitions, Query, Scan, SideColumn, Sink, Source, SourceColumn,
+    StoreTarget, StoreWrite, Table, threshold_for,
+};
+pub use store::{RowKind, RowOrder, Snapshot, StoreSettings};
+pub use vector::Metric;
+
+/// What readers of files and planners must know of Arrow columns, and of vectors in them.
+pub mod columns {
+    pub use super::job::unset_bits;
+    pub use super::store::{array_bytes, batch_of, cast_exactly, stored_type};
+    pub use super::vector::{
+        BufferBuilder, Likelihood, MAX_DIMENSIONS, element_type, is_text, likelihood, looks_like_vector, parse_vectors,
+        shortened,
+    };
+}
+
+/// Joins and writes, cut into parts that other processes can do.
+#[cfg(feature = "distributed")]
+pub mod parts {
+    pub use super::job::ScheduleKind;
+    pub use super::query::{PairShare, WriteStep};
+}
+
+#[cfg(test)]
+pub use job::{Eviction, ScheduleKind, fuzz_rounds, mutate};
+#[cfg(test)]
+pub use kernel::Kernel;

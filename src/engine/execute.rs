@@ -1,0 +1,29 @@
+//! Runs a join over stores: calibrates the sieves, follows a schedule, and hands out pairs.
+
+mod bucket;
+mod edge;
+mod join;
+mod output;
+mod pipeline;
+mod plan;
+mod plane;
+mod prefix;
+mod rows;
+mod run;
+mod samples;
+mod screen;
+#[cfg(feature = "distributed")]
+mod share;
+mod side;
+mod survey;
+mod threshold;
+
+pub use bucket::Bucket;
+pub use edge::{Collector, Pairs};
+pub use join::Join;
+pub use output::{JoinSide, Orientation, Output, OutputColumn};
+pub use rows::{Answers, Copies, count_neighbours, deduplicate, find_groups};
+#[cfg(feature = "distributed")]
+pub use share::Share;
+pub use side::Side;
+pub use threshold::{estimate_threshold, sample_filter, sample_share};

@@ -1,0 +1,44 @@
+//! What is to be joined.
+
+use super::Side;
+use crate::engine::orchestrate::{BucketId, Geometry, Recall};
+use crate::engine::vector::{Element, Space, Threshold};
+
+/// A join of two sides, or of one side with itself.
+#[derive(Clone, Copy)]
+pub struct Join<'a> {
+    pub left: &'a Side<'a>,
+    /// `None` pairs the left side's rows with each other, each pair once and in either order.
+    pub right: Option<&'a Side<'a>>,
+    pub space: Space,
+    pub threshold: f64,
+    pub recall: Recall,
+    /// Without distances, pairs that the codes prove to match need no recheck.
+    pub distances: bool,
+}
+
+impl<'a> Join<'a> {
+    pub(super) fn geometry(&self) -> Geometry<'a> {
+        let (left, right) = (self.left.geometry(), self.right.unwrap_or(self.left).geometry());
+        Geometry {
+            space: self.space,
+            threshold: Threshold::new(&self.space, self.threshold),
+            left,
+            right,
+            symmetric: self.right.is_none(),
+        }
+    }
+
+    /// The type in which both sides' values are compared.
+    pub(super) fn element(&self) -> Element {
+        self.left.element.common(self.right.unwrap_or(self.left).element)
+    }
+
+    /// The side of a bucket of the graph, and its number there.
+    pub(super) fn locate(&self, bucket: BucketId) -> (&'a Side<'a>, usize) {
+        match (self.right, (bucket as usize).checked_sub(self.left.buckets.len())) {
+            (Some(right), Some(number)) => (right, number),
+            _ => (self.left, bucket as usize),
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Shortens the codes of an exact join in which the row sieve drops little.
+//!
+//! The distance over the leading dimensions is a lower bound, so testing only those loses no pair.
+//! It lets more candidates through to the recheck, and a sample shows where the two costs balance.
+
+use super::Join;
+use super::samples::SampledRows;
+use crate::engine::job::{Job, Result};
+use crate::engine::kernel::LANE;
+use crate::engine::vector::Points;
+
+const SAMPLE: usize = 256;
+/// With fewer pairs of rows than this, the sample costs more than it can save.
+const MANY_PAIRS: u64 = 200_000_000;
+/// A recheck costs about as much as this many comparisons of whole codes.
+const RECHECK_COST: f64 = 60.0;
+/// Each comparison costs this many lanes beyond those of its codes.
+const OVERHEAD_LANES: f64 = 3.0;
+
+/// The number of leading dimensions that codes should cover.
+pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
+    let (geometry, dimensions) = (join.geometry(), join.space.dimensions);
+    let (right, lanes) = (join.right.unwrap_or(join.left), dimensions.div_ceil(LANE));
+    if let Some(prefix) = job.tuning.prefix {
+        return Ok(prefix.min(dimensions));
+    }
+    let fits = 2 * SAMPLE * SampledRows::bytes_per_row(&join.space, join.element()) <= job.memory.budget() / 4;
+    if lanes < 8 || !fits || join.left.rows().saturating_mul(right.rows()) < MANY_PAIRS {
+        return Ok(dimensions);
+    }
+    // Different counts draw different rows, even from one side.
+    let (xs, ys) = (
+        SampledRows::draw(job, join.left, &geometry, SAMPLE)?,
+        SampledRows::draw(job, right, &geometry.mirrored(), SAMPLE - 1)?,
+    );
+    // For each sampled left row: the weight of all its pairs, and of those that pass the row sieve
+    // by the number of lanes that it takes to rule them out.
+    let tallies = job.map(
+        xs.len(),
+        || (),
+        |(), i| {
+            let (mut all, mut by_lanes) = (0.0, vec![0.0; lanes + 1]);
+            for j in 0..ys.len() {
+                let ((a, b), weight) = ((xs.addresses[i].0, ys.addresses[j].0), xs.weights[i] * ys.weights[j]);
+                let (x, y, radius) = (xs.points.get(i), ys.points.get(j), geometry.radius(a, b).unwrap_or(0.0));
+                let square = |point: &[f32], centres: &Points, cell: u32| {
+                    join.space.squared_distance(point, centres.get(cell as usize))
+                };
+                let (lefts, rights) = (geometry.left.centres, geometry.right.centres);
+                let gap = square(x, rights, b) - square(x, lefts, a) + square(y, lefts, a) - square(y, rights, b);
+                all += weight;
+                if gap <= 2.0 * radius * geometry.centre_distance(a, b) {
+                    let mut sum = 0.0;
+                    let beyond = |(x, y)| {
+                        sum += crate::engine::vector::squared_distance(x, y);
+                        // The margin stands for the rounding of the codes.
+                        sum > 1.08 * radius * radius
+                    };
+                    by_lanes[x.chunks(LANE).zip(y.chunks(LANE)).position(beyond).unwrap_or(lanes)] += weight;
+                }
+            }
+            Ok((all, by_lanes))
+        },
+    )?;
+    let all: f64 = tallies.iter().map(|(all, _)| all).sum();
+    let passing = |depth: usize| tallies.iter().flat_map(|(_, by_lanes)| &by_lanes[depth..]).sum::<f64>() / all;
+    // Short codes weaken the row sieve, so they are charged for every pair. Only whole codes can
+    // prove a match, which spares its recheck when no distance is wanted.
+    let cost = |depth: usize| {
+        let (compared, proven) = if depth < lanes { (1.0, false) } else { (passing(0), !join.distances) };
+        (depth as f64 + OVERHEAD_LANES) * compared
+            + if proven { 0.0 } else { passing(depth) * RECHECK_COST * lanes as f64 }
+    };
+    Ok((1..=lanes)
+        .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))
+        .map_or(dimensions, |depth| dimensions.min(depth * LANE)))
+}

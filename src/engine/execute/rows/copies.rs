@@ -1,0 +1,135 @@
+//! Finds exact copies, so that one of them can stand for all in the join.
+//!
+//! A row's cell depends on its values alone, so copies lie in one cell. A copy that is missed here
+//! is still found as a pair.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use arrow::buffer::BooleanBuffer;
+use foldhash::fast::FixedState;
+use parking_lot::Mutex;
+
+use super::{NONE, reserve_per_row};
+use crate::engine::execute::Side;
+use crate::engine::job::{Error, Held, Job, Phase, Result};
+use crate::engine::store::Chunk;
+use crate::engine::vector::{Row, Space};
+
+/// Ranges of cells that are searched at once. Each has its own table and its own reads.
+const MOST_RANGES: usize = 3;
+/// The memory of a table's entry, beyond its vector.
+const ENTRY_BYTES: usize = 64;
+
+pub struct Copies {
+    /// For each row, the one that stands for it. [`NONE`] if it has no distance.
+    pub(super) originals: Vec<u32>,
+    /// The originals that have copies and are not at distance 0 from them, as under the inner product.
+    pub(super) own_distances: Vec<(u32, f64)>,
+    pub(super) held: Held,
+}
+
+/// The distinct rows of one cell so far.
+#[derive(Default)]
+struct Seen {
+    /// Each with its rowid, and whether it has a copy.
+    rows: HashMap<Box<[u8]>, (u32, bool), FixedState>,
+    cell: u32,
+}
+
+impl Copies {
+    /// Returns `side` without the copies, of those that are within `threshold` of each other.
+    pub fn find<'a>(job: &Job, side: &Side<'a>, space: &Space, threshold: f64) -> Result<(Self, Side<'a>)> {
+        job.begin(Phase::Copies, side.rows());
+        let rows = side.store.rows() as usize;
+        let held = reserve_per_row(job, rows, size_of::<u32>())?;
+        let copies = Mutex::new(Self { originals: vec![NONE; rows], own_distances: Vec::new(), held });
+        let count = job.threads().min(MOST_RANGES);
+        let _tables = job.memory.hold(count * table_bytes(job));
+        let start = |range: usize| {
+            let cell = side.buckets.get(side.buckets.len() * range / count).map_or(u32::MAX, |bucket| bucket.cell);
+            side.buckets.partition_point(|bucket| bucket.cell < cell)
+        };
+        let marks = job.map(
+            count,
+            || (),
+            |(), range| search(job, side, space, threshold, start(range)..start(range + 1), &copies),
+        )?;
+        Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())))
+    }
+}
+
+fn table_bytes(job: &Job) -> usize {
+    job.memory.budget() / 16
+}
+
+/// For each of these buckets, the rows that are no copy.
+fn search(
+    job: &Job,
+    side: &Side,
+    space: &Space,
+    threshold: f64,
+    buckets: Range<usize>,
+    copies: &Mutex<Copies>,
+) -> Result<Vec<BooleanBuffer>> {
+    let buckets = Vec::from_iter(buckets);
+    side.read_buckets(job, &buckets, &side.selection, |fetched| {
+        let (mut seen, mut marks) = (Seen::default(), Vec::new());
+        for next in fetched {
+            let (numbers, mut fetched) = next?;
+            for &number in numbers {
+                let chunk =
+                    fetched.chunk(side.pieces(number), &side.selection, &side.store.layout.types, side.element)?;
+                seen.make_room(side.buckets[number].cell, table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES));
+                let mut own_distances = Vec::new();
+                let originals = seen.originals(space, threshold, &chunk, &mut own_distances);
+                let copies = &mut *copies.lock();
+                for (&rowid, &original) in chunk.rowids.iter().zip(&originals) {
+                    let place = copies.originals.get_mut(rowid as usize);
+                    *place.ok_or_else(|| {
+                        Error::damaged(side.pieces(number)[0].file.path(), "a rowid is out of range")
+                    })? = original;
+                }
+                copies.held.resize(copies.held.bytes() + size_of_val(&own_distances[..]));
+                copies.own_distances.append(&mut own_distances);
+                marks.push(
+                    chunk.rowids.iter().zip(originals).map(|(&rowid, original)| rowid as u32 == original).collect(),
+                );
+                job.stats.done.add(chunk.len() as u64);
+            }
+        }
+        Ok(marks)
+    })
+}
+
+impl Seen {
+    /// In a huge cell, rows that have had no copy so far are forgotten first.
+    fn make_room(&mut self, cell: u32, most_rows: usize) {
+        if self.rows.len() > most_rows {
+            self.rows.retain(|_, (_, has_copy)| *has_copy);
+        }
+        if std::mem::replace(&mut self.cell, cell) != cell || self.rows.len() > most_rows {
+            self.rows.clear();
+        }
+    }
+
+    fn originals(
+        &mut self,
+        space: &Space,
+        threshold: f64,
+        chunk: &Chunk,
+        own_distances: &mut Vec<(u32, f64)>,
+    ) -> Vec<u32> {
+        let original = |(row, &rowid): (Row, &i64)| {
+            let (original, has_copy) = self.rows.entry(row.bytes.into()).or_insert((rowid as u32, false));
+            if *original != rowid as u32 && !*has_copy {
+                let row = (row, space.norm(row));
+                let distance = space.distance(row, row);
+                *has_copy = distance <= threshold;
+                own_distances.extend((*has_copy && distance != 0.0).then_some((*original, distance)));
+            }
+            if *has_copy { *original } else { rowid as u32 }
+        };
+        chunk.vectors.rows().zip(&chunk.rowids).map(original).collect()
+    }
+}

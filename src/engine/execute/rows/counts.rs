@@ -1,0 +1,50 @@
+//! Counts each row's neighbours.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use arrow::array::Int64Array;
+
+use super::{Answers, Copies, NONE, reserve_per_row, rowids};
+use crate::engine::execute::{Bucket, Collector, Join, Pairs};
+use crate::engine::job::{Job, Result};
+
+/// `join` is of the rows that are no copy. The one column is NULL for a row that has no distance.
+pub fn count_neighbours(job: &Job, join: &Join, copies: Copies) -> Result<Answers> {
+    let held = reserve_per_row(job, copies.originals.len(), 2 * size_of::<u32>())?;
+    let mut weights = vec![0_u32; copies.originals.len()];
+    copies.originals.iter().filter(|&&original| original != NONE).for_each(|&original| weights[original as usize] += 1);
+    let counts: Vec<AtomicU32> = weights.iter().map(|weight| AtomicU32::new(weight.saturating_sub(1))).collect();
+    join.run(job, || Counter { weights: &weights, counts: &counts, sums: Default::default() })?;
+    Ok(Box::new(move |rowids| {
+        let (Copies { originals, .. }, _held) = (&copies, &held);
+        let count = |&rowid: &i64| Some(i64::from(counts.get(originals[rowid as usize] as usize)?.load(Relaxed)));
+        vec![Arc::new(rowids.iter().map(count).collect::<Int64Array>())]
+    }))
+}
+
+struct Counter<'a> {
+    /// The number of rows that each row stands for.
+    weights: &'a [u32],
+    counts: &'a [AtomicU32],
+    /// For the rows of two buckets. They are all 0 between calls, and spare most atomic additions.
+    sums: [Vec<u32>; 2],
+}
+
+impl Collector for Counter<'_> {
+    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
+        let [lefts, rights] = &mut self.sums;
+        lefts.resize(left.len(), 0);
+        rights.resize(right.len(), 0);
+        for ((x, y), (&i, &j)) in rowids(left, right, pairs).zip(pairs.left.iter().zip(&pairs.right)) {
+            lefts[i as usize] += self.weights[y];
+            rights[j as usize] += self.weights[x];
+        }
+        for (sums, bucket) in [(lefts, left), (rights, right)] {
+            for (sum, &rowid) in sums.iter_mut().zip(&bucket.chunk.rowids).filter(|(sum, _)| **sum > 0) {
+                self.counts[rowid as usize].fetch_add(std::mem::take(sum), Relaxed);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,73 @@
+//! Connected components, by a union-find that all threads share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use arrow::array::Int64Array;
+
+use super::{Answers, Copies, NONE, reserve_per_row, rowids};
+use crate::engine::execute::{Bucket, Collector, Join, Pairs};
+use crate::engine::job::{Job, Result};
+
+/// `join` is of the rows that are no copy. The columns are the group's smallest rowid, and its size.
+pub fn find_groups(job: &Job, join: &Join, Copies { originals, held, .. }: Copies) -> Result<Answers> {
+    let rows = originals.len();
+    // Checked now, and taken after the join, which can use the memory until then.
+    reserve_per_row(job, rows, size_of::<u32>())?;
+    let parent = |(original, row): (u32, u32)| AtomicU32::new(if original == NONE { row } else { original });
+    let forest = Forest(originals.into_iter().zip(0..).map(parent).collect());
+    join.run(job, || &forest)?;
+
+    let held = [held, reserve_per_row(job, rows, size_of::<u32>())?];
+    (0..rows).for_each(|row| forest.0[row].store(forest.root(row) as u32, Relaxed));
+    let mut groups: Vec<u32> = forest.0.into_iter().map(AtomicU32::into_inner).collect();
+    // A root is the smallest of the rows that were joined, but a copy can be smaller.
+    let mut numbers = vec![NONE; rows];
+    for (group, row) in groups.iter_mut().zip(0..) {
+        let smallest = &mut numbers[*group as usize];
+        *smallest = row.min(*smallest);
+        *group = *smallest;
+    }
+    let mut sizes = numbers;
+    sizes.fill(0);
+    groups.iter().for_each(|&group| sizes[group as usize] += 1);
+    Ok(Box::new(move |rowids| {
+        let (ids, _held) = (rowids.iter().map(|&rowid| groups[rowid as usize]), &held);
+        let sizes = ids.clone().map(|group| i64::from(sizes[group as usize]));
+        vec![Arc::new(Int64Array::from_iter_values(ids.map(i64::from))), Arc::new(Int64Array::from_iter_values(sizes))]
+    }))
+}
+
+/// Each row's parent. A root only ever goes under a smaller one, so no race can make a cycle.
+struct Forest(Vec<AtomicU32>);
+
+impl Forest {
+    fn root(&self, mut row: usize) -> usize {
+        loop {
+            let parent = self.0[row].load(Relaxed);
+            let above = self.0[parent as usize].load(Relaxed);
+            if above == parent {
+                return parent as usize;
+            }
+            self.0[row].store(above, Relaxed);
+            row = above as usize;
+        }
+    }
+
+    fn unite(&self, mut x: usize, mut y: usize) {
+        loop {
+            (x, y) = (self.root(x), self.root(y));
+            let (low, high) = (x.min(y) as u32, x.max(y) as u32);
+            if low == high || self.0[high as usize].compare_exchange(high, low, Relaxed, Relaxed).is_ok() {
+                return;
+            }
+        }
+    }
+}
+
+impl Collector for &Forest {
+    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
+        rowids(left, right, pairs).for_each(|(x, y)| self.unite(x, y));
+        Ok(())
+    }
+}

@@ -1,0 +1,126 @@
+//! A share of a planned join, in a form that another process can carry out.
+//!
+//! It names cells and rows, never buckets, since those depend on the memory of whoever loads them.
+
+use arrow::buffer::{BooleanBuffer, Buffer};
+use serde::{Deserialize, Serialize};
+
+use super::run::Strategy;
+use super::{Collector, Join, Side};
+use crate::engine::job::{Job, Phase, Result, unset_bits};
+use crate::engine::orchestrate::{CellGraph, Portion, Recall, divide};
+use crate::engine::store::{Piece, Store};
+use crate::engine::vector::{Element, Metric};
+
+#[derive(Serialize, Deserialize)]
+pub struct Share {
+    /// As predicted, in no particular unit.
+    pub cost: f64,
+    metric: Metric,
+    threshold: f64,
+    distances: bool,
+    strategy: Strategy,
+    parts: Vec<Part>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Part {
+    /// One for a self-join of these rows, else two.
+    sides: Vec<Rows>,
+    pairs: Option<Vec<(u32, u32)>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Rows {
+    /// In rising order.
+    cells: Vec<u32>,
+    /// A bit for each stored row of those cells, if a filter has dropped any.
+    passing: Option<Vec<u8>>,
+}
+
+impl Join<'_> {
+    /// Plans and calibrates, and divides the rest of the work into at most `count` shares.
+    pub fn divide(&self, job: &Job, count: usize) -> Result<Vec<Share>> {
+        let Some((cells, strategy)) = self.plan(job)? else { return Ok(Vec::new()) };
+        job.begin(Phase::Schedule, 0);
+        job.stats.buckets.set((self.left.buckets.len() + self.right.map_or(0, |right| right.buckets.len())) as u64);
+        let sides = [self.left, self.right.unwrap_or(self.left)].map(|side| (side, side.store.pieces()));
+        let share = |Portion { parts, cost }| {
+            let parts = parts.into_iter().map(|part| Part {
+                sides: part
+                    .cells
+                    .into_iter()
+                    .zip(&sides)
+                    .map(|(cells, (side, all))| Rows::of(side, all, cells))
+                    .collect(),
+                pairs: part.pairs,
+            });
+            let Self { space, threshold, distances, .. } = *self;
+            Share { cost, metric: space.metric, threshold, distances, strategy, parts: parts.collect() }
+        };
+        Ok(divide(job, &self.geometry(), &cells, strategy.method.reach, count)?.into_iter().map(share).collect())
+    }
+}
+
+impl Share {
+    /// Finds this share's pairs. `sources` are the store and the attributes of the left and the right side.
+    pub fn run<C: Collector>(
+        &self,
+        job: &Job,
+        sources: [(&Store, &[usize]); 2],
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
+        let element = Element::common_to(sources.iter().map(|(store, _)| store.element()));
+        for Part { sides, pairs } in &self.parts {
+            let side = |(rows, (store, columns)): (&Rows, (_, &[usize]))| {
+                Side::choosing(job, store, columns.to_vec(), element, |whole| Ok(rows.among(whole)))
+            };
+            let sides = sides.iter().zip(sources).map(side).collect::<Result<Vec<Side>>>()?;
+            if sides.iter().any(|side| side.rows() == 0) {
+                continue;
+            }
+            let (Self { threshold, distances, .. }, left, right) = (self, &sides[0], sides.get(1));
+            let space = left.store.layout.space.with_metric(self.metric);
+            // The recall has done its work in the plan.
+            let join = Join { left, right, space, threshold: *threshold, recall: Recall::EXACT, distances: *distances };
+            let pairs = pairs.as_ref().map(|pairs| pairs.iter().copied());
+            let cells = CellGraph::new(left.cells.len(), right.map(|right| right.cells.len()), pairs);
+            join.follow(job, cells, self.strategy, &collector)?;
+        }
+        Ok(())
+    }
+}
+
+/// The pieces of `cells`, which are in rising order.
+fn in_cells<'a, 'p>(pieces: &'a [Piece<'p>], cells: &'a [u32]) -> impl Iterator<Item = &'a Piece<'p>> + Clone {
+    let start = |cell: u32| pieces.partition_point(|piece| piece.extent.cell < cell);
+    cells.iter().flat_map(move |&cell| &pieces[start(cell)..start(cell + 1)])
+}
+
+impl Rows {
+    /// `all` are the pieces of the side's whole store.
+    fn of(side: &Side, all: &[Piece], cells: Vec<u32>) -> Self {
+        let stored: usize = in_cells(all, &cells).map(Piece::len).sum();
+        let is_filtered = cells.iter().map(|&cell| side.cells[cell as usize].rows).sum::<u64>() < stored as u64;
+        let passing = is_filtered.then(|| {
+            // The side's pieces are parts of the store's extents, and in their order.
+            let (mut kept, mut bits, mut start) = (in_cells(&side.pieces, &cells).peekable(), unset_bits(stored), 0);
+            for extent in in_cells(all, &cells).map(|piece| piece.extent) {
+                while let Some(piece) = kept.next_if(|piece| std::ptr::eq(piece.extent, extent)) {
+                    piece.wanted().for_each(|row| bits.set_bit(start + row, true));
+                }
+                start += extent.rows as usize;
+            }
+            bits.as_slice().to_vec()
+        });
+        Self { cells, passing }
+    }
+
+    fn among<'a>(&self, all: Vec<Piece<'a>>) -> Vec<Piece<'a>> {
+        let whole: Vec<Piece> = in_cells(&all, &self.cells).cloned().collect();
+        match &self.passing {
+            Some(bits) => Piece::filter_all(&whole, &BooleanBuffer::new(Buffer::from(&bits[..]), 0, 8 * bits.len())),
+            None => whole,
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! One side of a join: the rows of a store that pass a filter, divided into buckets.
+
+use std::ops::Range;
+
+use arrow::buffer::BooleanBuffer;
+
+use crate::engine::job::{Held, Job, Result, cut_by_weight};
+use crate::engine::orchestrate::{Cell, Cells};
+use crate::engine::store::{
+    Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, read_ahead, read_bytes,
+};
+use crate::engine::vector::{Codes, Element};
+
+/// Caps the scratch space of a pair of buckets.
+const MOST_ROWS: usize = 4096;
+
+/// The rows of one cell, or as many of them as make a small share of the cache.
+#[derive(Clone)]
+pub struct BucketPlan {
+    pub cell: u32,
+    pub rows: usize,
+    /// Its size in memory.
+    pub bytes: usize,
+    pieces: Range<usize>,
+}
+
+pub struct Side<'a> {
+    pub store: &'a Store,
+    /// The type that values are loaded as.
+    pub element: Element,
+    pub(super) selection: Selection,
+    pub(super) cells: Vec<Cell>,
+    pub(super) buckets: Vec<BucketPlan>,
+    /// Whether buckets keep their values once their codes are made.
+    pub(super) keeps_values: bool,
+    /// In order of cell.
+    pub(super) pieces: Vec<Piece<'a>>,
+    _held: Held,
+}
+
+impl<'a> Side<'a> {
+    /// `columns` are the attributes to load, and `element` holds the values of both sides.
+    pub fn new(
+        job: &Job,
+        store: &'a Store,
+        columns: Vec<usize>,
+        filter: Option<&RowFilter>,
+        element: Element,
+    ) -> Result<Self> {
+        Self::choosing(job, store, columns, element, |whole| match filter {
+            Some(filter) => apply_filter(job, store, &whole, filter),
+            None => Ok(whole),
+        })
+    }
+
+    /// `choose` gets the store's extents in order of cell, and gives the rows that take part.
+    pub(super) fn choosing(
+        job: &Job,
+        store: &'a Store,
+        columns: Vec<usize>,
+        element: Element,
+        choose: impl FnOnce(Vec<Piece<'a>>) -> Result<Vec<Piece<'a>>>,
+    ) -> Result<Self> {
+        let held = job.memory.try_hold(store.footprint(), "the centres and extent list of this many buckets")?;
+        let dimensions = store.layout.space.dimensions;
+        job.memory.require(64 * dimensions * element.bytes().max(4), "vectors of this length")?;
+        let mut whole = store.pieces();
+        whole.retain(|piece| piece.extent.cell != NO_CELL);
+        let whole = choose(whole)?;
+
+        let cells = summarise_cells(store, &whole);
+        let selection = Selection { rowids: true, vectors: true, columns };
+        Ok(Self {
+            store,
+            element,
+            selection,
+            cells,
+            buckets: Vec::new(),
+            keeps_values: true,
+            pieces: Vec::new(),
+            _held: held,
+        }
+        .with_pieces(job, &whole))
+    }
+
+    /// Divides pieces, which are in order of cell, into buckets.
+    fn with_pieces(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
+        let (limit, dimensions) = (job.memory.budget() / 32, self.store.layout.space.dimensions);
+        let row_bytes = Self::coded_row_bytes(dimensions) + dimensions * self.element.bytes();
+        let attributes = Selection { columns: self.selection.columns.clone(), ..Selection::default() };
+        let bytes = |piece: &Piece| piece.len() * row_bytes + piece.bytes(&attributes);
+        // A piece of which few rows are wanted weighs what must be read for them.
+        let weight =
+            |piece: &Piece| bytes(piece).max(piece.bytes(&self.selection)).max(piece.len() * (limit / MOST_ROWS));
+        let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
+        for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+            let (cell, first) = (of_cell[0].extent.cell, self.pieces.len());
+            for piece in of_cell {
+                let step = piece.len().div_ceil(piece.len().div_ceil(most_rows));
+                self.pieces.extend(
+                    (0..piece.len()).step_by(step).map(|start| piece.slice(start..piece.len().min(start + step))),
+                );
+            }
+            for run in cut_by_weight(self.pieces[first..].iter().map(weight), limit) {
+                let run = first + run.start..first + run.end;
+                let members = &self.pieces[run.clone()];
+                self.buckets.push(BucketPlan {
+                    cell,
+                    rows: members.iter().map(Piece::len).sum(),
+                    bytes: members.iter().map(bytes).sum(),
+                    pieces: run,
+                });
+            }
+        }
+        self
+    }
+
+    /// A row's memory without its values and attributes: its code, its rowid and its norm.
+    fn coded_row_bytes(dimensions: usize) -> usize {
+        Codes::bytes_per_row(dimensions) + 16
+    }
+
+    fn emptied(&self, job: &Job) -> Self {
+        let held = job.memory.hold(size_of_val(self.pieces.as_slice()));
+        Self {
+            selection: self.selection.clone(),
+            cells: self.cells.clone(),
+            buckets: Vec::new(),
+            pieces: Vec::new(),
+            _held: held,
+            ..*self
+        }
+    }
+
+    /// The same buckets, loaded as codes alone.
+    pub(super) fn codes_only(&self, job: &Job) -> Self {
+        let row_bytes = Self::coded_row_bytes(self.store.layout.space.dimensions);
+        let buckets =
+            self.buckets.iter().map(|bucket| BucketPlan { bytes: bucket.rows * row_bytes, ..bucket.clone() }).collect();
+        let selection = Selection { vectors: true, ..Selection::default() };
+        Self { selection, buckets, keeps_values: false, pieces: self.pieces.clone(), ..self.emptied(job) }
+    }
+
+    /// Only the rows that `marks` selects in each bucket. The cells keep their bounds, and so the sieves their meaning.
+    pub(super) fn narrowed(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
+        self.emptied(job).with_pieces(job, &self.marked(marks))
+    }
+
+    /// Only the rows that `marks` selects in each bucket, as a side in its own right.
+    pub(super) fn only(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
+        let kept = self.marked(marks);
+        Self {
+            cells: summarise_cells(self.store, &kept),
+            _held: job.memory.hold(self.store.footprint()),
+            ..self.emptied(job)
+        }
+        .with_pieces(job, &kept)
+    }
+
+    fn marked(&self, marks: impl Iterator<Item = BooleanBuffer>) -> Vec<Piece<'a>> {
+        marks.enumerate().flat_map(|(bucket, marks)| Piece::filter_all(self.pieces(bucket), &marks)).collect()
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.geometry().rows()
+    }
+
+    pub(super) fn geometry(&self) -> Cells<'_> {
+        Cells { centres: &self.store.layout.centres, cells: &self.cells }
+    }
+
+    pub(super) fn pieces(&self, bucket: usize) -> &[Piece<'a>] {
+        &self.pieces[self.buckets[bucket].pieces.clone()]
+    }
+
+    /// The bytes that loading a bucket reads.
+    pub(super) fn stored_bytes(&self, bucket: usize) -> usize {
+        self.pieces(bucket).iter().map(|piece| piece.bytes(&self.selection)).sum()
+    }
+
+    /// Reads `buckets` ahead of `work`, which gets a few at a time with their numbers.
+    pub(super) fn read_buckets<T>(
+        &self,
+        job: &Job,
+        buckets: &[usize],
+        selection: &Selection,
+        work: impl FnOnce(&mut (dyn Iterator<Item = Result<(&[usize], Fetched)>> + Send)) -> Result<T>,
+    ) -> Result<T> {
+        let requests = cut_by_weight(buckets.iter().map(|&bucket| self.stored_bytes(bucket)), read_bytes(job));
+        let numbers = |at: usize| &buckets[requests[at].clone()];
+        let request =
+            |at| numbers(at).iter().flat_map(|&bucket| self.pieces(bucket)).map(|piece| (piece, selection)).collect();
+        read_ahead(job, requests.len(), request, |fetched| {
+            work(&mut fetched.map(|next| next.map(|(at, fetched)| (numbers(at), fetched))))
+        })
+    }
+
+    /// The row at `position` among those of `cell`.
+    pub(super) fn row(&self, cell: u32, mut position: usize) -> Option<Piece<'a>> {
+        for piece in &self.pieces[self.pieces.partition_point(|piece| piece.extent.cell < cell)..] {
+            match position.checked_sub(piece.len()) {
+                Some(rest) => position = rest,
+                None => return Some(piece.slice(position..position + 1)),
+            }
+        }
+        None
+    }
+
+    /// For each bucket, the number of its cell's rows that come before it.
+    pub(super) fn first_positions(&self) -> Vec<usize> {
+        let of_cell = |buckets: &'_ [BucketPlan]| {
+            buckets
+                .iter()
+                .scan(0, |rows, bucket| Some(std::mem::replace(rows, *rows + bucket.rows)))
+                .collect::<Vec<_>>()
+        };
+        self.buckets.chunk_by(|a, b| a.cell == b.cell).flat_map(of_cell).collect()
+    }
+}
+
+/// `pieces` are in order of cell.
+fn summarise_cells(store: &Store, pieces: &[Piece]) -> Vec<Cell> {
+    let mut cells = vec![Cell::default(); store.layout.centres.len()];
+    for of_cell in pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+        cells[of_cell[0].extent.cell as usize] = summarise(of_cell);
+    }
+    cells
+}
+
+fn summarise(pieces: &[Piece]) -> Cell {
+    let extents = || pieces.iter().map(|piece| piece.extent);
+    let stored: u64 = extents().map(|extent| u64::from(extent.rows)).sum();
+    let spread = extents().map(|extent| u128::from(extent.spread)).sum::<u128>() / u128::from(stored);
+    Cell {
+        rows: pieces.iter().map(|piece| piece.len() as u64).sum(),
+        radius: extents().fold(0.0, |radius, extent| extent.radius.max(radius)),
+        length: extents().fold(0.0, |length, extent| extent.length.max(length)),
+        spread: f32::from_bits(spread as u32),
+    }
+}

@@ -1,0 +1,285 @@
+//! Finds the true neighbours of sampled rows in one pass over a side, and what each pair needs
+//! of the sieves.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use super::plane::{Bounds, Plane};
+use super::samples::{Address, SampledRows, fetch_rows};
+use super::{Bucket, Side};
+use crate::engine::job::{Job, Result};
+use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
+use crate::engine::orchestrate::{
+    Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, is_sparse,
+};
+use crate::engine::partition::Router;
+use crate::engine::store::Selection;
+use crate::engine::vector::{Codes, Encoder, Points, Row};
+
+/// The cost of the sieves is judged on every so many samples, with a few rows of each bucket.
+const COST_SAMPLE_STEP: usize = 8;
+const COST_ROWS: usize = 8;
+
+pub(super) struct Survey<'a> {
+    pub job: &'a Job,
+    /// Rows of the left side of `geometry`.
+    pub samples: &'a SampledRows,
+    /// The right side of `geometry`.
+    pub side: &'a Side<'a>,
+    pub geometry: Geometry<'a>,
+    pub scores: &'a Scores,
+    /// Whether `geometry` has its sides the other way round than `scores`.
+    pub mirrored: bool,
+    /// [`SampledRows::depth`] of the side that is searched.
+    pub depth: f32,
+}
+
+/// What is known of one sample so far.
+#[derive(Default)]
+struct Findings {
+    neighbours: BTreeMap<Need, u64>,
+    /// The tile's value for the nearest other row, and that row.
+    nearest: Option<(f32, Address)>,
+}
+
+#[derive(Default)]
+struct Scratch {
+    strip: Strip,
+    hits: Hits,
+    products: Vec<f32>,
+    /// In whole numbers, whose sum does not depend on which thread took which bucket.
+    costs: BTreeMap<Need, u64>,
+}
+
+impl Survey<'_> {
+    pub fn run(&self, recall: Recall) -> Result<(Evidence, Costs)> {
+        let Self { job, side, samples, .. } = *self;
+        let visitors = samples.visitors(job, &self.geometry, self.depth)?;
+        let _held = job.memory.hold(visitors.len() * samples.len() / 8);
+        let buckets: Vec<usize> = (0..side.buckets.len())
+            .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
+            .collect();
+        let (selection, positions) =
+            (Selection { rowids: true, vectors: true, columns: Vec::new() }, side.first_positions());
+        let findings: Vec<Mutex<Findings>> = (0..samples.len()).map(|_| Mutex::default()).collect();
+
+        let scratches = side.read_buckets(job, &buckets, &selection, |fetched| {
+            job.drain(fetched, Scratch::default, |scratch, (numbers, mut fetched)| {
+                for &number in numbers {
+                    let bucket = Bucket::load(
+                        job,
+                        &self.geometry.space,
+                        self.geometry.space.dimensions,
+                        side,
+                        number,
+                        &selection,
+                        &mut fetched,
+                    )?;
+                    let visitors: Vec<usize> = visitors[bucket.cell as usize].set_indices().collect();
+                    for visitors in visitors.chunks(256) {
+                        self.visit(&bucket, positions[number], visitors, &findings, scratch);
+                    }
+                    job.stats.done.add(bucket.len() as u64);
+                }
+                Ok(())
+            })
+        })?;
+
+        let findings: Vec<Findings> = findings.into_iter().map(Mutex::into_inner).collect();
+        let observe = |(found, &weight): (&Findings, &f64)| Observation {
+            weight,
+            neighbours: found.neighbours.clone().into_iter().collect(),
+            stand_in: None,
+        };
+        let mut evidence: Evidence = findings.iter().zip(&samples.weights).map(observe).collect();
+        if is_sparse(&evidence, recall) {
+            self.add_stand_ins(&findings, &mut evidence)?;
+        }
+        let mut costs = BTreeMap::new();
+        scratches
+            .into_iter()
+            .flat_map(|scratch| scratch.costs)
+            .for_each(|(need, cost)| *costs.entry(need).or_insert(0) += cost);
+        Ok((evidence, Costs(costs.into_iter().map(|(need, cost)| (need, cost as f64)).collect())))
+    }
+
+    fn levels(&self, own: u32, other: u32) -> Levels {
+        if self.mirrored { self.scores.levels(other, own) } else { self.scores.levels(own, other) }
+    }
+
+    /// Compares samples with a bucket whose first row is at `position` in its cell.
+    fn visit(
+        &self,
+        bucket: &Bucket,
+        position: usize,
+        visitors: &[usize],
+        findings: &[Mutex<Findings>],
+        scratch: &mut Scratch,
+    ) {
+        let (Geometry { space, threshold, right, .. }, samples) = (self.geometry, self.samples);
+        let radius = visitors
+            .iter()
+            .filter_map(|&sample| self.geometry.radius(samples.addresses[sample].0, bucket.cell))
+            .fold(0.0, f32::max);
+        let bounds = |codes: &Codes, at: usize, norm: f64| {
+            Bounds::new(codes.square(at), codes.square(at), codes.errors()[at], radius, threshold.allowance(norm))
+        };
+        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, visitors.len()), Encoder::new(&space));
+        let (mut left, mut rows) = (Picks::with_capacity(visitors.len()), Picks::with_capacity(bucket.len()));
+        for (at, &sample) in visitors.iter().enumerate() {
+            let (row, norm) = samples.row(sample);
+            encoder.push_row(&mut codes, row, norm, right.centres.get(bucket.cell as usize));
+            codes.pick(&mut left, at, bounds(&codes, at, norm).term);
+        }
+        let row_bounds: Vec<Bounds> =
+            (0..bucket.len()).map(|row| bounds(&bucket.codes, row, bucket.norm(row))).collect();
+        row_bounds.iter().enumerate().for_each(|(row, bounds)| bucket.codes.pick(&mut rows, row, bounds.term));
+        let mut nearest = Vec::with_capacity(visitors.len());
+        space.kernel.nearest(&mut scratch.strip, codes.picked(&left), bucket.codes.picked(&rows), &mut nearest);
+        self.job.stats.distance_computations.add((visitors.len() * bucket.len()) as u64);
+
+        // Few samples have a candidate here. Those are compared again, this time to list the rows.
+        let mut close = Picks::default();
+        for (at, (&sample, &(row, value))) in visitors.iter().zip(&nearest).enumerate() {
+            if value <= 0.0 {
+                codes.pick(&mut close, at, left.term(at));
+            } else {
+                findings[sample].lock().see(value, (bucket.cell, position + row as usize));
+            }
+            if sample % COST_SAMPLE_STEP == 0 {
+                self.add_costs(sample, bucket, position, scratch);
+            }
+        }
+        for first in (0..close.len()).step_by(STRIP) {
+            space.kernel.matches(
+                &mut scratch.strip,
+                codes.picked(&close),
+                first,
+                bucket.codes.picked(&rows),
+                0..bucket.len(),
+                &mut scratch.hits,
+            );
+            let mut matched: [Vec<usize>; STRIP] = Default::default();
+            for (i, row, value) in scratch.hits.iter() {
+                let (at, address) = (close.row(i), (bucket.cell, position + row));
+                let sample = visitors[at];
+                if self.geometry.symmetric && address == samples.addresses[sample] {
+                    continue;
+                }
+                let certain = value + bounds(&codes, at, samples.row(sample).1).doubt + row_bounds[row].doubt <= 0.0;
+                if certain || space.distance(samples.row(sample), bucket.row(row)) <= threshold.distance {
+                    matched[i - first].push(row);
+                } else {
+                    findings[sample].lock().see(value, address);
+                }
+            }
+            for (i, rows) in matched.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+                let sample = visitors[close.row(first + i)];
+                let mut counts = [0; REACH_STEPS as usize + 1];
+                let levels = self.each_reach(sample, bucket, rows, scratch, |reach| counts[usize::from(reach)] += 1);
+                let neighbours = &mut findings[sample].lock().neighbours;
+                (0..)
+                    .zip(counts)
+                    .filter(|&(_, count)| count > 0)
+                    .for_each(|(reach, count)| *neighbours.entry(Need { levels, reach }).or_insert(0) += count);
+            }
+        }
+    }
+
+    /// The reach that the join needs to compare a sampled row with each of `rows`, by the join's own
+    /// arithmetic. Returns the levels of the two cells.
+    fn each_reach(
+        &self,
+        sample: usize,
+        bucket: &Bucket,
+        rows: &[usize],
+        scratch: &mut Scratch,
+        mut each: impl FnMut(u8),
+    ) -> Levels {
+        let (Geometry { space, left, right, .. }, samples) = (self.geometry, self.samples);
+        let own = samples.addresses[sample].0;
+        let (levels, radius) = (self.levels(own, bucket.cell), self.geometry.radius(own, bucket.cell).unwrap_or(0.0));
+        let mut direction = Codes::with_capacity(space.dimensions, 1);
+        Encoder::new(&space).push_point(
+            &mut direction,
+            left.centres.get(own as usize),
+            right.centres.get(bucket.cell as usize),
+        );
+        let plane = Plane::new(&direction, 0, space.dimensions, false);
+        let mut keys = |plane: Plane, codes: &Codes, rows: &[usize]| {
+            let mut picks = Picks::with_capacity(rows.len());
+            rows.iter().for_each(|&row| codes.pick(&mut picks, row, 0.0));
+            scratch.products.clear();
+            space.kernel.products(&mut scratch.strip, direction.all(), codes.picked(&picks), &mut scratch.products);
+            rows.iter()
+                .zip(&scratch.products)
+                .map(|(&row, &product)| plane.key(product, codes.errors()[row]))
+                .collect::<Vec<f32>>()
+        };
+        let own_key = keys(plane, &samples.codes, &[sample])[0];
+        keys(plane.opposite(), &bucket.codes, rows)
+            .into_iter()
+            .for_each(|key| each(Need::new(levels, own_key + key, radius).reach));
+        levels
+    }
+
+    /// Counts the comparisons that each setting would make for this sample, from a few rows.
+    fn add_costs(&self, sample: usize, bucket: &Bucket, position: usize, scratch: &mut Scratch) {
+        let step = (self.side.cells[bucket.cell as usize].rows as usize).div_ceil(COST_ROWS);
+        let first = (self.job.hash(sample as u64) as usize % step + step - position % step) % step;
+        let (rows, mut reaches): (Vec<usize>, _) = ((first..bucket.len()).step_by(step).collect(), Vec::new());
+        let levels = self.each_reach(sample, bucket, &rows, scratch, |reach| reaches.push(reach));
+        let cost = (self.samples.weights[sample] * (step * COST_SAMPLE_STEP) as f64) as u64;
+        reaches.into_iter().for_each(|reach| *scratch.costs.entry(Need { levels, reach }).or_insert(0) += cost);
+    }
+
+    /// For each sampled row without a neighbour: what its nearest row would need if it lay at the threshold.
+    fn add_stand_ins(&self, findings: &[Findings], evidence: &mut Evidence) -> Result<()> {
+        let (Geometry { space, left, right, .. }, samples) = (self.geometry, self.samples);
+        let lonely = findings.iter().enumerate().filter(|(_, found)| found.neighbours.is_empty());
+        let (lonely, addresses): (Vec<usize>, Vec<Address>) =
+            lonely.filter_map(|(sample, found)| Some((sample, found.nearest?.1))).unzip();
+        let _held = self.job.memory.hold(lonely.len() * SampledRows::bytes_per_row(&space, self.side.element));
+        let mut moved = Points::of_rows(&space, fetch_rows(self.job, self.side, &addresses)?.rows());
+        for (at, &sample) in lonely.iter().enumerate() {
+            let (point, radius) = (
+                samples.points.get(sample),
+                self.geometry.radius(samples.addresses[sample].0, addresses[at].0).unwrap_or(0.0),
+            );
+            let share = (radius / space.squared_distance(point, moved.get(at)).sqrt()).min(1.0);
+            moved
+                .get_mut(at)
+                .iter_mut()
+                .zip(point)
+                .for_each(|(moved, point)| *moved = point + (*moved - point) * share);
+        }
+        let (numbers, occupied) = right.occupied();
+        let cells = Router::new(self.job, &space, &occupied)?.assign(&space.of_points(), moved.iter().map(Row::of));
+        for ((&sample, moved), cell) in lonely.iter().zip(moved.iter()).zip(cells) {
+            let (own, other) = (samples.addresses[sample].0, numbers[cell as usize]);
+            let direction =
+                left.centres.get(own as usize).iter().zip(right.centres.get(other as usize)).map(|(a, b)| a - b);
+            let along: f32 = samples
+                .points
+                .get(sample)
+                .iter()
+                .zip(moved)
+                .zip(direction)
+                .map(|((x, y), direction)| (x - y) * direction)
+                .sum();
+            let radius = self.geometry.radius(own, other).unwrap_or(0.0);
+            evidence[sample].stand_in =
+                Some(Need::new(self.levels(own, other), along / self.geometry.centre_distance(own, other), radius));
+        }
+        Ok(())
+    }
+}
+
+impl Findings {
+    fn see(&mut self, value: f32, address: Address) {
+        if self.nearest.is_none_or(|nearest| (value, address) < nearest) {
+            self.nearest = Some((value, address));
+        }
+    }
+}

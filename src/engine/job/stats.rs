@@ -1,0 +1,160 @@
+//! The counters of a running job. `EXPLAIN ANALYZE` and progress bars read them.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::ScheduleKind;
+
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
+    }
+
+    /// Adds with wrap-around, and returns the new value.
+    pub fn add(&self, amount: u64) -> u64 {
+        self.0.fetch_add(amount, Relaxed).wrapping_add(amount)
+    }
+
+    pub fn add_time(&self, since: Instant) {
+        self.add(since.elapsed().as_nanos() as u64);
+    }
+
+    pub fn raise_to(&self, value: u64) {
+        self.0.fetch_max(value, Relaxed);
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    Read,
+    Centres,
+    Bucket,
+    Copies,
+    Graph,
+    Calibrate,
+    Schedule,
+    Join,
+    Fold,
+    Output,
+}
+
+impl Phase {
+    pub const ALL: [Self; 10] = [
+        Self::Read,
+        Self::Centres,
+        Self::Bucket,
+        Self::Copies,
+        Self::Graph,
+        Self::Calibrate,
+        Self::Schedule,
+        Self::Join,
+        Self::Fold,
+        Self::Output,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Centres => "centres",
+            Self::Bucket => "bucket",
+            Self::Copies => "copies",
+            Self::Graph => "graph",
+            Self::Calibrate => "calibrate",
+            Self::Schedule => "schedule",
+            Self::Join => "join",
+            Self::Fold => "fold",
+            Self::Output => "output",
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Stats {
+    pub rows: Counter,
+    pub skipped_rows: Counter,
+    pub buckets: Counter,
+    pub bucket_pairs: Counter,
+    pub distance_computations: Counter,
+    pub rechecks: Counter,
+    pub pairs: Counter,
+    pub cache_hits: Counter,
+    pub cache_misses: Counter,
+    pub bytes_read: Counter,
+    pub bytes_used: Counter,
+    pub bytes_written: Counter,
+    pub memory: Counter,
+    pub peak_memory: Counter,
+    /// Nanoseconds that a worker, on average, had nothing to do but wait for a read.
+    pub disk_wait: Counter,
+    /// Work done in the current phase, in that phase's own unit.
+    pub done: Counter,
+    pub schedule: Mutex<Option<ScheduleKind>>,
+    /// The pair recall and the row recall that calibration expects.
+    pub estimated_recall: Mutex<Option<(f64, f64)>>,
+    /// The row sieve's share of the radius, t.
+    pub reach: Mutex<Option<f32>>,
+    /// How the work was divided, if it ran on a cluster.
+    pub division: Mutex<Option<Division>>,
+    clock: Mutex<Clock>,
+}
+
+/// A balance is the mean task over the largest, so 1 is perfect.
+#[derive(Clone, Copy, Debug)]
+pub struct Division {
+    pub tasks: usize,
+    pub predicted_balance: f64,
+    /// By the time that the tasks took.
+    pub measured_balance: f64,
+}
+
+#[derive(Debug, Default)]
+struct Clock {
+    current: Option<(Phase, Instant)>,
+    total: u64,
+    spent: [Duration; Phase::ALL.len()],
+}
+
+impl Clock {
+    fn stop(&mut self) {
+        if let Some((phase, started)) = self.current.take() {
+            self.spent[phase as usize] += started.elapsed();
+        }
+    }
+}
+
+impl Stats {
+    /// Ends the current phase and starts one with `total` units of work, 0 if that is unknown.
+    pub fn begin(&self, phase: Phase, total: u64) {
+        let mut clock = self.clock.lock();
+        clock.stop();
+        clock.current = Some((phase, Instant::now()));
+        clock.total = total;
+        self.done.set(0);
+    }
+
+    pub fn finish(&self) {
+        self.clock.lock().stop();
+    }
+
+    /// The current phase, and the share of it that is done when that is known.
+    pub fn progress(&self) -> Option<(Phase, Option<f64>)> {
+        let clock = self.clock.lock();
+        let share = (clock.total > 0).then(|| (self.done.get() as f64 / clock.total as f64).min(1.0));
+        clock.current.map(|(phase, _)| (phase, share))
+    }
+
+    pub fn time(&self, phase: Phase) -> Duration {
+        let clock = self.clock.lock();
+        let running = clock.current.filter(|(current, _)| *current == phase);
+        clock.spent[phase as usize] + running.map_or(Duration::ZERO, |(_, started)| started.elapsed())
+    }
+}

@@ -1,0 +1,64 @@
+//! Switches that override the engine's own choices, for tests and experiments. They are not public.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ScheduleKind {
+    /// Buckets in an arbitrary order: the baseline of the paper's experiments.
+    Unordered,
+    Reordered,
+    Blocked,
+}
+
+impl ScheduleKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unordered => "unordered",
+            Self::Reordered => "reordered",
+            Self::Blocked => "blocked",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Eviction {
+    #[default]
+    Belady,
+    Lru,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tuning {
+    /// The name of the instruction set to use.
+    pub kernel: Option<String>,
+    pub schedule: Option<ScheduleKind>,
+    pub eviction: Eviction,
+    pub rows_per_cell: Option<usize>,
+    pub sampled_rows: Option<usize>,
+    /// Whether to screen with codes alone first.
+    pub screen: Option<bool>,
+    /// The leading dimensions that codes cover in an exact join.
+    pub prefix: Option<usize>,
+
+    /// Drop no bucket pair that the triangle inequality allows.
+    pub no_bucket_sieve: bool,
+    /// Compare all rows of every bucket pair that is kept.
+    pub no_row_sieve: bool,
+    /// Score bucket pairs by the paper's formula only.
+    pub arccos_only: bool,
+}
+
+impl Tuning {
+    /// The switches in `VECJOIN_TUNING`, as JSON. Only a build for experiments reads them.
+    pub fn from_environment() -> super::Result<Self> {
+        match std::env::var("VECJOIN_TUNING") {
+            Ok(json) if cfg!(feature = "experiments") => {
+                serde_json::from_str(&json).map_err(|error| super::Error::Input(format!("VECJOIN_TUNING: {error}")))
+            }
+            _ => Ok(Self::default()),
+        }
+    }
+}

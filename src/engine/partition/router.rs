@@ -1,0 +1,142 @@
+//! Finds a near centre for each row.
+//!
+//! Few centres are all scanned with the tile. Many are reached through levels of *pivots*: a row
+//! goes to its nearest pivot, and then scans only the short list of centres around that pivot.
+
+use super::k_means::k_means;
+use super::map_nearest;
+use crate::engine::job::{Groups, Held, Job, Result};
+use crate::engine::kernel::{Picks, Strip};
+use crate::engine::vector::{Codes, Encoder, Points, Row, Space};
+
+/// Up to this many centres, a full scan is as cheap as going through pivots.
+const SCAN_ALL: usize = 1024;
+const CENTRES_PER_PIVOT: usize = 16;
+const SHORT_LIST: usize = 320;
+/// Codes rank centres well only if the distances are this many times their rounding error.
+const MIN_DISTANCE_TO_ERROR: f32 = 8.0;
+/// The values that one thread assigns at a time.
+const BATCH_VALUES: usize = 1 << 18;
+
+pub struct Router {
+    origin: Vec<f32>,
+    /// From the fewest pivots down to the centres themselves.
+    levels: Vec<Level>,
+    _held: Held,
+}
+
+struct Level {
+    points: Points,
+    codes: Codes,
+    /// For each point of the level above, the points of this level to scan.
+    lists: Vec<Picks>,
+}
+
+impl Router {
+    pub fn new(job: &Job, space: &Space, centres: &Points) -> Result<Self> {
+        let origin = centres.median();
+        let (mut levels, mut points) = (Vec::new(), centres.clone());
+        loop {
+            let codes = Codes::of_points(space, &points, &origin);
+            if points.len() <= SCAN_ALL {
+                levels.push(Level { lists: vec![codes.all().picks.clone()], points, codes });
+                break;
+            }
+            let mut shuffled: Vec<usize> = (0..points.len()).collect();
+            shuffled.sort_by_cached_key(|&at| job.hash(at as u64));
+            let rows: Vec<Row> = shuffled.iter().map(|&at| Row::of(points.get(at))).collect();
+            let pivots =
+                k_means(job, &space.of_points(), &rows, points.len() / CENTRES_PER_PIVOT, 2, Self::assign_all)?;
+            let lists = map_nearest(job, space, &pivots, &points, SHORT_LIST, |_, nearest| {
+                let mut list = Picks::with_capacity(nearest.len());
+                nearest.iter().for_each(|&(at, _)| codes.pick(&mut list, at as usize, codes.square(at as usize)));
+                list
+            })?;
+            levels.push(Level { points: std::mem::replace(&mut points, pivots), codes, lists });
+        }
+        levels.reverse();
+        let bytes =
+            |level: &Level| level.points.bytes() * 5 / 4 + level.lists.len() * SHORT_LIST * Picks::BYTES_PER_ROW;
+        Ok(Self { origin, _held: job.memory.hold(levels.iter().map(bytes).sum()), levels })
+    }
+
+    /// The cell of each row, found on all threads.
+    pub(super) fn assign_all(job: &Job, space: &Space, centres: &Points, rows: &[Row]) -> Result<Vec<u32>> {
+        let router = Self::new(job, space, centres)?;
+        let batches: Vec<&[Row]> = rows.chunks((BATCH_VALUES / space.dimensions).max(8)).collect();
+        Ok(job.map(batches.len(), || (), |(), at| Ok(router.assign(space, batches[at].iter().copied())))?.concat())
+    }
+
+    /// The cell of each row. It depends on that row alone.
+    pub fn assign<'a>(&self, space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<u32> {
+        let rows: Vec<Row> = rows.collect();
+        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, rows.len()), Encoder::new(space));
+        for &row in &rows {
+            encoder.push_row(&mut codes, row, space.norm(row), &self.origin);
+        }
+        let mut cells = vec![0_u32; rows.len()];
+        let (mut strip, mut picks, mut found) = (Strip::default(), Picks::default(), Vec::new());
+        for level in &self.levels {
+            let groups = Groups::new(level.lists.len(), cells.iter().map(|&cell| cell as usize).zip(0_usize..));
+            for (list, members) in groups.iter().map(|(above, members)| (&level.lists[above], members)) {
+                picks.reset(0);
+                members.iter().for_each(|&row| codes.pick(&mut picks, row, codes.square(row)));
+                found.clear();
+                space.kernel.nearest(&mut strip, codes.picked(&picks), level.codes.picked(list), &mut found);
+                for (&row, &(at, square)) in members.iter().zip(&found) {
+                    let too_coarse = list.len() > 1 && square < (MIN_DISTANCE_TO_ERROR * codes.errors()[row]).powi(2);
+                    cells[row] = if too_coarse {
+                        level.nearest_by_points(space, rows[row], list, at as usize)
+                    } else {
+                        list.row(at as usize)
+                    } as u32;
+                }
+            }
+        }
+        cells
+    }
+}
+
+impl Level {
+    /// The slow and precise scan, for rows in a tight clump far from the origin.
+    fn nearest_by_points(&self, space: &Space, row: Row, list: &Picks, guess: usize) -> usize {
+        let mut point = vec![0.0; space.dimensions];
+        space.point(row, &mut point);
+        let distance = |at: usize| (space.squared_distance(&point, self.points.get(list.row(at))), list.row(at));
+        let guess = distance(guess);
+        if guess.0 == 0.0 {
+            return guess.1;
+        }
+        (0..list.len()).map(distance).min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or(guess).1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+    use crate::engine::kernel::Kernel;
+    use crate::engine::vector::Metric;
+
+    #[test]
+    fn nearly_all_rows_reach_their_nearest_centre() {
+        let mut random = StdRng::seed_from_u64(3);
+        let job = Job::for_test(64 << 20, 2);
+        let space = Space { metric: Metric::L2, dimensions: 6, unit: 1.0, kernel: Kernel::select(None) };
+        // The gap makes two tight clumps, in which codes alone cannot tell centres apart.
+        for (cells, gap) in [(50, 0.0), (3000, 0.0), (200, 1e4)] {
+            let mut points = |len: usize| Points {
+                dimensions: 6,
+                coordinates: (0..6 * len).map(|at| random.random::<f32>() + gap * (at / 6 % 2) as f32).collect(),
+            };
+            let (centres, rows) = (points(cells), points(500));
+            let assigned = Router::new(&job, &space, &centres).unwrap().assign(&space, rows.iter().map(Row::of));
+            let good = rows.iter().zip(assigned).filter(|(row, cell)| {
+                let least = centres.iter().map(|centre| space.squared_distance(row, centre)).fold(f32::MAX, f32::min);
+                space.squared_distance(row, centres.get(*cell as usize)) <= least * 1.1
+            });
+            assert!(good.count() >= 490, "{cells} cells");
+        }
+    }
+}

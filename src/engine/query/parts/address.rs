@@ -1,0 +1,31 @@
+//! Names a store to another process.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::engine::job::{Error, Result};
+use crate::engine::store::Snapshot;
+
+/// A store as the client saw it, whatever is appended later.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StoreAddress {
+    path: PathBuf,
+    manifest: Vec<u8>,
+}
+
+impl StoreAddress {
+    pub fn of(store: &Snapshot) -> Result<Self> {
+        Ok(Self { path: store.path.clone(), manifest: store.manifest.encode()? })
+    }
+
+    pub fn open(&self) -> Result<Snapshot> {
+        if !self.path.is_dir() {
+            return Err(Error::Input(format!(
+                "there is no folder '{}' here. Stores and sources must have the same path on every node",
+                self.path.display()
+            )));
+        }
+        Snapshot::with_manifest(&self.path, &self.manifest)
+    }
+}

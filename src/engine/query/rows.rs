@@ -1,0 +1,44 @@
+//! The queries whose answer is not the pairs: one answer for each row, or one threshold.
+
+use super::{Input, Query, Table};
+use crate::engine::execute::{
+    Answers, Copies, Side, count_neighbours, deduplicate, estimate_threshold, find_groups, sample_filter, sample_share,
+};
+use crate::engine::job::{Job, Result};
+use crate::engine::partition::CellCount;
+use crate::engine::store::Build;
+use crate::engine::vector::Metric;
+
+/// What is made of the pairs of a self-join.
+pub enum Fold {
+    /// With all rowids, the preferred first, unless that is their own order.
+    Dedup(Option<Vec<u32>>),
+    Groups,
+    NeighbourCount,
+}
+
+impl Table<'_> {
+    /// The table must have kept all its rows.
+    pub fn fold(&self, job: &Job, query: Query, fold: Fold) -> Result<Answers> {
+        let all = Side::new(job, &self.store, Vec::new(), None, self.store.element())?;
+        let space = self.store.layout.space.with_metric(query.metric);
+        let (copies, distinct) = Copies::find(job, &all, &space, query.threshold)?;
+        drop(all);
+        let distinct = [distinct];
+        match fold {
+            Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order),
+            Fold::Groups => find_groups(job, &query.join(&distinct, false), copies),
+            Fold::NeighbourCount => count_neighbours(job, &query.join(&distinct, false), copies),
+        }
+    }
+}
+
+/// The threshold at which a row has about `neighbours` neighbours. `None` if the sampled rows make no pair.
+pub fn threshold_for(job: &Job, input: Input, metric: Metric, neighbours: f64) -> Result<Option<f64>> {
+    // If the number of rows is known in advance, only the sample is bucketed.
+    let known = input.expected_rows().map(|rows| sample_share(rows, neighbours));
+    let sample = known.map(|share| sample_filter(job, share));
+    let store = input.bucket(job, metric, Build::Train(metric, CellCount::Automatic), 0, sample)?;
+    let share = known.unwrap_or_else(|| sample_share(store.rows() as usize, neighbours));
+    estimate_threshold(job, &store, metric, neighbours, share)
+}

@@ -1,0 +1,227 @@
+//! A source of rows: a store as it is, or batches to be bucketed.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch};
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use arrow::datatypes::{Field, SchemaRef};
+use parking_lot::Mutex;
+
+use crate::engine::job::{Job, Result};
+use crate::engine::kernel::Kernel;
+use crate::engine::store::{
+    Build, RowBatch, RowFilter, RowSource, Snapshot, Store, attribute_columns, build, column_types, emit_restored,
+};
+use crate::engine::vector::{Metric, VectorReader};
+
+/// A column's position in the schema of a source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SourceColumn(pub usize);
+
+/// What can be asked of one row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SideColumn {
+    Rowid,
+    Source(SourceColumn),
+}
+
+impl SideColumn {
+    pub fn in_source(self) -> Option<SourceColumn> {
+        if let Self::Source(column) = self { Some(column) } else { None }
+    }
+}
+
+/// Chooses rows by columns other than their vectors.
+#[derive(Clone)]
+pub struct Filter {
+    pub columns: Vec<SideColumn>,
+    /// The fields of `columns`.
+    pub schema: SchemaRef,
+    #[allow(clippy::type_complexity)]
+    pub test: Arc<dyn Fn(&RecordBatch) -> Result<BooleanBuffer> + Send + Sync>,
+}
+
+#[derive(Clone)]
+pub struct Source {
+    /// For messages.
+    pub name: String,
+    /// The types that the columns are held to.
+    pub schema: SchemaRef,
+    pub vector: SourceColumn,
+    /// Batches lose the rows that fail it as they are read. A store keeps all.
+    pub prefilter: Option<Filter>,
+    /// Whether batches keep the rows that have no distance.
+    pub keep_all: bool,
+    /// See [`VectorReader::setting_extremes_apart`].
+    pub extremes_apart: bool,
+    /// For each stored attribute that is of use: the source's column, and the attribute's number.
+    attributes: Vec<(SourceColumn, usize)>,
+    store: Option<Snapshot>,
+}
+
+impl Source {
+    /// Batches of which `columns` will be asked for.
+    pub fn of_batches(name: &str, schema: &SchemaRef, vector: SourceColumn, columns: &[SourceColumn]) -> Self {
+        let attributes = attribute_columns(schema, vector.0).into_iter().map(SourceColumn);
+        Self {
+            name: name.to_owned(),
+            schema: Arc::clone(schema),
+            vector,
+            prefilter: None,
+            keep_all: false,
+            extremes_apart: false,
+            attributes: attributes.filter(|column| columns.contains(column)).zip(0..).collect(),
+            store: None,
+        }
+    }
+
+    /// Batches of which every row and column is kept, as a store needs them.
+    pub fn of_whole_batches(name: &str, schema: &SchemaRef, vector: SourceColumn) -> Self {
+        let columns: Vec<SourceColumn> = (0..schema.fields().len()).map(SourceColumn).collect();
+        Self { keep_all: true, ..Self::of_batches(name, schema, vector, &columns) }
+    }
+
+    pub fn of_store(name: &str, store: Snapshot) -> Self {
+        let batches = Self::of_whole_batches(name, &store.schema, SourceColumn(store.manifest.vector_column));
+        Self { store: Some(store), ..batches }
+    }
+
+    /// The same rows from `store`, if it has them in cells that suit `metric`. `in_store` gives a column's position there.
+    pub fn in_store(
+        &self,
+        store: Snapshot,
+        metric: Metric,
+        in_store: impl Fn(SourceColumn) -> Option<usize>,
+    ) -> Option<Self> {
+        // All metrics but cosine share one space.
+        let same_space = in_store(self.vector) == Some(store.manifest.vector_column)
+            && (metric == Metric::Cosine) == (store.manifest.metric == Metric::Cosine);
+        let stored = store.attributes();
+        let attribute = |&(column, _): &_| Some((column, stored.binary_search(&in_store(column)?).ok()?));
+        let attributes = self.attributes.iter().map(attribute).collect::<Option<_>>().filter(|_| same_space)?;
+        Some(Self { attributes, store: Some(store), ..self.clone() })
+    }
+
+    pub fn store(&self) -> Option<&Snapshot> {
+        self.store.as_ref()
+    }
+
+    /// Whether the two can be joined as they are. Two stores must scale their points alike.
+    pub fn is_comparable_to(&self, other: &Self) -> bool {
+        self.store().zip(other.store()).is_none_or(|(a, b)| a.manifest.unit_exponent == b.manifest.unit_exponent)
+    }
+
+    /// The columns that each batch must have.
+    pub fn batch_columns(&self) -> Vec<SourceColumn> {
+        let others = self.attributes.iter().map(|&(column, _)| column).filter(|&column| column != self.vector);
+        std::iter::once(self.vector).chain(others).collect()
+    }
+
+    pub fn field(&self, column: SourceColumn) -> &Field {
+        self.schema.field(column.0)
+    }
+
+    /// A column's number among the stored attributes. The vector column has none if it can be had
+    /// back from the stored vectors.
+    pub(super) fn attribute(&self, column: SourceColumn) -> Option<usize> {
+        self.attributes.iter().find(|(other, _)| *other == column).map(|&(_, stored)| stored)
+    }
+
+    /// `filter` over the stored attributes.
+    pub(super) fn row_filter(&self, filter: &Filter) -> RowFilter {
+        let columns = filter.columns.iter().filter_map(|column| self.attribute(column.in_source()?)).collect();
+        let (needs_rowids, filter) = (filter.columns.contains(&SideColumn::Rowid), filter.clone());
+        let test = move |rowids: &ScalarBuffer<i64>, stored: &[ArrayRef]| {
+            let (mut stored, passes) = (stored.iter().cloned(), Mutex::new(BooleanBufferBuilder::new(rowids.len())));
+            let column = |column: &SideColumn| match column {
+                SideColumn::Rowid => Some(Arc::new(Int64Array::new(rowids.clone(), None)) as ArrayRef),
+                SideColumn::Source(_) => stored.next(),
+            };
+            let columns: Vec<ArrayRef> = filter.columns.iter().filter_map(column).collect();
+            let test = |batch| (filter.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts));
+            emit_restored(&filter.schema, &columns, rowids.len(), &test)?;
+            Ok(passes.into_inner().finish())
+        };
+        RowFilter { columns, needs_rowids, test: Arc::new(test) }
+    }
+
+    /// Messages count rows from `first_rowid`.
+    pub(super) fn reader(&self, job: &Job, metric: Metric, first_rowid: u64) -> VectorReader {
+        VectorReader::new(&self.name, self.field(self.vector).name(), metric, Kernel::for_job(job))
+            .counting_from(first_rowid as i64)
+            .setting_extremes_apart(self.extremes_apart)
+    }
+
+    fn row_batch(&self, reader: &VectorReader, batch: &RecordBatch, rowids: ScalarBuffer<i64>) -> Result<RowBatch> {
+        let vectors = reader.conform(batch.column(0), &rowids, self.field(self.vector).data_type())?;
+        let (columns, mut others) = (self.attributes.iter().map(|&(column, _)| column), batch.columns()[1..].iter());
+        let attribute = |column| if column == self.vector { Some(&vectors) } else { others.next() };
+        let attributes: Vec<ArrayRef> = columns.clone().filter_map(attribute).cloned().collect();
+        for (column, values) in columns.zip(&attributes).chain([(self.vector, &vectors)]) {
+            let (field, nulls) = (self.field(column), values.nulls());
+            if let Some(row) =
+                nulls.filter(|_| !field.is_nullable()).and_then(|nulls| nulls.iter().position(|valid| !valid))
+            {
+                let fault = format!("has NULL in \"{}\", which is a NOT NULL column", field.name());
+                return Err(reader.error(rowids[row], fault));
+            }
+        }
+        Ok(RowBatch { rowids, vectors, attributes })
+    }
+}
+
+/// Batches of consecutive rows, each with the position of its first row. They are read side by side.
+pub type Partitions<'a> = Vec<(usize, Box<dyn Iterator<Item = Result<RecordBatch>> + Send + 'a>)>;
+
+/// A source, ready to be read once.
+pub struct Input<'a> {
+    pub source: &'a Source,
+    /// A store has none.
+    pub partitions: Partitions<'a>,
+    /// The number of rows of the partitions, if known.
+    pub rows: Option<usize>,
+}
+
+impl Input<'_> {
+    pub(super) fn expected_rows(&self) -> Option<usize> {
+        self.source.store().map(|store| store.manifest.rows() as usize).or(self.rows)
+    }
+
+    /// Opens the store, or reads and buckets the batches, numbering their rows from `first_rowid`.
+    /// `filter` takes the place of the source's own.
+    pub(super) fn bucket(
+        self,
+        job: &Job,
+        metric: Metric,
+        how: Build,
+        first_rowid: u64,
+        filter: Option<RowFilter>,
+    ) -> Result<Store> {
+        let Self { source, partitions, rows } = self;
+        if let Some(store) = source.store() {
+            return store.load(job);
+        }
+        let mut reader = source.reader(job, metric, first_rowid);
+        if let Build::Reuse(layout, whose) = how {
+            reader = reader.expecting(layout.space.dimensions, whose);
+        }
+        let partitions = partitions.into_iter().map(|(start, batches)| {
+            let (mut next, reader) = (first_rowid as i64 + start as i64, reader.clone());
+            Box::new(batches.map(move |batch| {
+                let (batch, first) = (batch?, next);
+                next += batch.num_rows() as i64;
+                source.row_batch(&reader, &batch, (first..next).collect())
+            })) as _
+        });
+        let attributes: Vec<usize> = source.attributes.iter().map(|(column, _)| column.0).collect();
+        let rows = RowSource {
+            partitions: partitions.collect(),
+            types: column_types(&source.schema, &attributes, source.vector.0),
+            filter: filter.or_else(|| source.prefilter.as_ref().map(|filter| source.row_filter(filter))),
+            keep_all: source.keep_all,
+            expected_rows: rows,
+            reader,
+        };
+        build(job, rows, how)
+    }
+}

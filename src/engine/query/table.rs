@@ -1,0 +1,110 @@
+//! A source whose rows lie in cells, so that they can be joined and read again.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use arrow::datatypes::SchemaRef;
+
+use super::{Filter, Input, SideColumn, Source};
+use crate::engine::job::{Error, Job, Phase, Result};
+use crate::engine::partition::CellCount;
+use crate::engine::store::{Build, Chunk, RowKind, RowOrder, Store, StoredColumn, emit_restored, scan};
+use crate::engine::vector::Metric;
+
+/// Takes the batches of an answer, from any thread. It may block, which holds the work back.
+#[derive(Clone, Copy)]
+pub struct Sink<'a> {
+    /// One field for each column that was asked for.
+    pub schema: &'a SchemaRef,
+    pub emit: &'a (dyn Fn(RecordBatch) -> Result<()> + Sync),
+}
+
+/// What to read of a table.
+#[derive(Clone, Copy)]
+pub struct Scan<'a> {
+    pub columns: &'a [SideColumn],
+    pub rows: RowKind,
+    pub order: RowOrder,
+    pub filter: Option<&'a Filter>,
+}
+
+impl<'a> Scan<'a> {
+    /// Of all rows.
+    pub fn of(columns: &'a [SideColumn], order: RowOrder) -> Self {
+        Self { columns, rows: RowKind::All, order, filter: None }
+    }
+}
+
+pub struct Table<'a> {
+    pub(super) source: &'a Source,
+    pub(super) store: Store,
+}
+
+impl<'a> Table<'a> {
+    pub fn open(job: &Job, input: Input<'a>, metric: Metric) -> Result<Self> {
+        Self::bucket(job, input, metric, Build::Train(metric, CellCount::Automatic))
+    }
+
+    /// Opens the one or two inputs of a join. The second takes the cells of a store or of the larger, so
+    /// that their borders coincide.
+    pub fn open_all(job: &Job, mut inputs: Vec<Input<'a>>, metric: Metric) -> Result<Vec<Self>> {
+        let weight = |input: &Input| (input.source.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));
+        let right_first = inputs.last().map(weight) > inputs.first().map(weight);
+        let first = Self::open(job, inputs.remove(usize::from(right_first)), metric)?;
+        let Some(second) = inputs.pop() else { return Ok(vec![first]) };
+        let (layout, whose) = (&first.store.layout, format!("the rows of '{}'", first.source.name));
+        let second = match layout.space.dimensions {
+            0 => Self::open(job, second, metric)?,
+            _ => Self::bucket(job, second, metric, Build::Reuse(layout, &whose))?,
+        };
+        let (ours, theirs) = (second.store.layout.space.dimensions, layout.space.dimensions);
+        if ours != theirs && ours.min(theirs) > 0 {
+            let name = &second.source.name;
+            return Err(Error::Input(format!("the vectors of '{name}' have {ours} values, but {whose} have {theirs}")));
+        }
+        Ok(if right_first { vec![second, first] } else { vec![first, second] })
+    }
+
+    fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build) -> Result<Self> {
+        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None)? })
+    }
+
+    /// The rows that were kept.
+    pub fn rows(&self) -> u64 {
+        self.store.rows()
+    }
+
+    /// The rows that have no distance, kept or not.
+    pub fn skipped_rows(&self) -> u64 {
+        self.store.skipped
+    }
+
+    /// No vector is longer. It is 0 under cosine.
+    pub fn longest_vector(&self) -> f64 {
+        self.store.pieces().iter().fold(0.0, |longest, piece| piece.extent.length.max(longest))
+    }
+
+    /// Reads a table that has kept all its rows.
+    pub fn scan(&self, job: &Job, Scan { columns, rows, order, filter }: Scan, sink: Sink) -> Result<()> {
+        let stored = |column| self.source.attribute(column).map_or(StoredColumn::Vector, StoredColumn::Attribute);
+        let mut read: Vec<StoredColumn> = columns.iter().filter_map(|column| column.in_source()).map(stored).collect();
+        read.sort_unstable();
+        read.dedup();
+        let emit = |rowids: Int64Array, values: &[ArrayRef]| {
+            let column = |column: &SideColumn| match column.in_source().map(stored) {
+                Some(column) => Arc::clone(&values[read.partition_point(|other| *other < column)]),
+                None => Arc::new(rowids.clone()),
+            };
+            emit_restored(sink.schema, &columns.iter().map(column).collect::<Vec<_>>(), rowids.len(), sink.emit)
+        };
+        if read.is_empty() && rows == RowKind::All && filter.is_none() {
+            job.begin(Phase::Output, 0);
+            let (end, step) = (self.rows() as i64, 8192);
+            let rowids = |start: i64| Int64Array::from_iter_values(start..end.min(start + step));
+            return (0..end).step_by(step as usize).try_for_each(|start| emit(rowids(start), &[]));
+        }
+        let filter = filter.map(|filter| self.source.row_filter(filter));
+        let emit = |chunk: Chunk| emit(Int64Array::new(chunk.rowids, None), &chunk.columns);
+        scan(job, &self.store, &read, rows, order, filter.as_ref(), &emit)
+    }
+}

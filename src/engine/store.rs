@@ -1,0 +1,52 @@
+//! Rows grouped by cell, in checksummed files.
+//!
+//! A [`Store`] is the same whether it is a join's temporary buckets, in memory or on disk, or a
+//! folder that a user keeps. It is a list of segments. A segment is one file of extents, and an
+//! extent holds rows of one cell, column by column.
+
+mod bins;
+mod build;
+mod chunk;
+mod column;
+mod commit;
+mod extent;
+mod fetch;
+mod file;
+mod filter;
+mod folder;
+mod format;
+mod ingest;
+mod layout;
+mod merge;
+#[cfg(feature = "distributed")]
+mod regroup;
+mod scan;
+mod segment;
+mod spill;
+mod staging;
+mod writer;
+
+pub use bins::{Bins, FullBins};
+#[cfg(feature = "distributed")]
+pub use build::fit;
+pub use build::{Build, build};
+pub use chunk::Chunk;
+pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
+pub use commit::{StoreSettings, Transaction, write_segment};
+pub use extent::{Extent, NO_CELL, Piece, Selection};
+pub use fetch::{Fetched, read_ahead, read_bytes};
+pub use file::PagedFile;
+pub use filter::{RowFilter, apply_filter};
+pub use folder::{Snapshot, attribute_columns, column_types};
+pub use format::Manifest;
+#[cfg(feature = "distributed")]
+pub use format::SegmentEntry;
+pub use ingest::{RowBatch, RowSource};
+pub use layout::Layout;
+#[cfg(feature = "distributed")]
+pub use regroup::{is_scattered, regroup};
+pub use scan::{RowKind, RowOrder, StoredColumn, scan};
+pub use segment::{Segment, Store};
+
+#[cfg(target_endian = "big")]
+compile_error!("stores hold rowids and vectors as they lie in little-endian memory");

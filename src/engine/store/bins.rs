@@ -1,0 +1,81 @@
+//! Blocks of 64-bit words, put in numbered bins from many threads and read back a bin at a time.
+
+use parking_lot::Mutex;
+
+use super::spill::Spill;
+use super::{Chunk, Piece, Segment, Selection, read_ahead, read_bytes};
+use crate::engine::job::{Held, Job, Result, cut_by_weight};
+use crate::engine::vector::{Element, Matrix};
+
+/// The first blocks stay in memory, and the rest go to a temporary file.
+pub struct Bins<'a> {
+    job: &'a Job,
+    capacity: usize,
+    resident: Mutex<Resident>,
+    spill: Spill,
+}
+
+struct Resident {
+    blocks: Vec<(u32, Vec<i64>)>,
+    held: Held,
+}
+
+/// Bins that take no more blocks.
+pub struct FullBins {
+    resident: Resident,
+    spilled: Option<Segment>,
+}
+
+impl<'a> Bins<'a> {
+    /// Up to `capacity` bytes stay in memory.
+    pub fn new(job: &'a Job, capacity: usize) -> Self {
+        let resident = Mutex::new(Resident { blocks: Vec::new(), held: job.memory.hold(0) });
+        Self { job, capacity, resident, spill: Spill::default() }
+    }
+
+    pub fn put(&self, bin: u32, words: &[i64]) -> Result<()> {
+        if let Resident { blocks, held } = &mut *self.resident.lock()
+            && held.bytes() + size_of_val(words) <= self.capacity
+        {
+            held.resize(held.bytes() + size_of_val(words));
+            blocks.push((bin, words.to_vec()));
+            return Ok(());
+        }
+        // An extent of nothing but rowids is a block of words.
+        let chunk = Chunk { rowids: words.to_vec().into(), vectors: Matrix::empty(), columns: Vec::new() };
+        self.job.memory.require(2 * self.spill.write(self.job, bin, &chunk)?, "setting this many pairs aside")
+    }
+
+    pub fn finish(self) -> Result<FullBins> {
+        Ok(FullBins { resident: self.resident.into_inner(), spilled: self.spill.finish()? })
+    }
+}
+
+impl FullBins {
+    fn resident(&self, bin: u32) -> impl Iterator<Item = &[i64]> {
+        self.resident.blocks.iter().filter(move |(own, _)| *own == bin).map(|(_, words)| &words[..])
+    }
+
+    fn pieces(&self, bin: u32) -> Vec<Piece<'_>> {
+        self.spilled.iter().flat_map(Segment::pieces).filter(|piece| piece.extent.cell == bin).collect()
+    }
+
+    pub fn bytes(&self, bin: u32) -> usize {
+        self.resident(bin).map(size_of_val).chain(self.pieces(bin).iter().map(|piece| piece.extent.bytes())).sum()
+    }
+
+    /// Calls `each` with whole blocks of one bin, in no particular order.
+    pub fn read(&self, job: &Job, bin: u32, each: &mut dyn FnMut(&[i64]) -> Result<()>) -> Result<()> {
+        self.resident(bin).try_for_each(&mut *each)?;
+        let (pieces, words) = (self.pieces(bin), Selection { rowids: true, ..Selection::default() });
+        let requests = cut_by_weight(pieces.iter().map(|piece| piece.extent.bytes()), read_bytes(job));
+        let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &words)).collect();
+        read_ahead(job, requests.len(), request, |fetched| {
+            for next in fetched {
+                let (at, mut fetched) = next?;
+                each(&fetched.chunk(&pieces[requests[at].clone()], &words, &[], Element::U8)?.rowids)?;
+            }
+            Ok(())
+        })
+    }
+}

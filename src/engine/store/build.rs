@@ -1,0 +1,220 @@
+//! Bucketing: from a source to a [`Store`], within the memory budget.
+//!
+//! The source is staged and sampled. Once the centres are trained, the staged rows are taken a
+//! memory-full at a time, assigned to cells, and written in order of cell as one segment. Within
+//! a cell, the rows of all segments are in rowid order, however the work was divided.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::extent::{Place, write_chunk, write_extents};
+use super::ingest::ingest;
+use super::merge::merge;
+use super::staging::{Staged, Staging};
+use super::writer::FileWriter;
+use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_ahead, read_bytes};
+use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
+use crate::engine::kernel::Kernel;
+use crate::engine::partition::{CellCount, Router, Sample, SampleSize, train};
+use crate::engine::vector::{Metric, Points, Space};
+
+/// Memory that sorting takes for each row of a segment: its cell, and its place.
+const SORT_BYTES_PER_ROW: usize = 12;
+/// Reads smaller than this cost more than one more pass to make them large.
+pub(super) const SMALL_EXTENT: usize = 48 << 10;
+
+/// Where the cells come from.
+#[derive(Clone, Copy)]
+pub enum Build<'a> {
+    Train(Metric, CellCount),
+    /// The cells of another store, and what messages call its rows.
+    Reuse(&'a Layout, &'a str),
+}
+
+pub fn build(job: &Job, source: RowSource, how: Build) -> Result<Store> {
+    job.begin(Phase::Read, source.expected_rows.unwrap_or(0) as u64);
+    let types = source.types.clone();
+    let sample = match how {
+        Build::Train(_, count) => Some(Sample::new(job, SampleSize::new(job, count, None))),
+        Build::Reuse(..) => None,
+    };
+    let staging = Staging::new(job, sample.as_ref());
+    let (dimensions, skipped) = ingest(job, source, &staging)?;
+    let staged = staging.finish()?;
+
+    job.begin(Phase::Centres, 0);
+    let (space, centres) = match (how, sample) {
+        (Build::Reuse(layout, _), _) => (layout.space, layout.centres.clone()),
+        (Build::Train(metric, _), sample) => fit(job, metric, dimensions, sample)?,
+    };
+    let layout = Layout { space, centres, types };
+    let _held = job.memory.hold(layout.centres.bytes());
+    let builder = Builder { job, router: Router::new(job, &layout.space, &layout.centres)?, layout: &layout };
+    let segments = match staged {
+        Staged::Resident(chunks, _held) => vec![builder.in_memory(chunks)?],
+        Staged::Spilled(spill) => builder.on_disk(spill)?,
+    };
+    drop(builder);
+    Ok(Store { layout: Arc::new(layout), segments, skipped })
+}
+
+/// The space and the centres that suit a sample.
+pub fn fit(job: &Job, metric: Metric, dimensions: usize, mut sample: Option<Sample>) -> Result<(Space, Points)> {
+    let (rows, cells) = sample.as_mut().map(Sample::rows).unwrap_or_default();
+    let space = Space::fitted(metric, dimensions, Kernel::for_job(job), rows.iter().copied());
+    Ok((space, train(job, &space, &rows, cells)?))
+}
+
+struct Builder<'a> {
+    job: &'a Job,
+    layout: &'a Layout,
+    router: Router,
+}
+
+/// A chunk and the cell of each of its rows. Rows with no distance have none.
+type Assigned = (Chunk, Vec<u32>);
+
+impl Builder<'_> {
+    fn assign(&self, chunk: Chunk) -> Assigned {
+        let cells = self.router.assign(&self.layout.space, chunk.vectors.rows());
+        self.job.stats.done.add(chunk.len() as u64);
+        (chunk, cells)
+    }
+
+    fn in_memory(&self, chunks: Vec<(u32, Chunk)>) -> Result<Segment> {
+        self.job.begin(Phase::Bucket, chunks.iter().map(|(_, chunk)| chunk.len() as u64).sum());
+        let assigned = self.job.map(chunks.len(), || (), |(), at| Ok(self.assign(chunks[at].1.clone())))?;
+        self.write_segment(PagedFile::in_memory(self.job), assigned)
+    }
+
+    fn on_disk(&self, spill: Segment) -> Result<Vec<Segment>> {
+        let job = self.job;
+        job.begin(Phase::Bucket, spill.extents.iter().map(|extent| u64::from(extent.rows)).sum());
+        let pieces: Vec<(Piece, Selection)> = spill
+            .pieces()
+            .map(|piece| (Selection::all(piece.extent), piece))
+            .map(|(all, piece)| (piece, all))
+            .collect();
+        let weight = |(piece, _): &(Piece, Selection)| piece.extent.bytes() + SORT_BYTES_PER_ROW * piece.len();
+        // The rest is for reading ahead, writing behind, and the extent lists of the segments.
+        let runs = cut_by_weight(pieces.iter().map(weight), job.memory.available() * 2 / 3);
+        let mut tiers = Tiers { builder: self, segments: Vec::new() };
+        for run in runs {
+            let pieces = &pieces[run];
+            let (held, assigned) =
+                (job.memory.hold(pieces.iter().map(weight).sum()), Mutex::new(vec![None; pieces.len()]));
+            read_ahead(
+                job,
+                pieces.len(),
+                |at| vec![(&pieces[at].0, &pieces[at].1)],
+                |fetched| {
+                    job.drain(
+                        fetched,
+                        || (),
+                        |(), (at, mut fetched)| {
+                            let (piece, all) = &pieces[at];
+                            let chunk = fetched.chunk(
+                                std::slice::from_ref(piece),
+                                all,
+                                &self.layout.types,
+                                piece.extent.element,
+                            )?;
+                            drop(fetched);
+                            let done = self.assign(chunk);
+                            assigned.lock()[at] = Some(done);
+                            Ok(())
+                        },
+                    )
+                },
+            )?;
+            let segment = self.write_segment(
+                PagedFile::temporary(self.job)?,
+                assigned.into_inner().into_iter().flatten().collect(),
+            )?;
+            drop(held);
+            tiers.push(segment)?;
+        }
+        drop(pieces);
+        job.discard(spill);
+        tiers.finish()
+    }
+
+    fn write_segment(&self, file: PagedFile, assigned: Vec<Assigned>) -> Result<Segment> {
+        let (job, writer) = (self.job, FileWriter::new(file)?);
+        let (usable, unusable): (Vec<Assigned>, Vec<Assigned>) =
+            assigned.into_iter().partition(|(_, cells)| !cells.is_empty());
+        let (chunks, cells): (Vec<Chunk>, Vec<Vec<u32>>) = usable.into_iter().unzip();
+        let keyed = cells
+            .iter()
+            .zip(0..)
+            .flat_map(|(cells, chunk)| cells.iter().zip(0..).map(move |(&cell, row)| (cell as usize, (chunk, row))));
+        let members: Groups<Place> = Groups::new(self.layout.centres.len(), keyed);
+
+        let row_bytes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len()).collect();
+        let weight = |place: &Place| row_bytes[place.0 as usize];
+        let limit = read_bytes(job).min(1 << 20);
+        let mut extents: Vec<(u32, &[Place])> = Vec::new();
+        for (cell, places) in members.iter() {
+            extents.extend(
+                cut_by_weight(places.iter().map(weight), limit).into_iter().map(|rows| (cell as u32, &places[rows])),
+            );
+        }
+        let appends = cut_by_weight(extents.iter().map(|(_, places)| places.iter().map(weight).sum()), limit);
+        let _buffers = job.memory.hold(limit * (job.threads() + FileWriter::BUFFERS_BEHIND));
+        let write = |written: &mut Vec<_>, at: usize| {
+            written.push((at, write_extents(job, self.layout, &writer, &chunks, &extents[appends[at].clone()])?));
+            Ok(())
+        };
+        let mut written: Vec<_> =
+            job.drain((0..appends.len()).map(Ok), Vec::new, write)?.into_iter().flatten().collect();
+        written.sort_unstable_by_key(|(at, _)| *at);
+        let mut extents: Vec<_> = written.into_iter().flat_map(|(_, extents)| extents).collect();
+        for (chunk, _) in &unusable {
+            extents.push(write_chunk(job, &writer, NO_CELL, chunk)?);
+        }
+        Ok(Segment { file: writer.finish()?, extents })
+    }
+}
+
+/// Segments from oldest to newest, merged as they come so that their extent lists stay small.
+struct Tiers<'a> {
+    builder: &'a Builder<'a>,
+    /// Each with the number of merges that it has been through.
+    segments: Vec<(u32, Segment)>,
+}
+
+impl Tiers<'_> {
+    fn push(&mut self, segment: Segment) -> Result<()> {
+        let fan_in = (self.builder.job.memory.budget() / 16 / segment.directory_bytes().max(1)).clamp(4, 64);
+        self.segments.push((0, segment));
+        while let Some(&(tier, _)) = self.segments.last() {
+            let peers = self.segments.iter().rev().take_while(|(other, _)| *other == tier).count();
+            if peers < fan_in {
+                break;
+            }
+            self.merge_last(peers, tier + 1)?;
+        }
+        Ok(())
+    }
+
+    fn merge_last(&mut self, count: usize, tier: u32) -> Result<()> {
+        let Builder { job, layout, .. } = self.builder;
+        let last: Vec<Segment> =
+            self.segments.drain(self.segments.len() - count..).map(|(_, segment)| segment).collect();
+        let writer = FileWriter::new(PagedFile::temporary(job)?)?;
+        let extents = merge(job, layout, &last, None, &writer, &Counter::default())?;
+        job.discard(last);
+        self.segments.push((tier, Segment { file: writer.finish()?, extents }));
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Vec<Segment>> {
+        let extents = self.segments.iter().flat_map(|(_, segment)| &segment.extents);
+        let (count, bytes) = extents.fold((0, 0), |(count, bytes), extent| (count + 1, bytes + extent.bytes()));
+        if self.segments.len() > 1 && bytes < count * SMALL_EXTENT {
+            self.merge_last(self.segments.len(), 0)?;
+        }
+        Ok(self.segments.into_iter().map(|(_, segment)| segment).collect())
+    }
+}

@@ -1,0 +1,48 @@
+//! Rows in memory.
+
+use arrow::array::{Array, ArrayRef};
+use arrow::buffer::ScalarBuffer;
+use arrow::compute::concat;
+
+use super::column::array_bytes;
+use crate::engine::job::Result;
+use crate::engine::vector::Matrix;
+
+#[derive(Clone, Debug)]
+pub struct Chunk {
+    pub rowids: ScalarBuffer<i64>,
+    /// Empty if the rows have no distance, or if their vectors were not asked for.
+    pub vectors: Matrix,
+    /// In their stored types.
+    pub columns: Vec<ArrayRef>,
+}
+
+impl Chunk {
+    pub fn len(&self) -> usize {
+        self.rowids.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        8 * self.len()
+            + self.vectors.data().len()
+            + self.columns.iter().map(|column| array_bytes(column)).sum::<usize>()
+    }
+
+    /// Joins at least one chunk of the same columns.
+    pub fn concat(mut chunks: Vec<Self>) -> Result<Self> {
+        if chunks.len() == 1 {
+            return Ok(chunks.swap_remove(0));
+        }
+        let column =
+            |at: usize| concat(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>());
+        Ok(Self {
+            rowids: chunks.iter().map(|chunk| &chunk.rowids[..]).collect::<Vec<_>>().concat().into(),
+            vectors: Matrix::from_rows(
+                chunks[0].vectors.dimensions(),
+                None,
+                chunks.iter().flat_map(|chunk| chunk.vectors.rows()),
+            ),
+            columns: (0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?,
+        })
+    }
+}

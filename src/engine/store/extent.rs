@@ -1,0 +1,251 @@
+//! An extent: some rows of one cell, stored as rowids, then vectors, then each attribute column.
+
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayRef};
+use arrow::buffer::BooleanBuffer;
+use arrow::compute::interleave;
+
+use super::file::PagedFile;
+use super::writer::{FileWriter, PageBuffer};
+use super::{Chunk, Layout, column};
+use crate::engine::job::{Error, Job, Result};
+use crate::engine::vector::{Element, Encoder, Matrix, Metric, Row};
+
+/// The cell of rows that have no distance. They store no vectors, and one more column.
+pub const NO_CELL: u32 = u32::MAX;
+
+/// An extent this large starts on a page of its own, so that reading it wastes less.
+const ALIGN_FROM: usize = 64 << 10;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Extent {
+    pub cell: u32,
+    pub rows: u32,
+    pub offset: u64,
+    pub element: Element,
+    /// The bytes of one stored vector.
+    pub row_bytes: u32,
+    /// No row's point is farther from the centre.
+    pub radius: f32,
+    /// No row is longer. It is 0 under cosine.
+    pub length: f64,
+    /// The sum, over rows, of the bits of their f32 distance from the centre. Those bits grow with
+    /// the logarithm, so their mean is a typical distance, and whole numbers add up in any order.
+    pub spread: u64,
+    pub column_bytes: Box<[u32]>,
+}
+
+impl Extent {
+    pub fn bytes(&self) -> usize {
+        self.rows as usize * (8 + self.row_bytes as usize)
+            + self.column_bytes.iter().map(|&bytes| bytes as usize).sum::<usize>()
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        size_of::<Self>() + size_of::<Piece>() + size_of_val(&*self.column_bytes).next_multiple_of(32)
+    }
+}
+
+/// The parts of an extent to read. Rowids that are not read come back as 0.
+#[derive(Clone, Debug, Default)]
+pub struct Selection {
+    pub rowids: bool,
+    pub vectors: bool,
+    pub columns: Vec<usize>,
+}
+
+impl Selection {
+    pub(super) fn all(extent: &Extent) -> Self {
+        Self { rowids: true, vectors: true, columns: (0..extent.column_bytes.len()).collect() }
+    }
+}
+
+/// Some rows of an extent.
+#[derive(Clone, Debug)]
+pub struct Piece<'a> {
+    pub file: &'a PagedFile,
+    pub extent: &'a Extent,
+    rows: Range<u32>,
+    /// Which of `rows` are wanted, if not all.
+    mask: Option<Box<BooleanBuffer>>,
+}
+
+impl<'a> Piece<'a> {
+    pub fn whole(file: &'a PagedFile, extent: &'a Extent) -> Self {
+        Self { file, extent, rows: 0..extent.rows, mask: None }
+    }
+
+    pub fn len(&self) -> usize {
+        self.mask.as_ref().map_or(self.rows.len(), |mask| mask.count_set_bits())
+    }
+
+    pub(super) fn rows(&self) -> Range<usize> {
+        self.rows.start as usize..self.rows.end as usize
+    }
+
+    pub(super) fn mask(&self) -> Option<&BooleanBuffer> {
+        self.mask.as_deref()
+    }
+
+    /// The numbers of the wanted rows in their extent.
+    #[cfg(feature = "distributed")]
+    pub fn wanted(&self) -> impl Iterator<Item = usize> {
+        self.rows().enumerate().filter(|&(at, _)| self.mask().is_none_or(|mask| mask.value(at))).map(|(_, row)| row)
+    }
+
+    /// What is left of `pieces`, given one mask for all their rows.
+    pub fn filter_all(pieces: &[Self], mask: &BooleanBuffer) -> Vec<Self> {
+        let mut done = 0;
+        let filter = |piece: &Self| {
+            done += piece.len();
+            piece.filtered(&mask.slice(done - piece.len(), piece.len()))
+        };
+        pieces.iter().filter_map(filter).collect()
+    }
+
+    /// The rows that `mask` selects among the wanted rows, if any. Only the stretch from the first of
+    /// them to the last is read, which is little when the extent is sorted by the filter's column.
+    fn filtered(&self, mask: &BooleanBuffer) -> Option<Self> {
+        let (first, last) = (mask.set_indices().next()?, mask.set_indices().last()?);
+        let (stretch, mut verdicts) = (self.slice(first..last + 1), mask.iter().skip(first));
+        let mask: BooleanBuffer = (0..stretch.rows.len())
+            .map(|row| stretch.mask().is_none_or(|mask| mask.value(row)) && verdicts.next() == Some(true))
+            .collect();
+        Some(Self { mask: (mask.count_set_bits() < mask.len()).then(|| Box::new(mask)), ..stretch })
+    }
+
+    /// The wanted rows at these positions among the wanted rows.
+    pub fn slice(&self, positions: Range<usize>) -> Self {
+        let place =
+            |position| self.mask().map_or(position, |mask| mask.set_indices().nth(position).unwrap_or(mask.len()));
+        let (start, end) = (place(positions.start), place(positions.end - 1) + 1);
+        let mask = self.mask().map(|mask| Box::new(mask.slice(start, end - start)));
+        Self { rows: self.rows.start + start as u32..self.rows.start + end as u32, mask, ..*self }
+    }
+
+    pub(super) fn rowid_range(&self) -> Range<u64> {
+        self.fixed_range(0, 8)
+    }
+
+    pub(super) fn vector_range(&self) -> Range<u64> {
+        self.fixed_range(8, self.extent.row_bytes)
+    }
+
+    fn fixed_range(&self, bytes_before: u64, width: u32) -> Range<u64> {
+        let start = self.extent.offset + bytes_before * u64::from(self.extent.rows);
+        start + u64::from(self.rows.start) * u64::from(width)..start + u64::from(self.rows.end) * u64::from(width)
+    }
+
+    /// A column is always read whole.
+    pub(super) fn column_range(&self, column: usize) -> Range<u64> {
+        let Extent { offset, rows, row_bytes, column_bytes, .. } = self.extent;
+        let before: u64 = column_bytes[..column].iter().map(|&bytes| u64::from(bytes)).sum();
+        let start = offset + u64::from(*rows) * (8 + u64::from(*row_bytes)) + before;
+        start..start + u64::from(column_bytes[column])
+    }
+
+    pub(super) fn ranges(&self, selection: &Selection) -> impl Iterator<Item = Range<u64>> {
+        let fixed = [selection.rowids.then(|| self.rowid_range()), selection.vectors.then(|| self.vector_range())];
+        fixed.into_iter().flatten().chain(selection.columns.iter().map(|&column| self.column_range(column)))
+    }
+
+    pub fn bytes(&self, selection: &Selection) -> usize {
+        self.ranges(selection).map(|range| (range.end - range.start) as usize).sum()
+    }
+}
+
+/// Writes a chunk as it is, as one extent of `cell`, without measuring its rows.
+pub(super) fn write_chunk(job: &Job, writer: &FileWriter, cell: u32, chunk: &Chunk) -> Result<Extent> {
+    let mut buffer = writer.buffer();
+    let mut extent = begin(&buffer, cell, chunk.len(), chunk.vectors.element(), chunk.vectors.dimensions());
+    buffer.extend(bytemuck::cast_slice(&chunk.rowids));
+    buffer.extend(chunk.vectors.data());
+    extent.column_bytes = write_columns(&mut buffer, chunk.columns.iter().cloned())?;
+    extent.offset += writer.append(job, buffer)?;
+    Ok(extent)
+}
+
+/// A row of one of several chunks: the chunk's number, and the row's.
+pub(super) type Place = (u32, u32);
+
+/// Writes one extent for each cell and its rows, in one append.
+pub(super) fn write_extents(
+    job: &Job,
+    layout: &Layout,
+    writer: &FileWriter,
+    chunks: &[Chunk],
+    cells: &[(u32, &[Place])],
+) -> Result<Vec<Extent>> {
+    let places = cells.iter().flat_map(|(_, places)| *places);
+    let places: Vec<(usize, usize)> = places.map(|&(chunk, row)| (chunk as usize, row as usize)).collect();
+    let column = |at: usize| {
+        interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), &places)
+    };
+    let columns = (0..layout.attribute_count()).map(column).collect::<Result<Vec<_>, _>>()?;
+    let element = Element::common_to(chunks.iter().map(|chunk| chunk.vectors.element()));
+
+    let (mut buffer, mut encoder) = (writer.buffer(), Encoder::new(&layout.space));
+    let (mut extents, mut done) = (Vec::with_capacity(cells.len()), 0);
+    for &(cell, members) in cells {
+        let places = &places[done..done + members.len()];
+        if places.len() * layout.space.dimensions * element.bytes() >= ALIGN_FROM {
+            buffer.pad_to_page();
+        }
+        let mut extent = begin(&buffer, cell, places.len(), element, layout.space.dimensions);
+        buffer.extend(bytemuck::cast_slice(
+            &places.iter().map(|&(chunk, row)| chunks[chunk].rowids[row]).collect::<Vec<_>>(),
+        ));
+        // A few rows are copied before any is measured, so that their cache misses overlap.
+        for some in places.chunks((16_384 / extent.row_bytes as usize).max(1)) {
+            let rows = some.iter().map(|&(chunk, row)| chunks[chunk].vectors.row(row));
+            for row in rows.clone() {
+                if row.element == element {
+                    buffer.extend(row.bytes);
+                } else {
+                    buffer
+                        .extend(Matrix::from_rows(layout.space.dimensions, Some(element), std::iter::once(row)).data());
+                }
+            }
+            rows.for_each(|row| measure(&mut extent, layout, &mut encoder, row));
+        }
+        extent.column_bytes =
+            write_columns(&mut buffer, columns.iter().map(|column| column.slice(done, places.len())))?;
+        extents.push(extent);
+        done += places.len();
+    }
+    let offset = writer.append(job, buffer)?;
+    extents.iter_mut().for_each(|extent| extent.offset += offset);
+    Ok(extents)
+}
+
+fn begin(buffer: &PageBuffer, cell: u32, rows: usize, element: Element, dimensions: usize) -> Extent {
+    let (rows, offset, row_bytes) = (rows as u32, buffer.len() as u64, (dimensions * element.bytes()) as u32);
+    Extent { cell, rows, offset, element, row_bytes, radius: 0.0, length: 0.0, spread: 0, column_bytes: Box::default() }
+}
+
+fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row) {
+    // The length is kept under L2 too, so that the same cells serve the inner product.
+    let space = layout.space;
+    let norm = if space.metric == Metric::Cosine {
+        space.norm(row)
+    } else {
+        space.with_metric(Metric::NegativeInnerProduct).norm(row)
+    };
+    let distance = encoder.distance_from(row, norm, layout.centres.get(extent.cell as usize));
+    extent.radius = extent.radius.max(distance);
+    extent.spread += u64::from(distance.to_bits());
+    if space.metric != Metric::Cosine {
+        extent.length = extent.length.max(norm);
+    }
+}
+
+fn write_columns(buffer: &mut PageBuffer, columns: impl Iterator<Item = ArrayRef>) -> Result<Box<[u32]>> {
+    let write = |array: ArrayRef| {
+        let start = buffer.len();
+        column::encode(&array, buffer)?;
+        u32::try_from(buffer.len() - start)
+            .map_err(|_| Error::Input("a value of more than 4 GB cannot be stored".into()))
+    };
+    columns.map(write).collect()
+}

@@ -1,0 +1,251 @@
+//! Files of checksummed 4 KB pages, read and written with direct I/O.
+//!
+//! Direct I/O keeps the page cache, which no memory limit counts, out of the way. Where the system
+//! refuses it, the same calls go through the page cache. Offsets count payload bytes only.
+
+use std::fmt;
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use bytemuck::{Pod, Zeroable};
+use parking_lot::Mutex;
+
+use crate::engine::job::{Error, Held, Job, Result, TempFile};
+
+pub const PAGE: usize = 4096;
+pub const PAYLOAD: usize = PAGE - 4;
+
+#[derive(Clone, Copy)]
+#[repr(C, align(4096))]
+pub struct Page {
+    pub payload: [u8; PAYLOAD],
+    checksum: [u8; 4],
+}
+
+// SAFETY: a page is 4,096 plain bytes with no padding.
+#[allow(unsafe_code)]
+unsafe impl Zeroable for Page {}
+// SAFETY: as above.
+#[allow(unsafe_code)]
+unsafe impl Pod for Page {}
+
+pub struct PagedFile {
+    path: PathBuf,
+    /// Goes into every checksum, with the page's number, so that a page in the wrong place fails.
+    salt: u32,
+    medium: Medium,
+}
+
+enum Medium {
+    Memory(Mutex<(Vec<Vec<u8>>, Held)>),
+    Open(File, Option<Box<dyn TempFile>>),
+    /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
+    Stored,
+}
+
+impl PagedFile {
+    pub fn in_memory(job: &Job) -> Self {
+        Self { path: "(memory)".into(), salt: 0, medium: Medium::Memory(Mutex::new((Vec::new(), job.memory.hold(0)))) }
+    }
+
+    pub fn temporary(job: &Job) -> Result<Self> {
+        let temp = job.temp.create()?;
+        let path = temp.path().to_owned();
+        let file = open_direct(&path, OpenOptions::new().read(true).write(true)).map_err(Error::io("open", &path))?;
+        Ok(Self { path, salt: 0, medium: Medium::Open(file, Some(temp)) })
+    }
+
+    /// A new file of a store.
+    pub(super) fn create(path: PathBuf, id: u64) -> Result<Self> {
+        let file =
+            open_direct(&path, OpenOptions::new().write(true).create_new(true)).map_err(Error::io("create", &path))?;
+        Ok(Self { path, salt: id as u32, medium: Medium::Open(file, None) })
+    }
+
+    /// A file of a store, whose payload ends in the page that holds offset `end`.
+    pub(super) fn stored(path: PathBuf, id: u64, end: u64) -> Result<Self> {
+        let (len, expected) = (
+            std::fs::metadata(&path).map_err(Error::io("open", &path))?.len(),
+            end.div_ceil(PAYLOAD as u64) * PAGE as u64,
+        );
+        if len != expected {
+            return Err(Error::damaged(&path, format!("it has {len} bytes, and should have {expected}")));
+        }
+        Ok(Self { path, salt: id as u32, medium: Medium::Stored })
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        match &self.medium {
+            Medium::Open(file, _) => file.sync_all().map_err(Error::io("write", &self.path)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Reads and verifies a range of the payload.
+    pub(super) fn read_range(&self, range: std::ops::Range<u64>) -> Result<Vec<u8>> {
+        const PAGES_AT_A_TIME: u64 = 256;
+        let (first, end) = (range.start / PAYLOAD as u64, range.end.div_ceil(PAYLOAD as u64));
+        let mut bytes = Vec::new();
+        for start in (first..end).step_by(PAGES_AT_A_TIME as usize) {
+            let mut pages = vec![Page::zeroed(); (end - start).min(PAGES_AT_A_TIME) as usize];
+            self.read(start, &mut pages)?;
+            self.verify(start, &pages)?;
+            pages.iter().for_each(|page| bytes.extend_from_slice(&page.payload));
+        }
+        bytes.truncate((range.end - first * PAYLOAD as u64) as usize);
+        bytes.drain(..((range.start % PAYLOAD as u64) as usize).min(bytes.len()));
+        Ok(bytes)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn is_in_memory(&self) -> bool {
+        matches!(self.medium, Medium::Memory(_))
+    }
+
+    fn checksum(&self, number: u64, page: &Page) -> [u8; 4] {
+        let mut hasher = crc32fast::Hasher::new_with_initial(self.salt ^ number as u32);
+        hasher.update(&page.payload);
+        hasher.finalize().to_le_bytes()
+    }
+
+    /// Fills in the checksums of pages that will lie from page `first` on.
+    pub(super) fn seal(&self, first: u64, pages: &mut [Page]) {
+        for (number, page) in (first..).zip(pages) {
+            page.checksum = self.checksum(number, page);
+        }
+    }
+
+    pub(super) fn verify(&self, first: u64, pages: &[Page]) -> Result<()> {
+        match (first..).zip(pages).find(|(number, page)| page.checksum != self.checksum(*number, page)) {
+            Some((number, _)) => {
+                Err(Error::damaged(&self.path, format!("the checksum of page {number} does not match")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn write(&self, first: u64, pages: &[Page]) -> Result<()> {
+        match &self.medium {
+            Medium::Memory(state) => {
+                let copies: Vec<Vec<u8>> = pages.iter().map(|page| bytemuck::bytes_of(page).to_vec()).collect();
+                let (stored, held) = &mut *state.lock();
+                stored.resize(stored.len().max(first as usize + pages.len()), Vec::new());
+                stored.splice(first as usize..first as usize + pages.len(), copies);
+                held.resize(stored.len() * PAGE);
+                Ok(())
+            }
+            Medium::Stored => Err(Error::Internal("a file of a store is never changed".into())),
+            Medium::Open(file, temp) => {
+                temp.as_ref().map_or(Ok(()), |temp| temp.grow(size_of_val(pages) as u64))?;
+                retry_buffered(file, || system::write_at(file, bytemuck::cast_slice(pages), first * PAGE as u64))
+                    .map_err(Error::io("write", &self.path))
+            }
+        }
+    }
+
+    /// Reads pages without verifying them.
+    pub(super) fn read(&self, first: u64, pages: &mut [Page]) -> Result<()> {
+        match &self.medium {
+            Medium::Memory(state) => {
+                let stored = &state.lock().0[first as usize..];
+                pages
+                    .iter_mut()
+                    .zip(stored)
+                    .for_each(|(page, stored)| bytemuck::bytes_of_mut(page).copy_from_slice(stored));
+                Ok(())
+            }
+            Medium::Open(file, _) => self.read_from(file, first, pages),
+            Medium::Stored => {
+                let file =
+                    open_direct(&self.path, OpenOptions::new().read(true)).map_err(Error::io("open", &self.path))?;
+                self.read_from(&file, first, pages)
+            }
+        }
+    }
+
+    fn read_from(&self, file: &File, first: u64, pages: &mut [Page]) -> Result<()> {
+        match retry_buffered(file, || system::read_at(file, bytemuck::cast_slice_mut(pages), first * PAGE as u64)) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(Error::damaged(&self.path, "it is cut short"))
+            }
+            other => other.map_err(Error::io("read", &self.path)),
+        }
+    }
+}
+
+impl fmt::Debug for PagedFile {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.path.fmt(f)
+    }
+}
+
+fn open_direct(path: &Path, options: &OpenOptions) -> io::Result<File> {
+    let file = options.open(path)?;
+    system::set_direct(&file, true);
+    Ok(file)
+}
+
+/// Some file systems accept direct I/O on a file, and then refuse the transfer.
+fn retry_buffered(file: &File, mut transfer: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+    match transfer() {
+        Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
+            system::set_direct(file, false);
+            transfer()
+        }
+        other => other,
+    }
+}
+
+#[cfg(unix)]
+mod system {
+    use std::fs::File;
+    use std::io;
+    use std::os::unix::fs::FileExt;
+
+    /// A refusal leaves the file as it was, which works too.
+    #[allow(unsafe_code, unused_variables)]
+    pub fn set_direct(file: &File, direct: bool) {
+        #[cfg(any(target_os = "linux", target_os = "freebsd"))]
+        let (command, argument) = (libc::F_SETFL, if direct { libc::O_DIRECT } else { 0 });
+        #[cfg(target_os = "macos")]
+        let (command, argument) = (libc::F_NOCACHE, libc::c_int::from(direct));
+        #[cfg(any(target_os = "linux", target_os = "freebsd", target_os = "macos"))]
+        // SAFETY: the descriptor is open, and these commands take a number, not a pointer.
+        let _ = unsafe { libc::fcntl(std::os::fd::AsRawFd::as_raw_fd(file), command, argument) };
+    }
+
+    pub fn read_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        file.read_exact_at(bytes, offset)
+    }
+
+    pub fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+        file.write_all_at(bytes, offset)
+    }
+}
+
+#[cfg(not(unix))]
+mod system {
+    use std::fs::File;
+    use std::io::{self, Read, Seek, SeekFrom, Write};
+
+    /// A seek and the transfer after it must not be parted by another thread's seek.
+    static POSITION: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+
+    pub fn set_direct(_file: &File, _direct: bool) {}
+
+    pub fn read_at(mut file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+        let _position = POSITION.lock();
+        file.seek(SeekFrom::Start(offset))?;
+        file.read_exact(bytes)
+    }
+
+    pub fn write_at(mut file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+        let _position = POSITION.lock();
+        file.seek(SeekFrom::Start(offset))?;
+        file.write_all(bytes)
+    }
+}

@@ -1,0 +1,39 @@
+//! Filters on attributes, which turn into a bitmap before any vector is read.
+
+use std::sync::Arc;
+
+use arrow::array::ArrayRef;
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
+
+use super::{Piece, Selection, Store, read_ahead, read_bytes};
+use crate::engine::job::{Job, Result, cut_by_weight};
+use crate::engine::vector::Element;
+
+/// Chooses rows by their rowids and some of their attributes.
+#[derive(Clone)]
+pub struct RowFilter {
+    pub columns: Vec<usize>,
+    pub needs_rowids: bool,
+    /// Gets the rowids and `columns`, in their stored types.
+    #[allow(clippy::type_complexity)]
+    pub test: Arc<dyn Fn(&ScalarBuffer<i64>, &[ArrayRef]) -> Result<BooleanBuffer> + Send + Sync>,
+}
+
+/// Reads only the filter's columns, and keeps the rows that pass.
+pub fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: &RowFilter) -> Result<Vec<Piece<'a>>> {
+    let selection = Selection { rowids: filter.needs_rowids, vectors: false, columns: filter.columns.clone() };
+    let requests =
+        cut_by_weight(pieces.iter().map(|piece| piece.bytes(&selection) + 8 * piece.len() + 8192), read_bytes(job));
+    let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &selection)).collect();
+    let kept = read_ahead(job, requests.len(), request, |fetched| {
+        job.drain(fetched, Vec::new, |kept, (at, mut fetched)| {
+            let pieces = &pieces[requests[at].clone()];
+            let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
+            kept.push((at, Piece::filter_all(pieces, &(filter.test)(&chunk.rowids, &chunk.columns)?)));
+            Ok(())
+        })
+    })?;
+    let mut kept: Vec<_> = kept.into_iter().flatten().collect();
+    kept.sort_unstable_by_key(|(number, _)| *number);
+    Ok(kept.into_iter().flat_map(|(_, pieces)| pieces).collect())
+}

@@ -1,0 +1,215 @@
+//! The metadata of a store on disk: its manifest, and each segment's list of extents.
+//!
+//! docs/store-format.md describes the bytes. Nothing read here is trusted, even under a checksum.
+
+use std::ops::Range;
+use std::path::Path;
+
+use bytes::{Buf, BufMut};
+use serde::{Deserialize, Serialize};
+
+use super::{Extent, NO_CELL};
+use crate::engine::job::{Error, Result};
+use crate::engine::vector::{Element, MAX_DIMENSIONS, Metric};
+
+pub const FORMAT_VERSION: u32 = 1;
+const MAGIC: &str = "vector-store";
+const ELEMENTS: [Element; 5] = [Element::U8, Element::I8, Element::F16, Element::F32, Element::F64];
+
+/// Names a file of pages, and salts its checksums.
+pub type FileId = u64;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub metric: Metric,
+    /// 0 while no row has a vector.
+    pub dimensions: usize,
+    /// The space's unit is two to this power.
+    pub unit_exponent: i32,
+    pub cells: u32,
+    /// The cell count that was asked for, if any.
+    pub wanted_cells: Option<usize>,
+    pub vector_column: usize,
+    pub sort_by: Option<usize>,
+    /// The file that holds the schema, and then the centres.
+    pub layout_file: FileId,
+    pub schema_bytes: u64,
+    pub segments: Vec<SegmentEntry>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SegmentEntry {
+    pub file: FileId,
+    /// Those with no distance included.
+    pub rows: u64,
+    pub skipped: u64,
+    /// Where the list of extents lies. It ends the file.
+    pub directory: Range<u64>,
+}
+
+impl Manifest {
+    pub fn rows(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.rows).sum()
+    }
+
+    pub fn skipped(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.skipped).sum()
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.segments.iter().map(|segment| segment.file).chain([self.layout_file])
+    }
+
+    pub fn centres_range(&self) -> Range<u64> {
+        self.schema_bytes..self.schema_bytes + 4 * u64::from(self.cells) * self.dimensions as u64
+    }
+
+    pub fn encode(&self) -> Result<Vec<u8>> {
+        let body = serde_json::to_vec(self).map_err(|error| Error::Internal(error.to_string()))?;
+        Ok([first_line(&body).as_bytes(), &body].concat())
+    }
+
+    pub fn decode(path: &Path, bytes: &[u8]) -> Result<Self> {
+        let (line, body) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |end| end + 1));
+        let version = str::from_utf8(line)
+            .ok()
+            .and_then(|line| line.strip_prefix(MAGIC)?.split_whitespace().next()?.parse::<u32>().ok());
+        if let Some(version) = version.filter(|&version| version > FORMAT_VERSION) {
+            return Err(Error::Input(format!(
+                "'{}' has store format version {version}, and this release reads up to version {FORMAT_VERSION}. Upgrade to open it",
+                path.display()
+            )));
+        }
+        if line != first_line(body).as_bytes() {
+            return Err(Error::damaged(path, "its checksum does not match"));
+        }
+        let manifest: Self = serde_json::from_slice(body).map_err(|error| Error::damaged(path, error))?;
+        const HUGE: u64 = 1 << 60;
+        let rows = manifest.segments.iter().try_fold(0_u64, |rows, segment| rows.checked_add(segment.rows));
+        let sound = manifest.dimensions <= MAX_DIMENSIONS
+            && manifest.unit_exponent.abs_diff(0) <= 1000
+            && manifest.schema_bytes < HUGE
+            && (manifest.dimensions > 0 || manifest.cells == 0)
+            && rows.is_some_and(|rows| rows < HUGE)
+            && manifest
+                .segments
+                .iter()
+                .all(|it| it.skipped <= it.rows && it.directory.start <= it.directory.end && it.directory.end < HUGE);
+        if sound { Ok(manifest) } else { Err(Error::damaged(path, "a number in it is out of range")) }
+    }
+}
+
+fn first_line(body: &[u8]) -> String {
+    format!("{MAGIC} {FORMAT_VERSION} {:08x}\n", crc32fast::hash(body))
+}
+
+pub fn encode_directory(extents: &[Extent]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for extent in extents {
+        bytes.put_u32_le(extent.cell);
+        bytes.put_u32_le(extent.rows);
+        bytes.put_u64_le(extent.offset);
+        bytes.put_u8(extent.element as u8);
+        bytes.put_f32_le(extent.radius);
+        bytes.put_f64_le(extent.length);
+        bytes.put_u64_le(extent.spread);
+        extent.column_bytes.iter().for_each(|&len| bytes.put_u32_le(len));
+    }
+    bytes
+}
+
+/// `None` unless `bytes` lists extents that fit the manifest, the segment and one another.
+pub fn decode_directory(
+    mut bytes: &[u8],
+    manifest: &Manifest,
+    segment: &SegmentEntry,
+    attributes: usize,
+) -> Option<Vec<Extent>> {
+    let mut extents = Vec::new();
+    while !bytes.is_empty() {
+        let (cell, rows, offset) =
+            (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?, bytes.try_get_u64_le().ok()?);
+        let element = *ELEMENTS.get(usize::from(bytes.try_get_u8().ok()?))?;
+        let (radius, length, spread) =
+            (bytes.try_get_f32_le().ok()?, bytes.try_get_f64_le().ok()?, bytes.try_get_u64_le().ok()?);
+        let (row_bytes, columns) = if cell == NO_CELL {
+            (0, attributes + 1)
+        } else {
+            ((manifest.dimensions * element.bytes()) as u32, attributes)
+        };
+        let column_bytes =
+            (0..columns).map(|_| bytes.try_get_u32_le().ok().filter(|&len| len > 0)).collect::<Option<_>>()?;
+        let extent = Extent { cell, rows, offset, element, row_bytes, radius, length, spread, column_bytes };
+        let in_file = offset.checked_add(extent.bytes() as u64).is_some_and(|end| end <= segment.directory.start);
+        (in_file && rows > 0 && radius >= 0.0 && length >= 0.0 && (cell < manifest.cells || cell == NO_CELL))
+            .then(|| extents.push(extent))?;
+    }
+    let rows =
+        |wanted: fn(&&Extent) -> bool| extents.iter().filter(wanted).map(|extent| u64::from(extent.rows)).sum::<u64>();
+    (rows(|_| true) == segment.rows && rows(|extent| extent.cell == NO_CELL) == segment.skipped).then_some(extents)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    /// Mutations get a fresh checksum, so that they reach the checks behind it.
+    /// `FUZZ_ROUNDS` makes this a long run.
+    #[test]
+    fn mutated_metadata_is_refused_or_sound() {
+        let extent = |cell, row_bytes, columns| Extent {
+            cell,
+            rows: 2,
+            offset: 0,
+            element: Element::F32,
+            row_bytes,
+            radius: 1.0,
+            length: 1.0,
+            spread: 9,
+            column_bytes: vec![9; columns].into(),
+        };
+        let extents = [extent(1, 16, 1), extent(NO_CELL, 0, 2)];
+        let segment = SegmentEntry { file: 7, rows: 4, skipped: 2, directory: 4092..4200 };
+        let segments = vec![segment.clone()];
+        let manifest = Manifest {
+            metric: Metric::L2,
+            dimensions: 4,
+            unit_exponent: 0,
+            cells: 2,
+            wanted_cells: None,
+            vector_column: 1,
+            sort_by: None,
+            layout_file: 5,
+            schema_bytes: 99,
+            segments,
+        };
+        let (path, directory, json) =
+            (Path::new("MANIFEST"), encode_directory(&extents), serde_json::to_vec(&manifest).unwrap());
+        assert_eq!(Manifest::decode(path, &manifest.encode().unwrap()).unwrap(), manifest);
+        assert_eq!(decode_directory(&directory, &manifest, &segment, 1).unwrap(), extents);
+
+        let mut random = StdRng::seed_from_u64(12);
+        for _ in 0..crate::engine::job::fuzz_rounds() {
+            let body = crate::engine::job::mutate(&mut random, &json, &[b"9999999999999999999", b"-", b"null", b"0"]);
+            let manifest = Manifest::decode(path, &[first_line(&body).as_bytes(), &body].concat())
+                .unwrap_or_else(|_| manifest.clone());
+            assert!(manifest.skipped() <= manifest.rows() && manifest.centres_range().end >= manifest.schema_bytes);
+            for extent in decode_directory(
+                &crate::engine::job::mutate(&mut random, &directory, &[&[255; 4]]),
+                &manifest,
+                &segment,
+                1,
+            )
+            .into_iter()
+            .flatten()
+            {
+                assert!(
+                    extent.offset + extent.bytes() as u64 <= 4092
+                        && (extent.cell < manifest.cells || extent.cell == NO_CELL)
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Reads a source once, on all threads, into checked chunks.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array};
+use arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use arrow::compute::filter;
+use arrow::datatypes::DataType;
+use parking_lot::Mutex;
+
+use super::column::{array_bytes, cast_exactly};
+use super::staging::Staging;
+use super::{Chunk, RowFilter};
+use crate::engine::job::{Job, Result};
+use crate::engine::vector::{Matrix, VectorReader};
+
+/// Consecutive rows of a source.
+pub struct RowBatch {
+    pub rowids: ScalarBuffer<i64>,
+    pub vectors: ArrayRef,
+    pub attributes: Vec<ArrayRef>,
+}
+
+pub struct RowSource<'a> {
+    /// Each covers a range of rowids of its own, in rising order.
+    pub partitions: Vec<Box<dyn Iterator<Item = Result<RowBatch>> + Send + 'a>>,
+    pub reader: VectorReader,
+    /// As in [`Layout::types`](super::Layout::types).
+    pub types: Vec<DataType>,
+    /// Rows that fail it are dropped.
+    pub filter: Option<RowFilter>,
+    /// Whether rows that have no distance are kept.
+    pub keep_all: bool,
+    /// The number of rows, if known. Only progress depends on it.
+    pub expected_rows: Option<usize>,
+}
+
+/// Fills `staging`, and returns the vectors' length and the number of rows with no distance.
+pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<(usize, u64)> {
+    let RowSource { partitions, reader, types, filter, keep_all, .. } = source;
+    let (agreed, skipped) = (Mutex::new(reader.clone()), Mutex::new(0));
+    let read_partition = |(): &mut (), batches: Box<dyn Iterator<Item = Result<RowBatch>> + Send + '_>| {
+        let mut reader = reader.clone();
+        let (mut usable, mut unusable) = (Pending::new(staging, true), Pending::new(staging, false));
+        for batch in batches {
+            let batch = batch?;
+            for RowBatch { rowids, vectors, attributes } in slices(&batch, staging.chunk_bytes()) {
+                job.check()?;
+                let (mut matrix, has_distance) = reader.read(&vectors, &rowids)?;
+                agreed.lock().agree_with(&reader)?;
+                job.memory
+                    .require(64 * matrix.dimensions() * matrix.element().bytes().max(4), "vectors of this length")?;
+                let mut columns = attributes
+                    .iter()
+                    .zip(&types)
+                    .map(|(column, to)| cast_exactly(column, to))
+                    .collect::<Result<Vec<_>>>()?;
+                let (mut wanted, mut lacking) = (has_distance.clone(), !&has_distance);
+                if let Some(RowFilter { columns: tested, test, .. }) = &filter {
+                    let passes = test(&rowids, &tested.iter().map(|&at| Arc::clone(&columns[at])).collect::<Vec<_>>())?;
+                    let rows: Vec<usize> = has_distance
+                        .set_indices()
+                        .enumerate()
+                        .filter(|&(_, row)| passes.value(row))
+                        .map(|(at, _)| at)
+                        .collect();
+                    matrix = matrix.take(rows.into_iter());
+                    (wanted, lacking) = (&wanted & &passes, &lacking & &passes);
+                }
+                usable.push(select(&rowids, matrix, &columns, wanted)?)?;
+                *skipped.lock() += lacking.count_set_bits() as u64;
+                if keep_all && lacking.count_set_bits() > 0 {
+                    columns.push(cast_exactly(&vectors, &types[attributes.len()])?);
+                    unusable.push(select(&rowids, Matrix::empty(), &columns, lacking)?)?;
+                }
+                job.stats.rows.add(rowids.len() as u64);
+                job.stats.done.add(rowids.len() as u64);
+            }
+        }
+        usable.flush().and_then(|()| unusable.flush())
+    };
+    job.drain(partitions.into_iter().map(Ok), || (), read_partition)?;
+    Ok((agreed.into_inner().dimensions().unwrap_or(0), skipped.into_inner()))
+}
+
+/// Cuts a batch into parts of about `bytes`.
+fn slices(batch: &RowBatch, bytes: usize) -> impl Iterator<Item = RowBatch> {
+    let rows = batch.rowids.len();
+    let total =
+        8 * rows + batch.attributes.iter().chain([&batch.vectors]).map(|column| array_bytes(column)).sum::<usize>();
+    let step = rows.div_ceil(total.div_ceil(bytes).max(1)).max(1);
+    (0..rows).step_by(step).map(move |start| {
+        let len = step.min(rows - start);
+        let attributes = batch.attributes.iter().map(|column| column.slice(start, len)).collect();
+        RowBatch { rowids: batch.rowids.slice(start, len), vectors: batch.vectors.slice(start, len), attributes }
+    })
+}
+
+fn select(rowids: &ScalarBuffer<i64>, vectors: Matrix, columns: &[ArrayRef], mask: BooleanBuffer) -> Result<Chunk> {
+    if mask.count_set_bits() == mask.len() {
+        return Ok(Chunk { rowids: rowids.clone(), vectors, columns: columns.to_vec() });
+    }
+    let rowids = Int64Array::from_iter_values(mask.set_indices().map(|row| rowids[row])).into_parts().1;
+    let mask = BooleanArray::new(mask, None);
+    Ok(Chunk {
+        rowids,
+        vectors,
+        columns: columns.iter().map(|column| filter(column, &mask)).collect::<Result<_, _>>()?,
+    })
+}
+
+/// Gathers small chunks into one of a useful size.
+struct Pending<'a> {
+    staging: &'a Staging<'a>,
+    has_distance: bool,
+    chunks: Vec<Chunk>,
+    bytes: usize,
+}
+
+impl<'a> Pending<'a> {
+    fn new(staging: &'a Staging<'a>, has_distance: bool) -> Self {
+        Self { staging, has_distance, chunks: Vec::new(), bytes: 0 }
+    }
+
+    fn push(&mut self, chunk: Chunk) -> Result<()> {
+        if chunk.len() > 0 {
+            // The constant stands for the overhead of a chunk's arrays.
+            self.bytes += chunk.bytes() + 64;
+            self.chunks.push(chunk);
+        }
+        if self.bytes >= self.staging.chunk_bytes() / 2 { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.bytes = 0;
+        match std::mem::take(&mut self.chunks) {
+            chunks if chunks.is_empty() => Ok(()),
+            chunks => self.staging.push(Chunk::concat(chunks)?, self.has_distance),
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Appends pages to a file from many threads, while one more thread waits on the disk for them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::thread::JoinHandle;
+
+use bytemuck::Zeroable;
+use parking_lot::Mutex;
+
+use super::file::{PAGE, PAYLOAD, Page, PagedFile};
+use crate::engine::job::{Error, Job, Result};
+
+/// Bytes laid out in the payloads of pages.
+#[derive(Default)]
+pub struct PageBuffer {
+    pages: Vec<Page>,
+    len: usize,
+}
+
+impl PageBuffer {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn extend(&mut self, mut bytes: &[u8]) {
+        while !bytes.is_empty() {
+            let (page, at) = (self.len / PAYLOAD, self.len % PAYLOAD);
+            if page == self.pages.len() {
+                self.pages.reserve_exact(if page == self.pages.capacity() { page / 4 + 16 } else { 0 });
+                self.pages.push(Page::zeroed());
+            }
+            let (now, later) = bytes.split_at(bytes.len().min(PAYLOAD - at));
+            self.pages[page].payload[at..at + now.len()].copy_from_slice(now);
+            self.len += now.len();
+            bytes = later;
+        }
+    }
+
+    pub fn pad_to_page(&mut self) {
+        self.extend(&[0; PAYLOAD][..self.len.next_multiple_of(PAYLOAD) - self.len]);
+    }
+}
+
+/// A sealed buffer, and the number of its first page.
+type Write = (u64, PageBuffer);
+
+pub struct FileWriter {
+    shared: Arc<Shared>,
+    next_page: AtomicU64,
+    behind: Option<(SyncSender<Write>, JoinHandle<()>)>,
+}
+
+struct Shared {
+    file: PagedFile,
+    spare: Mutex<Vec<PageBuffer>>,
+    failure: Mutex<Option<Error>>,
+}
+
+impl Shared {
+    fn write(&self, first: u64, mut buffer: PageBuffer) {
+        if let Err(error) = self.file.write(first, &buffer.pages[..buffer.len / PAYLOAD]) {
+            self.failure.lock().get_or_insert(error);
+        }
+        buffer.len = 0;
+        self.spare.lock().push(buffer);
+    }
+
+    fn check(&self) -> Result<()> {
+        self.failure.lock().take().map_or(Ok(()), Err)
+    }
+}
+
+impl FileWriter {
+    /// Buffers that can be waiting for the disk, beyond the one that each thread fills.
+    pub const BUFFERS_BEHIND: usize = 3;
+
+    pub fn new(file: PagedFile) -> Result<Self> {
+        let shared = Arc::new(Shared { file, spare: Mutex::default(), failure: Mutex::default() });
+        let mut behind = None;
+        if !shared.file.is_in_memory() {
+            let (sender, receiver) = sync_channel(Self::BUFFERS_BEHIND - 1);
+            let theirs = Arc::clone(&shared);
+            let write = move || receiver.into_iter().for_each(|(first, buffer)| theirs.write(first, buffer));
+            let thread = std::thread::Builder::new().name("vector-join-write".into()).spawn(write);
+            behind = Some((sender, thread.map_err(Error::io("start a thread to write", shared.file.path()))?));
+        }
+        Ok(Self { shared, next_page: AtomicU64::new(0), behind })
+    }
+
+    pub fn buffer(&self) -> PageBuffer {
+        self.shared.spare.lock().pop().unwrap_or_default()
+    }
+
+    /// Returns the offset of the buffer's first byte. A failed write shows in a later call.
+    pub fn append(&self, job: &Job, mut buffer: PageBuffer) -> Result<u64> {
+        buffer.pad_to_page();
+        let pages = buffer.len / PAYLOAD;
+        let first = self.next_page.fetch_add(pages as u64, Ordering::Relaxed);
+        self.shared.file.seal(first, &mut buffer.pages[..pages]);
+        match &self.behind {
+            Some((sender, _)) => {
+                job.stats.bytes_written.add((pages * PAGE) as u64);
+                sender.send((first, buffer)).map_err(|_| Error::Internal("the writing thread has stopped".into()))?;
+            }
+            None => self.shared.write(first, buffer),
+        }
+        self.shared.check().map(|()| first * PAYLOAD as u64)
+    }
+
+    /// Waits for all writes, and hands the file over for reading.
+    pub fn finish(self) -> Result<PagedFile> {
+        let shared = Arc::clone(&self.shared);
+        drop(self);
+        shared.check()?;
+        Arc::into_inner(shared)
+            .map(|shared| shared.file)
+            .ok_or_else(|| Error::Internal("the file is still being written".into()))
+    }
+}
+
+impl Drop for FileWriter {
+    fn drop(&mut self) {
+        if let Some((sender, thread)) = self.behind.take() {
+            drop(sender);
+            if thread.join().is_err() {
+                *self.shared.failure.lock() = Some(Error::Internal("the writing thread has panicked".into()));
+            }
+        }
+    }
+}

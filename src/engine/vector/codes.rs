@@ -1,0 +1,205 @@
+//! Int8 codes of points, taken from a nearby origin, each with its own scale and rounding error.
+//!
+//! A code stands for `origin + scale * code`, which is within `error` of the true point. So a
+//! bound that adds the errors of both rows never loses a pair. A point too large for f32 gets an
+//! infinite error, and is a candidate for everything.
+
+use super::reduce::fold;
+use super::space::MAX_COORDINATE;
+use super::{Points, Row, Space};
+use crate::engine::kernel::{LANE, Lane, Operand, Picks};
+
+#[derive(Clone, Default)]
+pub struct Codes {
+    lanes: Vec<Lane>,
+    depth: usize,
+    /// Every row in order, with the squared length of its code as the term.
+    all: Picks,
+    errors: Vec<f32>,
+}
+
+impl Codes {
+    /// With fewer `dimensions` than the space has, a multiple of [`LANE`], codes cover only the
+    /// leading ones. Their distances are then lower bounds.
+    pub fn with_capacity(dimensions: usize, rows: usize) -> Self {
+        let depth = dimensions.div_ceil(LANE);
+        Self {
+            lanes: Vec::with_capacity(rows * depth),
+            depth,
+            all: Picks::with_capacity(rows),
+            errors: Vec::with_capacity(rows),
+        }
+    }
+
+    pub fn of_points(space: &Space, points: &Points, origin: &[f32]) -> Self {
+        let (mut codes, mut encoder) = (Self::with_capacity(space.dimensions, points.len()), Encoder::new(space));
+        points.iter().for_each(|point| encoder.push_point(&mut codes, point, origin));
+        codes
+    }
+
+    pub fn bytes_per_row(dimensions: usize) -> usize {
+        dimensions.next_multiple_of(LANE) + Picks::BYTES_PER_ROW + size_of::<f32>()
+    }
+
+    pub fn len(&self) -> usize {
+        self.errors.len()
+    }
+
+    #[inline(always)]
+    pub fn errors(&self) -> &[f32] {
+        &self.errors
+    }
+
+    /// The squared length of the row's code, scaled.
+    #[inline(always)]
+    pub fn square(&self, row: usize) -> f32 {
+        self.all.term(row)
+    }
+
+    /// All rows, such that a tile's values are squared distances.
+    pub fn all(&self) -> Operand<'_> {
+        self.picked(&self.all)
+    }
+
+    pub fn picked<'a>(&'a self, picks: &'a Picks) -> Operand<'a> {
+        Operand { lanes: &self.lanes, depth: self.depth, picks }
+    }
+
+    /// Appends `row` to `picks`.
+    #[inline(always)]
+    pub fn pick(&self, picks: &mut Picks, row: usize, term: f32) {
+        picks.push(row as u32, self.all.scale(row), self.all.sum(row), term);
+    }
+
+    /// Puts `row` at a place of `picks`.
+    #[inline(always)]
+    pub fn pick_at(&self, picks: &mut Picks, at: usize, row: usize, term: f32) {
+        picks.set(at, row as u32, self.all.scale(row), self.all.sum(row), term);
+    }
+}
+
+/// Makes codes. It owns the scratch space, so each thread has its own.
+pub struct Encoder {
+    space: Space,
+    residual: Vec<[f32; LANE]>,
+}
+
+impl Encoder {
+    pub fn new(space: &Space) -> Self {
+        Self { space: *space, residual: vec![[0.0; LANE]; space.dimensions.div_ceil(LANE)] }
+    }
+
+    /// Appends the code of `row`, whose [`Space::norm`] is `norm`.
+    pub fn push_row(&mut self, codes: &mut Codes, row: Row, norm: f64, origin: &[f32]) {
+        self.space.kernel.vectorised(
+            #[inline(always)]
+            || {
+                let residual = &mut self.residual[..codes.depth];
+                self.space.residual(row, norm, origin, residual.as_flattened_mut());
+                quantise(residual, self.space.rounding(), codes);
+            },
+        );
+    }
+
+    pub fn push_point(&mut self, codes: &mut Codes, point: &[f32], origin: &[f32]) {
+        self.space.kernel.vectorised(
+            #[inline(always)]
+            || {
+                let residual = &mut self.residual[..codes.depth];
+                for ((residual, coordinate), origin) in residual.as_flattened_mut().iter_mut().zip(point).zip(origin) {
+                    *residual = coordinate - origin;
+                }
+                quantise(residual, 1.0 / MAX_COORDINATE, codes);
+            },
+        );
+    }
+
+    /// An upper bound, and a close one, on the distance from `origin` to the row's point.
+    pub fn distance_from(&mut self, row: Row, norm: f64, origin: &[f32]) -> f32 {
+        self.space.kernel.vectorised(
+            #[inline(always)]
+            || {
+                let residual = self.residual.as_flattened_mut();
+                self.space.residual(row, norm, origin, residual);
+                let square = super::reduce::sum_pairs::<LANE, _, _>(residual, residual, |x, y| x * y);
+                square.sqrt() * 1.001 + self.space.rounding()
+            },
+        )
+    }
+}
+
+#[inline(always)]
+fn quantise(residual: &[[f32; LANE]], rounding: f32, codes: &mut Codes) {
+    /// Adding 1.5 * 2^23 rounds to a whole number, and leaves that in the low bits.
+    const ROUND: f32 = 12_582_912.0;
+
+    // Magnitudes of floats are ordered like their bits, and a maximum of integers vectorises.
+    let mut largest = 0;
+    for value in residual.as_flattened() {
+        largest = largest.max(value.to_bits() & 0x7fff_ffff);
+    }
+    let largest = f32::from_bits(largest).max(1e-3 / MAX_COORDINATE);
+    let (row, start) = (codes.len() as u32, codes.lanes.len());
+    codes.lanes.resize(start + residual.len(), [0; LANE]);
+    if largest > MAX_COORDINATE {
+        codes.all.push(row, 0.0, 0, 0.0);
+        return codes.errors.push(f32::INFINITY);
+    }
+
+    let (scale, inverse) = (largest / 127.0, 127.0 / largest);
+    let mut squared_errors = [0.0_f32; LANE];
+    for (lane, values) in codes.lanes[start..].iter_mut().zip(residual) {
+        let mut code = [0; LANE];
+        for at in 0..LANE {
+            let exact = values[at] * inverse;
+            let error = exact - ((exact + ROUND) - ROUND);
+            code[at] = (exact + ROUND).to_bits() as i8;
+            squared_errors[at] += error * error;
+        }
+        *lane = code;
+    }
+    let (mut sum, mut square) = (0_i32, 0_i32);
+    for &code in codes.lanes[start..].as_flattened() {
+        sum = sum.wrapping_add(i32::from(code));
+        square = square.wrapping_add(i32::from(code).wrapping_mul(i32::from(code)));
+    }
+    codes.all.push(row, scale, sum, square as f32 * scale * scale);
+    // The second part covers rounding in f32: of the residual, the scale, and later projections.
+    codes.errors.push((fold(squared_errors).sqrt() * 1.001 + (square as f32).sqrt() * 2e-6) * scale + rounding);
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+    use crate::engine::kernel::Kernel;
+    use crate::engine::vector::Metric;
+
+    #[test]
+    fn a_code_is_within_its_error_of_the_point_and_the_error_is_small() {
+        let mut random = StdRng::seed_from_u64(2);
+        for kernel in Kernel::available() {
+            for _ in 0..300 {
+                let dimensions = random.random_range(1..200);
+                let (size, offset) = (10_f32.powi(random.random_range(-5..8)), random.random_range(0..1000) as f32);
+                let space = Space { metric: Metric::L2, dimensions, unit: 1.0, kernel };
+                let origin = vec![offset * size; dimensions];
+                let row: Vec<f32> =
+                    origin.iter().map(|origin| origin + size * random.random_range(-1.0..1.0)).collect();
+                let mut codes = Codes::with_capacity(dimensions, 1);
+                Encoder::new(&space).push_row(&mut codes, Row::of(&row), 0.0, &origin);
+                let decoded = codes
+                    .lanes
+                    .as_flattened()
+                    .iter()
+                    .zip(&origin)
+                    .map(|(&code, &origin)| f64::from(origin) + f64::from(code) * f64::from(codes.all.scale(0)));
+                let error =
+                    decoded.zip(&row).map(|(decoded, &value)| (decoded - f64::from(value)).powi(2)).sum::<f64>().sqrt();
+                assert!(error <= f64::from(codes.errors[0]));
+                assert!(codes.errors[0] < size * (dimensions as f32).sqrt() / 200.0);
+            }
+        }
+    }
+}

@@ -1,0 +1,433 @@
+//! Reads an Arrow column of vectors into a checked [`Matrix`], and turns a matrix back into one.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanBufferBuilder, FixedSizeListArray, LargeListArray, ListArray, PrimitiveArray,
+    UInt64Array,
+};
+use arrow::buffer::{BooleanBuffer, Buffer, OffsetBuffer, ScalarBuffer};
+use arrow::compute::{CastOptions, cast, cast_with_options, take};
+use arrow::datatypes::{DataType, Field, Float16Type, Float32Type, Float64Type, Int8Type, UInt8Type};
+
+use super::{Element, Matrix, Metric, Scalar, is_text, parse_vectors, with_scalar};
+use crate::engine::job::{Error, Result};
+use crate::engine::kernel::Kernel;
+
+/// The longest vector. The dot product of two codes of this length still fits in 32 bits.
+pub const MAX_DIMENSIONS: usize = 131_072;
+
+/// How strongly a column's type suggests vectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Likelihood {
+    Text,
+    IntegerList,
+    FloatList,
+}
+
+/// `None` if a column of this type cannot hold vectors.
+pub fn likelihood(data_type: &DataType) -> Option<Likelihood> {
+    if is_text(data_type) {
+        return Some(Likelihood::Text);
+    }
+    match element_field(data_type)?.data_type() {
+        element if element.is_integer() => Some(Likelihood::IntegerList),
+        element if element.is_numeric() => Some(Likelihood::FloatList),
+        _ => None,
+    }
+}
+
+fn element_field(data_type: &DataType) -> Option<&Arc<Field>> {
+    use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView};
+    match data_type {
+        List(field) | LargeList(field) | ListView(field) | LargeListView(field) | FixedSizeList(field, _) => {
+            Some(field)
+        }
+        _ => None,
+    }
+}
+
+pub fn element_type(data_type: &DataType) -> Option<&DataType> {
+    element_field(data_type).map(|field| field.data_type())
+}
+
+/// Whether [`restore`] gives back exactly the column that a matrix was read from.
+pub fn is_restorable(data_type: &DataType) -> bool {
+    use DataType::{Int8, Int16, Int32, UInt8, UInt16, UInt32};
+    element_type(data_type).is_some_and(|element| {
+        element.is_floating() || matches!(element, Int8 | Int16 | Int32 | UInt8 | UInt16 | UInt32)
+    })
+}
+
+/// The rows of `matrix` as a column of a list type.
+pub fn restore(matrix: &Matrix, data_type: &DataType) -> Result<ArrayRef> {
+    let field = element_field(data_type).ok_or_else(|| Error::Internal(format!("{data_type} is not a list type")))?;
+    let data = matrix.data().clone();
+    let values: ArrayRef = match matrix.element() {
+        Element::U8 => Arc::new(PrimitiveArray::<UInt8Type>::new(ScalarBuffer::from(data), None)),
+        Element::I8 => Arc::new(PrimitiveArray::<Int8Type>::new(ScalarBuffer::from(data), None)),
+        Element::F16 => Arc::new(PrimitiveArray::<Float16Type>::new(ScalarBuffer::from(data), None)),
+        Element::F32 => Arc::new(PrimitiveArray::<Float32Type>::new(ScalarBuffer::from(data), None)),
+        Element::F64 => Arc::new(PrimitiveArray::<Float64Type>::new(ScalarBuffer::from(data), None)),
+    };
+    let values = cast(&values, field.data_type())?;
+    let lists = FixedSizeListArray::try_new(Arc::clone(field), matrix.dimensions() as i32, values, None)?;
+    Ok(cast_with_options(&lists, data_type, &CastOptions { safe: false, ..CastOptions::default() })?)
+}
+
+/// Reads the batches of one vector column, and holds them to one length.
+#[derive(Clone)]
+pub struct VectorReader {
+    source: String,
+    column: String,
+    metric: Metric,
+    kernel: Kernel,
+    /// The length of the vectors, and the first row that had it.
+    first: Option<(usize, i64)>,
+    /// What messages call the rows that set the length.
+    others: String,
+    /// The rowid of the source's first row.
+    base: i64,
+    extremes_apart: bool,
+}
+
+impl VectorReader {
+    /// `source` and `column` are names for messages.
+    pub fn new(source: &str, column: &str, metric: Metric, kernel: Kernel) -> Self {
+        Self {
+            source: source.to_owned(),
+            column: column.to_owned(),
+            metric,
+            kernel,
+            first: None,
+            others: "earlier rows".to_owned(),
+            base: 0,
+            extremes_apart: false,
+        }
+    }
+
+    /// Holds all rows to the length of some `others`, such as "the store's rows".
+    pub fn expecting(self, dimensions: usize, others: &str) -> Self {
+        Self { first: Some((dimensions, -1)), others: others.to_owned(), ..self }
+    }
+
+    /// Treats a row as having no distance if the plain formula would overflow or vanish on it.
+    pub fn setting_extremes_apart(self, extremes_apart: bool) -> Self {
+        Self { extremes_apart, ..self }
+    }
+
+    /// Messages count rows from this rowid.
+    pub fn counting_from(self, base: i64) -> Self {
+        Self { base, ..self }
+    }
+
+    /// An error about the row with this rowid.
+    pub fn error(&self, rowid: i64, fault: impl std::fmt::Display) -> Error {
+        Error::Input(format!("row {} of '{}' {fault}", rowid - self.base, self.source))
+    }
+
+    /// The column as a list of type `to`. A value that the type cannot hold is an error; rounding to a
+    /// shorter float is not. Arrow's own cast would make such a value infinite, and it misplaces the
+    /// values of a sliced list.
+    pub fn conform(&self, column: &ArrayRef, rowids: &[i64], to: &DataType) -> Result<ArrayRef> {
+        let Some(field) = element_field(to).filter(|_| column.data_type() != to) else { return Ok(cast(column, to)?) };
+        let parsed = self.parse(column, rowids)?;
+        let column: &dyn Array = parsed.as_ref().map_or(column, |lists| lists);
+        let (values, ranges) = lists(column)?;
+        let fixed = if let DataType::FixedSizeList(_, len) = to { Some(*len as usize) } else { None };
+        let mut checker = fixed.map(|len| self.clone().expecting(len, "the store's rows"));
+        let (mut places, mut lengths, mut present) = (Vec::new(), Vec::new(), Vec::new());
+        for (row, range) in ranges.into_iter().enumerate() {
+            let range = if column.is_valid(row) { range } else { 0..0 };
+            checker
+                .as_mut()
+                .filter(|_| !range.is_empty())
+                .map_or(Ok(()), |checker| checker.check_length(range.len(), rowids[row]))?;
+            present.push(column.is_valid(row) && (fixed.is_none() || !range.is_empty()));
+            lengths.push(fixed.unwrap_or(range.len()));
+            places.extend(
+                (0..fixed.unwrap_or(range.len())).map(|at| (at < range.len()).then_some((range.start + at) as u64)),
+            );
+        }
+        let (given, offsets) =
+            (take(values, &UInt64Array::from(places), None)?, OffsetBuffer::<i64>::from_lengths(lengths));
+        let values = cast(&given, field.data_type())?;
+        let (before, after) = (cast(&given, &DataType::Float64)?, cast(&values, &DataType::Float64)?);
+        let lost = |pair: &(Option<f64>, Option<f64>)| match *pair {
+            (Some(before), Some(after)) if field.data_type().is_floating() => before.is_finite() != after.is_finite(),
+            (before, after) => before != after,
+        };
+        if let Some((at, (value, _))) = before
+            .as_primitive::<Float64Type>()
+            .iter()
+            .zip(after.as_primitive::<Float64Type>())
+            .enumerate()
+            .find(|(_, pair)| lost(pair))
+        {
+            let rowid = rowids[offsets.partition_point(|&offset| offset <= at as i64) - 1];
+            let (column, value, element) = (&self.column, value.unwrap_or_default(), field.data_type());
+            return Err(self.error(
+                rowid,
+                format!("has the value {value:?} in \"{column}\", which the store's {element} cannot hold"),
+            ));
+        }
+        Ok(match fixed {
+            Some(len) => {
+                Arc::new(FixedSizeListArray::try_new(Arc::clone(field), len as i32, values, Some(present.into()))?)
+            }
+            None => cast(&LargeListArray::try_new(Arc::clone(field), offsets, values, Some(present.into()))?, to)?,
+        })
+    }
+
+    /// `None` unless the column is text.
+    fn parse(&self, texts: &dyn Array, rowids: &[i64]) -> Result<Option<ListArray>> {
+        is_text(texts.data_type())
+            .then(|| parse_vectors(texts))
+            .transpose()
+            .map_err(|(row, fault)| self.error(rowids[row], format!("has no vector in \"{}\": {fault}", self.column)))
+    }
+
+    /// `None` until a row with a vector has been read.
+    pub fn dimensions(&self) -> Option<usize> {
+        self.first.map(|(dimensions, _)| dimensions)
+    }
+
+    /// Checks that a reader of other rows of the same column saw the same length.
+    pub fn agree_with(&mut self, other: &Self) -> Result<()> {
+        let mut seen: Vec<_> = self.first.take().into_iter().chain(other.first).collect();
+        seen.sort_by_key(|&(_, rowid)| rowid);
+        seen.into_iter().try_for_each(|(len, rowid)| self.check_length(len, rowid))
+    }
+
+    fn check_length(&mut self, len: usize, rowid: i64) -> Result<()> {
+        let Self { column, others, .. } = &*self;
+        let (expected, _) = self.first.unwrap_or((len, rowid));
+        match len {
+            _ if len != expected => Err(self.error(
+                rowid,
+                format!(
+                    "has {len} values in \"{column}\", but {others} have {expected}. \
+                 All vectors must have one length: correct that row or filter it out in a view"
+                ),
+            )),
+            _ if len > MAX_DIMENSIONS => Err(self.error(
+                rowid,
+                format!(
+                    "has {len} values in \"{column}\", but a vector can have at most {MAX_DIMENSIONS}. \
+                 Reduce the dimensions first"
+                ),
+            )),
+            _ => {
+                self.first.get_or_insert((len, rowid));
+                Ok(())
+            }
+        }
+    }
+
+    /// The rows that have a distance, and a mask of which rows those are.
+    pub fn read(&mut self, column: &dyn Array, rowids: &[i64]) -> Result<(Matrix, BooleanBuffer)> {
+        let parsed = self.parse(column, rowids)?;
+        let column: &dyn Array = parsed.as_ref().map_or(column, |lists| lists);
+        let (values, ranges) = lists(column)?;
+        let mut usable = BooleanBufferBuilder::new(column.len());
+        let mut kept: Vec<Range<usize>> = Vec::new();
+        for (row, range) in ranges.into_iter().enumerate() {
+            let present = column.is_valid(row) && !range.is_empty();
+            if present {
+                self.check_length(range.len(), rowids[row])?;
+            }
+            let whole = present
+                && values.nulls().is_none_or(|nulls| {
+                    nulls.null_count() == 0 || nulls.slice(range.start, range.len()).null_count() == 0
+                });
+            usable.append(whole);
+            match kept.last_mut() {
+                Some(last) if whole && last.end == range.start => last.end = range.end,
+                _ if whole => kept.push(range),
+                _ => {}
+            }
+        }
+        let values = match kept.as_slice() {
+            [] => values.slice(0, 0),
+            [range] => values.slice(range.start, range.len()),
+            _ => take(values, &UInt64Array::from_iter_values(kept.into_iter().flatten().map(|at| at as u64)), None)?,
+        };
+        let mut matrix = to_matrix(&values, self.dimensions().unwrap_or(0))?;
+
+        let has_distance = self.kernel.vectorised(
+            #[inline(always)]
+            || with_scalar!(matrix.element(), T => rows_with_distance::<T>(&matrix, self.metric, self.extremes_apart)),
+        );
+        let mut usable = usable.finish();
+        if has_distance.contains(&false) {
+            matrix = matrix.take((0..matrix.len()).filter(|&row| has_distance[row]));
+            let mut verdicts = has_distance.into_iter();
+            usable = usable.iter().map(|whole| whole && verdicts.next() == Some(true)).collect();
+        }
+        let narrowed = self.kernel.vectorised(
+            #[inline(always)]
+            || match matrix.element() {
+                Element::F32 => narrow_to_bytes::<f32>(&matrix),
+                Element::F64 => narrow_to_bytes::<f64>(&matrix).or_else(|| narrow::<f64, f32>(&matrix)),
+                _ => None,
+            },
+        );
+        Ok((narrowed.unwrap_or(matrix), usable))
+    }
+}
+
+/// The child values of a list column, and the range of each row in them.
+fn lists(column: &dyn Array) -> Result<(&ArrayRef, Vec<Range<usize>>)> {
+    macro_rules! by_offsets {
+        ($list:expr) => {
+            ($list.values(), $list.value_offsets().windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect())
+        };
+    }
+    macro_rules! by_views {
+        ($list:expr) => {
+            (
+                $list.values(),
+                $list
+                    .offsets()
+                    .iter()
+                    .zip($list.sizes())
+                    .map(|(&start, &len)| start as usize..(start + len) as usize)
+                    .collect(),
+            )
+        };
+    }
+    Ok(match column.data_type() {
+        DataType::List(_) => by_offsets!(column.as_list::<i32>()),
+        DataType::LargeList(_) => by_offsets!(column.as_list::<i64>()),
+        DataType::ListView(_) => by_views!(column.as_list_view::<i32>()),
+        DataType::LargeListView(_) => by_views!(column.as_list_view::<i64>()),
+        DataType::FixedSizeList(_, len) => {
+            let len = *len as usize;
+            (column.as_fixed_size_list().values(), (0..column.len()).map(|row| row * len..(row + 1) * len).collect())
+        }
+        other => return Err(Error::Input(format!("a vector column must be a list of numbers, got {other}"))),
+    })
+}
+
+fn to_matrix(values: &ArrayRef, dimensions: usize) -> Result<Matrix> {
+    let (element, data) = match values.data_type() {
+        DataType::UInt8 => (Element::U8, values.as_primitive::<UInt8Type>().values().inner()),
+        DataType::Int8 => (Element::I8, values.as_primitive::<Int8Type>().values().inner()),
+        DataType::Float16 => (Element::F16, values.as_primitive::<Float16Type>().values().inner()),
+        DataType::Float32 => (Element::F32, values.as_primitive::<Float32Type>().values().inner()),
+        DataType::Float64 => (Element::F64, values.as_primitive::<Float64Type>().values().inner()),
+        _ => return to_matrix(&cast(values, &DataType::Float64)?, dimensions),
+    };
+    Ok(Matrix::new(element, dimensions, data.clone()))
+}
+
+#[inline(always)]
+fn rows_with_distance<T: Scalar>(matrix: &Matrix, metric: Metric, extremes_apart: bool) -> Vec<bool> {
+    // `as_f32` carries the infinities and NaNs of f16 to numbers from 65,536 up.
+    let limit = if T::ELEMENT == Element::F16 { 65_536.0 } else { f32::INFINITY };
+    let mut verdicts = Vec::with_capacity(matrix.len());
+    for row in matrix.values::<T>().chunks_exact(matrix.dimensions().max(1)) {
+        let (finite, nonzero) = if T::ELEMENT == Element::F64 {
+            let mut largest = 0;
+            for value in row {
+                largest = largest.max(value.as_f64().abs().to_bits());
+            }
+            let (least, most) = if extremes_apart { (1e-140, 1e140) } else { (f64::MIN_POSITIVE, f64::INFINITY) };
+            (largest < f64::to_bits(most), largest >= f64::to_bits(least))
+        } else {
+            let mut largest = 0;
+            for value in row {
+                largest = largest.max(value.as_f32().abs().to_bits());
+            }
+            (largest < limit.to_bits(), largest > 0)
+        };
+        verdicts.push(finite && (nonzero || metric != Metric::Cosine));
+    }
+    verdicts
+}
+
+#[inline(always)]
+fn narrow_to_bytes<From: Scalar>(matrix: &Matrix) -> Option<Matrix> {
+    match narrow::<From, u8>(matrix) {
+        None => narrow::<From, i8>(matrix),
+        unsigned => unsigned,
+    }
+}
+
+/// The matrix with elements of type `To`, if that changes no bit of any value.
+#[inline(always)]
+fn narrow<From: Scalar, To: Scalar + arrow::datatypes::ArrowNativeType>(matrix: &Matrix) -> Option<Matrix> {
+    const PIECE: usize = 1024;
+    let values = matrix.values::<From>();
+    let (mut narrowed, mut piece) = (Vec::new(), [To::zeroed(); PIECE]);
+    for wide in values.chunks(PIECE) {
+        let mut changed = 0;
+        for (narrow, wide) in piece.iter_mut().zip(wide) {
+            *narrow = <To as Scalar>::from_f64(wide.as_f64());
+            changed |= if From::ELEMENT == Element::F64 {
+                u32::from(narrow.as_f64().to_bits() != wide.as_f64().to_bits())
+            } else {
+                narrow.as_f32().to_bits() ^ wide.as_f32().to_bits()
+            };
+        }
+        if changed != 0 {
+            return None;
+        }
+        narrowed.reserve_exact(values.len() - narrowed.len());
+        narrowed.extend_from_slice(&piece[..wide.len()]);
+    }
+    Some(Matrix::new(To::ELEMENT, matrix.dimensions(), Buffer::from_vec(narrowed)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(metric: Metric, rows: Vec<Option<Vec<Option<f64>>>>) -> Result<(Matrix, Vec<bool>)> {
+        let rowids: Vec<i64> = (0..rows.len() as i64).collect();
+        let column = ListArray::from_iter_primitive::<Float64Type, _, _>(rows);
+        let (matrix, usable) = VectorReader::new("t", "v", metric, Kernel::select(None)).read(&column, &rowids)?;
+        Ok((matrix, usable.iter().collect()))
+    }
+
+    #[test]
+    fn rows_without_a_distance_are_left_out() {
+        let row = |x: f64| Some(vec![Some(x), Some(0.0)]);
+        let rows = vec![
+            None,
+            row(1.0),
+            Some(vec![]),
+            row(f64::NAN),
+            Some(vec![None, Some(1.0)]),
+            row(0.0),
+            row(f64::INFINITY),
+            row(2.0),
+        ];
+        let (matrix, usable) = read(Metric::Cosine, rows).unwrap();
+        assert_eq!(usable, [false, true, false, false, false, false, false, true]);
+        assert_eq!(matrix.values::<u8>(), [1, 0, 2, 0]);
+    }
+
+    #[test]
+    fn values_narrow_only_when_no_bit_is_lost() {
+        let cases = [
+            (255.0, Element::U8),
+            (-128.0, Element::I8),
+            (256.0, Element::F32),
+            (-0.0, Element::F32),
+            (0.1, Element::F64),
+            (1e300, Element::F64),
+        ];
+        for (value, element) in cases {
+            let (matrix, _) = read(Metric::L2, vec![Some(vec![Some(value), Some(1.0)])]).unwrap();
+            assert_eq!(matrix.element(), element, "{value}");
+        }
+    }
+
+    #[test]
+    fn another_length_is_an_error() {
+        let error = read(Metric::L2, vec![None, Some(vec![Some(1.0); 3]), Some(vec![Some(1.0); 2])]).unwrap_err();
+        assert!(error.to_string().starts_with("row 2 of 't' has 2 values in \"v\", but earlier rows have 3"));
+    }
+}

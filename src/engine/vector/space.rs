@@ -1,0 +1,218 @@
+//! The Euclidean space in which rows are bucketed and sieved.
+//!
+//! A row's *point* is the row times a factor: one over its length under cosine, and otherwise a
+//! power of two that brings the data into the comfortable range of f32. Every metric's threshold
+//! becomes a radius between points. Points only ever rule pairs out; the answer is decided by
+//! [`Metric::distance`] on the stored values.
+
+use super::{Element, Metric, Row, Scalar, with_scalar};
+use crate::engine::kernel::Kernel;
+
+/// Squares of coordinates up to this size, summed over the longest vector, stay within f32.
+pub(super) const MAX_COORDINATE: f32 = 1e15;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub metric: Metric,
+    pub dimensions: usize,
+    /// The factor of all rows, unless the metric is cosine.
+    pub unit: f64,
+    pub kernel: Kernel,
+}
+
+impl Space {
+    /// A space whose unit suits the typical row of `sample`.
+    pub fn fitted<'a>(
+        metric: Metric,
+        dimensions: usize,
+        kernel: Kernel,
+        sample: impl Iterator<Item = Row<'a>>,
+    ) -> Self {
+        let largest = |row: Row| with_scalar!(row.element, T => row.values::<T>().iter().fold(0.0, |most, value| value.as_f64().abs().max(most)));
+        let mut sizes: Vec<f64> = sample.take(256).map(largest).filter(|size| size.is_normal()).collect();
+        sizes.sort_by(f64::total_cmp);
+        let unit = match sizes.get(sizes.len() / 2) {
+            Some(size) if metric != Metric::Cosine && !(1e-6..1e9).contains(size) => {
+                2_f64.powi(-size.log2().clamp(-1000.0, 1000.0) as i32)
+            }
+            _ => 1.0,
+        };
+        Self { metric, dimensions, unit, kernel }
+    }
+
+    pub fn with_metric(&self, metric: Metric) -> Self {
+        Self { metric, ..*self }
+    }
+
+    /// The space in which this one's points are rows.
+    pub fn of_points(&self) -> Self {
+        Self { metric: Metric::L2, unit: 1.0, ..*self }
+    }
+
+    /// [`Metric::norm`] of `row`.
+    pub fn norm(&self, row: Row) -> f64 {
+        self.kernel.vectorised(
+            #[inline(always)]
+            || with_scalar!(row.element, T => self.metric.norm(row.values::<T>())),
+        )
+    }
+
+    /// The exact distance of two rows of one element type.
+    pub fn distance(&self, (x, x_norm): (Row, f64), (y, y_norm): (Row, f64)) -> f64 {
+        self.kernel.vectorised(
+            #[inline(always)]
+            || with_scalar!(x.element, T => self.metric.distance(x.values::<T>(), y.values::<T>(), || (x_norm, y_norm))),
+        )
+    }
+
+    /// Writes the row's point minus `origin` to `residual`.
+    #[inline(always)]
+    pub(super) fn residual(&self, row: Row, norm: f64, origin: &[f32], residual: &mut [f32]) {
+        let factor = if self.metric == Metric::Cosine { norm } else { self.unit };
+        let single = row.element != Element::F64 && (1e-30..1e30).contains(&factor);
+        with_scalar!(row.element, T => {
+            let places = residual.iter_mut().zip(row.values::<T>()).zip(origin);
+            if single {
+                for ((residual, value), origin) in places {
+                    *residual = value.as_f32() * factor as f32 - origin;
+                }
+            } else {
+                for ((residual, value), origin) in places {
+                    *residual = (value.as_f64() * factor - f64::from(*origin)) as f32;
+                }
+            }
+        });
+    }
+
+    /// How far rounding can move a point, beyond the share that grows with the residual.
+    pub(super) fn rounding(&self) -> f32 {
+        if self.metric == Metric::Cosine { 3e-7 } else { 1.0 / MAX_COORDINATE }
+    }
+
+    /// Writes the row's point, with huge coordinates cut short, so that it can serve as a centre.
+    pub fn point(&self, row: Row, point: &mut [f32]) {
+        let factor = if self.metric == Metric::Cosine { self.norm(row) } else { self.unit };
+        self.kernel.vectorised(
+            #[inline(always)]
+            || {
+                with_scalar!(row.element, T => {
+                    for (coordinate, value) in point.iter_mut().zip(row.values::<T>()) {
+                        *coordinate = ((value.as_f64() * factor) as f32).clamp(-MAX_COORDINATE / 4.0, MAX_COORDINATE / 4.0);
+                    }
+                })
+            },
+        );
+    }
+
+    /// The squared distance of two points.
+    pub fn squared_distance(&self, x: &[f32], y: &[f32]) -> f32 {
+        self.kernel.vectorised(
+            #[inline(always)]
+            || super::squared_distance(x, y),
+        )
+    }
+}
+
+/// Points of a [`Space`], one after another.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Points {
+    pub dimensions: usize,
+    pub coordinates: Vec<f32>,
+}
+
+impl Points {
+    pub fn zeros(dimensions: usize, len: usize) -> Self {
+        Self { dimensions, coordinates: vec![0.0; dimensions * len] }
+    }
+
+    pub fn of_rows<'a>(space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Self {
+        let mut points = Self::zeros(space.dimensions, rows.len());
+        rows.enumerate().for_each(|(at, row)| space.point(row, points.get_mut(at)));
+        points
+    }
+
+    pub fn len(&self) -> usize {
+        self.coordinates.len().checked_div(self.dimensions).unwrap_or(0)
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.coordinates.as_slice())
+    }
+
+    #[inline]
+    pub fn get(&self, at: usize) -> &[f32] {
+        &self.coordinates[at * self.dimensions..][..self.dimensions]
+    }
+
+    pub fn get_mut(&mut self, at: usize) -> &mut [f32] {
+        &mut self.coordinates[at * self.dimensions..][..self.dimensions]
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &[f32]> + Clone {
+        self.coordinates.chunks_exact(self.dimensions.max(1))
+    }
+
+    /// A point in the middle of these, which a few huge ones do not move.
+    pub fn median(&self) -> Vec<f32> {
+        let some: Vec<&[f32]> = self.iter().step_by(self.len().div_ceil(63).max(1)).collect();
+        let median = |dimension| {
+            let mut values: Vec<f32> = some.iter().map(|point| point[dimension]).collect();
+            if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(some.len() / 2, f32::total_cmp).1 }
+        };
+        (0..self.dimensions).map(median).collect()
+    }
+
+    pub fn take(&self, picked: impl Iterator<Item = usize>) -> Self {
+        Self { dimensions: self.dimensions, coordinates: picked.flat_map(|at| self.get(at)).copied().collect() }
+    }
+}
+
+/// A threshold, and what it means between points.
+///
+/// Two rows match when the squared distance of their points is at most the sum of their two
+/// *allowances*. For the inner product, `x.y >= s` is `|x - y|^2 <= (|x|^2 - s) + (|y|^2 - s)`.
+/// For the other metrics, each allowance is half the squared radius.
+#[derive(Clone, Copy, Debug)]
+pub struct Threshold {
+    pub metric: Metric,
+    pub distance: f64,
+    base: f64,
+    /// Turns a row's norm into the length of its point, where the allowance depends on that.
+    length_unit: f64,
+    /// Squares under 1e-300 lose digits in the exact formula, which may then see less than is there.
+    vanishing: f64,
+}
+
+impl Threshold {
+    pub fn new(space: &Space, distance: f64) -> Self {
+        let unit = space.unit;
+        let (base, length_unit) = match space.metric {
+            Metric::L2 => ((distance * unit).abs() * (distance * unit) / 2.0, 0.0),
+            Metric::SquaredL2 => (distance * unit * unit / 2.0, 0.0),
+            Metric::Cosine => (distance, 0.0),
+            Metric::NegativeInnerProduct => (distance * unit * unit, unit),
+        };
+        Self { metric: space.metric, distance, base, length_unit, vanishing: 1e-300 * unit * unit }
+    }
+
+    /// The allowance of a row with this [`Metric::norm`], and how far rounding in 64-bit floats
+    /// could shift it. A huge one is infinite.
+    #[inline(always)]
+    pub fn allowance(&self, norm: f64) -> (f32, f32) {
+        let square = (norm * self.length_unit) * (norm * self.length_unit);
+        let (allowance, doubt) = (self.base + square, (self.base.abs() + square) * 1e-6 + self.vanishing);
+        if allowance + doubt < 1e35 {
+            (allowance.max(-1e35) as f32, doubt.min(1e30) as f32)
+        } else {
+            (f32::INFINITY, 0.0)
+        }
+    }
+
+    /// The farthest apart that the points of two matching rows can be, given bounds on their
+    /// norms. `None` if no such rows can match.
+    pub fn radius(&self, left_norm: f64, right_norm: f64) -> Option<f32> {
+        let (left, right) = (self.allowance(left_norm), self.allowance(right_norm));
+        let square = (left.0 + left.1) + (right.0 + right.1);
+        (square >= 0.0).then(|| square.sqrt())
+    }
+}

@@ -1,0 +1,151 @@
+//! Reads Parquet page by page, in batches sized in bytes.
+//!
+//! DataFusion's own scan holds whole column chunks, outside the memory pool, and gives a row group
+//! to one thread. This one stands in for it below a vector join.
+
+mod hybrid;
+mod vectors;
+
+use std::fs::File;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::{DataType, FieldRef, Schema};
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+};
+
+use self::vectors::VectorPages;
+use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps, shared_schema};
+use super::{FileError, Format};
+use crate::engine::columns::batch_of;
+
+pub struct Parquet;
+
+impl Format for Parquet {
+    fn name(&self) -> &'static str {
+        "parquet"
+    }
+
+    fn extensions(&self) -> &[&'static str] {
+        &["parquet", "pq"]
+    }
+
+    fn schema(&self, paths: &[&Path]) -> Result<Schema, FileError> {
+        shared_schema(paths, |path| Ok(footer(path)?.schema().as_ref().clone()))
+    }
+
+    fn count_rows(&self, path: &Path) -> Result<Option<usize>, ReadError> {
+        Ok(Some(group_lengths(&footer(path)?).sum()))
+    }
+
+    fn read(&self, path: &Path, request: Request) -> Result<FileBatches, ReadError> {
+        let (footer, path, request) = (footer(path)?, path.to_owned(), Arc::new(request));
+        Ok(Box::new(overlaps(group_lengths(&footer), request.rows.clone()).into_iter().flat_map(
+            move |(group, rows)| {
+                let (path, request, footer) = (path.clone(), Arc::clone(&request), footer.clone());
+                let mut reader = GroupReader { path, request, footer, group, rows, readers: None, fast: true };
+                std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| reader.next_batch()))
+            },
+        )))
+    }
+}
+
+fn footer(path: &Path) -> Result<ArrowReaderMetadata, ReadError> {
+    Ok(ArrowReaderMetadata::load(&File::open(path)?, ArrowReaderOptions::new())?)
+}
+
+fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {
+    footer.metadata().row_groups().iter().map(|group| group.num_rows().clamp(0, 1 << 40) as usize)
+}
+
+struct GroupReader {
+    path: PathBuf,
+    request: Arc<Request>,
+    footer: ArrowReaderMetadata,
+    group: usize,
+    /// The rows still to read.
+    rows: Range<usize>,
+    readers: Option<Readers>,
+    /// Whether the vector column may still be read by [`VectorPages`].
+    fast: bool,
+}
+
+struct Readers {
+    batch_rows: usize,
+    vectors: Option<(FieldRef, VectorPages)>,
+    others: Option<ParquetRecordBatchReader>,
+}
+
+impl GroupReader {
+    fn open(&self) -> Result<Readers, ReadError> {
+        let (path, file_schema) = (&self.path, self.footer.schema());
+        let group = self.footer.metadata().row_group(self.group);
+        let mut roots: Vec<usize> =
+            self.request.columns.fields().iter().filter_map(|field| file_schema.index_of(field.name()).ok()).collect();
+        let leaves = |root: usize| {
+            (0..group.num_columns()).filter(move |&leaf| group.schema_descr().get_column_root_idx(leaf) == root)
+        };
+        let decoded_bytes = |leaf: usize| {
+            group.column(leaf).uncompressed_size().max(group.column(leaf).num_values().saturating_mul(4)).max(0)
+                as usize
+        };
+        let bytes = roots.iter().flat_map(|&root| leaves(root)).map(decoded_bytes).fold(0, usize::saturating_add);
+        let batch_rows = (BATCH_BYTES / (bytes / group.num_rows().max(1) as usize).max(1)).clamp(1, 8192);
+
+        // Skipping pages by counting values is sound only if all rows have one length.
+        let regular = |root: &usize| {
+            let field = file_schema.field(*root);
+            matches!(field.data_type(), DataType::FixedSizeList(..))
+                || Some(field.name()) == self.request.vector.as_ref()
+        };
+        let mut vectors = None;
+        if let Some(at) = roots.iter().position(regular).filter(|_| self.fast)
+            && let Some(leaf) = leaves(roots[at]).next()
+            && let Some(pages) = VectorPages::open(
+                File::open(path)?,
+                group,
+                leaf,
+                file_schema.field(roots[at]).data_type(),
+                self.rows.start,
+            )
+        {
+            vectors = Some((Arc::clone(&file_schema.fields()[roots.remove(at)]), pages));
+        }
+        let others = (!roots.is_empty()).then(|| -> Result<_, ReadError> {
+            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(File::open(path)?, self.footer.clone());
+            let builder = builder
+                .with_projection(ProjectionMask::roots(group.schema_descr(), roots))
+                .with_row_groups(vec![self.group]);
+            Ok(builder.with_offset(self.rows.start).with_limit(self.rows.len()).with_batch_size(batch_rows).build()?)
+        });
+        Ok(Readers { batch_rows, vectors, others: others.transpose()? })
+    }
+
+    fn next_batch(&mut self) -> Result<RecordBatch, ReadError> {
+        let mut readers = self.readers.take().map_or_else(|| self.open(), Ok)?;
+        let rows = readers.batch_rows.min(self.rows.len());
+        let (mut fields, mut columns) = (Vec::new(), Vec::new());
+        if let Some((field, pages)) = &mut readers.vectors {
+            let Some(column) = pages.read(rows) else {
+                // Arrow's reader takes over from here. It handles every case, and names any fault.
+                self.fast = false;
+                return self.next_batch();
+            };
+            (fields, columns) = (vec![Arc::clone(field)], vec![column]);
+        }
+        if let Some(others) = &mut readers.others {
+            let others = others.next().transpose()?.filter(|others| others.num_rows() == rows);
+            let others =
+                others.ok_or_else(|| format!("row group {} has fewer rows than its footer says", self.group))?;
+            fields.extend_from_slice(others.schema_ref().fields());
+            columns.extend_from_slice(others.columns());
+        }
+        self.rows.start += rows;
+        self.readers = Some(readers);
+        Ok(batch_of(&Arc::new(Schema::new(fields)), columns, rows)?)
+    }
+}

@@ -1,0 +1,50 @@
+//! The border between async code and code that blocks.
+
+use std::cell::Cell;
+
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result;
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Runtime};
+
+/// Waits for a future in planning, which is synchronous. The future runs on a runtime of its own,
+/// so this cannot deadlock the caller's, even one with a single thread.
+pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Result<T> {
+    let runtime = planning_runtime()?;
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, || runtime.block_on(future))?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+/// It lasts as long as the process, since an object store's connections live on it. A forked
+/// process has none of its threads, and gets another.
+fn planning_runtime() -> Result<&'static Runtime> {
+    static CURRENT: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
+    let current = &mut *CURRENT.lock();
+    if let Some((_, runtime)) = current.filter(|(process, _)| *process == std::process::id()) {
+        return Ok(runtime);
+    }
+    let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("vector-join-plan").enable_all().build()?;
+    Ok(current.insert((std::process::id(), Box::leak(Box::new(runtime)))).1)
+}
+
+/// Runs a little blocking work without holding up an async thread.
+pub async fn unblock<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match tokio::runtime::Handle::try_current() {
+        Ok(runtime) if !MAY_BLOCK.get() => {
+            runtime.spawn_blocking(work).await.map_err(|error| internal_datafusion_err!("{error}"))?
+        }
+        _ => work(),
+    }
+}
+
+thread_local! {
+    static MAY_BLOCK: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Declares that the calling thread is one of an operator's own. A scan of files that it
+/// polls then reads right there, and the batch is still in the CPU's cache when it is used.
+pub fn may_block() {
+    MAY_BLOCK.set(true);
+}

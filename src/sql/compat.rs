@@ -1,0 +1,112 @@
+//! All that leans on DataFusion's wording, names or habits, and not on its types.
+//!
+//! An upgrade can change any of it with no error from the compiler, so `tests/it/compat.rs` tests each.
+
+use std::fmt::Write;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::plan_datafusion_err;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::functions_nested::all_default_nested_functions;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, ScalarUDF};
+use datafusion::optimizer::OptimizerConfig;
+use datafusion::sql::sqlparser::tokenizer::TokenizerError;
+
+use crate::engine::Metric;
+
+/// Whether the consumer is the merge of a sort's spill files.
+pub fn is_sort_merge(consumer: &MemoryConsumer) -> bool {
+    consumer.name().starts_with("ExternalSorterMerge")
+}
+
+/// Whether the text ends within a quote or a comment.
+pub fn is_unfinished(error: &TokenizerError) -> bool {
+    ["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign))
+}
+
+/// Drops the name of the rule that failed, and adds a remedy to errors that DataFusion raises before we can.
+pub fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
+    let error = match error {
+        DataFusionError::Context(rule, cause) if rule.starts_with("vector_") => *cause,
+        other => other,
+    };
+    let message = error.message().into_owned();
+    let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
+    let hint = if misplaced && statement.to_uppercase().contains("INSERT") {
+        "INSERT matches columns by position. If they are in another order than the table's, select them by name."
+    } else if message.contains("no registered file format") {
+        "Name the format after the path, with STORED AS PARQUET, CSV, JSON, ARROW or VECTORS."
+    } else {
+        return error;
+    };
+    plan_datafusion_err!("{message}\n{hint}")
+}
+
+/// The metric of one of DataFusion's own distance functions. `None` for an application's of the same name.
+pub fn built_in_metric(function: &Arc<ScalarUDF>) -> Option<Metric> {
+    let metric = match function.name() {
+        "array_distance" => Metric::L2,
+        "cosine_distance" => Metric::Cosine,
+        "inner_product" => Metric::NegativeInnerProduct,
+        _ => return None,
+    };
+    all_default_nested_functions().contains(function).then_some(metric)
+}
+
+/// Whether any expression of the plan, or any part of one, passes `test`.
+pub fn has_expression(plan: &LogicalPlan, test: &dyn Fn(&Expr) -> bool) -> bool {
+    let visit = |expr: &Expr| {
+        expr.apply(|part| Ok(if test(part) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue }))
+    };
+    plan.apply(|node| node.apply_expressions(visit)).is_ok_and(|walk| walk == TreeNodeRecursion::Stop)
+}
+
+/// Whether the plan calls a function that only DataFusion's own scan of files can evaluate.
+pub fn needs_built_in_scan(plan: &LogicalPlan) -> bool {
+    has_expression(
+        plan,
+        &|expr| matches!(expr, Expr::ScalarFunction(call) if ["input_file_name", "file_row_index"].contains(&call.name())),
+    )
+}
+
+/// Whether the optimizer runs for `PREPARE`, which has neither analyzed the plan nor evaluated `now()`.
+/// `EXECUTE` optimizes it again.
+pub fn is_preparing(config: &dyn OptimizerConfig) -> bool {
+    config.query_execution_start_time().is_none() && config.function_registry().is_none()
+}
+
+/// The name that DataFusion gives to every call of a table function.
+pub fn call_name(function: &str) -> String {
+    format!("{function}()")
+}
+
+/// A scan of `table`, named after all that its `Debug` says of it.
+///
+/// DataFusion compares scans by name and columns alone. With one name, it would take two subqueries
+/// that differ only in their tables for one, and run only one of them.
+pub fn distinct_scan(prefix: &str, table: Arc<dyn TableProvider>) -> Result<LogicalPlanBuilder> {
+    let mut hasher = DefaultHasher::new();
+    format!("{table:?}").hash(&mut hasher);
+    LogicalPlanBuilder::scan(format!("{prefix}#{:016x}", hasher.finish()), provider_as_source(table), None)
+}
+
+/// Text that tells plans apart. Their own `Debug` would compile that of the whole SQL syntax tree into this crate.
+pub fn describe(plan: &LogicalPlan) -> String {
+    let mut text = String::new();
+    let describe = |node: &LogicalPlan| {
+        write!(text, "{} of {};", node.display(), node.inputs().len())?;
+        if let LogicalPlan::TableScan(scan) = node
+            && scan.table_name.table().ends_with(&call_name(""))
+        {
+            write!(text, "{:?};", source_as_provider(&scan.source).ok())?;
+        }
+        node.apply_expressions(|expr| Ok(write!(text, "{expr};").map(|()| TreeNodeRecursion::Continue)?))
+    };
+    plan.apply_with_subqueries(describe).ok();
+    text
+}

@@ -1,0 +1,73 @@
+//! What every query has: its sources, and what counts as a match.
+
+use datafusion::catalog::Session;
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+
+use crate::engine::{self, Metric, Query, Snapshot, Source, SourceColumn, Table};
+use crate::sql::operator::{Execution, PlannedSource};
+use crate::sql::source::{SourceTable, plain_scan};
+use crate::sql::stores::StoreTable;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    /// The name that messages start with.
+    pub function: &'static str,
+    pub query: Query,
+}
+
+impl Call {
+    /// The `key=value` items of `EXPLAIN`.
+    pub(super) fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
+        let keys = if inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };
+        let source = |(key, PlannedSource { source, .. }): (&&str, &PlannedSource)| {
+            format!("{key}={}{}", source.name, if source.store().is_some() { " (store)" } else { "" })
+        };
+        let Query { metric, threshold, recall } = self.query;
+        let query = [format!("metric={metric}"), format!("threshold={threshold}"), format!("recall={}", recall.get())];
+        keys.iter().zip(inputs).map(source).chain(query).collect()
+    }
+
+    /// Buckets the inputs, and counts their rows that have no distance.
+    pub fn open<'a>(&self, execution: &'a Execution, inputs: &'a [PlannedSource]) -> engine::Result<Vec<Table<'a>>> {
+        let inputs = inputs.iter().map(|input| input.input(execution)).collect();
+        let tables = Table::open_all(&execution.job, inputs, self.query.metric)?;
+        execution.job.stats.skipped_rows.set(tables.iter().map(Table::skipped_rows).sum());
+        Ok(tables)
+    }
+}
+
+/// The engine's view of `table`, of which `columns` will be asked for: its store, if it is one that
+/// `accepts` takes and whose cells suit `metric`, and else its batches.
+pub(super) async fn engine_source(
+    table: &SourceTable,
+    metric: Metric,
+    columns: &[SourceColumn],
+    accepts: impl Fn(&Source) -> bool,
+) -> Result<Source> {
+    let batches = Source::of_batches(&table.name, table.schema(), table.vector, columns);
+    let in_store = |column: SourceColumn| Some(plain_scan(&table.plan, column.0)?.1);
+    let stored = snapshot(table).await?.and_then(|store| batches.in_store(store, metric, in_store));
+    Ok(stored.filter(accepts).unwrap_or(batches))
+}
+
+/// The plan of the one source of a query that filters nothing.
+pub(super) async fn plan_whole(
+    session: &dyn Session,
+    table: &SourceTable,
+    metric: Metric,
+    columns: &[SourceColumn],
+    keep_all: bool,
+) -> Result<Vec<PlannedSource>> {
+    let mut source = engine_source(table, metric, columns, |_| true).await?;
+    source.keep_all = keep_all;
+    Ok(vec![PlannedSource::new(session, source, &table.plan).await?])
+}
+
+async fn snapshot(table: &SourceTable) -> Result<Option<Snapshot>> {
+    let provider = plain_scan(&table.plan, table.vector.0).and_then(|(scan, _)| source_as_provider(&scan.source).ok());
+    match provider.as_ref().and_then(|provider| provider.downcast_ref::<StoreTable>()) {
+        Some(store) => store.snapshot().await.map(Some),
+        None => Ok(None),
+    }
+}

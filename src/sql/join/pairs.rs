@@ -1,0 +1,202 @@
+//! A join as a table, and its planning into the operator.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::scalar::ScalarValue;
+
+use super::call::engine_source;
+use super::keys::hash_join;
+use super::predicate::Predicate;
+use super::{Call, PlainJoin};
+use crate::engine::columns::element_type;
+use crate::engine::{self, JoinSide, PairColumn, PairQuery, SideColumn, Source, SourceColumn};
+use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
+use crate::sql::source::SourceTable;
+use crate::sql::state::projected;
+
+#[derive(Debug)]
+pub struct PairTable {
+    call: Call,
+    /// One for a self-join, else two.
+    sources: Vec<SourceTable>,
+    both_orders: bool,
+    schema: SchemaRef,
+    rows: Rows,
+}
+
+#[derive(Debug)]
+enum Rows {
+    /// The pairs themselves, with what each column holds.
+    Pairs(Vec<PairColumn>),
+    /// What a plain SQL join makes of them.
+    Plain(Box<PlainJoin>),
+}
+
+/// What a conjunct of a WHERE clause can do inside the join.
+enum Pushdown {
+    Side(JoinSide, Expr),
+    Threshold(f64),
+}
+
+impl PairTable {
+    pub fn of_function(call: Call, sources: Vec<SourceTable>, both_orders: bool) -> Self {
+        let (mut fields, mut columns) = (Vec::new(), Vec::new());
+        for (side, prefix) in JoinSide::BOTH.into_iter().zip(["left_", "right_"]) {
+            let source = side.of(&sources);
+            fields.push(Field::new(format!("{prefix}rowid"), DataType::Int64, false));
+            columns.push(PairColumn::Of(side, SideColumn::Rowid));
+            for (at, name) in
+                source.output_names(&["rowid"]).into_iter().enumerate().filter(|(at, _)| *at != source.vector.0)
+            {
+                fields.push(source.schema().field(at).clone().with_name(format!("{prefix}{name}")));
+                columns.push(PairColumn::Of(side, SideColumn::Source(SourceColumn(at))));
+            }
+        }
+        fields.push(Field::new("distance", DataType::Float64, false));
+        columns.push(PairColumn::Distance);
+        Self { call, sources, both_orders, schema: Arc::new(Schema::new(fields)), rows: Rows::Pairs(columns) }
+    }
+
+    pub fn of_plain_join(call: Call, sources: Vec<SourceTable>, join: PlainJoin) -> Self {
+        Self { call, sources, both_orders: true, schema: join.schema(), rows: Rows::Plain(Box::new(join)) }
+    }
+
+    fn pushdown(&self, filter: &Expr) -> Option<Pushdown> {
+        let Rows::Pairs(columns) = &self.rows else { return None };
+        let column = |name: &str| Some(columns[self.schema.index_of(name).ok()?]);
+        if let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Lt | Operator::LtEq | Operator::Eq, right }) = filter
+            && left.try_as_col().and_then(|left| column(&left.name)) == Some(PairColumn::Distance)
+            && let Some(ScalarValue::Float64(Some(bound))) = right.as_literal()
+        {
+            return Some(Pushdown::Threshold(*bound));
+        }
+        let on_side = |side| Some(Pushdown::Side(side, Condition::conjunct(filter, |name| column(name)?.of(side))?));
+        JoinSide::BOTH.into_iter().filter(|_| filter.any_column_refs()).find_map(on_side)
+    }
+
+    /// Plans each source for the `columns` and the `conditions` of the sides that it stands on.
+    async fn inputs(
+        &self,
+        session: &dyn Session,
+        columns: &[PairColumn],
+        conditions: &[Condition],
+    ) -> Result<Vec<PlannedSource>> {
+        let (is_plain, mut inputs) = (matches!(self.rows, Rows::Plain(_)), Vec::<PlannedSource>::new());
+        for (at, table) in self.sources.iter().enumerate() {
+            let (sides, conditions) = match self.sources.len() {
+                1 => (&JoinSide::BOTH[..], conditions),
+                _ => (&JoinSide::BOTH[at..=at], &conditions[at..=at]),
+            };
+            let projected = sides.iter().flat_map(|&side| columns.iter().filter_map(move |column| column.of(side)));
+            let used = projected.chain(conditions.iter().flat_map(Condition::columns));
+            let used: Vec<SourceColumn> = used.filter_map(SideColumn::in_source).collect();
+            // A store of Float64 may hold values so extreme that the built-in functions overflow.
+            let may_overflow =
+                is_plain && element_type(table.schema().field(table.vector.0).data_type()) == Some(&DataType::Float64);
+            let accepts =
+                |store: &Source| !may_overflow && inputs.iter().all(|first| first.source.is_comparable_to(store));
+            let mut source = engine_source(table, self.call.query.metric, &used, accepts).await?;
+            source.prefilter = Condition::any(conditions).compile(session, table.schema())?;
+            (source.keep_all, source.extremes_apart) = (is_plain, is_plain);
+            inputs.push(PlannedSource::new(session, source, &table.plan).await?);
+        }
+        Ok(inputs)
+    }
+}
+
+#[async_trait]
+impl TableProvider for PairTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match self.pushdown(filter) {
+            Some(Pushdown::Side(..)) => TableProviderFilterPushDown::Exact,
+            Some(Pushdown::Threshold(_)) => TableProviderFilterPushDown::Inexact,
+            None => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let projection = projected(projection, &self.schema);
+        let (columns, predicate) = match &self.rows {
+            Rows::Pairs(columns) => (projection.iter().map(|&at| columns[at]).collect(), None),
+            Rows::Plain(join) => match hash_join(session, join, &projection).await? {
+                Some(plan) => return Ok(plan),
+                None => join.compile(session, &projection).map(|(columns, predicate)| (columns, Some(predicate)))?,
+            },
+        };
+        let (mut call, mut conditions) = (self.call, vec![Condition::default(), Condition::default()]);
+        for pushdown in filters.iter().filter_map(|filter| self.pushdown(filter)) {
+            match pushdown {
+                Pushdown::Side(side, conjunct) => conditions[side as usize].and(conjunct),
+                Pushdown::Threshold(bound) => call.query.threshold = call.query.threshold.min(bound),
+            }
+        }
+        // One source under one condition is a true self-join. Under two, it stands on both sides.
+        if self.sources.len() == 1 && conditions[0] == conditions[1] {
+            conditions.pop();
+        }
+        let inputs = self.inputs(session, &columns, &conditions).await?;
+
+        let mut details =
+            Vec::from_iter((self.both_orders && predicate.is_none()).then(|| "both_orders=true".to_owned()));
+        let (keys, mut filters) =
+            (if conditions.len() == 1 { &["filter"][..] } else { &["left_filter", "right_filter"] }, Vec::new());
+        for ((side, condition), key) in JoinSide::BOTH.into_iter().zip(&conditions).zip(keys) {
+            let source = &side.of(&inputs).source;
+            let is_prefiltered = source.store().is_none() && conditions.len() == inputs.len();
+            filters.push(if is_prefiltered { None } else { condition.compile(session, &source.schema)? });
+            details.extend(condition.display(key, &source.schema));
+        }
+        details.extend(predicate.iter().flat_map(Predicate::details));
+        let pairs = PairQuery { query: call.query, filters, both_orders: self.both_orders, columns };
+        let (schema, task) =
+            (Arc::new(self.schema.project(&projection)?), PairTask { call, pairs, predicate, details });
+        Ok(Arc::new(OperatorExec::new(schema, session.config().target_partitions(), inputs, Arc::new(task))))
+    }
+}
+
+pub struct PairTask {
+    pub call: Call,
+    pub pairs: PairQuery,
+    /// That of a plain join.
+    pub predicate: Option<Predicate>,
+    details: Vec<String>,
+}
+
+impl Task for PairTask {
+    fn subject(&self) -> &'static str {
+        self.call.function
+    }
+
+    fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
+        [self.call.details(inputs), self.details.clone()].concat()
+    }
+
+    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+        let (job, tables) = (&execution.job, self.call.open(execution, inputs)?);
+        execution.with_sink(|sink| match &self.predicate {
+            Some(predicate) => predicate.run(job, &self.pairs, &tables, sink),
+            None => self.pairs.run(job, &tables, sink),
+        })
+    }
+}

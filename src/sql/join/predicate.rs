@@ -1,0 +1,181 @@
+//! Runs a plain join: the engine proposes pairs, and the user's own condition judges them.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, UInt32Array, new_null_array};
+use arrow::compute::{filter_record_batch, take_record_batch};
+use arrow::datatypes::{FieldRef, Int64Type, SchemaRef};
+use datafusion::logical_expr::JoinType;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::filter::batch_filter;
+use parking_lot::Mutex;
+
+use crate::engine::JoinSide::{self, Left, Right};
+use crate::engine::columns::{batch_of, unset_bits};
+use crate::engine::{Job, Metric, PairColumn, PairQuery, Result, RowKind, RowOrder, Scan, SideColumn, Sink, Table};
+use crate::sql::error::from_datafusion;
+
+/// Far above the rounding of a sum of the longest vector in f64, and far below any distance of interest.
+pub const SLACK: f64 = 1e-10;
+
+pub struct Predicate {
+    pub(super) join_type: JoinType,
+    /// Of a candidate pair. The output's columns come first.
+    pub(super) candidates: SchemaRef,
+    /// Over `candidates`, one after another.
+    pub(super) conditions: Vec<Arc<dyn PhysicalExpr>>,
+    /// For each side: whether the built-in function can give that row any distance at all.
+    pub(super) comparable: [Arc<dyn PhysicalExpr>; 2],
+    pub(super) excludes_same_row: bool,
+}
+
+impl Predicate {
+    pub(super) fn details(&self) -> impl Iterator<Item = String> {
+        let conditions = self.conditions.iter().map(|condition| format!("filter={condition}"));
+        std::iter::once(format!("join_type={}", self.join_type)).chain(conditions)
+    }
+
+    /// If rows of `side` come out without a partner: whether those are the ones that have a match.
+    fn single_rows(&self, side: JoinSide) -> Option<bool> {
+        match (self.join_type, side) {
+            (JoinType::LeftSemi, Left) | (JoinType::RightSemi, Right) => Some(true),
+            (JoinType::Left | JoinType::LeftAnti, Left) | (JoinType::Right | JoinType::RightAnti, Right) => Some(false),
+            (JoinType::Full, _) => Some(false),
+            _ => None,
+        }
+    }
+
+    pub(super) fn run(&self, job: &Job, pairs: &PairQuery, tables: &[Table], output: Sink) -> Result<()> {
+        // SQL gives a row with no distance its own meaning, so it is nothing to warn of.
+        job.stats.skipped_rows.set(0);
+        let rows = JoinSide::BOTH.map(|side| self.single_rows(side).map_or(0, |_| side.of(tables).rows() as usize));
+        let _held = job.memory.try_hold((rows[0] + rows[1]) / 8, "a bit for each row of this join")?;
+        let matched = rows.map(|rows| Mutex::new(unset_bits(rows)));
+        let join = RunningJoin { predicate: self, job, columns: &pairs.columns, tables, output, matched };
+
+        let mut pairs = pairs.clone();
+        if pairs.query.metric == Metric::NegativeInnerProduct {
+            // The rounding of a dot product grows with the vectors.
+            pairs.query.threshold += SLACK * Left.of(tables).longest_vector() * Right.of(tables).longest_vector();
+        }
+        let judge = |candidates| join.judge(candidates);
+        pairs.run(job, tables, Sink { schema: &self.candidates, emit: &judge })?;
+        if tables.len() == 1 && !self.excludes_same_row {
+            join.scan(&JoinSide::BOTH, RowKind::WithDistance, RowOrder::Any, &|_| true, &judge)?;
+        }
+        join.irregular_pairs(Left, Right, RowKind::All)?;
+        join.irregular_pairs(Right, Left, RowKind::WithDistance)?;
+        JoinSide::BOTH.into_iter().try_for_each(|side| join.single_rows(side))
+    }
+}
+
+struct RunningJoin<'a> {
+    predicate: &'a Predicate,
+    job: &'a Job,
+    /// What each column of a candidate holds.
+    columns: &'a [PairColumn],
+    tables: &'a [Table<'a>],
+    output: Sink<'a>,
+    /// For each side whose rows can come out by themselves.
+    matched: [Mutex<BooleanBufferBuilder>; 2],
+}
+
+impl RunningJoin<'_> {
+    fn rowids<'b>(&self, candidates: &'b RecordBatch, side: JoinSide) -> impl Iterator<Item = usize> + use<'b> {
+        let at = self.columns.iter().position(|&column| column == PairColumn::Of(side, SideColumn::Rowid));
+        at.into_iter()
+            .flat_map(|at| candidates.column(at).as_primitive::<Int64Type>().values())
+            .map(|&rowid| rowid as usize)
+    }
+
+    fn judge(&self, mut candidates: RecordBatch) -> Result<()> {
+        for condition in &self.predicate.conditions {
+            candidates = batch_filter(&candidates, condition).map_err(from_datafusion)?;
+            if candidates.num_rows() == 0 {
+                return Ok(());
+            }
+        }
+        for side in JoinSide::BOTH.into_iter().filter(|&side| self.predicate.single_rows(side).is_some()) {
+            let matched = &mut *side.of(&self.matched).lock();
+            // Only a damaged store has a rowid beyond its rows, and reading it back reports that.
+            let rows = matched.len();
+            self.rowids(&candidates, side).filter(|&rowid| rowid < rows).for_each(|rowid| matched.set_bit(rowid, true));
+        }
+        let gives_pairs =
+            matches!(self.predicate.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full);
+        if gives_pairs { self.emit(&candidates) } else { Ok(()) }
+    }
+
+    fn emit(&self, rows: &RecordBatch) -> Result<()> {
+        let Sink { schema, emit } = self.output;
+        emit(batch_of(schema, rows.columns()[..schema.fields().len()].to_vec(), rows.num_rows())?)
+    }
+
+    /// A row with NaN, an infinite or an extreme value has no distance of ours, yet may pass the
+    /// condition. Each such row of `side` is tried with all `partners` of the `other` side.
+    fn irregular_pairs(&self, side: JoinSide, other: JoinSide, partners: RowKind) -> Result<()> {
+        if side.of(self.tables).skipped_rows() == 0 {
+            return Ok(());
+        }
+        // Rows in order are emitted by this thread, which leaves the job's threads to the inner scan.
+        self.scan(&[side], RowKind::WithoutDistance, RowOrder::ByRowid, &|_| true, &|irregular| {
+            let irregular = batch_filter(&irregular, side.of(&self.predicate.comparable)).map_err(from_datafusion)?;
+            if irregular.num_rows() == 0 {
+                return Ok(());
+            }
+            self.scan(&[other], partners, RowOrder::Any, &|_| true, &|partners| {
+                (0..irregular.num_rows() as u32).try_for_each(|row| {
+                    self.job.check()?;
+                    let repeated = take_record_batch(&irregular, &UInt32Array::from_value(row, partners.num_rows()))?;
+                    let column = |(at, column): (usize, &PairColumn)| {
+                        Arc::clone(if column.of(side).is_some() { &repeated } else { &partners }.column(at))
+                    };
+                    self.judge(RecordBatch::try_new(
+                        partners.schema(),
+                        self.columns.iter().enumerate().map(column).collect(),
+                    )?)
+                })
+            })
+        })
+    }
+
+    /// The rows of a semi, anti or outer join that stand without a partner.
+    fn single_rows(&self, side: JoinSide) -> Result<()> {
+        let Some(wanted) = self.predicate.single_rows(side) else { return Ok(()) };
+        let matched = side.of(&self.matched).lock().finish();
+        let is_needed =
+            |at: usize| at < self.output.schema.fields().len() || self.columns[at].of(side) == Some(SideColumn::Rowid);
+        self.scan(&[side], RowKind::All, RowOrder::Any, &is_needed, &|rows| {
+            let kept: BooleanArray =
+                self.rowids(&rows, side).map(|rowid| Some(matched.value(rowid) == wanted)).collect();
+            self.emit(&filter_record_batch(&rows, &kept)?)
+        })
+    }
+
+    /// Reads one table as candidates. The needed columns of `sides` are filled, and all others NULL.
+    fn scan(
+        &self,
+        sides: &[JoinSide],
+        rows: RowKind,
+        order: RowOrder,
+        is_needed: &dyn Fn(usize) -> bool,
+        each: &(dyn Fn(RecordBatch) -> Result<()> + Sync),
+    ) -> Result<()> {
+        let filled = |at: usize| Some((at, sides.iter().find_map(|&side| self.columns[at].of(side))?));
+        let (places, columns): (Vec<usize>, Vec<SideColumn>) =
+            (0..self.columns.len()).filter(|&at| is_needed(at)).filter_map(filled).unzip();
+        let candidates = &self.predicate.candidates;
+        let emit = |batch: RecordBatch| {
+            let column = |(at, field): (usize, &FieldRef)| match places.binary_search(&at) {
+                Ok(read) => Arc::clone(batch.column(read)),
+                Err(_) => new_null_array(field.data_type(), batch.num_rows()),
+            };
+            each(RecordBatch::try_new(
+                Arc::clone(candidates),
+                candidates.fields().iter().enumerate().map(column).collect(),
+            )?)
+        };
+        let sink = Sink { schema: &Arc::new(candidates.project(&places)?), emit: &emit };
+        sides[0].of(self.tables).scan(self.job, Scan { rows, ..Scan::of(&columns, order) }, sink)
+    }
+}

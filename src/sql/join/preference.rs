@@ -1,0 +1,183 @@
+//! The `prefer` argument: a SQL ordering over a source's columns, and the order of rows that it gives.
+
+use std::fmt;
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::SortOptions;
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
+use arrow::row::{RowConverter, SortField};
+use datafusion::catalog::Session;
+use datafusion::common::{DFSchema, plan_datafusion_err, plan_err};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::utils::{find_aggregate_exprs, find_window_exprs};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::sql::planner::NullOrdering;
+use datafusion::sql::sqlparser::ast::{ExprWithAlias, OrderByExpr};
+use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::Token;
+use parking_lot::Mutex;
+use tokio::sync::mpsc::{Receiver, channel};
+
+use crate::engine::{self, Error, RowOrder, Scan, SideColumn, Sink, SourceColumn, Table};
+use crate::sql::error::from_datafusion;
+use crate::sql::operator::Execution;
+use crate::sql::state::session_state;
+
+#[derive(Clone)]
+pub struct Preference {
+    text: String,
+    /// The source's columns that it reads.
+    columns: Vec<SourceColumn>,
+    /// Those columns, and then the rowid.
+    inputs: SchemaRef,
+    /// Over `inputs`. The last is the rowid.
+    keys: Vec<PhysicalSortExpr>,
+}
+
+impl fmt::Debug for Preference {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+fn parse_items(text: &str) -> Result<Vec<OrderByExpr>, ParserError> {
+    let mut parser = Parser::new(&GenericDialect).try_with_sql(text)?;
+    let items = parser.parse_comma_separated(Parser::parse_order_by_expr)?;
+    parser.expect_token(&Token::EOF).map(|_| items)
+}
+
+impl Preference {
+    pub fn parse(session: &dyn Session, source: &Schema, text: &str) -> Result<Self> {
+        let items = parse_items(text).map_err(|error| plan_datafusion_err!("{error}"))?;
+        let name = if source.index_of("rowid").is_ok() { "\0rowid" } else { "rowid" };
+        let all = Schema::new([&source.fields()[..], &[Arc::new(Field::new(name, DataType::Int64, false))]].concat());
+        let (state, named) = (session_state(session)?, Arc::new(DFSchema::try_from(all.clone())?));
+        let nulls: NullOrdering = state.config_options().sql_parser.default_null_ordering.parse()?;
+        // Some functions, such as coalesce, run only once they are simplified.
+        let context = SimplifyContext::builder()
+            .with_schema(Arc::clone(&named))
+            .with_config_options(Arc::clone(state.config_options()));
+        let simplifier = ExprSimplifier::new(context.with_current_time().build());
+        let plan = |OrderByExpr { expr, options, with_fill }: OrderByExpr| {
+            let expr = state.create_logical_expr_from_sql_expr(ExprWithAlias { expr, alias: None }, &named)?;
+            if with_fill.is_some()
+                || !find_aggregate_exprs([&expr]).is_empty()
+                || !find_window_exprs([&expr]).is_empty()
+            {
+                return plan_err!("each item must depend on one row alone. Compute others in a view");
+            }
+            if !expr.any_column_refs() && !expr.is_volatile() {
+                return plan_err!(
+                    "{} is a constant. Name a column, in double quotes if it needs any",
+                    expr.human_display()
+                );
+            }
+            let ascending = options.asc.unwrap_or(true);
+            let options = SortOptions::new(!ascending, options.nulls_first.unwrap_or(nulls.nulls_first(ascending)));
+            Ok((simplifier.simplify(simplifier.coerce(expr, &named)?)?, options))
+        };
+        let items: Vec<(Expr, SortOptions)> = items.into_iter().map(plan).collect::<Result<_>>()?;
+
+        let is_used = |&at: &usize| {
+            items.iter().flat_map(|(expr, _)| expr.column_refs()).any(|used| used.name == *all.field(at).name())
+        };
+        let columns: Vec<usize> = (0..source.fields().len()).filter(is_used).collect();
+        let inputs = Arc::new(all.project(&[&columns[..], &[source.fields().len()]].concat())?);
+        let compile = |(expr, options): (Expr, SortOptions)| {
+            let expr = state.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&inputs))?)?;
+            match expr.data_type(&inputs)? {
+                data_type if RowConverter::supports_fields(&[SortField::new(data_type.clone())]) => {
+                    Ok(PhysicalSortExpr::new(expr, options))
+                }
+                data_type => plan_err!("values of type {data_type} have no order"),
+            }
+        };
+        let mut keys = items.into_iter().map(compile).collect::<Result<Vec<_>>>()?;
+        keys.push(PhysicalSortExpr::new_default(Arc::new(Column::new(name, columns.len()))));
+        Ok(Self { text: text.to_owned(), columns: columns.into_iter().map(SourceColumn).collect(), inputs, keys })
+    }
+
+    pub fn columns(&self) -> &[SourceColumn] {
+        &self.columns
+    }
+
+    /// All rowids of `table`, the preferred first. DataFusion sorts the keys, and spills if it must.
+    pub(super) fn order(&self, execution: &Execution, table: &Table) -> engine::Result<Vec<u32>> {
+        let _held =
+            execution.job.memory.try_hold(table.rows() as usize * size_of::<u32>(), "a few bytes for each row")?;
+        let (sender, receiver) = channel(1);
+        let sort = self.sort(receiver).map_err(from_datafusion)?;
+        let schema = sort.schema();
+        let send = move |rows: RecordBatch| {
+            let keys = self.keys.iter().map(|key| key.expr.evaluate(&rows)?.into_array(rows.num_rows()));
+            let keys = keys
+                .collect::<Result<_>>()
+                .map_err(|error| Error::Input(format!("prefer: {}", error.strip_backtrace())))?;
+            sender.blocking_send(RecordBatch::try_new(Arc::clone(&schema), keys)?).map_err(|_| Error::Cancelled)
+        };
+        let columns: Vec<SideColumn> =
+            self.columns.iter().copied().map(SideColumn::Source).chain([SideColumn::Rowid]).collect();
+        let feed = move || {
+            table.scan(&execution.job, Scan::of(&columns, RowOrder::Any), Sink { schema: &self.inputs, emit: &send })
+        };
+        std::thread::scope(|scope| {
+            let feeder = std::thread::Builder::new().spawn_scoped(scope, feed);
+            let feeder = feeder.map_err(|error| Error::Resources(format!("cannot start threads: {error}")))?;
+            let mut order = Vec::with_capacity(table.rows() as usize);
+            let sorted = execution.read(&sort, 0).try_for_each(|batch| {
+                let rowids = Arc::clone(batch?.column(self.keys.len() - 1));
+                order.extend(rowids.as_primitive::<Int64Type>().values().iter().map(|&rowid| rowid as u32));
+                Ok(())
+            });
+            // This closes the queue, in case the sort failed before it took it.
+            drop(sort);
+            let fed = feeder.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            sorted.and(fed).map(|()| order)
+        })
+    }
+
+    /// A sort of the keys' values.
+    fn sort(&self, batches: Receiver<RecordBatch>) -> Result<Arc<dyn ExecutionPlan>> {
+        let field = |(at, key): (usize, &PhysicalSortExpr)| {
+            Ok(Field::new(at.to_string(), key.expr.data_type(&self.inputs)?, true))
+        };
+        let schema = Arc::new(Schema::new(self.keys.iter().enumerate().map(field).collect::<Result<Vec<_>>>()?));
+        let key = |(at, key): (usize, &PhysicalSortExpr)| {
+            PhysicalSortExpr::new(Arc::new(Column::new(&at.to_string(), at)), key.options)
+        };
+        let ordering = LexOrdering::new(self.keys.iter().enumerate().map(key))
+            .ok_or_else(|| plan_datafusion_err!("prefer is empty"))?;
+        let keys = Keys { schema: Arc::clone(&schema), batches: Mutex::new(Some(batches)) };
+        let keys = StreamingTableExec::try_new(schema, vec![Arc::new(keys)], None, [], false, None)?;
+        Ok(Arc::new(SortExec::new(ordering, Arc::new(keys))))
+    }
+}
+
+#[derive(Debug)]
+struct Keys {
+    schema: SchemaRef,
+    batches: Mutex<Option<Receiver<RecordBatch>>>,
+}
+
+impl PartitionStream for Keys {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let next = async |mut batches: Option<Receiver<_>>| Some((Ok(batches.as_mut()?.recv().await?), batches));
+        let batches = futures::stream::unfold(self.batches.lock().take(), next);
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), batches))
+    }
+}

@@ -1,0 +1,183 @@
+//! The functions that give one row out for each row in.
+
+use std::sync::Arc;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::DFSchema;
+use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::filter::batch_filter;
+use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
+
+use super::call::plan_whole;
+use super::{Call, Preference};
+use crate::engine::columns::batch_of;
+use crate::engine::{self, Fold, RowOrder, Scan, SideColumn, Sink, SourceColumn};
+use crate::sql::error::from_datafusion;
+use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
+use crate::sql::source::SourceTable;
+use crate::sql::state::projected;
+
+#[derive(Clone, Debug)]
+pub enum RowFunction {
+    Dedup(Option<Preference>),
+    Groups,
+    NeighbourCount,
+}
+
+impl RowFunction {
+    fn fields(&self) -> Vec<Field> {
+        let number = |name, nullable| Field::new(name, DataType::Int64, nullable);
+        match self {
+            Self::Dedup(_) => vec![
+                Field::new("keep", DataType::Boolean, false),
+                number("duplicate_of", true),
+                Field::new("distance", DataType::Float64, true),
+            ],
+            Self::Groups => vec![number("group_id", false), number("group_size", false)],
+            Self::NeighbourCount => vec![number("neighbors", true)],
+        }
+    }
+
+    fn preference(&self) -> Option<&Preference> {
+        if let Self::Dedup(preference) = self { preference.as_ref() } else { None }
+    }
+}
+
+#[derive(Debug)]
+pub struct RowTable {
+    call: Call,
+    source: SourceTable,
+    function: RowFunction,
+    /// The rowid, the source's columns, and the function's.
+    schema: SchemaRef,
+}
+
+impl RowTable {
+    pub fn new(call: Call, source: SourceTable, function: RowFunction) -> Self {
+        let (rowid, own) = (Field::new("rowid", DataType::Int64, false), function.fields());
+        let names =
+            source.output_names(&own.iter().chain([&rowid]).map(|field| field.name().as_str()).collect::<Vec<_>>());
+        let theirs =
+            source.schema().fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));
+        let schema = Arc::new(Schema::new(std::iter::once(rowid).chain(theirs).chain(own).collect::<Vec<_>>()));
+        Self { call, source, function, schema }
+    }
+}
+
+#[async_trait]
+impl TableProvider for RowTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    /// Filters apply to the finished rows, here. DataFusion's own would shuffle them, and gather
+    /// thousands of vectors in each batch, outside the memory limit.
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match Condition::can_hold(filter) {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let output = Arc::new(self.schema.project(&projected(projection, &self.schema))?);
+        let is_used = |name: &String| {
+            output.index_of(name).is_ok()
+                || filters.iter().flat_map(Expr::column_refs).any(|column| column.name == *name)
+        };
+        let (rowid, rest) = self.schema.fields().split_at(1);
+        let (theirs, own) = rest.split_at(self.source.schema().fields().len());
+        let read: Vec<SourceColumn> =
+            (0..theirs.len()).filter(|&at| is_used(theirs[at].name())).map(SourceColumn).collect();
+        let scanned: Vec<_> = rowid.iter().chain(read.iter().map(|column| &theirs[column.0])).cloned().collect();
+        let finished = Arc::new(Schema::new([&scanned, own].concat()));
+        let compile = |filter: Expr| {
+            session.create_physical_expr(unnormalize_col(filter), &DFSchema::try_from(Arc::clone(&finished))?)
+        };
+
+        let needed = [&read[..], self.function.preference().map_or(&[], Preference::columns)].concat();
+        let inputs = plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
+        let task = RowTask {
+            call: self.call,
+            function: self.function.clone(),
+            columns: std::iter::once(SideColumn::Rowid).chain(read.into_iter().map(SideColumn::Source)).collect(),
+            scanned: Arc::new(Schema::new(scanned)),
+            filter: conjunction(filters.to_vec()).map(compile).transpose()?,
+            projection: output
+                .fields()
+                .iter()
+                .map(|field| finished.index_of(field.name()))
+                .collect::<Result<_, _>>()?,
+            finished,
+        };
+        Ok(Arc::new(OperatorExec::new(output, 1, inputs, Arc::new(task))))
+    }
+}
+
+struct RowTask {
+    call: Call,
+    function: RowFunction,
+    /// The rowid and the source's columns that are needed, and their fields.
+    columns: Vec<SideColumn>,
+    scanned: SchemaRef,
+    /// Those fields, and then the function's. The filter and the projection are over these.
+    finished: SchemaRef,
+    filter: Option<Arc<dyn PhysicalExpr>>,
+    projection: Vec<usize>,
+}
+
+impl Task for RowTask {
+    fn subject(&self) -> &'static str {
+        self.call.function
+    }
+
+    fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
+        let mut details = self.call.details(inputs);
+        details.push(format!("function={}", self.call.function));
+        details.extend(self.function.preference().map(|preference| format!("prefer={preference:?}")));
+        details.extend(self.filter.iter().map(|filter| format!("result_filter={filter}")));
+        details
+    }
+
+    fn sorts(&self) -> bool {
+        self.function.preference().is_some()
+    }
+
+    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+        let (job, table) = (&execution.job, &self.call.open(execution, inputs)?[0]);
+        let fold = match &self.function {
+            RowFunction::Dedup(preference) => {
+                Fold::Dedup(preference.as_ref().map(|it| it.order(execution, table)).transpose()?)
+            }
+            RowFunction::Groups => Fold::Groups,
+            RowFunction::NeighbourCount => Fold::NeighbourCount,
+        };
+        let answers = table.fold(job, self.call.query, fold)?;
+        let emit = |rows: RecordBatch| {
+            let own = answers(rows.column(0).as_primitive::<Int64Type>().values());
+            let mut rows = batch_of(&self.finished, [rows.columns(), &own].concat(), rows.num_rows())?;
+            if let Some(filter) = &self.filter {
+                rows = batch_filter(&rows, filter).map_err(from_datafusion)?;
+            }
+            execution.emit(rows.project(&self.projection)?)
+        };
+        table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })
+    }
+}

@@ -1,0 +1,64 @@
+//! `vector_threshold`.
+
+use std::sync::Arc;
+
+use arrow::array::Float64Array;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::call::plan_whole;
+use crate::engine::columns::batch_of;
+use crate::engine::{self, Metric, threshold_for};
+use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
+use crate::sql::source::SourceTable;
+
+#[derive(Clone, Debug)]
+pub struct ThresholdTable {
+    pub source: SourceTable,
+    pub neighbours: f64,
+    pub metric: Metric,
+}
+
+#[async_trait]
+impl TableProvider for ThresholdTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::new(Schema::new(vec![Field::new("threshold", DataType::Float64, true)]))
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let inputs = plan_whole(session, &self.source, self.metric, &[], false).await?;
+        let schema = Arc::new(self.schema().project(projection.map_or(&[0], Vec::as_slice))?);
+        Ok(Arc::new(OperatorExec::new(schema, 1, inputs, Arc::new(self.clone()))))
+    }
+}
+
+impl Task for ThresholdTable {
+    fn subject(&self) -> &'static str {
+        "vector_threshold"
+    }
+
+    fn details(&self, _: &[PlannedSource]) -> Vec<String> {
+        let Self { source, metric, neighbours } = self;
+        vec![format!("source={}", source.name), format!("metric={metric}"), format!("neighbors={neighbours}")]
+    }
+
+    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+        let threshold = threshold_for(&execution.job, inputs[0].input(execution), self.metric, self.neighbours)?;
+        let columns = vec![Arc::new(Float64Array::from(vec![threshold])) as _; execution.schema.fields().len()];
+        execution.emit(batch_of(&execution.schema, columns, 1)?)
+    }
+}

@@ -1,0 +1,37 @@
+//! Reads and changes a session's state.
+
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use datafusion::catalog::{CatalogProviderList, Session};
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::prelude::SessionContext;
+
+/// Marks a session in which paths are tables.
+pub struct PathsEnabled {
+    /// The catalogs without the paths.
+    pub registered: Arc<dyn CatalogProviderList>,
+}
+
+/// A copy of the session's state, whose settings can be changed.
+pub fn session_state(session: &dyn Session) -> Result<SessionState> {
+    session.as_any().downcast_ref().cloned().ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))
+}
+
+/// Changes a session's state in place, so that its clones and its catalogs' references stay valid.
+pub fn rebuild(
+    session: SessionContext,
+    change: impl FnOnce(SessionStateBuilder) -> SessionStateBuilder,
+) -> SessionContext {
+    let state = session.state_ref();
+    let builder = SessionStateBuilder::new_from_existing(state.read().clone()).with_session_id(session.session_id());
+    *state.write() = change(builder).build();
+    session
+}
+
+/// The positions of the columns that a scan is asked for.
+pub fn projected(projection: Option<&Vec<usize>>, schema: &Schema) -> Vec<usize> {
+    projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
+}
