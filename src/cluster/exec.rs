@@ -13,12 +13,11 @@ use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, execute_stream,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties, execute_stream,
 };
 use datafusion::prelude::SessionConfig;
 use futures::TryStreamExt;
@@ -29,7 +28,8 @@ use tokio_util::sync::CancellationToken;
 use super::fragment::standard_context;
 use super::message::{ENVELOPE, Reply, Report, decode, escape_error, messages};
 use super::work::Work;
-use crate::sql::operator::{FinishOperators, OperatorExec};
+use crate::sql::operator::{OperatorExec, Rule};
+use crate::sql::state::bounded;
 
 /// What an executor gives each task.
 #[derive(Clone, Debug)]
@@ -51,12 +51,8 @@ pub struct WorkExec {
 
 impl WorkExec {
     pub fn new(work: Arc<dyn ExecutionPlan>, resources: Option<Resources>) -> Self {
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(Arc::clone(&ENVELOPE)),
-            Partitioning::UnknownPartitioning(work.output_partitioning().partition_count()),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
+        let partitions = work.output_partitioning().partition_count();
+        let properties = bounded(Arc::clone(&ENVELOPE), partitions, EmissionType::Incremental);
         Self { work, resources, properties: Arc::new(properties), stop: CancellationToken::new() }
     }
 }
@@ -130,7 +126,7 @@ async fn perform(
     replies: &Sender<Result<RecordBatch>>,
 ) -> Result<()> {
     let started = Instant::now();
-    let plan = FinishOperators.optimize(work.plan(context)?, context.session_config().options())?;
+    let plan = Rule::finish_operators().1(work.plan(context)?)?;
     let mut leaf = Arc::clone(&plan);
     while let Some(child) = leaf.children().first() {
         leaf = Arc::clone(child);

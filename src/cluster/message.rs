@@ -30,31 +30,14 @@ pub struct Report {
     schedule: Option<ScheduleKind>,
 }
 
-/// The counters that add up over tasks.
-fn totals(stats: &Stats) -> [&Counter; 9] {
-    let Stats { bucket_pairs, distance_computations, rechecks, pairs, cache_hits, cache_misses, .. } = stats;
-    let Stats { bytes_read, bytes_used, bytes_written, .. } = stats;
-    [
-        bucket_pairs,
-        distance_computations,
-        rechecks,
-        pairs,
-        cache_hits,
-        cache_misses,
-        bytes_read,
-        bytes_used,
-        bytes_written,
-    ]
-}
-
 impl Report {
     pub fn new(task: usize, rows: usize, seconds: f64, stats: &Stats) -> Self {
-        let (totals, schedule) = (totals(stats).map(Counter::get).to_vec(), *stats.schedule.lock());
+        let (totals, schedule) = (stats.totals().map(Counter::get).to_vec(), *stats.schedule.lock());
         Self { task, rows, seconds, totals, peak_memory: stats.peak_memory.get(), schedule }
     }
 
     pub fn add_to(&self, stats: &Stats) {
-        for (counter, &amount) in totals(stats).into_iter().zip(&self.totals) {
+        for (counter, &amount) in stats.totals().into_iter().zip(&self.totals) {
             counter.add(amount);
         }
         stats.peak_memory.raise_to(self.peak_memory);

@@ -3,10 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -19,15 +16,17 @@ use super::fragment::Fragment;
 use super::join::ClusterJoin;
 use super::part::SharedSource;
 use crate::sql::join::PairTask;
-use crate::sql::operator::{FinishOperators, OperatorExec, Task};
+use crate::sql::operator::{OperatorExec, Rule, Task};
 use crate::sql::state::rebuild;
 
 /// Has `session` run what it can on the cluster whose scheduler is at `url`.
 pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
-    let rule = Distribute(Arc::new(Cluster::connect(url).await?));
+    let cluster = Distribute(Arc::new(Cluster::connect(url).await?));
+    let rule =
+        Rule::replacing("distribute_vector_operators", move |plan| cluster.join(plan).or_else(|| cluster.write(plan)));
     rebuild(session.clone(), |mut builder| {
         let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
-        let place = rules.iter().rposition(|rule| rule.name() == FinishOperators.name()).unwrap_or(rules.len());
+        let place = rules.iter().rposition(|rule| rule.name() == Rule::finish_operators().0).unwrap_or(rules.len());
         rules.insert(place, Arc::new(rule));
         builder
     });
@@ -35,7 +34,6 @@ pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
 }
 
 /// It must run after DataFusion's rules, since the operators that it moves to the executors are closed to other rules.
-#[derive(Debug)]
 struct Distribute(Arc<Cluster>);
 
 /// Whether `plan` gives the same result in the end, however its input is divided.
@@ -79,25 +77,5 @@ impl Distribute {
         let (target, source) = (task_of(operator)?, SharedSource::of(operator.inputs.first()?.plan.as_ref()?)?);
         let task = ClusterWrite { cluster: Arc::clone(&self.0), target, source };
         Some(OperatorExec::new(plan.schema(), 1, operator.inputs.clone(), Arc::new(task)))
-    }
-}
-
-impl PhysicalOptimizerRule for Distribute {
-    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, _: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
-        let replace = |plan: Arc<dyn ExecutionPlan>| {
-            Ok(match self.join(&plan).or_else(|| self.write(&plan)) {
-                Some(operator) => Transformed::yes(Arc::new(operator) as _),
-                None => Transformed::no(plan),
-            })
-        };
-        Ok(plan.transform_down(replace)?.data)
-    }
-
-    fn name(&self) -> &str {
-        "distribute_vector_operators"
-    }
-
-    fn schema_check(&self) -> bool {
-        true
     }
 }

@@ -104,7 +104,12 @@ impl Job {
     }
 
     /// `work` of each number below `count`, in order.
-    pub fn map<T: Send, State: Send>(
+    pub fn map<T: Send>(&self, count: usize, work: impl Fn(usize) -> Result<T> + Sync + Send) -> Result<Vec<T>> {
+        self.map_with(count, || (), |(), at| work(at))
+    }
+
+    /// As [`Self::map`], with scratch space for each thread.
+    pub fn map_with<T: Send, State: Send>(
         &self,
         count: usize,
         state: impl Fn() -> State + Sync + Send,

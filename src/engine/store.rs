@@ -34,7 +34,7 @@ pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
 pub use commit::{StoreSettings, Transaction, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, Selection};
-pub use fetch::{Fetched, read_ahead, read_bytes};
+pub use fetch::{Fetched, read_ahead, read_bytes, read_each};
 pub use file::PagedFile;
 pub use filter::{RowFilter, apply_filter};
 pub use folder::{Snapshot, attribute_columns, column_types};

@@ -43,7 +43,7 @@ impl Mapped {
     /// Takes the pages of `range` out of this process's resident memory.
     #[cfg_attr(not(unix), allow(unused_variables))]
     pub fn release(&self, range: Range<usize>) {
-        /// A error maps the pages around it too.
+        /// A page fault maps the pages around it too.
         const AROUND: usize = 2 << 20;
         let start = range.start.saturating_sub(AROUND);
         // SAFETY: the map is shared and never written, so a later read gets the same bytes again.

@@ -15,4 +15,4 @@ pub use exec::{OperatorExec, Task};
 pub use execution::Execution;
 pub use input::PlannedSource;
 pub use metrics::Progress;
-pub use rules::{FinishOperators, HideSources};
+pub use rules::Rule;

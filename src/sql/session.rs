@@ -13,7 +13,7 @@ use super::csv_lists::ListsAsText;
 use super::distances::accept_text;
 use super::function::{CallPlanner, table_functions};
 use super::limit::fit_to_memory_limit;
-use super::operator::{FinishOperators, HideSources};
+use super::operator::Rule;
 use super::paths::{RawFileFactory, enable_paths};
 use super::pool::memory_pool;
 use super::rewrite::RewriteJoins;
@@ -54,17 +54,17 @@ impl VectorJoinExt for SessionStateBuilder {
             .get_or_insert_default()
             .extend(table_functions().map(|function| (function.name().to_owned(), function)));
         accept_text(self.scalar_functions().get_or_insert_default());
-        // DataFusion has factories of its own for the other formats.
+        // Only the raw formats are never compressed. DataFusion has factories of its own for the others.
         for format in FORMATS.iter().filter(|format| !format.may_be_compressed()) {
             self = self.with_table_factory(format.name().to_uppercase(), Arc::new(RawFileFactory));
         }
-        self.physical_optimizers().get_or_insert_default().rules.insert(0, Arc::new(HideSources));
+        self.physical_optimizers().get_or_insert_default().rules.insert(0, Arc::new(Rule::hide_sources()));
         self.relation_planners().get_or_insert_default().push(Arc::new(CallPlanner));
         self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(StoreStatements))
             .with_analyzer_rule(Arc::new(ListsAsText))
             .with_optimizer_rule(Arc::new(RewriteJoins))
-            .with_physical_optimizer_rule(Arc::new(FinishOperators))
+            .with_physical_optimizer_rule(Arc::new(Rule::finish_operators()))
     }
 }
 

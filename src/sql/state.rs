@@ -1,12 +1,15 @@
-//! Reads and changes a session's state.
+//! Reads and changes a session's state, and the small things that every table and operator needs.
 
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
+use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::{CatalogProviderList, Session};
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::{Partitioning, PlanProperties};
 use datafusion::prelude::SessionContext;
 
 /// Marks a session in which paths are tables.
@@ -34,4 +37,10 @@ pub fn rebuild(
 /// The positions of the columns that a scan is asked for.
 pub fn projected(projection: Option<&Vec<usize>>, schema: &Schema) -> Vec<usize> {
     projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
+}
+
+/// The properties of an operator whose rows end, and come in no known order.
+pub fn bounded(schema: SchemaRef, partitions: usize, emission: EmissionType) -> PlanProperties {
+    let partitioning = Partitioning::UnknownPartitioning(partitions);
+    PlanProperties::new(EquivalenceProperties::new(schema), partitioning, emission, Boundedness::Bounded)
 }

@@ -5,7 +5,7 @@ use rand::prelude::*;
 use super::support::*;
 use crate::engine::*;
 
-/// Bends rows into one of the shapes that too_coarse careless arithmetic.
+/// Bends rows into one of the shapes that defeat careless arithmetic.
 fn distort(rows: &mut Rows, shape: usize) {
     for (number, row) in rows.iter_mut().enumerate() {
         for (at, value) in row.iter_mut().enumerate() {

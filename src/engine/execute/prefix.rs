@@ -35,33 +35,29 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
     );
     // For each sampled left row: the weight of all its pairs, and of those that pass the row sieve
     // by the number of lanes that it takes to rule them out.
-    let tallies = job.map(
-        xs.len(),
-        || (),
-        |(), i| {
-            let (mut all, mut by_lanes) = (0.0, vec![0.0; lanes + 1]);
-            for j in 0..ys.len() {
-                let ((a, b), weight) = ((xs.addresses[i].0, ys.addresses[j].0), xs.weights[i] * ys.weights[j]);
-                let (x, y, radius) = (xs.points.get(i), ys.points.get(j), geometry.radius(a, b).unwrap_or(0.0));
-                let square = |point: &[f32], centres: &Points, cell: u32| {
-                    join.space.squared_distance(point, centres.get(cell as usize))
+    let tallies = job.map(xs.len(), |i| {
+        let (mut all, mut by_lanes) = (0.0, vec![0.0; lanes + 1]);
+        for j in 0..ys.len() {
+            let ((a, b), weight) = ((xs.addresses[i].0, ys.addresses[j].0), xs.weights[i] * ys.weights[j]);
+            let (x, y, radius) = (xs.points.get(i), ys.points.get(j), geometry.radius(a, b).unwrap_or(0.0));
+            let square = |point: &[f32], centres: &Points, cell: u32| {
+                join.space.squared_distance(point, centres.get(cell as usize))
+            };
+            let (lefts, rights) = (geometry.left.centres, geometry.right.centres);
+            let gap = square(x, rights, b) - square(x, lefts, a) + square(y, lefts, a) - square(y, rights, b);
+            all += weight;
+            if gap <= 2.0 * radius * geometry.centre_distance(a, b) {
+                let mut sum = 0.0;
+                let beyond = |(x, y)| {
+                    sum += crate::engine::vector::squared_distance(x, y);
+                    // The margin stands for the rounding of the codes.
+                    sum > 1.08 * radius * radius
                 };
-                let (lefts, rights) = (geometry.left.centres, geometry.right.centres);
-                let gap = square(x, rights, b) - square(x, lefts, a) + square(y, lefts, a) - square(y, rights, b);
-                all += weight;
-                if gap <= 2.0 * radius * geometry.centre_distance(a, b) {
-                    let mut sum = 0.0;
-                    let beyond = |(x, y)| {
-                        sum += crate::engine::vector::squared_distance(x, y);
-                        // The margin stands for the rounding of the codes.
-                        sum > 1.08 * radius * radius
-                    };
-                    by_lanes[x.chunks(LANE).zip(y.chunks(LANE)).position(beyond).unwrap_or(lanes)] += weight;
-                }
+                by_lanes[x.chunks(LANE).zip(y.chunks(LANE)).position(beyond).unwrap_or(lanes)] += weight;
             }
-            Ok((all, by_lanes))
-        },
-    )?;
+        }
+        Ok((all, by_lanes))
+    })?;
     let all: f64 = tallies.iter().map(|(all, _)| all).sum();
     let passing = |depth: usize| tallies.iter().flat_map(|(_, by_lanes)| &by_lanes[depth..]).sum::<f64>() / all;
     // Short codes weaken the row sieve, so they are charged for every pair. Only whole codes can

@@ -7,7 +7,7 @@ use super::Side;
 use crate::engine::job::{Error, Held, Job, Result};
 use crate::engine::orchestrate::{Geometry, Recall};
 use crate::engine::partition::map_nearest;
-use crate::engine::store::{Piece, Selection, read_ahead, read_bytes};
+use crate::engine::store::{Piece, Selection, read_bytes, read_each};
 use crate::engine::vector::{Codes, Element, Encoder, Matrix, Points, Row, Space};
 
 /// The share of the sample that goes to dense cells, where a few rows can own most pairs.
@@ -117,17 +117,13 @@ impl SampledRows {
             // The home cell always counts, so that each sample has a nearest row.
             Some(home == cell || (square.sqrt() * 0.999 <= right.cells[cell].radius + radius && in_reach()))
         };
-        job.map(
-            right.cells.len(),
-            || (),
-            |(), cell| {
-                let mut bits = BooleanBufferBuilder::new(self.len());
-                for sample in 0..self.len() {
-                    bits.append(right.cells[cell].rows > 0 && visits(sample, cell) == Some(true));
-                }
-                Ok(bits.finish())
-            },
-        )
+        job.map(right.cells.len(), |cell| {
+            let mut bits = BooleanBufferBuilder::new(self.len());
+            for sample in 0..self.len() {
+                bits.append(right.cells[cell].rows > 0 && visits(sample, cell) == Some(true));
+            }
+            Ok(bits.finish())
+        })
     }
 
     /// How far the rows of this side lie beyond the borders of their own cells, all but a few
@@ -156,23 +152,10 @@ pub(super) fn fetch_rows(job: &Job, side: &Side, addresses: &[Address]) -> Resul
     let (selection, layout) = (Selection { vectors: true, ..Selection::default() }, &side.store.layout);
     let requests: Vec<&[Piece]> =
         pieces.chunks((read_bytes(job) / (8192 + 8 * layout.space.dimensions)).clamp(1, 32)).collect();
-    let chunks: Vec<_> = read_ahead(
-        job,
-        requests.len(),
-        |at| requests[at].iter().map(|piece| (piece, &selection)).collect(),
-        |fetched| {
-            fetched
-                .map(|next| {
-                    next.and_then(|(at, mut fetched)| {
-                        fetched.chunk(requests[at], &selection, &layout.types, side.element)
-                    })
-                })
-                .collect()
-        },
-    )?;
-    Ok(Matrix::from_rows(
-        layout.space.dimensions,
-        Some(side.element),
-        chunks.iter().flat_map(|chunk| chunk.vectors.rows()),
-    ))
+    let request = |at: usize| requests[at].iter().map(|piece| (piece, &selection)).collect();
+    let chunks = read_each(job, requests.len(), request, |at, mut fetched| {
+        fetched.chunk(requests[at], &selection, &layout.types, side.element)
+    })?;
+    let rows = chunks.iter().flat_map(|chunk| chunk.vectors.rows());
+    Ok(Matrix::from_rows(layout.space.dimensions, Some(side.element), rows))
 }

@@ -67,15 +67,8 @@ impl Survey<'_> {
         let scratches = side.read_buckets(job, &buckets, &selection, |fetched| {
             job.drain(fetched, Scratch::default, |scratch, (numbers, mut fetched)| {
                 for &number in numbers {
-                    let bucket = Bucket::load(
-                        job,
-                        &self.geometry.space,
-                        self.geometry.space.dimensions,
-                        side,
-                        number,
-                        &selection,
-                        &mut fetched,
-                    )?;
+                    let space = &self.geometry.space;
+                    let bucket = Bucket::load(job, space, space.dimensions, side, number, &selection, &mut fetched)?;
                     let visitors: Vec<usize> = visitors[bucket.cell as usize].set_indices().collect();
                     for visitors in visitors.chunks(256) {
                         self.visit(&bucket, positions[number], visitors, &findings, scratch);
@@ -152,14 +145,8 @@ impl Survey<'_> {
             }
         }
         for first in (0..close.len()).step_by(STRIP) {
-            space.kernel.matches(
-                &mut scratch.strip,
-                codes.picked(&close),
-                first,
-                bucket.codes.picked(&rows),
-                0..bucket.len(),
-                &mut scratch.hits,
-            );
+            let Scratch { strip, hits, .. } = scratch;
+            space.kernel.matches(strip, codes.picked(&close), first, bucket.codes.picked(&rows), 0..bucket.len(), hits);
             let mut matched: [Vec<usize>; STRIP] = Default::default();
             for (i, row, value) in scratch.hits.iter() {
                 let (at, address) = (close.row(i), (bucket.cell, position + row));

@@ -141,6 +141,15 @@ impl Stats {
         self.done.set(0);
     }
 
+    /// The counters that add up over the tasks of a cluster.
+    #[cfg(feature = "distributed")]
+    pub fn totals(&self) -> [&Counter; 9] {
+        let Self { bucket_pairs, distance_computations: compared, rechecks, pairs, cache_hits, cache_misses, .. } =
+            self;
+        let Self { bytes_read: read, bytes_used: used, bytes_written: written, .. } = self;
+        [bucket_pairs, compared, rechecks, pairs, cache_hits, cache_misses, read, used, written]
+    }
+
     pub fn finish(&self) {
         self.clock.lock().stop();
     }

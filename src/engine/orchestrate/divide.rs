@@ -36,7 +36,7 @@ pub fn divide(job: &Job, geometry: &Geometry, graph: &CellGraph, reach: f32, cou
     let swapped = geometry.right.rows() > geometry.left.rows();
     let geometry = if swapped { geometry.mirrored() } else { *geometry };
     let cutter = Cutter { geometry, graph, reach, swapped };
-    let costs = job.map(geometry.left.cells.len(), || (), |(), cell| Ok(cutter.cost(cell as u32)))?;
+    let costs = job.map(geometry.left.cells.len(), |cell| Ok(cutter.cost(cell as u32)))?;
     let portion = |cells: Range<usize>| Portion {
         cost: costs[cells.clone()].iter().sum(),
         parts: cutter.parts(cells.start as u32..cells.end as u32),

@@ -88,19 +88,13 @@ impl Geometry<'_> {
         };
         let ((left_codes, left), (right_codes, right)) = (operand(self.left), operand(self.right));
         let found = crate::engine::job::Counter::default();
-        let strips = job.map(left.len().div_ceil(STRIP), <(Strip, Hits)>::default, |(strip, hits), number| {
+        let strips = job.map_with(left.len().div_ceil(STRIP), <(Strip, Hits)>::default, |(strip, hits), number| {
             if found.get() > most as u64 {
                 return Ok(Vec::new());
             }
             let start = if self.symmetric { number * STRIP } else { 0 };
-            self.space.kernel.matches(
-                strip,
-                left_codes.picked(&left),
-                number * STRIP,
-                right_codes.picked(&right),
-                start..right.len(),
-                hits,
-            );
+            let (lefts, rights) = (left_codes.picked(&left), right_codes.picked(&right));
+            self.space.kernel.matches(strip, lefts, number * STRIP, rights, start..right.len(), hits);
             let pairs = hits.iter().map(|(a, b, _)| (left.row(a) as u32, right.row(b) as u32));
             let pairs: Vec<_> = pairs
                 .filter(|&(a, b)| (!self.symmetric || a <= b) && self.may_match(a, b, self.centre_distance(a, b)))

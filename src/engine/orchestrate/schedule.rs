@@ -37,14 +37,10 @@ impl<'a> Schedule<'a> {
             None if sparse && total > capacity => vec![ScheduleKind::Blocked, ScheduleKind::Reordered],
             None => vec![ScheduleKind::Blocked],
         };
-        let simulated = job.map(
-            kinds.len(),
-            || (),
-            |(), at| {
-                let schedule = Self::new(kinds[at], graph, capacity, (capacity as f64 / neighbourhood) as usize);
-                Ok((if kinds.len() > 1 { schedule.loaded_bytes(job)? } else { 0 }, schedule))
-            },
-        )?;
+        let simulated = job.map(kinds.len(), |at| {
+            let schedule = Self::new(kinds[at], graph, capacity, (capacity as f64 / neighbourhood) as usize);
+            Ok((if kinds.len() > 1 { schedule.loaded_bytes(job)? } else { 0 }, schedule))
+        })?;
         let best = simulated.into_iter().min_by_key(|(bytes, _)| *bytes);
         Ok(best.map_or_else(|| Self::new(ScheduleKind::Blocked, graph, capacity, 1), |(_, schedule)| schedule))
     }

@@ -50,7 +50,7 @@ fn by_scan<T: Send>(
     let (query_codes, codes) = (Codes::of_points(space, queries, &origin), Codes::of_points(space, centres, &origin));
     let _held = job.memory.hold((queries.bytes() + centres.bytes()) / 4);
     let scratch = || (Strip::default(), Picks::default(), Vec::new(), Vec::new());
-    let strips = job.map(queries.len().div_ceil(STRIP), scratch, |(strip, picks, products, keys), number| {
+    let strips = job.map_with(queries.len().div_ceil(STRIP), scratch, |(strip, picks, products, keys), number| {
         let rows = number * STRIP..queries.len().min((number + 1) * STRIP);
         picks.reset(0);
         rows.clone().for_each(|row| query_codes.pick(picks, row, 0.0));
@@ -94,14 +94,10 @@ fn by_hnsw<T: Send>(
         job.check()?;
         index.insert_slice((centre, at));
     }
-    job.map(
-        queries.len(),
-        || (),
-        |(), query| {
-            let found = index.search(queries.get(query), count, count.max(32));
-            Ok(each(query, &mut found.iter().map(|neighbour| neighbour.d_id as u32)))
-        },
-    )
+    job.map(queries.len(), |query| {
+        let found = index.search(queries.get(query), count, count.max(32));
+        Ok(each(query, &mut found.iter().map(|neighbour| neighbour.d_id as u32)))
+    })
 }
 
 #[cfg(test)]

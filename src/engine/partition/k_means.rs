@@ -20,11 +20,9 @@ pub(super) fn k_means(
     for _ in 0..rounds {
         let assigned = assign(job, space, &centres, rows)?;
         let members = Groups::new(centres.len(), assigned.iter().map(|&cell| cell as usize).zip(0_u32..));
-        let means = job.map(
-            centres.len(),
-            || (),
-            |(), cell| Ok(mean(space, centres.get(cell), members.get(cell).iter().map(|&row| rows[row as usize]))),
-        )?;
+        let means = job.map(centres.len(), |cell| {
+            Ok(mean(space, centres.get(cell), members.get(cell).iter().map(|&row| rows[row as usize])))
+        })?;
         centres.coordinates = means.into_iter().flatten().flatten().collect();
     }
     Ok(centres)

@@ -64,7 +64,7 @@ impl Router {
     pub(super) fn assign_all(job: &Job, space: &Space, centres: &Points, rows: &[Row]) -> Result<Vec<u32>> {
         let router = Self::new(job, space, centres)?;
         let batches: Vec<&[Row]> = rows.chunks((BATCH_VALUES / space.dimensions).max(8)).collect();
-        Ok(job.map(batches.len(), || (), |(), at| Ok(router.assign(space, batches[at].iter().copied())))?.concat())
+        Ok(job.map(batches.len(), |at| Ok(router.assign(space, batches[at].iter().copied())))?.concat())
     }
 
     /// The cell of each row. It depends on that row alone.

@@ -6,14 +6,12 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::extent::{Place, write_chunk, write_extents};
 use super::ingest::ingest;
 use super::merge::merge;
 use super::staging::{Staged, Staging};
 use super::writer::FileWriter;
-use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_ahead, read_bytes};
+use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_bytes, read_each};
 use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::Kernel;
 use crate::engine::partition::{CellCount, Router, Sample, SampleSize, train};
@@ -84,7 +82,7 @@ impl Builder<'_> {
 
     fn in_memory(&self, chunks: Vec<(u32, Chunk)>) -> Result<Segment> {
         self.job.begin(Phase::Bucket, chunks.iter().map(|(_, chunk)| chunk.len() as u64).sum());
-        let assigned = self.job.map(chunks.len(), || (), |(), at| Ok(self.assign(chunks[at].1.clone())))?;
+        let assigned = self.job.map(chunks.len(), |at| Ok(self.assign(chunks[at].1.clone())))?;
         self.write_segment(PagedFile::in_memory(self.job), assigned)
     }
 
@@ -102,36 +100,15 @@ impl Builder<'_> {
         let mut tiers = Tiers { builder: self, segments: Vec::new() };
         for run in runs {
             let pieces = &pieces[run];
-            let (held, assigned) =
-                (job.memory.hold(pieces.iter().map(weight).sum()), Mutex::new(vec![None; pieces.len()]));
-            read_ahead(
-                job,
-                pieces.len(),
-                |at| vec![(&pieces[at].0, &pieces[at].1)],
-                |fetched| {
-                    job.drain(
-                        fetched,
-                        || (),
-                        |(), (at, mut fetched)| {
-                            let (piece, all) = &pieces[at];
-                            let chunk = fetched.chunk(
-                                std::slice::from_ref(piece),
-                                all,
-                                &self.layout.types,
-                                piece.extent.element,
-                            )?;
-                            drop(fetched);
-                            let done = self.assign(chunk);
-                            assigned.lock()[at] = Some(done);
-                            Ok(())
-                        },
-                    )
-                },
-            )?;
-            let segment = self.write_segment(
-                PagedFile::temporary(self.job)?,
-                assigned.into_inner().into_iter().flatten().collect(),
-            )?;
+            let held = job.memory.hold(pieces.iter().map(weight).sum());
+            let request = |at: usize| vec![(&pieces[at].0, &pieces[at].1)];
+            let assigned = read_each(job, pieces.len(), request, |at, mut fetched| {
+                let (piece, all) = &pieces[at];
+                let chunk = fetched.chunk(std::slice::from_ref(piece), all, &self.layout.types, piece.extent.element);
+                drop(fetched);
+                Ok(self.assign(chunk?))
+            })?;
+            let segment = self.write_segment(PagedFile::temporary(self.job)?, assigned)?;
             drop(held);
             tiers.push(segment)?;
         }
@@ -162,14 +139,8 @@ impl Builder<'_> {
         }
         let appends = cut_by_weight(extents.iter().map(|(_, places)| places.iter().map(weight).sum()), limit);
         let _buffers = job.memory.hold(limit * (job.threads() + FileWriter::BUFFERS_BEHIND));
-        let write = |written: &mut Vec<_>, at: usize| {
-            written.push((at, write_extents(job, self.layout, &writer, &chunks, &extents[appends[at].clone()])?));
-            Ok(())
-        };
-        let mut written: Vec<_> =
-            job.drain((0..appends.len()).map(Ok), Vec::new, write)?.into_iter().flatten().collect();
-        written.sort_unstable_by_key(|(at, _)| *at);
-        let mut extents: Vec<_> = written.into_iter().flat_map(|(_, extents)| extents).collect();
+        let write = |at: usize| write_extents(job, self.layout, &writer, &chunks, &extents[appends[at].clone()]);
+        let mut extents = job.map(appends.len(), write)?.concat();
         for (chunk, _) in &unusable {
             extents.push(write_chunk(job, &writer, NO_CELL, chunk)?);
         }

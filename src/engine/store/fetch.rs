@@ -86,6 +86,21 @@ pub fn read_ahead<'p, T>(
     })
 }
 
+/// What `work` makes of each request of [`read_ahead`], on all threads. The results are in order.
+pub fn read_each<'p, T: Send>(
+    job: &Job,
+    requests: usize,
+    request: impl Fn(usize) -> Vec<(&'p Piece<'p>, &'p Selection)> + Sync,
+    work: impl Fn(usize, Fetched) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let done = read_ahead(job, requests, request, |fetched| {
+        job.drain(fetched, Vec::new, |done, (at, fetched)| work(at, fetched).map(|result| done.push((at, result))))
+    })?;
+    let mut done: Vec<(usize, T)> = done.into_iter().flatten().collect();
+    done.sort_unstable_by_key(|(at, _)| *at);
+    Ok(done.into_iter().map(|(_, result)| result).collect())
+}
+
 fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)]) -> Result<Fetched<'a>> {
     let mut spans = Vec::new();
     for (piece, selection) in pieces {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 
-use super::{Piece, Selection, Store, read_ahead, read_bytes};
+use super::{Piece, Selection, Store, read_bytes, read_each};
 use crate::engine::job::{Job, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
@@ -25,15 +25,10 @@ pub fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: 
     let requests =
         cut_by_weight(pieces.iter().map(|piece| piece.bytes(&selection) + 8 * piece.len() + 8192), read_bytes(job));
     let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &selection)).collect();
-    let kept = read_ahead(job, requests.len(), request, |fetched| {
-        job.drain(fetched, Vec::new, |kept, (at, mut fetched)| {
-            let pieces = &pieces[requests[at].clone()];
-            let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
-            kept.push((at, Piece::filter_all(pieces, &(filter.test)(&chunk.rowids, &chunk.columns)?)));
-            Ok(())
-        })
-    })?;
-    let mut kept: Vec<_> = kept.into_iter().flatten().collect();
-    kept.sort_unstable_by_key(|(number, _)| *number);
-    Ok(kept.into_iter().flat_map(|(_, pieces)| pieces).collect())
+    let kept = read_each(job, requests.len(), request, |at, mut fetched| {
+        let pieces = &pieces[requests[at].clone()];
+        let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
+        Ok(Piece::filter_all(pieces, &(filter.test)(&chunk.rowids, &chunk.columns)?))
+    });
+    Ok(kept?.concat())
 }

@@ -8,7 +8,7 @@ use arrow::compute::SortOptions;
 use super::extent::{Place, write_chunk, write_extents};
 use super::segment::pieces_by_cell;
 use super::writer::FileWriter;
-use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, read_ahead, read_bytes};
+use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, read_bytes, read_each};
 use crate::engine::job::{Counter, Job, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
@@ -45,42 +45,32 @@ pub(super) fn merge(
     let request = |at: usize| {
         extents[requests[at].clone()].iter().copied().flatten().map(|piece| (piece, &selections[at])).collect()
     };
-    let written = read_ahead(job, requests.len(), request, |fetched| {
-        job.drain(fetched, Vec::new, |written, (at, mut fetched)| {
-            let extents = &extents[requests[at].clone()];
-            let element = Element::common_to(extents.iter().copied().flatten().map(|piece| piece.extent.element));
-            let chunks = extents
-                .iter()
-                .map(|pieces| fetched.chunk(pieces, &selections[at], &layout.types, element))
-                .collect::<Result<Vec<_>>>()?;
-            drop(fetched);
-            rows_done.add(chunks.iter().map(|chunk| chunk.len() as u64).sum());
-            if requests[at].start >= usable {
-                written.push((at, vec![write_chunk(job, writer, NO_CELL, &chunks[0])?]));
-                return Ok(());
+    let written = read_each(job, requests.len(), request, |at, mut fetched| {
+        let extents = &extents[requests[at].clone()];
+        let element = Element::common_to(extents.iter().copied().flatten().map(|piece| piece.extent.element));
+        let chunks = extents
+            .iter()
+            .map(|pieces| fetched.chunk(pieces, &selections[at], &layout.types, element))
+            .collect::<Result<Vec<_>>>()?;
+        drop(fetched);
+        rows_done.add(chunks.iter().map(|chunk| chunk.len() as u64).sum());
+        if requests[at].start >= usable {
+            return Ok(vec![write_chunk(job, writer, NO_CELL, &chunks[0])?]);
+        }
+        let mut places: Vec<Vec<Place>> = chunks
+            .iter()
+            .zip(0..)
+            .map(|(chunk, number)| (0..chunk.len() as u32).map(|row| (number, row)).collect())
+            .collect();
+        if let Some(column) = sort_by {
+            for (places, chunk) in places.iter_mut().zip(&chunks) {
+                let compare = make_comparator(&chunk.columns[column], &chunk.columns[column], SortOptions::default())?;
+                places.sort_by(|a, b| compare(a.1 as usize, b.1 as usize));
             }
-            let mut places: Vec<Vec<Place>> = chunks
-                .iter()
-                .zip(0..)
-                .map(|(chunk, number)| (0..chunk.len() as u32).map(|row| (number, row)).collect())
-                .collect();
-            if let Some(column) = sort_by {
-                for (places, chunk) in places.iter_mut().zip(&chunks) {
-                    let compare =
-                        make_comparator(&chunk.columns[column], &chunk.columns[column], SortOptions::default())?;
-                    places.sort_by(|a, b| compare(a.1 as usize, b.1 as usize));
-                }
-            }
-            let cells: Vec<(u32, &[Place])> = extents
-                .iter()
-                .zip(&places)
-                .map(|(pieces, places)| (pieces[0].extent.cell, places.as_slice()))
-                .collect();
-            written.push((at, write_extents(job, layout, writer, &chunks, &cells)?));
-            Ok(())
-        })
-    })?;
-    let mut written: Vec<_> = written.into_iter().flatten().collect();
-    written.sort_unstable_by_key(|(at, _)| *at);
-    Ok(written.into_iter().flat_map(|(_, extents)| extents).collect())
+        }
+        let cells: Vec<(u32, &[Place])> =
+            extents.iter().zip(&places).map(|(pieces, places)| (pieces[0].extent.cell, places.as_slice())).collect();
+        write_extents(job, layout, writer, &chunks, &cells)
+    });
+    Ok(written?.concat())
 }

@@ -128,25 +128,15 @@ pub fn scan(
     let spilled = spill.finish()?;
     let pieces: Vec<Piece> = spilled.iter().flat_map(Segment::pieces).collect();
     let all = Selection { rowids: true, vectors: false, columns: (0..columns.len()).collect() };
-    read_ahead(
-        job,
-        pieces.len(),
-        |at| vec![(&pieces[at], &all)],
-        |fetched| {
-            for range in pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
-                let decode = |next: Result<(usize, super::Fetched)>| {
-                    next.and_then(|(at, mut fetched)| fetched.chunk(&pieces[at..=at], &all, &types, Element::U8))
-                };
-                in_order(
-                    job,
-                    &(&mut *fetched).take(range.len()).map(decode).collect::<Result<Vec<_>>>()?,
-                    u64::MAX,
-                    &emit,
-                )?;
-            }
-            Ok(())
-        },
-    )
+    let request = |at: usize| vec![(&pieces[at], &all)];
+    read_ahead(job, pieces.len(), request, |fetched| {
+        pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell).try_for_each(|range| {
+            let chunks = (&mut *fetched).take(range.len()).map(|next| {
+                next.and_then(|(at, mut fetched)| fetched.chunk(&pieces[at..=at], &all, &types, Element::U8))
+            });
+            in_order(job, &chunks.collect::<Result<Vec<_>>>()?, u64::MAX, &emit)
+        })
+    })
 }
 
 const SORT_BYTES_PER_ROW: usize = 16;

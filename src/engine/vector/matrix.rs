@@ -20,27 +20,14 @@ pub enum Element {
 /// Evaluates `$body` with `$T` as the Rust type of `$element`.
 macro_rules! with_scalar {
     ($element:expr, $T:ident => $body:expr) => {
+        $crate::engine::vector::with_scalar!($element, $T => $body; U8 u8, I8 i8, F16 half::f16, F32 f32, F64 f64)
+    };
+    ($element:expr, $T:ident => $body:expr; $($variant:ident $type:ty),*) => {
         match $element {
-            $crate::engine::vector::Element::U8 => {
-                type $T = u8;
+            $($crate::engine::vector::Element::$variant => {
+                type $T = $type;
                 $body
-            }
-            $crate::engine::vector::Element::I8 => {
-                type $T = i8;
-                $body
-            }
-            $crate::engine::vector::Element::F16 => {
-                type $T = half::f16;
-                $body
-            }
-            $crate::engine::vector::Element::F32 => {
-                type $T = f32;
-                $body
-            }
-            $crate::engine::vector::Element::F64 => {
-                type $T = f64;
-                $body
-            }
+            })*
         }
     };
 }

@@ -387,12 +387,13 @@ mod tests {
         let (mut random, mut outcomes) = (StdRng::seed_from_u64(3), [0; 2]);
         for round in 0..1000 {
             let column = random_column(&mut random);
-            let mut bytes = random_file(&mut random, column, Compression::UNCOMPRESSED);
+            let mut bytes = random_file(&mut random, Arc::clone(&column), Compression::UNCOMPRESSED);
             let footer = ParquetRecordBatchReaderBuilder::try_new(Bytes::from(bytes.clone())).unwrap();
             let (start, len) = footer.metadata().row_group(0).column(0).byte_range();
             bytes[random.random_range(start..start + len) as usize] ^= 1 << random.random_range(0..8);
             let found = by_pages(&mut random, &bytes, 0);
-            assert!(found.is_none() || found == by_arrow(&bytes), "{round}");
+            // The damage may lie in a part of a header that only Arrow's reader needs.
+            assert!(found.is_none() || found == by_arrow(&bytes) || found == Some(column), "{round}");
             outcomes[usize::from(found.is_some())] += 1;
         }
         assert!(outcomes.iter().all(|&count| count > 100), "{outcomes:?}");

@@ -12,18 +12,17 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{internal_datafusion_err, stats::Precision};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::coop::CooperativeExec;
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, Statistics,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics};
 
 use crate::formats::{FileSet, even_ranges};
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
+use crate::sql::state::bounded;
 
 /// Its partitions, one after another, give the rows in order.
 #[derive(Debug)]
@@ -38,12 +37,7 @@ impl FileScanExec {
     /// Divides `rows` among at most `threads` partitions.
     pub fn new(files: FileSet, schema: SchemaRef, rows: Option<Range<usize>>, threads: usize) -> Self {
         let partitions: Vec<_> = rows.map_or(vec![None], |rows| even_ranges(rows, threads).map(Some).collect());
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(schema),
-            Partitioning::UnknownPartitioning(partitions.len()),
-            EmissionType::Incremental,
-            Boundedness::Bounded,
-        );
+        let properties = bounded(schema, partitions.len(), EmissionType::Incremental);
         Self { files: Arc::new(files), partitions, properties: Arc::new(properties) }
     }
 }

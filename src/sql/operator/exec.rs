@@ -8,16 +8,17 @@ use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
-use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType, reset_plan_states};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::execution_plan::{EmissionType, SchedulingType, reset_plan_states};
 use datafusion::physical_plan::metrics::MetricsSet;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
 use super::metrics::metrics;
 use super::reserve::MemoryRequest;
 use super::runner::{Runner, Work};
 use super::{Execution, PlannedSource};
 use crate::engine;
+use crate::sql::state::bounded;
 
 /// What the operator makes of its inputs.
 pub trait Task: Any + Send + Sync {
@@ -64,7 +65,7 @@ pub struct OperatorExec {
     pub task: Arc<dyn Task>,
     properties: Arc<PlanProperties>,
     runner: Arc<Runner>,
-    /// Whether the plans of the inputs count as children. See [`HideSources`](super::HideSources).
+    /// Whether the plans of the inputs count as children. See [`Rule::hide_sources`](super::Rule::hide_sources).
     shows_sources: bool,
     /// Whether nothing else in the query needs much memory.
     alone: bool,
@@ -75,13 +76,7 @@ impl OperatorExec {
         // Dictionaries are made anew for each batch, so the order of their values means nothing.
         let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_dict_is_ordered(false));
         let schema = Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), schema.metadata().clone()));
-        let partitioning = Partitioning::UnknownPartitioning(partitions);
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(schema),
-            partitioning,
-            EmissionType::Final,
-            Boundedness::Bounded,
-        );
+        let properties = bounded(schema, partitions, EmissionType::Final);
         Self {
             inputs,
             task,

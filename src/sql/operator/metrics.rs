@@ -44,19 +44,11 @@ impl Progress {
             _ => None,
         });
         // An operator below is the one at work, while this one waits for its rows.
-        own.chain(plan.children().into_iter().map(|child| Self::of(child.as_ref()))).fold(
-            Self::default(),
-            |above, below| {
-                let (phase, done) =
-                    if below.phase.is_some() { (below.phase, below.done) } else { (above.phase, above.done) };
-                Self {
-                    phase,
-                    done,
-                    pairs: above.pairs + below.pairs,
-                    skipped_rows: above.skipped_rows + below.skipped_rows,
-                }
-            },
-        )
+        let all = own.chain(plan.children().into_iter().map(|child| Self::of(child.as_ref())));
+        all.fold(Self::default(), |above, below| {
+            let (pairs, skipped_rows) = (above.pairs + below.pairs, above.skipped_rows + below.skipped_rows);
+            Self { pairs, skipped_rows, ..if below.phase.is_some() { below } else { above } }
+        })
     }
 }
 

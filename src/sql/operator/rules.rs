@@ -1,4 +1,4 @@
-//! The two physical rules, which run before and after all others.
+//! Physical rules. One runs before all of DataFusion's, and one after.
 
 use std::sync::Arc;
 
@@ -21,42 +21,49 @@ use super::OperatorExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// Makes each operator a leaf, as it is when it is first planned.
-///
-/// Its sources are optimized already, in a way that keeps the order of their rows. The optimizer of
-/// the query around them would repartition them and drop their sorts.
-#[derive(Debug)]
-pub struct HideSources;
+/// A physical rule: its name, and what it does.
+pub struct Rule(pub &'static str, pub Box<dyn Fn(Plan) -> Result<Plan> + Send + Sync>);
 
-impl PhysicalOptimizerRule for HideSources {
-    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        let hide = |plan: Plan| match plan.downcast_ref::<OperatorExec>() {
-            Some(operator) => Ok(Transformed::yes(Arc::new(operator.with_flags(false, false)) as Plan)),
-            None => Ok(Transformed::no(plan)),
-        };
-        Ok(plan.transform_down(hide)?.data)
+impl Rule {
+    /// Makes each operator a leaf, as it is when it is first planned.
+    ///
+    /// Its sources are optimized already, in a way that keeps the order of their rows. The optimizer of
+    /// the query around them would repartition them and drop their sorts.
+    pub fn hide_sources() -> Self {
+        Self::replacing("hide_vector_sources", |plan| {
+            Some(plan.downcast_ref::<OperatorExec>()?.with_flags(false, false))
+        })
     }
 
-    fn name(&self) -> &str {
-        "hide_vector_sources"
+    /// Makes each operator's sources its children, and tells it whether its cache can have the query's spare memory.
+    pub fn finish_operators() -> Self {
+        Self("finish_vector_operators", Box::new(|plan| finish(plan, true)))
     }
 
-    fn schema_check(&self) -> bool {
-        true
+    /// Puts an operator in the place of each part of a plan for which `replacement` has one.
+    pub fn replacing(
+        name: &'static str,
+        replacement: impl Fn(&Plan) -> Option<OperatorExec> + Send + Sync + 'static,
+    ) -> Self {
+        let replace =
+            move |plan| replacement(&plan).map_or(Transformed::no(plan), |new| Transformed::yes(Arc::new(new)));
+        Self(name, Box::new(move |plan| Ok(plan.transform_down(|plan| Ok(replace(plan)))?.data)))
     }
 }
 
-/// Makes each operator's sources its children, and tells it whether its cache can have the query's spare memory.
-#[derive(Debug)]
-pub struct FinishOperators;
+impl std::fmt::Debug for Rule {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(self.0)
+    }
+}
 
-impl PhysicalOptimizerRule for FinishOperators {
+impl PhysicalOptimizerRule for Rule {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        finish(plan, true)
+        self.1(plan)
     }
 
     fn name(&self) -> &str {
-        "finish_vector_operators"
+        self.0
     }
 
     fn schema_check(&self) -> bool {

@@ -31,20 +31,16 @@ impl AnalyzerRule for StoreStatements {
     }
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+        let stored = |table: &_| Some(source_as_provider(table).ok()?.downcast_ref::<StoreTable>()?.opened.clone());
         let replace = |plan: LogicalPlan| {
             let write = match &plan {
-                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == StoreFormat::NAME => Some(plan_copy(copy)?),
-                LogicalPlan::Dml(statement) => {
-                    let target = source_as_provider(&statement.target).ok();
-                    target
-                        .and_then(|table| {
-                            table.downcast_ref::<StoreTable>().map(|store| plan_insert(statement, &store.opened))
-                        })
-                        .transpose()?
-                }
-                _ => None,
+                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == StoreFormat::NAME => plan_copy(copy)?,
+                LogicalPlan::Dml(statement) => match stored(&statement.target) {
+                    Some(store) => plan_insert(statement, &store)?,
+                    None => return Ok(Transformed::no(plan)),
+                },
+                _ => return Ok(Transformed::no(plan)),
             };
-            let Some(write) = write else { return Ok(Transformed::no(plan)) };
             let scan = LogicalPlanBuilder::scan("store", provider_as_source(Arc::new(write)), None)?;
             Ok(Transformed::yes(scan.project([datafusion::prelude::col("count").alias("count")])?.build()?))
         };

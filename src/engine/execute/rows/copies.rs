@@ -50,11 +50,8 @@ impl Copies {
             let cell = side.buckets.get(side.buckets.len() * range / count).map_or(u32::MAX, |bucket| bucket.cell);
             side.buckets.partition_point(|bucket| bucket.cell < cell)
         };
-        let marks = job.map(
-            count,
-            || (),
-            |(), range| search(job, side, space, threshold, start(range)..start(range + 1), &copies),
-        )?;
+        let marks =
+            job.map(count, |range| search(job, side, space, threshold, start(range)..start(range + 1), &copies))?;
         Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())))
     }
 }

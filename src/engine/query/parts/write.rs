@@ -148,25 +148,22 @@ impl WriteStep {
         let (sample, first_rowid) = (Sample::new(job, size), self.first_rowid as i64);
         let reader =
             VectorReader::new(&self.name, &self.column, self.metric, Kernel::for_job(job)).counting_from(first_rowid);
-        job.drain(
-            partitions.into_iter().map(Ok),
-            || reader.clone(),
-            |reader, (start, batches)| {
-                let mut first = first_rowid + start as i64;
-                for batch in batches {
-                    let vectors = Arc::clone(batch?.column(0));
-                    let rowids = Int64Array::from_iter_values(first..first + vectors.len() as i64);
-                    first += vectors.len() as i64;
-                    let (matrix, has_distance) = reader.read(&vectors, rowids.values())?;
-                    let limit = sample.limit_after(&matrix);
-                    let rows = has_distance.set_indices().filter(|&row| job.hash(rowids.value(row) as u64) <= limit);
-                    let rows = UInt64Array::from_iter_values(rows.map(|row| row as u64));
-                    let columns = vec![take(&rowids, &rows, None)?, take(&vectors, &rows, None)?];
-                    (sink.emit)(RecordBatch::try_new(Arc::clone(sink.schema), columns)?)?;
-                }
-                Ok(())
-            },
-        )
+        let own_reader = || reader.clone();
+        job.drain(partitions.into_iter().map(Ok), own_reader, |reader, (start, batches)| {
+            let mut first = first_rowid + start as i64;
+            for batch in batches {
+                let vectors = Arc::clone(batch?.column(0));
+                let rowids = Int64Array::from_iter_values(first..first + vectors.len() as i64);
+                first += vectors.len() as i64;
+                let (matrix, has_distance) = reader.read(&vectors, rowids.values())?;
+                let limit = sample.limit_after(&matrix);
+                let rows = has_distance.set_indices().filter(|&row| job.hash(rowids.value(row) as u64) <= limit);
+                let rows = UInt64Array::from_iter_values(rows.map(|row| row as u64));
+                let columns = vec![take(&rowids, &rows, None)?, take(&vectors, &rows, None)?];
+                (sink.emit)(RecordBatch::try_new(Arc::clone(sink.schema), columns)?)?;
+            }
+            Ok(())
+        })
         .map(drop)
     }
 }
