@@ -48,6 +48,6 @@ pub mod parts {
 }
 
 #[cfg(test)]
-pub use job::{Eviction, ScheduleKind, fuzz_rounds, mutate};
+pub use job::{Eviction, Path, ScheduleKind, fuzz_rounds, mutate};
 #[cfg(test)]
 pub use kernel::Kernel;

@@ -13,8 +13,8 @@ mod engine {
 use std::hint::black_box;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-use engine::kernel::{Hits, Kernel, STRIP, Strip};
-use engine::vector::{Codes, Metric, Points, Row, Space};
+use engine::kernel::{Hits, Kernel, SHARERS, STRIP, Strip};
+use engine::vector::{Codes, Metric, Points, Rotation, Row, Sketches, Space, Tables, push_sketch};
 use rand::prelude::*;
 
 /// The rows of a usual bucket.
@@ -23,7 +23,7 @@ const ROWS: usize = 256;
 fn kernels(criterion: &mut Criterion) {
     for kernel in Kernel::available() {
         let mut group = criterion.benchmark_group(kernel.name());
-        for dimensions in [128, 384, 768] {
+        for dimensions in [128, 384, 768, 1536] {
             let mut random = StdRng::seed_from_u64(0);
             let mut points = || Points {
                 dimensions,
@@ -54,6 +54,36 @@ fn kernels(criterion: &mut Criterion) {
             measure("products", ROWS * ROWS, &mut || {
                 products.clear();
                 kernel.products(&mut strip, left.all(), right.all(), &mut products);
+            });
+            let (mut sketches, mut tables) = (Sketches::default(), Tables::new(dimensions, ROWS));
+            for (row, (x, y)) in (0..).zip(xs.iter().zip(ys.iter())) {
+                let mut sketch = Vec::new();
+                push_sketch(&mut sketch, x, &origin);
+                sketches.push(row, &sketch);
+                tables.push(kernel, y);
+            }
+            measure("sketches", ROWS * ROWS, &mut || {
+                for first in (0..ROWS).step_by(SHARERS) {
+                    let points: [_; SHARERS] = std::array::from_fn(|at| tables.get(first + at, 0.0));
+                    kernel.vectorised(
+                        #[inline(always)]
+                        || sketches.scan(kernel, &points, |_, _, squares| _ = black_box(squares)),
+                    );
+                }
+            });
+            let (rotation, mut point, mut spare) = (Rotation::new(dimensions), xs.get(0).to_vec(), origin.clone());
+            measure("rotate", 1, &mut || {
+                kernel.vectorised(
+                    #[inline(always)]
+                    || rotation.apply(kernel, &mut point, &mut spare),
+                )
+            });
+            measure("tables", 1, &mut || {
+                tables.clear();
+                kernel.vectorised(
+                    #[inline(always)]
+                    || tables.push(kernel, black_box(&point)),
+                );
             });
             measure("encode", ROWS, &mut || drop(black_box(Codes::of_points(&space, &xs, &origin))));
             measure("recheck", ROWS, &mut || {

@@ -6,5 +6,6 @@ mod exact;
 mod layers;
 mod recall;
 mod rows;
+mod sketches;
 mod stores;
 mod support;

@@ -11,10 +11,11 @@ mod prefix;
 mod rows;
 mod run;
 mod samples;
-mod screen;
 #[cfg(feature = "distributed")]
 mod share;
 mod side;
+mod sketched;
+mod stream;
 mod survey;
 mod threshold;
 
@@ -26,4 +27,5 @@ pub use rows::{Answers, Copies, count_neighbours, deduplicate, find_groups};
 #[cfg(feature = "distributed")]
 pub use share::Share;
 pub use side::Side;
+pub use sketched::may_sketch;
 pub use threshold::{estimate_threshold, sample_filter, sample_share};

@@ -14,6 +14,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use parking_lot::Mutex;
+use rayon::slice::ParallelSliceMut;
 
 pub use error::{Error, Result};
 #[cfg(test)]
@@ -22,7 +23,7 @@ pub use groups::{Groups, cut_by_weight};
 pub use memory::{Held, Memory, format_bytes};
 pub use stats::{Counter, Division, Phase, Stats};
 pub use temp::{TempFile, TempFiles};
-pub use tuning::{Eviction, ScheduleKind, Tuning};
+pub use tuning::{Eviction, Path, ScheduleKind, Tuning};
 
 /// Scratch space that one worker thread needs. It caps the threads under a small budget.
 const BYTES_PER_THREAD: usize = 2 << 20;
@@ -120,6 +121,11 @@ impl Job {
             work(state, at).map(|result| results.lock()[at] = Some(result))
         })?;
         Ok(results.into_inner().into_iter().flatten().collect())
+    }
+
+    /// Sorts on all threads.
+    pub fn sort(&self, keys: &mut [u64]) {
+        self.pool.install(|| keys.par_sort_unstable());
     }
 
     /// Drops `value` on another thread, before the job ends. Removing a large file takes a while.

@@ -1,6 +1,6 @@
-//! Int8 distance tiles, with the instruction set chosen at run time.
+//! Int8 distance tiles and the look-up of sketches, with the instruction set chosen at run time.
 //!
-//! Every operation pairs left rows with right rows and computes
+//! Every operation of the tile pairs left rows with right rows and computes
 //!
 //! ```text
 //! value = left.term + right.term - 2 * left.scale * right.scale * (left.code . right.code)
@@ -19,13 +19,19 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod operand;
 mod portable;
+mod prepare;
+mod shuffle;
 mod sweep;
 
 use std::ops::Range;
 
-pub use operand::{Hits, LANE, Lane, Operand, Picks, STRIP, Strip};
+pub use operand::{Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip};
+pub use prepare::{ROUND, TRANSFORM};
+pub use shuffle::{BLOCK, LARGEST_ENTRY, Line, SHARERS, put_sketch};
 
 use crate::engine::job::Job;
 
@@ -39,6 +45,8 @@ enum Isa {
     Avx512(avx512::Avx512),
     #[cfg(target_arch = "x86_64")]
     Avx2(avx2::Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
     Portable(portable::Portable),
 }
 
@@ -56,7 +64,26 @@ macro_rules! dispatch {
                 #[inline(always)]
                 || $body,
             ),
+            #[cfg(target_arch = "aarch64")]
+            Isa::Neon($isa) => $body,
             Isa::Portable($isa) => $body,
+        }
+    };
+}
+
+/// The same for the preparing of rows, which only AVX2 has its own code for.
+macro_rules! prepare {
+    ($kernel:expr, $isa:ident => $body:expr) => {
+        match $kernel.0 {
+            #[cfg(target_arch = "x86_64")]
+            Isa::Avx2($isa) | Isa::Avx512(avx512::Avx512($isa)) => $isa.vectorised(
+                #[inline(always)]
+                || $body,
+            ),
+            _ => {
+                let $isa = portable::Portable;
+                $body
+            }
         }
     };
 }
@@ -69,6 +96,8 @@ impl Kernel {
             avx512::Avx512::detect().map(Isa::Avx512),
             #[cfg(target_arch = "x86_64")]
             avx2::Avx2::detect().map(Isa::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            Some(Isa::Neon(neon::Neon)),
             Some(Isa::Portable(portable::Portable)),
         ];
         all.into_iter().flatten().map(Self)
@@ -90,7 +119,19 @@ impl Kernel {
             Isa::Avx512(_) => "avx512-vnni",
             #[cfg(target_arch = "x86_64")]
             Isa::Avx2(_) => "avx2",
+            #[cfg(target_arch = "aarch64")]
+            Isa::Neon(_) => "neon",
             Isa::Portable(_) => "portable",
+        }
+    }
+
+    /// What each value of a code must be raised by, with wrap-around.
+    #[inline(always)]
+    pub fn code_offset(self) -> i8 {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Isa::Avx2(_) => LARGEST_VALUE,
+            _ => 0,
         }
     }
 
@@ -125,6 +166,35 @@ impl Kernel {
     pub fn products(self, strip: &mut Strip, left: Operand, right: Operand, products: &mut Vec<f32>) {
         dispatch!(self, isa => sweep::products(isa, strip, left, right, products));
     }
+
+    /// Multiplies `values` by `factors`, and applies a Hadamard transform to each [`TRANSFORM`] of them.
+    /// `mixed` gets the first eight results of each transform, then the second eight of each, and so on.
+    pub fn mix(self, values: &[f32], factors: &[f32], mixed: &mut [f32]) {
+        prepare!(self, isa => prepare::mix(isa, values, factors, mixed));
+    }
+
+    /// Appends a table for each four values: `middle` plus their sum times `factor`, in which an entry's set bits negate them.
+    pub fn make_tables(self, values: &[f32], factor: f32, middle: u8, lines: &mut Vec<Line>) {
+        prepare!(self, isa => prepare::make_tables(isa, values, factor, middle, lines));
+    }
+
+    /// For the `tables` of one to [`SHARERS`] rows: the sum of the entries that each sketch of `block` chooses.
+    #[inline(never)]
+    pub fn look_up(self, block: &[Line], tables: &[&[Line]], sums: &mut [[u16; BLOCK]; SHARERS]) {
+        dispatch!(self, isa => shuffle::look_up(isa, block, tables, sums));
+    }
+}
+
+/// Starts to load the first of these bytes into the CPU's cache. Its own prefetcher then follows.
+#[inline(always)]
+#[allow(unused_variables)]
+pub fn prefetch(bytes: &[u8]) {
+    #[cfg(target_arch = "x86_64")]
+    for line in bytes.chunks(64).take(16) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: every x86-64 CPU has the instruction, and it changes nothing.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast()) };
+    }
 }
 
 #[cfg(test)]
@@ -134,6 +204,8 @@ mod tests {
     use super::*;
 
     struct Rows {
+        codes: Vec<Lane>,
+        /// The codes, raised.
         lanes: Vec<Lane>,
         depth: usize,
         picks: Picks,
@@ -141,21 +213,27 @@ mod tests {
 
     impl Rows {
         /// Rows picked in reverse, with scales and terms that keep every value an exact f32.
-        fn random(random: &mut StdRng, rows: usize, depth: usize) -> Self {
-            let mut code = || {
-                if random.random_bool(0.3) {
-                    127 - 254 * random.random_range(0..2)
-                } else {
-                    random.random_range(-127..=127)
+        fn random(random: &mut StdRng, kernel: Kernel, rows: usize, depth: usize) -> Self {
+            let mut codes = vec![[0; LANE]; rows * depth];
+            for part in codes.chunks_mut(depth).flat_map(|code| code.chunks_mut(PART)) {
+                // Half of the parts have only the largest values, which makes the largest sums.
+                let (mut squares, least) = ([0; 4], if random.random() { LARGEST_VALUE } else { -LARGEST_VALUE });
+                let sign = if random.random() { 1 } else { -1 };
+                for (at, code) in part.as_flattened_mut().iter_mut().enumerate() {
+                    let (value, square) = (sign * random.random_range(least..=LARGEST_VALUE), &mut squares[at % 8 / 2]);
+                    let value = if least < 0 && at % 7 > 0 { value / 5 } else { value };
+                    if (*square + i32::from(value).pow(2)) as f32 <= LONGEST_STRAND.powi(2) {
+                        (*code, *square) = (value, *square + i32::from(value).pow(2));
+                    }
                 }
-            };
-            let lanes: Vec<Lane> = (0..rows * depth).map(|_| std::array::from_fn(|_| code() as i8)).collect();
+            }
+            let lanes = codes.iter().map(|lane| lane.map(|code| code.wrapping_add(kernel.code_offset()))).collect();
             let mut picks = Picks::default();
             for row in (0..rows).rev() {
-                let sum = lanes[row * depth..][..depth].as_flattened().iter().map(|&code| i32::from(code)).sum();
+                let sum = codes[row * depth..][..depth].as_flattened().iter().map(|&code| i32::from(code)).sum();
                 picks.push(row as u32, [1.0, 2.0][row % 2], sum, random.random_range(-9000..9000) as f32 * 2.0);
             }
-            Self { lanes, depth, picks }
+            Self { codes, lanes, depth, picks }
         }
 
         fn operand(&self) -> Operand<'_> {
@@ -164,7 +242,7 @@ mod tests {
 
         fn product(&self, at: usize, other: &Self, other_at: usize) -> f32 {
             let code =
-                |rows: &Self, at| rows.lanes[rows.picks.row(at) * rows.depth..][..rows.depth].as_flattened().to_vec();
+                |rows: &Self, at| rows.codes[rows.picks.row(at) * rows.depth..][..rows.depth].as_flattened().to_vec();
             let dot: i64 =
                 code(self, at).iter().zip(code(other, other_at)).map(|(&a, b)| i64::from(a) * i64::from(b)).sum();
             dot as f32 * self.picks.scale(at) * other.picks.scale(other_at)
@@ -182,8 +260,9 @@ mod tests {
         for kernel in Kernel::available() {
             for _ in 0..200 {
                 let (lefts, rights, depth) =
-                    (random.random_range(1..20), random.random_range(1..30), random.random_range(1..12));
-                let (left, right) = (Rows::random(&mut random, lefts, depth), Rows::random(&mut random, rights, depth));
+                    (random.random_range(1..20), random.random_range(1..30), random.random_range(1..80));
+                let (left, right) =
+                    (Rows::random(&mut random, kernel, lefts, depth), Rows::random(&mut random, kernel, rights, depth));
                 let (mut products, mut nearest) = (Vec::new(), Vec::new());
                 kernel.products(&mut strip, left.operand(), right.operand(), &mut products);
                 kernel.nearest(&mut strip, left.operand(), right.operand(), &mut nearest);
@@ -211,15 +290,53 @@ mod tests {
     }
 
     #[test]
-    fn the_longest_codes_do_not_overflow() {
-        let depth = 131_072 / LANE;
-        let mut picks = Picks::default();
-        picks.push(0, 1.0, 127 * 131_072, 0.0);
-        let operand = Operand { lanes: &vec![[127; LANE]; depth], depth, picks: &picks };
+    fn every_kernel_mixes_and_makes_tables_by_their_definitions() {
+        // Whole numbers and halves keep all sums exact, and give ties to round.
+        let mut random = StdRng::seed_from_u64(3);
+        let [values, factors] =
+            [(); 2].map(|()| Vec::from_iter((0..192).map(|_| random.random_range(-15..=15) as f32)));
+        let sign = |bits: usize| if bits.count_ones().is_multiple_of(2) { 1.0 } else { -1.0 };
         for kernel in Kernel::available() {
-            let mut products = Vec::new();
-            kernel.products(&mut Strip::default(), operand, operand, &mut products);
-            assert_eq!(products[0], 127.0 * 127.0 * 131_072.0);
+            let (mut mixed, mut lines) = (vec![0.0; 192], Vec::new());
+            kernel.mix(&values, &factors, &mut mixed);
+            for (at, &found) in mixed.iter().enumerate() {
+                let (first, place) = (at / 8 % 3 * 64, at / 24 * 8 + at % 8);
+                assert_eq!(
+                    found,
+                    (0..64).map(|k| sign(k & place) * values[first + k] * factors[first + k]).sum::<f32>()
+                );
+            }
+            kernel.make_tables(&values, 0.5, 31, &mut lines);
+            for (at, &found) in bytemuck::cast_slice::<_, u8>(&lines).iter().enumerate() {
+                let sum: f32 = (0..4).map(|k| sign(at & 1 << k) * values[at / 16 * 4 + k]).sum();
+                assert_eq!(f32::from(found), (sum * 0.5).round_ties_even() + 31.0);
+            }
+        }
+    }
+
+    #[test]
+    fn every_kernel_sums_the_entries_that_sketches_choose() {
+        let mut random = StdRng::seed_from_u64(2);
+        for round in 0..100 {
+            let (lines, rows) = (4 * [1, 2, 6, 65][round % 4], random.random_range(1..=SHARERS));
+            let least = if round % 8 < 4 { 0 } else { LARGEST_ENTRY };
+            let mut line = || Line(std::array::from_fn(|_| random.random_range(least..=LARGEST_ENTRY)));
+            let tables: Vec<Vec<Line>> = (0..rows).map(|_| (0..lines).map(|_| line()).collect()).collect();
+            let sketches: Vec<Vec<u8>> =
+                (0..BLOCK).map(|_| (0..2 * lines).map(|_| random.random()).collect()).collect();
+            let mut block = vec![Line([0; 64]); lines];
+            sketches.iter().enumerate().for_each(|(slot, bits)| put_sketch(&mut block, slot, bits));
+            for kernel in Kernel::available() {
+                let mut sums = [[0; BLOCK]; SHARERS];
+                kernel.look_up(&block, &tables.iter().map(Vec::as_slice).collect::<Vec<_>>(), &mut sums);
+                for (tables, sums) in tables.iter().zip(sums) {
+                    let entry = |bits: &[u8], at: usize| {
+                        u16::from(tables[at / 4].0[16 * (at % 4) + usize::from(bits[at / 2] >> (4 * (at % 2)) & 0xf)])
+                    };
+                    let expected = sketches.iter().map(|bits| (0..4 * lines).map(|at| entry(bits, at)).sum::<u16>());
+                    assert!(expected.eq(sums), "{}", kernel.name());
+                }
+            }
         }
     }
 }

@@ -9,12 +9,14 @@ mod gorder;
 mod graph;
 mod prune;
 mod schedule;
+mod sieves;
 
 pub use belady::{Block, Cache, Move};
-pub use calibrate::{Costs, Evidence, Need, Observation, REACH_STEPS, Recall, Sieves, calibrate, is_sparse};
+pub use calibrate::{Choices, Costs, Evidence, Levels, Need, Observation, Recall, Setting, calibrate, is_sparse};
 #[cfg(feature = "distributed")]
 pub use divide::{Portion, divide};
 pub use geometry::{Cell, Cells, Geometry};
 pub use graph::{BucketGraph, BucketId, CellGraph};
-pub use prune::{Levels, Scores};
+pub use prune::Scores;
 pub use schedule::Schedule;
+pub use sieves::{REACH_STEPS, Sieves};

@@ -5,10 +5,12 @@
 mod centres;
 mod index;
 mod k_means;
+mod probe;
 mod router;
 mod sample;
 
 pub use centres::train;
 pub use index::map_nearest;
+pub use probe::{Prober, Probing};
 pub use router::Router;
 pub use sample::{CellCount, Sample, SampleSize};

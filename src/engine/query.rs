@@ -6,12 +6,14 @@ mod parts;
 mod rows;
 mod source;
 mod table;
+mod threshold;
 mod write;
 
-pub use pairs::{PairColumn, PairQuery, Query};
+pub use pairs::{PairColumn, PairQuery};
 #[cfg(feature = "distributed")]
 pub use parts::{PairShare, WriteStep};
 pub use rows::{Fold, threshold_for};
 pub use source::{Filter, Input, Partitions, SideColumn, Source, SourceColumn};
 pub use table::{Scan, Sink, Table};
+pub use threshold::Query;
 pub use write::{StoreTarget, StoreWrite};

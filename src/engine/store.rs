@@ -29,7 +29,7 @@ mod writer;
 pub use bins::{Bins, FullBins};
 #[cfg(feature = "distributed")]
 pub use build::fit;
-pub use build::{Build, build};
+pub use build::{Build, build, sort};
 pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
 pub use commit::{StoreSettings, Transaction, write_segment};
@@ -47,6 +47,7 @@ pub use layout::Layout;
 pub use regroup::{is_scattered, regroup};
 pub use scan::{RowKind, RowOrder, StoredColumn, scan};
 pub use segment::{Segment, Store};
+pub use spill::Spill;
 
 #[cfg(target_endian = "big")]
 compile_error!("stores hold rowids and vectors as they lie in little-endian memory");

@@ -1,4 +1,4 @@
-//! Vectors: from an Arrow column to a checked matrix, their metrics, and their int8 codes.
+//! Vectors: from an Arrow column to a checked matrix, their metrics, their int8 codes and their sketches.
 
 mod buffer;
 mod codes;
@@ -6,6 +6,8 @@ mod column;
 mod matrix;
 mod metric;
 mod reduce;
+mod rotation;
+mod sketch;
 mod space;
 mod text;
 
@@ -15,6 +17,8 @@ pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, element_type, is_rest
 pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;
-pub use reduce::squared_distance;
+pub use reduce::{squared_distance, sum_pairs};
+pub use rotation::Rotation;
+pub use sketch::{Numbers, SPREAD, Sketches, Table, Tables, push_sketch, sketch_bytes};
 pub use space::{Points, Space, Threshold};
 pub use text::{is_text, looks_like_vector, parse_vectors, shortened};

@@ -23,7 +23,7 @@ fn distort(rows: &mut Rows, shape: usize) {
 }
 
 #[test]
-fn recall_1_equals_brute_force_for_every_metric_kernel_and_schedule() {
+fn recall_1_equals_brute_force_for_every_kernel_metric_and_schedule() {
     let mut random = StdRng::seed_from_u64(7);
     let (mut evicting, mut round) = (0, 0);
     for metric in Metric::ALL {
@@ -46,7 +46,6 @@ fn recall_1_equals_brute_force_for_every_metric_kernel_and_schedule() {
                         schedule: Some(schedule),
                         eviction,
                         rows_per_cell: Some(60),
-                        screen: Some(round % 4 == 1),
                         prefix: (round % 7 < 2).then_some(16),
                         ..Tuning::default()
                     };

@@ -1,29 +1,9 @@
 //! The recall promise.
 
-use std::collections::BTreeMap;
-
 use rand::prelude::*;
 
 use super::support::*;
 use crate::engine::*;
-
-/// The pair recall, and the lower of the two sides' row recalls.
-fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
-    let mut sides = [BTreeMap::<usize, (f64, f64)>::new(), BTreeMap::new()];
-    for pair @ &(x, y) in truth.keys() {
-        for (side, row) in [(0, x), (usize::from(!symmetric), y)] {
-            let (hits, all) = sides[side].entry(row).or_default();
-            (*hits, *all) = (*hits + f64::from(u8::from(found.contains_key(pair))), *all + 1.0);
-        }
-    }
-    let row_recall = |rows: &BTreeMap<usize, (f64, f64)>| {
-        rows.values().map(|(hits, all)| hits / all).sum::<f64>() / rows.len() as f64
-    };
-    (
-        found.len() as f64 / truth.len() as f64,
-        sides.iter().filter(|rows| !rows.is_empty()).map(row_recall).fold(1.0, f64::min),
-    )
-}
 
 fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64, recall: f64) {
     let truth = brute_force(left, right, metric, threshold);
@@ -73,13 +53,13 @@ fn the_recall_promise_holds_on_sorted_data_and_in_a_cross_join() {
 }
 
 #[test]
-fn approximate_pairs_are_the_same_on_any_number_of_threads_screened_or_not() {
+fn approximate_pairs_are_the_same_on_any_number_of_threads() {
     let mut random = StdRng::seed_from_u64(11);
     let rows = clumps(&mut random, 40_000, 48, 0.5);
     let case = query(Metric::L2, threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0002), 0.8);
     let run = |threads| {
         let mut job = Job::for_test(8 << 20, threads);
-        (job.tuning.screen, job.memory.spare) = (Some(threads == 2), (threads - 1) << 20);
+        job.memory.spare = (threads - 1) << 20;
         let found = join(&job, &rows, None, case, true);
         assert!(job.stats.bytes_written.get() > 0 && job.stats.estimated_recall.lock().unwrap().0 < 1.0);
         found

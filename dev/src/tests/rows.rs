@@ -8,18 +8,18 @@ use super::support::*;
 use crate::engine::*;
 
 /// The fold's columns for all rows.
-fn fold(job: &Job, rows: &Rows, query: Query, fold: Fold) -> Vec<ArrayRef> {
+pub fn fold(job: &Job, rows: &Rows, query: Query, fold: Fold) -> Vec<ArrayRef> {
     let data = Data::of(rows);
-    let answers = Table::open(job, data.input(job), query.metric).unwrap().fold(job, query, fold).unwrap();
+    let answers = Table::open_all(job, vec![data.input(job)], query).unwrap()[0].fold(job, query, fold).unwrap();
     answers(&Vec::from_iter(0..rows.len() as i64))
 }
 
-fn numbers(column: &ArrayRef) -> &[i64] {
+pub fn numbers(column: &ArrayRef) -> &[i64] {
     column.as_primitive::<Int64Type>().values()
 }
 
 /// For each dropped row, the kept one that it is a duplicate of, and the distance.
-fn dedup(job: &Job, rows: &Rows, query: Query) -> Vec<Option<(usize, f64)>> {
+pub fn dedup(job: &Job, rows: &Rows, query: Query) -> Vec<Option<(usize, f64)>> {
     let columns = fold(job, rows, query, Fold::Dedup(None));
     let duplicates = columns[1].as_primitive::<Int64Type>().iter().zip(columns[2].as_primitive::<Float64Type>());
     duplicates.map(|(kept, distance)| Some((kept? as usize, distance?))).collect()

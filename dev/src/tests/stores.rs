@@ -80,6 +80,6 @@ fn a_cut_altered_or_missing_file_is_an_error_that_names_it() {
         std::fs::write(file, sound).unwrap();
     }
     let manifest = path.join("MANIFEST");
-    std::fs::write(&manifest, std::fs::read_to_string(&manifest).unwrap().replacen("store 1 ", "store 2 ", 1)).unwrap();
-    assert!(read_error().contains("has store format version 2, and this release reads up to version 1"));
+    std::fs::write(&manifest, std::fs::read_to_string(&manifest).unwrap().replacen("store 2 ", "store 3 ", 1)).unwrap();
+    assert!(read_error().contains("has store format version 3, and this release reads up to version 2"));
 }

@@ -88,7 +88,7 @@ pub fn query(metric: Metric, threshold: f64, recall: f64) -> Query {
 
 /// Joins one source with itself, or two. Without `distances`, they are all 0.
 pub fn try_join(job: &Job, sources: &[&Data], query: Query, distances: bool) -> Result<Found> {
-    let tables = Table::open_all(job, sources.iter().map(|data| data.input(job)).collect(), query.metric)?;
+    let tables = Table::open_all(job, sources.iter().map(|data| data.input(job)).collect(), query)?;
     let mut columns = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid)).to_vec();
     columns.extend(distances.then_some(PairColumn::Distance));
     let fields =
@@ -169,4 +169,22 @@ pub fn clumps(random: &mut StdRng, rows: usize, dimensions: usize, spread: f64) 
         centre.iter().map(|value| f64::from((value + width * noise(random)) as f32)).collect()
     };
     (0..rows).map(row).collect()
+}
+
+/// The pair recall, and the lower of the two sides' row recalls.
+pub fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
+    let mut sides = [BTreeMap::<usize, (f64, f64)>::new(), BTreeMap::new()];
+    for pair @ &(x, y) in truth.keys() {
+        for (side, row) in [(0, x), (usize::from(!symmetric), y)] {
+            let (hits, all) = sides[side].entry(row).or_default();
+            (*hits, *all) = (*hits + f64::from(u8::from(found.contains_key(pair))), *all + 1.0);
+        }
+    }
+    let row_recall = |rows: &BTreeMap<usize, (f64, f64)>| {
+        rows.values().map(|(hits, all)| hits / all).sum::<f64>() / rows.len() as f64
+    };
+    (
+        found.len() as f64 / truth.len() as f64,
+        sides.iter().filter(|rows| !rows.is_empty()).map(row_recall).fold(1.0, f64::min),
+    )
 }

@@ -3,14 +3,12 @@
 use super::Side;
 use crate::engine::job::{Held, Job, Result};
 use crate::engine::store::{Chunk, Fetched, Selection, widest_row};
-use crate::engine::vector::{Codes, Encoder, Matrix, Metric, Row, Space};
+use crate::engine::vector::{Codes, Encoder, Metric, Row, Space};
 
 pub struct Bucket {
     pub chunk: Chunk,
     /// The bytes of the attributes of its largest row, or more.
     pub widest_row: usize,
-    /// Its number on its side.
-    pub(super) number: usize,
     pub(super) cell: u32,
     pub(super) codes: Codes,
     /// Empty if the metric needs none.
@@ -31,21 +29,27 @@ impl Bucket {
     ) -> Result<Self> {
         let plan = &side.buckets[number];
         let held = job.memory.hold(plan.bytes);
-        let mut chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
+        let chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
         let centre = side.store.layout.centres.get(plan.cell as usize);
         let (mut codes, mut encoder) = (Codes::with_capacity(prefix, chunk.len()), Encoder::new(space));
-        let has_norms = matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct);
-        let mut norms = Vec::with_capacity(if has_norms { chunk.len() } else { 0 });
+        let mut norms = Vec::with_capacity(if has_norms(space) { chunk.len() } else { 0 });
         for row in chunk.vectors.rows() {
-            let norm = if has_norms { space.norm(row) } else { 0.0 };
-            norms.extend(has_norms.then_some(norm));
+            let norm = if has_norms(space) { space.norm(row) } else { 0.0 };
+            norms.extend(has_norms(space).then_some(norm));
             encoder.push_row(&mut codes, row, norm, centre);
         }
-        if !side.keeps_values {
-            chunk.vectors = Matrix::empty();
-        }
+        Ok(Self { cell: plan.cell, codes, ..Self::uncoded(chunk, norms, held) })
+    }
+
+    /// Rows of any cells, for a recheck alone.
+    pub(super) fn uncoded(chunk: Chunk, norms: Vec<f64>, held: Held) -> Self {
         let widest_row = chunk.columns.iter().map(|column| widest_row(column)).sum();
-        Ok(Self { chunk, widest_row, number, cell: plan.cell, codes, norms, _held: held })
+        Self { chunk, widest_row, cell: 0, codes: Codes::default(), norms, _held: held }
+    }
+
+    /// What [`Self::uncoded`] needs for these rows.
+    pub(super) fn norms(space: &Space, chunk: &Chunk) -> Vec<f64> {
+        chunk.vectors.rows().filter(|_| has_norms(space)).map(|row| space.norm(row)).collect()
     }
 
     pub fn len(&self) -> usize {
@@ -61,4 +65,8 @@ impl Bucket {
     pub(super) fn row(&self, row: usize) -> (Row<'_>, f64) {
         (self.chunk.vectors.row(row), self.norm(row))
     }
+}
+
+fn has_norms(space: &Space) -> bool {
+    matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct)
 }

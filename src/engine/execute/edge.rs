@@ -27,8 +27,6 @@ const FLUSH_AT: usize = 8192;
 /// How much is settled about a pair before the collector gets it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Proof {
-    /// The codes allow it.
-    Candidate,
     /// It matches. If the codes prove that, it has no distance.
     Match,
     Distance,
@@ -242,7 +240,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
             if (diagonal && i >= j) || x.key + y.key > limit {
                 continue;
             }
-            if proof == Proof::Candidate || (proof == Proof::Match && value + x.doubt + y.doubt <= 0.0) {
+            if proof == Proof::Match && value + x.doubt + y.doubt <= 0.0 {
                 self.pairs.push(x.row, y.row, 0.0);
                 continue;
             }
@@ -263,9 +261,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
 
     fn flush(&mut self, edge: &Edge) -> Result<()> {
         if self.pairs.len() > 0 {
-            if self.method.proof != Proof::Candidate {
-                self.job.stats.pairs.add(self.pairs.len() as u64);
-            }
+            self.job.stats.pairs.add(self.pairs.len() as u64);
             if edge.anchor_is_left {
                 self.collector.collect(edge.anchor, edge.partner, &self.pairs)?;
             } else {

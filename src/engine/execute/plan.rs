@@ -4,10 +4,10 @@ use super::Join;
 use super::samples::{SampledRows, misses_by_depth};
 use super::survey::Survey;
 use crate::engine::job::{Job, Phase, Result};
-use crate::engine::orchestrate::{CellGraph, Costs, Geometry, Need, Recall, Scores, Sieves, calibrate};
+use crate::engine::orchestrate::{CellGraph, Costs, Geometry, Need, Recall, Scores, Sieves};
 
 /// With up to this many rows on each side, the answer is always exact.
-const ALWAYS_EXACT: u64 = 2000;
+pub(super) const ALWAYS_EXACT: u64 = 2000;
 /// The cost of holding one row against one plane, in distance computations.
 const ROW_COST: f64 = 4.0;
 
@@ -97,7 +97,7 @@ fn measure(job: &Job, join: &Join, scores: &Scores, count: usize) -> Result<Siev
         }
     };
     add_edge_costs(&geometry, scores, &mut costs);
-    Ok(calibrate(&evidence, &costs, join.recall, &job.tuning))
+    Ok(Sieves::calibrate(&evidence, &costs, join.recall, &job.tuning))
 }
 
 /// An edge costs something even if the row sieve then drops all its rows.

@@ -4,10 +4,11 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 
 use super::Side;
+use super::stream::map_rows;
 use crate::engine::job::{Error, Held, Job, Result};
 use crate::engine::orchestrate::{Geometry, Recall};
 use crate::engine::partition::map_nearest;
-use crate::engine::store::{Piece, Selection, read_bytes, read_each};
+use crate::engine::store::Piece;
 use crate::engine::vector::{Codes, Element, Encoder, Matrix, Points, Row, Space};
 
 /// The share of the sample that goes to dense cells, where a few rows can own most pairs.
@@ -149,13 +150,6 @@ pub(super) fn fetch_rows(job: &Job, side: &Side, addresses: &[Address]) -> Resul
         side.row(cell, position).ok_or_else(|| Error::Internal("a sampled row does not exist".into()))
     };
     let pieces = addresses.iter().map(piece).collect::<Result<Vec<Piece>>>()?;
-    let (selection, layout) = (Selection { vectors: true, ..Selection::default() }, &side.store.layout);
-    let requests: Vec<&[Piece]> =
-        pieces.chunks((read_bytes(job) / (8192 + 8 * layout.space.dimensions)).clamp(1, 32)).collect();
-    let request = |at: usize| requests[at].iter().map(|piece| (piece, &selection)).collect();
-    let chunks = read_each(job, requests.len(), request, |at, mut fetched| {
-        fetched.chunk(requests[at], &selection, &layout.types, side.element)
-    })?;
-    let rows = chunks.iter().flat_map(|chunk| chunk.vectors.rows());
-    Ok(Matrix::from_rows(layout.space.dimensions, Some(side.element), rows))
+    let parts = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
+    Ok(Matrix::from_rows(side.store.layout.space.dimensions, Some(side.element), parts.iter().flat_map(Matrix::rows)))
 }

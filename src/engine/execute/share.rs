@@ -5,8 +5,8 @@
 use arrow::buffer::{BooleanBuffer, Buffer};
 use serde::{Deserialize, Serialize};
 
-use super::run::Strategy;
-use super::{Collector, Join, Side};
+use super::edge::Method;
+use super::{Collector, Join, Side, pipeline};
 use crate::engine::job::{Job, Phase, Result, unset_bits};
 use crate::engine::orchestrate::{CellGraph, Portion, Recall, divide};
 use crate::engine::store::{Piece, Store};
@@ -19,7 +19,7 @@ pub struct Share {
     metric: Metric,
     threshold: f64,
     distances: bool,
-    strategy: Strategy,
+    method: Method,
     parts: Vec<Part>,
 }
 
@@ -41,7 +41,7 @@ struct Rows {
 impl Join<'_> {
     /// Plans and calibrates, and divides the rest of the work into at most `count` shares.
     pub fn divide(&self, job: &Job, count: usize) -> Result<Vec<Share>> {
-        let Some((cells, strategy)) = self.plan(job)? else { return Ok(Vec::new()) };
+        let Some((cells, method)) = self.plan(job)? else { return Ok(Vec::new()) };
         job.begin(Phase::Schedule, 0);
         job.stats.buckets.set((self.left.buckets.len() + self.right.map_or(0, |right| right.buckets.len())) as u64);
         let sides = [self.left, self.right.unwrap_or(self.left)].map(|side| (side, side.store.pieces()));
@@ -56,9 +56,9 @@ impl Join<'_> {
                 pairs: part.pairs,
             });
             let Self { space, threshold, distances, .. } = *self;
-            Share { cost, metric: space.metric, threshold, distances, strategy, parts: parts.collect() }
+            Share { cost, metric: space.metric, threshold, distances, method, parts: parts.collect() }
         };
-        Ok(divide(job, &self.geometry(), &cells, strategy.method.reach, count)?.into_iter().map(share).collect())
+        Ok(divide(job, &self.geometry(), &cells, method.reach, count)?.into_iter().map(share).collect())
     }
 }
 
@@ -85,7 +85,7 @@ impl Share {
             let join = Join { left, right, space, threshold: *threshold, recall: Recall::EXACT, distances: *distances };
             let pairs = pairs.as_ref().map(|pairs| pairs.iter().copied());
             let cells = CellGraph::new(left.cells.len(), right.map(|right| right.cells.len()), pairs);
-            join.follow(job, cells, self.strategy, &collector)?;
+            pipeline::run(job, &join, cells, self.method, &collector)?;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use arrow::buffer::BooleanBuffer;
 use crate::engine::job::{Held, Job, Result, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
-    Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, read_ahead, read_bytes,
+    Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, read_ahead, read_bytes, sort,
 };
 use crate::engine::vector::{Codes, Element};
 
@@ -31,8 +31,6 @@ pub struct Side<'a> {
     pub(super) selection: Selection,
     pub(super) cells: Vec<Cell>,
     pub(super) buckets: Vec<BucketPlan>,
-    /// Whether buckets keep their values once their codes are made.
-    pub(super) keeps_values: bool,
     /// In order of cell.
     pub(super) pieces: Vec<Piece<'a>>,
     _held: Held,
@@ -69,24 +67,16 @@ impl<'a> Side<'a> {
         let whole = choose(whole)?;
 
         let cells = summarise_cells(store, &whole);
-        let selection = Selection { rowids: true, vectors: true, columns };
-        Ok(Self {
-            store,
-            element,
-            selection,
-            cells,
-            buckets: Vec::new(),
-            keeps_values: true,
-            pieces: Vec::new(),
-            _held: held,
-        }
-        .with_pieces(job, &whole))
+        let selection = Selection::of_rows(true, columns);
+        Ok(Self { store, element, selection, cells, buckets: Vec::new(), pieces: Vec::new(), _held: held }
+            .with_pieces(job, &whole))
     }
 
     /// Divides pieces, which are in order of cell, into buckets.
     fn with_pieces(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
         let (limit, dimensions) = (job.memory.budget() / 32, self.store.layout.space.dimensions);
-        let row_bytes = Self::coded_row_bytes(dimensions) + dimensions * self.element.bytes();
+        // A row has a code, a rowid, a norm and its values.
+        let row_bytes = Codes::bytes_per_row(dimensions) + 16 + dimensions * self.element.bytes();
         let attributes = Selection { columns: self.selection.columns.clone(), ..Selection::default() };
         let bytes = |piece: &Piece| piece.len() * row_bytes + piece.bytes(&attributes);
         // A piece of which few rows are wanted weighs what must be read for them.
@@ -115,50 +105,20 @@ impl<'a> Side<'a> {
         self
     }
 
-    /// A row's memory without its values and attributes: its code, its rowid and its norm.
-    fn coded_row_bytes(dimensions: usize) -> usize {
-        Codes::bytes_per_row(dimensions) + 16
+    /// Only the rows that `marks` selects in each bucket.
+    pub(super) fn only(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Result<Self> {
+        let kept = marks.enumerate().flat_map(|(bucket, marks)| Piece::filter_all(self.pieces(bucket), &marks));
+        Self::choosing(job, self.store, self.selection.columns.clone(), self.element, |_| Ok(kept.collect()))
     }
 
-    fn emptied(&self, job: &Job) -> Self {
-        let held = job.memory.hold(size_of_val(self.pieces.as_slice()));
-        Self {
-            selection: self.selection.clone(),
-            cells: self.cells.clone(),
-            buckets: Vec::new(),
-            pieces: Vec::new(),
-            _held: held,
-            ..*self
-        }
+    /// The side's rows in their cells, unless they are so already.
+    pub fn sort(&self, job: &Job) -> Result<Option<Store>> {
+        (!self.store.is_sorted).then(|| sort(job, self.store, &self.pieces)).transpose()
     }
 
-    /// The same buckets, loaded as codes alone.
-    pub(super) fn codes_only(&self, job: &Job) -> Self {
-        let row_bytes = Self::coded_row_bytes(self.store.layout.space.dimensions);
-        let buckets =
-            self.buckets.iter().map(|bucket| BucketPlan { bytes: bucket.rows * row_bytes, ..bucket.clone() }).collect();
-        let selection = Selection { vectors: true, ..Selection::default() };
-        Self { selection, buckets, keeps_values: false, pieces: self.pieces.clone(), ..self.emptied(job) }
-    }
-
-    /// Only the rows that `marks` selects in each bucket. The cells keep their bounds, and so the sieves their meaning.
-    pub(super) fn narrowed(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
-        self.emptied(job).with_pieces(job, &self.marked(marks))
-    }
-
-    /// Only the rows that `marks` selects in each bucket, as a side in its own right.
-    pub(super) fn only(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
-        let kept = self.marked(marks);
-        Self {
-            cells: summarise_cells(self.store, &kept),
-            _held: job.memory.hold(self.store.footprint()),
-            ..self.emptied(job)
-        }
-        .with_pieces(job, &kept)
-    }
-
-    fn marked(&self, marks: impl Iterator<Item = BooleanBuffer>) -> Vec<Piece<'a>> {
-        marks.enumerate().flat_map(|(bucket, marks)| Piece::filter_all(self.pieces(bucket), &marks)).collect()
+    /// The same side, in the store that [`Self::sort`] has made.
+    pub fn in_store<'b>(&self, job: &Job, store: &'b Store) -> Result<Side<'b>> {
+        Side::new(job, store, self.selection.columns.clone(), None, self.element)
     }
 
     pub fn rows(&self) -> u64 {

@@ -11,7 +11,7 @@ use super::{Bucket, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::{
-    Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, is_sparse,
+    Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, Sieves, is_sparse,
 };
 use crate::engine::partition::Router;
 use crate::engine::store::Selection;
@@ -60,8 +60,7 @@ impl Survey<'_> {
         let buckets: Vec<usize> = (0..side.buckets.len())
             .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
             .collect();
-        let (selection, positions) =
-            (Selection { rowids: true, vectors: true, columns: Vec::new() }, side.first_positions());
+        let (selection, positions) = (Selection::of_rows(true, Vec::new()), side.first_positions());
         let findings: Vec<Mutex<Findings>> = (0..samples.len()).map(|_| Mutex::default()).collect();
 
         let scratches = side.read_buckets(job, &buckets, &selection, |fetched| {
@@ -82,8 +81,8 @@ impl Survey<'_> {
         let findings: Vec<Findings> = findings.into_iter().map(Mutex::into_inner).collect();
         let observe = |(found, &weight): (&Findings, &f64)| Observation {
             weight,
-            neighbours: found.neighbours.clone().into_iter().collect(),
-            stand_in: None,
+            neighbours: found.neighbours.iter().map(|(&need, &count)| (need, count as f64)).collect(),
+            stand_in: Vec::new(),
         };
         let mut evidence: Evidence = findings.iter().zip(&samples.weights).map(observe).collect();
         if is_sparse(&evidence, recall) {
@@ -207,7 +206,7 @@ impl Survey<'_> {
         let own_key = keys(plane, &samples.codes, &[sample])[0];
         keys(plane.opposite(), &bucket.codes, rows)
             .into_iter()
-            .for_each(|key| each(Need::new(levels, own_key + key, radius).reach));
+            .for_each(|key| each(Sieves::need(levels, own_key + key, radius).reach));
         levels
     }
 
@@ -256,8 +255,10 @@ impl Survey<'_> {
                 .map(|((x, y), direction)| (x - y) * direction)
                 .sum();
             let radius = self.geometry.radius(own, other).unwrap_or(0.0);
-            evidence[sample].stand_in =
-                Some(Need::new(self.levels(own, other), along / self.geometry.centre_distance(own, other), radius));
+            evidence[sample].stand_in = vec![(
+                Sieves::need(self.levels(own, other), along / self.geometry.centre_distance(own, other), radius),
+                1.0,
+            )];
         }
         Ok(())
     }

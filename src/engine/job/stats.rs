@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::ScheduleKind;
+use super::{Path, ScheduleKind};
 
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
@@ -39,24 +39,28 @@ pub enum Phase {
     Centres,
     Bucket,
     Copies,
+    Sketch,
     Graph,
     Calibrate,
     Schedule,
     Join,
+    Recheck,
     Fold,
     Output,
 }
 
 impl Phase {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 12] = [
         Self::Read,
         Self::Centres,
         Self::Bucket,
         Self::Copies,
+        Self::Sketch,
         Self::Graph,
         Self::Calibrate,
         Self::Schedule,
         Self::Join,
+        Self::Recheck,
         Self::Fold,
         Self::Output,
     ];
@@ -67,10 +71,12 @@ impl Phase {
             Self::Centres => "centres",
             Self::Bucket => "bucket",
             Self::Copies => "copies",
+            Self::Sketch => "sketch",
             Self::Graph => "graph",
             Self::Calibrate => "calibrate",
             Self::Schedule => "schedule",
             Self::Join => "join",
+            Self::Recheck => "recheck",
             Self::Fold => "fold",
             Self::Output => "output",
         }
@@ -97,11 +103,15 @@ pub struct Stats {
     pub disk_wait: Counter,
     /// Work done in the current phase, in that phase's own unit.
     pub done: Counter,
+    pub path: Mutex<Option<Path>>,
     pub schedule: Mutex<Option<ScheduleKind>>,
     /// The pair recall and the row recall that calibration expects.
     pub estimated_recall: Mutex<Option<(f64, f64)>>,
     /// The row sieve's share of the radius, t.
     pub reach: Mutex<Option<f32>>,
+    /// The cells that rows have probed, and the sketches' margin in standard deviations.
+    pub probes: Counter,
+    pub margin: Mutex<Option<f32>>,
     /// How the work was divided, if it ran on a cluster.
     pub division: Mutex<Option<Division>>,
     clock: Mutex<Clock>,

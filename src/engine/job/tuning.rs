@@ -2,6 +2,20 @@
 
 use serde::{Deserialize, Serialize};
 
+/// The two ways to join.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Path {
+    Tiles,
+    Sketches,
+}
+
+impl Path {
+    pub fn name(self) -> &'static str {
+        if self == Self::Tiles { "tiles" } else { "sketches" }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ScheduleKind {
@@ -38,8 +52,10 @@ pub struct Tuning {
     pub eviction: Eviction,
     pub rows_per_cell: Option<usize>,
     pub sampled_rows: Option<usize>,
-    /// Whether to screen with codes alone first.
-    pub screen: Option<bool>,
+    /// The path to take wherever both can meet the recall.
+    pub path: Option<Path>,
+    /// Whether the rows that sketches have paired are sorted on disk before their recheck.
+    pub regroup: Option<bool>,
     /// The leading dimensions that codes cover in an exact join.
     pub prefix: Option<usize>,
 

@@ -1,11 +1,17 @@
-//! The tile for AVX2.
+//! The kernels for AVX2.
+//!
+//! A register of the tile holds 8 values of each of four left rows, and so one 16-bit sum for each of
+//! their strands. The multiply wants one side unsigned, so codes are stored raised. The left rows are
+//! lowered again, and their sums start from minus what the raise adds. A sum may wrap around on its way.
 
 use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
-use super::operand::{Block, Lane, Quad};
-use super::sweep::{Left, Square, Tile};
+use super::operand::{Block, LARGEST_VALUE, Lane, PART, Quad};
+use super::prepare::Prepare;
+use super::shuffle::{Line, Shuffle};
+use super::sweep::{Left, Packed, Square, Tile, part_of};
 
 /// Proof that the CPU has the instructions.
 #[derive(Clone, Copy, Debug)]
@@ -39,44 +45,70 @@ fn halves(square: &Square) -> [__m256; 2] {
 }
 
 impl Tile for Avx2 {
+    /// The rows lie in the order 0, 2, 1, 3, which the widening in `dots` puts right.
     #[inline(always)]
-    fn dots<const QUADS: usize>(
-        self,
-        strip: &[[Block; QUADS]],
-        right: [&[Lane]; 4],
-        _sums: &[i32; 4],
-    ) -> [Square; QUADS] {
-        let right =
-            [&right[0][..strip.len()], &right[1][..strip.len()], &right[2][..strip.len()], &right[3][..strip.len()]];
-        let mut dots = [[0.0; 16]; QUADS];
-        // One quad at a time: its eight sums take half of the registers.
-        for (number, square) in dots.iter_mut().enumerate() {
-            // SAFETY: `self` proves that the CPU has the instructions, and none of them takes a pointer.
-            unsafe {
-                let mut partial = [[_mm256_setzero_si256(); 4]; 2];
-                for (step, blocks) in strip.iter().enumerate() {
-                    let left: [__m256i; 2] = cast(blocks[number].0);
-                    for slot in 0..4 {
-                        // The multiply wants one side unsigned, so the signs move to the other.
-                        let lane = _mm256_broadcastsi128_si256(cast(right[slot][step]));
-                        let magnitudes = _mm256_abs_epi8(lane);
-                        for half in 0..2 {
-                            let products = _mm256_maddubs_epi16(magnitudes, _mm256_sign_epi8(left[half], lane));
-                            partial[half][slot] = _mm256_add_epi32(
-                                partial[half][slot],
-                                _mm256_madd_epi16(products, _mm256_set1_epi16(1)),
-                            );
+    fn block(self, [a, b, c, d]: [Lane; 4]) -> Block {
+        // SAFETY: as in `dots`.
+        unsafe {
+            let raise = _mm256_set1_epi8(LARGEST_VALUE);
+            let (ab, cd) = (_mm256_sub_epi8(cast([a, b]), raise), _mm256_sub_epi8(cast([c, d]), raise));
+            Block(cast([_mm256_unpacklo_epi64(ab, cd), _mm256_unpackhi_epi64(ab, cd)]))
+        }
+    }
+
+    #[inline(always)]
+    fn start<const QUADS: usize>(self, part: &[[Block; QUADS]]) -> [Block; QUADS] {
+        // SAFETY: as in `dots`.
+        unsafe {
+            let mut sums = [_mm256_setzero_si256(); QUADS];
+            for blocks in part {
+                for (sum, block) in sums.iter_mut().zip(blocks) {
+                    for half in cast::<_, [__m256i; 2]>(block.0) {
+                        *sum = _mm256_sub_epi16(*sum, _mm256_maddubs_epi16(_mm256_set1_epi8(LARGEST_VALUE), half));
+                    }
+                }
+            }
+            sums.map(|sum| Block(cast([sum; 2])))
+        }
+    }
+
+    #[inline(always)]
+    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], _: &[i32; 4]) -> [Square; QUADS] {
+        // SAFETY: `self` proves that the CPU has the instructions, and none of them takes a pointer.
+        unsafe {
+            let mut totals = [[_mm256_setzero_si256(); 2]; QUADS];
+            for (number, (part, start)) in strip.blocks.chunks(PART).zip(strip.starts).enumerate() {
+                let right = part_of(right, number, part.len());
+                let mut sums = [[_mm256_setzero_si256(); 4]; QUADS];
+                for quad in 0..QUADS {
+                    sums[quad] = [cast::<_, [__m256i; 2]>(start[quad].0)[0]; 4];
+                }
+                for (step, blocks) in part.iter().enumerate() {
+                    for half in 0..2 {
+                        for slot in 0..4 {
+                            let eight = _mm256_set1_epi64x(cast(right[slot][step].as_chunks::<8>().0[half]));
+                            for quad in 0..QUADS {
+                                let products =
+                                    _mm256_maddubs_epi16(eight, cast::<_, [__m256i; 2]>(blocks[quad].0)[half]);
+                                sums[quad][slot] = _mm256_add_epi16(sums[quad][slot], products);
+                            }
                         }
                     }
                 }
-                let mut totals = [_mm256_setzero_ps(); 2];
-                for (total, [a, b, c, d]) in totals.iter_mut().zip(partial) {
-                    *total = _mm256_cvtepi32_ps(_mm256_hadd_epi32(_mm256_hadd_epi32(a, b), _mm256_hadd_epi32(c, d)));
+                let ones = _mm256_set1_epi16(1);
+                for ([low, high], [a, b, c, d]) in totals.iter_mut().zip(sums) {
+                    let ab = cast(_mm256_hadd_epi32(_mm256_madd_epi16(a, ones), _mm256_madd_epi16(b, ones)));
+                    let cd = cast(_mm256_hadd_epi32(_mm256_madd_epi16(c, ones), _mm256_madd_epi16(d, ones)));
+                    *low = _mm256_add_epi32(*low, cast(_mm256_shuffle_ps::<0b10_00_10_00>(ab, cd)));
+                    *high = _mm256_add_epi32(*high, cast(_mm256_shuffle_ps::<0b11_01_11_01>(ab, cd)));
                 }
-                *square = cast(totals);
             }
+            let mut dots = [[0.0; 16]; QUADS];
+            for (square, [low, high]) in dots.iter_mut().zip(totals) {
+                *square = cast([_mm256_cvtepi32_ps(low), _mm256_cvtepi32_ps(high)]);
+            }
+            dots
         }
-        dots
     }
 
     #[inline(always)]
@@ -104,6 +136,103 @@ impl Tile for Avx2 {
             let low = _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_NGT_UQ>(low, _mm256_setzero_ps()));
             let high = _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_NGT_UQ>(high, _mm256_setzero_ps()));
             (low | high << 8) as u16
+        }
+    }
+}
+
+// SAFETY of all blocks below: as in `dots`.
+#[allow(clippy::undocumented_unsafe_blocks)]
+impl Shuffle for Avx2 {
+    type Register = __m256i;
+    const PER_LINE: usize = 2;
+
+    #[inline(always)]
+    fn load(self, line: &Line, at: usize) -> __m256i {
+        cast(line.0.as_chunks::<32>().0[at])
+    }
+
+    #[inline(always)]
+    fn nibbles(self, bytes: __m256i) -> [__m256i; 2] {
+        unsafe {
+            let mask = _mm256_set1_epi8(0xf);
+            [_mm256_and_si256(bytes, mask), _mm256_and_si256(_mm256_srli_epi16::<4>(bytes), mask)]
+        }
+    }
+
+    #[inline(always)]
+    fn look_up(self, tables: __m256i, nibbles: __m256i) -> __m256i {
+        unsafe { _mm256_shuffle_epi8(tables, nibbles) }
+    }
+
+    #[inline(always)]
+    fn add_bytes(self, a: __m256i, b: __m256i) -> __m256i {
+        unsafe { _mm256_add_epi8(a, b) }
+    }
+
+    #[inline(always)]
+    fn add_words(self, [all, high]: [__m256i; 2], words: __m256i) -> [__m256i; 2] {
+        unsafe { [_mm256_add_epi16(all, words), _mm256_add_epi16(high, _mm256_srli_epi16::<8>(words))] }
+    }
+
+    #[inline(always)]
+    fn fold(self, [all, high]: [__m256i; 2]) -> [u16; 16] {
+        unsafe {
+            let low = _mm256_sub_epi16(all, _mm256_slli_epi16::<8>(high));
+            cast(_mm256_add_epi16(_mm256_blend_epi32::<0xf0>(low, high), _mm256_permute2x128_si256::<0x21>(low, high)))
+        }
+    }
+}
+
+// SAFETY of all blocks below: as in `dots`.
+#[allow(clippy::undocumented_unsafe_blocks)]
+impl Prepare for Avx2 {
+    type Eight = __m256;
+
+    #[inline(always)]
+    fn load(self, values: &[f32; 8]) -> __m256 {
+        cast(*values)
+    }
+
+    #[inline(always)]
+    fn store(self, eight: __m256) -> [f32; 8] {
+        cast(eight)
+    }
+
+    #[inline(always)]
+    fn add(self, a: __m256, b: __m256) -> __m256 {
+        unsafe { _mm256_add_ps(a, b) }
+    }
+
+    #[inline(always)]
+    fn sub(self, a: __m256, b: __m256) -> __m256 {
+        unsafe { _mm256_sub_ps(a, b) }
+    }
+
+    #[inline(always)]
+    fn mul(self, a: __m256, b: __m256) -> __m256 {
+        unsafe { _mm256_mul_ps(a, b) }
+    }
+
+    #[inline(always)]
+    fn exchange<const BIT: usize>(self, eight: __m256) -> __m256 {
+        unsafe {
+            match BIT {
+                0 => _mm256_permute_ps::<0b10_11_00_01>(eight),
+                1 => _mm256_permute_ps::<0b01_00_11_10>(eight),
+                _ => _mm256_permute2f128_ps::<1>(eight, eight),
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn to_bytes(self, eights: [__m256; 4], middle: u8) -> [u8; 32] {
+        let [a, b, c, d] = eights;
+        unsafe {
+            let ab = _mm256_packs_epi32(_mm256_cvtps_epi32(a), _mm256_cvtps_epi32(b));
+            let cd = _mm256_packs_epi32(_mm256_cvtps_epi32(c), _mm256_cvtps_epi32(d));
+            // Packing works within each half of a register.
+            let bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(ab, cd), cast([0, 4, 1, 5, 2, 6, 3, 7]));
+            cast(_mm256_add_epi8(bytes, _mm256_set1_epi8(middle as i8)))
         }
     }
 }

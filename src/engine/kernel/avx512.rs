@@ -1,16 +1,18 @@
-//! The tile for AVX-512 with VNNI: one instruction multiplies and adds 64 pairs of bytes.
+//! The kernels for AVX-512 with VNNI, of which one instruction multiplies and adds 64 pairs of bytes.
 
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
 use bytemuck::cast;
 
+use super::avx2::Avx2;
 use super::operand::{Block, Lane, Quad};
-use super::sweep::{Left, PLACES, Square, Tile};
+use super::shuffle::{Line, Shuffle};
+use super::sweep::{Left, PLACES, Packed, Square, Tile, part_of};
 
 /// Proof that the CPU has the instructions.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Avx512(());
+pub(super) struct Avx512(pub Avx2);
 
 impl Avx512 {
     pub fn detect() -> Option<Self> {
@@ -18,9 +20,8 @@ impl Avx512 {
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("avx512dq")
             && is_x86_feature_detected!("avx512vl")
-            && is_x86_feature_detected!("avx512vnni")
-            && super::avx2::Avx2::detect().is_some();
-        present.then_some(Self(()))
+            && is_x86_feature_detected!("avx512vnni");
+        Avx2::detect().filter(|_| present).map(Self)
     }
 
     #[inline(always)]
@@ -71,14 +72,9 @@ impl Tile for Avx512 {
     }
 
     #[inline(always)]
-    fn dots<const QUADS: usize>(
-        self,
-        strip: &[[Block; QUADS]],
-        right: [&[Lane]; 4],
-        sums: &[i32; 4],
-    ) -> [Square; QUADS] {
-        let right =
-            [&right[0][..strip.len()], &right[1][..strip.len()], &right[2][..strip.len()], &right[3][..strip.len()]];
+    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], sums: &[i32; 4]) -> [Square; QUADS] {
+        // These sums have 32 bits, so all parts are taken as one.
+        let (strip, right) = (strip.blocks, part_of(right, 0, strip.blocks.len()));
         // SAFETY: `self` proves that the CPU has the instructions, and none of them takes a pointer.
         unsafe {
             let mut partial = [[_mm512_setzero_si512(); 4]; QUADS];
@@ -149,5 +145,47 @@ impl Tile for Avx512 {
         };
         places_out.copy_from_slice(&places);
         values_out.copy_from_slice(&values);
+    }
+}
+
+// SAFETY of all blocks below: as in `dots`.
+#[allow(clippy::undocumented_unsafe_blocks)]
+impl Shuffle for Avx512 {
+    type Register = __m512i;
+    const PER_LINE: usize = 1;
+
+    #[inline(always)]
+    fn load(self, line: &Line, _: usize) -> __m512i {
+        integers(cast(line.0))
+    }
+
+    #[inline(always)]
+    fn nibbles(self, bytes: __m512i) -> [__m512i; 2] {
+        unsafe {
+            let mask = _mm512_set1_epi8(0xf);
+            [_mm512_and_si512(bytes, mask), _mm512_and_si512(_mm512_srli_epi16::<4>(bytes), mask)]
+        }
+    }
+
+    #[inline(always)]
+    fn look_up(self, tables: __m512i, nibbles: __m512i) -> __m512i {
+        unsafe { _mm512_shuffle_epi8(tables, nibbles) }
+    }
+
+    #[inline(always)]
+    fn add_bytes(self, a: __m512i, b: __m512i) -> __m512i {
+        unsafe { _mm512_add_epi8(a, b) }
+    }
+
+    #[inline(always)]
+    fn add_words(self, [all, high]: [__m512i; 2], words: __m512i) -> [__m512i; 2] {
+        unsafe { [_mm512_add_epi16(all, words), _mm512_add_epi16(high, _mm512_srli_epi16::<8>(words))] }
+    }
+
+    #[inline(always)]
+    fn fold(self, [all, high]: [__m512i; 2]) -> [u16; 16] {
+        let halve =
+            |sums| unsafe { _mm256_add_epi16(_mm512_castsi512_si256(sums), _mm512_extracti64x4_epi64::<1>(sums)) };
+        self.0.fold([halve(all), halve(high)])
     }
 }

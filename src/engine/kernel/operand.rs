@@ -5,7 +5,15 @@ pub const LANE: usize = 16;
 /// Left rows in a strip.
 pub const STRIP: usize = 8;
 
-/// Codes lie in `-127..=127`.
+/// Lanes whose products are summed in 16 bits before they are widened.
+pub const PART: usize = 32;
+/// No value of a code is larger. Two products with a value raised by as much still fit in 16 bits.
+pub const LARGEST_VALUE: i8 = 90;
+/// Within a part, the values at places 2k and 2k + 1 of each 8 make one of four *strands*. No strand is
+/// longer than this, so the dot product of two fits in 16 bits.
+pub const LONGEST_STRAND: f32 = 181.0;
+
+/// Values of a code, each raised by [`Kernel::code_offset`](super::Kernel::code_offset).
 pub type Lane = [i8; LANE];
 
 /// Four picked rows, laid out as a tile loads them.
@@ -120,6 +128,8 @@ pub(super) struct Block(pub [Lane; 4]);
 #[derive(Default)]
 pub struct Strip {
     pub(super) blocks: Vec<Block>,
+    /// What the sums of each part start from.
+    pub(super) starts: Vec<Block>,
 }
 
 /// The pairs that one strip matched.

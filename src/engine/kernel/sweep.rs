@@ -2,10 +2,25 @@
 
 use std::ops::Range;
 
-use super::operand::{Block, Hits, LANE, Lane, Operand, Quad, STRIP, Strip};
+use super::operand::{Block, Hits, LANE, Lane, Operand, PART, Quad, STRIP, Strip};
 
 /// Sixteen results: left row `i` and right row `j` of two quads are at `4 * i + j`.
 pub(super) type Square = [f32; 16];
+
+/// Interleaved left quads: a block of each for every lane, and a start for every part.
+#[derive(Clone, Copy)]
+pub(super) struct Packed<'a, const QUADS: usize> {
+    pub blocks: &'a [[Block; QUADS]],
+    #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+    pub starts: &'a [[Block; QUADS]],
+}
+
+/// The lanes of four rows that go with `len` blocks from part `number` on.
+#[inline(always)]
+pub(super) fn part_of([a, b, c, d]: [&[Lane]; 4], number: usize, len: usize) -> [&[Lane]; 4] {
+    let first = number * PART;
+    [&a[first..][..len], &b[first..][..len], &c[first..][..len], &d[first..][..len]]
+}
 
 /// What an instruction set must supply.
 pub(super) trait Tile: Copy {
@@ -15,14 +30,15 @@ pub(super) trait Tile: Copy {
         Block(lanes)
     }
 
+    /// What [`Self::dots`] starts the sums of a part from, for each left quad.
+    #[inline(always)]
+    fn start<const QUADS: usize>(self, _part: &[[Block; QUADS]]) -> [Block; QUADS] {
+        [Block([[0; LANE]; 4]); QUADS]
+    }
+
     /// The exact dot products of `QUADS` left quads with four right rows, laid out like a
     /// [`Square`] and rounded to f32. `sums` holds the sum of each right row's codes.
-    fn dots<const QUADS: usize>(
-        self,
-        strip: &[[Block; QUADS]],
-        right: [&[Lane]; 4],
-        sums: &[i32; 4],
-    ) -> [Square; QUADS];
+    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], sums: &[i32; 4]) -> [Square; QUADS];
 
     /// Each number four times in a row, as the left rows lie in a [`Square`].
     #[inline(always)]
@@ -92,9 +108,10 @@ fn pack<'a, T: Tile, const QUADS: usize>(
     strip: &'a mut Strip,
     left: Operand,
     first: usize,
-) -> (&'a [[Block; QUADS]], [Left; QUADS]) {
-    if strip.blocks.len() < left.depth * QUADS {
-        strip.blocks.resize(left.depth * QUADS, Block([[0; LANE]; 4]));
+) -> (Packed<'a, QUADS>, [Left; QUADS]) {
+    if strip.blocks.len() < left.depth * 2 {
+        strip.blocks.resize(left.depth * 2, Block([[0; LANE]; 4]));
+        strip.starts.resize(left.depth.div_ceil(PART) * 2, Block([[0; LANE]; 4]));
     }
     let blocks = &mut strip.blocks.as_chunks_mut::<QUADS>().0[..left.depth];
     let quads = &left.picks.quads[first / 4..][..QUADS];
@@ -107,7 +124,11 @@ fn pack<'a, T: Tile, const QUADS: usize>(
         numbers[number] =
             Left { scales: isa.by_left(&quad.scales.map(|scale| -2.0 * scale)), terms: isa.by_left(&quad.terms) };
     }
-    (blocks, numbers)
+    let starts = strip.starts.as_chunks_mut::<QUADS>().0;
+    for (start, part) in starts.iter_mut().zip(blocks.chunks(PART)) {
+        *start = isa.start(part);
+    }
+    (Packed { blocks, starts }, numbers)
 }
 
 /// Calls `$function` with as many quads as the strip at `$first` has rows for.
@@ -146,12 +167,12 @@ fn match_strip<T: Tile, const QUADS: usize>(
     span: Range<usize>,
     hits: &mut Hits,
 ) {
-    let (blocks, numbers) = pack::<T, QUADS>(isa, strip, left, first);
+    let (packed, numbers) = pack::<T, QUADS>(isa, strip, left, first);
     let real_lefts = (u64::pow(2, 4 * (left.picks.len() - first).min(STRIP) as u32) - 1) as u32;
     let mut len = 0;
     for at in span.start / 4..span.end.div_ceil(4) {
         let quad = &right.picks.quads[at];
-        let dots = isa.dots(blocks, right.codes(quad), &quad.sums);
+        let dots = isa.dots(packed, right.codes(quad), &quad.sums);
         let (mut values, mut mask) = ([[0.0; 16]; QUADS], 0);
         for number in 0..QUADS {
             values[number] = isa.values(&dots[number], &numbers[number], quad);
@@ -188,10 +209,10 @@ fn nearest_strip<T: Tile, const QUADS: usize>(
     right: Operand,
     found: &mut Vec<(u32, f32)>,
 ) {
-    let (blocks, numbers) = pack::<T, QUADS>(isa, strip, left, first);
+    let (packed, numbers) = pack::<T, QUADS>(isa, strip, left, first);
     let (mut least, mut least_at) = ([[f32::INFINITY; 16]; QUADS], [[0_u32; 16]; QUADS]);
     for (at, quad) in right.picks.quads.iter().enumerate() {
-        let dots = isa.dots(blocks, right.codes(quad), &quad.sums);
+        let dots = isa.dots(packed, right.codes(quad), &quad.sums);
         for number in 0..QUADS {
             let values = isa.values(&dots[number], &numbers[number], quad);
             (least[number], least_at[number]) = isa.keep_least(&values, at as u32, &least[number], &least_at[number]);
@@ -227,11 +248,11 @@ fn product_strip<T: Tile, const QUADS: usize>(
     right: Operand,
     products: &mut [f32],
 ) {
-    let (blocks, numbers) = pack::<T, QUADS>(isa, strip, left, first);
+    let (packed, numbers) = pack::<T, QUADS>(isa, strip, left, first);
     let (products, width) = (products.as_chunks_mut::<4>().0, right.picks.quads.len());
     let rows = left.picks.len() - first;
     for (at, quad) in right.picks.quads.iter().enumerate() {
-        let dots = isa.dots(blocks, right.codes(quad), &quad.sums);
+        let dots = isa.dots(packed, right.codes(quad), &quad.sums);
         let scales = isa.by_right(&quad.scales);
         for number in 0..QUADS {
             let mut square = dots[number];

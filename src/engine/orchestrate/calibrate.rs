@@ -1,13 +1,8 @@
-//! Picks the cheapest setting of the two sieves whose lower confidence bound meets both recalls.
+//! Picks the cheapest setting whose lower confidence bound meets both recalls.
 //!
+//! A setting is a *cut*, which says which cells meet, and a *reach*, which says which of their rows do.
 //! The evidence is the true neighbours of sampled rows, with the setting that each pair needs.
 //! Pairs of one row are not independent, so the row is the unit of all statistics.
-
-use super::{Levels, Scores};
-use crate::engine::job::Tuning;
-
-/// The row sieve's reach is a multiple of one over this.
-pub const REACH_STEPS: u8 = 40;
 
 /// Standard errors of margin. The cheapest of many passing settings is a lucky one, so this is
 /// well above the 1.645 that one test at 95% would need.
@@ -44,18 +39,14 @@ impl Recall {
     }
 }
 
-/// The least that the sieves must let through for one pair to be found.
+/// A level under each of two scores. A cut keeps all up to some level.
+pub type Levels = [u8; 2];
+
+/// The least setting that finds one pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Need {
     pub levels: Levels,
     pub reach: u8,
-}
-
-impl Need {
-    /// `gap` is how far apart the two rows lie along the line between their centres.
-    pub fn new(levels: Levels, gap: f32, radius: f32) -> Self {
-        Self { levels, reach: ((gap / radius * f32::from(REACH_STEPS)).ceil() as u8).min(REACH_STEPS) }
-    }
 }
 
 /// What one sampled row shows.
@@ -64,9 +55,9 @@ pub struct Observation {
     /// The number of rows that it stands for.
     pub weight: f64,
     /// Its true neighbours: how many have each need.
-    pub neighbours: Vec<(Need, u64)>,
-    /// If it has none: its nearest row, moved in to the threshold.
-    pub stand_in: Option<Need>,
+    pub neighbours: Vec<(Need, f64)>,
+    /// If it has none, the same of one made-up neighbour at the threshold, or nothing.
+    pub stand_in: Vec<(Need, f64)>,
 }
 
 /// The sampled rows of one side.
@@ -82,36 +73,39 @@ fn effective_count(weights: impl Iterator<Item = f64> + Clone) -> f64 {
     weights.clone().sum::<f64>().powi(2) / weights.map(|weight| weight * weight).sum::<f64>().max(f64::MIN_POSITIVE)
 }
 
-const CUTS: usize = Scores::ALL as usize + 1;
-const REACHES: usize = REACH_STEPS as usize + 1;
+/// The settings to choose from.
+#[derive(Clone, Copy)]
+pub struct Choices<'a> {
+    pub scores: &'a [usize],
+    /// The number of cuts and of reaches that a need can have.
+    pub cuts: usize,
+    pub reaches: usize,
+    /// Whether a cut and a reach can be chosen.
+    pub allows: &'a (dyn Fn(u8, u8) -> bool + Sync),
+}
 
 /// A number for each cut and reach, under one score.
-#[derive(Clone)]
 struct Grid(Vec<f64>);
 
 impl Grid {
-    fn zeros() -> Self {
-        Self(vec![0.0; CUTS * REACHES])
-    }
-
     /// For each setting, the sum of the amounts whose needs it meets.
-    fn met(score: usize, needs: impl Iterator<Item = (Need, f64)>) -> Self {
-        let Self(mut cells) = Self::zeros();
-        needs.for_each(|(need, amount)| {
-            cells[usize::from(need.levels[score]) * REACHES + usize::from(need.reach)] += amount
-        });
-        for cut in 0..CUTS {
+    fn met(Choices { cuts, reaches, .. }: Choices, score: usize, needs: &[(Need, f64)]) -> Self {
+        let mut cells = vec![0.0; cuts * reaches];
+        for (need, amount) in needs {
+            cells[usize::from(need.levels[score]) * reaches + usize::from(need.reach)] += amount;
+        }
+        for cut in 0..cuts {
             let mut in_row = 0.0;
-            for at in cut * REACHES..(cut + 1) * REACHES {
+            for at in cut * reaches..(cut + 1) * reaches {
                 in_row += cells[at];
-                cells[at] = in_row + if cut > 0 { cells[at - REACHES] } else { 0.0 };
+                cells[at] = in_row + if cut > 0 { cells[at - reaches] } else { 0.0 };
             }
         }
         Self(cells)
     }
 }
 
-/// The work that each need stands for, in distance computations.
+/// The work that each need stands for, in any one unit.
 #[derive(Default)]
 pub struct Costs(pub Vec<(Need, f64)>);
 
@@ -124,8 +118,8 @@ struct Misses {
 }
 
 impl Misses {
-    fn new() -> Self {
-        Self { weight: 0.0, squared_weight: 0.0, sums: vec![[0.0; 3]; CUTS * REACHES] }
+    fn new(choices: Choices) -> Self {
+        Self { weight: 0.0, squared_weight: 0.0, sums: vec![[0.0; 3]; choices.cuts * choices.reaches] }
     }
 
     fn add(&mut self, weight: f64, found: &Grid, neighbours: f64) {
@@ -163,17 +157,17 @@ struct Estimates {
 }
 
 impl Estimates {
-    fn new(evidence: &Evidence, score: usize) -> Self {
-        let (mut pairs, mut rows) = (Misses::new(), Misses::new());
-        let mut padded = evidence.iter().any(|row| row.stand_in.is_some()).then(Misses::new);
+    fn new(evidence: &Evidence, choices: Choices, score: usize) -> Self {
+        let (mut pairs, mut rows) = (Misses::new(choices), Misses::new(choices));
+        let mut padded = evidence.iter().any(|row| !row.stand_in.is_empty()).then(|| Misses::new(choices));
         for row in evidence {
-            let count = row.neighbours.iter().map(|&(_, count)| count).sum::<u64>() as f64;
+            let count: f64 = row.neighbours.iter().map(|&(_, count)| count).sum();
             if count > 0.0 {
-                let found = Grid::met(score, row.neighbours.iter().map(|&(need, count)| (need, count as f64)));
+                let found = Grid::met(choices, score, &row.neighbours);
                 pairs.add(row.weight * count, &found, count);
                 padded.iter_mut().chain([&mut rows]).for_each(|misses| misses.add(row.weight, &found, count));
-            } else if let (Some(padded), Some(need)) = (&mut padded, row.stand_in) {
-                padded.add(row.weight, &Grid::met(score, std::iter::once((need, 1.0))), 1.0);
+            } else if let Some(padded) = padded.as_mut().filter(|_| !row.stand_in.is_empty()) {
+                padded.add(row.weight, &Grid::met(choices, score, &row.stand_in), 1.0);
             }
         }
         Self { pairs, rows, padded }
@@ -186,76 +180,37 @@ impl Estimates {
     }
 }
 
-/// A setting of both sieves.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Sieves {
+#[derive(Clone, Copy, Debug)]
+pub struct Setting {
     pub score: usize,
-    /// Pairs of cells above this level are dropped.
     pub cut: u8,
-    /// t: rows are compared if they lie within this share of the radius along the line between their centres.
-    pub reach: f32,
+    pub reach: u8,
+    pub cost: f64,
     pub pair_recall: f64,
     pub row_recall: f64,
-    /// The share of the rows that have any neighbour, on the side where it is highest. 1 if unknown.
-    pub matched_rows: f64,
 }
 
-impl Sieves {
-    pub const EXACT: Self = Self {
-        score: Scores::RANK,
-        cut: Scores::ALL,
-        reach: 1.0,
-        pair_recall: 1.0,
-        row_recall: 1.0,
-        matched_rows: 1.0,
-    };
-}
-
-/// The cheapest setting that the evidence of every side supports. That is the exact one if no other is.
-pub fn calibrate(evidence: &[Evidence], costs: &Costs, recall: Recall, tuning: &Tuning) -> Sieves {
-    let matched = |side: &Evidence| {
-        side.iter().filter(|row| !row.neighbours.is_empty()).map(|row| row.weight).sum::<f64>()
-            / side.iter().map(|row| row.weight).sum::<f64>()
-    };
-    let matched_rows = evidence.iter().map(matched).fold(0.0, f64::max);
-    let mut best = (f64::INFINITY, Sieves::EXACT);
-    for score in
-        [Scores::RANK, Scores::ARCCOS].into_iter().filter(|&score| !tuning.arccos_only || score == Scores::ARCCOS)
-    {
-        let sides: Vec<Estimates> = evidence.iter().map(|side| Estimates::new(side, score)).collect();
-        let Grid(cost) = Grid::met(score, costs.0.iter().copied());
-        let allowed = |at: &usize| {
-            (!tuning.no_bucket_sieve || at / REACHES == CUTS - 1)
-                && (!tuning.no_row_sieve || at % REACHES == REACHES - 1)
-        };
-        let passing = (0..cost.len())
-            .filter(allowed)
-            .filter(|&at| sides.iter().all(|side| side.passes(at, recall.allowed_misses())));
-        let Some(cheapest) = passing.min_by(|&a, &b| cost[a].total_cmp(&cost[b])).filter(|&at| cost[at] < best.0)
-        else {
-            continue;
-        };
+/// The cheapest setting at which the evidence of every side shows no more than `allowed` misses.
+pub fn calibrate(evidence: &[Evidence], costs: &Costs, allowed: f64, choices: Choices) -> Option<Setting> {
+    let reaches = choices.reaches;
+    let best = |&score: &usize| {
+        let sides: Vec<Estimates> = evidence.iter().map(|side| Estimates::new(side, choices, score)).collect();
+        let Grid(cost) = Grid::met(choices, score, &costs.0);
+        let is_open = |at: &usize| (choices.allows)((at / reaches) as u8, (at % reaches) as u8);
+        let passing = (0..cost.len()).filter(is_open).filter(|&at| sides.iter().all(|side| side.passes(at, allowed)));
+        let cheapest = passing.min_by(|&a, &b| cost[a].total_cmp(&cost[b]))?;
         // Safety that is nearly free is taken: the loosest reach, then the loosest cut, within 2% of the cost.
-        let nearly_free = |at: &usize| cost[*at] <= 1.02 * cost[cheapest];
-        let at = (cheapest..(cheapest / REACHES + 1) * REACHES).rfind(nearly_free).unwrap_or(cheapest);
-        let at = (at..cost.len() - REACHES).step_by(REACHES).rfind(nearly_free).unwrap_or(at);
+        let nearly_free = |at: &usize| is_open(at) && cost[*at] <= 1.02 * cost[cheapest];
+        let at = (cheapest..(cheapest / reaches + 1) * reaches).rfind(nearly_free).unwrap_or(cheapest);
+        let at = (at..cost.len() - reaches).step_by(reaches).rfind(nearly_free).unwrap_or(at);
         let recall = |misses: fn(&Estimates) -> &Misses| {
             sides.iter().map(|side| 1.0 - misses(side).mean(at)).fold(1.0, f64::min)
         };
-        let (cut, reach) = ((at / REACHES) as u8, (at % REACHES) as f32 / f32::from(REACH_STEPS));
-        best = (
-            cost[cheapest],
-            Sieves {
-                score,
-                cut,
-                reach,
-                pair_recall: recall(|side| &side.pairs),
-                row_recall: recall(|side| &side.rows),
-                matched_rows,
-            },
-        );
-    }
-    best.1
+        let (pair_recall, row_recall) = (recall(|side| &side.pairs), recall(|side| &side.rows));
+        let (cut, reach) = ((at / reaches) as u8, (at % reaches) as u8);
+        Some(Setting { score, cut, reach, cost: cost[cheapest], pair_recall, row_recall })
+    };
+    choices.scores.iter().filter_map(best).min_by(|a, b| a.cost.total_cmp(&b.cost))
 }
 
 #[cfg(test)]
@@ -266,40 +221,48 @@ mod tests {
         Need { levels: [level; 2], reach: 0 }
     }
 
-    fn rows(count: usize, level: u8, neighbours: u64) -> Evidence {
-        vec![Observation { weight: 1.0, neighbours: vec![(need(level), neighbours)], stand_in: None }; count]
+    fn rows(count: usize, level: u8, neighbours: u32) -> Evidence {
+        vec![
+            Observation { weight: 1.0, neighbours: vec![(need(level), neighbours.into())], stand_in: Vec::new() };
+            count
+        ]
     }
 
-    fn cut(evidence: Evidence) -> u8 {
-        let costs = Costs((0..=Scores::ALL).map(|level| (need(level), 1.0)).collect());
-        calibrate(&[evidence], &costs, Recall(0.9), &Tuning::default()).cut
+    fn cut(evidence: Evidence) -> Option<u8> {
+        let costs = Costs((0..10).map(|level| (need(level), 1.0)).collect());
+        let choices = Choices { scores: &[0], cuts: 10, reaches: 1, allows: &|_, _| true };
+        calibrate(&[evidence], &costs, 0.1, choices).map(|setting| setting.cut)
     }
 
     #[test]
     fn a_few_rows_without_a_miss_prove_nothing() {
-        assert_eq!((cut(rows(29, 1, 1)), cut(rows(31, 1, 1))), (Scores::ALL, 1));
+        assert_eq!((cut(rows(29, 1, 1)), cut(rows(31, 1, 1))), (None, Some(1)));
     }
 
     #[test]
     fn the_sample_quantile_is_not_enough() {
-        assert_eq!(cut([rows(905, 1, 1), rows(95, 5, 1)].concat()), 5);
-        assert_eq!(cut([rows(950, 1, 1), rows(50, 5, 1)].concat()), 1);
+        assert_eq!(cut([rows(905, 1, 1), rows(95, 5, 1)].concat()), Some(5));
+        assert_eq!(cut([rows(950, 1, 1), rows(50, 5, 1)].concat()), Some(1));
     }
 
     #[test]
     fn both_recalls_must_hold() {
         assert_eq!(
             cut([rows(100, 1, 1000), rows(900, 5, 1)].concat()),
-            5,
+            Some(5),
             "a dense clump does not excuse the other rows"
         );
-        assert_eq!(cut([rows(980, 1, 1), rows(20, 5, 1000)].concat()), 5, "many easy rows do not excuse a dense clump");
+        assert_eq!(
+            cut([rows(980, 1, 1), rows(20, 5, 1000)].concat()),
+            Some(5),
+            "many easy rows do not excuse a dense clump"
+        );
     }
 
     #[test]
     fn stand_ins_fill_in_for_missing_pairs_but_never_overrule_real_ones() {
-        let stand_ins = vec![Observation { weight: 1.0, neighbours: Vec::new(), stand_in: Some(need(3)) }; 1000];
-        assert_eq!(cut([stand_ins.clone(), rows(5, 1, 1)].concat()), 3);
-        assert_eq!(cut([stand_ins, rows(5, 7, 1)].concat()), 7);
+        let stand_ins = vec![Observation { weight: 1.0, neighbours: Vec::new(), stand_in: vec![(need(3), 1.0)] }; 1000];
+        assert_eq!(cut([stand_ins.clone(), rows(5, 1, 1)].concat()), Some(3));
+        assert_eq!(cut([stand_ins, rows(5, 7, 1)].concat()), Some(7));
     }
 }

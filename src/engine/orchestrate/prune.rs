@@ -4,12 +4,9 @@
 //! other's nearest. *Arccos* is the paper's probabilistic pruning: each neighbour counts with the
 //! angle of the cap that it cuts from the ball around a cell, and the farthest go first.
 
-use super::{Cells, Geometry};
+use super::{Cells, Geometry, Levels};
 use crate::engine::job::{Groups, Job, Result};
 use crate::engine::partition::map_nearest;
-
-/// A pair's level under each score. A cut keeps the pairs up to some level.
-pub type Levels = [u8; 2];
 
 /// Each level holds about this many times the neighbours of the one before.
 const GROWTH: f32 = 1.2;

@@ -2,9 +2,10 @@
 //!
 //! Few centres are all scanned with the tile. Many are reached through levels of *pivots*: a row
 //! goes to its nearest pivot, and then scans only the short list of centres around that pivot.
+//! Wide rows go by the centres' sketches instead.
 
 use super::k_means::k_means;
-use super::map_nearest;
+use super::{Prober, map_nearest};
 use crate::engine::job::{Groups, Held, Job, Result};
 use crate::engine::kernel::{Picks, Strip};
 use crate::engine::vector::{Codes, Encoder, Points, Row, Space};
@@ -19,6 +20,8 @@ const MIN_DISTANCE_TO_ERROR: f32 = 8.0;
 const BATCH_VALUES: usize = 1 << 18;
 
 pub struct Router {
+    /// With one, there are no levels.
+    prober: Option<Prober>,
     origin: Vec<f32>,
     /// From the fewest pivots down to the centres themselves.
     levels: Vec<Level>,
@@ -34,6 +37,11 @@ struct Level {
 
 impl Router {
     pub fn new(job: &Job, space: &Space, centres: &Points) -> Result<Self> {
+        if Prober::suits(space.dimensions) {
+            let prober = Prober::new(space, centres);
+            let _held = job.memory.hold(prober.bytes());
+            return Ok(Self { prober: Some(prober), origin: Vec::new(), levels: Vec::new(), _held });
+        }
         let origin = centres.median();
         let (mut levels, mut points) = (Vec::new(), centres.clone());
         loop {
@@ -57,7 +65,7 @@ impl Router {
         levels.reverse();
         let bytes =
             |level: &Level| level.points.bytes() * 5 / 4 + level.lists.len() * SHORT_LIST * Picks::BYTES_PER_ROW;
-        Ok(Self { origin, _held: job.memory.hold(levels.iter().map(bytes).sum()), levels })
+        Ok(Self { prober: None, origin, _held: job.memory.hold(levels.iter().map(bytes).sum()), levels })
     }
 
     /// The cell of each row, found on all threads.
@@ -70,6 +78,9 @@ impl Router {
     /// The cell of each row. It depends on that row alone.
     pub fn assign<'a>(&self, space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<u32> {
         let rows: Vec<Row> = rows.collect();
+        if let Some(prober) = &self.prober {
+            return prober.assign(&rows);
+        }
         let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, rows.len()), Encoder::new(space));
         for &row in &rows {
             encoder.push_row(&mut codes, row, space.norm(row), &self.origin);

@@ -2,27 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Filter, SideColumn, Sink, Table};
+use super::{Filter, Query, SideColumn, Sink, Table};
 use crate::engine::execute::{Join, JoinSide, Orientation, Output, OutputColumn, Side};
 use crate::engine::job::{Job, Result};
-use crate::engine::orchestrate::Recall;
-use crate::engine::vector::{Element, Metric};
-
-/// What counts as a match, and how many matches must be found.
-#[derive(Clone, Copy, Debug)]
-pub struct Query {
-    pub threshold: f64,
-    pub recall: Recall,
-    pub metric: Metric,
-}
-
-impl Query {
-    /// The join of one side with itself, or of two.
-    pub(super) fn join<'a>(&self, sides: &'a [Side<'a>], distances: bool) -> Join<'a> {
-        let (Self { threshold, recall, .. }, space) = (*self, sides[0].store.layout.space.with_metric(self.metric));
-        Join { left: &sides[0], right: sides.get(1), space, threshold, recall, distances }
-    }
-}
+use crate::engine::vector::Element;
 
 /// What can be asked of a pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

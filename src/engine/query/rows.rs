@@ -22,8 +22,13 @@ impl Table<'_> {
     pub fn fold(&self, job: &Job, query: Query, fold: Fold) -> Result<Answers> {
         let all = Side::new(job, &self.store, Vec::new(), None, self.store.element())?;
         let space = self.store.layout.space.with_metric(query.metric);
-        let (copies, distinct) = Copies::find(job, &all, &space, query.threshold)?;
-        drop(all);
+        // Sorting brings copies together. A few of them are cheaper to find as pairs.
+        let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? { all.sort(job)? } else { None };
+        let all = sorted.as_ref().map(|store| all.in_store(job, store)).transpose()?.unwrap_or(all);
+        let (copies, distinct) = match all.store.is_sorted {
+            true => Copies::find(job, all, self.rows(), &space, query.threshold)?,
+            false => (Copies::none(job, &all)?, all),
+        };
         let distinct = [distinct];
         match fold {
             Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order),
@@ -38,7 +43,7 @@ pub fn threshold_for(job: &Job, input: Input, metric: Metric, neighbours: f64) -
     // If the number of rows is known in advance, only the sample is bucketed.
     let known = input.expected_rows().map(|rows| sample_share(rows, neighbours));
     let sample = known.map(|share| sample_filter(job, share));
-    let store = input.bucket(job, metric, Build::Train(metric, CellCount::Automatic), 0, sample)?;
+    let store = input.bucket(job, metric, Build::Train(metric, CellCount::Automatic), 0, sample, false)?;
     let share = known.unwrap_or_else(|| sample_share(store.rows() as usize, neighbours));
     estimate_threshold(job, &store, metric, neighbours, share)
 }

@@ -196,6 +196,7 @@ impl Input<'_> {
         how: Build,
         first_rowid: u64,
         filter: Option<RowFilter>,
+        may_sketch: bool,
     ) -> Result<Store> {
         let Self { source, partitions, rows } = self;
         if let Some(store) = source.store() {
@@ -222,6 +223,6 @@ impl Input<'_> {
             expected_rows: rows,
             reader,
         };
-        build(job, rows, how)
+        build(job, rows, how, may_sketch)
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 
-use super::{Filter, Input, SideColumn, Source};
+use super::{Filter, Input, Query, SideColumn, Source};
+use crate::engine::execute::may_sketch;
 use crate::engine::job::{Error, Job, Phase, Result};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{Build, Chunk, RowKind, RowOrder, Store, StoredColumn, emit_restored, scan};
@@ -42,21 +43,20 @@ pub struct Table<'a> {
 
 impl<'a> Table<'a> {
     pub fn open(job: &Job, input: Input<'a>, metric: Metric) -> Result<Self> {
-        Self::bucket(job, input, metric, Build::Train(metric, CellCount::Automatic))
+        Self::bucket(job, input, metric, Build::Train(metric, CellCount::Automatic), false)
     }
 
     /// Opens the one or two inputs of a join. The second takes the cells of a store or of the larger, so
     /// that their borders coincide.
-    pub fn open_all(job: &Job, mut inputs: Vec<Input<'a>>, metric: Metric) -> Result<Vec<Self>> {
+    pub fn open_all(job: &Job, mut inputs: Vec<Input<'a>>, Query { metric, recall, .. }: Query) -> Result<Vec<Self>> {
+        let (train, may_sketch) = (Build::Train(metric, CellCount::Automatic), may_sketch(job, metric, recall));
         let weight = |input: &Input| (input.source.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));
         let right_first = inputs.last().map(weight) > inputs.first().map(weight);
-        let first = Self::open(job, inputs.remove(usize::from(right_first)), metric)?;
+        let first = Self::bucket(job, inputs.remove(usize::from(right_first)), metric, train, may_sketch)?;
         let Some(second) = inputs.pop() else { return Ok(vec![first]) };
         let (layout, whose) = (&first.store.layout, format!("the rows of '{}'", first.source.name));
-        let second = match layout.space.dimensions {
-            0 => Self::open(job, second, metric)?,
-            _ => Self::bucket(job, second, metric, Build::Reuse(layout, &whose))?,
-        };
+        let how = if layout.space.dimensions == 0 { train } else { Build::Reuse(layout, &whose) };
+        let second = Self::bucket(job, second, metric, how, may_sketch)?;
         let (ours, theirs) = (second.store.layout.space.dimensions, layout.space.dimensions);
         if ours != theirs && ours.min(theirs) > 0 {
             let name = &second.source.name;
@@ -65,8 +65,8 @@ impl<'a> Table<'a> {
         Ok(if right_first { vec![second, first] } else { vec![first, second] })
     }
 
-    fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build) -> Result<Self> {
-        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None)? })
+    fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build, may_sketch: bool) -> Result<Self> {
+        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None, may_sketch)? })
     }
 
     /// The rows that were kept.
@@ -79,7 +79,7 @@ impl<'a> Table<'a> {
         self.store.skipped
     }
 
-    /// No vector is longer. It is 0 under cosine.
+    /// No vector is longer. It is known only of a table that was opened for the inner product.
     pub fn longest_vector(&self) -> f64 {
         self.store.pieces().iter().fold(0.0, |longest, piece| piece.extent.length.max(longest))
     }

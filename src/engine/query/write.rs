@@ -62,7 +62,7 @@ impl StoreWrite {
         let (schema, layout) = (&input.source.schema, self.trained().map(|store| store.layout(job)).transpose()?);
         let train = Build::Train(self.metric, self.cell_count());
         let how = layout.as_ref().map_or(train, |layout| Build::Reuse(layout, STORED_ROWS));
-        let rows = input.bucket(job, self.metric, how, self.first_rowid(), None)?;
+        let rows = input.bucket(job, self.metric, how, self.first_rowid(), None, false)?;
         let mut draft = match self.trained() {
             Some(store) => store.clone(),
             None => self.first_draft(job, schema, &rows.layout.space, &rows.layout.centres)?,

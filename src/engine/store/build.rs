@@ -3,6 +3,8 @@
 //! The source is staged and sampled. Once the centres are trained, the staged rows are taken a
 //! memory-full at a time, assigned to cells, and written in order of cell as one segment. Within
 //! a cell, the rows of all segments are in rowid order, however the work was divided.
+//!
+//! A join by sketches needs no such order, so for one the rows may stay as they were staged.
 
 use std::sync::Arc;
 
@@ -14,7 +16,7 @@ use super::writer::FileWriter;
 use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_bytes, read_each};
 use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::Kernel;
-use crate::engine::partition::{CellCount, Router, Sample, SampleSize, train};
+use crate::engine::partition::{CellCount, Prober, Router, Sample, SampleSize, train};
 use crate::engine::vector::{Metric, Points, Space};
 
 /// Memory that sorting takes for each row of a segment: its cell, and its place.
@@ -30,7 +32,8 @@ pub enum Build<'a> {
     Reuse(&'a Layout, &'a str),
 }
 
-pub fn build(job: &Job, source: RowSource, how: Build) -> Result<Store> {
+/// With `may_sketch`, wide rows are not sorted.
+pub fn build(job: &Job, source: RowSource, how: Build, may_sketch: bool) -> Result<Store> {
     job.begin(Phase::Read, source.expected_rows.unwrap_or(0) as u64);
     let types = source.types.clone();
     let sample = match how {
@@ -46,15 +49,35 @@ pub fn build(job: &Job, source: RowSource, how: Build) -> Result<Store> {
         (Build::Reuse(layout, _), _) => (layout.space, layout.centres.clone()),
         (Build::Train(metric, _), sample) => fit(job, metric, dimensions, sample)?,
     };
-    let layout = Layout { space, centres, types };
+    let layout = Arc::new(Layout { space, centres, types });
     let _held = job.memory.hold(layout.centres.bytes());
-    let builder = Builder { job, router: Router::new(job, &layout.space, &layout.centres)?, layout: &layout };
+    let is_sorted = !(may_sketch && Prober::suits(space.dimensions));
     let segments = match staged {
-        Staged::Resident(chunks, _held) => vec![builder.in_memory(chunks)?],
-        Staged::Spilled(spill) => builder.on_disk(spill)?,
+        Staged::Resident(chunks, _held) if is_sorted => vec![Builder::new(job, &layout)?.in_memory(chunks)?],
+        Staged::Resident(chunks, _held) => {
+            let writer = FileWriter::new(PagedFile::in_memory(job))?;
+            let extents = job.map(chunks.len(), |at| write_chunk(job, &writer, chunks[at].0, &chunks[at].1))?;
+            vec![Segment { file: writer.finish()?, extents }]
+        }
+        Staged::Spilled(spill) if is_sorted => {
+            let tiers = Builder::new(job, &layout)?.on_disk(&spill.pieces().collect::<Vec<_>>())?;
+            job.discard(spill);
+            tiers.finish()?
+        }
+        Staged::Spilled(spill) => vec![spill],
     };
-    drop(builder);
-    Ok(Store { layout: Arc::new(layout), segments, skipped })
+    Ok(Store { layout, segments, skipped, is_sorted })
+}
+
+/// Some rows of a store that is not sorted, in their cells.
+pub fn sort(job: &Job, store: &Store, pieces: &[Piece]) -> Result<Store> {
+    let builder = Builder::new(job, &store.layout)?;
+    let fits = 3 * pieces.iter().map(|piece| piece.extent.bytes()).sum::<usize>() < job.memory.available();
+    let segments = match pieces.iter().all(|piece| piece.file.is_in_memory()) && fits {
+        true => vec![builder.write_segment(PagedFile::in_memory(job), builder.read(pieces)?)?],
+        false => builder.on_disk(pieces)?.finish()?,
+    };
+    Ok(Store { layout: Arc::clone(&store.layout), segments, skipped: store.skipped, is_sorted: true })
 }
 
 /// The space and the centres that suit a sample.
@@ -73,7 +96,11 @@ struct Builder<'a> {
 /// A chunk and the cell of each of its rows. Rows with no distance have none.
 type Assigned = (Chunk, Vec<u32>);
 
-impl Builder<'_> {
+impl<'a> Builder<'a> {
+    fn new(job: &'a Job, layout: &'a Layout) -> Result<Self> {
+        Ok(Self { job, layout, router: Router::new(job, &layout.space, &layout.centres)? })
+    }
+
     fn assign(&self, chunk: Chunk) -> Assigned {
         let cells = self.router.assign(&self.layout.space, chunk.vectors.rows());
         self.job.stats.done.add(chunk.len() as u64);
@@ -86,35 +113,29 @@ impl Builder<'_> {
         self.write_segment(PagedFile::in_memory(self.job), assigned)
     }
 
-    fn on_disk(&self, spill: Segment) -> Result<Vec<Segment>> {
-        let job = self.job;
-        job.begin(Phase::Bucket, spill.extents.iter().map(|extent| u64::from(extent.rows)).sum());
-        let pieces: Vec<(Piece, Selection)> = spill
-            .pieces()
-            .map(|piece| (Selection::all(piece.extent), piece))
-            .map(|(all, piece)| (piece, all))
-            .collect();
-        let weight = |(piece, _): &(Piece, Selection)| piece.extent.bytes() + SORT_BYTES_PER_ROW * piece.len();
+    fn read(&self, pieces: &[Piece]) -> Result<Vec<Assigned>> {
+        let selections: Vec<Selection> = pieces.iter().map(|piece| Selection::all(piece.extent)).collect();
+        let request = |at: usize| vec![(&pieces[at], &selections[at])];
+        read_each(self.job, pieces.len(), request, |at, mut fetched| {
+            let chunk = fetched.chunk(&pieces[at..=at], &selections[at], &self.layout.types, pieces[at].extent.element);
+            drop(fetched);
+            Ok(self.assign(chunk?))
+        })
+    }
+
+    fn on_disk(&self, pieces: &[Piece]) -> Result<Tiers<'a>> {
+        let Self { job, layout, .. } = *self;
+        job.begin(Phase::Bucket, pieces.iter().map(|piece| piece.len() as u64).sum());
+        let weight = |piece: &Piece| piece.extent.bytes() + SORT_BYTES_PER_ROW * piece.len();
+        let mut tiers = Tiers { job, layout, segments: Vec::new() };
         // The rest is for reading ahead, writing behind, and the extent lists of the segments.
-        let runs = cut_by_weight(pieces.iter().map(weight), job.memory.available() * 2 / 3);
-        let mut tiers = Tiers { builder: self, segments: Vec::new() };
-        for run in runs {
-            let pieces = &pieces[run];
-            let held = job.memory.hold(pieces.iter().map(weight).sum());
-            let request = |at: usize| vec![(&pieces[at].0, &pieces[at].1)];
-            let assigned = read_each(job, pieces.len(), request, |at, mut fetched| {
-                let (piece, all) = &pieces[at];
-                let chunk = fetched.chunk(std::slice::from_ref(piece), all, &self.layout.types, piece.extent.element);
-                drop(fetched);
-                Ok(self.assign(chunk?))
-            })?;
-            let segment = self.write_segment(PagedFile::temporary(self.job)?, assigned)?;
+        for run in cut_by_weight(pieces.iter().map(weight), job.memory.available() * 2 / 3) {
+            let held = job.memory.hold(pieces[run.clone()].iter().map(weight).sum());
+            let segment = self.write_segment(PagedFile::temporary(job)?, self.read(&pieces[run])?)?;
             drop(held);
             tiers.push(segment)?;
         }
-        drop(pieces);
-        job.discard(spill);
-        tiers.finish()
+        Ok(tiers)
     }
 
     fn write_segment(&self, file: PagedFile, assigned: Vec<Assigned>) -> Result<Segment> {
@@ -139,7 +160,7 @@ impl Builder<'_> {
         }
         let appends = cut_by_weight(extents.iter().map(|(_, places)| places.iter().map(weight).sum()), limit);
         let _buffers = job.memory.hold(limit * (job.threads() + FileWriter::BUFFERS_BEHIND));
-        let write = |at: usize| write_extents(job, self.layout, &writer, &chunks, &extents[appends[at].clone()]);
+        let write = |at: usize| write_extents(job, self.layout, None, &writer, &chunks, &extents[appends[at].clone()]);
         let mut extents = job.map(appends.len(), write)?.concat();
         for (chunk, _) in &unusable {
             extents.push(write_chunk(job, &writer, NO_CELL, chunk)?);
@@ -150,14 +171,15 @@ impl Builder<'_> {
 
 /// Segments from oldest to newest, merged as they come so that their extent lists stay small.
 struct Tiers<'a> {
-    builder: &'a Builder<'a>,
+    job: &'a Job,
+    layout: &'a Layout,
     /// Each with the number of merges that it has been through.
     segments: Vec<(u32, Segment)>,
 }
 
 impl Tiers<'_> {
     fn push(&mut self, segment: Segment) -> Result<()> {
-        let fan_in = (self.builder.job.memory.budget() / 16 / segment.directory_bytes().max(1)).clamp(4, 64);
+        let fan_in = (self.job.memory.budget() / 16 / segment.directory_bytes().max(1)).clamp(4, 64);
         self.segments.push((0, segment));
         while let Some(&(tier, _)) = self.segments.last() {
             let peers = self.segments.iter().rev().take_while(|(other, _)| *other == tier).count();
@@ -170,11 +192,11 @@ impl Tiers<'_> {
     }
 
     fn merge_last(&mut self, count: usize, tier: u32) -> Result<()> {
-        let Builder { job, layout, .. } = self.builder;
+        let Self { job, layout, .. } = *self;
         let last: Vec<Segment> =
             self.segments.drain(self.segments.len() - count..).map(|(_, segment)| segment).collect();
         let writer = FileWriter::new(PagedFile::temporary(job)?)?;
-        let extents = merge(job, layout, &last, None, &writer, &Counter::default())?;
+        let extents = merge(job, layout, None, &last, None, &writer, &Counter::default())?;
         job.discard(last);
         self.segments.push((tier, Segment { file: writer.finish()?, extents }));
         Ok(())

@@ -2,7 +2,7 @@
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::ScalarBuffer;
-use arrow::compute::concat;
+use arrow::compute::{concat, interleave};
 
 use super::column::array_bytes;
 use crate::engine::job::Result;
@@ -26,6 +26,20 @@ impl Chunk {
         8 * self.len()
             + self.vectors.data().len()
             + self.columns.iter().map(|column| array_bytes(column)).sum::<usize>()
+    }
+
+    /// Some rows of at least one chunk of the same columns. A place is a chunk's number and a row's.
+    pub fn gather(chunks: &[Self], places: &[(usize, usize)]) -> Result<Self> {
+        let column = |at: usize| {
+            interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), places)
+        };
+        let (dimensions, wanted) = (chunks[0].vectors.dimensions(), places.iter());
+        let vectors = wanted.clone().filter(|_| dimensions > 0).map(|&(chunk, row)| chunks[chunk].vectors.row(row));
+        Ok(Self {
+            rowids: wanted.map(|&(chunk, row)| chunks[chunk].rowids[row]).collect(),
+            vectors: Matrix::from_rows(dimensions, None, vectors),
+            columns: (0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?,
+        })
     }
 
     /// Joins at least one chunk of the same columns.

@@ -13,11 +13,12 @@ use arrow::datatypes::SchemaRef;
 use arrow::ipc::writer::StreamWriter;
 
 use super::folder::{LOCK, MANIFEST, PAGES_SUFFIX, file_name};
-use super::format::{FileId, Manifest, SegmentEntry, encode_directory};
+use super::format::{FORMAT_VERSION, FileId, Manifest, SegmentEntry, encode_directory};
 use super::merge::merge;
 use super::writer::FileWriter;
 use super::{Layout, NO_CELL, PagedFile, Segment, Snapshot};
 use crate::engine::job::{Error, Job, Phase, Result};
+use crate::engine::partition::Prober;
 use crate::engine::vector::{Points, Space};
 
 const NEXT_MANIFEST: &str = "MANIFEST.next";
@@ -143,10 +144,12 @@ impl Transaction {
         let (layout_file, writer) = new_file(&self.folder)?;
         finish_file(job, writer, &[&encoded, bytemuck::cast_slice(&centres.coordinates)])?;
         let manifest = Manifest {
+            version: FORMAT_VERSION,
             metric: space.metric,
             dimensions: space.dimensions,
             unit_exponent: space.unit.log2().round() as i32,
             cells: centres.len() as u32,
+            sketches: Prober::suits(space.dimensions),
             wanted_cells: settings.wanted_cells,
             vector_column: settings.vector_column,
             sort_by: settings.sort_by,
@@ -208,7 +211,9 @@ pub fn write_segment(job: &Job, draft: &Snapshot, layout: &Layout, rows: &[Segme
     let skipped = extents().filter(|extent| extent.cell == NO_CELL).map(|extent| u64::from(extent.rows)).sum();
     let sort_by = draft.attributes().iter().position(|&column| Some(column) == draft.manifest.sort_by);
     let (file, writer) = new_file(&draft.path)?;
-    let directory = encode_directory(&merge(job, layout, rows, sort_by, &writer, &job.stats.done)?);
+    let prober = draft.manifest.sketches.then(|| Prober::new(&layout.space, &layout.centres));
+    let _held = job.memory.hold(prober.as_ref().map_or(0, Prober::bytes));
+    let directory = encode_directory(&merge(job, layout, prober.as_ref(), rows, sort_by, &writer, &job.stats.done)?);
     let start = finish_file(job, writer, &[&directory])?;
     Ok(Some(SegmentEntry { file, rows: count, skipped, directory: start..start + directory.len() as u64 }))
 }

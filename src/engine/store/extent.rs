@@ -1,4 +1,4 @@
-//! An extent: some rows of one cell, stored as rowids, then vectors, then each attribute column.
+//! An extent: some rows of one cell, stored as rowids, then vectors, then each attribute column, and then any sketches.
 
 use std::ops::Range;
 
@@ -6,17 +6,20 @@ use arrow::array::{Array, ArrayRef};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::interleave;
 
-use super::file::PagedFile;
+use super::file::{PAGE, PagedFile};
 use super::writer::{FileWriter, PageBuffer};
 use super::{Chunk, Layout, column};
 use crate::engine::job::{Error, Job, Result};
-use crate::engine::vector::{Element, Encoder, Matrix, Metric, Row};
+use crate::engine::partition::Prober;
+use crate::engine::vector::{Element, Encoder, Matrix, Metric, Row, sketch_bytes};
 
 /// The cell of rows that have no distance. They store no vectors, and one more column.
 pub const NO_CELL: u32 = u32::MAX;
 
 /// An extent this large starts on a page of its own, so that reading it wastes less.
 const ALIGN_FROM: usize = 64 << 10;
+/// Reading this many unwanted bytes costs about as much as starting another read.
+const WORTH_SKIPPING: u64 = 24 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Extent {
@@ -26,6 +29,8 @@ pub struct Extent {
     pub element: Element,
     /// The bytes of one stored vector.
     pub row_bytes: u32,
+    /// The bytes of one sketch, or 0 if there are none.
+    pub sketch_bytes: u32,
     /// No row's point is farther from the centre.
     pub radius: f32,
     /// No row is longer. It is 0 under cosine.
@@ -38,7 +43,7 @@ pub struct Extent {
 
 impl Extent {
     pub fn bytes(&self) -> usize {
-        self.rows as usize * (8 + self.row_bytes as usize)
+        self.rows as usize * (8 + self.row_bytes as usize + self.sketch_bytes as usize)
             + self.column_bytes.iter().map(|&bytes| bytes as usize).sum::<usize>()
     }
 
@@ -52,12 +57,19 @@ impl Extent {
 pub struct Selection {
     pub rowids: bool,
     pub vectors: bool,
+    pub sketches: bool,
     pub columns: Vec<usize>,
 }
 
 impl Selection {
-    pub(super) fn all(extent: &Extent) -> Self {
-        Self { rowids: true, vectors: true, columns: (0..extent.column_bytes.len()).collect() }
+    /// The rowids, the vectors if they are wanted, and some columns.
+    pub fn of_rows(vectors: bool, columns: Vec<usize>) -> Self {
+        Self { rowids: true, vectors, sketches: false, columns }
+    }
+
+    /// All but the sketches.
+    pub fn all(extent: &Extent) -> Self {
+        Self::of_rows(true, (0..extent.column_bytes.len()).collect())
     }
 }
 
@@ -109,9 +121,10 @@ impl<'a> Piece<'a> {
     fn filtered(&self, mask: &BooleanBuffer) -> Option<Self> {
         let (first, last) = (mask.set_indices().next()?, mask.set_indices().last()?);
         let (stretch, mut verdicts) = (self.slice(first..last + 1), mask.iter().skip(first));
-        let mask: BooleanBuffer = (0..stretch.rows.len())
-            .map(|row| stretch.mask().is_none_or(|mask| mask.value(row)) && verdicts.next() == Some(true))
-            .collect();
+        let mask = match stretch.mask() {
+            Some(wanted) => wanted.iter().map(|wanted| wanted && verdicts.next() == Some(true)).collect(),
+            None => mask.slice(first, last + 1 - first),
+        };
         Some(Self { mask: (mask.count_set_bits() < mask.len()).then(|| Box::new(mask)), ..stretch })
     }
 
@@ -129,12 +142,32 @@ impl<'a> Piece<'a> {
     }
 
     pub(super) fn vector_range(&self) -> Range<u64> {
-        self.fixed_range(8, self.extent.row_bytes)
+        self.fixed_range(8 * self.extent.rows as usize, self.extent.row_bytes)
     }
 
-    fn fixed_range(&self, bytes_before: u64, width: u32) -> Range<u64> {
-        let start = self.extent.offset + bytes_before * u64::from(self.extent.rows);
+    pub(super) fn sketch_range(&self) -> Range<u64> {
+        let Extent { rows, sketch_bytes, .. } = *self.extent;
+        self.fixed_range(self.extent.bytes() - rows as usize * sketch_bytes as usize, sketch_bytes)
+    }
+
+    fn fixed_range(&self, bytes_before: usize, width: u32) -> Range<u64> {
+        let start = self.extent.offset + bytes_before as u64;
         start + u64::from(self.rows.start) * u64::from(width)..start + u64::from(self.rows.end) * u64::from(width)
+    }
+
+    /// The wanted vectors, with the short gaps between them.
+    fn vector_ranges(&self) -> Vec<Range<u64>> {
+        let (whole, width) = (self.vector_range(), u64::from(self.extent.row_bytes));
+        let Some(mask) = self.mask() else { return vec![whole] };
+        let mut ranges: Vec<Range<u64>> = Vec::new();
+        for (start, end) in mask.set_slices() {
+            let range = whole.start + start as u64 * width..whole.start + end as u64 * width;
+            match ranges.last_mut() {
+                Some(last) if range.start - last.end < WORTH_SKIPPING => last.end = range.end,
+                _ => ranges.push(range),
+            }
+        }
+        ranges
     }
 
     /// A column is always read whole.
@@ -146,12 +179,22 @@ impl<'a> Piece<'a> {
     }
 
     pub(super) fn ranges(&self, selection: &Selection) -> impl Iterator<Item = Range<u64>> {
-        let fixed = [selection.rowids.then(|| self.rowid_range()), selection.vectors.then(|| self.vector_range())];
-        fixed.into_iter().flatten().chain(selection.columns.iter().map(|&column| self.column_range(column)))
+        let fixed = [selection.rowids.then(|| self.rowid_range()), selection.sketches.then(|| self.sketch_range())];
+        let vectors = selection.vectors.then(|| self.vector_ranges()).into_iter().flatten();
+        fixed
+            .into_iter()
+            .flatten()
+            .chain(vectors)
+            .chain(selection.columns.iter().map(|&column| self.column_range(column)))
     }
 
     pub fn bytes(&self, selection: &Selection) -> usize {
         self.ranges(selection).map(|range| (range.end - range.start) as usize).sum()
+    }
+
+    /// With the rest of the pages that they lie in.
+    pub fn paged_bytes(&self, selection: &Selection) -> usize {
+        self.ranges(selection).map(|range| (range.end - range.start) as usize + PAGE).sum()
     }
 }
 
@@ -169,10 +212,11 @@ pub(super) fn write_chunk(job: &Job, writer: &FileWriter, cell: u32, chunk: &Chu
 /// A row of one of several chunks: the chunk's number, and the row's.
 pub(super) type Place = (u32, u32);
 
-/// Writes one extent for each cell and its rows, in one append.
+/// Writes one extent for each cell and its rows, in one append. With a `prober`, they get sketches.
 pub(super) fn write_extents(
     job: &Job,
     layout: &Layout,
+    prober: Option<&Prober>,
     writer: &FileWriter,
     chunks: &[Chunk],
     cells: &[(u32, &[Place])],
@@ -211,6 +255,14 @@ pub(super) fn write_extents(
         }
         extent.column_bytes =
             write_columns(&mut buffer, columns.iter().map(|column| column.slice(done, places.len())))?;
+        if let Some(prober) = prober {
+            let (mut scratch, mut sketches) = (prober.scratch(0), Vec::new());
+            for &(chunk, row) in places {
+                prober.push_sketch(&mut scratch, chunks[chunk].vectors.row(row), cell, &mut sketches);
+            }
+            buffer.extend(&sketches);
+            extent.sketch_bytes = sketch_bytes(layout.space.dimensions) as u32;
+        }
         extents.push(extent);
         done += places.len();
     }
@@ -221,7 +273,8 @@ pub(super) fn write_extents(
 
 fn begin(buffer: &PageBuffer, cell: u32, rows: usize, element: Element, dimensions: usize) -> Extent {
     let (rows, offset, row_bytes) = (rows as u32, buffer.len() as u64, (dimensions * element.bytes()) as u32);
-    Extent { cell, rows, offset, element, row_bytes, radius: 0.0, length: 0.0, spread: 0, column_bytes: Box::default() }
+    let (sketch_bytes, radius, length, spread, column_bytes) = Default::default();
+    Extent { cell, rows, offset, element, row_bytes, sketch_bytes, radius, length, spread, column_bytes }
 }
 
 fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row) {

@@ -7,7 +7,7 @@ use std::sync::mpsc::sync_channel;
 use std::time::Instant;
 
 use arrow::array::{Array, ArrayRef, BooleanArray};
-use arrow::buffer::ScalarBuffer;
+use arrow::buffer::{Buffer, ScalarBuffer};
 use arrow::compute::{concat, filter};
 use arrow::datatypes::DataType;
 use bytemuck::Zeroable;
@@ -50,7 +50,8 @@ pub struct Fetched<'a> {
     spans: Vec<Span<'a>>,
     pages: Vec<Page>,
     held: Option<Held>,
-    verified: bool,
+    /// For each page. It is checked when it is first used, and is then in the CPU's cache for the copy.
+    verified: Vec<bool>,
     buffers: &'a Buffers,
 }
 
@@ -136,7 +137,7 @@ fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)
         span.file.read(span.pages.start, &mut pages[span.in_buffer()])?;
         job.stats.bytes_read.add(if span.file.is_in_memory() { 0 } else { (span.in_buffer().len() * PAGE) as u64 });
     }
-    Ok(Fetched { spans, pages, held: Some(held), verified: false, buffers })
+    Ok(Fetched { spans, pages, held: Some(held), verified: vec![false; len], buffers })
 }
 
 impl Fetched<'_> {
@@ -149,14 +150,10 @@ impl Fetched<'_> {
         types: &[DataType],
         element: Element,
     ) -> Result<Chunk> {
-        if !self.verified {
-            self.spans.iter().try_for_each(|span| span.file.verify(span.pages.start, &self.pages[span.in_buffer()]))?;
-            self.verified = true;
-        }
         let rows: usize = pieces.iter().map(Piece::len).sum();
         let mut rowids = BufferBuilder::new(8 * rows);
         for piece in pieces.iter().filter(|_| selection.rowids) {
-            self.copy_rows(piece, piece.rowid_range(), 8, &mut rowids);
+            self.copy_rows(piece, piece.rowid_range(), 8, &mut rowids)?;
         }
         rowids.pad_to(8 * rows);
 
@@ -166,10 +163,10 @@ impl Fetched<'_> {
         for piece in pieces.iter().filter(|_| dimensions > 0) {
             let width = piece.extent.row_bytes as usize;
             if piece.extent.element == element {
-                self.copy_rows(piece, piece.vector_range(), width, &mut values);
+                self.copy_rows(piece, piece.vector_range(), width, &mut values)?;
             } else {
                 let mut narrow = BufferBuilder::new(piece.len() * width);
-                self.copy_rows(piece, piece.vector_range(), width, &mut narrow);
+                self.copy_rows(piece, piece.vector_range(), width, &mut narrow)?;
                 values.extend(Matrix::new(piece.extent.element, dimensions, narrow.finish()).widened(element).data());
             }
         }
@@ -186,11 +183,18 @@ impl Fetched<'_> {
         })
     }
 
-    fn column(&self, piece: &Piece, column: usize, data_type: &DataType) -> Result<ArrayRef> {
+    /// The sketches of a fetched piece, one after another.
+    pub fn sketches(&mut self, piece: &Piece) -> Result<Buffer> {
+        let width = piece.extent.sketch_bytes as usize;
+        let mut sketches = BufferBuilder::new(piece.len() * width);
+        self.copy_rows(piece, piece.sketch_range(), width, &mut sketches).map(|()| sketches.finish())
+    }
+
+    fn column(&mut self, piece: &Piece, column: usize, data_type: &DataType) -> Result<ArrayRef> {
         let range = piece.column_range(column);
         let (mut tag, mut body) = (0, BufferBuilder::new((range.end - range.start) as usize));
-        self.visit(piece.file, range.start..range.start + 1, |bytes| tag = bytes[0]);
-        self.visit(piece.file, range.start + 1..range.end, |bytes| body.extend(bytes));
+        self.visit(piece.file, range.start..range.start + 1, |bytes| tag = bytes[0])?;
+        self.visit(piece.file, range.start + 1..range.end, |bytes| body.extend(bytes))?;
         let whole = column::decode(tag, body.finish(), data_type, piece.extent.rows as usize)
             .map_err(|error| Error::damaged(piece.file.path(), error))?;
         let array = whole.slice(piece.rows().start, piece.rows().len());
@@ -200,10 +204,10 @@ impl Fetched<'_> {
         })
     }
 
-    fn copy_rows(&self, piece: &Piece, range: Range<u64>, width: usize, out: &mut BufferBuilder) {
+    fn copy_rows(&mut self, piece: &Piece, range: Range<u64>, width: usize, out: &mut BufferBuilder) -> Result<()> {
         let mut copy = |range| self.visit(piece.file, range, |bytes| out.extend(bytes));
         match piece.mask() {
-            Some(mask) => mask.set_slices().for_each(|(start, end)| {
+            Some(mask) => mask.set_slices().try_for_each(|(start, end)| {
                 copy(range.start + (start * width) as u64..range.start + (end * width) as u64)
             }),
             None => copy(range),
@@ -211,22 +215,24 @@ impl Fetched<'_> {
     }
 
     /// Passes on the payload bytes of a range that was fetched.
-    fn visit(&self, file: &PagedFile, range: Range<u64>, mut each: impl FnMut(&[u8])) {
+    fn visit(&mut self, file: &PagedFile, range: Range<u64>, mut each: impl FnMut(&[u8])) -> Result<()> {
         if range.is_empty() {
-            return;
+            return Ok(());
         }
-        let first = range.start / PAYLOAD as u64;
+        let (first, end) = (range.start / PAYLOAD as u64, range.end.div_ceil(PAYLOAD as u64));
         let span =
             &self.spans[self.spans.partition_point(|span| span.key() <= (std::ptr::from_ref(file).addr(), first)) - 1];
         let (mut skip, mut left) = ((range.start % PAYLOAD as u64) as usize, (range.end - range.start) as usize);
-        for page in &self.pages[span.in_buffer()][(first - span.pages.start) as usize..] {
-            let len = left.min(PAYLOAD - skip);
-            each(&page.payload[skip..skip + len]);
-            (skip, left) = (0, left - len);
-            if left == 0 {
-                break;
+        for (number, at) in (first..end).zip(span.at + (first - span.pages.start) as usize..) {
+            if !self.verified[at] {
+                file.verify(number, &self.pages[at..=at])?;
+                self.verified[at] = true;
             }
+            let len = left.min(PAYLOAD - skip);
+            each(&self.pages[at].payload[skip..skip + len]);
+            (skip, left) = (0, left - len);
         }
+        Ok(())
     }
 }
 

@@ -9,7 +9,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use bytemuck::{Pod, Zeroable};
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 
 use crate::engine::job::{Error, Held, Job, Result, TempFile};
 
@@ -38,7 +38,7 @@ pub struct PagedFile {
 }
 
 enum Medium {
-    Memory(Mutex<(Vec<Vec<u8>>, Held)>),
+    Memory(RwLock<(Vec<Vec<u8>>, Held)>),
     Open(File, Option<Box<dyn TempFile>>),
     /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
     Stored,
@@ -46,7 +46,7 @@ enum Medium {
 
 impl PagedFile {
     pub fn in_memory(job: &Job) -> Self {
-        Self { path: "(memory)".into(), salt: 0, medium: Medium::Memory(Mutex::new((Vec::new(), job.memory.hold(0)))) }
+        Self { path: "(memory)".into(), salt: 0, medium: Medium::Memory(RwLock::new((Vec::new(), job.memory.hold(0)))) }
     }
 
     pub fn temporary(job: &Job) -> Result<Self> {
@@ -132,7 +132,7 @@ impl PagedFile {
         match &self.medium {
             Medium::Memory(state) => {
                 let copies: Vec<Vec<u8>> = pages.iter().map(|page| bytemuck::bytes_of(page).to_vec()).collect();
-                let (stored, held) = &mut *state.lock();
+                let (stored, held) = &mut *state.write();
                 stored.resize(stored.len().max(first as usize + pages.len()), Vec::new());
                 stored.splice(first as usize..first as usize + pages.len(), copies);
                 held.resize(stored.len() * PAGE);
@@ -151,7 +151,7 @@ impl PagedFile {
     pub(super) fn read(&self, first: u64, pages: &mut [Page]) -> Result<()> {
         match &self.medium {
             Medium::Memory(state) => {
-                let stored = &state.lock().0[first as usize..];
+                let stored = &state.read().0[first as usize..];
                 pages
                     .iter_mut()
                     .zip(stored)

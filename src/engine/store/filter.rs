@@ -21,7 +21,7 @@ pub struct RowFilter {
 
 /// Reads only the filter's columns, and keeps the rows that pass.
 pub fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: &RowFilter) -> Result<Vec<Piece<'a>>> {
-    let selection = Selection { rowids: filter.needs_rowids, vectors: false, columns: filter.columns.clone() };
+    let selection = Selection { rowids: filter.needs_rowids, ..Selection::of_rows(false, filter.columns.clone()) };
     let requests =
         cut_by_weight(pieces.iter().map(|piece| piece.bytes(&selection) + 8 * piece.len() + 8192), read_bytes(job));
     let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &selection)).collect();

@@ -11,7 +11,7 @@ use arrow::datatypes::{DataType, Schema, SchemaRef};
 use arrow::ipc::reader::StreamReader;
 
 use super::file::{PAGE, PAYLOAD};
-use super::format::{FORMAT_VERSION, FileId, Manifest, SegmentEntry, decode_directory};
+use super::format::{FileId, Manifest, SegmentEntry, decode_directory};
 use super::{Layout, PagedFile, Segment, Store, stored_type};
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::kernel::Kernel;
@@ -102,10 +102,6 @@ impl Snapshot {
         self.manifest.dimensions > 0
     }
 
-    pub fn format_version(&self) -> u32 {
-        FORMAT_VERSION
-    }
-
     pub fn attributes(&self) -> Vec<usize> {
         attribute_columns(&self.schema, self.manifest.vector_column)
     }
@@ -154,7 +150,7 @@ impl Snapshot {
         let segments =
             self.manifest.segments.iter().zip(files).map(|(entry, file)| self.segment(job, &layout, entry, file));
         let segments = segments.collect::<Result<_>>()?;
-        Ok(Store { layout: Arc::new(layout), segments, skipped: self.manifest.skipped() })
+        Ok(Store { layout: Arc::new(layout), segments, skipped: self.manifest.skipped(), is_sorted: true })
     }
 
     pub(super) fn segment(&self, job: &Job, layout: &Layout, entry: &SegmentEntry, file: PagedFile) -> Result<Segment> {

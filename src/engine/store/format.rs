@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Extent, NO_CELL};
 use crate::engine::job::{Error, Result};
-use crate::engine::vector::{Element, MAX_DIMENSIONS, Metric};
+use crate::engine::partition::Prober;
+use crate::engine::vector::{Element, MAX_DIMENSIONS, Metric, sketch_bytes};
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 const MAGIC: &str = "vector-store";
 const ELEMENTS: [Element; 5] = [Element::U8, Element::I8, Element::F16, Element::F32, Element::F64];
 
@@ -21,12 +22,18 @@ pub type FileId = u64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
+    /// Of the format. An append leaves it as it is.
+    #[serde(skip)]
+    pub version: u32,
     pub metric: Metric,
     /// 0 while no row has a vector.
     pub dimensions: usize,
     /// The space's unit is two to this power.
     pub unit_exponent: i32,
     pub cells: u32,
+    /// Whether every row that has a distance has a sketch.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sketches: bool,
     /// The cell count that was asked for, if any.
     pub wanted_cells: Option<usize>,
     pub vector_column: usize,
@@ -66,7 +73,7 @@ impl Manifest {
 
     pub fn encode(&self) -> Result<Vec<u8>> {
         let body = serde_json::to_vec(self).map_err(|error| Error::Internal(error.to_string()))?;
-        Ok([first_line(&body).as_bytes(), &body].concat())
+        Ok([first_line(self.version, &body).as_bytes(), &body].concat())
     }
 
     pub fn decode(path: &Path, bytes: &[u8]) -> Result<Self> {
@@ -80,14 +87,15 @@ impl Manifest {
                 path.display()
             )));
         }
-        if line != first_line(body).as_bytes() {
+        let Some(version @ 1..) = version.filter(|&version| line == first_line(version, body).as_bytes()) else {
             return Err(Error::damaged(path, "its checksum does not match"));
-        }
-        let manifest: Self = serde_json::from_slice(body).map_err(|error| Error::damaged(path, error))?;
+        };
+        let manifest = Self { version, ..serde_json::from_slice(body).map_err(|error| Error::damaged(path, error))? };
         const HUGE: u64 = 1 << 60;
         let rows = manifest.segments.iter().try_fold(0_u64, |rows, segment| rows.checked_add(segment.rows));
         let sound = manifest.dimensions <= MAX_DIMENSIONS
             && manifest.unit_exponent.abs_diff(0) <= 1000
+            && (!manifest.sketches || (version > 1 && Prober::suits(manifest.dimensions)))
             && manifest.schema_bytes < HUGE
             && (manifest.dimensions > 0 || manifest.cells == 0)
             && rows.is_some_and(|rows| rows < HUGE)
@@ -99,8 +107,8 @@ impl Manifest {
     }
 }
 
-fn first_line(body: &[u8]) -> String {
-    format!("{MAGIC} {FORMAT_VERSION} {:08x}\n", crc32fast::hash(body))
+fn first_line(version: u32, body: &[u8]) -> String {
+    format!("{MAGIC} {version} {:08x}\n", crc32fast::hash(body))
 }
 
 pub fn encode_directory(extents: &[Extent]) -> Vec<u8> {
@@ -139,7 +147,10 @@ pub fn decode_directory(
         };
         let column_bytes =
             (0..columns).map(|_| bytes.try_get_u32_le().ok().filter(|&len| len > 0)).collect::<Option<_>>()?;
-        let extent = Extent { cell, rows, offset, element, row_bytes, radius, length, spread, column_bytes };
+        let sketch_bytes =
+            if manifest.sketches && cell != NO_CELL { sketch_bytes(manifest.dimensions) as u32 } else { 0 };
+        let extent =
+            Extent { cell, rows, offset, element, row_bytes, sketch_bytes, radius, length, spread, column_bytes };
         let in_file = offset.checked_add(extent.bytes() as u64).is_some_and(|end| end <= segment.directory.start);
         (in_file && rows > 0 && radius >= 0.0 && length >= 0.0 && (cell < manifest.cells || cell == NO_CELL))
             .then(|| extents.push(extent))?;
@@ -165,6 +176,7 @@ mod tests {
             offset: 0,
             element: Element::F32,
             row_bytes,
+            sketch_bytes: 0,
             radius: 1.0,
             length: 1.0,
             spread: 9,
@@ -174,6 +186,8 @@ mod tests {
         let segment = SegmentEntry { file: 7, rows: 4, skipped: 2, directory: 4092..4200 };
         let segments = vec![segment.clone()];
         let manifest = Manifest {
+            version: FORMAT_VERSION,
+            sketches: false,
             metric: Metric::L2,
             dimensions: 4,
             unit_exponent: 0,
@@ -193,7 +207,7 @@ mod tests {
         let mut random = StdRng::seed_from_u64(12);
         for _ in 0..crate::engine::job::fuzz_rounds() {
             let body = crate::engine::job::mutate(&mut random, &json, &[b"9999999999999999999", b"-", b"null", b"0"]);
-            let manifest = Manifest::decode(path, &[first_line(&body).as_bytes(), &body].concat())
+            let manifest = Manifest::decode(path, &[first_line(FORMAT_VERSION, &body).as_bytes(), &body].concat())
                 .unwrap_or_else(|_| manifest.clone());
             assert!(manifest.skipped() <= manifest.rows() && manifest.centres_range().end >= manifest.schema_bytes);
             for extent in decode_directory(

@@ -10,12 +10,15 @@ use super::segment::pieces_by_cell;
 use super::writer::FileWriter;
 use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, read_bytes, read_each};
 use crate::engine::job::{Counter, Job, Result, cut_by_weight};
+use crate::engine::partition::Prober;
 use crate::engine::vector::Element;
 
-/// Writes the rows of `segments` through `writer`. With `sort_by`, each new extent is sorted by that column.
+/// Writes the rows of `segments` through `writer`, with sketches if there is a `prober`.
+/// With `sort_by`, each new extent is sorted by that column.
 pub(super) fn merge(
     job: &Job,
     layout: &Layout,
+    prober: Option<&Prober>,
     segments: &[Segment],
     sort_by: Option<usize>,
     writer: &FileWriter,
@@ -70,7 +73,7 @@ pub(super) fn merge(
         }
         let cells: Vec<(u32, &[Place])> =
             extents.iter().zip(&places).map(|(pieces, places)| (pieces[0].extent.cell, places.as_slice())).collect();
-        write_extents(job, layout, writer, &chunks, &cells)
+        write_extents(job, layout, prober, writer, &chunks, &cells)
     });
     Ok(written?.concat())
 }

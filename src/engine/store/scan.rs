@@ -3,8 +3,6 @@
 //! Rows lie by cell. If the wanted columns do not fit in memory, the rows are first spilled by
 //! ranges of rowids in a temporary file, and then each range is sorted on its own.
 
-use arrow::array::{Array, ArrayRef};
-use arrow::compute::interleave;
 use arrow::datatypes::DataType;
 
 use super::spill::Spill;
@@ -52,8 +50,8 @@ pub fn scan(
         |column: &StoredColumn| if let StoredColumn::Attribute(at) = column { *at } else { layout.attribute_count() };
     let types: Vec<DataType> = columns.iter().map(|column| layout.types[stored(column)].clone()).collect();
     let attributes = columns.iter().filter(|column| **column != StoredColumn::Vector).map(stored).collect();
-    let usable = Selection { rowids: true, vectors: columns.contains(&StoredColumn::Vector), columns: attributes };
-    let unusable = Selection { rowids: true, vectors: false, columns: columns.iter().map(stored).collect() };
+    let usable = Selection::of_rows(columns.contains(&StoredColumn::Vector), attributes);
+    let unusable = Selection::of_rows(false, columns.iter().map(stored).collect());
     let selection = |piece: &Piece| if piece.extent.cell == NO_CELL { &unusable } else { &usable };
 
     let restored_bytes = if usable.vectors {
@@ -127,7 +125,7 @@ pub fn scan(
 
     let spilled = spill.finish()?;
     let pieces: Vec<Piece> = spilled.iter().flat_map(Segment::pieces).collect();
-    let all = Selection { rowids: true, vectors: false, columns: (0..columns.len()).collect() };
+    let all = Selection::of_rows(false, (0..columns.len()).collect());
     let request = |at: usize| vec![(&pieces[at], &all)];
     read_ahead(job, pieces.len(), request, |fetched| {
         pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell).try_for_each(|range| {
@@ -161,16 +159,8 @@ fn in_order(job: &Job, chunks: &[Chunk], span: u64, emit: &dyn Fn(Chunk) -> Resu
         for some in cut_by_weight(range.iter().map(|place| row_bytes[place.1 as usize]), read_bytes(job).min(1 << 20)) {
             job.check()?;
             let picked: Vec<(usize, usize)> =
-                range[some.clone()].iter().map(|&(_, chunk, row)| (chunk as usize, row as usize)).collect();
-            let column = |at: usize| {
-                interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), &picked)
-            };
-            let columns: Vec<ArrayRef> = (0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?;
-            emit(Chunk {
-                rowids: range[some].iter().map(|place| place.0).collect(),
-                vectors: Matrix::empty(),
-                columns,
-            })?;
+                range[some].iter().map(|&(_, chunk, row)| (chunk as usize, row as usize)).collect();
+            emit(Chunk::gather(chunks, &picked)?)?;
         }
     }
     Ok(())

@@ -29,6 +29,8 @@ pub struct Store {
     pub segments: Vec<Segment>,
     /// Rows that have no distance, kept or not.
     pub skipped: u64,
+    /// If not, the rows are still as they were staged: in rowid order, and all in cell 0.
+    pub is_sorted: bool,
 }
 
 impl Store {

@@ -10,9 +10,9 @@ use super::{Chunk, Extent, PagedFile, Segment};
 use crate::engine::job::{Job, Result};
 
 #[derive(Default)]
-pub(super) struct Spill {
+pub struct Spill {
     writer: OnceLock<FileWriter>,
-    /// Each with its first rowid.
+    /// Each with its place among those of its key.
     extents: Mutex<Vec<(i64, Extent)>>,
 }
 
@@ -20,6 +20,11 @@ impl Spill {
     /// Writes a chunk as one extent, whose cell is `key`. Many threads may do so at once.
     /// Returns the memory that the list of extents takes.
     pub fn write(&self, job: &Job, key: u32, chunk: &Chunk) -> Result<usize> {
+        self.write_at(job, key, chunk.rowids[0], chunk)
+    }
+
+    /// The same, for chunks that are not to be in the order of their first rowids.
+    pub fn write_at(&self, job: &Job, key: u32, place: i64, chunk: &Chunk) -> Result<usize> {
         let writer = match (self.extents.lock(), self.writer.get()) {
             (_lock, Some(writer)) => writer,
             (_lock, None) => {
@@ -30,11 +35,11 @@ impl Spill {
         let extent = write_chunk(job, writer, key, chunk)?;
         let extents = &mut *self.extents.lock();
         let bytes = extents.len() * extent.footprint();
-        extents.push((chunk.rowids[0], extent));
+        extents.push((place, extent));
         Ok(bytes)
     }
 
-    /// The chunks by key, and then by their first rowid. `None` if there are none.
+    /// The chunks by key, and then by their place. `None` if there are none.
     pub fn finish(self) -> Result<Option<Segment>> {
         let mut extents = self.extents.into_inner();
         extents.sort_by_key(|(first, extent)| (extent.cell, *first));

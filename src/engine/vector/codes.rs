@@ -4,10 +4,10 @@
 //! bound that adds the errors of both rows never loses a pair. A point too large for f32 gets an
 //! infinite error, and is a candidate for everything.
 
-use super::reduce::fold;
+use super::reduce::{fold, largest};
 use super::space::MAX_COORDINATE;
 use super::{Points, Row, Space};
-use crate::engine::kernel::{LANE, Lane, Operand, Picks};
+use crate::engine::kernel::{LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, ROUND};
 
 #[derive(Clone, Default)]
 pub struct Codes {
@@ -96,7 +96,7 @@ impl Encoder {
             || {
                 let residual = &mut self.residual[..codes.depth];
                 self.space.residual(row, norm, origin, residual.as_flattened_mut());
-                quantise(residual, self.space.rounding(), codes);
+                quantise(residual, self.space.rounding(), self.space.kernel.code_offset(), codes);
             },
         );
     }
@@ -109,7 +109,7 @@ impl Encoder {
                 for ((residual, coordinate), origin) in residual.as_flattened_mut().iter_mut().zip(point).zip(origin) {
                     *residual = coordinate - origin;
                 }
-                quantise(residual, 1.0 / MAX_COORDINATE, codes);
+                quantise(residual, 1.0 / MAX_COORDINATE, self.space.kernel.code_offset(), codes);
             },
         );
     }
@@ -129,43 +129,60 @@ impl Encoder {
 }
 
 #[inline(always)]
-fn quantise(residual: &[[f32; LANE]], rounding: f32, codes: &mut Codes) {
-    /// Adding 1.5 * 2^23 rounds to a whole number, and leaves that in the low bits.
-    const ROUND: f32 = 12_582_912.0;
-
-    // Magnitudes of floats are ordered like their bits, and a maximum of integers vectorises.
-    let mut largest = 0;
-    for value in residual.as_flattened() {
-        largest = largest.max(value.to_bits() & 0x7fff_ffff);
-    }
-    let largest = f32::from_bits(largest).max(1e-3 / MAX_COORDINATE);
+fn quantise(residual: &[[f32; LANE]], rounding: f32, offset: i8, codes: &mut Codes) {
+    let largest = largest(residual.as_flattened()).max(1e-3 / MAX_COORDINATE);
     let (row, start) = (codes.len() as u32, codes.lanes.len());
-    codes.lanes.resize(start + residual.len(), [0; LANE]);
+    codes.lanes.resize(start + residual.len(), [offset; LANE]);
     if largest > MAX_COORDINATE {
         codes.all.push(row, 0.0, 0, 0.0);
         return codes.errors.push(f32::INFINITY);
     }
 
-    let (scale, inverse) = (largest / 127.0, 127.0 / largest);
-    let mut squared_errors = [0.0_f32; LANE];
-    for (lane, values) in codes.lanes[start..].iter_mut().zip(residual) {
-        let mut code = [0; LANE];
-        for at in 0..LANE {
-            let exact = values[at] * inverse;
-            let error = exact - ((exact + ROUND) - ROUND);
-            code[at] = (exact + ROUND).to_bits() as i8;
-            squared_errors[at] += error * error;
+    // Rounding can lengthen a strand by half a step in each of its values.
+    let room = LONGEST_STRAND - 0.5 * ((PART * LANE / 4) as f32).sqrt() - 0.1;
+    let mut inverse = f32::from(LARGEST_VALUE) / largest;
+    inverse *= (room / longest_strand(residual, inverse)).min(1.0);
+    let scale = inverse.recip();
+    // The values and their squares are whole numbers, and within a part so small that f32 sums them exactly.
+    let (mut squared_errors, mut sum, mut square) = ([0.0_f32; LANE], 0, 0);
+    for (lanes, part) in codes.lanes[start..].chunks_mut(PART).zip(residual.chunks(PART)) {
+        let (mut sums, mut squares) = ([0.0; LANE], [0.0; LANE]);
+        for (lane, values) in lanes.iter_mut().zip(part) {
+            let mut code = [0; LANE];
+            for at in 0..LANE {
+                let exact = values[at] * inverse;
+                let rounded = (exact + ROUND) - ROUND;
+                code[at] = ((exact + ROUND).to_bits() as i8).wrapping_add(offset);
+                squared_errors[at] += (exact - rounded) * (exact - rounded);
+                (sums[at], squares[at]) = (sums[at] + rounded, squares[at] + rounded * rounded);
+            }
+            *lane = code;
         }
-        *lane = code;
-    }
-    let (mut sum, mut square) = (0_i32, 0_i32);
-    for &code in codes.lanes[start..].as_flattened() {
-        sum = sum.wrapping_add(i32::from(code));
-        square = square.wrapping_add(i32::from(code).wrapping_mul(i32::from(code)));
+        (sum, square) = (sum + fold(sums) as i32, square + fold(squares) as i32);
     }
     codes.all.push(row, scale, sum, square as f32 * scale * scale);
     // The second part covers rounding in f32: of the residual, the scale, and later projections.
     codes.errors.push((fold(squared_errors).sqrt() * 1.001 + (square as f32).sqrt() * 2e-6) * scale + rounding);
+}
+
+/// Of the values times `factor`, which keeps their squares within the range of f32.
+#[inline(always)]
+fn longest_strand(values: &[[f32; LANE]], factor: f32) -> f32 {
+    let mut longest = 0.0_f32;
+    for part in values.chunks(PART) {
+        let mut squares = [0.0; LANE];
+        for values in part {
+            for at in 0..LANE {
+                squares[at] += (values[at] * factor) * (values[at] * factor);
+            }
+        }
+        // As in `fold`.
+        let squares = std::hint::black_box(squares);
+        for at in [0, 2, 4, 6] {
+            longest = longest.max(squares[at] + squares[at + 1] + squares[at + 8] + squares[at + 9]);
+        }
+    }
+    longest.sqrt()
 }
 
 #[cfg(test)]
@@ -181,7 +198,7 @@ mod tests {
         let mut random = StdRng::seed_from_u64(2);
         for kernel in Kernel::available() {
             for _ in 0..300 {
-                let dimensions = random.random_range(1..200);
+                let dimensions = random.random_range(1..1200);
                 let (size, offset) = (10_f32.powi(random.random_range(-5..8)), random.random_range(0..1000) as f32);
                 let space = Space { metric: Metric::L2, dimensions, unit: 1.0, kernel };
                 let origin = vec![offset * size; dimensions];
@@ -189,16 +206,21 @@ mod tests {
                     origin.iter().map(|origin| origin + size * random.random_range(-1.0..1.0)).collect();
                 let mut codes = Codes::with_capacity(dimensions, 1);
                 Encoder::new(&space).push_row(&mut codes, Row::of(&row), 0.0, &origin);
-                let decoded = codes
-                    .lanes
-                    .as_flattened()
-                    .iter()
-                    .zip(&origin)
-                    .map(|(&code, &origin)| f64::from(origin) + f64::from(code) * f64::from(codes.all.scale(0)));
+                let decoded = codes.lanes.as_flattened().iter().zip(&origin).map(|(&code, &origin)| {
+                    f64::from(origin)
+                        + f64::from(code.wrapping_sub(kernel.code_offset())) * f64::from(codes.all.scale(0))
+                });
                 let error =
                     decoded.zip(&row).map(|(decoded, &value)| (decoded - f64::from(value)).powi(2)).sum::<f64>().sqrt();
                 assert!(error <= f64::from(codes.errors[0]));
-                assert!(codes.errors[0] < size * (dimensions as f32).sqrt() / 200.0);
+                assert!(codes.errors[0] < size * (dimensions as f32).sqrt() / 60.0);
+                for part in codes.lanes.chunks(PART) {
+                    let mut squares = [0.0; 4];
+                    for (at, code) in part.as_flattened().iter().enumerate() {
+                        squares[at % 8 / 2] += f32::from(code.wrapping_sub(kernel.code_offset())).powi(2);
+                    }
+                    assert!(squares.iter().all(|square| square.sqrt() <= LONGEST_STRAND));
+                }
             }
         }
     }

@@ -6,6 +6,7 @@ use half::f16;
 
 use super::BufferBuilder;
 use super::reduce::sum_pairs;
+use crate::engine::kernel::ROUND;
 
 /// The order is part of the store format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -106,8 +107,7 @@ macro_rules! byte_scalar {
 
             #[inline(always)]
             fn from_f64(value: f64) -> Self {
-                // Adding 1.5 * 2^23 leaves the rounded number in the low bits. Unlike `as`, it vectorises.
-                (value as f32 + 12_582_912.0).to_bits() as Self
+                (value as f32 + ROUND).to_bits() as Self
             }
 
             #[inline(always)]

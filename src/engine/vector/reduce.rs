@@ -4,6 +4,16 @@
 
 use std::ops::Add;
 
+/// The largest magnitude. Magnitudes are ordered like their bits, and a maximum of integers vectorises.
+#[inline(always)]
+pub fn largest(values: &[f32]) -> f32 {
+    let mut largest = 0;
+    for value in values {
+        largest = largest.max(value.abs().to_bits());
+    }
+    f32::from_bits(largest)
+}
+
 /// The sum of `term(x[i], y[i])`, kept in `WIDTH` running sums. `WIDTH` is a power of two.
 #[inline(always)]
 pub fn sum_pairs<const WIDTH: usize, T: Copy, Sum: Copy + Default + Add<Output = Sum>>(

@@ -5,6 +5,7 @@
 //! becomes a radius between points. Points only ever rule pairs out; the answer is decided by
 //! [`Metric::distance`] on the stored values.
 
+use super::reduce::sum_pairs;
 use super::{Element, Metric, Row, Scalar, with_scalar};
 use crate::engine::kernel::Kernel;
 
@@ -84,6 +85,24 @@ impl Space {
         });
     }
 
+    /// Writes the row's point minus `origin`, with huge coordinates cut short. That brings no two points farther apart.
+    #[inline(always)]
+    pub fn bounded_residual(&self, row: Row, origin: &[f32], residual: &mut [f32]) {
+        // An error in the last bits of the length does no harm here, and f32 is much the quicker.
+        let square = (row.element == Element::F32 && self.metric == Metric::Cosine)
+            .then(|| sum_pairs::<32, f32, _>(row.values(), row.values(), |x, y| x * y))
+            .filter(|square| (1e-20..1e20).contains(square));
+        self.residual(
+            row,
+            square.map_or_else(|| self.norm(row), |square| square.sqrt().recip().into()),
+            origin,
+            residual,
+        );
+        for value in residual {
+            *value = value.clamp(-MAX_COORDINATE, MAX_COORDINATE);
+        }
+    }
+
     /// How far rounding can move a point, beyond the share that grows with the residual.
     pub(super) fn rounding(&self) -> f32 {
         if self.metric == Metric::Cosine { 3e-7 } else { 1.0 / MAX_COORDINATE }
@@ -102,6 +121,19 @@ impl Space {
                 })
             },
         );
+    }
+
+    /// A row on the way from one to another, whose point is about `radius` from the first one's, or less if the other is nearer.
+    pub fn towards(&self, from: Row, to: Row, radius: f32) -> Vec<f64> {
+        let (ends, mut point) = (Points::of_rows(self, [from, to].into_iter()), vec![0.0; self.dimensions]);
+        let between = |share: f32| {
+            let mix = |(&from, &to): (&f32, &f32)| (f64::from(from) + f64::from(share * (to - from))) / self.unit;
+            ends.get(0).iter().zip(ends.get(1)).map(mix).collect::<Vec<f64>>()
+        };
+        // Under cosine the way is an arc, so the first guess needs correcting.
+        let guess = (radius / self.squared_distance(ends.get(0), ends.get(1)).sqrt()).min(1.0);
+        self.point(Row::of(&between(guess)), &mut point);
+        between((guess * radius / self.squared_distance(ends.get(0), &point).sqrt()).min(1.0))
     }
 
     /// The squared distance of two points.

@@ -30,7 +30,7 @@ pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
         ("buckets", number(manifest.cells.into())),
         ("segments", number(manifest.segments.len() as u64)),
         ("bytes", number(store.bytes())),
-        ("format_version", number(store.format_version().into())),
+        ("format_version", number(manifest.version.into())),
     ])?;
     Ok(Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]])?))
 }

@@ -31,7 +31,7 @@ impl Call {
     /// Buckets the inputs, and counts their rows that have no distance.
     pub fn open<'a>(&self, execution: &'a Execution, inputs: &'a [PlannedSource]) -> engine::Result<Vec<Table<'a>>> {
         let inputs = inputs.iter().map(|input| input.input(execution)).collect();
-        let tables = Table::open_all(&execution.job, inputs, self.query.metric)?;
+        let tables = Table::open_all(&execution.job, inputs, self.query)?;
         execution.job.stats.skipped_rows.set(tables.iter().map(Table::skipped_rows).sum());
         Ok(tables)
     }

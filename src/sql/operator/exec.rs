@@ -120,9 +120,15 @@ impl DisplayAs for OperatorExec {
         if format == DisplayFormatType::TreeRender {
             return f.write_str(&self.details().join("\n"));
         }
-        let schedule =
-            self.stats().and_then(|stats| *stats.schedule.lock()).map(|kind| format!("schedule={}", kind.name()));
-        write!(f, "{}: {}", self.name(), self.details().into_iter().chain(schedule).collect::<Vec<_>>().join(", "))
+        let stats = self.stats().unwrap_or_default();
+        let path = stats.path.lock().map(|path| format!("path={}", path.name()));
+        let schedule = stats.schedule.lock().map(|kind| format!("schedule={}", kind.name()));
+        write!(
+            f,
+            "{}: {}",
+            self.name(),
+            self.details().into_iter().chain(path).chain(schedule).collect::<Vec<_>>().join(", ")
+        )
     }
 }
 

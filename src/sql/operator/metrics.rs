@@ -156,5 +156,12 @@ fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
         .into_iter()
         .chain(recalls)
         .chain(stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into())))
+        .chain(
+            stats
+                .margin
+                .lock()
+                .iter()
+                .flat_map(|&margin| [count("probes", &stats.probes), share("sketch_margin", margin.into())]),
+        )
         .collect()
 }

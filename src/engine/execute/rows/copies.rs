@@ -3,7 +3,8 @@
 //! A row's cell depends on its values alone, so copies lie in one cell. A copy that is missed here
 //! is still found as a pair.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::hash::BuildHasher;
 use std::ops::Range;
 
 use arrow::buffer::BooleanBuffer;
@@ -12,14 +13,17 @@ use parking_lot::Mutex;
 
 use super::{NONE, reserve_per_row};
 use crate::engine::execute::Side;
+use crate::engine::execute::stream::{Numbered, Stream, stratified};
 use crate::engine::job::{Error, Held, Job, Phase, Result};
-use crate::engine::store::Chunk;
+use crate::engine::store::{Chunk, Selection};
 use crate::engine::vector::{Row, Space};
 
 /// Ranges of cells that are searched at once. Each has its own table and its own reads.
 const MOST_RANGES: usize = 3;
 /// The memory of a table's entry, beyond its vector.
 const ENTRY_BYTES: usize = 64;
+/// A sample of twice the square root of the rows has this many copies when they make four pairs a row.
+const MANY_IN_SAMPLE: usize = 16;
 
 pub struct Copies {
     /// For each row, the one that stands for it. [`NONE`] if it has no distance.
@@ -38,10 +42,31 @@ struct Seen {
 }
 
 impl Copies {
-    /// Returns `side` without the copies, of those that are within `threshold` of each other.
-    pub fn find<'a>(job: &Job, side: &Side<'a>, space: &Space, threshold: f64) -> Result<(Self, Side<'a>)> {
-        job.begin(Phase::Copies, side.rows());
+    /// Whether a sample suggests that copies make more than a few pairs for each row.
+    pub fn are_many(job: &Job, side: &Side) -> Result<bool> {
+        let count = (2 * side.rows().isqrt()).min(side.rows()) as usize;
+        let hashes = Numbered::of(side).map_rows(job, &stratified(job, side.rows(), count, 0), |_, rows| {
+            Ok(rows.rows().map(|row| FixedState::default().hash_one(row.bytes)).collect())
+        })?;
+        Ok(count - hashes.iter().collect::<HashSet<_>>().len() >= MANY_IN_SAMPLE.min(count / 2))
+    }
+
+    /// Lets each row of a side stand for itself.
+    pub fn none(job: &Job, side: &Side) -> Result<Self> {
         let rows = side.store.rows() as usize;
+        let (held, originals) = (reserve_per_row(job, rows, size_of::<u32>())?, Mutex::new(vec![NONE; rows]));
+        Stream::new(job, side, &side.pieces, Selection::of_rows(false, Vec::new())).map(job, |_, chunk| {
+            let originals = &mut *originals.lock();
+            chunk.rowids.iter().for_each(|&rowid| originals[rowid as usize] = rowid as u32);
+            Ok(())
+        })?;
+        Ok(Self { originals: originals.into_inner(), own_distances: Vec::new(), held })
+    }
+
+    /// Returns a sorted side without the copies, of those that are within `threshold` of each other. Its rowids are below `rows`.
+    pub fn find<'a>(job: &Job, side: Side<'a>, rows: u64, space: &Space, threshold: f64) -> Result<(Self, Side<'a>)> {
+        job.begin(Phase::Copies, side.rows());
+        let (side, rows) = (&side, rows as usize);
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
         let copies = Mutex::new(Self { originals: vec![NONE; rows], own_distances: Vec::new(), held });
         let count = job.threads().min(MOST_RANGES);
@@ -52,7 +77,7 @@ impl Copies {
         };
         let marks =
             job.map(count, |range| search(job, side, space, threshold, start(range)..start(range + 1), &copies))?;
-        Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())))
+        Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())?))
     }
 }
 

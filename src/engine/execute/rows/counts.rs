@@ -34,15 +34,22 @@ struct Counter<'a> {
 impl Collector for Counter<'_> {
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
         let [lefts, rights] = &mut self.sums;
-        lefts.resize(left.len(), 0);
-        rights.resize(right.len(), 0);
+        lefts.resize(left.len().max(lefts.len()), 0);
+        rights.resize(right.len().max(rights.len()), 0);
         for ((x, y), (&i, &j)) in rowids(left, right, pairs).zip(pairs.left.iter().zip(&pairs.right)) {
             lefts[i as usize] += self.weights[y];
             rights[j as usize] += self.weights[x];
         }
-        for (sums, bucket) in [(lefts, left), (rights, right)] {
-            for (sum, &rowid) in sums.iter_mut().zip(&bucket.chunk.rowids).filter(|(sum, _)| **sum > 0) {
-                self.counts[rowid as usize].fetch_add(std::mem::take(sum), Relaxed);
+        for (sums, bucket, rows) in [(lefts, left, &pairs.left), (rights, right, &pairs.right)] {
+            let add = |row: usize| {
+                if sums[row] > 0 {
+                    self.counts[bucket.chunk.rowids[row] as usize].fetch_add(std::mem::take(&mut sums[row]), Relaxed);
+                }
+            };
+            if rows.len() < bucket.len() {
+                rows.iter().map(|&row| row as usize).for_each(add)
+            } else {
+                (0..bucket.len()).for_each(add)
             }
         }
         Ok(())

@@ -133,7 +133,7 @@ impl WriteStep {
                     Source::of_whole_batches(&self.name, &store.schema, SourceColumn(store.manifest.vector_column));
                 let (input, layout) = (Input { source: &source, partitions, rows: None }, store.layout(job)?);
                 let how = Build::Reuse(&layout, if *is_new { "other rows" } else { STORED_ROWS });
-                let rows = input.bucket(job, self.metric, how, self.first_rowid, None)?;
+                let rows = input.bucket(job, self.metric, how, self.first_rowid, None, false)?;
                 (place, write_segment(job, &store, &layout, &rows.segments)?)
             }
             Action::Regroup { store, cells } => (u64::from(*cells.start()), regroup(job, &store.open()?, cells)?),

@@ -1,0 +1,161 @@
+//! Runs one self-join of a file or a store on the engine alone, and prints where the time went.
+//!
+//! usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]
+//!
+//! The vectors are the column `embedding`. With several seeds, each one's recalls are measured against an exact join.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::{DataType, Field, Int64Type, Schema};
+use parking_lot::Mutex;
+use vector_join_dev::engine::*;
+use vector_join_dev::formats::{DataFile, Extension, FileSet, even_ranges, format_with_extension};
+
+type Outcome<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+struct Workload {
+    source: Source,
+    files: Option<Arc<FileSet>>,
+    limit: usize,
+    threads: usize,
+}
+
+impl Workload {
+    fn open(path: &str, limit: usize, threads: usize) -> Outcome<Self> {
+        if Snapshot::exists(Path::new(path)) {
+            return Ok(Self {
+                source: Source::of_store(path, Snapshot::open(Path::new(path))?),
+                files: None,
+                limit,
+                threads,
+            });
+        }
+        let format = format_with_extension(&Extension::of(path).format).ok_or("unknown format")?;
+        let schema = format.schema(&[Path::new(path)])?;
+        let schema = Arc::new(schema.project(&[schema.index_of("embedding")?])?);
+        let files = FileSet::open(format, vec![DataFile { path: path.into(), partition_values: Vec::new() }])?;
+        Ok(Self {
+            source: Source::of_batches(path, &schema, SourceColumn(0), &[]),
+            files: Some(Arc::new(files)),
+            limit,
+            threads,
+        })
+    }
+
+    /// `each` gets the two rowids of some pairs. The memory is what the operator takes of the limit.
+    fn join(&self, query: Query, seed: u64, each: &(dyn Fn(&[i64], &[i64]) + Sync)) -> Outcome<Arc<Stats>> {
+        let mut job = Job::new(self.limit / 8 * 5, self.threads, Arc::default(), Arc::default())?;
+        (job.seed, job.tuning, job.memory.spare) =
+            (seed, Tuning::from_environment()?, (self.limit / 4).min((self.limit / 8 * 3).saturating_sub(10 << 20)));
+        let (rows, mut partitions) = (self.files.as_ref().and_then(|files| files.rows()), Partitions::new());
+        for (files, range) in self
+            .files
+            .iter()
+            .flat_map(|files| even_ranges(0..rows.unwrap_or(0), self.threads).map(move |range| (files, range)))
+        {
+            let batches = Arc::clone(files)
+                .read(Arc::clone(&self.source.schema), Some(range.clone()), |_, _| Err("a column has changed".into()));
+            partitions.push((
+                range.start,
+                Box::new(batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string())))),
+            ));
+        }
+        let tables = Table::open_all(&job, vec![Input { source: &self.source, partitions, rows }], query)?;
+        let [left, right] = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid));
+        let pairs = PairQuery {
+            query,
+            filters: vec![None],
+            both_orders: false,
+            columns: vec![left, right, PairColumn::Distance],
+        };
+        let fields =
+            [DataType::Int64, DataType::Int64, DataType::Float64].map(|data_type| Field::new("", data_type, false));
+        let emit = |batch: RecordBatch| {
+            let rowids = |at: usize| batch.column(at).as_primitive::<Int64Type>().values();
+            each(rowids(0), rowids(1));
+            Ok(())
+        };
+        pairs.run(&job, &tables, Sink { schema: &Arc::new(Schema::new(fields.to_vec())), emit: &emit })?;
+        job.stats.finish();
+        Ok(Arc::clone(&job.stats))
+    }
+
+    /// The number of neighbours that each row gets.
+    fn degrees(&self, query: Query, seed: u64) -> Outcome<Vec<f64>> {
+        let degrees = Mutex::new(Vec::new());
+        self.join(query, seed, &|lefts, rights| {
+            let degrees = &mut *degrees.lock();
+            for &row in lefts.iter().chain(rights) {
+                degrees.resize(degrees.len().max(row as usize + 1), 0.0);
+                degrees[row as usize] += 1.0;
+            }
+        })?;
+        Ok(degrees.into_inner())
+    }
+}
+
+fn profile(workload: &Workload, query: Query) -> Outcome<()> {
+    let started = Instant::now();
+    let stats = workload.join(query, 0, &|_, _| ())?;
+    let phases = Phase::ALL.into_iter().filter(|&phase| !stats.time(phase).is_zero());
+    let phases: Vec<String> =
+        phases.map(|phase| format!("{} {:.2}", phase.name(), stats.time(phase).as_secs_f64())).collect();
+    println!("{:.2} s: {}", started.elapsed().as_secs_f64(), phases.join(", "));
+    let [read, written, peak] =
+        [&stats.bytes_read, &stats.bytes_written, &stats.peak_memory].map(|bytes| format_bytes(bytes.get()));
+    println!(
+        "read {read}, written {written}, peak {peak}, {:?}, recalls {:.4?}",
+        stats.path.lock(),
+        stats.estimated_recall.lock()
+    );
+    let [cells, probes, compared, rechecks, pairs] =
+        [&stats.buckets, &stats.probes, &stats.distance_computations, &stats.rechecks, &stats.pairs].map(Counter::get);
+    println!(
+        "{cells} buckets, {probes} probes, {compared} compared, {rechecks} rechecked, {pairs} pairs, margin {:?}, reach {:?}",
+        stats.margin.lock(),
+        stats.reach.lock()
+    );
+    Ok(())
+}
+
+/// Prints each seed's misses as shares of those allowed, the worse of the two recalls deciding.
+fn steadiness(workload: &Workload, query: Query, seeds: u64) -> Outcome<()> {
+    let truth = workload.degrees(Query { recall: Recall::EXACT, ..query }, 0)?;
+    let mut used = Vec::new();
+    for seed in 0..seeds {
+        let found = workload.degrees(query, seed)?;
+        let shares = truth
+            .iter()
+            .enumerate()
+            .filter(|(_, all)| **all > 0.0)
+            .map(|(row, all)| found.get(row).unwrap_or(&0.0) / all);
+        let (pairs, rows) = (
+            found.iter().sum::<f64>() / truth.iter().sum::<f64>(),
+            shares.clone().sum::<f64>() / shares.count() as f64,
+        );
+        println!("seed {seed}: pair recall {pairs:.4}, row recall {rows:.4}");
+        used.push((1.0 - pairs.min(rows)) / query.recall.allowed_misses());
+    }
+    used.sort_by(f64::total_cmp);
+    let (below, median, worst) =
+        (used.iter().filter(|&&used| used > 1.0).count(), used[used.len() / 2], used[used.len() - 1]);
+    println!("{below} of {seeds} below the target. Share of the allowed misses: median {median:.2}, worst {worst:.2}");
+    Ok(())
+}
+
+fn main() -> Outcome<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let [path, metric, threshold, recall, limit, rest @ ..] = &arguments[..] else {
+        return Err("usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]".into());
+    };
+    let threads = rest.get(1).map_or(Ok(std::thread::available_parallelism()?.get()), |threads| threads.parse())?;
+    let workload = Workload::open(path, limit.parse::<usize>()? << 20, threads)?;
+    let query = Query { threshold: threshold.parse()?, recall: Recall::new(recall.parse()?)?, metric: metric.parse()? };
+    match rest.first().map_or(Ok(1), |seeds| seeds.parse())? {
+        0 | 1 => profile(&workload, query),
+        seeds => steadiness(&workload, query, seeds),
+    }
+}

@@ -1,0 +1,181 @@
+//! The join of wide vectors, against brute force.
+
+use rand::prelude::*;
+
+use super::rows::{dedup, fold, numbers};
+use super::support::*;
+use crate::engine::*;
+
+const DIMENSIONS: usize = 200;
+
+/// Like embeddings: a few dozen directions hold most of the spread, and all rows share an offset.
+fn embeddings(seed: u64, rows: usize) -> Rows {
+    let (mut random, directions) = (StdRng::seed_from_u64(seed), uniform(1, DIMENSIONS, 24));
+    let embed = |row: Vec<f64>| {
+        let value = |direction: &Vec<f64>| {
+            1.0 - distance(Metric::NegativeInnerProduct, &row, direction) + 0.5 * noise(&mut random)
+        };
+        directions.iter().map(value).map(|value| f64::from(value as f32)).collect()
+    };
+    clumps(&mut StdRng::seed_from_u64(seed), rows, 24, 0.5).into_iter().map(embed).collect()
+}
+
+/// Makes the first `count` rows near copies of the next, at all distances up to about 25.
+fn plant_copies(rows: &mut Rows, count: usize) {
+    let mut random = StdRng::seed_from_u64(2);
+    for at in 0..count {
+        let size = random.random_range(0.0..1.8);
+        rows[at] = rows[at + count].iter().map(|value| f64::from((value + size * noise(&mut random)) as f32)).collect();
+    }
+}
+
+fn job(budget: usize, threads: usize) -> Job {
+    let mut job = Job::for_test(budget, threads);
+    job.tuning.path = Some(Path::Sketches);
+    job
+}
+
+fn path(job: &Job) -> Path {
+    job.stats.path.lock().unwrap()
+}
+
+fn assert_true(found: &Found, truth: &Found) {
+    assert!(found.iter().all(|(pair, found)| truth.get(pair).is_some_and(|truth| (found - truth).abs() < 1e-9)));
+}
+
+fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64, recall: f64) {
+    let (truth, mut used) = (brute_force(left, right, metric, threshold), Vec::new());
+    let data: Vec<Data> = std::iter::once(left).chain(right).map(|rows| Data::of(rows)).collect();
+    for seed in 0..20 {
+        let mut job = job(32 << 20, 2);
+        (job.seed, job.tuning.rows_per_cell) = (seed, Some(40));
+        let found = try_join(&job, &data.iter().collect::<Vec<_>>(), query(metric, threshold, recall), true).unwrap();
+        assert_true(&found, &truth);
+        assert_eq!(path(&job), Path::Sketches);
+        let (pairs, rows) = recalls(&found, &truth, right.is_none());
+        used.push((1.0 - pairs.min(rows)) / (1.0 - recall));
+    }
+    used.sort_by(f64::total_cmp);
+    assert!(used[18] <= 1.0 && used[19] <= 1.5 && used[10] > 0.0, "shares of the allowed misses: {used:.2?}");
+}
+
+#[test]
+fn the_promise_holds_on_dense_data_in_any_order() {
+    let (mut random, mut rows) = (StdRng::seed_from_u64(3), embeddings(3, 4000));
+    for (metric, recall) in [(Metric::L2, 0.9), (Metric::Cosine, 0.97)] {
+        assert_promise(&rows, None, metric, threshold_at_share(&mut random, &rows, &rows, metric, 0.002), recall);
+        rows.sort_by(|x, y| x[0].total_cmp(&y[0]));
+    }
+}
+
+#[test]
+fn the_promise_holds_on_sparse_data() {
+    let mut rows = embeddings(4, 4000);
+    plant_copies(&mut rows, 200);
+    assert_promise(&rows, None, Metric::SquaredL2, 480.0, 0.95);
+}
+
+#[test]
+fn the_promise_holds_for_both_sides_of_a_cross_join() {
+    let (mut random, mut left) = (StdRng::seed_from_u64(5), embeddings(5, 4200));
+    let (threshold, right) = (threshold_at_share(&mut random, &left, &left, Metric::L2, 0.002), left.split_off(3000));
+    assert_promise(&left, Some(&right), Metric::L2, threshold, 0.9);
+    assert_promise(&right, Some(&left), Metric::L2, threshold, 0.9);
+}
+
+#[test]
+fn every_kernel_finds_the_same_pairs_with_any_threads_and_spare_memory() {
+    let (mut random, mut rows) = (StdRng::seed_from_u64(6), embeddings(6, 9000));
+    let case = query(Metric::L2, threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0005), 0.9);
+    let (all, right) = (Data::of(&rows), Data::of(&rows.split_off(7000)));
+    for sources in [&[&all][..], &[&Data::of(&rows), &right]] {
+        let run = |kernel: Kernel, threads, spare, regroup| {
+            let mut job = job(1 << 20, threads);
+            (job.tuning.kernel, job.memory.spare, job.tuning.regroup) =
+                (Some(kernel.name().into()), spare, Some(regroup));
+            let found = try_join(&job, sources, case, true).unwrap();
+            assert_eq!(path(&job), Path::Sketches);
+            (found, job.stats.probes.get())
+        };
+        let (expected, probes) = run(Kernel::select(None), 2, 3 << 20, false);
+        assert!(expected.len() > 3000);
+        for (number, kernel) in Kernel::available().enumerate() {
+            let (found, in_parts) = run(kernel, 1 + number % 2, 0, number == 0);
+            assert!(found == expected, "{}", kernel.name());
+            assert!(in_parts > probes, "the sketches were to be loaded in parts");
+        }
+    }
+}
+
+#[test]
+fn a_few_rows_against_a_store_read_little_of_it() {
+    let (folder, mut rows) = (tempfile::tempdir().unwrap(), embeddings(7, 30_000));
+    plant_copies(&mut rows, 20);
+    let (stored, store) = (rows.split_off(20), folder.path().join("s"));
+    for part in stored.chunks(20_000) {
+        Data::of(part).write(&job(64 << 20, 2), &store, Metric::Cosine, Some(20)).unwrap();
+    }
+    let (job, truth) = (job(64 << 20, 2), brute_force(&rows, Some(&stored), Metric::Cosine, 0.05));
+    let sources = [&Data::of(&rows), &Data::of_store(&store).unwrap()];
+    let found = try_join(&job, &sources, query(Metric::Cosine, 0.05, 0.95), true).unwrap();
+    assert_true(&found, &truth);
+    assert!(truth.len() >= 5 && found.len() == truth.len());
+    assert!(job.stats.bytes_read.get() < Snapshot::open(&store).unwrap().bytes() / 10, "{:?}", job.stats);
+}
+
+#[test]
+fn copies_are_all_found_beside_a_huge_row_and_far_from_the_origin() {
+    for (metric, offset) in [(Metric::L2, 0.0), (Metric::L2, 1e4), (Metric::Cosine, 0.0)] {
+        let mut rows = embeddings(8, 3000);
+        rows.iter_mut().flatten().for_each(|value| *value += offset);
+        (0..600).for_each(|at| rows[at] = rows[1000 + at / 2].clone());
+        (rows[700], rows[701]) = (vec![1e30; DIMENSIONS], vec![1e30; DIMENSIONS]);
+        let job = job(32 << 20, 2);
+        assert_eq!(join(&job, &rows, None, query(metric, 0.0, 0.9), true).len(), 3 * 300 + 1);
+        assert!(path(&job) == Path::Sketches && job.stats.rechecks.get() < 3000);
+    }
+}
+
+#[test]
+fn the_cheaper_path_is_taken() {
+    let taken = |rows: &Rows, threshold| {
+        let job = Job::for_test(4 << 20, 2);
+        let found = join(&job, rows, None, query(Metric::L2, threshold, 0.9), false);
+        assert!(10 * found.len() >= 9 * brute_force(rows, None, Metric::L2, threshold).len());
+        path(&job)
+    };
+    let mut rows = embeddings(9, 4000);
+    plant_copies(&mut rows, 200);
+    assert_eq!(taken(&rows, 20.0), Path::Sketches);
+    // In one tight clump, every pair would be a candidate.
+    (0..1200).for_each(|at| rows[at] = rows[at].iter().map(|value| value / 100.0).collect());
+    assert_eq!(taken(&rows, 20.0), Path::Tiles);
+}
+
+#[test]
+fn the_answers_for_each_row_hold_with_few_copies_and_with_many() {
+    for copies in [10, 1500] {
+        let mut rows = embeddings(10, 4000);
+        plant_copies(&mut rows, 300);
+        (0..copies).for_each(|at| rows[2000 + at] = rows[1999].clone());
+        rows[1000][3] = f64::NAN;
+        let (case, mut truth) = (query(Metric::L2, 15.0, 0.95), vec![0; rows.len()]);
+        brute_force(&rows, None, Metric::L2, 15.0)
+            .keys()
+            .for_each(|&(x, y)| [x, y].into_iter().for_each(|row| truth[row] += 1));
+
+        let job = job(2 << 20, 2);
+        let counts = fold(&job, &rows, case, Fold::NeighbourCount);
+        assert!(counts[0].null_count() == 1 && counts[0].is_null(1000) && path(&job) == Path::Sketches);
+        assert!(numbers(&counts[0]).iter().zip(&truth).all(|(found, truth)| found <= truth));
+        assert!(numbers(&counts[0]).iter().zip(&truth).filter(|(found, truth)| found < truth).count() < 20);
+        assert!(job.stats.pairs.get() < 1000, "many copies must not become pairs");
+        assert_eq!(numbers(&fold(&job, &rows, case, Fold::Groups)[1])[1999], copies as i64 + 1);
+        for (row, decision) in dedup(&job, &rows, case).into_iter().enumerate() {
+            assert!(decision.is_some() || !(2000..2000 + copies).contains(&row));
+            assert!(
+                decision.is_none_or(|(kept, _)| kept < row && distance(Metric::L2, &rows[row], &rows[kept]) <= 15.0)
+            );
+        }
+    }
+}

@@ -1,0 +1,24 @@
+//! The join of wide vectors: one side's sketches stay in memory, and the other side's values stream past.
+//!
+//! ```text
+//!  indexed side --> sketches by cell ---+--> survey --> calibrate
+//!                                       |                  | gap, margin
+//!  probing side --> nearest cells --> scan <---------------+
+//!                                       '--> candidates --> recheck --> pairs
+//! ```
+//!
+//! In a self-join the one side does both, so either row of a pair can find the other.
+
+mod batch;
+mod candidates;
+mod group;
+mod index;
+mod plan;
+mod recheck;
+mod regroup;
+mod run;
+mod setting;
+mod survey;
+
+pub use plan::may_sketch;
+pub(super) use plan::plan;

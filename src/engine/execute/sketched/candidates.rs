@@ -1,0 +1,91 @@
+//! The pairs that sketches have let through, set aside until their rows can be read.
+//!
+//! The probing side's rows are numbered from 0. In a cross join those of the indexed side follow.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crate::engine::job::{Held, Job, Result};
+use crate::engine::store::{Bins, FullBins};
+
+/// The shares of the budget, as divisors, of the pairs that stay in memory and of those being gathered.
+const RESIDENT_SHARE: usize = 32;
+const WRITERS_SHARE: usize = 64;
+
+pub(super) fn pack(first: u32, second: u32) -> u64 {
+    u64::from(second) << 32 | u64::from(first)
+}
+
+pub(super) fn unpack(pair: u64) -> (usize, usize) {
+    (pair as u32 as usize, (pair >> 32) as usize)
+}
+
+pub(super) struct Candidates<'a> {
+    job: &'a Job,
+    bins: Bins<'a>,
+    degrees: Vec<AtomicU32>,
+    homes: Vec<AtomicU32>,
+    held: Held,
+}
+
+/// All candidates. Each has its lower number first, and may come twice.
+pub(super) struct Graph {
+    /// In bin 0.
+    pub pairs: FullBins,
+    /// For each probing row, the candidates that it is in, and its cell.
+    pub degrees: Vec<u32>,
+    pub homes: Vec<u32>,
+    pub _held: Held,
+}
+
+/// One thread's pairs.
+pub(super) struct Writer<'a> {
+    candidates: &'a Candidates<'a>,
+    pairs: Vec<u64>,
+    block_len: usize,
+}
+
+impl<'a> Candidates<'a> {
+    pub fn new(job: &'a Job, probing_rows: usize) -> Self {
+        let zeros = || (0..probing_rows).map(|_| AtomicU32::new(0)).collect();
+        let held = job.memory.hold(2 * probing_rows * size_of::<u32>());
+        Self { job, bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE), degrees: zeros(), homes: zeros(), held }
+    }
+
+    pub fn writer(&self) -> Writer<'_> {
+        let bytes = (self.job.memory.budget() / WRITERS_SHARE / self.job.threads()).min(1 << 20);
+        Writer { candidates: self, pairs: Vec::new(), block_len: bytes / size_of::<u64>() }
+    }
+
+    pub fn set_home(&self, row: u32, cell: u32) {
+        self.homes[row as usize].store(cell, Relaxed);
+    }
+
+    pub fn finish(self) -> Result<Graph> {
+        let [degrees, homes] =
+            [self.degrees, self.homes].map(|all| all.into_iter().map(AtomicU32::into_inner).collect());
+        Ok(Graph { pairs: self.bins.finish()?, degrees, homes, _held: self.held })
+    }
+}
+
+impl Writer<'_> {
+    #[inline(always)]
+    pub fn push(&mut self, x: u32, y: u32) {
+        self.pairs.push(pack(x.min(y), x.max(y)));
+    }
+
+    pub fn flush_if_full(&mut self) -> Result<()> {
+        if self.pairs.len() >= self.block_len { self.flush() } else { Ok(()) }
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        if self.pairs.is_empty() {
+            return Ok(());
+        }
+        let Candidates { bins, degrees, .. } = self.candidates;
+        for (first, second) in self.pairs.iter().copied().map(unpack) {
+            degrees[first].fetch_add(1, Relaxed);
+            degrees.get(second).map(|degree| degree.fetch_add(1, Relaxed));
+        }
+        bins.put(0, bytemuck::cast_slice(&self.pairs)).map(|()| self.pairs.clear())
+    }
+}

@@ -1,0 +1,201 @@
+//! Decides the candidates from their stored values, a group of rows at a time.
+//!
+//! A group's own rows, its *anchors*, fill the memory, and the other rows of its pairs, its *guests*, stream past.
+//! A few groups are consecutive rows, and are read where they lie. Many are made of near cells, so that they
+//! have few guests, and all their rows are first copied to a file in that order.
+
+use arrow::buffer::BooleanBuffer;
+
+use super::candidates::{Graph, pack, unpack};
+use super::group::Group;
+use super::regroup::{Lot, copied_types, copy_rows, row_bytes};
+use crate::engine::execute::stream::{Numbered, Stream};
+use crate::engine::execute::{Collector, Join, Output, Side};
+use crate::engine::job::{Groups, Job, Phase, Result, cut_by_weight, unset_bits};
+use crate::engine::store::{Bins, FullBins, Piece, Segment, Selection, Spill};
+
+/// A read of one row costs as much as this many more bytes in a stream.
+const SEEK_BYTES: usize = 16 << 10;
+/// A group's attributes are one array each, whose offsets may have 32 bits.
+const MOST_ATTRIBUTE_BYTES: usize = 1 << 30;
+
+pub(super) struct Recheck<'a> {
+    pub job: &'a Job,
+    pub join: &'a Join<'a>,
+    /// The probing side, which has the anchors, and the indexed side.
+    pub sides: [&'a Side<'a>; 2],
+    /// What the indexed side's rows are numbered from. It is 0 in a self-join.
+    pub offset: u32,
+}
+
+/// The candidates, each with an anchor first, in a bin for each group.
+struct Grouped {
+    count: usize,
+    /// For each probing row that has a candidate.
+    group_of: Vec<u32>,
+    pairs: FullBins,
+}
+
+impl Recheck<'_> {
+    pub fn run<C: Collector>(&self, graph: Graph, collector: impl Fn() -> C + Sync) -> Result<()> {
+        let (job, [probing, _]) = (self.job, self.sides);
+        let total = graph.pairs.bytes(0) / size_of::<u64>();
+        job.begin(Phase::Recheck, total as u64);
+        let _held = job.memory.hold(Output::memory(job) + graph.degrees.len() * size_of::<u32>());
+        // The rest is for reading ahead, for the guests that each thread has, and for the bins.
+        let memory = job.memory.available().saturating_sub(job.memory.budget() / 6).max(job.memory.budget() / 8);
+
+        let marked = || (0..graph.degrees.len() as u32).filter(|&row| graph.degrees[row as usize] > 0);
+        let (mut count, mut group_of) = self.cut(&graph, marked(), memory);
+        let regroups = job.tuning.regroup.unwrap_or_else(|| self.regrouping_pays(count, marked().count(), total));
+        if regroups {
+            let by_cell =
+                Groups::new(self.sides[1].cells.len(), marked().map(|row| (graph.homes[row as usize] as usize, row)));
+            (count, group_of) = self.cut(&graph, by_cell.iter().flat_map(|(_, rows)| rows).copied(), memory);
+        }
+        let pairs = if count > 1 { self.deal(&graph, &group_of, count, regroups)? } else { graph.pairs };
+        let (grouped, homes) = (Grouped { count, group_of, pairs }, graph.homes);
+        drop(graph.degrees);
+
+        let run = |pairs, members: &[BooleanBuffer; 2], streams: [Stream; 2]| {
+            Group { job, join: self.join, anchors_are_left: std::ptr::eq(probing, self.join.left), offset: self.offset }
+                .run(pairs, members, &homes, streams, &collector)
+        };
+        if !regroups {
+            return (0..count).try_for_each(|group| {
+                let (pairs, members) = self.load(&grouped, group)?;
+                let pieces = [0, 1].map(|at| Piece::filter_all(&self.sides[at].pieces, &members[at]));
+                run(
+                    pairs,
+                    &members,
+                    [0, 1].map(|at| Stream::new(job, self.sides[at], &pieces[at], self.sides[at].selection.clone())),
+                )
+            });
+        }
+        // Each group takes two bits a row until its rows are copied.
+        let (step, types) = ((memory / self.sides[1].rows() as usize).max(1), self.sides.map(copied_types));
+        for first in (0..grouped.count).step_by(step) {
+            let groups = first..count.min(first + step);
+            let copies = self.copy(&grouped, groups.clone(), memory)?;
+            let all: Vec<Piece> = copies.iter().flat_map(Segment::pieces).collect();
+            for group in groups {
+                let (pairs, members) = self.load(&grouped, group)?;
+                let start = |key: usize| all.partition_point(|piece| (piece.extent.cell as usize) < key);
+                let stream = |at: usize| {
+                    let selection = Selection::of_rows(true, (0..types[at].len()).collect());
+                    Stream::typed(
+                        job,
+                        &all[start(2 * group + at)..start(2 * group + at + 1)],
+                        selection,
+                        &types[at],
+                        probing.element,
+                    )
+                };
+                run(pairs, &members, [0, 1].map(stream))?;
+            }
+            drop(all);
+            job.discard(copies);
+        }
+        Ok(())
+    }
+
+    /// Cuts probing rows into groups that fit in `memory` with their pairs. Returns their number, and each row's.
+    fn cut(&self, graph: &Graph, rows: impl Iterator<Item = u32> + Clone, memory: usize) -> (usize, Vec<u32>) {
+        let (side, numbered) = (self.sides[0], Numbered::of(self.sides[0]));
+        let sizes: Vec<usize> = side.pieces.iter().map(|piece| row_bytes(side, piece)).collect();
+        let vector_bytes = self.join.space.dimensions * side.element.bytes();
+        let weight = |row: u32| {
+            let size = sizes[numbered.piece_of(row as usize)];
+            let pairs = size_of::<u64>() * graph.degrees[row as usize] as usize;
+            (size + pairs).max((size - vector_bytes) * (memory / MOST_ATTRIBUTE_BYTES))
+        };
+        let runs = cut_by_weight(rows.clone().map(weight), memory);
+        let mut group_of = vec![0; graph.degrees.len()];
+        let groups = runs.iter().zip(0..).flat_map(|(run, group)| std::iter::repeat_n(group, run.len()));
+        rows.zip(groups).for_each(|(row, group)| group_of[row as usize] = group);
+        (runs.len(), group_of)
+    }
+
+    /// Compares the bytes that each way would move.
+    fn regrouping_pays(&self, groups: usize, anchors: usize, pairs: usize) -> bool {
+        let (row, rows) = (self.join.space.dimensions * self.sides[1].element.bytes(), self.sides[1].rows() as usize);
+        let read = |wanted: usize, among: usize| (wanted * (row + SEEK_BYTES)).min(among * row);
+        let is_in_memory = self.sides[1].pieces.iter().all(|piece| piece.file.is_in_memory());
+        let each = pairs / groups.max(1);
+        // In a self-join, the guests come after the anchors.
+        let (direct, copied) = match self.offset {
+            0 => (
+                (1..groups).map(|later| read(each.min(anchors * later / groups), rows * later / groups)).sum(),
+                2 * row * (anchors + anchors.min(pairs / 4)),
+            ),
+            _ => (groups * read(each, rows), read(pairs, rows) + 2 * row * (anchors + pairs.min(2 * rows))),
+        };
+        groups > 1 && !is_in_memory && copied < direct
+    }
+
+    /// Gives each pair to the group of one of its rows. A row with many pairs is the better guest, since one copy serves them all.
+    fn deal(
+        &self,
+        Graph { pairs, degrees, .. }: &Graph,
+        group_of: &[u32],
+        count: usize,
+        by_degree: bool,
+    ) -> Result<FullBins> {
+        let job = self.job;
+        let (bins, mut blocks) = (Bins::new(job, 0), vec![Vec::new(); count]);
+        let block_len = (job.memory.available() / 4 / count).min(1 << 20) / size_of::<u64>() + 1;
+        let _held = job.memory.hold(count * block_len * size_of::<u64>());
+        pairs.read(job, 0, &mut |words| {
+            for (first, second) in words.iter().map(|&pair| unpack(pair as u64)) {
+                let swaps = by_degree && degrees.get(second).is_some_and(|&degree| degree < degrees[first]);
+                let (anchor, other) = if swaps { (second, first) } else { (first, second) };
+                let block: &mut Vec<i64> = &mut blocks[group_of[anchor] as usize];
+                block.push(pack(anchor as u32, other as u32) as i64);
+                if block.len() == block_len {
+                    bins.put(group_of[anchor], block).map(|()| block.clear())?;
+                }
+            }
+            job.check()
+        })?;
+        blocks
+            .iter()
+            .zip(0..)
+            .filter(|(block, _)| !block.is_empty())
+            .try_for_each(|(block, group)| bins.put(group, block))?;
+        bins.finish()
+    }
+
+    /// A group's pairs, its anchors among the probing rows, and its guests among the indexed rows.
+    fn load(&self, grouped: &Grouped, group: usize) -> Result<(Vec<u64>, [BooleanBuffer; 2])> {
+        let mut pairs = Vec::with_capacity(grouped.pairs.bytes(group as u32) / size_of::<u64>());
+        let [mut anchors, mut guests] = self.sides.map(|side| unset_bits(side.rows() as usize));
+        grouped.pairs.read(self.job, group as u32, &mut |words| {
+            pairs.extend_from_slice(bytemuck::cast_slice(words));
+            for (anchor, other) in words.iter().map(|&pair| unpack(pair as u64)) {
+                anchors.set_bit(anchor, true);
+                match grouped.group_of.get(other) == Some(&(group as u32)) {
+                    true => anchors.set_bit(other, true),
+                    false => guests.set_bit(other - self.offset as usize, true),
+                }
+            }
+            self.job.check()
+        })?;
+        Ok((pairs, [anchors.finish(), guests.finish()]))
+    }
+
+    /// Copies the anchors of each group under twice its number, and its guests under the next key.
+    fn copy(&self, grouped: &Grouped, groups: std::ops::Range<usize>, memory: usize) -> Result<Option<Segment>> {
+        let members = groups.clone().map(|group| Ok(self.load(grouped, group)?.1)).collect::<Result<Vec<_>>>()?;
+        let lots =
+            |at: usize| groups.clone().zip(&members).map(move |(group, rows)| ((2 * group + at) as u32, &rows[at]));
+        let spill = Spill::default();
+        if self.offset == 0 {
+            copy_rows(self.job, self.sides[0], &lots(0).chain(lots(1)).collect::<Vec<Lot>>(), memory, &spill)?;
+        } else {
+            (0..2).try_for_each(|at| {
+                copy_rows(self.job, self.sides[at], &lots(at).collect::<Vec<Lot>>(), memory, &spill)
+            })?;
+        }
+        spill.finish()
+    }
+}

@@ -1,0 +1,84 @@
+//! Streams the probing side past the sketches, and has the candidates rechecked.
+
+use super::batch::{Batch, Finder, Search, Visit};
+use super::candidates::{Candidates, Writer};
+use super::index::Index;
+use super::recheck::Recheck;
+use crate::engine::execute::stream::Stream;
+use crate::engine::execute::{Collector, Join, Side};
+use crate::engine::job::{Job, Path, Phase, Result};
+use crate::engine::store::Selection;
+use crate::engine::vector::Row;
+
+pub struct Plan<'a> {
+    pub(super) index: Index<'a>,
+    pub(super) probing: &'a Side<'a>,
+    pub(super) radius: f32,
+    pub(super) gap: f32,
+    pub(super) margin: f32,
+    /// Of pairs and of rows, as estimated.
+    pub(super) recalls: (f64, f64),
+}
+
+struct Pairing<'a> {
+    writer: Writer<'a>,
+    /// What the indexed side's rows are numbered from. It is 0 in a self-join.
+    offset: u32,
+    probes: u64,
+}
+
+impl Finder for Pairing<'_> {
+    fn visit(&mut self, _: &Visit, _: usize) {
+        self.probes += 1;
+    }
+
+    #[inline(always)]
+    fn hit(&mut self, visit: &Visit, row: u32, _: impl FnOnce() -> f32) {
+        // Two rows of one cell both scan it, so only the later one's find counts.
+        if self.offset > 0 || !visit.is_home || row < visit.row {
+            self.writer.push(visit.row, self.offset + row);
+        }
+    }
+
+    fn pause(&mut self) -> Result<()> {
+        self.writer.flush_if_full()
+    }
+}
+
+impl Plan<'_> {
+    pub fn run<C: Collector>(self, job: &Job, join: &Join, collector: impl Fn() -> C + Sync) -> Result<()> {
+        let Self { index, probing, radius, gap, margin, recalls } = self;
+        (*job.stats.path.lock(), *job.stats.margin.lock()) = (Some(Path::Sketches), Some(margin));
+        *job.stats.estimated_recall.lock() = Some(recalls);
+        job.stats.buckets.set(index.prober.cells() as u64);
+        job.begin(Phase::Join, probing.rows() * index.parts() as u64);
+
+        let (space, offset) = (join.space, join.right.map_or(0, |_| probing.rows() as u32));
+        let search =
+            Search { prober: index.prober, kernel: space.kernel, dimensions: space.dimensions, radius, gap, margin };
+        let candidates = Candidates::new(job, probing.rows() as usize);
+        let stream = Stream::new(job, probing, &probing.pieces, Selection { vectors: true, ..Selection::default() });
+        index.each_part(job, |part| {
+            let bytes = job.memory.available().saturating_sub(job.memory.budget() / 4) / job.threads();
+            let batch =
+                || Batch::new(job, search, part, bytes, Pairing { writer: candidates.writer(), offset, probes: 0 });
+            let batches = stream.drain(job, batch, |batch, request, fetched| {
+                let vectors = stream.chunk(request, fetched)?.vectors;
+                job.stats.done.add(vectors.len() as u64);
+                batch.add(request.rows.start, &vectors.rows().collect::<Vec<Row>>(), |row, home| {
+                    candidates.set_home(row, home)
+                })
+            })?;
+            let finished = job.drain(batches.into_iter().map(Ok), <()>::default, |(), mut batch| {
+                batch.flush()?;
+                job.stats.probes.add(batch.finder.probes);
+                batch.finder.writer.flush()
+            });
+            finished.map(drop)
+        })?;
+
+        let sides = [probing, index.side];
+        drop(index);
+        Recheck { job, join, sides, offset }.run(candidates.finish()?, collector)
+    }
+}

@@ -1,0 +1,59 @@
+//! What calibration chooses for sketches, and what each choice does to a pair.
+//!
+//! The *gap* says which cells a row probes: those whose centres are at most that much farther than its own.
+//! The *margin* says how far beyond the threshold an estimate may lie, in its standard deviations.
+
+use crate::engine::orchestrate::{Need, Recall};
+use crate::engine::vector::SPREAD;
+
+/// The last cut stands for all cells, and the last reach for a pair that no margin finds.
+pub(super) const CUTS: u8 = 100;
+pub(super) const REACHES: u8 = 13;
+/// Two clumps of copies are found or missed as a whole. With this margin, a miss is rarer than the promise allows.
+const LEAST_MARGIN: f32 = 1.75;
+const MARGIN_STEP: f32 = 0.25;
+
+/// The gap of a cut, in radii. Gaps matter most when they are small, so the steps are finest there.
+pub(super) fn gap(cut: u8) -> f32 {
+    if cut == CUTS - 1 { f32::MAX } else { (f32::from(cut) / f32::from(CUTS - 2)).powi(2) }
+}
+
+/// The least cut that probes a cell at this gap.
+pub(super) fn cut_for(gap: f32, radius: f32) -> u8 {
+    (((gap / radius).sqrt() * f32::from(CUTS - 2)).ceil() as u8).min(CUTS - 1)
+}
+
+pub(super) fn margin(reach: u8) -> f32 {
+    LEAST_MARGIN + MARGIN_STEP * f32::from(reach)
+}
+
+pub(super) fn reach_for(margin: f32) -> u8 {
+    (((margin - LEAST_MARGIN) / MARGIN_STEP).ceil() as u8).min(REACHES - 1)
+}
+
+/// The chance that a normal error is more than so many standard deviations too high.
+fn tail(deviations: f32) -> f64 {
+    libm::erfc(f64::from(deviations) / std::f64::consts::SQRT_2) / 2.0
+}
+
+/// The standard deviations that a normal error exceeds with at most this chance.
+pub(super) fn deviations(chance: f64) -> f32 {
+    (0..800).map(|step| step as f32 / 100.0).find(|&deviations| tail(deviations) <= chance).unwrap_or(8.0)
+}
+
+/// A margin that keeps the promise with no sample: even pairs at the threshold lose a twentieth of what they may.
+pub(super) fn safe_margin(recall: Recall) -> f32 {
+    deviations(recall.allowed_misses() / 20.0)
+}
+
+/// A pair whose cells meet at `cut`, spread over the reaches by the chance that it needs each.
+/// `scale` is that of its sketch, and `apart` the distance of its points.
+pub(super) fn needs(cut: u8, scale: f32, apart: f32, radius: f32) -> impl Iterator<Item = (Need, f64)> {
+    let (apart, mut missed) = (apart.min(radius), 1.0);
+    let head_start = (radius * radius - apart * apart) / (2.0 * scale * SPREAD);
+    (0..REACHES).map(move |reach| {
+        let room = (head_start + margin(reach) * radius) / apart;
+        let now = if reach == REACHES - 1 || room.is_nan() { 0.0 } else { tail(room) };
+        (Need { levels: [cut; 2], reach }, std::mem::replace(&mut missed, now) - now)
+    })
+}

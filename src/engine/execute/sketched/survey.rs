@@ -1,0 +1,259 @@
+//! Finds the true neighbours of sampled rows among the sketches, and what each pair needs of the join.
+//!
+//! The first few rows scan every cell, which shows how far afield the others must look. The sample
+//! then grows until enough of its rows have a neighbour, or until that would cost too much.
+
+use parking_lot::Mutex;
+
+use super::batch::{Batch, Finder, Search, Visit};
+use super::index::Index;
+use super::setting::{CUTS, REACHES, cut_for, deviations, gap, margin, needs, reach_for};
+use crate::engine::execute::stream::{Numbered, stratified};
+use crate::engine::execute::{Join, Side};
+use crate::engine::job::{Job, Result, mix};
+use crate::engine::orchestrate::{Evidence, Need, Observation};
+use crate::engine::partition::{Prober, Probing};
+use crate::engine::vector::{Matrix, Row};
+
+const FIRST_ROWS: usize = 256;
+/// The sample is to have as many rows with a neighbour as would lose this many at the recall that is asked for.
+const WANTED_MISSES: f64 = 40.0;
+/// With no hope of this many, it is to have [`STAND_IN_MISSES`] by counting stand-ins too.
+const USEFUL_MISSES: f64 = 6.0;
+const STAND_IN_MISSES: f64 = 12.0;
+/// The sample's least and greatest share of the rows. The first lets it meet the clumps that own many pairs.
+const SHARES: [f64; 2] = [1.0 / 300.0, 1.0 / 16.0];
+/// Only the estimates within this margin are checked. That loses few pairs, and from all cells alike.
+const CHECKED_MARGIN: f32 = 2.0;
+const MOST_CHECKED: usize = 32;
+
+/// Which row of a sampled pair probes in the join.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Direction {
+    Either,
+    Sample,
+    Neighbour,
+}
+
+pub(super) struct Survey<'a> {
+    pub job: &'a Job,
+    pub join: &'a Join<'a>,
+    pub sampled: &'a Side<'a>,
+    /// Where the neighbours are looked for.
+    pub index: &'a Index<'a>,
+    /// That of the side that the join indexes.
+    pub judge: &'a Prober,
+    pub direction: Direction,
+    pub radius: f32,
+}
+
+pub(super) struct Findings {
+    pub evidence: Evidence,
+    /// Of the whole sample.
+    pub work: Work,
+    /// Beyond this cut the survey has hardly looked.
+    pub widest_cut: u8,
+}
+
+/// By the cut that they need: the sketches scanned, and for each reach the candidates, counted in halves.
+pub(super) struct Work {
+    pub scanned: Vec<u64>,
+    pub half_candidates: Vec<[u64; REACHES as usize]>,
+}
+
+/// Of one sampled row.
+#[derive(Default)]
+struct Candidates {
+    count: usize,
+    /// Those with the least hashes: each hash, row and cut.
+    some: Vec<(u64, u32, u8)>,
+}
+
+/// One thread's finds for some consecutive samples, which are numbered from 0.
+struct Tally<'a> {
+    survey: &'a Survey<'a>,
+    /// The samples' numbers in their side.
+    rows: &'a [usize],
+    candidates: &'a mut [Candidates],
+    work: Work,
+}
+
+impl Work {
+    fn new() -> Self {
+        Self { scanned: vec![0; CUTS.into()], half_candidates: vec![[0; REACHES as usize]; CUTS.into()] }
+    }
+
+    fn add(&mut self, other: &Self) {
+        let own = self.scanned.iter_mut().chain(self.half_candidates.as_flattened_mut());
+        own.zip(other.scanned.iter().chain(other.half_candidates.as_flattened()))
+            .for_each(|(own, other)| *own += other);
+    }
+}
+
+impl Candidates {
+    fn keep(&mut self, count: usize) {
+        self.some.sort_unstable();
+        self.some.truncate(count);
+    }
+}
+
+impl Finder for Tally<'_> {
+    fn visit(&mut self, visit: &Visit, sketches: usize) {
+        self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] += sketches as u64;
+    }
+
+    fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32) {
+        let (own, is_symmetric) = (self.rows[visit.row as usize], self.survey.direction == Direction::Either);
+        if is_symmetric && own == row as usize {
+            return;
+        }
+        let (cut, margin) = (cut_for(visit.gap, self.survey.radius), margin());
+        self.work.half_candidates[usize::from(cut)][usize::from(reach_for(margin))] +=
+            if is_symmetric && visit.is_home { 1 } else { 2 };
+        if margin <= CHECKED_MARGIN || margin.is_nan() {
+            let candidates = &mut self.candidates[visit.row as usize];
+            candidates.count += 1;
+            candidates.some.push((mix((own as u64) << 32 | u64::from(row)), row, cut));
+            if candidates.some.len() >= 2 * MOST_CHECKED {
+                candidates.keep(MOST_CHECKED);
+            }
+        }
+    }
+}
+
+impl Survey<'_> {
+    pub fn run(&self) -> Result<Findings> {
+        let (job, rows, allowed) = (self.job, self.sampled.rows(), self.join.recall.allowed_misses());
+        let mut findings = Findings { evidence: Vec::new(), work: Work::new(), widest_cut: CUTS - 1 };
+        let widest = self.observe(&stratified(job, rows, FIRST_ROWS, 1), true, &mut findings)?;
+        // Gaps fall off about as a normal distribution does.
+        let beyond = (deviations(allowed / 8.0) / deviations(1.0 / FIRST_ROWS as f64)).max(1.0);
+        findings.widest_cut = cut_for(gap(widest.max(CUTS / 10)) * beyond, 1.0);
+
+        let [least, most] = SHARES.map(|share| (share * rows as f64).max(STAND_IN_MISSES / allowed));
+        for round in 2.. {
+            let (done, evidence) = (findings.evidence.len() as f64, &findings.evidence);
+            let matched = evidence.iter().filter(|row| !row.neighbours.is_empty()).count() as f64;
+            let misses_per_row = allowed * (matched + 1.0) / done;
+            let is_hopeless = most * misses_per_row < USEFUL_MISSES;
+            let wanted = if is_hopeless { least } else { (WANTED_MISSES / misses_per_row).clamp(least, most) };
+            let wanted = job.tuning.sampled_rows.map_or(wanted, |rows| rows as f64);
+            if wanted < 1.1 * done {
+                break;
+            }
+            // The share of matched rows is only roughly known, so the sample grows by steps.
+            let drawn = stratified(job, rows, (wanted - done).min(7.0 * done).min(rows as f64) as usize, round);
+            let with_stand_ins = is_hopeless || most * misses_per_row < 3.0 * USEFUL_MISSES;
+            for some in
+                drawn.chunks((job.memory.budget() / 8 / (8 * self.join.space.dimensions + 1024)).max(FIRST_ROWS))
+            {
+                self.observe(some, with_stand_ins, &mut findings)?;
+            }
+        }
+        Ok(findings)
+    }
+
+    /// Adds the evidence of some rows, and returns the widest cut at which one of them has found a neighbour.
+    fn observe(&self, rows: &[usize], with_stand_ins: bool, findings: &mut Findings) -> Result<u8> {
+        let (job, space) = (self.job, self.join.space);
+        let parts = Numbered::of(self.sampled).map_rows(job, rows, |_, vectors| Ok(vec![vectors]))?;
+        let _held = job.memory.hold(parts.iter().map(|part| part.data().len()).sum());
+        let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
+        let mut candidates = self.scan(rows, &samples, findings)?;
+
+        let mut checks = Vec::new();
+        for (sample, candidates) in candidates.iter_mut().enumerate() {
+            candidates.keep((2 * candidates.count.isqrt()).clamp(4, MOST_CHECKED));
+            checks.extend(candidates.some.iter().map(|&(_, row, cut)| (row as usize, sample, cut)));
+        }
+        checks.sort_unstable();
+        let others: Vec<usize> = checks.iter().map(|&(row, ..)| row).collect();
+        let pairs = Numbered::of(self.index.side).map_rows(job, &others, |first, others| {
+            let mut scratch = self.judge.scratch(2);
+            let check = |(other, &(_, sample, cut)): (Row, &(usize, usize, u8))| {
+                let own = samples[sample];
+                let is_pair = space.distance((own, space.norm(own)), (other, space.norm(other))) <= self.join.threshold;
+                is_pair.then(|| (sample, cut, self.needs(&mut scratch, own, other)))
+            };
+            Ok(others.rows().zip(&checks[first..]).filter_map(check).collect())
+        })?;
+
+        let (mut evidence, mut widest) = (vec![Observation { weight: 1.0, ..Observation::default() }; rows.len()], 0);
+        for (sample, cut, needs) in pairs {
+            let stands_for = candidates[sample].count as f64 / candidates[sample].some.len() as f64;
+            let needs = needs.into_iter().filter(|&(_, share)| share > 1e-6);
+            evidence[sample].neighbours.extend(needs.map(|(need, share)| (need, share * stands_for)));
+            widest = widest.max(cut);
+        }
+        if with_stand_ins {
+            widest = widest.max(self.add_stand_ins(&samples, &mut evidence)?);
+        }
+        findings.evidence.append(&mut evidence);
+        Ok(widest)
+    }
+
+    fn scan(&self, rows: &[usize], samples: &[Row], findings: &mut Findings) -> Result<Vec<Candidates>> {
+        let (job, space, radius) = (self.job, self.join.space, self.radius);
+        let (gap, margin) = (gap(findings.widest_cut) * radius.max(f32::MIN_POSITIVE), margin(REACHES - 2));
+        let search = Search {
+            prober: self.index.prober,
+            kernel: space.kernel,
+            dimensions: space.dimensions,
+            radius,
+            gap,
+            margin,
+        };
+        let mut candidates: Vec<Candidates> = rows.iter().map(|_| Candidates::default()).collect();
+        let (work, step) = (Mutex::new(&mut findings.work), rows.len().div_ceil(job.threads()));
+        self.index.each_part(job, |part| {
+            let shares = candidates.chunks_mut(step).zip(rows.chunks(step).zip(samples.chunks(step)));
+            let scanned = job.drain(shares.map(Ok), <()>::default, |(), (candidates, (rows, samples))| {
+                let tally = Tally { survey: self, rows, candidates, work: Work::new() };
+                let mut batch = Batch::new(job, search, part, job.memory.budget() / 8 / job.threads(), tally);
+                batch.add(0, samples, |_, _| ()).and_then(|()| batch.flush())?;
+                work.lock().add(&batch.finder.work);
+                Ok(())
+            });
+            scanned.map(drop)
+        })?;
+        Ok(candidates)
+    }
+
+    /// What the join needs to find the pair of a sample and its neighbour.
+    fn needs(&self, scratch: &mut Probing, sample: Row, neighbour: Row) -> Vec<(Need, f64)> {
+        scratch.tables.clear();
+        let located: Vec<_> = self.judge.locate(scratch, &[sample, neighbour]).collect();
+        let (sample, neighbour) = (located[0], located[1]);
+        let gap = match self.direction {
+            Direction::Either => sample.gap(neighbour.home).min(neighbour.gap(sample.home)),
+            Direction::Sample => sample.gap(neighbour.home),
+            Direction::Neighbour => neighbour.gap(sample.home),
+        };
+        let scale = sample.scale().max(neighbour.scale());
+        needs(cut_for(gap, self.radius), scale, sample.distance_to(&neighbour), self.radius).collect()
+    }
+
+    /// Gives each sample without a neighbour one at the threshold, on the way to a sample in a near cell.
+    /// Returns the widest cut that they need.
+    fn add_stand_ins(&self, samples: &[Row], evidence: &mut [Observation]) -> Result<u8> {
+        let (job, space) = (self.job, self.join.space);
+        let batches: Vec<&[Row]> = samples.chunks(64).collect();
+        let homes = job.map(batches.len(), |at| Ok(self.judge.assign(batches[at])))?.concat();
+        // Cells that are near in their order are near in space.
+        let mut order: Vec<usize> = (0..samples.len()).collect();
+        order.sort_by_key(|&sample| homes[sample]);
+        let scratch = || self.judge.scratch(2);
+        let stand_ins = job.map_with(order.len(), scratch, |scratch, at| {
+            let (own, other) = (order[at], order[if at > 0 { at - 1 } else { 1 % order.len() }]);
+            let moved = || space.towards(samples[own], samples[other], self.radius);
+            Ok(if evidence[own].neighbours.is_empty() {
+                self.needs(scratch, samples[own], Row::of(&moved()))
+            } else {
+                Vec::new()
+            })
+        })?;
+        let widest = stand_ins.iter().flatten().map(|(need, _)| need.levels[0]).max().unwrap_or(0);
+        order.into_iter().zip(stand_ins).for_each(|(sample, needs)| evidence[sample].stand_in = needs);
+        Ok(widest)
+    }
+}
