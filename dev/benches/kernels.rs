@@ -13,7 +13,7 @@ mod engine {
 use std::hint::black_box;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
-use engine::kernel::{Hits, Kernel, SHARERS, STRIP, Strip};
+use engine::kernel::{Estimates, Hits, Kernel, SHARERS, STRIP, Strip};
 use engine::vector::{Codes, Metric, Points, Rotation, Row, Sketches, Space, Tables, push_sketch};
 use rand::prelude::*;
 
@@ -62,28 +62,18 @@ fn kernels(criterion: &mut Criterion) {
                 sketches.push(row, &sketch);
                 tables.push(kernel, y);
             }
+            let mut estimates = Estimates::default();
             measure("sketches", ROWS * ROWS, &mut || {
                 for first in (0..ROWS).step_by(SHARERS) {
-                    let points: [_; SHARERS] = std::array::from_fn(|at| tables.get(first + at, 0.0));
-                    kernel.vectorised(
-                        #[inline(always)]
-                        || sketches.scan(kernel, &points, |_, _, squares| _ = black_box(squares)),
-                    );
+                    let points: [_; SHARERS] = std::array::from_fn(|at| tables.get(first + at, 0.0, 0.0));
+                    kernel.scan(sketches.blocks(u32::MAX), &points, &mut estimates);
                 }
             });
-            let (rotation, mut point, mut spare) = (Rotation::new(dimensions), xs.get(0).to_vec(), origin.clone());
-            measure("rotate", 1, &mut || {
-                kernel.vectorised(
-                    #[inline(always)]
-                    || rotation.apply(kernel, &mut point, &mut spare),
-                )
-            });
+            let (rotation, mut rotating) = (Rotation::new(dimensions), Rotation::new(dimensions).scratch());
+            measure("rotate", 1, &mut || _ = black_box(rotation.apply(kernel, &mut rotating)));
             measure("tables", 1, &mut || {
                 tables.clear();
-                kernel.vectorised(
-                    #[inline(always)]
-                    || tables.push(kernel, black_box(&point)),
-                );
+                tables.push(kernel, black_box(xs.get(0)));
             });
             measure("encode", ROWS, &mut || drop(black_box(Codes::of_points(&space, &xs, &origin))));
             measure("recheck", ROWS, &mut || {

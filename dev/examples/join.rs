@@ -1,4 +1,4 @@
-//! Runs one self-join of a file or a store on the engine alone, and prints where the time went.
+//! Runs one self-join of a store, or of a Parquet or raw vector file, on the engine alone, and prints where the time went.
 //!
 //! usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]
 //!
@@ -97,13 +97,19 @@ impl Workload {
     }
 }
 
+/// The seconds that this thread has run, on Linux. The engine's threads wait while it does.
+fn serial_seconds() -> Option<f64> {
+    Some(std::fs::read_to_string("/proc/thread-self/schedstat").ok()?.split(' ').next()?.parse::<f64>().ok()? / 1e9)
+}
+
 fn profile(workload: &Workload, query: Query) -> Outcome<()> {
     let started = Instant::now();
     let stats = workload.join(query, 0, &|_, _| ())?;
     let phases = Phase::ALL.into_iter().filter(|&phase| !stats.time(phase).is_zero());
     let phases: Vec<String> =
         phases.map(|phase| format!("{} {:.2}", phase.name(), stats.time(phase).as_secs_f64())).collect();
-    println!("{:.2} s: {}", started.elapsed().as_secs_f64(), phases.join(", "));
+    let (seconds, serial) = (started.elapsed().as_secs_f64(), serial_seconds().unwrap_or(f64::NAN));
+    println!("{seconds:.2} s, {serial:.2} of them on one thread: {}", phases.join(", "));
     let [read, written, peak] =
         [&stats.bytes_read, &stats.bytes_written, &stats.peak_memory].map(|bytes| format_bytes(bytes.get()));
     println!(

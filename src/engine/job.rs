@@ -160,6 +160,13 @@ pub fn unset_bits(len: usize) -> arrow::array::BooleanBufferBuilder {
     bits
 }
 
+/// The places of a mask's set bits, from the lowest.
+#[inline(always)]
+pub fn set_bits(mask: u32) -> impl Iterator<Item = usize> {
+    let rest = std::iter::successors(Some(mask), |mask| Some(mask & mask.wrapping_sub(1)));
+    rest.take_while(|&mask| mask != 0).map(|mask| mask.trailing_zeros() as usize)
+}
+
 /// The SplitMix64 step: a bijection that spreads every input bit over the output.
 pub fn mix(value: u64) -> u64 {
     let value = value.wrapping_add(0x9e37_79b9_7f4a_7c15);

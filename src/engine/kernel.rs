@@ -31,7 +31,7 @@ use std::ops::Range;
 
 pub use operand::{Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip};
 pub use prepare::{ROUND, TRANSFORM};
-pub use shuffle::{BLOCK, LARGEST_ENTRY, Line, SHARERS, put_sketch};
+pub use shuffle::{BLOCK, Block, Estimates, Line, MIDDLE_ENTRY, SHARERS, Table};
 
 use crate::engine::job::Job;
 
@@ -173,15 +173,15 @@ impl Kernel {
         prepare!(self, isa => prepare::mix(isa, values, factors, mixed));
     }
 
-    /// Appends a table for each four values: `middle` plus their sum times `factor`, in which an entry's set bits negate them.
-    pub fn make_tables(self, values: &[f32], factor: f32, middle: u8, lines: &mut Vec<Line>) {
-        prepare!(self, isa => prepare::make_tables(isa, values, factor, middle, lines));
+    /// Appends a table for each four values: their sums in steps from [`MIDDLE_ENTRY`], with those negated whose
+    /// bits are set in the entry's number. Returns the step.
+    pub fn make_tables(self, values: &[f32], lines: &mut Vec<Line>) -> f32 {
+        prepare!(self, isa => prepare::make_tables(isa, values, lines))
     }
 
-    /// For the `tables` of one to [`SHARERS`] rows: the sum of the entries that each sketch of `block` chooses.
-    #[inline(never)]
-    pub fn look_up(self, block: &[Line], tables: &[&[Line]], sums: &mut [[u16; BLOCK]; SHARERS]) {
-        dispatch!(self, isa => shuffle::look_up(isa, block, tables, sums));
+    /// Holds the `tables` of one to [`SHARERS`] rows against every sketch of `blocks`.
+    pub fn scan(self, blocks: &[Block], tables: &[Table], found: &mut Estimates) {
+        dispatch!(self, isa => shuffle::scan(isa, blocks, tables, found));
     }
 }
 
@@ -190,7 +190,7 @@ impl Kernel {
 #[allow(unused_variables)]
 pub fn prefetch(bytes: &[u8]) {
     #[cfg(target_arch = "x86_64")]
-    for line in bytes.chunks(64).take(16) {
+    for line in bytes.chunks(64).take(24) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: every x86-64 CPU has the instruction, and it changes nothing.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast()) };
@@ -202,6 +202,8 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+
+    const LARGEST_ENTRY: u8 = 2 * MIDDLE_ENTRY;
 
     struct Rows {
         codes: Vec<Lane>,
@@ -293,8 +295,9 @@ mod tests {
     fn every_kernel_mixes_and_makes_tables_by_their_definitions() {
         // Whole numbers and halves keep all sums exact, and give ties to round.
         let mut random = StdRng::seed_from_u64(3);
-        let [values, factors] =
+        let [mut values, factors] =
             [(); 2].map(|()| Vec::from_iter((0..192).map(|_| random.random_range(-15..=15) as f32)));
+        values[..4].copy_from_slice(&[-16.0, 16.0, 15.0, -15.0]);
         let sign = |bits: usize| if bits.count_ones().is_multiple_of(2) { 1.0 } else { -1.0 };
         for kernel in Kernel::available() {
             let (mut mixed, mut lines) = (vec![0.0; 192], Vec::new());
@@ -306,7 +309,7 @@ mod tests {
                     (0..64).map(|k| sign(k & place) * values[first + k] * factors[first + k]).sum::<f32>()
                 );
             }
-            kernel.make_tables(&values, 0.5, 31, &mut lines);
+            assert_eq!(kernel.make_tables(&values, &mut lines), 2.0);
             for (at, &found) in bytemuck::cast_slice::<_, u8>(&lines).iter().enumerate() {
                 let sum: f32 = (0..4).map(|k| sign(at & 1 << k) * values[at / 16 * 4 + k]).sum();
                 assert_eq!(f32::from(found), (sum * 0.5).round_ties_even() + 31.0);
@@ -318,23 +321,33 @@ mod tests {
     fn every_kernel_sums_the_entries_that_sketches_choose() {
         let mut random = StdRng::seed_from_u64(2);
         for round in 0..100 {
-            let (lines, rows) = (4 * [1, 2, 6, 65][round % 4], random.random_range(1..=SHARERS));
+            let (lines, rows) = (4 * [1, 2, 6, 64][round % 4], random.random_range(1..=SHARERS));
             let least = if round % 8 < 4 { 0 } else { LARGEST_ENTRY };
             let mut line = || Line(std::array::from_fn(|_| random.random_range(least..=LARGEST_ENTRY)));
             let tables: Vec<Vec<Line>> = (0..rows).map(|_| (0..lines).map(|_| line()).collect()).collect();
             let sketches: Vec<Vec<u8>> =
                 (0..BLOCK).map(|_| (0..2 * lines).map(|_| random.random()).collect()).collect();
-            let mut block = vec![Line([0; 64]); lines];
-            sketches.iter().enumerate().for_each(|(slot, bits)| put_sketch(&mut block, slot, bits));
+            let mut blocks = [Block::new(2 * lines), Block::new(2 * lines)];
+            sketches.iter().enumerate().for_each(|(slot, bits)| blocks[1].put(slot, 0, [-0.5, slot as f32], bits));
+            let limit = (4 * lines * usize::from(LARGEST_ENTRY) / 2) as f32;
+            let points: Vec<Table> =
+                tables.iter().map(|lines| Table { lines, slope: 2.0, offset: 6.0, limit }).collect();
             for kernel in Kernel::available() {
-                let mut sums = [[0; BLOCK]; SHARERS];
-                kernel.look_up(&block, &tables.iter().map(Vec::as_slice).collect::<Vec<_>>(), &mut sums);
-                for (tables, sums) in tables.iter().zip(sums) {
+                let mut found = Estimates::default();
+                kernel.scan(&blocks, &points, &mut found);
+                for (row, tables) in tables.iter().enumerate() {
                     let entry = |bits: &[u8], at: usize| {
                         u16::from(tables[at / 4].0[16 * (at % 4) + usize::from(bits[at / 2] >> (4 * (at % 2)) & 0xf)])
                     };
-                    let expected = sketches.iter().map(|bits| (0..4 * lines).map(|at| entry(bits, at)).sum::<u16>());
-                    assert!(expected.eq(sums), "{}", kernel.name());
+                    let sums = sketches.iter().map(|bits| (0..4 * lines).map(|at| entry(bits, at)).sum::<u16>());
+                    let expected: Vec<f32> =
+                        sums.zip(0..).map(|(sum, slot)| f32::from(sum + slot + 3) - limit).collect();
+                    let within = expected.iter().rev().fold(0, |mask, &excess| mask << 1 | u32::from(excess <= 0.0));
+                    assert!(
+                        expected == found.excesses(row)[1] && found.within(row) == [0, within],
+                        "{}",
+                        kernel.name()
+                    );
                 }
             }
         }

@@ -203,26 +203,60 @@ async fn a_wrong_append_changes_nothing() {
     );
 }
 
-/// `tests/fixtures/README.md` says how the fixture was made.
+/// `tests/fixtures/README.md` says how the fixtures were made.
 #[tokio::test]
-async fn a_version_1_store_still_opens() {
+async fn a_store_of_each_format_still_opens_joins_and_takes_appends() {
+    assert_fixture_works(1, "rows.sql", "fixture_rows", 0.01).await;
+    assert_fixture_works(2, "wide_rows.sql", "wide_rows", 0.75).await;
+}
+
+async fn assert_fixture_works(version: i64, script: &str, view: &str, threshold: f64) {
     let (session, folder) = (session(), tempfile::tempdir().unwrap());
-    for file in files("tests/fixtures/v1.vectors".as_ref()) {
+    for file in files(format!("tests/fixtures/v{version}.vectors").as_ref()) {
         std::fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
     }
-    let rows = std::fs::read_to_string("tests/fixtures/rows.sql").unwrap();
-    run(&session, &rows).await;
+    run(&session, &std::fs::read_to_string(format!("tests/fixtures/{script}")).unwrap()).await;
     run(&session, &format!("CREATE EXTERNAL TABLE s STORED AS VECTORS LOCATION '{}'", folder.path().display())).await;
-    assert!(
-        lines(&run(&session, "SELECT * FROM s").await)
-            == lines(&run(&session, "SELECT * FROM fixture_rows ORDER BY id").await)
-    );
+    let rows = lines(&run(&session, &format!("SELECT * FROM {view} ORDER BY id")).await);
+    assert!(lines(&run(&session, "SELECT * FROM s").await) == rows);
     let join = |source: &str| {
         format!(
-            "SELECT left_id, right_id, distance FROM vector_self_join('{source}', 0.01, 1, 'cosine') WHERE left_id < right_id"
+            "SELECT left_id, right_id, distance FROM vector_self_join('{source}', {threshold}, 1, 'cosine') WHERE left_id < right_id"
         )
     };
-    let expected = sorted_lines(&session, &join("fixture_rows")).await;
+    let expected = sorted_lines(&session, &join(view)).await;
     assert!(!expected.is_empty() && sorted_lines(&session, &join("s")).await == expected);
-    assert_eq!(number(&session, "INSERT INTO s SELECT * FROM fixture_rows").await, 300);
+    assert_eq!(number(&session, &format!("INSERT INTO s SELECT * FROM {view}")).await, rows.len() as i64);
+    assert_eq!(number(&session, "SELECT format_version FROM vector_store_info('s')").await, version);
+    assert_eq!(number(&session, "SELECT count(*) FROM s").await, 2 * rows.len() as i64);
+}
+
+#[tokio::test]
+async fn wide_rows_go_by_sketches_with_their_columns_and_filters() {
+    let (folder, mut rows) = (tempfile::tempdir().unwrap(), random_rows(30, 8000, 256));
+    (0..400).for_each(|at| rows[20 * at] = rows[20 * at + 7].iter().map(|value| value + 0.01).collect());
+    let session = bounded_session(8 << 20, folder.path());
+    register(&session, "plain", table(vectors(&rows)));
+    run(&session, "CREATE VIEW t AS SELECT *, 'row ' || id AS name FROM plain").await;
+    make_store(&session, folder.path(), "s", "").await;
+    run(&session, "SET vector_join.recall = 0.9").await;
+    let joins = [
+        ("SELECT left_id, right_name FROM vector_self_join('t', 1)", 0..400),
+        (
+            "SELECT left_id, right_name FROM vector_self_join('s', 1) WHERE left_id >= 2000 AND right_id >= 2000",
+            100..400,
+        ),
+        ("SELECT left_id, right_name FROM vector_join('t', 's', 1) WHERE left_id < 100 AND left_id < right_id", 0..5),
+        ("SELECT a.id, b.name FROM t a JOIN s b ON array_distance(a.v, b.v) < 1 AND a.id < b.id", 0..400),
+    ];
+    for (join, planted) in joins {
+        assert!(
+            lines(&run(&session, &format!("EXPLAIN ANALYZE {join}")).await).concat().contains("path=sketches"),
+            "{join}"
+        );
+        let all =
+            format!("SELECT 20 * value, 'row ' || (20 * value + 7) FROM range({}, {})", planted.start, planted.end);
+        let (found, all) = (sorted_lines(&session, join).await, sorted_lines(&session, &all).await);
+        assert!(found.iter().all(|pair| all.contains(pair)) && 10 * found.len() >= 9 * all.len(), "{join}");
+    }
 }

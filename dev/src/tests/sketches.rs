@@ -76,6 +76,19 @@ fn the_promise_holds_on_sparse_data() {
 }
 
 #[test]
+fn the_promise_holds_where_the_rotation_keeps_half_of_the_values() {
+    let mut random = StdRng::seed_from_u64(11);
+    let rows: Rows = embeddings(11, 2100).into_iter().map(|row| row.repeat(8)).collect();
+    assert_promise(
+        &rows,
+        None,
+        Metric::Cosine,
+        threshold_at_share(&mut random, &rows, &rows, Metric::Cosine, 0.003),
+        0.9,
+    );
+}
+
+#[test]
 fn the_promise_holds_for_both_sides_of_a_cross_join() {
     let (mut random, mut left) = (StdRng::seed_from_u64(5), embeddings(5, 4200));
     let (threshold, right) = (threshold_at_share(&mut random, &left, &left, Metric::L2, 0.002), left.split_off(3000));
@@ -178,4 +191,28 @@ fn the_answers_for_each_row_hold_with_few_copies_and_with_many() {
             );
         }
     }
+}
+
+#[test]
+fn rows_that_were_never_sorted_are_read_back_in_order() {
+    let mut rows = embeddings(12, 3000);
+    for has_gaps in [false, true] {
+        rows[1500][0] = if has_gaps { f64::INFINITY } else { 0.0 };
+        let (job, data) = (job(2 << 20, 2), Data::of(&rows));
+        let tables = Table::open_all(&job, vec![data.input(&job)], query(Metric::L2, 1.0, 0.9)).unwrap();
+        assert!(data.read_table(&job, &tables[0]).unwrap() == batch(&rows));
+        assert_eq!(job.stats.bytes_written.get() > 2 * 3000 * 4 * DIMENSIONS as u64, has_gaps);
+    }
+}
+
+/// The sketches in the fixture must keep their meaning, so this holds the rotation and the origin to what they were.
+#[test]
+fn a_store_of_format_2_finds_its_own_rows_by_its_sketches() {
+    let store =
+        Data::of_store(&std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/v2.vectors")).unwrap();
+    let job = job(32 << 20, 2);
+    let own = store.read(&job).unwrap().slice(1, 40);
+    let found = try_join(&job, &[&Data::of_batch(own), &store], query(Metric::Cosine, 1e-4, 0.9), true).unwrap();
+    assert!((0..40).all(|row| found.contains_key(&(row, row + 1))));
+    assert!(path(&job) == Path::Sketches && job.stats.rechecks.get() < 2 * found.len() as u64);
 }

@@ -67,17 +67,17 @@ impl Data {
 
     /// All rows and columns, in order.
     pub fn read(&self, job: &Job) -> Result<RecordBatch> {
+        self.read_table(job, &Table::open(job, self.input(job), Metric::L2)?)
+    }
+
+    pub fn read_table(&self, job: &Job, table: &Table) -> Result<RecordBatch> {
         let (schema, batches) = (&self.source.schema, Mutex::new(Vec::new()));
         let columns: Vec<_> = (0..schema.fields().len()).map(SourceColumn).map(SideColumn::Source).collect();
         let emit = |batch| {
             batches.lock().push(batch);
             Ok(())
         };
-        Table::open(job, self.input(job), Metric::L2)?.scan(
-            job,
-            Scan::of(&columns, RowOrder::ByRowid),
-            Sink { schema, emit: &emit },
-        )?;
+        table.scan(job, Scan::of(&columns, RowOrder::ByRowid), Sink { schema, emit: &emit })?;
         Ok(arrow::compute::concat_batches(schema, &batches.into_inner())?)
     }
 }

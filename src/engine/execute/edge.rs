@@ -68,6 +68,18 @@ impl Pairs {
         self.right.push(right);
         self.distances.push(distance);
     }
+
+    /// Drops those from `first` on that are beyond the threshold. A branch for each would wait for its distance.
+    #[inline(always)]
+    pub(super) fn keep_within(&mut self, first: usize, threshold: f64) {
+        let mut len = first;
+        for at in first..self.len() {
+            (self.left[len], self.right[len], self.distances[len]) =
+                (self.left[at], self.right[at], self.distances[at]);
+            len += usize::from(self.distances[len] <= threshold);
+        }
+        self.resize(len);
+    }
 }
 
 /// Takes the pairs that one thread finds.
@@ -234,6 +246,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
         let (anchor_values, partner_values) =
             (edge.anchor.chunk.vectors.values::<T>(), edge.partner.chunk.vectors.values::<T>());
         let (diagonal, mut rechecked) = (std::ptr::eq(edge.anchor, edge.partner), 0);
+        let first = self.pairs.len();
         for (i, j, value) in self.hits.iter() {
             let (x, y) = (anchor.rows[i], partner.rows[j]);
             // A tile overhangs the staircase. Its extra pairs would depend on how rows fell into tiles.
@@ -241,7 +254,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 continue;
             }
             if proof == Proof::Match && value + x.doubt + y.doubt <= 0.0 {
-                self.pairs.push(x.row, y.row, 0.0);
+                self.pairs.push(x.row, y.row, threshold);
                 continue;
             }
             rechecked += 1;
@@ -252,10 +265,9 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
             let distance = space
                 .metric
                 .distance(x_values, y_values, || (edge.anchor.norm(x.row as usize), edge.partner.norm(y.row as usize)));
-            if distance <= threshold {
-                self.pairs.push(x.row, y.row, distance);
-            }
+            self.pairs.push(x.row, y.row, distance);
         }
+        self.pairs.keep_within(first, threshold);
         rechecked
     }
 

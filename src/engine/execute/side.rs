@@ -125,6 +125,10 @@ impl<'a> Side<'a> {
         self.geometry().rows()
     }
 
+    pub(super) fn has_sketches(&self) -> bool {
+        self.pieces.iter().all(|piece| piece.extent.sketch_bytes > 0)
+    }
+
     pub(super) fn geometry(&self) -> Cells<'_> {
         Cells { centres: &self.store.layout.centres, cells: &self.cells }
     }

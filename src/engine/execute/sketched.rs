@@ -11,6 +11,7 @@
 
 mod batch;
 mod candidates;
+mod cost;
 mod group;
 mod index;
 mod plan;

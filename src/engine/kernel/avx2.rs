@@ -10,8 +10,8 @@ use bytemuck::cast;
 
 use super::operand::{Block, LARGEST_VALUE, Lane, PART, Quad};
 use super::prepare::Prepare;
-use super::shuffle::{Line, Shuffle};
-use super::sweep::{Left, Packed, Square, Tile, part_of};
+use super::shuffle::{Line, MIDDLE_ENTRY, Shuffle};
+use super::sweep::{Left, PLACES, Packed, Square, Tile, part_of};
 
 /// Proof that the CPU has the instructions.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +43,16 @@ impl Avx2 {
 fn halves(square: &Square) -> [__m256; 2] {
     cast(*square)
 }
+
+/// For each byte, the places of its set bits, a byte each.
+static SET_BITS: [u64; 256] = {
+    let (mut table, mut mask) = ([0; 256], 1_usize);
+    while mask < 256 {
+        table[mask] = table[mask & (mask - 1)] << 8 | mask.trailing_zeros() as u64;
+        mask += 1;
+    }
+    table
+};
 
 impl Tile for Avx2 {
     /// The rows lie in the order 0, 2, 1, 3, which the widening in `dots` puts right.
@@ -138,6 +148,24 @@ impl Tile for Avx2 {
             (low | high << 8) as u16
         }
     }
+
+    /// A loop over the bits would be mispredicted where hits are many.
+    #[inline(always)]
+    fn compress(self, mask: u16, values: &Square, base: u32, places_out: &mut [u32], values_out: &mut [f32]) {
+        let (mut len, places): (_, [__m256i; 2]) = (0, cast(PLACES));
+        for (half, mask) in mask.to_le_bytes().into_iter().enumerate() {
+            // SAFETY: as in `dots`.
+            let (places, values): ([u32; 8], [f32; 8]) = unsafe {
+                let order = _mm256_cvtepu8_epi32(cast([SET_BITS[usize::from(mask)], 0]));
+                let places =
+                    _mm256_add_epi32(_mm256_permutevar8x32_epi32(places[half], order), _mm256_set1_epi32(base as i32));
+                (cast(places), cast(_mm256_permutevar8x32_ps(halves(values)[half], order)))
+            };
+            places_out[len..][..8].copy_from_slice(&places);
+            values_out[len..][..8].copy_from_slice(&values);
+            len += mask.count_ones() as usize;
+        }
+    }
 }
 
 // SAFETY of all blocks below: as in `dots`.
@@ -169,9 +197,15 @@ impl Shuffle for Avx2 {
         unsafe { _mm256_add_epi8(a, b) }
     }
 
+    /// A shift would wait for the same ports as the shuffles, and a multiply does not.
     #[inline(always)]
     fn add_words(self, [all, high]: [__m256i; 2], words: __m256i) -> [__m256i; 2] {
-        unsafe { [_mm256_add_epi16(all, words), _mm256_add_epi16(high, _mm256_srli_epi16::<8>(words))] }
+        unsafe {
+            [
+                _mm256_add_epi16(all, words),
+                _mm256_add_epi16(high, _mm256_maddubs_epi16(words, _mm256_set1_epi16(0x100))),
+            ]
+        }
     }
 
     #[inline(always)]
@@ -214,6 +248,11 @@ impl Prepare for Avx2 {
     }
 
     #[inline(always)]
+    fn widest(self, a: __m256, b: __m256) -> __m256 {
+        unsafe { _mm256_max_ps(a, _mm256_andnot_ps(_mm256_set1_ps(-0.0), b)) }
+    }
+
+    #[inline(always)]
     fn exchange<const BIT: usize>(self, eight: __m256) -> __m256 {
         unsafe {
             match BIT {
@@ -225,14 +264,14 @@ impl Prepare for Avx2 {
     }
 
     #[inline(always)]
-    fn to_bytes(self, eights: [__m256; 4], middle: u8) -> [u8; 32] {
+    fn to_bytes(self, eights: [__m256; 4]) -> [u8; 32] {
         let [a, b, c, d] = eights;
         unsafe {
             let ab = _mm256_packs_epi32(_mm256_cvtps_epi32(a), _mm256_cvtps_epi32(b));
             let cd = _mm256_packs_epi32(_mm256_cvtps_epi32(c), _mm256_cvtps_epi32(d));
             // Packing works within each half of a register.
             let bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(ab, cd), cast([0, 4, 1, 5, 2, 6, 3, 7]));
-            cast(_mm256_add_epi8(bytes, _mm256_set1_epi8(middle as i8)))
+            cast(_mm256_add_epi8(bytes, _mm256_set1_epi8(MIDDLE_ENTRY as i8)))
         }
     }
 }

@@ -6,7 +6,7 @@ use bytemuck::cast;
 
 use super::operand::{LANE, Lane, PART};
 use super::prepare::{Prepare, ROUND};
-use super::shuffle::{Line, Shuffle};
+use super::shuffle::{Line, MIDDLE_ENTRY, Shuffle};
 use super::sweep::{Packed, Square, Tile, part_of};
 
 #[derive(Clone, Copy, Debug)]
@@ -108,12 +108,17 @@ impl Prepare for Portable {
     }
 
     #[inline(always)]
+    fn widest(self, a: [f32; 8], b: [f32; 8]) -> [f32; 8] {
+        from_fn(|at| a[at].max(b[at].abs()))
+    }
+
+    #[inline(always)]
     fn exchange<const BIT: usize>(self, eight: [f32; 8]) -> [f32; 8] {
         from_fn(|at| eight[at ^ 1 << BIT])
     }
 
     #[inline(always)]
-    fn to_bytes(self, eights: [[f32; 8]; 4], middle: u8) -> [u8; 32] {
-        from_fn(|at| ((eights[at / 8][at % 8] + ROUND).to_bits() as u8).wrapping_add(middle))
+    fn to_bytes(self, eights: [[f32; 8]; 4]) -> [u8; 32] {
+        from_fn(|at| ((eights[at / 8][at % 8] + ROUND).to_bits() as u8).wrapping_add(MIDDLE_ENTRY))
     }
 }

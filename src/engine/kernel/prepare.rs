@@ -2,7 +2,7 @@
 //!
 //! All instruction sets do the same operations in the same order, so their results agree to the bit.
 
-use super::Line;
+use super::{Line, MIDDLE_ENTRY};
 
 /// The values of one Hadamard transform. A rotated vector has a multiple of this many.
 pub const TRANSFORM: usize = 64;
@@ -19,11 +19,14 @@ pub(super) trait Prepare: Copy {
     fn sub(self, a: Self::Eight, b: Self::Eight) -> Self::Eight;
     fn mul(self, a: Self::Eight, b: Self::Eight) -> Self::Eight;
 
+    /// The larger of `a` and the magnitude of `b`.
+    fn widest(self, a: Self::Eight, b: Self::Eight) -> Self::Eight;
+
     /// Exchanges each two values that lie `2^BIT` apart.
     fn exchange<const BIT: usize>(self, eight: Self::Eight) -> Self::Eight;
 
-    /// Rounds 32 small numbers to the nearest, ties to even, and adds `middle`.
-    fn to_bytes(self, eights: [Self::Eight; 4], middle: u8) -> [u8; 32];
+    /// Rounds 32 small numbers to the nearest, ties to even, and adds [`MIDDLE_ENTRY`].
+    fn to_bytes(self, eights: [Self::Eight; 4]) -> [u8; 32];
 }
 
 /// For each of the three bits of a place, -1 where it is set and 1 where not.
@@ -60,7 +63,15 @@ pub(super) fn mix<P: Prepare>(isa: P, values: &[f32], factors: &[f32], mixed: &m
 }
 
 #[inline(always)]
-pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], factor: f32, middle: u8, lines: &mut Vec<Line>) {
+pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], lines: &mut Vec<Line>) -> f32 {
+    let (zero, mut widest) = (isa.load(&[0.0; 8]), isa.load(&[1e-30; 8]));
+    for eight in values.as_chunks::<8>().0 {
+        let sizes = isa.widest(zero, isa.load(eight));
+        let twos = isa.add(sizes, isa.exchange::<0>(sizes));
+        widest = isa.widest(widest, isa.add(twos, isa.exchange::<1>(twos)));
+    }
+    let step = isa.store(widest)[0].max(isa.store(widest)[4]) / f32::from(MIDDLE_ENTRY);
+    let factor = step.recip();
     let (signs, factors) = (SIGNS.map(|signs| signs.map(|sign| sign * factor)), isa.load(&[factor; 8]));
     let signs = [isa.load(&signs[0]), isa.load(&signs[1]), isa.load(&signs[2])];
     for sixteen in values.as_chunks::<4>().0.as_chunks::<4>().0 {
@@ -72,6 +83,7 @@ pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], factor: f32, middl
             (sums[2 * at], sums[2 * at + 1]) = (isa.add(three, last), isa.sub(three, last));
         }
         let [a, b, c, d, e, f, g, h] = sums;
-        lines.push(Line(bytemuck::cast([isa.to_bytes([a, b, c, d], middle), isa.to_bytes([e, f, g, h], middle)])));
+        lines.push(Line(bytemuck::cast([isa.to_bytes([a, b, c, d]), isa.to_bytes([e, f, g, h])])));
     }
+    step
 }

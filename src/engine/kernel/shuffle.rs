@@ -5,32 +5,101 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::sweep::Tile;
+
 /// The sketches in a block.
 pub const BLOCK: usize = 32;
 /// The rows whose tables share each load of a block.
 pub const SHARERS: usize = 4;
-/// No entry of a table is larger, so that four add up in a byte. All of a row's must add up in 16 bits.
-pub const LARGEST_ENTRY: u8 = 63;
+/// The entry that stands for 0. None is more than twice as large, so four add up in a byte, and those of 4,096 values in 16 bits.
+pub const MIDDLE_ENTRY: u8 = 31;
 
 /// Four nibbles of a block, or the four tables for them. Blocks and tables have a multiple of four lines.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C, align(64))]
 pub struct Line(pub [u8; 64]);
 
-/// Puts a sketch, with the lowest bits first, in an empty slot of a block.
-#[inline(always)]
-pub fn put_sketch(block: &mut [Line], slot: usize, bits: &[u8]) {
-    // The even bytes and the odd ones are summed apart, and this puts their sums in the order of the slots.
-    let (at, shift) = (2 * (slot % 8) + slot / 8 % 2, 4 * (slot / 16 % 2));
-    for (Line(line), &[low, high]) in block.iter_mut().zip(bits.as_chunks().0) {
-        for (number, nibble) in [low & 0xf, low >> 4, high & 0xf, high >> 4].into_iter().enumerate() {
-            line[16 * number + at] |= nibble << shift;
+/// What a block holds besides the bits.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub struct Numbers {
+    pub scales: [f32; BLOCK],
+    /// Infinite in an empty slot.
+    terms: [f32; BLOCK],
+    pub rows: [u32; BLOCK],
+}
+
+const NUMBER_LINES: usize = size_of::<Numbers>() / size_of::<Line>();
+
+/// Its numbers, and then its bits.
+pub struct Block(Box<[Line]>);
+
+impl Block {
+    /// For sketches of `bytes` bytes of bits.
+    pub fn new(bytes: usize) -> Self {
+        let mut block = Self(bytemuck::zeroed_slice_box(NUMBER_LINES + bytes / 2));
+        block.parts().0.terms = [f32::INFINITY; BLOCK];
+        block
+    }
+
+    fn parts(&mut self) -> (&mut Numbers, &mut [Line]) {
+        let (numbers, lines) = self.0.split_at_mut(NUMBER_LINES);
+        (&mut bytemuck::cast_slice_mut(numbers)[0], lines)
+    }
+
+    #[inline(always)]
+    pub fn numbers(&self) -> &Numbers {
+        &bytemuck::cast_slice(&self.0[..NUMBER_LINES])[0]
+    }
+
+    /// Fills an empty slot. The lowest bits come first.
+    pub fn put(&mut self, slot: usize, row: u32, [scale, term]: [f32; 2], bits: &[u8]) {
+        let (numbers, lines) = self.parts();
+        (numbers.rows[slot], numbers.scales[slot], numbers.terms[slot]) = (row, scale, term);
+        // The even bytes and the odd ones are summed apart, and this puts their sums in the order of the slots.
+        let (at, shift) = (2 * (slot % 8) + slot / 8 % 2, 4 * (slot / 16 % 2));
+        for (Line(line), &[low, high]) in lines.iter_mut().zip(bits.as_chunks().0) {
+            for (number, nibble) in [low & 0xf, low >> 4, high & 0xf, high >> 4].into_iter().enumerate() {
+                line[16 * number + at] |= nibble << shift;
+            }
         }
     }
 }
 
+/// A row's tables. If a sketch's entries add up to `sum`, its estimate is `term - scale * (slope * sum + offset)`.
+#[derive(Clone, Copy, Default)]
+pub struct Table<'a> {
+    pub lines: &'a [Line],
+    pub slope: f32,
+    pub offset: f32,
+    /// Finite.
+    pub limit: f32,
+}
+
+/// What a scan found, for each of its rows and blocks.
+#[derive(Default)]
+pub struct Estimates {
+    excesses: Vec<[f32; BLOCK]>,
+    within: Vec<u32>,
+    blocks: usize,
+}
+
+impl Estimates {
+    /// Each estimate less the row's limit.
+    #[inline(always)]
+    pub fn excesses(&self, row: usize) -> &[[f32; BLOCK]] {
+        &self.excesses[row * self.blocks..][..self.blocks]
+    }
+
+    /// A bit for each estimate that is within the limit.
+    #[inline(always)]
+    pub fn within(&self, row: usize) -> &[u32] {
+        &self.within[row * self.blocks..][..self.blocks]
+    }
+}
+
 /// What an instruction set must supply. A register is one or more groups of 16 bytes.
-pub(super) trait Shuffle: Copy {
+pub(super) trait Shuffle: Tile {
     type Register: Copy;
     const PER_LINE: usize;
 
@@ -52,48 +121,77 @@ pub(super) trait Shuffle: Copy {
 }
 
 #[inline(always)]
-pub(super) fn look_up<S: Shuffle>(isa: S, block: &[Line], tables: &[&[Line]], sums: &mut [[u16; BLOCK]; SHARERS]) {
+pub(super) fn scan<S: Shuffle>(isa: S, blocks: &[Block], tables: &[Table], found: &mut Estimates) {
+    found.blocks = blocks.len();
+    if found.within.len() < SHARERS * blocks.len() {
+        found.excesses.resize(SHARERS * blocks.len(), [0.0; BLOCK]);
+        found.within.resize(SHARERS * blocks.len(), 0);
+    }
     match *tables {
-        [a, b, c, d] => look_up_for(isa, block, [a, b, c, d], sums),
-        [a, b, c] => look_up_for(isa, block, [a, b, c], sums),
-        [a, b] => look_up_for(isa, block, [a, b], sums),
-        _ => look_up_for(isa, block, [tables[0]], sums),
+        [a, b, c, d] => scan_for(isa, blocks, [a, b, c, d], found),
+        [a, b, c] => scan_for(isa, blocks, [a, b, c], found),
+        [a, b] => scan_for(isa, blocks, [a, b], found),
+        _ => scan_for(isa, blocks, [tables[0]], found),
     }
 }
 
 #[inline(always)]
-fn look_up_for<S: Shuffle, const ROWS: usize>(
+fn scan_for<S: Shuffle, const ROWS: usize>(isa: S, blocks: &[Block], tables: [Table; ROWS], found: &mut Estimates) {
+    let lines = tables.map(|table| table.lines.as_chunks::<4>().0);
+    for (number, block) in blocks.iter().enumerate() {
+        let (Numbers { scales, terms, .. }, bits) = (block.numbers(), block.0[NUMBER_LINES..].as_chunks().0);
+        let sums = look_up(isa, bits, lines);
+        for row in 0..ROWS {
+            let (Table { slope, offset, limit, .. }, place, mut within) = (tables[row], row * blocks.len() + number, 0);
+            for half in 0..2 {
+                let (sums, mut excesses) = (sums[row][half], [0.0; 16]);
+                for at in 0..16 {
+                    excesses[at] = (terms[16 * half + at] - limit)
+                        - scales[16 * half + at] * (slope * f32::from(sums[at]) + offset);
+                }
+                within |= u32::from(isa.not_positive(&excesses)) << (16 * half);
+                found.excesses[place].as_chunks_mut().0[half] = excesses;
+            }
+            found.within[place] = within;
+        }
+    }
+}
+
+/// For each row and each half of a block's sketches, the sums of their entries.
+#[inline(always)]
+fn look_up<S: Shuffle, const ROWS: usize>(
     isa: S,
-    block: &[Line],
-    tables: [&[Line]; ROWS],
-    sums: &mut [[u16; BLOCK]],
-) {
-    let (block, zero) = (block.as_chunks::<4>().0, isa.load(&Line([0; 64]), 0));
-    let mut cut = [block; ROWS];
-    for row in 0..ROWS {
-        cut[row] = &tables[row].as_chunks::<4>().0[..block.len()];
+    bits: &[[Line; 4]],
+    mut tables: [&[[Line; 4]]; ROWS],
+) -> [[[u16; 16]; 2]; ROWS] {
+    let zero = isa.load(&Line([0; 64]), 0);
+    for lines in &mut tables {
+        *lines = &lines[..bits.len()];
     }
     let mut words = [[[zero; 2]; 2]; ROWS];
-    for (step, lines) in block.iter().enumerate() {
+    for (step, lines) in bits.iter().enumerate() {
         for at in 0..S::PER_LINE {
-            let mut bytes = [[zero; 2]; ROWS];
-            for (number, line) in lines.iter().enumerate() {
-                let nibbles = isa.nibbles(isa.load(line, at));
-                for row in 0..ROWS {
-                    let tables = isa.load(&cut[row][step][number], at);
-                    for half in 0..2 {
-                        bytes[row][half] = isa.add_bytes(bytes[row][half], isa.look_up(tables, nibbles[half]));
-                    }
-                }
+            let mut nibbles = [[zero; 2]; 4];
+            for number in 0..4 {
+                nibbles[number] = isa.nibbles(isa.load(&lines[number], at));
             }
             for row in 0..ROWS {
+                let mut bytes = [zero; 2];
+                for number in 0..4 {
+                    let entries = isa.load(&tables[row][step][number], at);
+                    for half in 0..2 {
+                        bytes[half] = isa.add_bytes(bytes[half], isa.look_up(entries, nibbles[number][half]));
+                    }
+                }
                 for half in 0..2 {
-                    words[row][half] = isa.add_words(words[row][half], bytes[row][half]);
+                    words[row][half] = isa.add_words(words[row][half], bytes[half]);
                 }
             }
         }
     }
-    for (sums, words) in sums.iter_mut().zip(words) {
-        *sums = bytemuck::cast([isa.fold(words[0]), isa.fold(words[1])]);
+    let mut sums = [[[0; 16]; 2]; ROWS];
+    for row in 0..ROWS {
+        sums[row] = [isa.fold(words[row][0]), isa.fold(words[row][1])];
     }
+    sums
 }

@@ -36,7 +36,7 @@ fn order_by_halves(space: &Space, centres: &Points, order: &mut [usize]) {
         sides.sort_by(|a, b| a.0.total_cmp(&b.0));
         order.iter_mut().zip(sides).for_each(|(place, (_, centre))| *place = centre);
         for (pole, members) in poles.iter_mut().zip([&order[..half], &order[half..]]) {
-            *pole = mean(&space.of_points(), pole, members.iter().map(to_row)).unwrap_or_default();
+            *pole = mean(&space.of_points(), pole, members.iter().map(to_row)).point;
         }
     }
     let (first, second) = order.split_at_mut(half);

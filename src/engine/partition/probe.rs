@@ -1,12 +1,13 @@
 //! Finds the nearest centres of wide rows: it scans the centres' sketches, and measures only the best.
 
-use std::ops::RangeInclusive;
+use crate::engine::job::set_bits;
+use crate::engine::kernel::{BLOCK, Estimates, SHARERS, Table};
+use crate::engine::vector::{
+    Points, Rotation, Row, SPREAD, Sketches, Space, Tables, push_sketch, rotated_width, sum_pairs,
+};
 
-use crate::engine::kernel::{BLOCK, SHARERS};
-use crate::engine::vector::{Points, Rotation, Row, SPREAD, Sketches, Space, Table, Tables, push_sketch, sum_pairs};
-
-/// Below these dimensions a sketch says too little, and above them its tables get too coarse.
-const DIMENSIONS: RangeInclusive<usize> = 192..=16_384;
+/// With fewer dimensions, a sketch says too little.
+const LEAST_DIMENSIONS: usize = 192;
 /// A centre is measured unless its sketch rules it out by this many standard deviations.
 const MARGIN: f32 = 1.5;
 
@@ -17,13 +18,16 @@ pub struct Prober {
     /// Less the origin, and rotated.
     centres: Points,
     sketches: Sketches,
+    /// Twice the usual distance between two centres that are next to each other.
+    spacing: f32,
 }
 
 /// One thread's scratch space. It keeps the tables of the rows that it has seen, until they are cleared.
 pub struct Probing {
     pub tables: Tables,
     rows: [Rotated; SHARERS],
-    spare: Vec<f32>,
+    rotating: [Vec<f32>; 2],
+    estimates: Estimates,
 }
 
 #[derive(Clone)]
@@ -41,36 +45,35 @@ pub struct Location<'a> {
     row: &'a Rotated,
     /// The cell of the nearest centre that was measured.
     pub home: u32,
-    pub to_home: f32,
+    /// The squared distance to that centre.
+    square: f32,
 }
 
 impl Prober {
     /// Whether vectors of this length get sketches.
     pub fn suits(dimensions: usize) -> bool {
-        DIMENSIONS.contains(&dimensions)
+        dimensions >= LEAST_DIMENSIONS
     }
 
     pub fn new(space: &Space, centres: &Points) -> Self {
-        let (origin, rotation) = (centres.median(), Rotation::new(space.dimensions));
-        let width = rotation.width();
-        let mut prober = Self {
-            space: space.of_points(),
-            origin,
-            rotation,
-            centres: Points::zeros(width, 0),
-            sketches: Sketches::default(),
-        };
-        let (mut point, mut spare, zero, mut sketch) =
-            (vec![0.0; width], vec![0.0; width], vec![0.0; width], Vec::new());
-        prober.centres.coordinates.reserve_exact(width * centres.len());
-        for (centre, cell) in centres.iter().zip(0..) {
-            prober.rotate(Row::of(centre), &mut point, &mut spare);
-            prober.centres.coordinates.extend(&point);
+        let (origin, rotation, width) =
+            (centres.median(), Rotation::new(space.dimensions), rotated_width(space.dimensions));
+        let (mut rotating, mut rotated, sketches) =
+            (rotation.scratch(), Points::zeros(width, centres.len()), Sketches::default());
+        let mut prober =
+            Self { space: space.of_points(), origin, rotation, centres: Points::default(), sketches, spacing: 0.0 };
+        let (zero, mut sketch) = (vec![0.0; width], Vec::new());
+        for (cell, centre) in centres.iter().enumerate() {
+            prober.rotate(Row::of(centre), &mut rotating, rotated.get_mut(cell));
             sketch.clear();
-            push_sketch(&mut sketch, &point, &zero);
-            prober.sketches.push(cell, &sketch);
+            push_sketch(&mut sketch, rotated.get(cell), &zero);
+            prober.sketches.push(cell as u32, &sketch);
         }
-        Self { space: *space, ..prober }
+        let mut steps: Vec<f32> =
+            rotated.iter().zip(rotated.iter().skip(1)).map(|(a, b)| space.squared_distance(a, b)).collect();
+        steps.sort_unstable_by(f32::total_cmp);
+        let spacing = 2.0 * steps.get(steps.len() * 3 / 4).unwrap_or(&0.0).max(f32::MIN_POSITIVE).sqrt();
+        Self { space: *space, centres: rotated, spacing, ..prober }
     }
 
     pub fn bytes(&self) -> usize {
@@ -83,31 +86,30 @@ impl Prober {
 
     /// With room for the tables of `rows` rows.
     pub fn scratch(&self, rows: usize) -> Probing {
-        let (width, blocks) = (self.rotation.width(), self.cells().div_ceil(BLOCK));
+        let (width, blocks) = (self.centres.dimensions, self.cells().div_ceil(BLOCK));
         let row = Rotated { point: vec![0.0; width], bounds: vec![[0.0; BLOCK]; blocks], least: vec![0.0; blocks] };
         Probing {
             tables: Tables::new(width, rows),
             rows: std::array::from_fn(|_| row.clone()),
-            spare: vec![0.0; width],
+            rotating: self.rotation.scratch(),
+            estimates: Estimates::default(),
         }
     }
 
-    fn rotate(&self, row: Row, point: &mut Vec<f32>, spare: &mut Vec<f32>) {
+    fn rotate(&self, row: Row, rotating: &mut [Vec<f32>; 2], point: &mut [f32]) {
+        let (own, padding) = rotating[0].split_at_mut(self.space.dimensions);
         self.space.kernel.vectorised(
             #[inline(always)]
-            || {
-                let (own, padding) = point.split_at_mut(self.space.dimensions);
-                self.space.bounded_residual(row, &self.origin, own);
-                padding.fill(0.0);
-            },
+            || self.space.bounded_residual(row, &self.origin, own),
         );
-        self.rotation.apply(self.space.kernel, point, spare);
+        padding.fill(0.0);
+        point.copy_from_slice(self.rotation.apply(self.space.kernel, rotating));
     }
 
     /// Appends the sketch of a row of `cell`.
     pub fn push_sketch(&self, scratch: &mut Probing, row: Row, cell: u32, sketches: &mut Vec<u8>) {
-        self.rotate(row, &mut scratch.rows[0].point, &mut scratch.spare);
-        Location { prober: self, row: &scratch.rows[0], home: cell, to_home: 0.0 }.push_sketch(sketches);
+        self.rotate(row, &mut scratch.rotating, &mut scratch.rows[0].point);
+        Location { prober: self, row: &scratch.rows[0], home: cell, square: 0.0 }.push_sketch(sketches);
     }
 
     /// Locates up to [`SHARERS`] rows, and adds their tables to those of `scratch`.
@@ -116,9 +118,9 @@ impl Prober {
         scratch: &'a mut Probing,
         rows: &[Row],
     ) -> impl Iterator<Item = Location<'a>> + use<'a> {
-        let (Probing { tables, rows: rotated, spare }, kernel) = (scratch, self.space.kernel);
+        let (Probing { tables, rows: rotated, rotating, estimates }, kernel) = (scratch, self.space.kernel);
         let (first, rotated) = (tables.len(), &mut rotated[..rows.len()]);
-        rows.iter().zip(&mut *rotated).for_each(|(&row, rotated)| self.rotate(row, &mut rotated.point, spare));
+        rows.iter().zip(&mut *rotated).for_each(|(&row, rotated)| self.rotate(row, rotating, &mut rotated.point));
         kernel.vectorised(
             #[inline(always)]
             || {
@@ -128,22 +130,21 @@ impl Prober {
                     *square = sum_pairs::<32, _, _>(point, point, |x, y| x * y);
                 }
                 for at in 0..rows.len() {
-                    points[at] = tables.get(first + at, MARGIN * SPREAD * squares[at].sqrt());
+                    points[at] = tables.get(first + at, MARGIN * SPREAD * squares[at].sqrt(), -squares[at]);
                 }
-                self.sketches.scan(
-                    kernel,
-                    &points[..rows.len()],
-                    #[inline(always)]
-                    |at, numbers, estimates| {
-                        let (row, block, mut least) = (&mut rotated[at], numbers.rows[0] as usize / BLOCK, i32::MAX);
-                        for (bound, estimate) in row.bounds[block].iter_mut().zip(estimates) {
-                            // Floats from 0 up are ordered like their bits, and integers vectorise.
-                            let bits = ((estimate + squares[at]).to_bits() as i32).max(0);
-                            (*bound, least) = (f32::from_bits(bits as u32), least.min(bits));
+                kernel.scan(self.sketches.blocks(u32::MAX), &points[..rows.len()], estimates);
+                for (at, Rotated { bounds, least, .. }) in rotated.iter_mut().enumerate() {
+                    for ((bounds, least), squares) in bounds.iter_mut().zip(least).zip(estimates.excesses(at)) {
+                        // Floats from 0 up are ordered like their bits, and integers vectorise.
+                        let mut bits: [i32; BLOCK] = bytemuck::cast(*squares);
+                        let mut lowest = i32::MAX;
+                        for bits in &mut bits {
+                            *bits = (*bits).max(0);
+                            lowest = lowest.min(*bits);
                         }
-                        row.least[block] = f32::from_bits(least as u32);
-                    },
-                );
+                        (*bounds, *least) = (bytemuck::cast(bits), f32::from_bits(lowest as u32));
+                    }
+                }
             },
         );
         rotated.iter().map(|row| self.find_home(row))
@@ -160,7 +161,7 @@ impl Prober {
                 best = if square < best.0 { (square, cell) } else { best };
             }
         });
-        Location { prober: self, row, home: best.1, to_home: best.0.sqrt() }
+        Location { prober: self, row, home: best.1, square: best.0 }
     }
 
     fn square(&self, row: &Rotated, cell: u32) -> f32 {
@@ -188,32 +189,31 @@ impl Rotated {
         for (block, (bounds, _)) in
             self.bounds.iter().zip(&self.least).enumerate().filter(|(_, (_, least))| **least <= limit)
         {
-            let mut within =
-                bounds.iter().enumerate().fold(0_u32, |mask, (at, &bound)| mask | u32::from(bound <= limit) << at);
-            while within != 0 {
-                let at = within.trailing_zeros() as usize;
-                each((block * BLOCK + at) as u32, bounds[at]);
-                within &= within - 1;
-            }
+            let within = bounds.map(|bound| u8::from(bound <= limit));
+            // A multiply gathers the low bits of eight bytes.
+            let gather =
+                |eight: &[u8; 8]| (u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u32;
+            let within = within.as_chunks().0.iter().rev().fold(0, |mask, eight| mask << 8 | gather(eight));
+            set_bits(within).for_each(|at| each((block * BLOCK + at) as u32, bounds[at]));
         }
     }
 }
 
 impl Location<'_> {
-    /// How much farther the centre of `cell` seems than that of the row's home.
+    /// About how far the row is from the border between its home and `cell`.
     pub fn gap(&self, cell: u32) -> f32 {
         self.gap_at(cell, self.prober.square(self.row, cell))
     }
 
     fn gap_at(&self, cell: u32, square: f32) -> f32 {
         let bound = self.row.bounds.as_flattened()[cell as usize];
-        if cell == self.home { 0.0 } else { (square.max(bound).sqrt() - self.to_home).max(0.0) }
+        if cell == self.home { 0.0 } else { (square.max(bound) - self.square).max(0.0) / self.prober.spacing }
     }
 
     /// Each cell whose gap is at most `widest`, with that gap and the squared distance to its centre.
     pub fn each_probe(&self, widest: f32, mut each: impl FnMut(u32, f32, f32)) {
-        each(self.home, 0.0, self.to_home * self.to_home);
-        self.row.each_within(((self.to_home + widest).powi(2) * 1.0001).min(f32::MAX), |cell, _| {
+        each(self.home, 0.0, self.square);
+        self.row.each_within(((self.square + widest * self.prober.spacing) * 1.0001).min(f32::MAX), |cell, _| {
             if cell != self.home {
                 let square = self.prober.square(self.row, cell);
                 let gap = self.gap_at(cell, square);
@@ -232,12 +232,8 @@ impl Location<'_> {
         );
     }
 
-    pub fn distance_to(&self, other: &Self) -> f32 {
-        self.prober.space.squared_distance(&self.row.point, &other.row.point).sqrt()
-    }
-
     /// About the scale of the row's sketch.
     pub fn scale(&self) -> f32 {
-        self.to_home * (std::f32::consts::FRAC_PI_2 / self.row.point.len() as f32).sqrt()
+        (self.square * std::f32::consts::FRAC_PI_2 / self.row.point.len() as f32).sqrt()
     }
 }

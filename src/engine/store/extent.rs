@@ -19,7 +19,7 @@ pub const NO_CELL: u32 = u32::MAX;
 /// An extent this large starts on a page of its own, so that reading it wastes less.
 const ALIGN_FROM: usize = 64 << 10;
 /// Reading this many unwanted bytes costs about as much as starting another read.
-const WORTH_SKIPPING: u64 = 24 << 10;
+const WORTH_SKIPPING: u64 = 12 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Extent {

@@ -1,12 +1,15 @@
 //! Reads a store back as a table, in rowid order.
 //!
 //! Rows lie by cell. If the wanted columns do not fit in memory, the rows are first spilled by
-//! ranges of rowids in a temporary file, and then each range is sorted on its own.
+//! ranges of rowids in a temporary file, and then each range is sorted on its own. Rows that are
+//! still as they were staged need none of that.
 
 use arrow::datatypes::DataType;
 
 use super::spill::Spill;
-use super::{Chunk, NO_CELL, Piece, RowFilter, Segment, Selection, Store, apply_filter, read_ahead, read_bytes};
+use super::{
+    Chunk, Fetched, NO_CELL, Piece, RowFilter, Segment, Selection, Store, apply_filter, read_ahead, read_bytes,
+};
 use crate::engine::job::{Error, Job, Phase, Result, cut_by_weight};
 use crate::engine::vector::{Element, Matrix, element_type, restore};
 
@@ -83,6 +86,28 @@ pub fn scan(
         job.stats.done.add(chunk.len() as u64);
         emit(chunk)
     };
+    let request = |at: usize| requests[at].iter().map(|piece| (piece, selection(piece))).collect();
+    let decode = |at: usize, mut fetched: Fetched| {
+        let (pieces, wanted) = (requests[at], selection(&requests[at][0]));
+        let element = Element::common_to(pieces.iter().map(|piece| piece.extent.element));
+        let Chunk { rowids, vectors, columns: mut read } = fetched.chunk(pieces, wanted, &layout.types, element)?;
+        if rowids.iter().any(|&rowid| rowid as u64 >= all_rows) {
+            return Err(Error::damaged(pieces[0].file.path(), "a rowid is out of range"));
+        }
+        if let Some(at) = columns.iter().position(|column| *column == StoredColumn::Vector).filter(|_| wanted.vectors) {
+            read.insert(at, restore(&vectors, &types[at])?);
+        }
+        job.stats.done.add(rowids.len() as u64);
+        Ok(Chunk { rowids, vectors: Matrix::empty(), columns: read })
+    };
+    if order == RowOrder::ByRowid && !store.is_sorted && pieces.iter().all(|piece| piece.extent.cell != NO_CELL) {
+        return read_ahead(job, requests.len(), request, |fetched| {
+            for next in fetched {
+                job.check().and(next).and_then(|(at, fetched)| emit(decode(at, fetched)?))?;
+            }
+            Ok(())
+        });
+    }
     // The spill's keys are ranges of this many rowids.
     let (spill, span) = (Spill::default(), all_rows.div_ceil(total.div_ceil(room / 2 + 1).max(1) as u64));
     let write_spill = |chunks: &[Chunk]| {
@@ -92,22 +117,9 @@ pub fn scan(
         })
     };
     let _rows = job.memory.hold(if order == RowOrder::Any { 0 } else { total.min(room) });
-    let request = |at: usize| requests[at].iter().map(|piece| (piece, selection(piece))).collect();
     let gathered = read_ahead(job, requests.len(), request, |fetched| {
-        job.drain(fetched, Vec::new, |chunks: &mut Vec<Chunk>, (at, mut fetched)| {
-            let (pieces, wanted) = (requests[at], selection(&requests[at][0]));
-            let element = Element::common_to(pieces.iter().map(|piece| piece.extent.element));
-            let Chunk { rowids, vectors, columns: mut read } = fetched.chunk(pieces, wanted, &layout.types, element)?;
-            if rowids.iter().any(|&rowid| rowid as u64 >= all_rows) {
-                return Err(Error::damaged(pieces[0].file.path(), "a rowid is out of range"));
-            }
-            if let Some(at) =
-                columns.iter().position(|column| *column == StoredColumn::Vector).filter(|_| wanted.vectors)
-            {
-                read.insert(at, restore(&vectors, &types[at])?);
-            }
-            job.stats.done.add(rowids.len() as u64);
-            let chunk = Chunk { rowids, vectors: Matrix::empty(), columns: read };
+        job.drain(fetched, Vec::new, |chunks: &mut Vec<Chunk>, (at, fetched)| {
+            let chunk = decode(at, fetched)?;
             if order == RowOrder::Any {
                 return emit(chunk);
             }

@@ -116,7 +116,7 @@ impl Space {
             || {
                 with_scalar!(row.element, T => {
                     for (coordinate, value) in point.iter_mut().zip(row.values::<T>()) {
-                        *coordinate = ((value.as_f64() * factor) as f32).clamp(-MAX_COORDINATE / 4.0, MAX_COORDINATE / 4.0);
+                        *coordinate = ((value.as_f64() * factor) as f32).clamp(-Points::LARGEST, Points::LARGEST);
                     }
                 })
             },
@@ -153,6 +153,9 @@ pub struct Points {
 }
 
 impl Points {
+    /// No coordinate of a centre is larger.
+    pub const LARGEST: f32 = MAX_COORDINATE / 4.0;
+
     pub fn zeros(dimensions: usize, len: usize) -> Self {
         Self { dimensions, coordinates: vec![0.0; dimensions * len] }
     }

@@ -1,15 +1,18 @@
 //! Rows that wait to scan the cells that they probe. The more there are, the more share each load of a cell.
 
 use super::index::Part;
-use crate::engine::job::{Groups, Held, Job, Result};
-use crate::engine::kernel::{Kernel, SHARERS};
+use super::setting::widened_square;
+use crate::engine::job::{Groups, Held, Job, Result, set_bits};
+use crate::engine::kernel::{BLOCK, Estimates, Kernel, SHARERS, Table, prefetch};
 use crate::engine::partition::{Prober, Probing};
-use crate::engine::vector::{Numbers, Row, SPREAD, Table, Tables};
+use crate::engine::vector::{Row, SPREAD, Tables};
 
 /// More rows than this gain nothing, and their tables outgrow the CPU's caches.
 const MOST_ROWS_PER_CELL: usize = 4;
 /// The visits that a batch has room for, for each of its rows.
 const VISITS_PER_ROW: usize = 16;
+/// The blocks of a cell that its visitors take in turn, while they are in the CPU's cache.
+const BLOCKS_AT_A_TIME: usize = 64;
 
 /// What a scan looks for.
 #[derive(Clone, Copy)]
@@ -21,6 +24,8 @@ pub(super) struct Search<'a> {
     pub radius: f32,
     pub gap: f32,
     pub margin: f32,
+    /// Whether a row looks only at the rows before it in its own cell.
+    pub only_earlier: bool,
 }
 
 /// One row's scan of one cell.
@@ -56,32 +61,42 @@ pub(super) struct Batch<'a, F> {
     scratch: Probing,
     visits: Vec<Visit>,
     most_rows: usize,
+    /// The rows at which the next scan starts.
+    due: usize,
+    widened: f32,
     _held: Held,
 }
 
 impl<'a, F: Finder> Batch<'a, F> {
     /// It takes at most about `bytes`.
     pub fn new(job: &'a Job, search: Search<'a>, part: &'a Part, bytes: usize, finder: F) -> Self {
-        let row_bytes = Tables::bytes_per_row(search.dimensions) + VISITS_PER_ROW * (size_of::<Visit>() + 4);
+        let row_bytes = Tables::bytes_per_row(search.dimensions) + VISITS_PER_ROW * 2 * size_of::<Visit>();
         let most_rows = (bytes / row_bytes).min(MOST_ROWS_PER_CELL * part.cells.len()).max(8 * SHARERS);
         let (scratch, _held) = (search.prober.scratch(most_rows + SHARERS), job.memory.hold(most_rows * row_bytes));
-        Self { job, search, part, finder, scratch, visits: Vec::new(), most_rows, _held }
+        let widened = widened_square(search.radius, search.margin, search.dimensions);
+        Self { job, search, part, finder, scratch, visits: Vec::new(), most_rows, due: most_rows, widened, _held }
+    }
+
+    /// Brings the first scan forward, so that threads take turns: some scan while others keep the disk busy.
+    pub fn staggered(self, thread: usize) -> Self {
+        Self { due: self.most_rows * (thread % self.job.threads() + 1) / self.job.threads(), ..self }
     }
 
     /// Adds rows that are numbered from `first`. `at_home` gets the number and the home of each.
     pub fn add(&mut self, first: usize, rows: &[Row], mut at_home: impl FnMut(u32, u32)) -> Result<()> {
-        let Search { prober, radius, gap: widest, .. } = self.search;
+        let (Search { prober, gap: widest, .. }, widened) = (self.search, self.widened);
         for (rows, first) in rows.chunks(SHARERS).zip((first as u32..).step_by(SHARERS)) {
             let tables = self.scratch.tables.len() as u32..;
             for ((location, row), table) in prober.locate(&mut self.scratch, rows).zip(first..).zip(tables) {
                 at_home(row, location.home);
                 location.each_probe(widest, |cell, gap, square| {
                     // The factor covers rounding in f32.
-                    let room = 1.0001 * radius * radius - 0.9999 * square;
+                    let room = 1.0001 * widened - 0.9999 * square;
                     self.visits.push(Visit { row, is_home: cell == location.home, gap, cell, table, room });
                 });
             }
-            if self.scratch.tables.len() >= self.most_rows || self.visits.len() >= self.most_rows * VISITS_PER_ROW {
+            if self.scratch.tables.len() >= self.due || self.visits.len() >= self.most_rows * VISITS_PER_ROW {
+                self.due = self.most_rows;
                 self.flush()?;
             }
         }
@@ -90,43 +105,38 @@ impl<'a, F: Finder> Batch<'a, F> {
 
     /// Scans for all rows that are waiting.
     pub fn flush(&mut self) -> Result<()> {
-        let (Search { kernel, radius, margin, .. }, Self { job, part, finder, scratch, visits, .. }) =
+        let widening = (self.widened - self.search.radius.powi(2)) / self.search.margin;
+        let (Search { kernel, radius, margin, only_earlier, .. }, Self { job, part, finder, scratch, visits, .. }) =
             (self.search, self);
-        let by_cell = Groups::new(part.cells.len(), visits.iter().map(|visit| visit.cell as usize).zip(0_u32..));
-        let (deviation, mut compared) = (SPREAD * radius, 0);
-        for (sketches, (_, visitors)) in part.cells.iter().zip(by_cell.iter()) {
-            compared += sketches.len() * visitors.len();
-            for visitors in visitors.chunks(SHARERS) {
-                let (mut own, mut tables) = ([Visit::default(); SHARERS], [Table::default(); SHARERS]);
-                for (at, &visit) in visitors.iter().enumerate() {
-                    own[at] = visits[visit as usize];
-                    tables[at] = scratch.tables.get(own[at].table as usize, margin * deviation);
-                    finder.visit(&own[at], sketches.len());
-                }
-                kernel.vectorised(
-                    #[inline(always)]
-                    || {
-                        sketches.scan(
-                            kernel,
-                            &tables[..visitors.len()],
-                            #[inline(always)]
-                            |at, Numbers { scales, rows, .. }, squares| {
-                                let visit = &own[at];
-                                let mut within = squares.iter().enumerate().fold(0_u32, |mask, (slot, &square)| {
-                                    mask | u32::from(square <= visit.room) << slot
+        let end = |visit: &Visit| if only_earlier && visit.is_home { visit.row } else { u32::MAX };
+        let key = |visit: &Visit| 2 * visit.cell as usize + usize::from(end(visit) < u32::MAX);
+        let groups = Groups::new(2 * part.cells.len(), visits.iter().map(|visit| (key(visit), *visit)));
+        let (deviation, mut compared, mut found) = (SPREAD * radius, 0, Estimates::default());
+        let table = |visit: &Visit| scratch.tables.get(visit.table as usize, margin * deviation, visit.room);
+        for (key, visitors) in groups.iter().filter(|(_, visitors)| !visitors.is_empty()) {
+            let sketches = &part.cells[key / 2];
+            visitors.iter().for_each(|visit| finder.visit(visit, sketches.len()));
+            for blocks in sketches.blocks(visitors.iter().map(end).fold(0, u32::max)).chunks(BLOCKS_AT_A_TIME) {
+                compared += BLOCK * blocks.len() * visitors.len();
+                for (number, sharers) in visitors.chunks(SHARERS).enumerate() {
+                    let (mut tables, next) =
+                        ([Table::default(); SHARERS], visitors.iter().skip((number + 1) * SHARERS));
+                    sharers.iter().zip(&mut tables).for_each(|(visit, own)| *own = table(visit));
+                    next.take(SHARERS).for_each(|visit| prefetch(bytemuck::cast_slice(table(visit).lines)));
+                    kernel.scan(blocks, &tables[..sharers.len()], &mut found);
+                    for (at, visit) in sharers.iter().enumerate() {
+                        for (block, &within) in found.within(at).iter().enumerate().filter(|(_, within)| **within != 0)
+                        {
+                            let (numbers, excesses) = (blocks[block].numbers(), &found.excesses(at)[block]);
+                            for slot in set_bits(within).filter(|&slot| numbers.rows[slot] < end(visit)) {
+                                finder.hit(visit, numbers.rows[slot], || {
+                                    margin + excesses[slot] / (2.0 * numbers.scales[slot] * deviation + widening)
                                 });
-                                while within != 0 {
-                                    let slot = within.trailing_zeros() as usize;
-                                    finder.hit(visit, rows[slot], || {
-                                        margin - (visit.room - squares[slot]) / (2.0 * scales[slot] * deviation)
-                                    });
-                                    within &= within - 1;
-                                }
-                            },
-                        )
-                    },
-                );
-                job.check().and_then(|()| finder.pause())?;
+                            }
+                        }
+                    }
+                    job.check().and_then(|()| finder.pause())?;
+                }
             }
         }
         job.stats.distance_computations.add(compared as u64);

@@ -140,10 +140,9 @@ impl Group<'_> {
             pairs.get(at + 1).inspect(|&&next| prefetch(anchors.row(unpack(next).0).0.bytes));
             let other = row_of(key);
             let distance = self.join.space.distance(anchors.row(anchor), others.row(other as usize));
-            if distance <= self.join.threshold {
-                found.push(anchor as u32, other, distance);
-            }
+            found.push(anchor as u32, other, distance);
         }
+        found.keep_within(0, self.join.threshold);
         self.job.stats.rechecks.add(pairs.len() as u64);
         self.job.stats.pairs.add(found.len() as u64);
         if found.len() == 0 {

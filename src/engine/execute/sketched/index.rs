@@ -45,7 +45,7 @@ impl<'a> Index<'a> {
         let mut index = Self { side, prober, resident: None, saved: None, part_rows };
         if side.rows() as usize <= part_rows {
             index.resident = Some(index.load(job, &side.pieces, 0)?);
-        } else if !has_sketches(&side.pieces) {
+        } else if !side.has_sketches() {
             let (spill, width) = (Spill::default(), sketch_bytes(side.store.layout.space.dimensions));
             index.sketch(job, &side.pieces, &|first, cells, sketches| {
                 let vectors = Matrix::new(Element::U8, width, sketches);
@@ -93,7 +93,7 @@ impl<'a> Index<'a> {
             let stream = Stream::typed(job, pieces, Selection::of_rows(true, Vec::new()), &[], Element::U8);
             stream
                 .map(job, |request, chunk| insert(request.rows.start, &chunk.rowids, chunk.vectors.data().clone()))?;
-        } else if has_sketches(pieces) {
+        } else if self.side.has_sketches() {
             self.read(job, pieces, &insert)?;
         } else {
             self.sketch(job, pieces, &insert)?;
@@ -133,8 +133,4 @@ impl<'a> Index<'a> {
         });
         made.map(drop)
     }
-}
-
-fn has_sketches(pieces: &[Piece]) -> bool {
-    pieces.iter().all(|piece| piece.extent.sketch_bytes > 0)
 }

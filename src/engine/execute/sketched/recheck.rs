@@ -116,7 +116,7 @@ impl Recheck<'_> {
         (runs.len(), group_of)
     }
 
-    /// Compares the bytes that each way would move.
+    /// Compares the bytes that each way would move. A write counts twice, since no recheck goes on beside it.
     fn regrouping_pays(&self, groups: usize, anchors: usize, pairs: usize) -> bool {
         let (row, rows) = (self.join.space.dimensions * self.sides[1].element.bytes(), self.sides[1].rows() as usize);
         let read = |wanted: usize, among: usize| (wanted * (row + SEEK_BYTES)).min(among * row);
@@ -126,9 +126,9 @@ impl Recheck<'_> {
         let (direct, copied) = match self.offset {
             0 => (
                 (1..groups).map(|later| read(each.min(anchors * later / groups), rows * later / groups)).sum(),
-                2 * row * (anchors + anchors.min(pairs / 4)),
+                3 * row * (anchors + anchors.min(pairs / 4)),
             ),
-            _ => (groups * read(each, rows), read(pairs, rows) + 2 * row * (anchors + pairs.min(2 * rows))),
+            _ => (groups * read(each, rows), read(pairs, rows) + 3 * row * (anchors + pairs.min(2 * rows))),
         };
         groups > 1 && !is_in_memory && copied < direct
     }

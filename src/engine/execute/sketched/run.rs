@@ -6,7 +6,7 @@ use super::index::Index;
 use super::recheck::Recheck;
 use crate::engine::execute::stream::Stream;
 use crate::engine::execute::{Collector, Join, Side};
-use crate::engine::job::{Job, Path, Phase, Result};
+use crate::engine::job::{Counter, Job, Path, Phase, Result};
 use crate::engine::store::Selection;
 use crate::engine::vector::Row;
 
@@ -34,10 +34,7 @@ impl Finder for Pairing<'_> {
 
     #[inline(always)]
     fn hit(&mut self, visit: &Visit, row: u32, _: impl FnOnce() -> f32) {
-        // Two rows of one cell both scan it, so only the later one's find counts.
-        if self.offset > 0 || !visit.is_home || row < visit.row {
-            self.writer.push(visit.row, self.offset + row);
-        }
+        self.writer.push(visit.row, self.offset + row);
     }
 
     fn pause(&mut self) -> Result<()> {
@@ -54,14 +51,24 @@ impl Plan<'_> {
         job.begin(Phase::Join, probing.rows() * index.parts() as u64);
 
         let (space, offset) = (join.space, join.right.map_or(0, |_| probing.rows() as u32));
-        let search =
-            Search { prober: index.prober, kernel: space.kernel, dimensions: space.dimensions, radius, gap, margin };
+        let search = Search {
+            prober: index.prober,
+            kernel: space.kernel,
+            dimensions: space.dimensions,
+            radius,
+            gap,
+            margin,
+            only_earlier: offset == 0,
+        };
         let candidates = Candidates::new(job, probing.rows() as usize);
         let stream = Stream::new(job, probing, &probing.pieces, Selection { vectors: true, ..Selection::default() });
         index.each_part(job, |part| {
             let bytes = job.memory.available().saturating_sub(job.memory.budget() / 4) / job.threads();
-            let batch =
-                || Batch::new(job, search, part, bytes, Pairing { writer: candidates.writer(), offset, probes: 0 });
+            let threads = Counter::default();
+            let batch = || {
+                Batch::new(job, search, part, bytes, Pairing { writer: candidates.writer(), offset, probes: 0 })
+                    .staggered(threads.add(1) as usize)
+            };
             let batches = stream.drain(job, batch, |batch, request, fetched| {
                 let vectors = stream.chunk(request, fetched)?.vectors;
                 job.stats.done.add(vectors.len() as u64);

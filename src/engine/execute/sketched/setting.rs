@@ -1,10 +1,10 @@
 //! What calibration chooses for sketches, and what each choice does to a pair.
 //!
-//! The *gap* says which cells a row probes: those whose centres are at most that much farther than its own.
+//! The *gap* says which cells a row probes: those whose borders are about that near.
 //! The *margin* says how far beyond the threshold an estimate may lie, in its standard deviations.
 
 use crate::engine::orchestrate::{Need, Recall};
-use crate::engine::vector::SPREAD;
+use crate::engine::vector::{SPREAD, distortion};
 
 /// The last cut stands for all cells, and the last reach for a pair that no margin finds.
 pub(super) const CUTS: u8 = 100;
@@ -42,17 +42,31 @@ pub(super) fn deviations(chance: f64) -> f32 {
 }
 
 /// A margin that keeps the promise with no sample: even pairs at the threshold lose a twentieth of what they may.
-pub(super) fn safe_margin(recall: Recall) -> f32 {
-    deviations(recall.allowed_misses() / 20.0)
+pub(super) fn safe_margin(recall: Recall, dimensions: usize) -> f32 {
+    // In a very tight cell, [`widened_square`] is all the margin that there is.
+    deviations(recall.allowed_misses() / 20.0) * if distortion(dimensions) > 0.0 { 2.0 } else { 1.0 }
+}
+
+/// The squared radius, widened by a margin for the values that the rotation does not keep. The margin on the
+/// sketches covers much of their error too, so it is half of the whole.
+pub(super) fn widened_square(radius: f32, margin: f32, dimensions: usize) -> f32 {
+    radius * radius * (1.0 + margin / 2.0 * distortion(dimensions))
 }
 
 /// A pair whose cells meet at `cut`, spread over the reaches by the chance that it needs each.
 /// `scale` is that of its sketch, and `apart` the distance of its points.
-pub(super) fn needs(cut: u8, scale: f32, apart: f32, radius: f32) -> impl Iterator<Item = (Need, f64)> {
-    let (apart, mut missed) = (apart.min(radius), 1.0);
-    let head_start = (radius * radius - apart * apart) / (2.0 * scale * SPREAD);
+pub(super) fn needs(
+    cut: u8,
+    scale: f32,
+    apart: f32,
+    radius: f32,
+    dimensions: usize,
+) -> impl Iterator<Item = (Need, f64)> {
+    let (apart, per_distance, mut missed) = (apart.min(radius), 2.0 * scale * SPREAD, 1.0);
+    let deviation = (per_distance * apart).hypot(distortion(dimensions) * apart * apart);
     (0..REACHES).map(move |reach| {
-        let room = (head_start + margin(reach) * radius) / apart;
+        let widest = widened_square(radius, margin(reach), dimensions) + margin(reach) * per_distance * radius;
+        let room = (widest - apart * apart) / deviation;
         let now = if reach == REACHES - 1 || room.is_nan() { 0.0 } else { tail(room) };
         (Need { levels: [cut; 2], reach }, std::mem::replace(&mut missed, now) - now)
     })

@@ -13,7 +13,7 @@ use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Job, Result, mix};
 use crate::engine::orchestrate::{Evidence, Need, Observation};
 use crate::engine::partition::{Prober, Probing};
-use crate::engine::vector::{Matrix, Row};
+use crate::engine::vector::{Matrix, Points, Row};
 
 const FIRST_ROWS: usize = 256;
 /// The sample is to have as many rows with a neighbour as would lose this many at the recall that is asked for.
@@ -99,7 +99,8 @@ impl Candidates {
 
 impl Finder for Tally<'_> {
     fn visit(&mut self, visit: &Visit, sketches: usize) {
-        self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] += sketches as u64;
+        self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] +=
+            sketches as u64 / if self.survey.direction == Direction::Either && visit.is_home { 2 } else { 1 };
     }
 
     fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32) {
@@ -202,6 +203,7 @@ impl Survey<'_> {
             radius,
             gap,
             margin,
+            only_earlier: false,
         };
         let mut candidates: Vec<Candidates> = rows.iter().map(|_| Candidates::default()).collect();
         let (work, step) = (Mutex::new(&mut findings.work), rows.len().div_ceil(job.threads()));
@@ -221,6 +223,9 @@ impl Survey<'_> {
 
     /// What the join needs to find the pair of a sample and its neighbour.
     fn needs(&self, scratch: &mut Probing, sample: Row, neighbour: Row) -> Vec<(Need, f64)> {
+        let space = self.join.space;
+        let points = Points::of_rows(&space, [sample, neighbour].into_iter());
+        let apart = space.squared_distance(points.get(0), points.get(1)).sqrt();
         scratch.tables.clear();
         let located: Vec<_> = self.judge.locate(scratch, &[sample, neighbour]).collect();
         let (sample, neighbour) = (located[0], located[1]);
@@ -230,7 +235,7 @@ impl Survey<'_> {
             Direction::Neighbour => neighbour.gap(sample.home),
         };
         let scale = sample.scale().max(neighbour.scale());
-        needs(cut_for(gap, self.radius), scale, sample.distance_to(&neighbour), self.radius).collect()
+        needs(cut_for(gap, self.radius), scale, apart, self.radius, space.dimensions).collect()
     }
 
     /// Gives each sample without a neighbour one at the threshold, on the way to a sample in a near cell.
