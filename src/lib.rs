@@ -38,7 +38,7 @@ pub use sql::statement::run_sql;
 /// What the `vecjoin` command and the Python package share. It is no part of the API.
 #[doc(hidden)]
 pub mod frontend {
-    pub use crate::sql::compat::{is_unfinished, with_hint};
+    pub use crate::sql::compat::is_unfinished;
     pub use crate::sql::session::SessionBuilder;
-    pub use crate::sql::statement::{STACK_BYTES, check_depth, run_plan};
+    pub use crate::sql::statement::{STACK_BYTES, guarded, run_plan};
 }

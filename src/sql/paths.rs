@@ -40,6 +40,11 @@ pub fn enable_paths(session: SessionContext) -> SessionContext {
     })
 }
 
+tokio::task_local! {
+    /// The table that the statement being planned makes or drops. DataFusion looks that name up like any other.
+    pub static TABLE_AT_ISSUE: Option<String>;
+}
+
 #[derive(Debug)]
 struct PathTables {
     state: Weak<RwLock<SessionState>>,
@@ -49,7 +54,10 @@ struct PathTables {
 impl UrlTableFactory for PathTables {
     async fn try_new(&self, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         let state = self.state.upgrade().ok_or_else(|| plan_datafusion_err!("the session has ended"))?.read().clone();
-        open(&state, path).await
+        let is_at_issue = |name: &Option<String>| name.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(path));
+        open(&state, path)
+            .await
+            .or_else(|error| if TABLE_AT_ISSUE.try_with(is_at_issue).unwrap_or(false) { Ok(None) } else { Err(error) })
     }
 }
 

@@ -12,10 +12,11 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::compat::with_hint;
+use super::paths::TABLE_AT_ISSUE;
 use super::state::PathsEnabled;
 
 /// DataFusion plans a chain of operators by recursion, in time that grows with the square of its length.
-const LONGEST_CHAIN: usize = 4000;
+const LONGEST_CHAIN: usize = 6000;
 /// The stack that a thread needs to plan such a chain.
 pub const STACK_BYTES: usize = 256 << 20;
 
@@ -24,8 +25,14 @@ pub const STACK_BYTES: usize = 256 << 20;
 /// Use it in a session with [`enable_paths`](crate::enable_paths): here `CREATE TABLE docs` works
 /// even if there is a folder `docs`, which DataFusion alone would take for a table that exists.
 pub async fn run_sql(session: &SessionContext, sql: &str) -> Result<DataFrame> {
-    check_depth(sql)?;
-    run_plan(session, session.state().create_logical_plan(sql).await.map_err(|error| with_hint(sql, error))?).await
+    guarded(sql, async { run_plan(session, session.state().create_logical_plan(sql).await?).await }).await
+}
+
+/// Runs `work`, which plans the statement `sql`, unless that is too deep to plan. Errors get their hints.
+pub async fn guarded<T>(sql: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let tokens = Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default();
+    check_depth(&tokens)?;
+    TABLE_AT_ISSUE.scope(table_at_issue(tokens), work).await.map_err(|error| with_hint(sql, error))
 }
 
 /// To a statement that makes or drops a table, a folder of the same name is not that table.
@@ -40,22 +47,41 @@ pub async fn run_plan(session: &SessionContext, plan: LogicalPlan) -> Result<Dat
     session.execute_logical_plan(plan).await
 }
 
+/// The name of the table or view that a statement makes or drops.
+fn table_at_issue(tokens: Vec<Token>) -> Option<String> {
+    let mut words =
+        tokens.into_iter().filter_map(|token| if let Token::Word(word) = token { Some(word) } else { None });
+    words.next().filter(|word| matches!(word.keyword, Keyword::CREATE | Keyword::DROP))?;
+    words.find(|word| matches!(word.keyword, Keyword::TABLE | Keyword::VIEW))?;
+    Some(words.find(|word| !matches!(word.keyword, Keyword::IF | Keyword::NOT | Keyword::EXISTS))?.value)
+}
+
 /// Refuses a statement with an expression so deep that planning it would overflow the stack.
-pub fn check_depth(sql: &str) -> Result<()> {
+fn check_depth(tokens: &[Token]) -> Result<()> {
     use Token::{Ampersand, Caret, Div, DoubleColon, Minus, Mod, Mul, Pipe, Plus, StringConcat};
-    // The operators so far in the innermost expression and those around it, and the count at each open bracket.
-    let (mut depth, mut outer) = (0, Vec::new());
-    for token in Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default() {
+    // By precedence, the operators in a row in the innermost expression, after those around it in the first place.
+    let (mut chains, mut outer) = ([0; 5], Vec::new());
+    for token in tokens {
         match token {
-            Token::LParen | Token::LBracket => outer.push(depth),
-            Token::RParen | Token::RBracket => depth = outer.pop().unwrap_or(0),
-            Token::Comma => depth = outer.last().copied().unwrap_or(0),
-            Token::Word(word) if word.keyword == Keyword::WHEN => depth = outer.last().copied().unwrap_or(0),
-            Token::Word(word) if matches!(word.keyword, Keyword::AND | Keyword::OR) => depth += 1,
-            Plus | Minus | Mul | Div | Mod | StringConcat | DoubleColon | Ampersand | Pipe | Caret => depth += 1,
+            Token::LParen | Token::LBracket => {
+                outer.push(chains);
+                chains = [chains.iter().sum(), 0, 0, 0, 0];
+            }
+            Token::RParen | Token::RBracket => chains = outer.pop().unwrap_or_default(),
+            Token::Comma => chains[1..].fill(0),
+            Token::Word(word) if word.keyword == Keyword::WHEN => chains[1..].fill(0),
             _ => {}
         }
-        if depth > LONGEST_CHAIN {
+        let precedence = match token {
+            Token::Word(word) if word.keyword == Keyword::OR => 1,
+            Token::Word(word) if word.keyword == Keyword::AND => 2,
+            Plus | Minus | StringConcat | Ampersand | Pipe | Caret => 3,
+            Mul | Div | Mod | DoubleColon => 4,
+            _ => continue,
+        };
+        chains[precedence] += 1;
+        chains[precedence + 1..].fill(0);
+        if chains.iter().sum::<usize>() > LONGEST_CHAIN {
             return plan_err!(
                 "an expression can have at most {LONGEST_CHAIN} operators in a row. Use IN (...) for a list of values, or join with a table of them"
             );

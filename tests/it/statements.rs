@@ -95,6 +95,9 @@ async fn a_folder_takes_neither_a_ctes_name_nor_a_tables() {
         assert_eq!(number(&session, &count).await, 3);
         run_sql(&session, &format!("DROP {kind} \"{name}\"")).await.unwrap();
         assert_fails(&session, &format!("DROP {kind} \"{name}\""), "doesn't exist").await;
+        // Nor does one that is no table at all.
+        std::fs::write(folder.path().join("b.csv"), "x\n1\n").unwrap();
+        assert_fails(&session, &count, "several kinds").await;
     }
 }
 

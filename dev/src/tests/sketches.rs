@@ -97,6 +97,20 @@ fn the_promise_holds_for_both_sides_of_a_cross_join() {
 }
 
 #[test]
+fn a_row_on_both_sides_does_not_count_as_its_own_neighbour() {
+    let (mut random, rows) = (StdRng::seed_from_u64(13), embeddings(13, 4000));
+    let threshold = threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0006);
+    let (truth, data) = (brute_force(&rows, None, Metric::L2, threshold), Data::of(&rows));
+    for (seed, path) in (0..).zip([Path::Sketches, Path::Tiles].repeat(2)) {
+        let mut job = job(32 << 20, 2);
+        (job.seed, job.tuning.path, job.tuning.rows_per_cell) = (seed, Some(path), Some(40));
+        let found = join_sides(&job, &[&data], 2, query(Metric::L2, threshold, 0.9), true).unwrap();
+        let (pairs, rows) = recalls(&found, &truth, false);
+        assert!(pairs >= 0.9 && rows >= 0.9, "{path:?}: {pairs}, {rows}");
+    }
+}
+
+#[test]
 fn every_kernel_finds_the_same_pairs_with_any_threads_and_spare_memory() {
     let (mut random, mut rows) = (StdRng::seed_from_u64(6), embeddings(6, 9000));
     let case = query(Metric::L2, threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0005), 0.9);

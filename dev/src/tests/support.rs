@@ -88,6 +88,11 @@ pub fn query(metric: Metric, threshold: f64, recall: f64) -> Query {
 
 /// Joins one source with itself, or two. Without `distances`, they are all 0.
 pub fn try_join(job: &Job, sources: &[&Data], query: Query, distances: bool) -> Result<Found> {
+    join_sides(job, sources, sources.len(), query, distances)
+}
+
+/// One source may stand on two `sides`, as it does under two filters.
+pub fn join_sides(job: &Job, sources: &[&Data], sides: usize, query: Query, distances: bool) -> Result<Found> {
     let tables = Table::open_all(job, sources.iter().map(|data| data.input(job)).collect(), query)?;
     let mut columns = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid)).to_vec();
     columns.extend(distances.then_some(PairColumn::Distance));
@@ -103,7 +108,7 @@ pub fn try_join(job: &Job, sources: &[&Data], query: Query, distances: bool) -> 
         }
         Ok(())
     };
-    let pairs = PairQuery { query, filters: vec![None; sources.len()], both_orders: false, columns };
+    let pairs = PairQuery { query, filters: vec![None; sides], both_orders: false, columns };
     pairs.run(job, &tables, Sink { schema: &schema, emit: &emit })?;
     Ok(found.into_inner())
 }

@@ -20,7 +20,7 @@ use datafusion_cli::functions::ParquetMetadataFunc;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use datafusion_vector_join::Progress;
-use datafusion_vector_join::frontend::{SessionBuilder, check_depth, run_plan, with_hint};
+use datafusion_vector_join::frontend::{SessionBuilder, guarded, run_plan};
 
 use crate::flags::Flags;
 use crate::progress::{LatestPlan, ProgressLine};
@@ -92,16 +92,13 @@ impl Shell {
     /// Runs statements until one fails.
     pub async fn run_script(&mut self, text: &str) -> Result<(), Stop> {
         for statement in script::statements(text) {
-            check_depth(&statement)?;
             // DataFusion's shell plans the statement, sets up any object store that it names, and
             // calls `execute_logical_plan` below. It is left nothing to print.
             let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
             let outcome = tokio::select! {
                 biased;
                 status = interrupt() => Err(Stop::Interrupted(status)),
-                outcome = exec_from_commands(self, vec![statement.clone()], &silent) => {
-                    outcome.map_err(|error| with_hint(&statement, error).into())
-                }
+                outcome = guarded(&statement, exec_from_commands(self, vec![statement.clone()], &silent)) => outcome.map_err(Stop::from),
             };
             // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
             self.latest.forget();

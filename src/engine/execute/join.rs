@@ -1,5 +1,7 @@
 //! What is to be joined.
 
+use std::sync::Arc;
+
 use super::Side;
 use crate::engine::orchestrate::{BucketId, Geometry, Recall};
 use crate::engine::vector::{Element, Space, Threshold};
@@ -27,6 +29,12 @@ impl<'a> Join<'a> {
             right,
             symmetric: self.right.is_none(),
         }
+    }
+
+    /// Whether the sides are two choices from one source. A row may then be on both, and is no neighbour of itself.
+    /// Calibration cannot tell it from a copy, and counts neither.
+    pub(super) fn may_meet_itself(&self) -> bool {
+        self.right.is_some_and(|right| Arc::ptr_eq(&right.store.layout, &self.left.store.layout))
     }
 
     /// The type in which both sides' values are compared.

@@ -29,7 +29,8 @@ pub(super) fn sieve_cells(job: &Job, join: &Join) -> Result<(Sieves, CellGraph)>
             ));
         }
     } else if let Some(samples) = samples {
-        let scores = Scores::new(job, &geometry, graph_bytes)?;
+        // A pair in no list can only be found with all others, so lists are long. They shrink before rows are sampled.
+        let scores = Scores::new(job, &geometry, 2 * graph_bytes)?;
         let _held = job.memory.hold(scores.bytes());
         sieves = measure(job, join, &scores, samples)?;
         job.begin(Phase::Graph, 0);
@@ -78,7 +79,8 @@ fn measure(job: &Job, join: &Join, scores: &Scores, count: usize) -> Result<Siev
     job.begin(Phase::Calibrate, join.left.rows() + join.right.map_or(0, |right| right.rows()));
     let left = SampledRows::draw(job, join.left, &geometry, count)?;
     let survey = |samples, side, geometry, mirrored, depth| {
-        Survey { job, samples, side, geometry, scores, mirrored, depth }.run(join.recall)
+        Survey { job, samples, side, geometry, scores, mirrored, depth, skips_copies: join.may_meet_itself() }
+            .run(join.recall)
     };
     let (evidence, mut costs) = match join.right {
         None => {

@@ -33,6 +33,8 @@ pub(super) struct Survey<'a> {
     pub mirrored: bool,
     /// [`SampledRows::depth`] of the side that is searched.
     pub depth: f32,
+    /// See [`Join::may_meet_itself`](super::Join::may_meet_itself).
+    pub skips_copies: bool,
 }
 
 /// What is known of one sample so far.
@@ -150,7 +152,9 @@ impl Survey<'_> {
             for (i, row, value) in scratch.hits.iter() {
                 let (at, address) = (close.row(i), (bucket.cell, position + row));
                 let sample = visitors[at];
-                if self.geometry.symmetric && address == samples.addresses[sample] {
+                let is_copy = || samples.row(sample).0.bytes == bucket.row(row).0.bytes;
+                if (self.geometry.symmetric && address == samples.addresses[sample]) || (self.skips_copies && is_copy())
+                {
                     continue;
                 }
                 let certain = value + bounds(&codes, at, samples.row(sample).1).doubt + row_bounds[row].doubt <= 0.0;

@@ -52,8 +52,8 @@ impl Memory {
     }
 
     /// Hands freed memory back to the system, if the data has outgrown the budget. glibc keeps what one
-    /// thread has freed for that thread, so phases that run on different threads would add up.
-    pub(super) fn release_freed(&self) {
+    /// thread has freed for that thread, so steps that run on different threads would add up.
+    pub fn release_freed(&self) {
         #[cfg(all(target_os = "linux", target_env = "gnu"))]
         #[allow(unsafe_code)]
         if self.stats.bytes_written.get() > 0 {

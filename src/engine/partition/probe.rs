@@ -139,11 +139,12 @@ impl Prober {
                         let mut bits: [i32; BLOCK] = bytemuck::cast(*squares);
                         let mut lowest = i32::MAX;
                         for bits in &mut bits {
-                            *bits = (*bits).max(0);
+                            *bits = (*bits).clamp(0, f32::MAX.to_bits() as i32);
                             lowest = lowest.min(*bits);
                         }
                         (*bounds, *least) = (bytemuck::cast(bits), f32::from_bits(lowest as u32));
                     }
+                    bounds.as_flattened_mut()[self.cells()..].fill(f32::INFINITY);
                 }
             },
         );

@@ -123,7 +123,9 @@ impl Shared {
         context: Arc<TaskContext>,
         stats: Arc<Stats>,
     ) -> Self {
-        let threads = context.session_config().target_partitions();
+        // More threads than cores would only divide the memory into smaller shares.
+        let cores = std::thread::available_parallelism().map_or(usize::MAX, usize::from);
+        let threads = context.session_config().target_partitions().min(cores);
         let (output, batches) = mpsc::channel(threads.clamp(1, 8));
         let ((still_wanted, wanted), cancelled) = (watch::channel(()), Arc::<AtomicBool>::default());
         let queue = MemoryQueue::of(context.memory_pool());

@@ -70,13 +70,14 @@ impl Copies {
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
         let copies = Mutex::new(Self { originals: vec![NONE; rows], own_distances: Vec::new(), held });
         let count = job.threads().min(MOST_RANGES);
-        let _tables = job.memory.hold(count * table_bytes(job));
+        let tables = job.memory.hold(count * table_bytes(job));
         let start = |range: usize| {
             let cell = side.buckets.get(side.buckets.len() * range / count).map_or(u32::MAX, |bucket| bucket.cell);
             side.buckets.partition_point(|bucket| bucket.cell < cell)
         };
         let marks =
             job.map(count, |range| search(job, side, space, threshold, start(range)..start(range + 1), &copies))?;
+        drop(tables);
         Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())?))
     }
 }

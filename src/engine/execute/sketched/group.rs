@@ -58,6 +58,7 @@ impl Group<'_> {
         }
         let _held = job.memory.hold(size_of_val(&pairs[..]));
         let by_cell = self.order(&mut pairs, members, homes)?;
+        job.memory.release_freed();
         let anchors = self.load(&anchors, by_cell.len())?;
         let from = |second: usize| pairs.partition_point(|&pair| unpack(pair).1 < second);
         let state = || (collector(), Pairs::default());

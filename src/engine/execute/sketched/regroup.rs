@@ -31,6 +31,7 @@ pub(super) fn copy_rows(job: &Job, side: &Side, lots: &[Lot], memory: usize, spi
     let (pieces, mut numbers) = (Piece::filter_all(&side.pieces, &wanted), wanted.set_indices());
     let weight = |piece: &Piece| piece.len() * (row_bytes(side, piece) + 24);
     for run in cut_by_weight(pieces.iter().map(weight), memory * 3 / 4) {
+        job.memory.release_freed();
         let _held = job.memory.hold(pieces[run.clone()].iter().map(weight).sum());
         let chunks = Stream::new(job, side, &pieces[run], side.selection.clone()).map(job, |_, chunk| Ok(chunk))?;
         let places = chunks.iter().enumerate().flat_map(|(at, chunk)| (0..chunk.len()).map(move |row| (at, row)));

@@ -34,7 +34,9 @@ impl Finder for Pairing<'_> {
 
     #[inline(always)]
     fn hit(&mut self, visit: &Visit, row: u32, _: impl FnOnce() -> f32) {
-        self.writer.push(visit.row, self.offset + row);
+        if visit.row != self.offset + row {
+            self.writer.push(visit.row, self.offset + row);
+        }
     }
 
     fn pause(&mut self) -> Result<()> {

@@ -174,7 +174,8 @@ impl Survey<'_> {
             let check = |(other, &(_, sample, cut)): (Row, &(usize, usize, u8))| {
                 let own = samples[sample];
                 let is_pair = space.distance((own, space.norm(own)), (other, space.norm(other))) <= self.join.threshold;
-                is_pair.then(|| (sample, cut, self.needs(&mut scratch, own, other)))
+                let is_skipped = self.join.may_meet_itself() && own.bytes == other.bytes;
+                (is_pair && !is_skipped).then(|| (sample, cut, self.needs(&mut scratch, own, other)))
             };
             Ok(others.rows().zip(&checks[first..]).filter_map(check).collect())
         })?;
