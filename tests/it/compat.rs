@@ -31,7 +31,13 @@ async fn errors_get_their_hints_and_lose_the_rules_name() {
     assert_fails(&session, "INSERT INTO t SELECT v, id FROM t", "INSERT matches columns by position").await;
     assert_fails(&session, "COPY t TO 'a.unknown'", "Name the format after the path").await;
     let error = try_run(&session, "COPY (SELECT {'a': 1} AS s) TO 'a.csv'").await.unwrap_err();
-    assert!(guarded::<()>("", async { Err(error) }).await.unwrap_err().to_string().starts_with("Error during planning: COPY: CSV cannot hold"));
+    assert!(
+        guarded::<()>("", async { Err(error) })
+            .await
+            .unwrap_err()
+            .to_string()
+            .starts_with("Error during planning: COPY: CSV cannot hold")
+    );
 }
 
 #[tokio::test]

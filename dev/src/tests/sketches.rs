@@ -117,14 +117,14 @@ fn every_kernel_finds_the_same_pairs_with_any_threads_and_spare_memory() {
     let (all, right) = (Data::of(&rows), Data::of(&rows.split_off(7000)));
     for sources in [&[&all][..], &[&Data::of(&rows), &right]] {
         let run = |kernel: Kernel, threads, spare, regroup| {
-            let mut job = job(1 << 20, threads);
+            let mut job = job(540 << 10, threads);
             (job.tuning.kernel, job.memory.spare, job.tuning.regroup) =
                 (Some(kernel.name().into()), spare, Some(regroup));
             let found = try_join(&job, sources, case, true).unwrap();
             assert_eq!(path(&job), Path::Sketches);
             (found, job.stats.probes.get())
         };
-        let (expected, probes) = run(Kernel::select(None), 2, 3 << 20, false);
+        let (expected, probes) = run(Kernel::select(None), 2, 1 << 20, false);
         assert!(expected.len() > 3000);
         for (number, kernel) in Kernel::available().enumerate() {
             let (found, in_parts) = run(kernel, 1 + number % 2, 0, number == 0);

@@ -6,7 +6,7 @@ use super::index::Index;
 use super::survey::Findings;
 use crate::engine::execute::stream::{Numbered, stratified};
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Job, Result};
+use crate::engine::job::{Error, Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::{Costs, Need, Setting};
 use crate::engine::vector::{Codes, Encoder, rotated_width};
@@ -41,13 +41,13 @@ struct Load {
 }
 
 impl Model<'_> {
-    /// Whether sketches are worth making, to judge by the pairs among a few rows.
-    pub fn is_promising(&self, radius: f32) -> Result<bool> {
+    /// Whether sketches are worth making, to judge by the pairs among a few rows. Uncalibrated rows scan every cell.
+    pub fn is_promising(&self, radius: f32, is_calibrated: bool) -> Result<bool> {
         let (rows, cells) = (self.indexed.rows() as f64, self.indexed.cells.len() as f64);
         let neighbours = self.share_of_pairs(radius)? * rows;
         let pairs = neighbours / self.copies_of_pair();
         let load = Load {
-            scanned: USUAL_CELLS * rows / cells,
+            scanned: if is_calibrated { rows.min(USUAL_CELLS * rows / cells) } else { rows },
             candidates: USUAL_CANDIDATES * pairs,
             pairs,
             matched: neighbours / (1.0 + neighbours),
@@ -90,12 +90,13 @@ impl Model<'_> {
         Costs(costs)
     }
 
-    fn by_sketches(&self, Load { scanned, candidates, matched, .. }: Load) -> f64 {
+    fn by_sketches(&self, Load { scanned, candidates, pairs, matched }: Load) -> f64 {
         let parts =
             (self.indexed.rows() as usize).div_ceil(Index::rows_within(self.indexed, self.job.memory.budget() * 2 / 3));
         let each = scanned * self.sketch_cost() + candidates * (CANDIDATE_COST + self.recheck_cost());
         // The recheck reads the rows that have a candidate, and copies them if they make many groups.
-        let moves = (8.0 * matched).min(1.0) + (self.overflow(self.probing) * matched / 2.0).min(3.5 * matched);
+        let touched = matched * pairs.max(1.0) * self.probing.rows() as f64 / self.indexed.rows() as f64;
+        let moves = (8.0 * touched).min(1.0) + (self.overflow(self.probing) * matched / 2.0).min(3.5 * matched);
         parts as f64 * self.pass_cost(self.probing, true, 1.0)
             + self.pass_cost(self.indexed, false, moves)
             + self.probing.rows() as f64 * each
@@ -162,7 +163,7 @@ impl Model<'_> {
         self.overflow(side) > 0.4
     }
 
-    /// The share of all pairs that is within `radius`, from a sample that has a few for each neighbour that a row has.
+    /// The share of all pairs that is within `radius`. The sample has about as many as one row has.
     fn share_of_pairs(&self, radius: f32) -> Result<f64> {
         let (job, space) = (self.job, self.join.space);
         let count = (self.indexed.rows().isqrt() as usize)
@@ -179,7 +180,7 @@ impl Model<'_> {
                 .for_each(|row| encoder.push_row(&mut codes, row, space.norm(row), &origin));
             let mut picks = Picks::with_capacity(count);
             (0..count).for_each(|at| codes.pick(&mut picks, at, codes.square(at) - radius * radius / 2.0));
-            Ok::<_, crate::engine::job::Error>((codes, picks))
+            Ok::<_, Error>((codes, picks))
         };
         let (left, right) = (sample(self.probing, 0)?, self.join.right.map(|_| sample(self.indexed, 1)).transpose()?);
         let (others, is_symmetric) = (right.as_ref().unwrap_or(&left), right.is_none());

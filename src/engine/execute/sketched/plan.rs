@@ -37,7 +37,7 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
     let Some(radius) = radius.filter(|_| is_possible) else { return Ok(None) };
 
     let (model, is_calibrated) = (Model { job, join, probing, indexed }, probing.rows() > FEW_ROWS);
-    if is_calibrated && job.tuning.path.is_none() && !model.is_promising(radius)? {
+    if job.tuning.path.is_none() && !model.is_promising(radius, is_calibrated)? {
         return Ok(None);
     }
 
@@ -57,16 +57,9 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
     }
     let index = Index::new(job, indexed, &prober)?;
     if !is_calibrated {
-        let recall = 1.0 - join.recall.allowed_misses() / 20.0;
-        return work(Plan {
-            index,
-            probing,
-            radius,
-            gap: f32::INFINITY,
-            margin: safe_margin(join.recall, join.space.dimensions),
-            recalls: (recall, recall),
-        })
-        .map(Some);
+        let (margin, recall) =
+            (safe_margin(join.recall, join.space.dimensions), 1.0 - join.recall.allowed_misses() / 20.0);
+        return work(Plan { index, probing, radius, gap: f32::INFINITY, margin, recalls: (recall, recall) }).map(Some);
     }
 
     let direction = if join.right.is_some() { Direction::Sample } else { Direction::Either };

@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Whether the recall is steady: 40 seeds on sparse and on dense data, each against the exact join.
+# usage: steady.sh DATA_DIR
+set -euo pipefail
+data="$(cd "${1:?usage: steady.sh DATA_DIR}" && pwd)"
+cd "$(dirname "$0")/.."
+
+while read -r file metric threshold recall; do
+    echo "$file, $metric $threshold, recall $recall"
+    cargo run -q --release -p vector-join-dev --example join -- "$data/$file.parquet" "$metric" "$threshold" "$recall" 64 40
+done <<'CASES'
+text-200k cosine 0.14 0.95
+text-200k cosine 0.355 0.9
+sift-100k l2 245 0.9
+CASES
