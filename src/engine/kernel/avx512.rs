@@ -184,8 +184,11 @@ impl Shuffle for Avx512 {
 
     #[inline(always)]
     fn fold(self, [all, high]: [__m512i; 2]) -> [u16; 16] {
-        let halve =
-            |sums| unsafe { _mm256_add_epi16(_mm512_castsi512_si256(sums), _mm512_extracti64x4_epi64::<1>(sums)) };
-        self.0.fold([halve(all), halve(high)])
+        self.0.fold(unsafe {
+            [
+                _mm256_add_epi16(_mm512_castsi512_si256(all), _mm512_extracti64x4_epi64::<1>(all)),
+                _mm256_add_epi16(_mm512_castsi512_si256(high), _mm512_extracti64x4_epi64::<1>(high)),
+            ]
+        })
     }
 }

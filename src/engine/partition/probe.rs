@@ -187,9 +187,7 @@ impl Rotated {
     /// Each centre whose bound is at most `limit`, with that bound. `limit` is finite.
     #[inline(always)]
     fn each_within(&self, limit: f32, mut each: impl FnMut(u32, f32)) {
-        for (block, (bounds, _)) in
-            self.bounds.iter().zip(&self.least).enumerate().filter(|(_, (_, least))| **least <= limit)
-        {
+        for (block, bounds) in self.bounds.iter().enumerate().filter(|&(block, _)| self.least[block] <= limit) {
             let within = bounds.map(|bound| u8::from(bound <= limit));
             // A multiply gathers the low bits of eight bytes.
             let gather =

@@ -6,6 +6,7 @@
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::Prober;
 use crate::engine::job::{Held, Job};
 use crate::engine::vector::{Matrix, Row};
 
@@ -13,17 +14,19 @@ const ROWS_PER_CENTRE: f64 = 32.0;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum CellCount {
-    /// From 250 rows a cell in small data to 1,000 in large.
+    /// From 250 rows a cell in small data to 1,000 in large, or more if the rows are wide.
     Automatic,
     Exactly(usize),
 }
 
 impl CellCount {
-    fn wanted(self, job: &Job, rows: usize) -> f64 {
+    fn wanted(self, job: &Job, rows: usize, dimensions: usize) -> f64 {
         let rows = rows as f64;
         match (self, job.tuning.rows_per_cell) {
             (Self::Exactly(cells), _) => cells as f64,
             (Self::Automatic, Some(rows_per_cell)) => rows / rows_per_cell as f64,
+            // A wide row scans every centre, which must not cost more than the cells that it then scans.
+            (Self::Automatic, None) if Prober::suits(dimensions) => (2.0 * rows.sqrt()).min(rows / 250.0),
             (Self::Automatic, None) => (2.0 * rows.sqrt()).clamp(rows / 1000.0, rows / 250.0),
         }
     }
@@ -53,6 +56,7 @@ pub struct Sample<'a> {
 
 struct State {
     rows_seen: usize,
+    dimensions: usize,
     row_bytes: usize,
     parts: Vec<(Vec<u64>, Matrix)>,
     rows_kept: usize,
@@ -63,6 +67,7 @@ impl<'a> Sample<'a> {
     pub fn new(job: &'a Job, size: SampleSize) -> Self {
         let state = State {
             rows_seen: size.rows.unwrap_or(0),
+            dimensions: 0,
             row_bytes: 1,
             parts: Vec::new(),
             rows_kept: 0,
@@ -73,7 +78,7 @@ impl<'a> Sample<'a> {
 
     /// The sample's expected size, and the hash limit that gives it.
     fn size(&self, state: &State) -> (usize, u64) {
-        let wanted = ROWS_PER_CENTRE * self.size.count.wanted(self.job, state.rows_seen).max(1.0);
+        let wanted = ROWS_PER_CENTRE * self.size.count.wanted(self.job, state.rows_seen, state.dimensions).max(1.0);
         let size = wanted.min((self.size.bytes / (state.row_bytes + 48)).max(16) as f64);
         (size as usize, (size / state.rows_seen as f64 * u64::MAX as f64) as u64)
     }
@@ -82,6 +87,7 @@ impl<'a> Sample<'a> {
     pub fn limit_after(&self, vectors: &Matrix) -> u64 {
         let mut state = self.state.lock();
         state.rows_seen = self.size.rows.unwrap_or(state.rows_seen + vectors.len());
+        state.dimensions = state.dimensions.max(vectors.dimensions());
         state.row_bytes = state.row_bytes.max(vectors.row_bytes());
         self.size(&state).1
     }
@@ -107,7 +113,7 @@ impl<'a> Sample<'a> {
     pub fn rows(&mut self) -> (Vec<Row<'_>>, usize) {
         let (limit, wanted) = {
             let state = self.state.lock();
-            (self.size(&state).1, self.size.count.wanted(self.job, state.rows_seen) as usize)
+            (self.size(&state).1, self.size.count.wanted(self.job, state.rows_seen, state.dimensions) as usize)
         };
         let parts = self.state.get_mut().parts.iter();
         let mut rows: Vec<_> = parts.flat_map(|(hashes, vectors)| hashes.iter().copied().zip(vectors.rows())).collect();

@@ -214,6 +214,9 @@ mod tests {
                     decoded.zip(&row).map(|(decoded, &value)| (decoded - f64::from(value)).powi(2)).sum::<f64>().sqrt();
                 assert!(error <= f64::from(codes.errors[0]));
                 assert!(codes.errors[0] < size * (dimensions as f32).sqrt() / 60.0);
+                let values =
+                    codes.lanes.as_flattened().iter().map(|code| i32::from(code.wrapping_sub(kernel.code_offset())));
+                assert_eq!(codes.all.sum(0), values.sum::<i32>());
                 for part in codes.lanes.chunks(PART) {
                     let mut squares = [0.0; 4];
                     for (at, code) in part.as_flattened().iter().enumerate() {
