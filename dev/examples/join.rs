@@ -120,8 +120,9 @@ fn profile(workload: &Workload, query: Query) -> Outcome<()> {
     let [cells, probes, compared, rechecks, pairs] =
         [&stats.buckets, &stats.probes, &stats.distance_computations, &stats.rechecks, &stats.pairs].map(Counter::get);
     println!(
-        "{cells} buckets, {probes} probes, {compared} compared, {rechecks} rechecked, {pairs} pairs, margin {:?}, reach {:?}",
+        "{cells} buckets, {probes} probes, {compared} compared, {rechecks} rechecked, {pairs} pairs, margin {:?}, heads {}, reach {:?}",
         stats.margin.lock(),
+        stats.scans_heads.get(),
         stats.reach.lock()
     );
     Ok(())

@@ -328,10 +328,14 @@ mod tests {
             let sketches: Vec<Vec<u8>> =
                 (0..BLOCK).map(|_| (0..2 * lines).map(|_| random.random()).collect()).collect();
             let mut blocks = [Block::new(2 * lines), Block::new(2 * lines)];
-            sketches.iter().enumerate().for_each(|(slot, bits)| blocks[1].put(slot, 0, [-0.5, slot as f32], bits));
+            for (slot, bits) in sketches.iter().enumerate() {
+                blocks[1].put(slot, 0, [[-0.5, slot as f32], [-0.5, slot as f32 + 1.0]], bits);
+            }
+            let is_head = lines > 4 && round % 3 == 0;
+            let lines = if is_head { lines / 2 } else { lines };
             let limit = (4 * lines * usize::from(LARGEST_ENTRY) / 2) as f32;
             let points: Vec<Table> =
-                tables.iter().map(|lines| Table { lines, slope: 2.0, offset: 6.0, limit }).collect();
+                tables.iter().map(|all| Table { lines: &all[..lines], slope: 2.0, offset: 6.0, limit }).collect();
             for kernel in Kernel::available() {
                 let mut found = Estimates::default();
                 kernel.scan(&blocks, &points, &mut found);
@@ -340,8 +344,10 @@ mod tests {
                         u16::from(tables[at / 4].0[16 * (at % 4) + usize::from(bits[at / 2] >> (4 * (at % 2)) & 0xf)])
                     };
                     let sums = sketches.iter().map(|bits| (0..4 * lines).map(|at| entry(bits, at)).sum::<u16>());
-                    let expected: Vec<f32> =
-                        sums.zip(0..).map(|(sum, slot)| f32::from(sum + slot + 3) - limit).collect();
+                    let expected: Vec<f32> = sums
+                        .zip(0..)
+                        .map(|(sum, slot)| f32::from(sum + slot + 3 + u16::from(is_head)) - limit)
+                        .collect();
                     let within = expected.iter().rev().fold(0, |mask, &excess| mask << 1 | u32::from(excess <= 0.0));
                     assert!(
                         expected == found.excesses(row)[1] && found.within(row) == [0, within],

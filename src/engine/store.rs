@@ -26,14 +26,14 @@ mod spill;
 mod staging;
 mod writer;
 
-pub use bins::{Bins, FullBins};
+pub use bins::{BinWriter, Bins, FullBins};
 #[cfg(feature = "distributed")]
 pub use build::fit;
 pub use build::{Build, build, sort};
 pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
 pub use commit::{StoreSettings, Transaction, write_segment};
-pub use extent::{Extent, NO_CELL, Piece, Selection};
+pub use extent::{Extent, NO_CELL, Piece, SEEK_BYTES, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes, read_each};
 pub use file::PagedFile;
 pub use filter::{RowFilter, apply_filter};

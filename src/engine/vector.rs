@@ -18,7 +18,7 @@ pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;
 pub use reduce::{squared_distance, sum_pairs};
-pub use rotation::{Rotation, distortion, rotated_width};
+pub use rotation::{Rotation, distortion, head_width, rotated_width};
 pub use sketch::{SPREAD, Sketches, Tables, push_sketch, sketch_bytes};
 pub use space::{Points, Space, Threshold};
 pub use text::{is_text, looks_like_vector, parse_vectors, shortened};

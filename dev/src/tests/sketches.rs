@@ -76,6 +76,22 @@ fn the_promise_holds_on_sparse_data() {
 }
 
 #[test]
+fn heads_are_scanned_first_only_where_few_pass_and_they_lose_next_to_no_pair() {
+    let (mut rows, steps) = (uniform(14, 6000, DIMENSIONS), uniform(15, 3000, DIMENSIONS));
+    // All pairs are just within the threshold, which is the worst case.
+    for (at, step) in steps.iter().enumerate() {
+        let scale = 1.99 / distance(Metric::L2, step, &[0.0; DIMENSIONS]);
+        rows[at] = rows[at + 3000].iter().zip(step).map(|(value, step)| value + scale * step).collect();
+    }
+    for (threshold, scans_heads) in [(2.0, 1), (9.0, 0)] {
+        let job = job(32 << 20, 2);
+        let found = join(&job, &rows, None, query(Metric::L2, threshold, 0.99), true);
+        assert_eq!((path(&job), job.stats.scans_heads.get()), (Path::Sketches, scans_heads));
+        assert!((0..3000).filter(|&at| found.contains_key(&(at, at + 3000))).count() >= 2970);
+    }
+}
+
+#[test]
 fn the_promise_holds_where_the_rotation_keeps_half_of_the_values() {
     let mut random = StdRng::seed_from_u64(11);
     let rows: Rows = embeddings(11, 2100).into_iter().map(|row| row.repeat(8)).collect();

@@ -32,11 +32,9 @@ impl Bucket {
         let chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
         let centre = side.store.layout.centres.get(plan.cell as usize);
         let (mut codes, mut encoder) = (Codes::with_capacity(prefix, chunk.len()), Encoder::new(space));
-        let mut norms = Vec::with_capacity(if has_norms(space) { chunk.len() } else { 0 });
-        for row in chunk.vectors.rows() {
-            let norm = if has_norms(space) { space.norm(row) } else { 0.0 };
-            norms.extend(has_norms(space).then_some(norm));
-            encoder.push_row(&mut codes, row, norm, centre);
+        let norms = Self::norms(space, &chunk);
+        for (at, row) in chunk.vectors.rows().enumerate() {
+            encoder.push_row(&mut codes, row, norms.get(at).copied().unwrap_or(0.0), centre);
         }
         Ok(Self { cell: plan.cell, codes, ..Self::uncoded(chunk, norms, held) })
     }
@@ -49,7 +47,8 @@ impl Bucket {
 
     /// What [`Self::uncoded`] needs for these rows.
     pub(super) fn norms(space: &Space, chunk: &Chunk) -> Vec<f64> {
-        chunk.vectors.rows().filter(|_| has_norms(space)).map(|row| space.norm(row)).collect()
+        let has_norms = matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct);
+        chunk.vectors.rows().take(if has_norms { chunk.len() } else { 0 }).map(|row| space.norm(row)).collect()
     }
 
     pub fn len(&self) -> usize {
@@ -65,8 +64,4 @@ impl Bucket {
     pub(super) fn row(&self, row: usize) -> (Row<'_>, f64) {
         (self.chunk.vectors.row(row), self.norm(row))
     }
-}
-
-fn has_norms(space: &Space) -> bool {
-    matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct)
 }

@@ -80,6 +80,27 @@ impl Pairs {
         }
         self.resize(len);
     }
+
+    /// Gives them to `collector`, and forgets them. Their left rows are those of `anchor`.
+    pub(super) fn hand_over(
+        &mut self,
+        job: &Job,
+        collector: &mut impl Collector,
+        &Edge { anchor, partner, anchor_is_left }: &Edge,
+    ) -> Result<()> {
+        if self.len() == 0 {
+            return Ok(());
+        }
+        job.stats.pairs.add(self.len() as u64);
+        if anchor_is_left {
+            collector.collect(anchor, partner, self)?;
+        } else {
+            std::mem::swap(&mut self.left, &mut self.right);
+            collector.collect(partner, anchor, self)?;
+        }
+        self.resize(0);
+        Ok(())
+    }
 }
 
 /// Takes the pairs that one thread finds.
@@ -272,16 +293,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
     }
 
     fn flush(&mut self, edge: &Edge) -> Result<()> {
-        if self.pairs.len() > 0 {
-            self.job.stats.pairs.add(self.pairs.len() as u64);
-            if edge.anchor_is_left {
-                self.collector.collect(edge.anchor, edge.partner, &self.pairs)?;
-            } else {
-                std::mem::swap(&mut self.pairs.left, &mut self.pairs.right);
-                self.collector.collect(edge.partner, edge.anchor, &self.pairs)?;
-            }
-            self.pairs.resize(0);
-        }
+        self.pairs.hand_over(self.job, &mut self.collector, edge)?;
         self.job.check()
     }
 }

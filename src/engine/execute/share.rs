@@ -6,11 +6,15 @@ use arrow::buffer::{BooleanBuffer, Buffer};
 use serde::{Deserialize, Serialize};
 
 use super::edge::Method;
-use super::{Collector, Join, Side, pipeline};
+use super::stream::map_rows;
+use super::{Collector, Join, JoinSide, Side, pipeline};
 use crate::engine::job::{Job, Phase, Result, unset_bits};
 use crate::engine::orchestrate::{CellGraph, Portion, Recall, divide};
 use crate::engine::store::{Piece, Store};
-use crate::engine::vector::{Element, Metric};
+use crate::engine::vector::{Element, Matrix, Metric, Points};
+
+/// The rows of each cell that show what it will cost.
+const SAMPLED_ROWS: usize = 8;
 
 #[derive(Serialize, Deserialize)]
 pub struct Share {
@@ -38,7 +42,7 @@ struct Rows {
     passing: Option<Vec<u8>>,
 }
 
-impl Join<'_> {
+impl<'a> Join<'a> {
     /// Plans and calibrates, and divides the rest of the work into at most `count` shares.
     pub fn divide(&self, job: &Job, count: usize) -> Result<Vec<Share>> {
         let Some((cells, method)) = self.plan(job)? else { return Ok(Vec::new()) };
@@ -58,7 +62,25 @@ impl Join<'_> {
             let Self { space, threshold, distances, .. } = *self;
             Share { cost, metric: space.metric, threshold, distances, method, parts: parts.collect() }
         };
-        Ok(divide(job, &self.geometry(), &cells, method.reach, count)?.into_iter().map(share).collect())
+        let samples = std::iter::once(self.left).chain(self.right).map(|side| self.first_points(job, side));
+        let samples = samples.collect::<Result<Vec<_>>>()?;
+        let _held = job.memory.hold(samples.iter().flatten().map(Points::bytes).sum());
+        let samples = JoinSide::BOTH.map(|side| &side.of(&samples)[..]);
+        Ok(divide(job, &self.geometry(), samples, &cells, method.reach, count)?.into_iter().map(share).collect())
+    }
+
+    /// Those of the first few rows of each cell, which take one read.
+    fn first_points(&self, job: &Job, side: &Side<'a>) -> Result<Vec<Points>> {
+        let most = (job.memory.budget() / 6 / side.store.layout.centres.bytes().max(1)).clamp(2, SAMPLED_ROWS);
+        let first = |of_cell: &[Piece<'a>]| of_cell[0].slice(0..of_cell[0].len().min(most));
+        let pieces: Vec<Piece> = side.pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell).map(first).collect();
+        let rows = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
+        let (mut rows, mut points) = (rows.iter().flat_map(Matrix::rows), vec![Points::default(); side.cells.len()]);
+        for piece in &pieces {
+            let own: Vec<_> = rows.by_ref().take(piece.len()).collect();
+            points[piece.extent.cell as usize] = Points::of_rows(&self.space, own.into_iter());
+        }
+        Ok(points)
     }
 }
 

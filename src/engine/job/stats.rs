@@ -112,6 +112,8 @@ pub struct Stats {
     /// The cells that rows have probed, and the sketches' margin in standard deviations.
     pub probes: Counter,
     pub margin: Mutex<Option<f32>>,
+    /// 1 if the heads of sketches were scanned first.
+    pub scans_heads: Counter,
     /// How the work was divided, if it ran on a cluster.
     pub division: Mutex<Option<Division>>,
     clock: Mutex<Clock>,

@@ -5,6 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::prefetch;
 use super::sweep::Tile;
 
 /// The sketches in a block.
@@ -19,43 +20,62 @@ pub const MIDDLE_ENTRY: u8 = 31;
 #[repr(C, align(64))]
 pub struct Line(pub [u8; 64]);
 
-/// What a block holds besides the bits.
+/// What turns the sums of a block's sketches, or those of their heads, into estimates.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
-pub struct Numbers {
-    pub scales: [f32; BLOCK],
+struct Numbers {
+    scales: [f32; BLOCK],
     /// Infinite in an empty slot.
     terms: [f32; BLOCK],
-    pub rows: [u32; BLOCK],
 }
 
 const NUMBER_LINES: usize = size_of::<Numbers>() / size_of::<Line>();
+const ROW_LINES: usize = size_of::<[u32; BLOCK]>() / size_of::<Line>();
 
-/// Its numbers, and then its bits.
+/// The numbers of its sketches' heads, the bits, the numbers of the whole sketches, and their rows.
 pub struct Block(Box<[Line]>);
 
 impl Block {
     /// For sketches of `bytes` bytes of bits.
     pub fn new(bytes: usize) -> Self {
-        let mut block = Self(bytemuck::zeroed_slice_box(NUMBER_LINES + bytes / 2));
-        block.parts().0.terms = [f32::INFINITY; BLOCK];
+        let mut block = Self(bytemuck::zeroed_slice_box(2 * NUMBER_LINES + bytes / 2 + ROW_LINES));
+        block.parts().0.into_iter().for_each(|numbers| numbers.terms = [f32::INFINITY; BLOCK]);
         block
     }
 
-    fn parts(&mut self) -> (&mut Numbers, &mut [Line]) {
-        let (numbers, lines) = self.0.split_at_mut(NUMBER_LINES);
-        (&mut bytemuck::cast_slice_mut(numbers)[0], lines)
+    fn parts(&mut self) -> ([&mut Numbers; 2], &mut [Line], &mut [u32]) {
+        let (head, rest) = self.0.split_at_mut(NUMBER_LINES);
+        let (bits, rest) = rest.split_at_mut(rest.len() - NUMBER_LINES - ROW_LINES);
+        let (whole, rows) = rest.split_at_mut(NUMBER_LINES);
+        ([whole, head].map(|lines| &mut bytemuck::cast_slice_mut(lines)[0]), bits, bytemuck::cast_slice_mut(rows))
     }
 
     #[inline(always)]
-    pub fn numbers(&self) -> &Numbers {
-        &bytemuck::cast_slice(&self.0[..NUMBER_LINES])[0]
+    fn bit_lines(&self) -> usize {
+        self.0.len() - 2 * NUMBER_LINES - ROW_LINES
     }
 
-    /// Fills an empty slot. The lowest bits come first.
-    pub fn put(&mut self, slot: usize, row: u32, [scale, term]: [f32; 2], bits: &[u8]) {
-        let (numbers, lines) = self.parts();
-        (numbers.rows[slot], numbers.scales[slot], numbers.terms[slot]) = (row, scale, term);
+    /// The first `lines` of the bits, and their numbers: those of the heads, unless the lines are all.
+    #[inline(always)]
+    fn leading(&self, lines: usize) -> (&[Line], &Numbers) {
+        let start = if lines < self.bit_lines() { 0 } else { NUMBER_LINES + lines };
+        (&self.0[NUMBER_LINES..][..lines], &bytemuck::cast_slice(&self.0[start..][..NUMBER_LINES])[0])
+    }
+
+    /// The row of a slot, and the scale of its whole sketch.
+    #[inline(always)]
+    pub fn get(&self, slot: usize) -> (u32, f32) {
+        let rows: &[u32] = bytemuck::cast_slice(&self.0[self.0.len() - ROW_LINES..]);
+        (rows[slot], self.leading(self.bit_lines()).1.scales[slot])
+    }
+
+    /// Fills an empty slot. `values` are the scale and the term of the sketch, and then of its head. The lowest bits come first.
+    pub fn put(&mut self, slot: usize, row: u32, values: [[f32; 2]; 2], bits: &[u8]) {
+        let (numbers, lines, rows) = self.parts();
+        rows[slot] = row;
+        for (numbers, [scale, term]) in numbers.into_iter().zip(values) {
+            (numbers.scales[slot], numbers.terms[slot]) = (scale, term);
+        }
         // The even bytes and the odd ones are summed apart, and this puts their sums in the order of the slots.
         let (at, shift) = (2 * (slot % 8) + slot / 8 % 2, 4 * (slot / 16 % 2));
         for (Line(line), &[low, high]) in lines.iter_mut().zip(bits.as_chunks().0) {
@@ -69,6 +89,7 @@ impl Block {
 /// A row's tables. If a sketch's entries add up to `sum`, its estimate is `term - scale * (slope * sum + offset)`.
 #[derive(Clone, Copy, Default)]
 pub struct Table<'a> {
+    /// Fewer than the sketches have stand for their heads.
     pub lines: &'a [Line],
     pub slope: f32,
     pub offset: f32,
@@ -139,8 +160,13 @@ pub(super) fn scan<S: Shuffle>(isa: S, blocks: &[Block], tables: &[Table], found
 fn scan_for<S: Shuffle, const ROWS: usize>(isa: S, blocks: &[Block], tables: [Table; ROWS], found: &mut Estimates) {
     let lines = tables.map(|table| table.lines.as_chunks::<4>().0);
     for (number, block) in blocks.iter().enumerate() {
-        let (Numbers { scales, terms, .. }, bits) = (block.numbers(), block.0[NUMBER_LINES..].as_chunks().0);
-        let sums = look_up(isa, bits, lines);
+        // Each block is an allocation of its own, so the CPU cannot guess the next.
+        if let Some((bits, numbers)) = blocks.get(number + 1).map(|next| next.leading(tables[0].lines.len())) {
+            prefetch(bytemuck::cast_slice(bits));
+            prefetch(bytemuck::bytes_of(numbers));
+        }
+        let (bits, Numbers { scales, terms }) = block.leading(tables[0].lines.len());
+        let sums = look_up(isa, bits.as_chunks().0, lines);
         for row in 0..ROWS {
             let (Table { slope, offset, limit, .. }, place, mut within) = (tables[row], row * blocks.len() + number, 0);
             for half in 0..2 {

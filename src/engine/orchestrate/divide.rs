@@ -8,15 +8,14 @@ use std::ops::Range;
 
 use super::{CellGraph, Geometry};
 use crate::engine::job::{Job, Result};
+use crate::engine::vector::Points;
 
 /// The costs of loading a row, of holding it against a plane, and of a matching pair, in distance computations.
 const LOAD_COST: f64 = 400.0;
 const PLANE_COST: f64 = 12.0;
-const MATCH_COST: f64 = 30.0;
-/// The share of two cells' pairs that match falls with this power of their typical squared distance.
-const STEEPNESS: i32 = 4;
-/// Along the line between two centres, a row lies about this share of its cell's spread from its centre.
-const SCATTER: f32 = 0.125;
+const MATCH_COST: f64 = 20.0;
+/// If a cell has more partners than this, some stand for all.
+const MOST_PARTNERS: usize = 128;
 
 /// Edges that one schedule covers.
 pub struct Part {
@@ -32,10 +31,19 @@ pub struct Portion {
 }
 
 /// At most `count` portions that cover each edge of `graph` once. `reach` is the row sieve's.
-pub fn divide(job: &Job, geometry: &Geometry, graph: &CellGraph, reach: f32, count: usize) -> Result<Vec<Portion>> {
+/// `samples` are the points of a few rows of each cell, on the left and on the right. Their pairs predict the costs.
+pub fn divide(
+    job: &Job,
+    geometry: &Geometry,
+    mut samples: [&[Points]; 2],
+    graph: &CellGraph,
+    reach: f32,
+    count: usize,
+) -> Result<Vec<Portion>> {
     let swapped = geometry.right.rows() > geometry.left.rows();
     let geometry = if swapped { geometry.mirrored() } else { *geometry };
-    let cutter = Cutter { geometry, graph, reach, swapped };
+    samples.rotate_left(swapped.into());
+    let cutter = Cutter { geometry, samples, graph, reach, swapped };
     let costs = job.map(geometry.left.cells.len(), |cell| Ok(cutter.cost(cell as u32)))?;
     let portion = |cells: Range<usize>| Portion {
         cost: costs[cells.clone()].iter().sum(),
@@ -62,6 +70,7 @@ fn cut_evenly(costs: &[f64], count: usize) -> Vec<Range<usize>> {
 struct Cutter<'a> {
     /// The side that is cut is its left.
     geometry: Geometry<'a>,
+    samples: [&'a [Points]; 2],
     graph: &'a CellGraph,
     reach: f32,
     /// Whether that side is the right one of `graph`.
@@ -80,30 +89,38 @@ impl Cutter<'_> {
 
     fn cost(&self, cell: u32) -> f64 {
         let Geometry { left, right, symmetric, .. } = self.geometry;
-        let edges: f64 = match self.partners(cell) {
-            Some(partners) => partners.map(|other| self.edge_cost(cell, other)).sum(),
-            None => {
-                // Too many to look at each, so a few stand for all.
-                let others = if symmetric { cell } else { 0 }..right.cells.len() as u32;
-                let step = others.len().div_ceil(256).max(1);
-                others.step_by(step).map(|other| self.edge_cost(cell, other) * step as f64).sum()
-            }
+        let all = if symmetric { cell } else { 0 }..right.cells.len() as u32;
+        let partners: Vec<u32> = self.partners(cell).map_or_else(|| all.collect(), Iterator::collect);
+        // The first are nearest in the order of cells, and often in space. They can be most of the work.
+        let (near, far) = partners.split_at(partners.len().min(MOST_PARTNERS / 2));
+        let sum = |others: &[u32], step: usize| {
+            others.chunks(step).map(|some| self.edge_cost(cell, some[0]) * some.len() as f64).sum::<f64>()
         };
+        let edges = sum(near, 1) + sum(far, far.len().div_ceil(MOST_PARTNERS / 2).max(1));
         edges + LOAD_COST * left.cells[cell as usize].rows as f64
     }
 
     fn edge_cost(&self, cell: u32, other: u32) -> f64 {
-        let (ours, theirs) = (self.geometry.left.cells[cell as usize], self.geometry.right.cells[other as usize]);
+        let Geometry { space, left, right, symmetric, .. } = self.geometry;
         let (radius, apart) =
             (self.geometry.radius(cell, other).unwrap_or(0.0), self.geometry.centre_distance(cell, other));
-        let share = |odds_against: f32| if odds_against.is_nan() { 1.0 } else { 1.0 / (1.0 + f64::from(odds_against)) };
-        // The share that passes the row sieve falls off with the gap that it must bridge.
-        let compared = share(((apart - self.reach * radius) / (SCATTER * (ours.spread + theirs.spread))).exp());
-        let typical = apart.powi(2) + ours.spread.powi(2) + theirs.spread.powi(2);
-        let matching = share((typical / radius.powi(2)).powi(STEEPNESS));
-        let pairs =
-            ours.rows as f64 * theirs.rows as f64 / if self.geometry.symmetric && cell == other { 2.0 } else { 1.0 };
-        PLANE_COST * (ours.rows + theirs.rows) as f64 + pairs * (compared + MATCH_COST * matching)
+        let centres = [left.centres.get(cell as usize), right.centres.get(other as usize)];
+        // Twice the distance between the centres, times how far a point is from the plane between them.
+        let offset = |point| space.squared_distance(point, centres[1]) - space.squared_distance(point, centres[0]);
+        let [ours, theirs] = [&self.samples[0][cell as usize], &self.samples[1][other as usize]];
+        let their_offsets: Vec<f32> = theirs.iter().map(offset).collect();
+        let (mut seen, mut cost) = (0.0_f64, 0.0);
+        for (x, x_offset) in ours.iter().map(|x| (x, offset(x))) {
+            for (y, y_offset) in theirs.iter().zip(&their_offsets).filter(|(y, _)| !std::ptr::eq(x, *y)) {
+                seen += 1.0;
+                if x_offset - y_offset <= 2.0 * apart * self.reach * radius {
+                    cost += if space.squared_distance(x, y) <= radius * radius { 1.0 + MATCH_COST } else { 1.0 };
+                }
+            }
+        }
+        let (ours, theirs) = (left.cells[cell as usize].rows as f64, right.cells[other as usize].rows as f64);
+        let pairs = ours * theirs / if symmetric && cell == other { 2.0 } else { 1.0 };
+        PLANE_COST * (ours + theirs) + pairs * cost / seen.max(1.0)
     }
 
     fn parts(&self, cells: Range<u32>) -> Vec<Part> {

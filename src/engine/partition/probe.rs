@@ -3,7 +3,7 @@
 use crate::engine::job::set_bits;
 use crate::engine::kernel::{BLOCK, Estimates, SHARERS, Table};
 use crate::engine::vector::{
-    Points, Rotation, Row, SPREAD, Sketches, Space, Tables, push_sketch, rotated_width, sum_pairs,
+    Points, Rotation, Row, SPREAD, Sketches, Space, Tables, head_width, push_sketch, rotated_width, sum_pairs,
 };
 
 /// With fewer dimensions, a sketch says too little.
@@ -12,7 +12,7 @@ const LEAST_DIMENSIONS: usize = 192;
 const MARGIN: f32 = 1.5;
 
 pub struct Prober {
-    space: Space,
+    pub space: Space,
     origin: Vec<f32>,
     rotation: Rotation,
     /// Less the origin, and rotated.
@@ -221,6 +221,12 @@ impl Location<'_> {
                 }
             }
         });
+    }
+
+    /// The squared distance to a centre, over the values that the heads of sketches cover.
+    pub fn head_square(&self, cell: u32) -> f32 {
+        let (Prober { space, centres, .. }, head) = (self.prober, ..head_width(self.row.point.len()));
+        space.squared_distance(&self.row.point[head], &centres.get(cell as usize)[head])
     }
 
     /// Appends the row's sketch, from the centre of its home.

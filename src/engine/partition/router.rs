@@ -20,12 +20,14 @@ const MIN_DISTANCE_TO_ERROR: f32 = 8.0;
 const BATCH_VALUES: usize = 1 << 18;
 
 pub struct Router {
-    /// With one, there are no levels.
-    prober: Option<Prober>,
-    origin: Vec<f32>,
-    /// From the fewest pivots down to the centres themselves.
-    levels: Vec<Level>,
+    way: Way,
     _held: Held,
+}
+
+enum Way {
+    Sketches(Prober),
+    /// The origin of the codes, and the levels from the fewest pivots down to the centres themselves.
+    Tiles(Vec<f32>, Vec<Level>),
 }
 
 struct Level {
@@ -40,7 +42,7 @@ impl Router {
         if Prober::suits(space.dimensions) {
             let prober = Prober::new(space, centres);
             let _held = job.memory.hold(prober.bytes());
-            return Ok(Self { prober: Some(prober), origin: Vec::new(), levels: Vec::new(), _held });
+            return Ok(Self { way: Way::Sketches(prober), _held });
         }
         let origin = centres.median();
         let (mut levels, mut points) = (Vec::new(), centres.clone());
@@ -65,7 +67,7 @@ impl Router {
         levels.reverse();
         let bytes =
             |level: &Level| level.points.bytes() * 5 / 4 + level.lists.len() * SHORT_LIST * Picks::BYTES_PER_ROW;
-        Ok(Self { prober: None, origin, _held: job.memory.hold(levels.iter().map(bytes).sum()), levels })
+        Ok(Self { _held: job.memory.hold(levels.iter().map(bytes).sum()), way: Way::Tiles(origin, levels) })
     }
 
     /// The cell of each row, found on all threads.
@@ -78,16 +80,17 @@ impl Router {
     /// The cell of each row. It depends on that row alone.
     pub fn assign<'a>(&self, space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<u32> {
         let rows: Vec<Row> = rows.collect();
-        if let Some(prober) = &self.prober {
-            return prober.assign(&rows);
-        }
+        let (origin, levels) = match &self.way {
+            Way::Sketches(prober) => return prober.assign(&rows),
+            Way::Tiles(origin, levels) => (origin, levels),
+        };
         let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, rows.len()), Encoder::new(space));
         for &row in &rows {
-            encoder.push_row(&mut codes, row, space.norm(row), &self.origin);
+            encoder.push_row(&mut codes, row, space.norm(row), origin);
         }
         let mut cells = vec![0_u32; rows.len()];
         let (mut strip, mut picks, mut found) = (Strip::default(), Picks::default(), Vec::new());
-        for level in &self.levels {
+        for level in levels {
             let groups = Groups::new(level.lists.len(), cells.iter().map(|&cell| cell as usize).zip(0_usize..));
             for (list, members) in groups.iter().map(|(above, members)| (&level.lists[above], members)) {
                 picks.reset(0);

@@ -1,5 +1,6 @@
 //! Blocks of 64-bit words, put in numbered bins from many threads and read back a bin at a time.
 
+use bytemuck::Pod;
 use parking_lot::Mutex;
 
 use super::spill::Spill;
@@ -26,11 +27,45 @@ pub struct FullBins {
     spilled: Option<Segment>,
 }
 
+/// An unfinished block for each bin.
+pub struct BinWriter<'a, T> {
+    bins: &'a Bins<'a>,
+    blocks: Vec<Vec<T>>,
+    block_len: usize,
+}
+
+impl<T: Pod> BinWriter<'_, T> {
+    #[inline]
+    pub fn push(&mut self, bin: u32, item: T) -> Result<()> {
+        let block = &mut self.blocks[bin as usize];
+        if block.len() == block.capacity() {
+            block.reserve_exact(block.len().max(64).min(self.block_len - block.len()));
+        }
+        block.push(item);
+        if block.len() < self.block_len { Ok(()) } else { self.flush(bin) }
+    }
+
+    fn flush(&mut self, bin: u32) -> Result<()> {
+        let block = &mut self.blocks[bin as usize];
+        if block.is_empty() { Ok(()) } else { self.bins.put(bin, bytemuck::cast_slice(block)).map(|()| block.clear()) }
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        (0..self.blocks.len() as u32).try_for_each(|bin| self.flush(bin))
+    }
+}
+
 impl<'a> Bins<'a> {
     /// Up to `capacity` bytes stay in memory.
     pub fn new(job: &'a Job, capacity: usize) -> Self {
         let resident = Mutex::new(Resident { blocks: Vec::new(), held: job.memory.hold(0) });
         Self { job, capacity, resident, spill: Spill::default() }
+    }
+
+    /// One thread's way into the first `bins` bins. Each block has about `block_bytes`. `T` is whole words.
+    pub fn writer<T>(&self, bins: usize, block_bytes: usize) -> BinWriter<'_, T> {
+        let blocks = (0..bins).map(|_| Vec::new()).collect();
+        BinWriter { bins: self, blocks, block_len: block_bytes.div_ceil(size_of::<T>()).max(1) }
     }
 
     pub fn put(&self, bin: u32, words: &[i64]) -> Result<()> {

@@ -19,7 +19,7 @@ pub const NO_CELL: u32 = u32::MAX;
 /// An extent this large starts on a page of its own, so that reading it wastes less.
 const ALIGN_FROM: usize = 64 << 10;
 /// Reading this many unwanted bytes costs about as much as starting another read.
-const WORTH_SKIPPING: u64 = 12 << 10;
+pub const SEEK_BYTES: usize = 12 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Extent {
@@ -163,7 +163,7 @@ impl<'a> Piece<'a> {
         for (start, end) in mask.set_slices() {
             let range = whole.start + start as u64 * width..whole.start + end as u64 * width;
             match ranges.last_mut() {
-                Some(last) if range.start - last.end < WORTH_SKIPPING => last.end = range.end,
+                Some(last) if range.start - last.end < SEEK_BYTES as u64 => last.end = range.end,
                 _ => ranges.push(range),
             }
         }

@@ -17,10 +17,14 @@ pub fn rotated_width(dimensions: usize) -> usize {
     dimensions.next_multiple_of(TRANSFORM).min(MOST_KEPT)
 }
 
-/// The standard deviation of a squared distance between kept values, as a share of the true one.
-pub fn distortion(dimensions: usize) -> f32 {
-    let kept = rotated_width(dimensions) as f32;
-    (2.0 / kept - 2.0 / dimensions.next_multiple_of(TRANSFORM) as f32).sqrt()
+/// The first third or so of `width` kept values.
+pub fn head_width(width: usize) -> usize {
+    (width / 3).next_multiple_of(TRANSFORM)
+}
+
+/// The standard deviation of a squared distance that is judged by `used` rotated values, as a share of the true one.
+pub fn distortion(used: usize, dimensions: usize) -> f32 {
+    (2.0 / used as f32 - 2.0 / dimensions.next_multiple_of(TRANSFORM) as f32).sqrt()
 }
 
 #[derive(Debug)]
@@ -76,7 +80,10 @@ mod tests {
                 error += (square - 1.0).powi(2) / 100.0;
             }
             assert!((agreement - std::f32::consts::FRAC_2_PI.sqrt()).abs() < 0.02, "{dimensions}: {agreement}");
-            assert!(error.sqrt() <= 1.25 * distortion(dimensions) + 1e-4, "{dimensions}: {error}");
+            assert!(
+                error.sqrt() <= 1.25 * distortion(rotated_width(dimensions), dimensions) + 1e-4,
+                "{dimensions}: {error}"
+            );
         }
     }
 }

@@ -9,9 +9,11 @@
 //!
 //! Whatever the data, the error of s.y is then near normal. Its standard deviation is [`SPREAD`] times
 //! the part of y - x that is at right angles to r. So a margin on s.y misses a known share of the pairs.
+//!
+//! A sketch's *head* is the same for the first third of the values. It shares the bits, and has a scale and a term of its own.
 
 use super::reduce::fold;
-use super::rotated_width;
+use super::{head_width, rotated_width};
 use crate::engine::kernel::{BLOCK, Block, Kernel, Line, MIDDLE_ENTRY, Table};
 
 /// The sine of the angle between a random vector and its signs.
@@ -19,17 +21,32 @@ pub const SPREAD: f32 = 0.603;
 /// The margin for the rounding of tables, in its standard deviations. It is all that exact copies need, so it is wide.
 const ROUNDING_MARGIN: f32 = 6.0;
 
-/// The bytes of a sketch: its scale, its term, and then its bits.
+/// The scale and the term of a sketch, and those of its head.
+type Numbers = [[f32; 2]; 2];
+
+/// The bytes of a sketch: its numbers, and then its bits.
 pub fn sketch_bytes(dimensions: usize) -> usize {
-    8 + rotated_width(dimensions) / 8
+    size_of::<Numbers>() + rotated_width(dimensions) / 8
 }
 
 /// Appends the sketch of a rotated point.
 #[inline(always)]
 pub fn push_sketch(sketches: &mut Vec<u8>, point: &[f32], centre: &[f32]) {
-    let start = sketches.len();
-    sketches.resize(start + 8 + point.len() / 8, 0);
-    let (numbers, bits) = sketches[start..].split_at_mut(8);
+    let (start, head) = (sketches.len(), head_width(point.len()));
+    sketches.resize(start + size_of::<Numbers>() + point.len() / 8, 0);
+    let (numbers, bits) = sketches[start..].split_at_mut(size_of::<Numbers>());
+    let first = write_signs(&point[..head], &centre[..head], &mut bits[..head / 8]);
+    let rest = write_signs(&point[head..], &centre[head..], &mut bits[head / 8..]);
+    let values: Numbers = [std::array::from_fn(|at| first[at] + rest[at]), first].map(|[square, size, shift]| {
+        let scale = square / size.max(f32::MIN_POSITIVE);
+        [scale, square + 2.0 * scale * shift]
+    });
+    numbers.copy_from_slice(bytemuck::bytes_of(&values));
+}
+
+/// Sets a bit for each negative value of r, and returns |r|^2, s.r and s.c.
+#[inline(always)]
+fn write_signs(point: &[f32], centre: &[f32], bits: &mut [u8]) -> [f32; 3] {
     let (mut squares, mut sizes, mut shifts) = ([0.0_f32; 16], [0.0_f32; 16], [0.0_f32; 16]);
     let sixteens = point.as_chunks::<16>().0.iter().zip(centre.as_chunks::<16>().0);
     for ((point, centre), bits) in sixteens.zip(bits.as_chunks_mut::<2>().0) {
@@ -43,9 +60,7 @@ pub fn push_sketch(sketches: &mut Vec<u8>, point: &[f32], centre: &[f32]) {
         }
         *bits = (negative as u16).to_le_bytes();
     }
-    let square = fold(squares);
-    let scale = square / fold(sizes).max(f32::MIN_POSITIVE);
-    numbers.copy_from_slice(bytemuck::bytes_of(&[scale, square + 2.0 * scale * fold(shifts)]));
+    [fold(squares), fold(sizes), fold(shifts)]
 }
 
 /// Sketches from one centre, each with the number of its row.
@@ -68,7 +83,7 @@ impl Sketches {
     }
 
     pub fn push(&mut self, row: u32, sketch: &[u8]) {
-        let ((numbers, bits), at, slot) = (sketch.split_at(8), self.len / BLOCK, self.len % BLOCK);
+        let ((numbers, bits), at, slot) = (sketch.split_at(size_of::<Numbers>()), self.len / BLOCK, self.len % BLOCK);
         if slot == 0 {
             self.blocks.push(Block::new(bits.len()));
             self.lowest.push(row);
@@ -118,11 +133,22 @@ impl Tables {
     /// The table of a point. Its estimates are too low by `margin` on s.y, and by one for its own rounding.
     #[inline(always)]
     pub fn get(&self, at: usize, margin: f32, limit: f32) -> Table<'_> {
-        let (step, nibbles, lines) = (self.steps[at], (self.width / 4) as f32, self.width / 16);
+        self.leading(self.width, at, margin, limit)
+    }
+
+    /// The same for the heads of sketches.
+    #[inline(always)]
+    pub fn head(&self, at: usize, margin: f32, limit: f32) -> Table<'_> {
+        self.leading(head_width(self.width), at, margin, limit)
+    }
+
+    #[inline(always)]
+    fn leading(&self, values: usize, at: usize, margin: f32, limit: f32) -> Table<'_> {
+        let (step, nibbles) = (self.steps[at], (values / 4) as f32);
         let rounding = ROUNDING_MARGIN * step * (nibbles / 12.0).sqrt();
         let margin = (margin * margin + rounding * rounding).sqrt();
         let offset = 2.0 * (margin - step * nibbles * f32::from(MIDDLE_ENTRY));
-        Table { lines: &self.lines[at * lines..][..lines], slope: 2.0 * step, offset, limit }
+        Table { lines: &self.lines[at * self.width / 16..][..values / 16], slope: 2.0 * step, offset, limit }
     }
 }
 
@@ -168,6 +194,12 @@ mod tests {
                 kernel.scan(sketches.blocks(8), &points, &mut found);
                 assert!(found.within(1) == [1] && sketches.blocks(7).is_empty());
                 missed += usize::from(found.within(0) == [0]);
+                let head = head_width(x.len());
+                let own = squared_distance(&x[..head], &centre[..head]);
+                for (limit, within) in [(-own, 1), (-1.5 * own, 0)] {
+                    kernel.scan(sketches.blocks(8), &[tables.head(1, 0.0, limit)], &mut found);
+                    assert_eq!(found.within(0), [within]);
+                }
             }
             // One standard deviation leaves 16%, and the margin for rounding takes a little of that.
             assert!((60..185).contains(&missed), "{missed} at {dimensions} dimensions");

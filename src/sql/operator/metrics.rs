@@ -152,16 +152,13 @@ fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
         count("cache_misses", &stats.cache_misses),
         time("disk_wait_time".into(), Duration::from_nanos(stats.disk_wait.get())),
     ];
-    counts
-        .into_iter()
-        .chain(recalls)
-        .chain(stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into())))
-        .chain(
-            stats
-                .margin
-                .lock()
-                .iter()
-                .flat_map(|&margin| [count("probes", &stats.probes), share("sketch_margin", margin.into())]),
-        )
-        .collect()
+    let reach = stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into()));
+    let sketches = stats.margin.lock().map(|margin| {
+        [
+            count("probes", &stats.probes),
+            share("sketch_margin", margin.into()),
+            count("heads_first", &stats.scans_heads),
+        ]
+    });
+    counts.into_iter().chain(recalls).chain(reach).chain(sketches.into_iter().flatten()).collect()
 }

@@ -64,6 +64,7 @@ impl Copies {
     }
 
     /// Returns a sorted side without the copies, of those that are within `threshold` of each other. Its rowids are below `rows`.
+    /// It takes the place of `side`, whose memory is then free for the join.
     pub fn find<'a>(job: &Job, side: Side<'a>, rows: u64, space: &Space, threshold: f64) -> Result<(Self, Side<'a>)> {
         job.begin(Phase::Copies, side.rows());
         let (side, rows) = (&side, rows as usize);

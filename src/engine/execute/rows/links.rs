@@ -9,7 +9,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::NONE;
 use crate::engine::job::{Job, Result};
-use crate::engine::store::{Bins, FullBins};
+use crate::engine::store::{BinWriter, Bins, FullBins};
 
 const BINS: u32 = 16;
 /// The shares of the budget, as divisors, of the blocks that stay in memory and of those being filled.
@@ -57,8 +57,7 @@ pub struct Links<'a> {
 /// One thread's unfinished blocks.
 pub struct LinkWriter<'a> {
     links: &'a Links<'a>,
-    blocks: [Vec<Link>; BINS as usize],
-    block_len: usize,
+    blocks: BinWriter<'a, Link>,
 }
 
 impl<'a> Links<'a> {
@@ -75,11 +74,7 @@ impl<'a> Links<'a> {
 
     pub fn writer(&self) -> LinkWriter<'_> {
         let bytes = self.job.memory.budget() / WRITERS_SHARE / BINS as usize / self.job.threads();
-        LinkWriter {
-            links: self,
-            blocks: Default::default(),
-            block_len: bytes.min(4 << 20).div_ceil(size_of::<Link>()),
-        }
+        LinkWriter { links: self, blocks: self.bins.writer(BINS as usize, bytes.min(4 << 20)) }
     }
 
     pub fn replay(self, decisions: &mut Decisions) -> Result<()> {
@@ -123,25 +118,10 @@ fn read(job: &Job, bins: &FullBins, bin: u32, mut each: impl FnMut(&[Link]) -> R
 impl LinkWriter<'_> {
     #[inline]
     pub fn push(&mut self, link: Link) -> Result<()> {
-        let bin = (link.earlier - self.links.first) >> self.links.shift;
-        let block = &mut self.blocks[bin as usize];
-        if block.len() == block.capacity() {
-            block.reserve_exact(block.len().max(64).min(self.block_len - block.len()));
-        }
-        block.push(link);
-        if block.len() < self.block_len { Ok(()) } else { self.flush(bin) }
-    }
-
-    fn flush(&mut self, bin: u32) -> Result<()> {
-        let block = &mut self.blocks[bin as usize];
-        if !block.is_empty() {
-            self.links.bins.put(bin, bytemuck::cast_slice(block))?;
-            block.clear();
-        }
-        Ok(())
+        self.blocks.push((link.earlier - self.links.first) >> self.links.shift, link)
     }
 
     pub fn finish(&mut self) -> Result<()> {
-        (0..BINS).try_for_each(|bin| self.flush(bin))
+        self.blocks.finish()
     }
 }

@@ -1,9 +1,9 @@
 //! Rows that wait to scan the cells that they probe. The more there are, the more share each load of a cell.
 
 use super::index::Part;
-use super::setting::widened_square;
+use super::setting::{HeadTest, widened_square};
 use crate::engine::job::{Groups, Held, Job, Result, set_bits};
-use crate::engine::kernel::{BLOCK, Estimates, Kernel, SHARERS, Table, prefetch};
+use crate::engine::kernel::{BLOCK, Block, Estimates, SHARERS, Table, prefetch};
 use crate::engine::partition::{Prober, Probing};
 use crate::engine::vector::{Row, SPREAD, Tables};
 
@@ -18,12 +18,12 @@ const BLOCKS_AT_A_TIME: usize = 64;
 #[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
     pub prober: &'a Prober,
-    pub kernel: Kernel,
-    pub dimensions: usize,
     /// How far apart the points of a pair can be.
     pub radius: f32,
     pub gap: f32,
     pub margin: f32,
+    /// With one, most sketches are read no further than their heads.
+    pub heads: Option<HeadTest>,
     /// Whether a row looks only at the rows before it in its own cell.
     pub only_earlier: bool,
 }
@@ -36,8 +36,9 @@ pub(super) struct Visit {
     pub gap: f32,
     cell: u32,
     table: u32,
-    /// What the squared radius leaves of the squared distance to the centre.
+    /// What the squared radius leaves of the squared distance to the centre, and the same for the heads.
     room: f32,
+    head_room: f32,
 }
 
 /// Takes what a scan finds.
@@ -46,6 +47,9 @@ pub(super) trait Finder {
 
     /// The estimate for `row` is within the radius, and `margin` gives the least margin at which it would be.
     fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32);
+
+    /// So many sketches have passed the test of their heads.
+    fn passed(&mut self, _heads: u32) {}
 
     /// Comes after each few visits.
     fn pause(&mut self) -> Result<()> {
@@ -70,10 +74,11 @@ pub(super) struct Batch<'a, F> {
 impl<'a, F: Finder> Batch<'a, F> {
     /// It takes at most about `bytes`.
     pub fn new(job: &'a Job, search: Search<'a>, part: &'a Part, bytes: usize, finder: F) -> Self {
-        let row_bytes = Tables::bytes_per_row(search.dimensions) + VISITS_PER_ROW * 2 * size_of::<Visit>();
+        let dimensions = search.prober.space.dimensions;
+        let row_bytes = Tables::bytes_per_row(dimensions) + VISITS_PER_ROW * 2 * size_of::<Visit>();
         let most_rows = (bytes / row_bytes).min(MOST_ROWS_PER_CELL * part.cells.len()).max(8 * SHARERS);
         let (scratch, _held) = (search.prober.scratch(most_rows + SHARERS), job.memory.hold(most_rows * row_bytes));
-        let widened = widened_square(search.radius, search.margin, search.dimensions);
+        let widened = widened_square(search.radius, search.margin, dimensions);
         Self { job, search, part, finder, scratch, visits: Vec::new(), most_rows, due: most_rows, widened, _held }
     }
 
@@ -84,15 +89,17 @@ impl<'a, F: Finder> Batch<'a, F> {
 
     /// Adds rows that are numbered from `first`. `at_home` gets the number and the home of each.
     pub fn add(&mut self, first: usize, rows: &[Row], mut at_home: impl FnMut(u32, u32)) -> Result<()> {
-        let (Search { prober, gap: widest, .. }, widened) = (self.search, self.widened);
+        let (Search { prober, gap: widest, heads, .. }, widened) = (self.search, self.widened);
         for (rows, first) in rows.chunks(SHARERS).zip((first as u32..).step_by(SHARERS)) {
             let tables = self.scratch.tables.len() as u32..;
             for ((location, row), table) in prober.locate(&mut self.scratch, rows).zip(first..).zip(tables) {
                 at_home(row, location.home);
                 location.each_probe(widest, |cell, gap, square| {
-                    // The factor covers rounding in f32.
-                    let room = 1.0001 * widened - 0.9999 * square;
-                    self.visits.push(Visit { row, is_home: cell == location.home, gap, cell, table, room });
+                    // The factors cover rounding in f32.
+                    let room = |allowed: f32, square: f32| 1.0001 * allowed - 0.9999 * square;
+                    let head_room = heads.map_or(0.0, |test| room(test.square, location.head_square(cell)));
+                    let (is_home, room) = (cell == location.home, room(widened, square));
+                    self.visits.push(Visit { row, is_home, gap, cell, table, room, head_room });
                 });
             }
             if self.scratch.tables.len() >= self.due || self.visits.len() >= self.most_rows * VISITS_PER_ROW {
@@ -106,13 +113,27 @@ impl<'a, F: Finder> Batch<'a, F> {
     /// Scans for all rows that are waiting.
     pub fn flush(&mut self) -> Result<()> {
         let widening = (self.widened - self.search.radius.powi(2)) / self.search.margin;
-        let (Search { kernel, radius, margin, only_earlier, .. }, Self { job, part, finder, scratch, visits, .. }) =
-            (self.search, self);
+        let (
+            Search { prober, radius, margin, heads, only_earlier, .. },
+            Self { job, part, finder, scratch, visits, .. },
+        ) = (self.search, self);
         let end = |visit: &Visit| if only_earlier && visit.is_home { visit.row } else { u32::MAX };
         let key = |visit: &Visit| 2 * visit.cell as usize + usize::from(end(visit) < u32::MAX);
         let groups = Groups::new(2 * part.cells.len(), visits.iter().map(|visit| (key(visit), *visit)));
-        let (deviation, mut compared, mut found) = (SPREAD * radius, 0, Estimates::default());
-        let table = |visit: &Visit| scratch.tables.get(visit.table as usize, margin * deviation, visit.room);
+        let (kernel, deviation, mut compared) = (prober.space.kernel, SPREAD * radius, 0);
+        let [mut found, mut finished] = <[Estimates; 2]>::default();
+        let whole = |visit: &Visit| scratch.tables.get(visit.table as usize, margin * deviation, visit.room);
+        let table = |visit: &Visit| match heads {
+            Some(test) => scratch.tables.head(visit.table as usize, test.margin, visit.head_room),
+            None => whole(visit),
+        };
+        let report = |finder: &mut F, visit: &Visit, block: &Block, within: u32, excesses: &[f32; BLOCK]| {
+            for (slot, (row, scale)) in set_bits(within).map(|slot| (slot, block.get(slot))) {
+                if row < end(visit) {
+                    finder.hit(visit, row, || margin + excesses[slot] / (2.0 * scale * deviation + widening));
+                }
+            }
+        };
         for (key, visitors) in groups.iter().filter(|(_, visitors)| !visitors.is_empty()) {
             let sketches = &part.cells[key / 2];
             visitors.iter().for_each(|visit| finder.visit(visit, sketches.len()));
@@ -127,12 +148,14 @@ impl<'a, F: Finder> Batch<'a, F> {
                     for (at, visit) in sharers.iter().enumerate() {
                         for (block, &within) in found.within(at).iter().enumerate().filter(|(_, within)| **within != 0)
                         {
-                            let (numbers, excesses) = (blocks[block].numbers(), &found.excesses(at)[block]);
-                            for slot in set_bits(within).filter(|&slot| numbers.rows[slot] < end(visit)) {
-                                finder.hit(visit, numbers.rows[slot], || {
-                                    margin + excesses[slot] / (2.0 * numbers.scales[slot] * deviation + widening)
-                                });
+                            if heads.is_none() {
+                                report(finder, visit, &blocks[block], within, &found.excesses(at)[block]);
+                                continue;
                             }
+                            finder.passed(within.count_ones());
+                            kernel.scan(&blocks[block..=block], &[whole(visit)], &mut finished);
+                            let within = within & finished.within(0)[0];
+                            report(finder, visit, &blocks[block], within, &finished.excesses(0)[0]);
                         }
                     }
                     job.check().and_then(|()| finder.pause())?;

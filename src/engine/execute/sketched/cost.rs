@@ -58,7 +58,8 @@ impl Model<'_> {
     }
 
     /// Whether the rest of the join costs less with this setting than by tiles.
-    pub fn pays(&self, Findings { evidence, work, .. }: &Findings, &Setting { cut, reach, .. }: &Setting) -> bool {
+    pub fn pays(&self, findings: &Findings, &Setting { cut, reach, .. }: &Setting) -> bool {
+        let Findings { evidence, work, .. } = findings;
         let (samples, cuts) = (evidence.len() as f64, ..=usize::from(cut));
         let halves: u64 = work.half_candidates[cuts].iter().flat_map(|halves| &halves[..=reach.into()]).sum();
         let neighbours: f64 = evidence.iter().flat_map(|row| &row.neighbours).map(|(_, count)| count).sum();
@@ -66,15 +67,15 @@ impl Model<'_> {
             scanned: work.scanned[cuts].iter().sum::<u64>() as f64 / samples,
             candidates: halves as f64 / 2.0 / samples,
             pairs: neighbours / self.copies_of_pair() / samples,
-            matched: evidence.iter().filter(|row| !row.neighbours.is_empty()).count() as f64 / samples,
+            matched: findings.matched_share(),
         };
         self.by_sketches(load) <= self.by_tiles(load)
     }
 
     /// What each setting adds, for the rows of the sample.
-    pub fn costs(&self, Findings { evidence, work, .. }: &Findings) -> Costs {
+    pub fn costs(&self, findings: &Findings) -> Costs {
+        let (work, matched) = (&findings.work, findings.matched_share());
         // A candidate also costs the reading of its rows, unless they are read for another one anyway.
-        let matched = evidence.iter().filter(|row| !row.neighbours.is_empty()).count() as f64 / evidence.len() as f64;
         let reading = if self.is_on_disk(self.indexed) {
             (1.0 - matched).powi(4) * 8.0 * BYTE_COST * self.row_bytes()
         } else {

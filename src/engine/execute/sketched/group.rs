@@ -4,6 +4,7 @@ use arrow::buffer::{BooleanBuffer, Buffer};
 use parking_lot::Mutex;
 
 use super::candidates::{pack, unpack};
+use crate::engine::execute::edge::Edge;
 use crate::engine::execute::stream::Stream;
 use crate::engine::execute::{Bucket, Collector, Join, Pairs};
 use crate::engine::job::{Job, Result};
@@ -22,21 +23,17 @@ pub(super) struct Group<'a> {
     pub offset: u32,
 }
 
-/// The place of each set bit among those that are set.
-struct Ranks<'a> {
-    bits: &'a BooleanBuffer,
-    /// Each word, and the set bits before it.
-    words: Vec<(u64, u32)>,
-}
+/// The place of each set bit among those that are set. It has each word, and the set bits before it.
+struct Ranks(Vec<(u64, u32)>);
 
-impl<'a> Ranks<'a> {
-    fn of(bits: &'a BooleanBuffer) -> Self {
+impl Ranks {
+    fn of(bits: &BooleanBuffer) -> Self {
         let count = |before: &mut u32, word: u64| Some((word, std::mem::replace(before, *before + word.count_ones())));
-        Self { bits, words: bits.bit_chunks().iter_padded().scan(0, count).collect() }
+        Self(bits.bit_chunks().iter_padded().scan(0, count).collect())
     }
 
     fn get(&self, at: usize) -> Option<u32> {
-        let &(word, before) = self.words.get(at / 64).filter(|_| at < self.bits.len())?;
+        let &(word, before) = self.0.get(at / 64)?;
         (word >> (at % 64) & 1 == 1).then(|| before + (word & !(u64::MAX << (at % 64))).count_ones())
     }
 }
@@ -136,7 +133,6 @@ impl Group<'_> {
         others: &Bucket,
         row_of: impl Fn(usize) -> u32,
     ) -> Result<()> {
-        found.resize(0);
         for (at, (anchor, key)) in pairs.iter().copied().map(unpack).enumerate() {
             pairs.get(at + 1).inspect(|&&next| prefetch(anchors.row(unpack(next).0).0.bytes));
             let other = row_of(key);
@@ -145,13 +141,10 @@ impl Group<'_> {
         }
         found.keep_within(0, self.join.threshold);
         self.job.stats.rechecks.add(pairs.len() as u64);
-        self.job.stats.pairs.add(found.len() as u64);
-        if found.len() == 0 {
-            return Ok(());
-        } else if self.anchors_are_left {
-            return collector.collect(anchors, others, found);
-        }
-        std::mem::swap(&mut found.left, &mut found.right);
-        collector.collect(others, anchors, found)
+        found.hand_over(
+            self.job,
+            collector,
+            &Edge { anchor: anchors, partner: others, anchor_is_left: self.anchors_are_left },
+        )
     }
 }

@@ -3,11 +3,11 @@
 use super::cost::Model;
 use super::index::Index;
 use super::run::Plan;
-use super::setting::{CUTS, REACHES, gap, margin, safe_margin};
+use super::setting::{CUTS, HeadTest, REACHES, gap, margin, safe_margin};
 use super::survey::{Direction, Survey};
 use crate::engine::execute::plan::ALWAYS_EXACT;
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Job, Path, Phase, Result};
+use crate::engine::job::{Job, Path, Result};
 use crate::engine::orchestrate::{Choices, Recall, calibrate};
 use crate::engine::partition::Prober;
 use crate::engine::vector::{Metric, Threshold};
@@ -17,7 +17,7 @@ const BYTES_PER_ROW: usize = 20;
 /// So few rows scan every cell, which costs less than a survey.
 const FEW_ROWS: u64 = 1000;
 /// The share of the allowed misses that is set aside for those that the survey cannot see.
-const UNSURVEYED: f64 = 0.05;
+const UNSURVEYED: f64 = 0.05 + HeadTest::MISSES;
 
 /// Whether a join of wide vectors could go by sketches. They prove nothing, and know only Euclidean distances.
 pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
@@ -46,24 +46,31 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
         (job.memory.hold(prober.bytes()), prober)
     };
     let (_held, prober) = prober_of(indexed);
-    let survey = |sampled, index: &Index, direction| {
-        job.begin(Phase::Calibrate, 0);
-        Survey { job, join, sampled, index, judge: &prober, direction, radius }.run()
-    };
     let mut evidence = Vec::new();
     if is_calibrated && join.right.is_some() {
-        let (_held, theirs) = prober_of(probing);
-        evidence.push(survey(indexed, &Index::new(job, probing, &theirs)?, Direction::Neighbour)?.evidence);
+        let ((_held, theirs), direction) = (prober_of(probing), Direction::Neighbour);
+        let index = &Index::new(job, probing, &theirs)?;
+        evidence.push(Survey { job, join, sampled: indexed, index, judge: &prober, direction, radius }.run()?.evidence);
     }
     let index = Index::new(job, indexed, &prober)?;
     if !is_calibrated {
         let (margin, recall) =
             (safe_margin(join.recall, join.space.dimensions), 1.0 - join.recall.allowed_misses() / 20.0);
-        return work(Plan { index, probing, radius, gap: f32::INFINITY, margin, recalls: (recall, recall) }).map(Some);
+        return work(Plan {
+            index,
+            probing,
+            radius,
+            gap: f32::INFINITY,
+            margin,
+            heads: None,
+            recalls: (recall, recall),
+        })
+        .map(Some);
     }
 
     let direction = if join.right.is_some() { Direction::Sample } else { Direction::Either };
-    let findings = survey(probing, &index, direction)?;
+    let survey = Survey { job, join, sampled: probing, index: &index, judge: &prober, direction, radius };
+    let findings = survey.run()?;
     evidence.push(findings.evidence.clone());
     let allows = |cut, reach| cut <= findings.widest_cut && reach < REACHES - 1;
     let choices = Choices { scores: &[0], cuts: CUTS.into(), reaches: REACHES.into(), allows: &allows };
@@ -74,5 +81,6 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
     };
     let (gap, recalls) = (gap(setting.cut) * radius.max(f32::MIN_POSITIVE), (setting.pair_recall, setting.row_recall));
     drop((evidence, findings));
-    work(Plan { index, probing, radius, gap, margin: margin(setting.reach), recalls }).map(Some)
+    let heads = survey.head_test(gap)?;
+    work(Plan { index, probing, radius, gap, margin: margin(setting.reach), heads, recalls }).map(Some)
 }

@@ -12,10 +12,8 @@ use super::regroup::{Lot, copied_types, copy_rows, row_bytes};
 use crate::engine::execute::stream::{Numbered, Stream};
 use crate::engine::execute::{Collector, Join, Output, Side};
 use crate::engine::job::{Groups, Job, Phase, Result, cut_by_weight, unset_bits};
-use crate::engine::store::{Bins, FullBins, Piece, Segment, Selection, Spill};
+use crate::engine::store::{Bins, FullBins, Piece, SEEK_BYTES, Segment, Selection, Spill};
 
-/// A read of one row costs as much as this many more bytes in a stream.
-const SEEK_BYTES: usize = 16 << 10;
 /// A group's attributes are one array each, whose offsets may have 32 bits.
 const MOST_ATTRIBUTE_BYTES: usize = 1 << 30;
 
@@ -30,7 +28,6 @@ pub(super) struct Recheck<'a> {
 
 /// The candidates, each with an anchor first, in a bin for each group.
 struct Grouped {
-    count: usize,
     /// For each probing row that has a candidate.
     group_of: Vec<u32>,
     pairs: FullBins,
@@ -54,7 +51,7 @@ impl Recheck<'_> {
             (count, group_of) = self.cut(&graph, by_cell.iter().flat_map(|(_, rows)| rows).copied(), memory);
         }
         let pairs = if count > 1 { self.deal(&graph, &group_of, count, regroups)? } else { graph.pairs };
-        let (grouped, homes) = (Grouped { count, group_of, pairs }, graph.homes);
+        let (grouped, homes) = (Grouped { group_of, pairs }, graph.homes);
         drop(graph.degrees);
 
         let run = |pairs, members: &[BooleanBuffer; 2], streams: [Stream; 2]| {
@@ -74,7 +71,7 @@ impl Recheck<'_> {
         }
         // Each group takes two bits a row until its rows are copied.
         let (step, types) = ((memory / self.sides[1].rows() as usize).max(1), self.sides.map(copied_types));
-        for first in (0..grouped.count).step_by(step) {
+        for first in (0..count).step_by(step) {
             let groups = first..count.min(first + step);
             let copies = self.copy(&grouped, groups.clone(), memory)?;
             let all: Vec<Piece> = copies.iter().flat_map(Segment::pieces).collect();
@@ -142,26 +139,17 @@ impl Recheck<'_> {
         by_degree: bool,
     ) -> Result<FullBins> {
         let job = self.job;
-        let (bins, mut blocks) = (Bins::new(job, 0), vec![Vec::new(); count]);
-        let block_len = (job.memory.available() / 4 / count).min(1 << 20) / size_of::<u64>() + 1;
-        let _held = job.memory.hold(count * block_len * size_of::<u64>());
+        let (bins, block_bytes) = (Bins::new(job, 0), (job.memory.available() / 4 / count).min(1 << 20));
+        let (mut writer, _held) = (bins.writer(count, block_bytes), job.memory.hold(count * block_bytes));
         pairs.read(job, 0, &mut |words| {
             for (first, second) in words.iter().map(|&pair| unpack(pair as u64)) {
                 let swaps = by_degree && degrees.get(second).is_some_and(|&degree| degree < degrees[first]);
                 let (anchor, other) = if swaps { (second, first) } else { (first, second) };
-                let block: &mut Vec<i64> = &mut blocks[group_of[anchor] as usize];
-                block.push(pack(anchor as u32, other as u32) as i64);
-                if block.len() == block_len {
-                    bins.put(group_of[anchor], block).map(|()| block.clear())?;
-                }
+                writer.push(group_of[anchor], pack(anchor as u32, other as u32))?;
             }
             job.check()
         })?;
-        blocks
-            .iter()
-            .zip(0..)
-            .filter(|(block, _)| !block.is_empty())
-            .try_for_each(|(block, group)| bins.put(group, block))?;
+        writer.finish()?;
         bins.finish()
     }
 

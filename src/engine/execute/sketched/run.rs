@@ -4,6 +4,7 @@ use super::batch::{Batch, Finder, Search, Visit};
 use super::candidates::{Candidates, Writer};
 use super::index::Index;
 use super::recheck::Recheck;
+use super::setting::HeadTest;
 use crate::engine::execute::stream::Stream;
 use crate::engine::execute::{Collector, Join, Side};
 use crate::engine::job::{Counter, Job, Path, Phase, Result};
@@ -16,6 +17,7 @@ pub struct Plan<'a> {
     pub(super) radius: f32,
     pub(super) gap: f32,
     pub(super) margin: f32,
+    pub(super) heads: Option<HeadTest>,
     /// Of pairs and of rows, as estimated.
     pub(super) recalls: (f64, f64),
 }
@@ -46,22 +48,15 @@ impl Finder for Pairing<'_> {
 
 impl Plan<'_> {
     pub fn run<C: Collector>(self, job: &Job, join: &Join, collector: impl Fn() -> C + Sync) -> Result<()> {
-        let Self { index, probing, radius, gap, margin, recalls } = self;
+        let Self { index, probing, radius, gap, margin, heads, recalls } = self;
         (*job.stats.path.lock(), *job.stats.margin.lock()) = (Some(Path::Sketches), Some(margin));
         *job.stats.estimated_recall.lock() = Some(recalls);
         job.stats.buckets.set(index.prober.cells() as u64);
         job.begin(Phase::Join, probing.rows() * index.parts() as u64);
 
-        let (space, offset) = (join.space, join.right.map_or(0, |_| probing.rows() as u32));
-        let search = Search {
-            prober: index.prober,
-            kernel: space.kernel,
-            dimensions: space.dimensions,
-            radius,
-            gap,
-            margin,
-            only_earlier: offset == 0,
-        };
+        job.stats.scans_heads.set(heads.is_some().into());
+        let offset = join.right.map_or(0, |_| probing.rows() as u32);
+        let search = Search { prober: index.prober, radius, gap, margin, heads, only_earlier: offset == 0 };
         let candidates = Candidates::new(job, probing.rows() as usize);
         let stream = Stream::new(job, probing, &probing.pieces, Selection { vectors: true, ..Selection::default() });
         index.each_part(job, |part| {

@@ -4,7 +4,7 @@
 //! The *margin* says how far beyond the threshold an estimate may lie, in its standard deviations.
 
 use crate::engine::orchestrate::{Need, Recall};
-use crate::engine::vector::{SPREAD, distortion};
+use crate::engine::vector::{SPREAD, distortion, head_width, rotated_width};
 
 /// The last cut stands for all cells, and the last reach for a pair that no margin finds.
 pub(super) const CUTS: u8 = 100;
@@ -41,16 +41,41 @@ pub(super) fn deviations(chance: f64) -> f32 {
     (0..800).map(|step| step as f32 / 100.0).find(|&deviations| tail(deviations) <= chance).unwrap_or(8.0)
 }
 
+fn kept_distortion(dimensions: usize) -> f32 {
+    distortion(rotated_width(dimensions), dimensions)
+}
+
+/// The test that the head of a sketch must pass before the rest is scanned.
+#[derive(Clone, Copy)]
+pub(super) struct HeadTest {
+    /// On the dot product with the signs.
+    pub margin: f32,
+    /// What the squared radius can come to over the head's values.
+    pub square: f32,
+}
+
+impl HeadTest {
+    /// The share of the allowed misses that it costs, at worst: if all pairs are at the threshold.
+    pub const MISSES: f64 = 0.02;
+
+    pub fn new(recall: Recall, radius: f32, dimensions: usize) -> Self {
+        let (head, margin) =
+            (head_width(rotated_width(dimensions)), deviations(recall.allowed_misses() * Self::MISSES));
+        let square = radius * radius * head as f32 / rotated_width(dimensions) as f32;
+        Self { margin: margin * SPREAD * square.sqrt(), square: square * (1.0 + margin * distortion(head, dimensions)) }
+    }
+}
+
 /// A margin that keeps the promise with no sample: even pairs at the threshold lose a twentieth of what they may.
 pub(super) fn safe_margin(recall: Recall, dimensions: usize) -> f32 {
     // In a very tight cell, [`widened_square`] is all the margin that there is.
-    deviations(recall.allowed_misses() / 20.0) * if distortion(dimensions) > 0.0 { 2.0 } else { 1.0 }
+    deviations(recall.allowed_misses() / 20.0) * if kept_distortion(dimensions) > 0.0 { 2.0 } else { 1.0 }
 }
 
 /// The squared radius, widened by a margin for the values that the rotation does not keep. The margin on the
 /// sketches covers much of their error too, so it is half of the whole.
 pub(super) fn widened_square(radius: f32, margin: f32, dimensions: usize) -> f32 {
-    radius * radius * (1.0 + margin / 2.0 * distortion(dimensions))
+    radius * radius * (1.0 + margin / 2.0 * kept_distortion(dimensions))
 }
 
 /// A pair whose cells meet at `cut`, spread over the reaches by the chance that it needs each.
@@ -63,7 +88,7 @@ pub(super) fn needs(
     dimensions: usize,
 ) -> impl Iterator<Item = (Need, f64)> {
     let (apart, per_distance, mut missed) = (apart.min(radius), 2.0 * scale * SPREAD, 1.0);
-    let deviation = (per_distance * apart).hypot(distortion(dimensions) * apart * apart);
+    let deviation = (per_distance * apart).hypot(kept_distortion(dimensions) * apart * apart);
     (0..REACHES).map(move |reach| {
         let widest = widened_square(radius, margin(reach), dimensions) + margin(reach) * per_distance * radius;
         let room = (widest - apart * apart) / deviation;

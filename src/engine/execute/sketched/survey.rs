@@ -7,10 +7,11 @@ use parking_lot::Mutex;
 
 use super::batch::{Batch, Finder, Search, Visit};
 use super::index::Index;
-use super::setting::{CUTS, REACHES, cut_for, deviations, gap, margin, needs, reach_for};
+use super::setting::{CUTS, HeadTest, REACHES, cut_for, deviations, gap, margin, needs, reach_for};
 use crate::engine::execute::stream::{Numbered, stratified};
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Job, Result, mix};
+use crate::engine::job::{Job, Phase, Result, mix};
+use crate::engine::kernel::BLOCK;
 use crate::engine::orchestrate::{Evidence, Need, Observation};
 use crate::engine::partition::{Prober, Probing};
 use crate::engine::vector::{Matrix, Points, Row};
@@ -26,6 +27,8 @@ const SHARES: [f64; 2] = [1.0 / 300.0, 1.0 / 16.0];
 /// Only the estimates within this margin are checked. That loses few pairs, and from all cells alike.
 const CHECKED_MARGIN: f32 = 2.0;
 const MOST_CHECKED: usize = 32;
+/// Heads save work while fewer than this many in a block pass, since that block is then scanned again.
+const MOST_PASSING_HEADS: f64 = 0.3;
 
 /// Which row of a sampled pair probes in the join.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,6 +81,36 @@ struct Tally<'a> {
     work: Work,
 }
 
+/// Counts the heads that a search scans, and those that pass.
+#[derive(Default)]
+struct HeadCount {
+    scanned: usize,
+    passed: usize,
+}
+
+impl Finder for HeadCount {
+    fn visit(&mut self, _: &Visit, sketches: usize) {
+        self.scanned += sketches;
+    }
+
+    fn hit(&mut self, _: &Visit, _: u32, _: impl FnOnce() -> f32) {}
+
+    fn passed(&mut self, heads: u32) {
+        self.passed += heads as usize;
+    }
+}
+
+impl Findings {
+    /// The sampled rows that have a neighbour.
+    fn matched_rows(&self) -> f64 {
+        self.evidence.iter().filter(|row| !row.neighbours.is_empty()).count() as f64
+    }
+
+    pub fn matched_share(&self) -> f64 {
+        self.matched_rows() / self.evidence.len() as f64
+    }
+}
+
 impl Work {
     fn new() -> Self {
         Self { scanned: vec![0; CUTS.into()], half_candidates: vec![[0; REACHES as usize]; CUTS.into()] }
@@ -125,6 +158,7 @@ impl Finder for Tally<'_> {
 impl Survey<'_> {
     pub fn run(&self) -> Result<Findings> {
         let (job, rows, allowed) = (self.job, self.sampled.rows(), self.join.recall.allowed_misses());
+        job.begin(Phase::Calibrate, 0);
         let mut findings = Findings { evidence: Vec::new(), work: Work::new(), widest_cut: CUTS - 1 };
         let widest = self.observe(&stratified(job, rows, FIRST_ROWS, 1), true, &mut findings)?;
         // Gaps fall off about as a normal distribution does.
@@ -133,9 +167,8 @@ impl Survey<'_> {
 
         let [least, most] = SHARES.map(|share| (share * rows as f64).max(STAND_IN_MISSES / allowed));
         for round in 2.. {
-            let (done, evidence) = (findings.evidence.len() as f64, &findings.evidence);
-            let matched = evidence.iter().filter(|row| !row.neighbours.is_empty()).count() as f64;
-            let misses_per_row = allowed * (matched + 1.0) / done;
+            let done = findings.evidence.len() as f64;
+            let misses_per_row = allowed * (findings.matched_rows() + 1.0) / done;
             let is_hopeless = most * misses_per_row < USEFUL_MISSES;
             let wanted = if is_hopeless { least } else { (WANTED_MISSES / misses_per_row).clamp(least, most) };
             let wanted = job.tuning.sampled_rows.map_or(wanted, |rows| rows as f64);
@@ -152,6 +185,26 @@ impl Survey<'_> {
             }
         }
         Ok(findings)
+    }
+
+    /// The test of heads, if it would save work in a join with this gap.
+    pub fn head_test(&self, gap: f32) -> Result<Option<HeadTest>> {
+        let (job, mut count) = (self.job, HeadCount::default());
+        let heads = Some(HeadTest::new(self.join.recall, self.radius, self.join.space.dimensions));
+        let rows = stratified(job, self.sampled.rows(), FIRST_ROWS, 0);
+        let parts = Numbered::of(self.sampled).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
+        let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
+        self.index.each_part(job, |part| {
+            let (search, bytes) = (Search { heads, ..self.search(gap) }, job.memory.budget() / 8);
+            let mut batch = Batch::new(job, search, part, bytes, std::mem::take(&mut count));
+            batch.add(0, &samples, |_, _| ()).and_then(|()| batch.flush()).map(|()| count = batch.finder)
+        })?;
+        Ok(heads.filter(|_| ((count.passed * BLOCK) as f64) < MOST_PASSING_HEADS * count.scanned as f64))
+    }
+
+    fn search(&self, gap: f32) -> Search<'_> {
+        let (prober, margin) = (self.index.prober, margin(REACHES - 2));
+        Search { prober, radius: self.radius, gap, margin, heads: None, only_earlier: false }
     }
 
     /// Adds the evidence of some rows, and returns the widest cut at which one of them has found a neighbour.
@@ -195,17 +248,7 @@ impl Survey<'_> {
     }
 
     fn scan(&self, rows: &[usize], samples: &[Row], findings: &mut Findings) -> Result<Vec<Candidates>> {
-        let (job, space, radius) = (self.job, self.join.space, self.radius);
-        let (gap, margin) = (gap(findings.widest_cut) * radius.max(f32::MIN_POSITIVE), margin(REACHES - 2));
-        let search = Search {
-            prober: self.index.prober,
-            kernel: space.kernel,
-            dimensions: space.dimensions,
-            radius,
-            gap,
-            margin,
-            only_earlier: false,
-        };
+        let (job, search) = (self.job, self.search(gap(findings.widest_cut) * self.radius.max(f32::MIN_POSITIVE)));
         let mut candidates: Vec<Candidates> = rows.iter().map(|_| Candidates::default()).collect();
         let (work, step) = (Mutex::new(&mut findings.work), rows.len().div_ceil(job.threads()));
         self.index.each_part(job, |part| {
