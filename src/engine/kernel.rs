@@ -23,6 +23,7 @@ mod avx512;
 mod neon;
 mod operand;
 mod portable;
+mod prefetch;
 mod prepare;
 mod shuffle;
 mod sweep;
@@ -30,6 +31,7 @@ mod sweep;
 use std::ops::Range;
 
 pub use operand::{Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip};
+pub use prefetch::prefetch;
 pub use prepare::{ROUND, TRANSFORM};
 pub use shuffle::{BLOCK, Block, Estimates, Line, MIDDLE_ENTRY, SHARERS, Table};
 
@@ -182,18 +184,6 @@ impl Kernel {
     /// Holds the `tables` of one to [`SHARERS`] rows against every sketch of `blocks`.
     pub fn scan(self, blocks: &[Block], tables: &[Table], found: &mut Estimates) {
         dispatch!(self, isa => shuffle::scan(isa, blocks, tables, found));
-    }
-}
-
-/// Starts to load the first of these bytes into the CPU's cache. Its own prefetcher then follows.
-#[inline(always)]
-#[allow(unused_variables)]
-pub fn prefetch(bytes: &[u8]) {
-    #[cfg(target_arch = "x86_64")]
-    for line in bytes.chunks(64).take(24) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: every x86-64 CPU has the instruction, and it changes nothing.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast()) };
     }
 }
 

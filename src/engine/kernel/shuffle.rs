@@ -5,7 +5,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::prefetch;
+use super::prefetch::prefetch;
 use super::sweep::Tile;
 
 /// The sketches in a block.
