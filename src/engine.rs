@@ -35,8 +35,8 @@ pub mod columns {
     pub use super::job::unset_bits;
     pub use super::store::{array_bytes, batch_of, cast_exactly, stored_type};
     pub use super::vector::{
-        BufferBuilder, Likelihood, MAX_DIMENSIONS, element_type, is_text, likelihood, looks_like_vector, parse_vectors,
-        shortened,
+        BufferBuilder, Likelihood, MAX_DIMENSIONS, VectorLists, element_field, element_type, is_missing, is_text,
+        likelihood, listed, lists, looks_like_bare_vector, looks_like_vector, parse_vectors, shortened,
     };
 }
 

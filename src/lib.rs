@@ -34,11 +34,12 @@ pub use sql::paths::enable_paths;
 pub use sql::pool::memory_pool;
 pub use sql::session::VectorJoinExt;
 pub use sql::statement::run_sql;
+pub use sql::warnings::take_warnings;
 
 /// What the `vecjoin` command and the Python package share. It is no part of the API.
 #[doc(hidden)]
 pub mod frontend {
-    pub use crate::sql::compat::is_unfinished;
+    pub use crate::sql::compat::{is_unfinished, with_reader_hint};
     pub use crate::sql::session::SessionBuilder;
-    pub use crate::sql::statement::{STACK_BYTES, guarded, run_plan};
+    pub use crate::sql::statement::{STACK_BYTES, guarded, parse_statement, run_plan};
 }

@@ -2,20 +2,23 @@
 
 mod blocking;
 pub mod compat;
-mod csv_lists;
-mod distances;
+mod copy;
+mod endings;
 pub mod error;
 pub mod files;
 mod function;
 pub mod join;
 pub mod limit;
+mod listing;
 pub mod operator;
 pub mod paths;
 pub mod pool;
 mod rewrite;
+mod scalar;
 pub mod session;
 pub mod settings;
 mod source;
 pub mod state;
 pub mod statement;
 pub mod stores;
+pub mod warnings;

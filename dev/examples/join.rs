@@ -34,9 +34,9 @@ impl Workload {
             });
         }
         let format = format_with_extension(&Extension::of(path).format).ok_or("unknown format")?;
-        let schema = format.schema(&[Path::new(path)])?;
+        let schema = format.schema(&[DataFile::at(path)])?;
         let schema = Arc::new(schema.project(&[schema.index_of("embedding")?])?);
-        let files = FileSet::open(format, vec![DataFile { path: path.into(), partition_values: Vec::new() }])?;
+        let files = FileSet::open(format, vec![DataFile::at(path)])?;
         Ok(Self {
             source: Source::of_batches(path, &schema, SourceColumn(0), &[]),
             files: Some(Arc::new(files)),

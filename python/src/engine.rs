@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion_vector_join::frontend::SessionBuilder;
-use datafusion_vector_join::{datafusion, parse_memory_limit, run_sql};
+use datafusion_vector_join::{datafusion, parse_memory_limit, run_sql, take_warnings};
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
@@ -35,9 +35,7 @@ impl Engine {
     #[new]
     fn new(memory_limit: Option<&str>, temp_dir: Option<PathBuf>, settings: Vec<(String, String)>) -> PyResult<Self> {
         // Much of PyArrow cannot work on string views.
-        let config = SessionConfig::new()
-            .set_bool("datafusion.execution.parquet.schema_force_view_types", false)
-            .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
+        let config = SessionConfig::new().set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
         let memory_limit = memory_limit.map(parse_memory_limit).transpose().map_err(to_python)?;
         let session = SessionBuilder { memory_limit, temp_dir }.build(config, &settings).map_err(to_python)?;
         Ok(Self { session, waiter: Arc::new(Waiter::new()?) })
@@ -57,6 +55,10 @@ impl Engine {
 
     fn deregister(&self, name: &str) -> PyResult<()> {
         self.session.deregister_table(name).map(drop).map_err(to_python)
+    }
+
+    fn take_warnings(&self) -> Vec<String> {
+        take_warnings(&self.session)
     }
 
     /// Plans one statement. DataFusion runs one that only changes the catalog or a setting right away.

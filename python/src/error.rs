@@ -2,10 +2,12 @@
 
 use datafusion_vector_join::datafusion::error::DataFusionError;
 use datafusion_vector_join::datafusion::object_store;
+use datafusion_vector_join::frontend::with_reader_hint;
 use pyo3::PyErr;
 use pyo3::exceptions::{PyFileNotFoundError, PyRuntimeError, PyValueError};
 
 pub fn to_python(error: DataFusionError) -> PyErr {
+    let error = with_reader_hint(error);
     let message = error.find_root().message().into_owned();
     match error.find_root() {
         DataFusionError::IoError(cause) => std::io::Error::new(cause.kind(), message).into(),

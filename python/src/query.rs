@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datafusion_vector_join::{Progress, datafusion};
+use datafusion_vector_join::{Progress, datafusion, take_warnings};
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchReader};
 use datafusion::arrow::datatypes::SchemaRef;
@@ -48,6 +48,10 @@ impl Query {
     /// Whether it is run for what it writes.
     fn writes(&self) -> bool {
         matches!(self.frame.logical_plan(), LogicalPlan::Copy(_) | LogicalPlan::Dml(_))
+    }
+
+    fn take_warnings(&self) -> Vec<String> {
+        take_warnings(&self.engine.session)
     }
 
     /// A query that writes the rows of this one to one file.

@@ -169,3 +169,23 @@ def test_a_folder_of_arrow_files_decodes_its_names_and_allows_null_from_any_file
     session.register("t", tmp_path)
     rows = session.sql("SELECT * FROM t ORDER BY city").to_arrow().to_pylist()
     assert rows == [{"n": 1, "city": "New York"}, {"n": None, "city": "Oslo"}]
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_numpy_archives_and_metadata(tmp_path, save):
+    rows = np.array([[0, 0], [3, 4], [9, 9]], np.float32)
+    save(tmp_path / "a.npz", x=rows, y=rows.T, names=np.array(["a", "b", "c"]))
+    (tmp_path / "ids.csv").write_text("id\n7\n8\n9\n")
+    source = vecjoin.read_vectors(tmp_path / "a.npz", metadata=tmp_path / "ids.csv", array="x")
+    pairs = vecjoin.self_join(source, 5).to_arrow().select(["left_id", "right_id"]).to_pylist()
+    assert pairs == [{"left_id": 7, "right_id": 8}]
+    columns = vecjoin.read_vectors(tmp_path / "a.npz", array="y").to_arrow()["embedding"].to_pylist()
+    assert columns == rows.T.tolist()
+
+
+def test_an_empty_file_is_a_warning_and_numpy_reads_what_copy_writes(tmp_path):
+    np.save(tmp_path / "a.npy", np.eye(2, dtype=np.float16))
+    (tmp_path / "b.npy").touch()
+    with pytest.warns(UserWarning, match="b.npy' is empty"):
+        vecjoin.Session().sql(f"COPY (SELECT * FROM '{tmp_path}') TO '{tmp_path}/out/c.npy'")
+    np.testing.assert_array_equal(np.load(tmp_path / "out/c.npy"), np.eye(2, dtype=np.float16), strict=True)

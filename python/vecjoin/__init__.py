@@ -5,7 +5,7 @@
 [{'left_rowid': 0, 'right_rowid': 1, 'distance': 5.0}]
 """
 
-from ._functions import dedup, groups, join, neighbor_count, self_join, threshold
+from ._functions import dedup, groups, join, neighbor_count, read_vectors, self_join, threshold
 from ._native import VERSION as __version__
 from ._result import Result, SkippedRowsWarning
 from ._session import Session
@@ -19,6 +19,7 @@ __all__ = [
     "groups",
     "join",
     "neighbor_count",
+    "read_vectors",
     "self_join",
     "threshold",
 ]

@@ -52,6 +52,22 @@ def call(function: str, sources: dict[str, Source], options: Options, **argument
         return session.sql(f"SELECT * FROM {function}({', '.join(given)})")
 
 
+def read_vectors(
+    path: Path, *, metadata: Path | None = None, array: str | None = None, **options: Unpack[Options]
+) -> Result:
+    """The rows of raw vector files, such as `.npy` shards, in the column `embedding`. It can be a source.
+
+    Args:
+        path: A file, a glob or a folder.
+        metadata: Files whose rows stand beside the vectors, file for file and row for row. They give the other columns.
+        array: The array to read of a `.npz` or `.safetensors` file. Needed only if several are matrices.
+        options: As for `self_join`.
+    """
+    beside = None if metadata is None else path_text(metadata)
+    with expecting(beside or path_text(path)):
+        return call("read_vectors", {"path": path}, options, metadata=beside, array=array)
+
+
 def self_join(
     source: Source,
     threshold: float,

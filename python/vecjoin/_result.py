@@ -23,6 +23,11 @@ class SkippedRowsWarning(UserWarning):
     """Some rows had no distance, and so matched nothing."""
 
 
+def warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=4)
+
+
 class Exported:
     def __init__(self, query: Query, batches: Iterator[Batch]) -> None:
         self.query, self.batches = query, batches
@@ -41,6 +46,7 @@ class Result:
         """Results come from the functions and from `Session.sql`."""
         self._query, self._sql, self._progress = query, sql, progress
         self._written = list(self._run(query)) if query.writes() else None
+        warn(query.take_warnings())
 
     @property
     def schema(self) -> pa.Schema:
@@ -95,6 +101,7 @@ class Result:
         finally:
             skipped = cursor.close()
             bar.close()
+        warn(query.take_warnings())
         if skipped:
             warnings.warn(
                 f"{skipped} {'row has' if skipped == 1 else 'rows have'} no distance and matched nothing "

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ._native import Engine
-from ._result import Result
+from ._result import Result, warn
 from ._sources import Path, Source, opener
 
 
@@ -66,6 +66,7 @@ class Session:
         if isinstance(source, str | os.PathLike):
             with expecting(path := path_text(source)):
                 self._engine.register_path(name, path)
+            warn(self._engine.take_warnings())
         else:
             self._engine.register_rows(name, opener(source, self._temp_dir))
 

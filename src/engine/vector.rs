@@ -13,7 +13,9 @@ mod text;
 
 pub use buffer::BufferBuilder;
 pub use codes::{Codes, Encoder};
-pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, element_type, is_restorable, likelihood, restore};
+pub use column::{
+    Likelihood, MAX_DIMENSIONS, VectorReader, element_field, element_type, is_restorable, likelihood, lists, restore,
+};
 pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;
@@ -21,4 +23,6 @@ pub use reduce::{squared_distance, sum_pairs};
 pub use rotation::{Rotation, distortion, head_width, rotated_width};
 pub use sketch::{SPREAD, Sketches, Tables, push_sketch, sketch_bytes};
 pub use space::{Points, Space, Threshold};
-pub use text::{is_text, looks_like_vector, parse_vectors, shortened};
+pub use text::{
+    VectorLists, is_missing, is_text, listed, looks_like_bare_vector, looks_like_vector, parse_vectors, shortened,
+};

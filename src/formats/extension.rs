@@ -1,25 +1,19 @@
 //! What the end of a file's name says of its format.
 
+use super::Compression;
+
 /// The end of a file's name, such as `CSV.gz`.
-pub struct Extension<'a> {
-    pub written: &'a str,
+pub struct Extension {
     /// In lower case.
     pub format: String,
-    /// As DataFusion's options name it.
-    pub compression: Option<&'static str>,
+    pub compression: Option<Compression>,
 }
 
-impl<'a> Extension<'a> {
-    pub fn of(name: &'a str) -> Self {
-        let split = |name: &'a str| name.rsplit_once('.').unwrap_or(("", name));
-        let compression = match split(name).1.to_lowercase().as_str() {
-            "gz" | "gzip" => Some("gzip"),
-            "zst" | "zstd" => Some("zstd"),
-            "bz2" => Some("bzip2"),
-            "xz" => Some("xz"),
-            _ => None,
-        };
-        let (stem, format) = split(if compression.is_some() { split(name).0 } else { name });
-        Self { written: &name[stem.len()..], format: format.to_lowercase(), compression }
+impl Extension {
+    pub fn of(name: &str) -> Self {
+        let (rest, last) = name.rsplit_once('.').unwrap_or(("", ""));
+        let compression = Compression::with_extension(&last.to_lowercase());
+        let format = if compression.is_some() { rest.rsplit_once('.').unwrap_or(("", "")).1 } else { last };
+        Self { format: format.to_lowercase(), compression }
     }
 }

@@ -1,28 +1,21 @@
 //! Files of one format, read as one table.
 
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
 
+use super::beside::{side_by_side, unequal_rows};
 use super::format::{FileBatches, ReadError, Request, overlaps};
-use super::{FileError, Format, format_named};
+use super::{DataFile, FileError, Format, VECTOR_COLUMN, format_named};
 use crate::engine::columns::batch_of;
 
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch, FileError>> + Send>;
 
 /// Converts a file's column to the table's type.
 type Cast = fn(&ArrayRef, &DataType) -> Result<ArrayRef, ReadError>;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct DataFile {
-    pub path: PathBuf,
-    /// The columns that folders such as `year=2024/` give it, as text.
-    pub partition_values: Vec<(String, Option<String>)>,
-}
 
 /// The files of one scan. Another process can be given it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,17 +26,18 @@ pub struct FileSet {
     /// As in [`Request`].
     pub is_every_column: bool,
     pub vector: Option<String>,
+    pub threads: usize,
 }
 
 impl FileSet {
     /// Counts the rows if it can. Footers and headers are not kept, since those of many files can outgrow the memory limit.
     pub fn open(format: &dyn Format, files: Vec<DataFile>) -> Result<Self, FileError> {
-        let count = |file: DataFile| match format.count_rows(&file.path) {
+        let count = |file: DataFile| match count_rows(format, &file) {
             Ok(rows) => Ok((file, rows)),
             Err(error) => Err(FileError::new(&file.path, error)),
         };
         let files = files.into_iter().map(count).collect::<Result<_, _>>()?;
-        Ok(Self { format: format.name().to_owned(), files, is_every_column: false, vector: None })
+        Ok(Self { format: format.name().to_owned(), files, is_every_column: false, vector: None, threads: 1 })
     }
 
     pub fn files(&self) -> impl ExactSizeIterator<Item = &DataFile> {
@@ -85,26 +79,53 @@ impl FileSet {
     }
 
     fn read_file(&self, number: usize, schema: &Schema, rows: Range<usize>) -> Result<FileBatches, ReadError> {
-        let ((file, count), format) = (&self.files[number], format_named(&self.format).ok_or("its format is unknown")?);
-        if format.count_rows(&file.path)? != *count {
+        let ((file, count), format) = (&self.files[number], known_format(&self.format)?);
+        if count_rows(format, file)? != *count {
             return Err("it has changed since the query was planned".into());
         }
-        let columns = schema.fields().iter().filter(|field| file.partition_value(field).is_none()).cloned();
-        let columns = Arc::new(Schema::new(columns.collect::<Vec<_>>()));
-        format.read(
-            &file.path,
-            Request { columns, is_every_column: self.is_every_column, rows, vector: self.vector.clone() },
-        )
+        let request = |is_wanted: &dyn Fn(&FieldRef) -> bool| {
+            let columns =
+                schema.fields().iter().filter(|field| file.partition_value(field).is_none() && is_wanted(field));
+            let columns = Arc::new(Schema::new(columns.cloned().collect::<Vec<_>>()));
+            let Self { is_every_column, threads, .. } = *self;
+            Request { columns, is_every_column, rows: rows.clone(), vector: self.vector.clone(), threads }
+        };
+        let Some(metadata) = &file.metadata else { return format.read(file, request(&|_| true)) };
+        let vectors = format.read(file, request(&|field| field.name() == VECTOR_COLUMN))?;
+        let others =
+            known_format(&metadata.format)?.read(&metadata.file, request(&|field| field.name() != VECTOR_COLUMN));
+        let others = others.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
+        Ok(side_by_side(vectors, others, &metadata.file.path))
+    }
+}
+
+fn known_format(name: &str) -> Result<&'static dyn Format, ReadError> {
+    Ok(format_named(name).ok_or("its format is unknown")?)
+}
+
+/// As [`Format::count_rows`], for a file and its metadata.
+fn count_rows(format: &dyn Format, file: &DataFile) -> Result<Option<usize>, ReadError> {
+    let own = format.count_rows(file)?;
+    let Some(metadata) = &file.metadata else { return Ok(own) };
+    let path = &metadata.file.path;
+    let other =
+        known_format(&metadata.format)?.count_rows(&metadata.file).map_err(|error| FileError::new(path, error))?;
+    match own.zip(other) {
+        Some((own, other)) if own != other => Err(unequal_rows(own, other, path)),
+        both => Ok(both.map(|(own, _)| own)),
     }
 }
 
 impl DataFile {
     fn partition_value(&self, field: &FieldRef) -> Option<Option<&str>> {
-        self.partition_values.iter().find(|(name, _)| name == field.name()).map(|(_, value)| value.as_deref())
+        self.partition_values.iter().rfind(|(name, _)| name == field.name()).map(|(_, value)| value.as_deref())
     }
 
     /// Adds the partition values to a batch of the file, and NULL for the columns that it lacks.
     fn complete(&self, batch: &RecordBatch, schema: &SchemaRef, cast: Cast) -> Result<RecordBatch, ReadError> {
+        if batch.schema_ref() == schema && self.partition_values.is_empty() {
+            return Ok(batch.clone());
+        }
         let column = |field: &FieldRef| match (self.partition_value(field), batch.column_by_name(field.name())) {
             (Some(value), _) => {
                 cast(&(Arc::new(StringArray::from(vec![value; batch.num_rows()])) as _), field.data_type())

@@ -4,10 +4,13 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use arrow::datatypes::{Schema, SchemaRef};
+use serde::{Deserialize, Serialize};
 
 /// The size that readers aim at for a batch.
 pub const BATCH_BYTES: usize = 1 << 19;
+/// The name of the vectors in a file that gives them none.
+pub const VECTOR_COLUMN: &str = "embedding";
 
 /// Why a file cannot be read, without the file's name.
 pub type ReadError = Box<dyn std::error::Error + Send + Sync>;
@@ -26,7 +29,32 @@ impl FileError {
     }
 }
 
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct DataFile {
+    pub path: PathBuf,
+    /// The columns that folders such as `year=2024/` give it, as text.
+    pub partition_values: Vec<(String, Option<String>)>,
+    /// The array to read, of a file that has several.
+    pub array: Option<String>,
+    pub metadata: Option<Box<Metadata>>,
+}
+
+impl DataFile {
+    pub fn at(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), ..Self::default() }
+    }
+}
+
+/// A file whose rows stand beside those of a file of vectors.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Metadata {
+    /// The [name](Format::name) of its format.
+    pub format: String,
+    pub file: DataFile,
+}
+
 /// What to read of one file.
+#[derive(Clone)]
 pub struct Request {
     /// A reader gives those that the file has, by name. It may give them in the file's own types.
     pub columns: SchemaRef,
@@ -36,6 +64,8 @@ pub struct Request {
     pub rows: Range<usize>,
     /// The column whose every row is about to be checked for its length.
     pub vector: Option<String>,
+    /// The threads that may parse text.
+    pub threads: usize,
 }
 
 /// All methods may block.
@@ -46,48 +76,41 @@ pub trait Format: Sync {
     /// In lower case, the usual one first.
     fn extensions(&self) -> &[&'static str];
 
-    /// Whether the whole file may be compressed, as in `.csv.gz`.
-    fn may_be_compressed(&self) -> bool {
-        true
+    /// Of the files in a folder, only those whose formats have the lowest rank are data.
+    fn rank(&self) -> u8 {
+        0
+    }
+
+    /// Whether a file is one matrix, which is read where it lies, and so cannot be compressed as a whole.
+    fn is_raw(&self) -> bool {
+        false
+    }
+
+    /// Whether a file may have several arrays, of which [`DataFile::array`] names one.
+    fn has_arrays(&self) -> bool {
+        false
     }
 
     /// The columns of a table of these files.
-    fn schema(&self, paths: &[&Path]) -> Result<Schema, FileError>;
+    fn schema(&self, files: &[DataFile]) -> Result<Schema, FileError>;
+
+    /// What the user should know of a file that can be read.
+    fn doubt(&self, _path: &Path) -> Option<&'static str> {
+        None
+    }
 
     /// The number of rows, if any range of them can be read on its own.
-    fn count_rows(&self, _path: &Path) -> Result<Option<usize>, ReadError> {
+    fn count_rows(&self, _file: &DataFile) -> Result<Option<usize>, ReadError> {
         Ok(None)
     }
 
-    fn read(&self, path: &Path, request: Request) -> Result<FileBatches, ReadError>;
+    fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError>;
 }
 
 impl std::fmt::Debug for dyn Format {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str(self.name())
     }
-}
-
-/// The schema of the first file, which all others must share.
-pub fn shared_schema(paths: &[&Path], read: impl Fn(&Path) -> Result<Schema, ReadError>) -> Result<Schema, FileError> {
-    let columns = |schema: &Schema| {
-        let columns = schema.fields().iter().map(|field| format!("\"{}\" {}", field.name(), field.data_type()));
-        columns.collect::<Vec<_>>().join(", ")
-    };
-    let mut shared: Option<Schema> = None;
-    for path in paths {
-        let own = read(path).map_err(|error| FileError::new(path, error))?;
-        let expected = shared.get_or_insert_with(|| own.clone());
-        if columns(&own) != columns(expected) {
-            let (own, expected, first) = (columns(&own), columns(expected), paths[0].display());
-            return Err(FileError::new(path, format!("it has the columns {own}, but '{first}' has {expected}")));
-        }
-        let either = |(ours, theirs): (&FieldRef, &FieldRef)| {
-            ours.as_ref().clone().with_nullable(ours.is_nullable() || theirs.is_nullable())
-        };
-        expected.fields = expected.fields.iter().zip(own.fields()).map(either).collect();
-    }
-    Ok(shared.unwrap_or_else(Schema::empty))
 }
 
 /// The ranges of consecutive parts with these lengths that `rows` covers, each within its part.

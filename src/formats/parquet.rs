@@ -12,15 +12,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::datatypes::{DataType, FieldRef, Schema};
+use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
 };
 
 use self::vectors::VectorPages;
-use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps, shared_schema};
-use super::{FileError, Format};
+use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps};
+use super::{DataFile, FileError, Format, Shards, unique_names};
 use crate::engine::columns::batch_of;
 
 pub struct Parquet;
@@ -34,24 +34,30 @@ impl Format for Parquet {
         &["parquet", "pq"]
     }
 
-    fn schema(&self, paths: &[&Path]) -> Result<Schema, FileError> {
-        shared_schema(paths, |path| Ok(footer(path)?.schema().as_ref().clone()))
+    fn schema(&self, files: &[DataFile]) -> Result<Schema, FileError> {
+        Shards::schema_of(files, |file| Ok(unique_names(footer(&file.path)?.schema())))
     }
 
-    fn count_rows(&self, path: &Path) -> Result<Option<usize>, ReadError> {
-        Ok(Some(group_lengths(&footer(path)?).sum()))
+    fn count_rows(&self, file: &DataFile) -> Result<Option<usize>, ReadError> {
+        Ok(Some(group_lengths(&footer(&file.path)?).sum()))
     }
 
-    fn read(&self, path: &Path, request: Request) -> Result<FileBatches, ReadError> {
-        let (footer, path, request) = (footer(path)?, path.to_owned(), Arc::new(request));
-        Ok(Box::new(overlaps(group_lengths(&footer), request.rows.clone()).into_iter().flat_map(
-            move |(group, rows)| {
-                let (path, request, footer) = (path.clone(), Arc::clone(&request), footer.clone());
-                let mut reader = GroupReader { path, request, footer, group, rows, readers: None, fast: true };
-                std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| reader.next_batch()))
-            },
-        )))
+    fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
+        let (footer, path, request) = (footer(&file.path)?, file.path.clone(), Arc::new(request));
+        let (schema, groups) =
+            (Arc::new(unique_names(footer.schema())), overlaps(group_lengths(&footer), request.rows.clone()));
+        Ok(Box::new(groups.into_iter().flat_map(move |(group, rows)| {
+            let (path, request, footer, schema) =
+                (path.clone(), Arc::clone(&request), footer.clone(), Arc::clone(&schema));
+            let mut reader = GroupReader { path, request, footer, schema, group, rows, readers: None, fast: true };
+            std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| reader.next_batch()))
+        })))
     }
+}
+
+/// The columns of a file as it names them. Two may have one name.
+pub fn parquet_columns(path: &Path) -> Result<Schema, FileError> {
+    Ok(footer(path).map_err(|error| FileError::new(path, error))?.schema().as_ref().clone())
 }
 
 fn footer(path: &Path) -> Result<ArrowReaderMetadata, ReadError> {
@@ -66,6 +72,8 @@ struct GroupReader {
     path: PathBuf,
     request: Arc<Request>,
     footer: ArrowReaderMetadata,
+    /// Of the file, with no name twice.
+    schema: SchemaRef,
     group: usize,
     /// The rows still to read.
     rows: Range<usize>,
@@ -77,12 +85,12 @@ struct GroupReader {
 struct Readers {
     batch_rows: usize,
     vectors: Option<(FieldRef, VectorPages)>,
-    others: Option<ParquetRecordBatchReader>,
+    others: Option<(Vec<FieldRef>, ParquetRecordBatchReader)>,
 }
 
 impl GroupReader {
     fn open(&self) -> Result<Readers, ReadError> {
-        let (path, file_schema) = (&self.path, self.footer.schema());
+        let (path, file_schema) = (&self.path, &self.schema);
         let group = self.footer.metadata().row_group(self.group);
         let mut roots: Vec<usize> =
             self.request.columns.fields().iter().filter_map(|field| file_schema.index_of(field.name()).ok()).collect();
@@ -115,12 +123,17 @@ impl GroupReader {
         {
             vectors = Some((Arc::clone(&file_schema.fields()[roots.remove(at)]), pages));
         }
+        roots.sort_unstable();
         let others = (!roots.is_empty()).then(|| -> Result<_, ReadError> {
+            let fields = roots.iter().map(|&root| Arc::clone(&file_schema.fields()[root])).collect();
             let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(File::open(path)?, self.footer.clone());
             let builder = builder
                 .with_projection(ProjectionMask::roots(group.schema_descr(), roots))
                 .with_row_groups(vec![self.group]);
-            Ok(builder.with_offset(self.rows.start).with_limit(self.rows.len()).with_batch_size(batch_rows).build()?)
+            Ok((
+                fields,
+                builder.with_offset(self.rows.start).with_limit(self.rows.len()).with_batch_size(batch_rows).build()?,
+            ))
         });
         Ok(Readers { batch_rows, vectors, others: others.transpose()? })
     }
@@ -137,11 +150,11 @@ impl GroupReader {
             };
             (fields, columns) = (vec![Arc::clone(field)], vec![column]);
         }
-        if let Some(others) = &mut readers.others {
+        if let Some((other_fields, others)) = &mut readers.others {
             let others = others.next().transpose()?.filter(|others| others.num_rows() == rows);
             let others =
                 others.ok_or_else(|| format!("row group {} has fewer rows than its footer says", self.group))?;
-            fields.extend_from_slice(others.schema_ref().fields());
+            fields.extend_from_slice(other_fields);
             columns.extend_from_slice(others.columns());
         }
         self.rows.start += rows;

@@ -1,17 +1,16 @@
 //! The list of formats.
 
 use super::Format;
-use super::csv::CSV;
 use super::ipc::ArrowIpc;
-use super::json::JSON_LINES;
 use super::parquet::Parquet;
 use super::raw::{RawFormat, RawKind};
+use super::text::{CSV, JSON, WORD_VECTORS, WORD_VECTORS_AS_TXT};
 
 pub static FORMATS: &[&dyn Format] = &[
     &Parquet,
     &ArrowIpc,
     &CSV,
-    &JSON_LINES,
+    &JSON,
     &RawFormat(["npy"], RawKind::Npy),
     &RawFormat(["fvecs"], RawKind::Vecs("f4")),
     &RawFormat(["bvecs"], RawKind::Vecs("u1")),
@@ -19,6 +18,10 @@ pub static FORMATS: &[&dyn Format] = &[
     &RawFormat(["fbin"], RawKind::Bin("f4")),
     &RawFormat(["u8bin"], RawKind::Bin("u1")),
     &RawFormat(["i8bin"], RawKind::Bin("i1")),
+    &RawFormat(["npz"], RawKind::Npz),
+    &RawFormat(["safetensors"], RawKind::Safetensors),
+    &WORD_VECTORS,
+    &WORD_VECTORS_AS_TXT,
 ];
 
 pub fn format_named(name: &str) -> Option<&'static dyn Format> {

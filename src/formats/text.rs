@@ -1,63 +1,95 @@
-//! Opens a text file as UTF-8, however it is compressed or encoded.
+//! Text formats. One thread cuts a file into blocks of whole rows, and all threads parse the blocks.
 
-use std::fs::File;
-use std::io::{self, Cursor, Read};
-use std::path::Path;
+mod blocks;
+mod columns;
+mod csv;
+mod fields;
+#[cfg(test)]
+mod fuzz;
+mod input;
+mod json;
+mod syntax;
+mod types;
+mod words;
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use std::marker::PhantomData;
 
-use super::format::ReadError;
+use arrow::datatypes::Schema;
 
-/// No row is longer. It bounds the memory that an unclosed quote can take.
-pub const LONGEST_ROW: u64 = 64 << 20;
+use self::blocks::{Blocks, in_parallel};
+use self::columns::{Guesses, Wanted};
+use self::input::Input;
+use self::syntax::Syntax;
+use super::compression::{Stream, decompressed};
+use super::format::{FileBatches, ReadError, Request};
+use super::{DataFile, FileError, Format};
 
-pub type Stream = Box<dyn Read + Send>;
+pub const CSV: TextFormat<csv::Csv> = TextFormat::new("csv", &["csv", "tsv", "tab"], 0);
+pub const JSON: TextFormat<json::Json> = TextFormat::new("json", &["jsonl", "ndjson", "json"], 0);
+pub const WORD_VECTORS: TextFormat<words::Words> = TextFormat::new("vec", &["vec"], 1);
+/// Most `.txt` files beside data are notes or labels.
+pub const WORD_VECTORS_AS_TXT: TextFormat<words::Words> = TextFormat::new("txt", &["txt"], 2);
 
-/// Detects compression from the magic bytes, since file extensions are often wrong.
-pub fn decompressor(head: &[u8]) -> Option<fn(Stream) -> io::Result<Stream>> {
-    Some(match head {
-        [0x1f, 0x8b, ..] => |stream| Ok(Box::new(flate2::read::MultiGzDecoder::new(stream))),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            |stream| Ok(Box::new(zstd::Decoder::new(stream)?))
-        }
-        [b'B', b'Z', b'h', b'1'..=b'9', 0x31 | 0x17, ..] => {
-            |stream| Ok(Box::new(bzip2::read::MultiBzDecoder::new(stream)))
-        }
-        [0xfd, b'7', b'z', b'X', b'Z', ..] => {
-            |stream| Ok(Box::new(liblzma::read::XzDecoder::new_multi_decoder(stream)))
-        }
-        _ => return None,
-    })
+pub struct TextFormat<S> {
+    name: &'static str,
+    extensions: &'static [&'static str],
+    rank: u8,
+    syntax: PhantomData<fn() -> S>,
 }
 
-/// Up to `len` bytes of the start of a stream, and the whole stream.
-pub fn peek(mut stream: Stream, len: u64) -> Result<(Vec<u8>, Stream), ReadError> {
-    let mut head = Vec::new();
-    stream.by_ref().take(len).read_to_end(&mut head)?;
-    Ok((head.clone(), Box::new(Cursor::new(head).chain(stream))))
-}
+impl<S: Syntax> TextFormat<S> {
+    const fn new(name: &'static str, extensions: &'static [&'static str], rank: u8) -> Self {
+        Self { name, extensions, rank, syntax: PhantomData }
+    }
 
-pub fn decompressed(path: &Path) -> Result<Stream, ReadError> {
-    let (head, stream) = peek(Box::new(File::open(path)?), 8)?;
-    Ok(decompressor(&head).unwrap_or(Ok)(stream)?)
-}
-
-pub fn open(path: &Path) -> Result<Stream, ReadError> {
-    let (head, stream) = peek(decompressed(path)?, 4)?;
-    let encoding = match head[..] {
-        [0xff, 0xfe, 0, 0] | [0, 0, ..] | [_, 0, 0, 0] => {
-            return Err("it is UTF-32, or not text. Save it as UTF-8".into());
+    fn sample(stream: Stream, guesses: &mut Guesses) -> Result<(), ReadError> {
+        let blocks = Blocks::<S>::open(Input::new(stream)?)?;
+        guesses.declare(blocks.syntax.names());
+        for block in blocks {
+            block?.parse(guesses)?;
+            if guesses.has_enough() {
+                break;
+            }
         }
-        [b'P', b'K', 3, 4] => return Err("it is a zip archive or a spreadsheet, not text".into()),
-        [_, 0, ..] => Some(UTF_16LE),
-        [0, _, ..] => Some(UTF_16BE),
-        _ => None,
-    };
-    Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).utf8_passthru(true).strip_bom(true).build(stream)))
+        Ok(())
+    }
+
+    fn batches(stream: Stream, request: &Request) -> Result<FileBatches, ReadError> {
+        let (blocks, wanted) = (Blocks::<S>::open(Input::new(stream)?)?, Wanted::new(request));
+        Ok(Box::new(in_parallel(blocks, request.threads, move |block| {
+            let mut rows = wanted.rows();
+            block.parse(&mut rows)?;
+            rows.finish()
+        })))
+    }
 }
 
-pub fn as_utf8(bytes: &[u8]) -> Result<&str, ReadError> {
-    str::from_utf8(bytes)
-        .map_err(|_| "its text is not UTF-8, and a code page cannot be guessed. Save the file as UTF-8".into())
+impl<S: Syntax> Format for TextFormat<S> {
+    fn name(&self) -> &'static str {
+        self.name
+    }
+
+    fn extensions(&self) -> &[&'static str] {
+        self.extensions
+    }
+
+    fn rank(&self) -> u8 {
+        self.rank
+    }
+
+    fn schema(&self, files: &[DataFile]) -> Result<Schema, FileError> {
+        let mut guesses = Guesses::default();
+        for DataFile { path, .. } in files {
+            let sampled = decompressed(path).and_then(|stream| Self::sample(stream, &mut guesses));
+            sampled.map_err(|error| FileError::new(path, error))?;
+        }
+        match (guesses.schema(), files.last()) {
+            (schema, Some(last)) if schema.fields().is_empty() => Err(FileError::new(&last.path, "it is empty")),
+            (schema, _) => Ok(schema),
+        }
+    }
+
+    fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
+        Self::batches(decompressed(&file.path)?, &request)
+    }
 }

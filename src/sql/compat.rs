@@ -33,18 +33,47 @@ pub fn is_unfinished(error: &TokenizerError) -> bool {
 pub fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
     let error = match error {
         DataFusionError::Context(rule, cause) if rule.starts_with("vector_") => *cause,
-        other => other,
+        other => with_reader_hint(other),
     };
     let message = error.message().into_owned();
     let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
     let hint = if misplaced && statement.to_uppercase().contains("INSERT") {
         "INSERT matches columns by position. If they are in another order than the table's, select them by name."
     } else if message.contains("no registered file format") {
-        "Name the format after the path, with STORED AS PARQUET, CSV, JSON, ARROW or VECTORS."
+        "Name the format after the path, with STORED AS PARQUET, CSV, JSON, ARROW, NPY or VECTORS."
     } else {
         return error;
     };
     plan_datafusion_err!("{message}\n{hint}")
+}
+
+/// The advice where one of DataFusion's readers fails. A path in quotes follows it.
+pub const USE_THE_PATH: &str = "CREATE EXTERNAL TABLE uses DataFusion's own reader. To have the dialect and the types worked out, use the path: SELECT * FROM";
+
+/// Adds that advice to an error of DataFusion's readers of text.
+pub fn with_reader_hint(error: DataFusionError) -> DataFusionError {
+    let DataFusionError::ArrowError(cause, _) = error.find_root() else { return error };
+    let (message, signs) = (
+        cause.to_string(),
+        [
+            "Csv error: incorrect",
+            "Csv error: Encountered",
+            "Error while parsing value",
+            "Json error: whilst decoding",
+            "Json error: Encountered",
+            "Json error: Truncated",
+        ],
+    );
+    match signs.iter().any(|sign| message.contains(sign)) {
+        true => DataFusionError::Execution(format!("{message}\n{USE_THE_PATH} 'the/path'")),
+        false => error,
+    }
+}
+
+/// The name of the table, without its catalog and schema, that an error says is not there.
+pub fn missing_table(error: &DataFusionError) -> Option<String> {
+    let message = error.find_root().message();
+    Some(message.strip_prefix("table '")?.strip_suffix("' not found")?.splitn(3, '.').nth(2)?.to_owned())
 }
 
 /// The metric of one of DataFusion's own distance functions. `None` for an application's of the same name.

@@ -1,7 +1,14 @@
-//! Local files as tables, read by `formats`.
+//! Files as tables.
 
+mod built_in;
 mod exec;
+mod external;
+mod open;
 mod table;
+mod vectors;
 
 pub use exec::{FileScanExec, partition_starts};
-pub use table::FileTable;
+pub use external::{RawFileFactory, SuggestPath};
+pub use open::{open_files, with_own_reader};
+pub use table::Reading;
+pub use vectors::read_vectors;

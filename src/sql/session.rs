@@ -9,17 +9,20 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::prelude::{SessionConfig, SessionContext};
 
-use super::csv_lists::ListsAsText;
-use super::distances::accept_text;
+use super::copy::CopyStatements;
+use super::endings::Ending;
+use super::files::RawFileFactory;
 use super::function::{CallPlanner, table_functions};
 use super::limit::fit_to_memory_limit;
 use super::operator::Rule;
-use super::paths::{RawFileFactory, enable_paths};
+use super::paths::enable_paths;
 use super::pool::memory_pool;
 use super::rewrite::RewriteJoins;
+use super::scalar::add_scalar_functions;
 use super::settings::Settings;
 use super::state::rebuild;
-use super::stores::{StoreFactory, StoreFormat, StoreOptions, StoreStatements};
+use super::stores::{StoreFactory, StoreOptions, StoreStatements};
+use super::warnings::Warnings;
 use crate::formats::FORMATS;
 
 /// Adds the vector join's table functions, optimizer rules, store format and settings.
@@ -48,21 +51,25 @@ impl VectorJoinExt for SessionStateBuilder {
         let defaults = self.config().as_ref().map(|config| TableOptions::default_from_session_config(config.options()));
         self.table_options().get_or_insert(defaults.unwrap_or_default()).extensions.insert(StoreOptions::default());
         let formats = self.file_formats().get_or_insert_default();
-        formats.retain(|format| format.get_ext() != StoreFormat::NAME);
-        formats.push(Arc::new(StoreFormat));
+        formats.retain(|format| format.get_ext() != Ending::STORE);
+        for ending in Ending::all() {
+            formats.extend(formats.iter().all(|format| format.get_ext() != ending.0).then(|| Arc::new(ending) as _));
+        }
+        let config = self.config().get_or_insert_default();
+        let warnings = Warnings::of(config);
+        config.set_extension(Arc::clone(&warnings));
         self.table_functions()
             .get_or_insert_default()
             .extend(table_functions().map(|function| (function.name().to_owned(), function)));
-        accept_text(self.scalar_functions().get_or_insert_default());
-        // Only the raw formats are never compressed. DataFusion has factories of its own for the others.
-        for format in FORMATS.iter().filter(|format| !format.may_be_compressed()) {
+        add_scalar_functions(self.scalar_functions().get_or_insert_default());
+        for format in FORMATS.iter().filter(|format| format.is_raw()) {
             self = self.with_table_factory(format.name().to_uppercase(), Arc::new(RawFileFactory));
         }
         self.physical_optimizers().get_or_insert_default().rules.insert(0, Arc::new(Rule::hide_sources()));
         self.relation_planners().get_or_insert_default().push(Arc::new(CallPlanner));
-        self.with_table_factory(StoreFormat::NAME.to_uppercase(), Arc::new(StoreFactory))
+        self.with_table_factory(Ending::STORE.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(StoreStatements))
-            .with_analyzer_rule(Arc::new(ListsAsText))
+            .with_analyzer_rule(Arc::new(CopyStatements(warnings)))
             .with_optimizer_rule(Arc::new(RewriteJoins))
             .with_physical_optimizer_rule(Arc::new(Rule::finish_operators()))
     }
@@ -100,6 +107,8 @@ impl SessionBuilder {
         let mut config = config.with_information_schema(true).with_option_extension(Settings::default());
         // Rowids follow the ORDER BY of a CTE.
         config.options_mut().sql_parser.enable_subquery_sort_elimination = false;
+        // Columns keep the types that their files give them.
+        config.options_mut().execution.parquet.schema_force_view_types = false;
         settings.iter().try_for_each(|(key, value)| config.options_mut().set(key, value))?;
         if let Some(limit) = self.memory_limit {
             config = fit_to_memory_limit(config, limit);

@@ -1,11 +1,13 @@
-//! The sources of the table functions: finding one by name, its vector column, and its plan.
+//! The sources of the table functions: finding one by name, its vectors, and its plan.
 
 mod column;
+mod layout;
 mod lookup;
+mod peek;
 mod scan;
 mod table;
 
-pub use column::{ColumnRequest, find_column, repeated_name, vector_column};
+pub use column::{ColumnRequest, find_column, find_vectors, repeated_name};
 pub use lookup::find_table;
 pub use scan::{ordered_plan, plain_scan};
 pub use table::{QUERY, SourceTable};

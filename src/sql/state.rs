@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
-use datafusion::catalog::{CatalogProviderList, Session};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::catalog::{CatalogProviderList, Session, TableProvider};
 use datafusion::common::internal_datafusion_err;
+use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, col};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::{Partitioning, PlanProperties};
@@ -43,4 +45,14 @@ pub fn projected(projection: Option<&Vec<usize>>, schema: &Schema) -> Vec<usize>
 pub fn bounded(schema: SchemaRef, partitions: usize, emission: EmissionType) -> PlanProperties {
     let partitioning = Partitioning::UnknownPartitioning(partitions);
     PlanProperties::new(EquivalenceProperties::new(schema), partitioning, emission, Boundedness::Bounded)
+}
+
+/// That of a statement that writes.
+pub fn count_schema() -> SchemaRef {
+    Arc::new(Schema::new(vec![Field::new("count", DataType::UInt64, false)]))
+}
+
+/// The plan of a statement, given a table whose scan does the writing.
+pub fn writing_plan(name: &str, write: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+    LogicalPlanBuilder::scan(name, provider_as_source(write), None)?.project([col("count").alias("count")])?.build()
 }

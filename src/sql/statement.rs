@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use datafusion::common::plan_err;
+use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::error::Result;
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::DdlStatement::{CreateMemoryTable, CreateView, DropTable, DropView};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
-use super::compat::with_hint;
+use super::compat::{missing_table, with_hint};
+use super::listing::{looks_like_path, why_no_files};
 use super::paths::TABLE_AT_ISSUE;
 use super::state::PathsEnabled;
 
@@ -25,14 +28,23 @@ pub const STACK_BYTES: usize = 256 << 20;
 /// Use it in a session with [`enable_paths`](crate::enable_paths): here `CREATE TABLE docs` works
 /// even if there is a folder `docs`, which DataFusion alone would take for a table that exists.
 pub async fn run_sql(session: &SessionContext, sql: &str) -> Result<DataFrame> {
-    guarded(sql, async { run_plan(session, session.state().create_logical_plan(sql).await?).await }).await
+    let state = session.state();
+    guarded(sql, async { run_plan(session, state.statement_to_plan(parse_statement(&state, sql)?).await?).await }).await
+}
+
+/// Parses one statement in the session's dialect.
+pub fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
+    state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)
 }
 
 /// Runs `work`, which plans the statement `sql`, unless that is too deep to plan. Errors get their hints.
 pub async fn guarded<T>(sql: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
     let tokens = Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default();
     check_depth(&tokens)?;
-    TABLE_AT_ISSUE.scope(table_at_issue(tokens), work).await.map_err(|error| with_hint(sql, error))
+    TABLE_AT_ISSUE.scope(table_at_issue(tokens), work).await.map_err(|error| match missing_table(&error) {
+        Some(name) if looks_like_path(&name) => plan_datafusion_err!("{}", why_no_files(&name)),
+        _ => with_hint(sql, error),
+    })
 }
 
 /// To a statement that makes or drops a table, a folder of the same name is not that table.

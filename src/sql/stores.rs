@@ -5,7 +5,7 @@ mod statements;
 mod table;
 mod write;
 
-pub use options::{StoreFormat, StoreOptions};
+pub use options::StoreOptions;
 pub use statements::StoreStatements;
 pub use table::{StoreFactory, StoreTable, local_path};
 #[cfg(feature = "distributed")]

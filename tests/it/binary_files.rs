@@ -1,5 +1,6 @@
 //! Arrow IPC files and raw vector files.
 
+use std::io::Write;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -8,11 +9,6 @@ use arrow::ipc::CompressionType;
 use arrow::ipc::writer::{FileWriter, IpcWriteOptions, StreamWriter};
 
 use crate::support::*;
-
-fn npy(descr: &str, fortran: &str, shape: &str, data: &[u8]) -> Vec<u8> {
-    let header = format!("{{'descr': '{descr}', 'fortran_order': {fortran}, 'shape': ({shape}), }}\n");
-    [b"\x93NUMPY\x01\0", &(header.len() as u16).to_le_bytes()[..], header.as_bytes(), data].concat()
-}
 
 #[tokio::test]
 async fn every_binary_format_gives_the_same_pairs() {
@@ -74,12 +70,8 @@ async fn every_binary_format_gives_the_same_pairs() {
     }
     run(&session, &format!("CREATE EXTERNAL TABLE t STORED AS FVECS LOCATION '{}'", folder.path().display())).await;
     assert_eq!(number(&session, "SELECT embedding[2] FROM t LIMIT 1 OFFSET 2000").await, rows[2000][1] as i64);
-    assert_fails(
-        &session,
-        &format!("SELECT * FROM '{}/*.[nN][pP][yY]'", folder.path().display()),
-        "it has the columns",
-    )
-    .await;
+    let both = format!("SELECT count(*) FROM '{}/*.[nN][pP][yY]'", folder.path().display());
+    assert_eq!(number(&session, &both).await, 5000);
     for whole in [file, stream] {
         let path = folder.path().join("cut.arrow");
         std::fs::write(&path, &whole[..whole.len() / 2]).unwrap();
@@ -118,4 +110,86 @@ async fn a_bad_raw_file_is_refused_with_its_name() {
         )
         .await;
     }
+}
+
+#[tokio::test]
+async fn a_compressed_arrow_stream_that_is_cut_or_changed_is_refused() {
+    let (sandbox, batch) = (Sandbox::new(), table(vectors(&random_rows(1, 500, 4))));
+    let (one, two) = (arrow_stream(std::slice::from_ref(&batch)), arrow_stream(&[batch.clone(), batch]));
+    let (first, rest) = two.split_at(one.len() - 8);
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+    let mut zstd = zstd::Encoder::new(Vec::new(), 0).unwrap();
+    zstd.include_checksum(true).unwrap();
+    gzip.write_all(first)
+        .and_then(|()| gzip.flush())
+        .and_then(|()| zstd.write_all(first))
+        .and_then(|()| zstd.flush())
+        .unwrap();
+    let cuts = [gzip.get_ref().len(), zstd.get_ref().len()];
+    gzip.write_all(rest).and_then(|()| zstd.write_all(rest)).unwrap();
+    for ((name, whole), cut) in
+        [("a.arrow.gz", gzip.finish().unwrap()), ("a.arrow.zst", zstd.finish().unwrap())].into_iter().zip(cuts)
+    {
+        let (sql, mut changed) = (format!("SELECT count(v) FROM '@/{name}'"), whole.clone());
+        sandbox.write(name, &whole);
+        assert_eq!(sandbox.lines(&sql).await, ["1000"]);
+        changed[cut / 2] ^= 4;
+        for bytes in [&whole[..cut], &changed] {
+            sandbox.write(name, bytes);
+            sandbox.fails(&sql, &format!("cannot read '@/{name}'")).await;
+        }
+    }
+    sandbox.write("open.arrow", first);
+    assert_eq!(sandbox.lines("SELECT count(v) FROM '@/open.arrow'").await, ["500"]);
+    sandbox.assert_warned(&["'@/open.arrow' has no end mark"]);
+}
+
+#[tokio::test]
+async fn arrays_of_other_shapes_and_in_containers_are_vectors() {
+    let (sandbox, values) = (Sandbox::new(), [1.0_f32, 2.0, 3.0, 4.0]);
+    let singles: Vec<u8> = values.iter().flat_map(|value| value.to_le_bytes()).collect();
+    let halves: Vec<u8> = singles.chunks(4).flat_map(|bytes| [bytes[2], bytes[3]]).collect();
+    let tensors = |header: &str, data: &[u8]| [&(header.len() as u64).to_le_bytes(), header.as_bytes(), data].concat();
+    let npz = |arrays: &[(&str, &str)]| {
+        let mut archive = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+        for (name, shape) in arrays {
+            archive.start_file(format!("{name}.npy"), zip::write::SimpleFileOptions::default()).unwrap();
+            archive.write_all(&npy("<f4", "False", shape, &singles)).unwrap();
+        }
+        archive.finish().unwrap().into_inner()
+    };
+    sandbox.write("pooled.npy", npy("<f4", "False", "2, 1, 2", &singles));
+    sandbox.write("each/0.npy", npy("<f4", "False", "2,", &singles[..8]));
+    sandbox.write("each/1.npy", npy("<f4", "False", "2,", &singles[8..]));
+    sandbox.write("one.npz", npz(&[("ids", "4,"), ("x", "2, 2")]));
+    sandbox.write("two.npz", npz(&[("x", "1, 4"), ("y", "2, 2")]));
+    let header = r#"{"ids":{"dtype":"U8","shape":[2],"data_offsets":[0,2]},"x":{"dtype":"F32","shape":[2,2],"data_offsets":[2,18]}}"#;
+    sandbox.write("a.safetensors", tensors(header, &[&[7, 8], &singles[..]].concat()));
+    sandbox.write("b.safetensors", tensors(r#"{"x":{"dtype":"BF16","shape":[2,2],"data_offsets":[0,8]}}"#, &halves));
+    for from in [
+        "'@/pooled.npy'",
+        "'@/each'",
+        "'@/one.npz'",
+        "read_vectors('@/two.npz', array => 'y')",
+        "'@/a.safetensors'",
+        "'@/b.safetensors'",
+    ] {
+        assert_eq!(
+            sandbox.lines(&format!("SELECT embedding FROM {from}")).await,
+            ["[1.0, 2.0]", "[3.0, 4.0]"],
+            "{from}"
+        );
+    }
+    sandbox
+        .fails(
+            "SELECT * FROM '@/two.npz'",
+            "several matrices: 'x', 'y'. Choose one with read_vectors(path, array => 'x')",
+        )
+        .await;
+    sandbox.fails("SELECT * FROM read_vectors('@/two.npz', array => 'z')", "it has no array 'z'").await;
+    sandbox.write(
+        "b.safetensors",
+        tensors(r#"{"x":{"dtype":"F32","shape":[99999999,2],"data_offsets":[0,799999992]}}"#, &halves),
+    );
+    sandbox.fails("SELECT * FROM '@/b.safetensors'", "'@/b.safetensors': it is cut short").await;
 }

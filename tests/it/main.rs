@@ -9,6 +9,9 @@ mod command;
 mod compat;
 #[cfg(feature = "distributed")]
 mod distributed;
+mod folders;
+mod layouts;
+mod output;
 mod parquet_files;
 mod plain_joins;
 mod rows;

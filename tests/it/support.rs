@@ -58,6 +58,61 @@ pub fn write_parquet(path: &Path, batch: &RecordBatch, properties: Option<Writer
     writer.close().unwrap();
 }
 
+/// A session, and a folder that `@` stands for in its statements.
+pub struct Sandbox {
+    pub session: SessionContext,
+    pub folder: tempfile::TempDir,
+}
+
+impl Sandbox {
+    pub fn new() -> Self {
+        Self { session: session(), folder: tempfile::tempdir().unwrap() }
+    }
+
+    /// It makes the folders that lead there.
+    pub fn path(&self, name: &str) -> std::path::PathBuf {
+        let path = self.folder.path().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        path
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), bytes).unwrap();
+    }
+
+    pub fn expand(&self, text: &str) -> String {
+        text.replace('@', self.folder.path().to_str().unwrap())
+    }
+
+    pub async fn lines(&self, sql: &str) -> Vec<String> {
+        lines(&run(&self.session, &self.expand(sql)).await)
+    }
+
+    pub async fn fails(&self, sql: &str, message: &str) {
+        assert_fails(&self.session, &self.expand(sql), &self.expand(message)).await;
+    }
+
+    #[track_caller]
+    pub fn assert_warned(&self, parts: &[&str]) {
+        let warnings = datafusion_vector_join::take_warnings(&self.session);
+        assert!(
+            warnings.len() == 1 && parts.iter().all(|part| warnings[0].contains(&self.expand(part))),
+            "{warnings:?}"
+        );
+    }
+}
+
+pub fn npy(descr: &str, fortran: &str, shape: &str, data: &[u8]) -> Vec<u8> {
+    let header = format!("{{'descr': '{descr}', 'fortran_order': {fortran}, 'shape': ({shape}), }}\n");
+    [b"\x93NUMPY\x01\0", &(header.len() as u16).to_le_bytes()[..], header.as_bytes(), data].concat()
+}
+
+pub fn arrow_stream(batches: &[RecordBatch]) -> Vec<u8> {
+    let mut writer = arrow::ipc::writer::StreamWriter::try_new(Vec::new(), &batches[0].schema()).unwrap();
+    batches.iter().for_each(|batch| writer.write(batch).unwrap());
+    writer.into_inner().unwrap()
+}
+
 pub async fn run(session: &SessionContext, sql: &str) -> Vec<RecordBatch> {
     try_run(session, sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"))
 }

@@ -99,7 +99,7 @@ async fn a_fault_is_named_with_its_file_and_row() {
         ("j.csv", b"v,v\n[1],[2]\n", "two columns are called \"v\""),
         ("k.jsonl", b"{\"v\": [[1, 2], [3, 4]]}\n", "row 0 of '@' has no vector in \"v\": it is a nested list"),
         ("l.jsonl", b"{\"v\": [1, 2]}\n{\"v\": [1,\n", "'@': line 2: the line is not one JSON object"),
-        ("m.json", b"[{\"v\": [1, 2]}]", "lines=True"),
+        ("m.json", b"[{\"v\": [1, 2]},\n{\"v\": [1, 2]}", "'@': line 1: the file ends within its array"),
         ("n.jsonl", b"{\"a\": [1, 2], \"b\": \"[0.5]\"}\n", "several columns that could be vectors: \"a\", \"b\""),
     ];
     for (name, bytes, message) in cases {
@@ -159,4 +159,105 @@ async fn no_integer_is_rounded_and_an_empty_file_says_so() {
     std::fs::write(&path, "id,v\n").unwrap();
     assert_fails(&session, &format!("SELECT * FROM vector_self_join('{}', 1)", path.display()), "has no values in")
         .await;
+}
+
+#[tokio::test]
+async fn every_line_is_a_row_and_keeps_its_text() {
+    let sandbox = Sandbox::new();
+    let cases: [(&str, &str, &[&str]); 16] = [
+        (
+            "stray.tsv",
+            "id\ttext\tv\n1\t\"Hello\t[1,2]\n2\t\"Title\"\t[1,2]\n3\ta 5\" disk\t[3,4]\n",
+            &["1 \"Hello [1,2]", "2 \"Title\" [1,2]", "3 a 5\" disk [3,4]"],
+        ),
+        ("closing.tsv", "text\tv\n\"Hello\t[1,2]\n5\"\t[3,4]\n", &["\"Hello [1,2]", "5\" [3,4]"]),
+        (
+            "pandas.tsv",
+            "v\ttext\n[1,2]\t\"\"\"Hello\"\n[3,4]\t\"two\nlines\twith a tab\tand one more\"\n",
+            &["[1,2] \"Hello", "[3,4] two\nlines\twith a tab\tand one more"],
+        ),
+        ("dump.tsv", "1\t[0.1,0.2,0.3]\n2\t[0.4,0.5,0.6]\n", &["1 [0.1,0.2,0.3]", "2 [0.4,0.5,0.6]"]),
+        ("null.tsv", "1\t\\N\n2\t[0.4,0.5,0.6]\n", &["1 \\N", "2 [0.4,0.5,0.6]"]),
+        ("null.csv", "1,\n2,\"[0.4,0.5]\"\n", &["1 NULL", "2 [0.4,0.5]"]),
+        ("bare.csv", "1,0.1|0.2|0.3\n2,0.4|0.5|0.6\n", &["1 0.1|0.2|0.3", "2 0.4|0.5|0.6"]),
+        ("whole.csv", "5,0,7\n1,2,3\n", &["5 0 7", "1 2 3"]),
+        (
+            "ids.csv",
+            "a,b,c\n12e345,123e45,1e5\n123e45,12345,20e3\n",
+            &["12e345 123e45 100000.0", "123e45 12345 20000.0"],
+        ),
+        ("records.json", "[\n {\"id\": 1, \"t\": \"]\\\",\"},\n {\"id\": 2}\n]\n", &["1 ]\",", "2 NULL"]),
+        ("vectors.json", "[[1, 2.5], null, [3, NaN]]", &["[1.0, 2.5]", "NULL", "[3.0, NULL]"]),
+        ("vectors.jsonl", "[1, 2.5]\n[3, 4]\n", &["[1.0, 2.5]", "[3.0, 4.0]"]),
+        ("emoji.jsonl", "{\"t\": \"a\\ud83d b\\ud83d\\ude00\"}\n", &["a\u{fffd} b😀"]),
+        (
+            "counts.vec",
+            "3 2\n1 0.1 0.2 \n\" 0.3 0.4\n. . . 5 6\n",
+            &["1 [0.1, 0.2]", "\" [0.3, 0.4]", ". . . [5.0, 6.0]"],
+        ),
+        ("glove.txt", "the 0.1 0.2\r\n# 0.3 0.4\r\n", &["the [0.1, 0.2]", "# [0.3, 0.4]"]),
+        ("savetxt.txt", "# x y\n1.0e+00 2.0e+00\n3.0e+00 4.0e+00\n", &["[1.0, 2.0]", "[3.0, 4.0]"]),
+    ];
+    for (name, text, expected) in cases {
+        sandbox.write(name, text);
+        assert_eq!(sandbox.lines(&format!("SELECT * FROM '@/{name}'")).await, expected, "{name}");
+    }
+    assert_eq!(sandbox.lines("SELECT word, embedding[2] FROM '@/glove.txt' LIMIT 1").await, ["the 0.2"]);
+    for (name, text, message) in [
+        ("swallow.csv", "text,v\n\"Hello,[1 2]\na 5\" disk,[3 4]\n", "line 2: a quote that opens"),
+        ("short.vec", "3 2\na 0.1 0.2\n", "line 3: the file ends after 1 words, but its first line says 3"),
+        ("long.vec", "a 0.1 0.2\nb 0.1 0.2 0.3\n", "line 2: 'b 0.1 0.2 0.3' is not a word and 2 numbers"),
+        ("notes.txt", "Read me first\n", "it is not word vectors"),
+    ] {
+        sandbox.write(name, text);
+        sandbox.fails(&format!("SELECT * FROM '@/{name}'"), &format!("'@/{name}': {message}")).await;
+    }
+}
+
+#[tokio::test]
+async fn threads_do_not_change_rowids() {
+    let (sandbox, rows) = (Sandbox::new(), random_rows(42, 30_000, 8));
+    let text = |each: &dyn Fn(usize, &Vec<f32>) -> String| {
+        rows.iter().enumerate().map(|(id, row)| each(id, row)).collect::<String>()
+    };
+    sandbox.write("a.csv", format!("id,v\n{}", text(&|id, row| format!("{id},\"{row:?}\"\n"))));
+    sandbox.write("a.jsonl", text(&|id, row| format!("{{\"id\": {id}, \"v\": {row:?}}}\n")));
+    for name in ["a.csv", "a.jsonl"] {
+        let sql = format!("SELECT count(*) FROM vector_groups('@/{name}', 0) WHERE rowid = id");
+        assert_eq!(sandbox.lines(&sql).await, ["30000"], "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_row_past_a_limit_is_refused_for_that_limit() {
+    let (sandbox, numbers) = (Sandbox::new(), "0.25,".repeat(1 << 20));
+    for (name, text, message) in [
+        (
+            "a.csv",
+            format!("v\n\"[{numbers}1]\"\n"),
+            "line 2: \"v\" has 1048577 values, but a vector can have at most 131072",
+        ),
+        ("a.jsonl", format!("{{\"v\": [{numbers}1]}}"), "line 1: \"v\" has 1048577 values"),
+        ("b.csv", format!("{numbers}1\n"), "line 1: the row has 1048577 fields"),
+        ("b.jsonl", format!("{{}}\n{{\"v\": [{}1]}}", numbers.repeat(13)), "line 2: the row is longer than 64 MB"),
+    ] {
+        sandbox.write(name, text);
+        sandbox
+            .fails(&format!("SELECT * FROM vector_self_join('@/{name}', 1)"), &format!("'@/{name}': {message}"))
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn where_datafusions_reader_fails_the_error_says_to_use_the_path() {
+    let sandbox = Sandbox::new();
+    sandbox.write("a.csv", "id;v\n1;[1, 2]\n");
+    let create = "CREATE EXTERNAL TABLE t STORED AS CSV LOCATION '@/a.csv'";
+    sandbox.fails(create, "use the path: SELECT * FROM '@/a.csv'").await;
+    sandbox
+        .lines(
+            "CREATE EXTERNAL TABLE t (id INT, v TEXT) STORED AS CSV LOCATION '@/a.csv' OPTIONS ('has_header' 'false')",
+        )
+        .await;
+    sandbox.fails("SELECT * FROM vector_self_join('t', 1)", "use the path").await;
 }

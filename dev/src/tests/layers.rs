@@ -123,7 +123,9 @@ fn circles(mut graph: BTreeMap<String, BTreeSet<String>>) -> Vec<String> {
 fn a_room_or_layer_uses_only_those_below_it() {
     let level = |name: &str| ORDER.iter().position(|layer| name.starts_with(layer));
     let graph = imports("lib.rs");
-    assert!(graph["sql/session"].contains("formats/registry") && graph["formats/csv"].contains("formats/records"));
+    assert!(
+        graph["sql/session"].contains("formats/registry") && graph["formats/text/csv"].contains("formats/text/syntax")
+    );
     for (name, targets) in &graph {
         let above: Vec<_> =
             targets.iter().filter(|target| level(target).is_some() && level(target) < level(name)).collect();

@@ -27,6 +27,7 @@ const FUNCTIONS: &str = "SELECT * FROM
   vector_neighbor_count(source, threshold [, recall, metric, vector_column])
   vector_threshold(source, neighbors [, metric, vector_column])
   vector_store_info(store)
+  read_vectors(path [, metadata => path, array => name])
 COPY (SELECT ...) TO 'docs.vectors' STORED AS VECTORS OPTIONS ('vectors.metric' 'cosine')
 
 A source is a table or a path, in single quotes. The metrics are 'l2', 'squared_l2', 'cosine' and

@@ -13,14 +13,15 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::object_store::ObjectStore;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
 use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::functions::ParquetMetadataFunc;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
-use datafusion_vector_join::Progress;
-use datafusion_vector_join::frontend::{SessionBuilder, guarded, run_plan};
+use datafusion_vector_join::frontend::{SessionBuilder, guarded, parse_statement, run_plan};
+use datafusion_vector_join::{Progress, take_warnings};
 
 use crate::flags::Flags;
 use crate::progress::{LatestPlan, ProgressLine};
@@ -92,13 +93,10 @@ impl Shell {
     /// Runs statements until one fails.
     pub async fn run_script(&mut self, text: &str) -> Result<(), Stop> {
         for statement in script::statements(text) {
-            // DataFusion's shell plans the statement, sets up any object store that it names, and
-            // calls `execute_logical_plan` below. It is left nothing to print.
-            let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
             let outcome = tokio::select! {
                 biased;
                 status = interrupt() => Err(Stop::Interrupted(status)),
-                outcome = guarded(&statement, exec_from_commands(self, vec![statement.clone()], &silent)) => outcome.map_err(Stop::from),
+                outcome = guarded(&statement, self.run_statement(&statement)) => outcome.map_err(Stop::from),
             };
             // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
             self.latest.forget();
@@ -106,9 +104,30 @@ impl Shell {
             while pool.reserved() > 0 && ended.elapsed() < CLEAN_UP {
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
+            self.print_warnings();
             outcome?;
         }
         Ok(())
+    }
+
+    async fn run_statement(&self, sql: &str) -> Result<()> {
+        let state = self.session.state();
+        let statement = parse_statement(&state, sql)?;
+        let may_need_object_store = match &statement {
+            Statement::CopyTo(copy) => copy.target.contains("://"),
+            other => matches!(other, Statement::CreateExternalTable(_)),
+        };
+        if !may_need_object_store {
+            return self.execute(state.statement_to_plan(statement).await?).await;
+        }
+        // DataFusion's shell sets it up from the statement's options, and calls `execute_logical_plan` below.
+        // It is left nothing to print.
+        let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
+        exec_from_commands(self, vec![sql.to_owned()], &silent).await
+    }
+
+    fn print_warnings(&self) {
+        take_warnings(&self.session).iter().for_each(|warning| eprintln!("Warning: {warning}."));
     }
 
     async fn execute(&self, plan: LogicalPlan) -> Result<()> {
@@ -125,6 +144,7 @@ impl Shell {
         let frame = run_plan(&self.session, plan).await?;
         let skipped = self.latest.progress().skipped_rows;
         let (context, plan) = (self.session.task_ctx(), frame.create_physical_plan().await?);
+        line.suspend(|| self.print_warnings());
         let rows =
             output::print(execute_stream(Arc::clone(&plan), Arc::clone(&context))?, &print, &context, &line).await?;
         drop(line);

@@ -83,6 +83,8 @@ impl Transaction {
         let folder = parent.join(format!("{prefix}{:08x}", rand::random::<u32>()));
         let start = || {
             fs::create_dir(&folder)?;
+            // It takes the place of an empty folder, whose mode may keep the rows private.
+            fs::metadata(&path).map_or(Ok(()), |empty| fs::set_permissions(&folder, empty.permissions()))?;
             // The lock is held before it gets its name, so that no other build takes this one for dead.
             let lock = File::create(folder.join(NEXT_MANIFEST))?;
             lock.lock()?;

@@ -12,7 +12,7 @@ use super::column::{array_bytes, cast_exactly};
 use super::staging::Staging;
 use super::{Chunk, RowFilter};
 use crate::engine::job::{Job, Result};
-use crate::engine::vector::{Matrix, VectorReader};
+use crate::engine::vector::{Matrix, VectorReader, is_text};
 
 /// Consecutive rows of a source.
 pub struct RowBatch {
@@ -21,9 +21,11 @@ pub struct RowBatch {
     pub attributes: Vec<ArrayRef>,
 }
 
+type RowBatches<'a> = Box<dyn Iterator<Item = Result<RowBatch>> + Send + 'a>;
+
 pub struct RowSource<'a> {
     /// Each covers a range of rowids of its own, in rising order.
-    pub partitions: Vec<Box<dyn Iterator<Item = Result<RowBatch>> + Send + 'a>>,
+    pub partitions: Vec<RowBatches<'a>>,
     pub reader: VectorReader,
     /// As in [`Layout::types`](super::Layout::types).
     pub types: Vec<DataType>,
@@ -39,7 +41,7 @@ pub struct RowSource<'a> {
 pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<(usize, u64)> {
     let RowSource { partitions, reader, types, filter, keep_all, .. } = source;
     let (agreed, skipped) = (Mutex::new(reader.clone()), Mutex::new(0));
-    let read_partition = |(): &mut (), batches: Box<dyn Iterator<Item = Result<RowBatch>> + Send + '_>| {
+    let read_partition = |(): &mut (), batches: RowBatches| {
         let mut reader = reader.clone();
         let (mut usable, mut unusable) = (Pending::new(staging, true), Pending::new(staging, false));
         for batch in batches {
@@ -79,16 +81,43 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
         }
         usable.flush().and_then(|()| unusable.flush())
     };
-    job.drain(partitions.into_iter().map(Ok), || (), read_partition)?;
+    // Parsing is most of the work on text, so there the threads share even one partition.
+    if partitions.len() == 1 && types.last().is_some_and(is_text) {
+        job.drain(in_stretches(partitions.into_iter().flatten(), 2 * staging.chunk_bytes()), || (), read_partition)?;
+    } else {
+        job.drain(partitions.into_iter().map(Ok), || (), read_partition)?;
+    }
     Ok((agreed.into_inner().dimensions().unwrap_or(0), skipped.into_inner()))
+}
+
+impl RowBatch {
+    fn bytes(&self) -> usize {
+        let columns = self.attributes.iter().chain([&self.vectors]);
+        8 * self.rowids.len() + columns.map(|column| array_bytes(column)).sum::<usize>()
+    }
+}
+
+/// Gathers batches into stretches of about `bytes`. One that fails ends its stretch.
+fn in_stretches<'a>(
+    mut batches: impl Iterator<Item = Result<RowBatch>> + Send,
+    bytes: usize,
+) -> impl Iterator<Item = Result<RowBatches<'a>>> + Send {
+    let mut has_failed = false;
+    std::iter::from_fn(move || {
+        let (mut stretch, mut size) = (Vec::new(), 0);
+        while !has_failed && size < bytes {
+            let Some(batch) = batches.next() else { break };
+            (has_failed, size) = (batch.is_err(), size + batch.as_ref().map_or(0, RowBatch::bytes));
+            stretch.push(batch);
+        }
+        (!stretch.is_empty()).then(|| Ok(Box::new(stretch.into_iter()) as RowBatches))
+    })
 }
 
 /// Cuts a batch into parts of about `bytes`.
 fn slices(batch: &RowBatch, bytes: usize) -> impl Iterator<Item = RowBatch> {
     let rows = batch.rowids.len();
-    let total =
-        8 * rows + batch.attributes.iter().chain([&batch.vectors]).map(|column| array_bytes(column)).sum::<usize>();
-    let step = rows.div_ceil(total.div_ceil(bytes).max(1)).max(1);
+    let step = rows.div_ceil(batch.bytes().div_ceil(bytes).max(1)).max(1);
     (0..rows).step_by(step).map(move |start| {
         let len = step.min(rows - start);
         let attributes = batch.attributes.iter().map(|column| column.slice(start, len)).collect();

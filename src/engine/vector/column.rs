@@ -38,7 +38,7 @@ pub fn likelihood(data_type: &DataType) -> Option<Likelihood> {
     }
 }
 
-fn element_field(data_type: &DataType) -> Option<&Arc<Field>> {
+pub fn element_field(data_type: &DataType) -> Option<&Arc<Field>> {
     use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView};
     match data_type {
         List(field) | LargeList(field) | ListView(field) | LargeListView(field) | FixedSizeList(field, _) => {
@@ -278,7 +278,7 @@ impl VectorReader {
 }
 
 /// The child values of a list column, and the range of each row in them.
-fn lists(column: &dyn Array) -> Result<(&ArrayRef, Vec<Range<usize>>)> {
+pub fn lists(column: &dyn Array) -> Result<(&ArrayRef, Vec<Range<usize>>)> {
     macro_rules! by_offsets {
         ($list:expr) => {
             ($list.values(), $list.value_offsets().windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect())

@@ -1,8 +1,11 @@
-//! Vectors written as text: `[0.1, -2e-3]`, NumPy's `[0.1 0.2]`, and PostgreSQL's `{0.1,0.2}`.
+//! Vectors written as text: `[0.1, -2e-3]`, NumPy's `[0.1 0.2]`, PostgreSQL's `{0.1,0.2}`, and bare numbers.
 
-use arrow::array::{Array, AsArray, Float64Builder, ListArray, ListBuilder};
+use std::sync::Arc;
+
+use arrow::array::{Array, AsArray, Float64Array, ListArray, NullBufferBuilder};
+use arrow::buffer::OffsetBuffer;
 use arrow::compute::cast;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Field};
 
 /// How programs write a value that is not there.
 const MISSING: [&str; 7] = ["", "null", "none", "nan", "na", "<na>", "\\n"];
@@ -14,7 +17,8 @@ pub fn is_text(data_type: &DataType) -> bool {
     }
 }
 
-fn is_missing(text: &str) -> bool {
+/// Whether the text stands for no vector, or for no value within one.
+pub fn is_missing(text: &str) -> bool {
     MISSING.iter().any(|word| text.eq_ignore_ascii_case(word))
 }
 
@@ -38,6 +42,15 @@ pub fn looks_like_vector(text: &str) -> Option<bool> {
     Some(closed && words.next().is_some_and(|word| value(word).is_ok()))
 }
 
+/// Whether the text starts as several numbers without brackets do, parted by spaces, bars or commas.
+pub fn looks_like_bare_vector(text: &str) -> bool {
+    let words = || text.trim().split([' ', '\t', '\n', '\r', '|', ',']).filter(|word| !word.is_empty()).take(8);
+    // "1,234" and "2,5" are one number each.
+    let is_one_number =
+        text.contains(',') && words().count() < 4 && words().filter(|word| word.contains('.')).count() < 2;
+    words().count() > 1 && !is_one_number && words().all(|word| word.parse::<f64>().is_ok())
+}
+
 fn value(word: &str) -> Result<Option<f64>, String> {
     let as_numpy = || word.strip_prefix("np.")?.split_once('(')?.1.strip_suffix(')')?.parse().ok();
     match word.parse().ok().or_else(as_numpy) {
@@ -58,38 +71,123 @@ pub fn shortened(text: &str) -> String {
     text.char_indices().nth(40).map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
-/// Appends the values of a vector, and returns whether there is one.
-fn parse(text: &str, values: &mut Float64Builder) -> Result<bool, String> {
-    let text = without_constructor(text.trim());
-    if is_missing(text) {
-        return Ok(false);
+/// Some names for a message: the first few, and the number of the rest.
+pub fn listed(mut names: impl Iterator<Item = String>) -> String {
+    let first = names.by_ref().take(12).collect::<Vec<_>>().join(", ");
+    match names.count() {
+        0 => first,
+        more => format!("{first} and {more} more"),
     }
+}
+
+/// What stands between the brackets of a vector, or between both pairs of `[[0.1, 0.2]]`.
+fn between_brackets(text: &str) -> Option<&str> {
     let inner = [('[', ']'), ('{', '}'), ('(', ')')]
         .iter()
-        .find_map(|&(open, close)| text.strip_prefix(open)?.strip_suffix(close));
-    let mut append = |word: &str| value(word.trim()).map(|value| values.append_option(value));
-    let parsed = match inner {
-        Some(inner) if inner.contains(',') => inner.split(',').try_for_each(&mut append),
-        Some(inner) => inner.split_whitespace().try_for_each(&mut append),
-        None => Err(format!("'{}' is not a list of numbers in brackets, such as [0.1, 0.2]", shortened(text))),
-    };
-    parsed.map(|()| true).map_err(|fault| {
-        if !text.contains("...") || looks_like_vector(text) != Some(true) {
-            return fault;
+        .find_map(|&(open, close)| text.strip_prefix(open)?.strip_suffix(close))?;
+    let only_row = inner.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    Some(only_row.filter(|row| !row.contains('[')).unwrap_or(inner))
+}
+
+/// Builds a column of lists of Float64 from their text.
+pub struct VectorLists {
+    values: Vec<f64>,
+    known_values: NullBufferBuilder,
+    offsets: Vec<i32>,
+    known_rows: NullBufferBuilder,
+}
+
+impl Default for VectorLists {
+    fn default() -> Self {
+        let [known_values, known_rows] = [0, 0].map(NullBufferBuilder::new);
+        Self { values: Vec::new(), known_values, offsets: vec![0], known_rows }
+    }
+}
+
+impl VectorLists {
+    /// Adds a vector in any spelling, or a missing one.
+    pub fn push(&mut self, text: &str) -> Result<(), String> {
+        let text = without_constructor(text.trim());
+        if is_missing(text) {
+            self.push_null();
+            return Ok(());
         }
-        "it was cut short with '...' when it was printed, as NumPy does with long arrays, so values are lost. \
-         Save the vectors again, with .tolist() or as Parquet"
-            .to_owned()
-    })
+        let pushed = match between_brackets(text).or(looks_like_bare_vector(text).then_some(text)) {
+            Some(numbers) => self.push_numbers(numbers),
+            None => Err(format!("'{}' is not a list of numbers in brackets, such as [0.1, 0.2]", shortened(text))),
+        };
+        pushed.map_err(|fault| {
+            if !text.contains("...") || looks_like_vector(text) != Some(true) {
+                return fault;
+            }
+            "it was cut short with '...' when it was printed, as NumPy does with long arrays, so values are lost. \
+             Save the vectors again, with .tolist() or as Parquet"
+                .to_owned()
+        })
+    }
+
+    /// Adds a vector of these numbers. They are parted by commas if there are any, else by bars, and else by spaces.
+    pub fn push_numbers(&mut self, text: &str) -> Result<(), String> {
+        let separator = [b',', b'|'].into_iter().find(|separator| text.as_bytes().contains(separator));
+        let start = self.values.len();
+        if self.push_plain_numbers(text.as_bytes(), separator).is_some() {
+            self.known_values.append_n_non_nulls(self.values.len() - start);
+            return self.end_row();
+        }
+        self.values.truncate(start);
+        let mut push = |word: &str| {
+            let value = value(word.trim())?;
+            self.values.push(value.unwrap_or_default());
+            self.known_values.append(value.is_some());
+            Ok::<_, String>(())
+        };
+        match separator {
+            Some(separator) => text.split(char::from(separator)).try_for_each(&mut push)?,
+            None => text.split_whitespace().try_for_each(&mut push)?,
+        }
+        self.end_row()
+    }
+
+    /// The quick way, in one pass. It gives up on anything but numbers, spaces and `separator`.
+    fn push_plain_numbers(&mut self, mut rest: &[u8], separator: Option<u8>) -> Option<()> {
+        loop {
+            rest = rest.trim_ascii_start();
+            let (number, len) = lexical_core::parse_partial::<f64>(rest).ok().filter(|(_, len)| *len > 0)?;
+            self.values.push(number);
+            let after = rest[len..].trim_ascii_start();
+            rest = match (after, separator) {
+                ([], _) => return Some(()),
+                ([next, after @ ..], Some(separator)) if *next == separator => after,
+                (_, None) if after.len() + len < rest.len() => after,
+                _ => return None,
+            };
+        }
+    }
+
+    pub fn push_null(&mut self) {
+        self.offsets.push(self.offsets.last().copied().unwrap_or(0));
+        self.known_rows.append(false);
+    }
+
+    fn end_row(&mut self) -> Result<(), String> {
+        self.offsets.push(self.values.len().try_into().map_err(|_| "one batch holds too many values")?);
+        self.known_rows.append(true);
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> ListArray {
+        let (field, offsets) = (Field::new_list_field(DataType::Float64, true), OffsetBuffer::new(self.offsets.into()));
+        let values = Float64Array::new(self.values.into(), self.known_values.finish());
+        ListArray::new(Arc::new(field), offsets, Arc::new(values), self.known_rows.finish())
+    }
 }
 
 /// A column of text as lists of Float64. A fault comes with the number of its row.
 pub fn parse_vectors(column: &dyn Array) -> Result<ListArray, (usize, String)> {
     let texts = cast(column, &DataType::Utf8View).map_err(|error| (0, error.to_string()))?;
-    let mut lists = ListBuilder::new(Float64Builder::new());
+    let mut lists = VectorLists::default();
     for (row, text) in texts.as_string_view().iter().enumerate() {
-        let present = parse(text.unwrap_or_default(), lists.values()).map_err(|fault| (row, fault))?;
-        lists.append(present);
+        lists.push(text.unwrap_or_default()).map_err(|fault| (row, fault))?;
     }
     Ok(lists.finish())
 }
@@ -102,8 +200,10 @@ mod tests {
     use crate::engine::job::{fuzz_rounds, mutate};
 
     fn parsed(text: &str) -> Result<Option<Vec<Option<f64>>>, String> {
-        let mut values = Float64Builder::new();
-        Ok(parse(text, &mut values)?.then(|| values.finish().iter().collect()))
+        let mut lists = VectorLists::default();
+        lists.push(text)?;
+        let row = lists.finish().iter().next().unwrap();
+        Ok(row.map(|row| row.as_primitive::<arrow::datatypes::Float64Type>().iter().collect()))
     }
 
     #[test]
@@ -112,6 +212,7 @@ mod tests {
             "[0.1, -2e-3]",
             " [ 1.0e-01\n -2.0e-03 ] ",
             "{0.1,-0.002}",
+            "[[0.1, -0.002]]",
             "(+.1, -2E-3)",
             "[np.float32(0.1), np.float32(-0.002)]",
             "array([ 0.1  , -0.002], dtype=float32)",
@@ -120,6 +221,10 @@ mod tests {
             assert_eq!(parsed(text), Ok(Some(vec![Some(0.1), Some(-0.002)])), "{text}");
             assert_eq!(looks_like_vector(text), Some(true), "{text}");
         }
+        for text in ["0.1 -2e-3", " 0.1|-0.002", "0.1,-0.002"] {
+            assert_eq!(parsed(text), Ok(Some(vec![Some(0.1), Some(-0.002)])), "{text}");
+        }
+        assert_eq!(["1,234", "1,234.5", "0.5", "1 egg"].map(looks_like_bare_vector), [false; 4]);
         assert_eq!(parsed("{1,NULL}"), Ok(Some(vec![Some(1.0), None])));
         assert_eq!((parsed("\\N"), parsed("[]")), (Ok(None), Ok(Some(vec![]))));
         for text in ["[1] A footnote", "{\"a\": 1}", "(see above)", "12"] {
@@ -136,6 +241,7 @@ mod tests {
             ("[0,1 0,2]", "decimals with a point"),
             ("[1,,2]", "missing"),
             ("[1, x]", "'x' is not a number"),
+            ("[1-2 3]", "'1-2' is not a number"),
             ("[1, 2", "in brackets"),
         ] {
             assert!(parsed(text).unwrap_err().contains(fault), "{text}");

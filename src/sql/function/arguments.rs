@@ -15,7 +15,7 @@ use crate::engine::{Metric, Query, Recall};
 use crate::sql::blocking::block_on;
 use crate::sql::join::Call;
 use crate::sql::settings::Settings;
-use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, repeated_name, vector_column};
+use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name};
 
 /// DataFusion's table functions take no named arguments, so `recall => 0.9` comes as two: the name after
 /// this mark, and the value. No path, table name or metric starts like this.
@@ -124,8 +124,7 @@ impl<'a> Arguments<'a> {
         if let Some(twice) = repeated_name(plan.schema().inner()) {
             return Err(self.error(format!("two columns of '{name}' are called \"{twice}\". Rename one with AS")));
         }
-        let vector = block_on(vector_column(self.session, &name, &plan, request))?;
-        Ok(SourceTable { name, plan, vector })
+        block_on(find_vectors(self.session, &name, plan, request))
     }
 
     /// The text of argument `name`, and the table that it names.

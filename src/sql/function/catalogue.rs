@@ -7,8 +7,11 @@ use datafusion::error::Result;
 
 use super::arguments::{Arguments, Function};
 use super::store_info::store_info;
+use crate::sql::blocking::block_on;
+use crate::sql::files::read_vectors;
 use crate::sql::join::{PairTable, Preference, RowFunction, RowTable, ThresholdTable};
 use crate::sql::source::SourceTable;
+use crate::sql::state::session_state;
 
 const ONE_SOURCE: &[&str] = &["source", "threshold", "recall", "metric", "vector_column"];
 
@@ -50,6 +53,13 @@ pub const FUNCTIONS: &[Function] = &[
         plan: threshold,
     },
     Function { name: "vector_store_info", positional: &["store"], required: 1, named_only: &[], plan: store_info },
+    Function {
+        name: "read_vectors",
+        positional: &["path"],
+        required: 1,
+        named_only: &["metadata", "array"],
+        plan: raw_files,
+    },
 ];
 
 pub fn table_functions() -> impl Iterator<Item = Arc<TableFunction>> {
@@ -95,4 +105,9 @@ fn threshold(arguments: &Arguments) -> Planned {
         return Err(arguments.error(format!("neighbors must be above 0, got {neighbours}")));
     }
     Ok(Arc::new(ThresholdTable { source: arguments.source("source", "vector_column")?, neighbours, metric }))
+}
+
+fn raw_files(arguments: &Arguments) -> Planned {
+    let (path, metadata, array) = (arguments.text("path")?, arguments.text("metadata")?, arguments.text("array")?);
+    block_on(read_vectors(&session_state(arguments.session)?, path.unwrap_or_default(), metadata, array))
 }

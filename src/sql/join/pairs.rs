@@ -52,7 +52,7 @@ impl PairTable {
             fields.push(Field::new(format!("{prefix}rowid"), DataType::Int64, false));
             columns.push(PairColumn::Of(side, SideColumn::Rowid));
             for (at, name) in
-                source.output_names(&["rowid"]).into_iter().enumerate().filter(|(at, _)| *at != source.vector.0)
+                source.output_names(&["rowid"]).into_iter().enumerate().filter(|(at, _)| !source.holds_vectors(*at))
             {
                 fields.push(source.schema().field(at).clone().with_name(format!("{prefix}{name}")));
                 columns.push(PairColumn::Of(side, SideColumn::Source(SourceColumn(at))));

@@ -63,8 +63,7 @@ impl RowTable {
         let (rowid, own) = (Field::new("rowid", DataType::Int64, false), function.fields());
         let names =
             source.output_names(&own.iter().chain([&rowid]).map(|field| field.name().as_str()).collect::<Vec<_>>());
-        let theirs =
-            source.schema().fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));
+        let theirs = source.fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));
         let schema = Arc::new(Schema::new(std::iter::once(rowid).chain(theirs).chain(own).collect::<Vec<_>>()));
         Self { call, source, function, schema }
     }
@@ -103,7 +102,7 @@ impl TableProvider for RowTable {
                 || filters.iter().flat_map(Expr::column_refs).any(|column| column.name == *name)
         };
         let (rowid, rest) = self.schema.fields().split_at(1);
-        let (theirs, own) = rest.split_at(self.source.schema().fields().len());
+        let (theirs, own) = rest.split_at(self.source.fields().len());
         let read: Vec<SourceColumn> =
             (0..theirs.len()).filter(|&at| is_used(theirs[at].name())).map(SourceColumn).collect();
         let scanned: Vec<_> = rowid.iter().chain(read.iter().map(|column| &theirs[column.0])).cloned().collect();

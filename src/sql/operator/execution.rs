@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, UInt64Array};
 use arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
@@ -36,6 +36,11 @@ impl Execution {
     /// Blocks while the consumer is behind.
     pub fn emit(&self, batch: RecordBatch) -> engine::Result<()> {
         self.reserved.waiting(|| self.output.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled))
+    }
+
+    /// The output of a statement that writes.
+    pub fn emit_count(&self, rows: u64) -> engine::Result<()> {
+        self.emit(RecordBatch::try_new(Arc::clone(&self.schema), vec![Arc::new(UInt64Array::from(vec![rows]))])?)
     }
 
     /// Runs `work` with the operator's output as its sink.

@@ -24,7 +24,7 @@ impl PlannedSource {
     pub async fn new(session: &dyn Session, source: Source, rows: &LogicalPlan) -> Result<Self> {
         let plan = match source.store() {
             Some(_) => None,
-            None => Some(ordered_plan(session, rows, &source.batch_columns()).await?),
+            None => Some(ordered_plan(session, rows, &source.batch_columns(), true).await?),
         };
         Ok(Self { source, plan })
     }

@@ -1,25 +1,19 @@
-//! Finds the column of a source that holds its vectors.
+//! Finds the columns of a source that hold its vectors.
 
-use arrow::array::AsArray;
-use arrow::compute::cast;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
-use datafusion::common::{TableReference, plan_err};
+use datafusion::common::{TableReference, plan_datafusion_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::execute_stream;
-use futures::TryStreamExt;
 
-use super::ordered_plan;
-use crate::engine::SourceColumn;
-use crate::engine::columns::{Likelihood, element_type, likelihood, looks_like_vector};
-
-/// Text columns are judged by this many rows, or more if those are all empty.
-const PEEKED_ROWS: usize = 256;
-const MOST_PEEKED_ROWS: usize = 1 << 16;
+use super::SourceTable;
+use super::layout::{Layout, Place, bytes_advice};
+use super::peek::{Content, peek};
+use crate::engine::columns::{Likelihood, likelihood, listed};
+use crate::sql::warnings::Warnings;
 
 fn quoted(schema: &SchemaRef, columns: impl Iterator<Item = usize>) -> String {
-    columns.map(|at| format!("\"{}\"", schema.field(at).name())).collect::<Vec<_>>().join(", ")
+    listed(columns.map(|at| format!("\"{}\"", schema.field(at).name())))
 }
 
 /// The column called exactly `name`, or else what SQL would make of that name.
@@ -50,85 +44,92 @@ pub struct ColumnRequest<'a> {
     pub argument: &'a str,
 }
 
-/// The column that is wanted, or else the one that can hold vectors. A list of floats goes before all others.
-pub async fn vector_column(
+/// The source `name`, with the vectors that are wanted, or else with the only ones that it can have.
+pub async fn find_vectors(
+    session: &dyn Session,
+    name: &str,
+    plan: LogicalPlan,
+    request: ColumnRequest<'_>,
+) -> Result<SourceTable> {
+    let schema = plan.schema().inner();
+    let layout = match request.wanted {
+        Some(wanted) => find_column(schema, name, wanted).map(|at| Layout::of_column(schema, at)).or_else(|missing| {
+            Layout::of_path(schema, wanted).or_else(|| Layout::of_pattern(schema, wanted)).ok_or(missing)
+        }),
+        None => detect(session, name, &plan, request).await?,
+    };
+    let sound = layout.and_then(|layout| layout.fault(schema, name).map_or(Ok(layout), Err));
+    sound.map_err(|fault| plan_datafusion_err!("{}: {fault}", request.subject))?.apply(name.to_owned(), plan)
+}
+
+/// A list of floats goes first, then a list of integers or text in brackets, and then the other layouts.
+async fn detect(
     session: &dyn Session,
     name: &str,
     plan: &LogicalPlan,
     request: ColumnRequest<'_>,
-) -> Result<SourceColumn> {
-    let (ColumnRequest { subject, wanted, argument }, schema) = (request, plan.schema().inner());
-    let fields = schema.fields();
-    if let Some(wanted) = wanted {
-        let at = find_column(schema, name, wanted).or_else(|message| plan_err!("{subject}: {message}"))?;
-        let data_type = fields[at].data_type();
-        return match likelihood(data_type) {
-            Some(_) => Ok(SourceColumn(at)),
-            None => plan_err!(
-                "{subject}: \"{wanted}\" of '{name}' is {data_type}, but a vector column must be a list of numbers, or such a list as text"
-            ),
-        };
-    }
-    let having = |wanted: Likelihood| -> Vec<usize> {
-        (0..fields.len()).filter(|&at| likelihood(fields[at].data_type()) == Some(wanted)).collect()
-    };
-    let mut candidates = having(Likelihood::FloatList);
-    if candidates.is_empty() {
-        let (integers, texts) = (having(Likelihood::IntegerList), having(Likelihood::Text));
-        let verdicts = peek(session, plan, &texts).await?;
-        let judged = |wanted: Option<bool>| {
-            texts.iter().zip(&verdicts).filter(move |(_, verdict)| **verdict == wanted).map(|(at, _)| *at)
-        };
-        candidates = integers.into_iter().chain(judged(Some(true))).collect();
-        if candidates.is_empty() {
-            candidates.extend(judged(None));
-            if let [_, .., last] = candidates[..] {
-                return plan_err!(
-                    "{subject}: '{name}' has no values in {} to show which holds vectors. If it is meant to be empty, name one, as in {argument} '{}'",
-                    quoted(schema, candidates.into_iter()),
-                    fields[last].name()
-                );
-            }
-        }
-    }
-    let nested = fields.iter().find(|field| element_type(field.data_type()).is_some_and(DataType::is_list));
-    match (&candidates[..], nested) {
-        (&[only], _) => Ok(SourceColumn(only)),
-        ([], Some(nested)) => plan_err!(
-            "{subject}: '{name}' has no vector column: \"{}\" is a nested list. Make it one list in a view, with flatten",
-            nested.name()
-        ),
-        ([], None) => plan_err!(
-            "{subject}: '{name}' has no vector column: none of {} is a list of numbers. Make one in a view, for example with make_array",
-            quoted(schema, 0..fields.len())
-        ),
-        (several, _) => plan_err!(
-            "{subject}: '{name}' has several columns that could be vectors: {}. Choose one with {argument} '{}'",
-            quoted(schema, several.iter().copied()),
-            fields[several[0]].name()
-        ),
-    }
-}
+) -> Result<Result<Layout, String>> {
+    let (ColumnRequest { subject, argument, .. }, schema) = (request, plan.schema().inner());
+    let (all, column) = (0..schema.fields().len(), |at| Layout::of_column(schema, at));
+    let having = |wanted| all.clone().filter(move |&at| likelihood(schema.field(at).data_type()) == Some(wanted));
+    let names = |layouts: &[Layout]| listed(layouts.iter().map(|layout| format!("\"{}\"", layout.name)));
+    let warn = |warning: String| Warnings::of(session.config()).add(format!("{subject}: {warning}"));
 
-/// For each text column, whether most of its first values look like vectors. `None` if it has no values.
-async fn peek(session: &dyn Session, plan: &LogicalPlan, columns: &[usize]) -> Result<Vec<Option<bool>>> {
-    if columns.is_empty() {
-        return Ok(Vec::new());
-    }
-    let columns: Vec<SourceColumn> = columns.iter().copied().map(SourceColumn).collect();
-    let mut batches = execute_stream(ordered_plan(session, plan, &columns).await?, session.task_ctx())?;
-    let (mut votes, mut rows) = (vec![None::<i64>; columns.len()], 0);
-    let is_settled = |votes: &[Option<i64>]| votes.iter().any(|votes| *votes > Some(0)) || !votes.contains(&None);
-    while rows < if is_settled(&votes) { PEEKED_ROWS } else { MOST_PEEKED_ROWS } {
-        let Some(batch) = batches.try_next().await? else { break };
-        rows += batch.num_rows();
-        for (votes, column) in votes.iter_mut().zip(batch.columns()) {
-            for is_vector in
-                cast(column, &DataType::Utf8View)?.as_string_view().iter().flatten().filter_map(looks_like_vector)
-            {
-                *votes.get_or_insert(0) += if is_vector { 1 } else { -1 };
-            }
+    let mut candidates: Vec<Layout> = having(Likelihood::FloatList).map(column).collect();
+    if candidates.is_empty() {
+        let texts: Vec<usize> = having(Likelihood::Text).collect();
+        let contents = peek(session, plan, &texts).await?;
+        let holding = |wanted| {
+            texts.iter().zip(&contents).filter(move |(_, content)| **content == wanted).map(|(at, _)| column(*at))
+        };
+        let others: Vec<Layout> = holding(Content::BareVectors).chain(Layout::suggested(schema)).collect();
+        candidates = having(Likelihood::IntegerList).map(column).chain(holding(Content::Vectors)).collect();
+        match (&candidates[..], &others[..], holding(Content::Vectors).count()) {
+            ([integers], [other, ..], 0) => warn(format!(
+                "the integers of \"{}\" are taken for the vectors of '{name}', but {} could be too. To choose, use {argument} '{}'",
+                integers.name,
+                names(&others),
+                other.name
+            )),
+            ([], [], _) => candidates.extend(holding(Content::Nothing)),
+            ([], ..) => candidates = others,
+            _ => {}
+        }
+        if let [_, .., last] = &candidates[..]
+            && candidates
+                .iter()
+                .map(|layout| layout.name.clone())
+                .eq(holding(Content::Nothing).map(|layout| layout.name))
+        {
+            return Ok(Err(format!(
+                "'{name}' has no values in {} to show which holds vectors. If it is meant to be empty, name one, as in {argument} '{}'",
+                names(&candidates),
+                last.name
+            )));
         }
     }
-    Ok(votes.into_iter().map(|votes| votes.map(|votes| votes >= 0)).collect())
+    if let [Layout { name: pattern, place: Place::Dimensions(taken) }] = &candidates[..]
+        && let Some(Layout { place: Place::Dimensions(matched), .. }) = Layout::of_pattern(schema, pattern)
+        && matched.len() > taken.len()
+    {
+        let left_out = quoted(schema, matched.into_iter().filter(|at| !taken.contains(at)));
+        warn(format!(
+            "the vectors of '{name}' leave out {left_out}. If that is part of them, use {argument} '{pattern}'"
+        ));
+    }
+    Ok(match candidates.len() {
+        1 => Ok(candidates.swap_remove(0)),
+        0 => Err(format!(
+            "'{name}' has no vector column: none of {} is a list of numbers{}",
+            quoted(schema, all),
+            schema.fields().iter().find_map(|field| bytes_advice(field.data_type(), field.name())).unwrap_or(format!(
+                ". Name a column for each dimension with a pattern, as in {argument} 'emb_*', or read base64 in a view, with parse_vector(text, 'float32')"
+            ))
+        )),
+        _ => Err(format!(
+            "'{name}' has several columns that could be vectors: {}. Choose one with {argument} '{}'",
+            names(&candidates),
+            candidates[0].name
+        )),
+    })
 }

@@ -7,12 +7,14 @@ use datafusion::common::{TableReference, plan_err};
 use datafusion::error::Result;
 
 use crate::sql::blocking::block_on;
+use crate::sql::listing::{looks_like_path, why_no_files};
 use crate::sql::state::PathsEnabled;
 
 /// Finds a table, view or path.
 pub fn find_table(function: &str, session: &dyn Session, name: &str) -> Result<Arc<dyn TableProvider>> {
     match (block_on(find(session, name))?, session.config().get_extension::<PathsEnabled>()) {
         (Some(table), _) => Ok(table),
+        (None, Some(_)) if looks_like_path(name) => plan_err!("{function}: {}", why_no_files(name)),
         (None, Some(_)) => plan_err!(
             "{function}: '{name}' is neither a table or view, nor the path of a file, a folder of files or a store"
         ),

@@ -11,15 +11,16 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use crate::engine::SourceColumn;
 use crate::sql::compat::needs_built_in_scan;
-use crate::sql::files::FileTable;
+use crate::sql::files::{Reading, with_own_reader};
 use crate::sql::state::session_state;
 
-/// The physical plan of some columns, of which the first is the vectors. Its partitions, one after
-/// another, give the rows in order.
+/// The physical plan of some columns. Its partitions, one after another, give the rows in order.
+/// If the caller `checks_lengths`, the first column is vectors, and it refuses any row of another length.
 pub async fn ordered_plan(
     session: &dyn Session,
     plan: &LogicalPlan,
     columns: &[SourceColumn],
+    checks_lengths: bool,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let mut state = session_state(session)?;
     let options = state.config_mut().options_mut();
@@ -28,21 +29,31 @@ pub async fn ordered_plan(
     // A dynamic filter outlives a reset of the plan, and would drop rows when that runs again.
     options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
 
-    let split =
-        plain_scan(plan, columns[0].0).map(|(scan, at)| (threads, scan.source.schema().field(at).name().clone()));
-    let is_replaceable = !needs_built_in_scan(plan);
-    let ours = |scan: &TableScan| FileTable::over(source_as_provider(&scan.source).ok()?, split.clone());
+    let vector = plain_scan(plan, columns[0].0).filter(|_| checks_lengths);
+    let vector = vector.map(|(scan, at)| scan.source.schema().field(at).name().clone());
+    let (reading, is_replaceable) =
+        (Reading { threads, is_split: only_projects(plan), vector }, !needs_built_in_scan(plan));
+    let ours = |scan: &TableScan| with_own_reader(source_as_provider(&scan.source).ok()?, reading.clone());
     let plan = plan.clone().transform_up(|mut node| {
         if let LogicalPlan::TableScan(scan) = &mut node
             && let Some(table) = ours(scan).filter(|_| is_replaceable)
         {
-            scan.source = provider_as_source(Arc::new(table));
+            scan.source = provider_as_source(table);
             return Ok(Transformed::yes(node));
         }
         Ok(Transformed::no(node))
     })?;
     let picked = LogicalPlanBuilder::from(plan.data).select(columns.iter().map(|column| column.0))?;
     state.create_physical_plan(&picked.build()?).await
+}
+
+fn only_projects(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::TableScan(scan) => scan.filters.is_empty() && scan.fetch.is_none(),
+        LogicalPlan::SubqueryAlias(alias) => only_projects(&alias.input),
+        LogicalPlan::Projection(projection) => only_projects(&projection.input),
+        _ => false,
+    }
 }
 
 /// If `plan` only picks and renames the columns of one table: its scan, and the number in that

@@ -1,9 +1,11 @@
 //! A source: its rows, and which column holds its vectors.
 
-use arrow::datatypes::SchemaRef;
-use datafusion::logical_expr::LogicalPlan;
+use arrow::datatypes::{FieldRef, SchemaRef};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use crate::engine::SourceColumn;
+use crate::formats::VECTOR_COLUMN;
 use crate::sql::compat::describe;
 
 /// What messages call a source that has no name.
@@ -15,6 +17,8 @@ pub struct SourceTable {
     pub name: String,
     pub plan: LogicalPlan,
     pub vector: SourceColumn,
+    /// If the vectors are a last column that was added to the source: the columns that hold nothing else.
+    pub made_of: Option<Vec<usize>>,
 }
 
 impl std::fmt::Debug for SourceTable {
@@ -28,10 +32,34 @@ impl SourceTable {
         self.plan.schema().inner()
     }
 
+    /// Those that the user knows.
+    pub fn fields(&self) -> &[FieldRef] {
+        &self.schema().fields()[..self.schema().fields().len() - usize::from(self.made_of.is_some())]
+    }
+
+    /// Whether a column is the vectors, or a part of them.
+    pub fn holds_vectors(&self, column: usize) -> bool {
+        column == self.vector.0 || self.made_of.as_ref().is_some_and(|columns| columns.contains(&column))
+    }
+
+    /// The same rows, with the vectors as an ordinary column in the place of those that they were made of.
+    pub fn with_plain_vectors(self) -> Result<Self> {
+        let Some(made_of) = &self.made_of else { return Ok(self) };
+        let mut name = if let [only] = made_of[..] { self.fields()[only].name() } else { VECTOR_COLUMN }.to_owned();
+        let kept: Vec<usize> = (0..self.fields().len()).filter(|&at| !self.holds_vectors(at)).collect();
+        while kept.iter().any(|&at| *self.fields()[at].name() == name) {
+            name.push('_');
+        }
+        let column = |at: usize| Expr::from(self.plan.schema().qualified_field(at));
+        let columns: Vec<Expr> = kept.iter().map(|&at| column(at)).chain([column(self.vector.0).alias(name)]).collect();
+        let plan = LogicalPlanBuilder::from(self.plan).project(columns)?.build()?;
+        Ok(Self { name: self.name, plan, vector: SourceColumn(kept.len()), made_of: None })
+    }
+
     /// The names of the columns in a function's output. One that clashes with a name in `ours`
     /// gets the prefix `source_`, as often as it takes.
     pub fn output_names(&self, ours: &[&str]) -> Vec<String> {
-        let mut names: Vec<String> = self.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let mut names: Vec<String> = self.fields().iter().map(|field| field.name().clone()).collect();
         for at in 0..names.len() {
             let mut name = names[at].clone();
             if ours.contains(&name.as_str()) {

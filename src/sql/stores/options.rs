@@ -1,14 +1,10 @@
-//! The `vectors.*` options, and the file format that makes DataFusion accept `STORED AS VECTORS`.
+//! The `vectors.*` options.
 
 use std::any::Any;
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use datafusion::catalog::Session;
-use datafusion::common::{GetExt, plan_datafusion_err, plan_err};
+use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::config::{ConfigEntry, ConfigExtension, ExtensionOptions};
-use datafusion::datasource::file_format::arrow::ArrowFormat;
-use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
 use datafusion::error::Result;
 
 use crate::engine::Metric;
@@ -70,30 +66,5 @@ impl ExtensionOptions for StoreOptions {
 
     fn entries(&self) -> Vec<ConfigEntry> {
         Vec::new()
-    }
-}
-
-/// Only a name: [`StoreStatements`](super::StoreStatements) replaces each `COPY` that uses it.
-#[derive(Debug)]
-pub struct StoreFormat;
-
-impl StoreFormat {
-    pub const NAME: &str = "vectors";
-}
-
-impl GetExt for StoreFormat {
-    fn get_ext(&self) -> String {
-        Self::NAME.to_owned()
-    }
-}
-
-impl FileFormatFactory for StoreFormat {
-    fn create(&self, _: &dyn Session, _: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
-        plan_err!("a store is a local folder made by COPY ... STORED AS VECTORS, not a file")
-    }
-
-    /// The trait allows no refusal here, and nothing in SQL calls it.
-    fn default(&self) -> Arc<dyn FileFormat> {
-        Arc::new(ArrowFormat)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use datafusion::common::plan_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::{CopyTo, InsertOp};
 use datafusion::logical_expr::{
@@ -17,10 +17,12 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 
 use super::write::WriteTable;
-use super::{StoreFormat, StoreOptions, StoreTable, local_path};
+use super::{StoreOptions, StoreTable, local_path};
 use crate::engine::Snapshot;
 use crate::engine::columns::likelihood;
+use crate::sql::endings::Ending;
 use crate::sql::source::repeated_name;
+use crate::sql::state::writing_plan;
 
 #[derive(Debug)]
 pub struct StoreStatements;
@@ -34,15 +36,14 @@ impl AnalyzerRule for StoreStatements {
         let stored = |table: &_| Some(source_as_provider(table).ok()?.downcast_ref::<StoreTable>()?.opened.clone());
         let replace = |plan: LogicalPlan| {
             let write = match &plan {
-                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == StoreFormat::NAME => plan_copy(copy)?,
+                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == Ending::STORE => plan_copy(copy)?,
                 LogicalPlan::Dml(statement) => match stored(&statement.target) {
                     Some(store) => plan_insert(statement, &store)?,
                     None => return Ok(Transformed::no(plan)),
                 },
                 _ => return Ok(Transformed::no(plan)),
             };
-            let scan = LogicalPlanBuilder::scan("store", provider_as_source(Arc::new(write)), None)?;
-            Ok(Transformed::yes(scan.project([datafusion::prelude::col("count").alias("count")])?.build()?))
+            writing_plan("store", Arc::new(write)).map(Transformed::yes)
         };
         Ok(plan.transform_up(replace)?.data)
     }

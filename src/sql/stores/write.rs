@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, UInt64Array};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::plan_err;
@@ -15,7 +14,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::StoreOptions;
 use crate::engine::{self, Snapshot, Source, SourceColumn, StoreSettings, StoreTarget, StoreWrite};
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
-use crate::sql::source::{ColumnRequest, QUERY, find_column, plain_scan, vector_column};
+use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_column, find_vectors, plain_scan};
+use crate::sql::state::count_schema;
 
 /// A table whose scan does the write.
 pub enum WriteTable {
@@ -31,11 +31,15 @@ impl std::fmt::Debug for WriteTable {
 
 impl WriteTable {
     /// The rows, their vector column, and where they go.
-    async fn resolve(&self, session: &dyn Session) -> Result<(&LogicalPlan, SourceColumn, StoreTarget)> {
+    async fn resolve(&self, session: &dyn Session) -> Result<(LogicalPlan, SourceColumn, StoreTarget)> {
         let (plan, path, options) = match self {
             Self::Copy { plan, path, options } => (plan, path.clone(), options),
             Self::Insert { plan, store } => {
-                return Ok((plan, SourceColumn(store.manifest.vector_column), StoreTarget::Existing(store.clone())));
+                return Ok((
+                    plan.clone(),
+                    SourceColumn(store.manifest.vector_column),
+                    StoreTarget::Existing(store.clone()),
+                ));
             }
         };
         let request = ColumnRequest {
@@ -43,7 +47,8 @@ impl WriteTable {
             wanted: options.column.as_deref(),
             argument: "the option 'vectors.column'",
         };
-        let vector = vector_column(session, QUERY, plan, request).await?;
+        let SourceTable { plan, vector, .. } =
+            find_vectors(session, QUERY, plan.clone(), request).await?.with_plain_vectors()?;
         let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
         let sort_by = sort_by.transpose().or_else(|message| plan_err!("COPY: {message}"))?;
         if sort_by == Some(vector.0) {
@@ -57,7 +62,7 @@ impl WriteTable {
 #[async_trait]
 impl TableProvider for WriteTable {
     fn schema(&self) -> SchemaRef {
-        Arc::new(Schema::new(vec![Field::new("count", DataType::UInt64, false)]))
+        count_schema()
     }
 
     fn table_type(&self) -> TableType {
@@ -73,8 +78,8 @@ impl TableProvider for WriteTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (plan, vector, target) = self.resolve(session).await?;
         let schema = if let StoreTarget::Existing(store) = &target { &store.schema } else { plan.schema().inner() };
-        let name = plain_scan(plan, vector.0).map_or(QUERY, |(scan, _)| scan.table_name.table());
-        let input = PlannedSource::new(session, Source::of_whole_batches(name, schema, vector), plan).await?;
+        let name = plain_scan(&plan, vector.0).map_or(QUERY, |(scan, _)| scan.table_name.table());
+        let input = PlannedSource::new(session, Source::of_whole_batches(name, schema, vector), &plan).await?;
         Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input], Arc::new(target))))
     }
 }
@@ -103,6 +108,5 @@ pub fn run_write(
     execution: &Execution,
     work: impl FnOnce(StoreWrite) -> engine::Result<u64>,
 ) -> engine::Result<()> {
-    let count = UInt64Array::from(vec![work(execution.reserved.waiting(|| target.begin(&execution.job))?)?]);
-    execution.emit(RecordBatch::try_new(Arc::clone(&execution.schema), vec![Arc::new(count)])?)
+    execution.emit_count(work(execution.reserved.waiting(|| target.begin(&execution.job))?)?)
 }

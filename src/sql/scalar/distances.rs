@@ -3,47 +3,25 @@
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility, create_udf,
+    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
 };
 
-use super::compat::built_in_metric;
-use crate::engine::columns::{is_text, parse_vectors, shortened};
+use super::parse::{parse_text, parse_vector};
+use crate::engine::columns::is_text;
+use crate::sql::compat::built_in_metric;
 
 fn doubles() -> DataType {
     DataType::new_list(DataType::Float64, true)
 }
 
-/// `parse_vector(text)`: the list of numbers that the text spells.
-pub fn parse_vector() -> ScalarUDF {
-    let call = |arguments: &[ColumnarValue]| parse(&arguments[0]);
-    create_udf("parse_vector", vec![DataType::Utf8View], doubles(), Volatility::Immutable, Arc::new(call))
-}
-
-fn parse(text: &ColumnarValue) -> Result<ColumnarValue> {
-    let texts = match text {
-        ColumnarValue::Array(texts) => Arc::clone(texts),
-        ColumnarValue::Scalar(text) => text.to_array()?,
-    };
-    let lists = parse_vectors(&texts).map_err(|(row, fault)| {
-        let text = arrow::util::display::array_value_to_string(&texts, row).unwrap_or_default();
-        exec_datafusion_err!("'{}' cannot be read as a vector: {fault}", shortened(&text))
-    })?;
-    Ok(match text {
-        ColumnarValue::Array(_) => ColumnarValue::Array(Arc::new(lists)),
-        ColumnarValue::Scalar(_) => ColumnarValue::Scalar(datafusion::scalar::ScalarValue::List(Arc::new(lists))),
-    })
-}
-
 /// Wraps the built-in distance functions among `functions`. An application's own are left alone.
-pub fn accept_text(functions: &mut Vec<Arc<ScalarUDF>>) {
+pub fn accept_text(functions: &mut [Arc<ScalarUDF>]) {
     for function in functions.iter_mut().filter(|function| built_in_metric(function).is_some()) {
         *function = Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function))));
     }
-    functions.push(Arc::new(parse_vector()));
 }
 
 /// A built-in function that also takes text. The optimizer turns it back into the built-in one.
@@ -90,7 +68,7 @@ impl ScalarUDFImpl for TextDistance {
 
     fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         for argument in call.args.iter_mut().filter(|argument| is_text(&argument.data_type())) {
-            *argument = parse(argument)?;
+            *argument = ColumnarValue::Array(parse_text(&argument.to_array(call.number_rows)?)?);
         }
         self.0.inner().invoke_with_args(call)
     }

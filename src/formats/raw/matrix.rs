@@ -1,0 +1,174 @@
+//! Where a matrix lies among some bytes, and the copying of its rows.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{ArrayData, ArrayRef, FixedSizeListArray, Float32Array, make_array};
+use arrow::datatypes::{DataType, Field, Schema};
+
+use crate::engine::columns::{BufferBuilder, MAX_DIMENSIONS, shortened};
+use crate::formats::VECTOR_COLUMN;
+use crate::formats::format::{BATCH_BYTES, ReadError};
+use crate::formats::mapped::Mapped;
+
+/// The code of bfloat16, which NumPy and Arrow lack. It is the high half of a Float32, and is read as one.
+pub const BFLOAT16: &str = "bf2";
+
+/// By NumPy's codes.
+pub static ELEMENTS: [(&str, DataType); 11] = [
+    ("f2", DataType::Float16),
+    ("f4", DataType::Float32),
+    ("f8", DataType::Float64),
+    ("i1", DataType::Int8),
+    ("i2", DataType::Int16),
+    ("i4", DataType::Int32),
+    ("i8", DataType::Int64),
+    ("u1", DataType::UInt8),
+    ("u2", DataType::UInt16),
+    ("u4", DataType::UInt32),
+    ("u8", DataType::UInt64),
+];
+
+/// Gives some rows as a column. They are asked for in order.
+pub type RowCopier = Box<dyn FnMut(Range<usize>) -> Result<ArrayRef, ReadError> + Send>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct RawMatrix {
+    pub rows: usize,
+    pub dimensions: usize,
+    /// `None` for bfloat16.
+    pub element: Option<&'static DataType>,
+    /// The bytes before the first row, and before the values of each row.
+    pub start: usize,
+    pub row_prefix: usize,
+    pub big_endian: bool,
+    pub by_column: bool,
+}
+
+/// The rows and dimensions of an array of vectors. One axis is one vector, and later axes of length 1 do not count.
+pub fn as_matrix(shape: &[usize]) -> Option<(usize, usize)> {
+    match shape {
+        [] => None,
+        &[dimensions] => Some((1, dimensions)),
+        [rows, rest @ ..] => match rest.iter().filter(|&&len| len != 1).collect::<Vec<_>>()[..] {
+            [] => Some((*rows, 1)),
+            [dimensions] => Some((*rows, *dimensions)),
+            _ => None,
+        },
+    }
+}
+
+impl RawMatrix {
+    pub fn new(code: &str, shape: &[usize], start: usize) -> Result<Self, ReadError> {
+        let element = ELEMENTS.iter().find(|(known, _)| *known == code).map(|(_, element)| element);
+        if element.is_none() && code != BFLOAT16 {
+            return Err(format!("its values have the type '{}', not floats or integers", shortened(code)).into());
+        }
+        let Some((rows, dimensions)) = as_matrix(shape) else {
+            let shape = shortened(&shape.iter().map(usize::to_string).collect::<Vec<_>>().join(","));
+            return Err(format!("its shape is ({shape}), but it must have two axes: a row for each vector").into());
+        };
+        if !(1..=MAX_DIMENSIONS).contains(&dimensions) {
+            return Err(format!(
+                "it claims {dimensions} values in row 0, but a vector has from 1 to {MAX_DIMENSIONS}. \
+                 Check that the file's extension names its format"
+            )
+            .into());
+        }
+        Ok(Self { rows, dimensions, element, start, row_prefix: 0, big_endian: false, by_column: false })
+    }
+
+    /// Checks that it ends where a file of `len` bytes does.
+    pub fn check_length(&self, len: usize) -> Result<(), ReadError> {
+        let (Self { rows, dimensions, .. }, needed) = (self, self.end());
+        let claim = format!("its header claims {rows} rows of {dimensions} values");
+        match needed.cmp(&(len as u128)) {
+            std::cmp::Ordering::Equal => Ok(()),
+            std::cmp::Ordering::Greater => Err(format!(
+                "{claim}, but the file ends at row {}. It is cut short: get it again, or correct the header",
+                len.saturating_sub(self.start) / self.row_bytes()
+            )
+            .into()),
+            std::cmp::Ordering::Less => Err(format!(
+                "{claim}, which take {needed} bytes, but the file has {len}. \
+                 Check that its extension names its format, and that it holds one matrix"
+            )
+            .into()),
+        }
+    }
+
+    fn width(&self) -> usize {
+        self.element.and_then(DataType::primitive_width).unwrap_or(2)
+    }
+
+    pub fn row_bytes(&self) -> usize {
+        self.row_prefix + self.dimensions * self.width()
+    }
+
+    pub fn batch_rows(&self) -> usize {
+        BATCH_BYTES.div_ceil(self.row_bytes())
+    }
+
+    pub fn end(&self) -> u128 {
+        self.start as u128 + self.rows as u128 * self.row_bytes() as u128
+    }
+
+    pub fn schema(&self) -> Schema {
+        let element = self.element.cloned().unwrap_or(DataType::Float32);
+        let vectors = DataType::new_fixed_size_list(element, self.dimensions as i32, true);
+        Schema::new(vec![Field::new(VECTOR_COLUMN, vectors, false)])
+    }
+
+    pub fn mapped_rows(self, map: Mapped) -> RowCopier {
+        Box::new(move |rows| match map.bytes()? {
+            bytes if (bytes.len() as u128) < self.end() => Err("it has changed since the query was planned".into()),
+            bytes => self.copy(&bytes, rows, &|range| map.release(range)),
+        })
+    }
+
+    /// Calls `done` with each range of `bytes` that it has finished with.
+    pub fn copy(&self, bytes: &[u8], rows: Range<usize>, done: &dyn Fn(Range<usize>)) -> Result<ArrayRef, ReadError> {
+        let (width, len) = (self.width(), self.dimensions * self.width());
+        let mut values = BufferBuilder::new(rows.len() * len);
+        if self.by_column {
+            values.pad_to(rows.len() * len);
+            for column in 0..self.dimensions {
+                let start = self.start + (column * self.rows + rows.start) * width;
+                let places = values.bytes_mut().chunks_exact_mut(len).map(|row| &mut row[column * width..][..width]);
+                places.zip(bytes[start..].chunks_exact(width)).for_each(|(place, value)| place.copy_from_slice(value));
+                done(start..start + rows.len() * width);
+            }
+        } else {
+            let span = self.start + rows.start * self.row_bytes()..self.start + rows.end * self.row_bytes();
+            for (row, stored) in rows.clone().zip(bytes[span.clone()].chunks_exact(self.row_bytes())) {
+                let own = if self.row_prefix > 0 { number(stored, 0, 4)? } else { self.dimensions };
+                if own != self.dimensions {
+                    return Err(
+                        format!("row {row} claims {own} values, but earlier rows have {}", self.dimensions).into()
+                    );
+                }
+                values.extend(&stored[self.row_prefix..]);
+            }
+            done(span);
+        }
+        if self.big_endian {
+            values.bytes_mut().chunks_exact_mut(width).for_each(<[u8]>::reverse);
+        }
+        let (values, len) = (values.finish(), rows.len() * self.dimensions);
+        let values = match self.element {
+            Some(element) => make_array(ArrayData::builder(element.clone()).len(len).add_buffer(values).build()?),
+            None => {
+                let widen = |&[low, high]: &[u8; 2]| f32::from_le_bytes([0, 0, low, high]);
+                Arc::new(Float32Array::from_iter_values(values.as_chunks().0.iter().map(widen)))
+            }
+        };
+        let field = Arc::new(Field::new_list_field(values.data_type().clone(), true));
+        Ok(Arc::new(FixedSizeListArray::try_new(field, self.dimensions as i32, values, None)?))
+    }
+}
+
+/// A little-endian number of `width` bytes.
+pub fn number(bytes: &[u8], at: usize, width: usize) -> Result<usize, ReadError> {
+    let bytes = bytes.get(at..at + width).ok_or("it is too short to have a header")?;
+    Ok(bytes.iter().rev().fold(0, |number, &byte| number << 8 | usize::from(byte)))
+}

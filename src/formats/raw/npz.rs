@@ -1,0 +1,111 @@
+//! Finds a matrix in a `.npz` file, which is a zip archive of `.npy` files, and unpacks it as it is read.
+
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, SeekFrom};
+use std::path::Path;
+
+use flate2::CrcReader;
+use flate2::read::DeflateDecoder;
+use zip::{CompressionMethod, ZipArchive};
+
+use super::arrays::{Described, choose};
+use super::matrix::{RawMatrix, RowCopier};
+use super::npy::{HEADER_BYTES, Header};
+use crate::engine::format_bytes;
+use crate::formats::compression::{Stream, check_growth};
+use crate::formats::format::ReadError;
+
+/// A compressed matrix that is stored by columns must be unpacked whole, so it may be no larger.
+const LARGEST_BY_COLUMN: u64 = 64 << 20;
+const DAMAGED: &str = "it is damaged: an array does not unpack to the size and the checksum that it claims";
+
+pub struct Entry {
+    name: String,
+    /// Where its bytes lie in the archive.
+    start: u64,
+    packed_bytes: u64,
+    bytes: u64,
+    is_deflated: bool,
+    checksum: u32,
+}
+
+/// The matrix, and its entry if that is compressed. One that is not is read where it lies.
+pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Option<Entry>), ReadError> {
+    let (mut entries, mut headers) = (entries(path)?, Vec::new());
+    for entry in &entries {
+        let mut head = Vec::new();
+        entry.open(path)?.take(HEADER_BYTES).read_to_end(&mut head).map_err(|_| DAMAGED)?;
+        headers.push(Header::parse(&head));
+    }
+    let describe = |(entry, header): (&Entry, &Result<Header, _>)| {
+        let shape = header.as_ref().ok().filter(|header| header.holds_numbers()).map(|header| header.shape.clone());
+        (entry.name.clone(), shape)
+    };
+    let arrays: Vec<Described> = entries.iter().zip(&headers).map(describe).collect();
+    if wanted.is_none() && ["indptr", "format"].iter().all(|part| arrays.iter().any(|(name, _)| name == part)) {
+        return Err("it is a sparse matrix from SciPy. Save it with np.save(path, matrix.toarray())".into());
+    }
+    let chosen = choose(&arrays, wanted)?;
+    let (entry, matrix) = (entries.swap_remove(chosen), headers.swap_remove(chosen)?.matrix()?);
+    check_growth(entry.packed_bytes, entry.bytes)?;
+    matrix.check_length(usize::try_from(entry.bytes)?)?;
+    match entry.is_deflated {
+        false => Ok((RawMatrix { start: matrix.start + usize::try_from(entry.start)?, ..matrix }, None)),
+        true if matrix.by_column && entry.bytes > LARGEST_BY_COLUMN => Err(format!(
+            "its matrix is compressed and in Fortran order, and such a one can have at most {}. \
+             Save it with np.savez, or as np.ascontiguousarray(matrix)",
+            format_bytes(LARGEST_BY_COLUMN)
+        )
+        .into()),
+        true => Ok((matrix, Some(entry))),
+    }
+}
+
+fn entries(path: &Path) -> Result<Vec<Entry>, ReadError> {
+    let (file, mut entries) = (File::open(path)?, Vec::new());
+    let len = file.metadata()?.len();
+    let mut archive = ZipArchive::new(BufReader::new(file))
+        .map_err(|error| format!("it is cut short, or is not a zip archive: {error}"))?;
+    for number in 0..archive.len() {
+        let entry = archive.by_index_raw(number)?;
+        let Some(name) = entry.name().strip_suffix(".npy").map(str::to_owned) else { continue };
+        let is_deflated = entry.compression() == CompressionMethod::DEFLATE;
+        if entry.encrypted() || !(is_deflated || entry.compression() == CompressionMethod::STORE) {
+            return Err("it is encrypted, or compressed in a way that NumPy does not use".into());
+        }
+        let (start, packed_bytes, bytes) = (entry.data_start().ok_or(DAMAGED)?, entry.compressed_size(), entry.size());
+        if start.saturating_add(packed_bytes) > len || (!is_deflated && packed_bytes != bytes) {
+            return Err(DAMAGED.into());
+        }
+        entries.push(Entry { name, start, packed_bytes, bytes, is_deflated, checksum: entry.crc32() });
+    }
+    Ok(entries)
+}
+
+impl Entry {
+    fn open(&self, path: &Path) -> Result<Stream, ReadError> {
+        let mut file = File::open(path)?;
+        file.seek(SeekFrom::Start(self.start))?;
+        let packed = file.take(self.packed_bytes);
+        Ok(if self.is_deflated { Box::new(DeflateDecoder::new(packed)) } else { Box::new(packed) })
+    }
+
+    /// All rows must be asked for. The last ones come only if the checksum matches.
+    pub fn rows(self, path: &Path, matrix: RawMatrix) -> Result<RowCopier, ReadError> {
+        let (mut stream, mut bytes) = (CrcReader::new(self.open(path)?), vec![0; matrix.start]);
+        stream.read_exact(&mut bytes)?;
+        Ok(Box::new(move |rows| {
+            let unpacked = if matrix.by_column { 0..matrix.rows } else { rows.clone() };
+            if unpacked.start == rows.start {
+                bytes.resize(unpacked.len() * matrix.row_bytes(), 0);
+                stream.read_exact(&mut bytes).map_err(|_| DAMAGED)?;
+            }
+            if rows.end == matrix.rows && (stream.read(&mut [0]).ok() != Some(0) || stream.crc().sum() != self.checksum)
+            {
+                return Err(DAMAGED.into());
+            }
+            let within = rows.start - unpacked.start..rows.end - unpacked.start;
+            RawMatrix { start: 0, rows: unpacked.len(), ..matrix }.copy(&bytes, within, &|_| ())
+        }))
+    }
+}

@@ -1,0 +1,54 @@
+//! `CREATE EXTERNAL TABLE` for raw vector files, and the advice where it fails on text files.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
+use datafusion::common::{plan_datafusion_err, plan_err};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::CreateExternalTable;
+
+use super::open::open_files;
+use crate::sql::compat::USE_THE_PATH;
+use crate::sql::listing::Listing;
+use crate::sql::state::session_state;
+
+/// Serves `CREATE EXTERNAL TABLE ... STORED AS NPY`, and the other raw formats.
+#[derive(Debug)]
+pub struct RawFileFactory;
+
+#[async_trait]
+impl TableProviderFactory for RawFileFactory {
+    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let extension = statement.file_type.to_lowercase();
+        let is_plain = statement.schema.fields().is_empty()
+            && statement.options.is_empty()
+            && statement.table_partition_cols.is_empty();
+        let ([path], true) = (&statement.locations[..], is_plain) else {
+            return plan_err!(
+                "a table of .{extension} files has one LOCATION, and no column list, PARTITIONED BY or OPTIONS"
+            );
+        };
+        let state = session_state(session)?;
+        open_files(&state, Listing::expecting(&state, path, Some(&extension)).await?).await
+    }
+}
+
+/// One of DataFusion's factories. If it fails on files that our own readers take, its error says so.
+#[derive(Debug)]
+pub struct SuggestPath(pub Arc<dyn TableProviderFactory>);
+
+#[async_trait]
+impl TableProviderFactory for SuggestPath {
+    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let error = match self.0.create(session, statement).await {
+            Err(error) if !matches!(error.find_root(), DataFusionError::Configuration(_)) => error,
+            outcome => return outcome,
+        };
+        let (state, [path]) = (session_state(session)?, &statement.locations[..]) else { return Err(error) };
+        match async { open_files(&state, Listing::expecting(&state, path, None).await?).await }.await {
+            Ok(_) => Err(plan_datafusion_err!("{}\n{USE_THE_PATH} '{}'", error.message(), path.replace('\'', "''"))),
+            Err(_) => Err(error),
+        }
+    }
+}
