@@ -5,7 +5,7 @@
 //!
 //! | query | answer |
 //! |---|---|
-//! | [`PairQuery::run`] | The pairs of rows within a threshold. |
+//! | [`PairQuery::run`] | The pairs of rows within a threshold, or each left row with its nearest. |
 //! | [`Table::fold`] | Dedup, groups or counts: an answer for each row. |
 //! | [`threshold_for`] | The threshold that gives some number of neighbours. |
 //! | [`Table::scan`] | The rows themselves. |
@@ -24,8 +24,8 @@ pub use execute::JoinSide;
 pub use job::{Counter, Division, Error, Job, Memory, Phase, Result, Stats, TempFile, TempFiles, Tuning, format_bytes};
 pub use orchestrate::Recall;
 pub use query::{
-    Filter, Fold, Input, PairColumn, PairQuery, Partitions, Query, Scan, SideColumn, Sink, Source, SourceColumn,
-    StoreTarget, StoreWrite, Table, threshold_for,
+    Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query, RowTest, Scan, SideColumn,
+    Sink, Source, SourceColumn, StoreTarget, StoreWrite, Table, threshold_for,
 };
 pub use store::{RowKind, RowOrder, Snapshot, StoreSettings};
 pub use vector::Metric;

@@ -41,5 +41,6 @@ pub use sql::warnings::take_warnings;
 pub mod frontend {
     pub use crate::sql::compat::{is_unfinished, with_reader_hint};
     pub use crate::sql::session::SessionBuilder;
-    pub use crate::sql::statement::{STACK_BYTES, guarded, parse_statement, run_plan};
+    pub use crate::sql::statement::{STACK_BYTES, guarded, run_plan};
+    pub use crate::sql::syntax::parse_statement;
 }

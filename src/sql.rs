@@ -21,4 +21,5 @@ mod source;
 pub mod state;
 pub mod statement;
 pub mod stores;
+pub mod syntax;
 pub mod warnings;

@@ -3,6 +3,7 @@
 //! usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]
 //!
 //! The vectors are the column `embedding`. With several seeds, each one's recalls are measured against an exact join.
+//! A THRESHOLD such as `k=10` makes it a nearest join.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -21,16 +22,18 @@ struct Workload {
     files: Option<Arc<FileSet>>,
     limit: usize,
     threads: usize,
+    k: Option<usize>,
 }
 
 impl Workload {
-    fn open(path: &str, limit: usize, threads: usize) -> Outcome<Self> {
+    fn open(path: &str, limit: usize, threads: usize, k: Option<usize>) -> Outcome<Self> {
         if Snapshot::exists(Path::new(path)) {
             return Ok(Self {
                 source: Source::of_store(path, Snapshot::open(Path::new(path))?),
                 files: None,
                 limit,
                 threads,
+                k,
             });
         }
         let format = format_with_extension(&Extension::of(path).format).ok_or("unknown format")?;
@@ -42,6 +45,7 @@ impl Workload {
             files: Some(Arc::new(files)),
             limit,
             threads,
+            k,
         })
     }
 
@@ -63,13 +67,18 @@ impl Workload {
                 Box::new(batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string())))),
             ));
         }
-        let tables = Table::open_all(&job, vec![Input { source: &self.source, partitions, rows }], query)?;
+        let inputs = vec![Input { source: &self.source, partitions, rows }];
+        let tables = match self.k {
+            Some(_) => Table::open_for_nearest(&job, inputs, query.metric)?,
+            None => Table::open_all(&job, inputs, query)?,
+        };
         let [left, right] = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid));
         let pairs = PairQuery {
             query,
-            filters: vec![None],
+            filters: vec![None; 1 + usize::from(self.k.is_some())],
             both_orders: false,
             columns: vec![left, right, PairColumn::Distance],
+            nearest: self.k.map(|k| Neighbours { k, with_itself: false, among: None }),
         };
         let fields =
             [DataType::Int64, DataType::Int64, DataType::Float64].map(|data_type| Field::new("", data_type, false));
@@ -159,10 +168,13 @@ fn main() -> Outcome<()> {
         return Err("usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]".into());
     };
     let threads = rest.get(1).map_or(Ok(std::thread::available_parallelism()?.get()), |threads| threads.parse())?;
-    let workload = Workload::open(path, limit.parse::<usize>()? << 20, threads)?;
-    let query = Query { threshold: threshold.parse()?, recall: Recall::new(recall.parse()?)?, metric: metric.parse()? };
+    let k = threshold.strip_prefix("k=").map(str::parse).transpose()?;
+    let workload = Workload::open(path, limit.parse::<usize>()? << 20, threads, k)?;
+    let threshold = if k.is_some() { f64::INFINITY } else { threshold.parse()? };
+    let query = Query { threshold, recall: Recall::new(recall.parse()?)?, metric: metric.parse()? };
     match rest.first().map_or(Ok(1), |seeds| seeds.parse())? {
         0 | 1 => profile(&workload, query),
+        _ if k.is_some() => Err("only a threshold join takes several seeds".into()),
         seeds => steadiness(&workload, query, seeds),
     }
 }

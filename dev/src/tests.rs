@@ -5,6 +5,7 @@ mod containers;
 mod durability;
 mod exact;
 mod layers;
+mod nearest;
 mod recall;
 mod rows;
 mod sketches;

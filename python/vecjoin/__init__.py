@@ -5,7 +5,7 @@
 [{'left_rowid': 0, 'right_rowid': 1, 'distance': 5.0}]
 """
 
-from ._functions import dedup, groups, join, neighbor_count, read_vectors, self_join, threshold
+from ._functions import dedup, groups, join, knn_join, knn_self_join, neighbor_count, read_vectors, self_join, threshold
 from ._native import VERSION as __version__
 from ._result import Result, SkippedRowsWarning
 from ._session import Session
@@ -18,6 +18,8 @@ __all__ = [
     "dedup",
     "groups",
     "join",
+    "knn_join",
+    "knn_self_join",
     "neighbor_count",
     "read_vectors",
     "self_join",

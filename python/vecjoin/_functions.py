@@ -32,6 +32,8 @@ def literal(name: str, value: object) -> str:
         return "'" + value.replace("'", "''") + "'"
     if isinstance(value, bool | np.bool_):
         return str(bool(value)).lower()
+    if isinstance(value, numbers.Integral) and abs(int(value)) < 2**53:
+        return str(int(value))
     if isinstance(value, numbers.Real):
         return repr(float(value)) if np.isfinite(float(value)) else f"CAST('{float(value)}' AS DOUBLE)"
     raise TypeError(f"{name} cannot be of type {type(value).__name__}")
@@ -110,6 +112,42 @@ def join(
     columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
     sources = {"left": left, "right": right}
     return call("vector_join", sources, options, threshold=threshold, recall=recall, metric=metric, **columns)
+
+
+def knn_self_join(
+    source: Source,
+    k: int,
+    recall: float = 1,
+    metric: str = "l2",
+    vector_column: str | None = None,
+    *,
+    threshold: float | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """For each row, the `k` nearest other rows. The columns are those of `self_join`, and `rank`, from 1.
+
+    Ties go to the earlier row. `threshold` leaves out what is farther. The other arguments are as for `self_join`.
+    """
+    query = {"k": k, "recall": recall, "metric": metric, "vector_column": vector_column}
+    return call("vector_knn_self_join", {"source": source}, options, **query, threshold=threshold)
+
+
+def knn_join(
+    left: Source,
+    right: Source,
+    k: int,
+    recall: float = 1,
+    metric: str = "l2",
+    left_vector_column: str | None = None,
+    right_vector_column: str | None = None,
+    *,
+    threshold: float | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """For each left row, its `k` nearest right rows. Arguments and columns are as for `knn_self_join`."""
+    columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
+    query = {"k": k, "recall": recall, "metric": metric, "threshold": threshold}
+    return call("vector_knn_join", {"left": left, "right": right}, options, **query, **columns)
 
 
 def dedup(

@@ -34,7 +34,7 @@ impl Task for ClusterJoin {
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
         let (job, count) = (&execution.job, self.cluster.task_count(execution, TASKS_PER_EXECUTOR)?);
-        let mut shares = self.task.pairs.divide(job, &self.task.call.open(execution, inputs)?, count)?;
+        let mut shares = self.task.pairs.divide(job, &self.task.call.open(execution, inputs, false)?, count)?;
         // The small ones fill the gaps at the end.
         shares.sort_by(|a, b| b.cost().total_cmp(&a.cost()));
         let work = shares.into_iter().map(|share| (share.cost(), Work::Join(share, self.above.clone())));

@@ -58,8 +58,11 @@ impl Distribute {
             plan = plan.children()[0];
         }
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let task = task_of::<PairTask>(operator)
-            .filter(|task| task.predicate.is_none() && operator.inputs.iter().all(|input| input.plan.is_none()))?;
+        let task = task_of::<PairTask>(operator).filter(|task| {
+            task.predicate.is_none()
+                && task.pairs.nearest.is_none()
+                && operator.inputs.iter().all(|input| input.plan.is_none())
+        })?;
         let task = ClusterJoin {
             cluster: Arc::clone(&self.0),
             task,

@@ -3,6 +3,7 @@
 mod bucket;
 mod edge;
 mod join;
+mod nearest;
 mod output;
 mod pipeline;
 mod plan;
@@ -22,6 +23,7 @@ mod threshold;
 pub use bucket::Bucket;
 pub use edge::{Collector, Pairs};
 pub use join::Join;
+pub use nearest::{Admits, Nearest};
 pub use output::{JoinSide, Orientation, Output, OutputColumn};
 pub use rows::{Answers, Copies, count_neighbours, deduplicate, find_groups};
 #[cfg(feature = "distributed")]

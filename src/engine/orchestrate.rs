@@ -12,7 +12,9 @@ mod schedule;
 mod sieves;
 
 pub use belady::{Block, Cache, Move};
-pub use calibrate::{Choices, Costs, Evidence, Levels, Need, Observation, Recall, Setting, calibrate, is_sparse};
+pub use calibrate::{
+    Choices, Costs, Evidence, Levels, Need, Observation, Recall, Setting, calibrate, is_sparse, most_misses,
+};
 #[cfg(feature = "distributed")]
 pub use divide::{Portion, divide};
 pub use geometry::{Cell, Cells, Geometry};

@@ -9,11 +9,11 @@ mod table;
 mod threshold;
 mod write;
 
-pub use pairs::{PairColumn, PairQuery};
+pub use pairs::{Neighbours, PairColumn, PairFilter, PairQuery};
 #[cfg(feature = "distributed")]
 pub use parts::{PairShare, WriteStep};
 pub use rows::{Fold, threshold_for};
-pub use source::{Filter, Input, Partitions, SideColumn, Source, SourceColumn};
+pub use source::{Filter, Input, Partitions, RowTest, SideColumn, Source, SourceColumn};
 pub use table::{Scan, Sink, Table};
 pub use threshold::Query;
 pub use write::{StoreTarget, StoreWrite};

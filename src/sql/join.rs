@@ -4,6 +4,7 @@
 //! planner of its own, which lets it combine with any other extension.
 
 mod call;
+mod irregular;
 mod keys;
 mod pairs;
 mod plain;
@@ -13,11 +14,11 @@ mod rows;
 mod threshold;
 
 pub use call::Call;
-pub use pairs::PairTable;
 #[cfg(feature = "distributed")]
 pub use pairs::PairTask;
-pub use plain::PlainJoin;
-pub use predicate::SLACK;
+pub use pairs::{MOST_NEIGHBOURS, PairTable};
+pub use plain::{PlainJoin, ROW_NUMBERS};
+pub use predicate::{PlainNearest, SLACK};
 pub use preference::Preference;
 pub use rows::{RowFunction, RowTable};
 pub use threshold::ThresholdTable;

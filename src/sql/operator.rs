@@ -10,7 +10,7 @@ mod rules;
 mod runner;
 mod temp;
 
-pub use condition::Condition;
+pub use condition::{Condition, row_test};
 pub use exec::{OperatorExec, Task};
 pub use execution::Execution;
 pub use input::PlannedSource;

@@ -17,7 +17,7 @@ use super::limit::fit_to_memory_limit;
 use super::operator::Rule;
 use super::paths::enable_paths;
 use super::pool::memory_pool;
-use super::rewrite::RewriteJoins;
+use super::rewrite::{NearestJoins, RewriteJoins};
 use super::scalar::add_scalar_functions;
 use super::settings::Settings;
 use super::state::rebuild;
@@ -68,6 +68,7 @@ impl VectorJoinExt for SessionStateBuilder {
         self.physical_optimizers().get_or_insert_default().rules.insert(0, Arc::new(Rule::hide_sources()));
         self.relation_planners().get_or_insert_default().push(Arc::new(CallPlanner));
         self.with_table_factory(Ending::STORE.to_uppercase(), Arc::new(StoreFactory))
+            .with_analyzer_rule(Arc::new(NearestJoins))
             .with_analyzer_rule(Arc::new(StoreStatements))
             .with_analyzer_rule(Arc::new(CopyStatements(warnings)))
             .with_optimizer_rule(Arc::new(RewriteJoins))

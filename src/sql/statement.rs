@@ -4,11 +4,10 @@ use std::sync::Arc;
 
 use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::error::Result;
-use datafusion::execution::SessionState;
 use datafusion::logical_expr::DdlStatement::{CreateMemoryTable, CreateView, DropTable, DropView};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{LogicalPlan, Statement};
+use datafusion::optimizer::AnalyzerRule;
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
@@ -16,25 +15,22 @@ use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use super::compat::{missing_table, with_hint};
 use super::listing::{looks_like_path, why_no_files};
 use super::paths::TABLE_AT_ISSUE;
+use super::rewrite::NearestJoins;
 use super::state::PathsEnabled;
+use super::syntax::parse_statement;
 
 /// DataFusion plans a chain of operators by recursion, in time that grows with the square of its length.
 const LONGEST_CHAIN: usize = 6000;
 /// The stack that a thread needs to plan such a chain.
 pub const STACK_BYTES: usize = 256 << 20;
 
-/// Plans one statement, as [`SessionContext::sql`] does.
+/// Plans one statement, as [`SessionContext::sql`] does, and also knows `JOIN … NEAREST`.
 ///
-/// Use it in a session with [`enable_paths`](crate::enable_paths): here `CREATE TABLE docs` works
+/// Use it in any session with [`enable_paths`](crate::enable_paths): here `CREATE TABLE docs` works
 /// even if there is a folder `docs`, which DataFusion alone would take for a table that exists.
 pub async fn run_sql(session: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = session.state();
     guarded(sql, async { run_plan(session, state.statement_to_plan(parse_statement(&state, sql)?).await?).await }).await
-}
-
-/// Parses one statement in the session's dialect.
-pub fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
-    state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)
 }
 
 /// Runs `work`, which plans the statement `sql`, unless that is too deep to plan. Errors get their hints.
@@ -48,8 +44,12 @@ pub async fn guarded<T>(sql: &str, work: impl Future<Output = Result<T>>) -> Res
 }
 
 /// To a statement that makes or drops a table, a folder of the same name is not that table.
-pub async fn run_plan(session: &SessionContext, plan: LogicalPlan) -> Result<DataFrame> {
+pub async fn run_plan(session: &SessionContext, mut plan: LogicalPlan) -> Result<DataFrame> {
     let (state, mut session) = (session.state(), session.clone());
+    if let LogicalPlan::Statement(Statement::Prepare(_)) = plan {
+        // PREPARE runs the optimizer without the analyzer.
+        plan = NearestJoins.analyze(plan, state.config_options())?;
+    }
     if let LogicalPlan::Ddl(CreateMemoryTable(_) | CreateView(_) | DropTable(_) | DropView(_)) = plan
         && let Some(paths) = state.config().get_extension::<PathsEnabled>()
     {

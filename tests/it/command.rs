@@ -167,7 +167,7 @@ fn a_table_may_have_the_name_of_a_folder_and_vectors_go_to_csv_and_back() {
     let outcome = run("COPY (SELECT {'a': 1} AS s) TO 'a.csv'");
     assert!(outcome.err.starts_with("Error during planning: COPY: CSV cannot hold \"s\""), "{}", outcome.err);
     assert_eq!(std::fs::read(folder.path().join("a.csv")).unwrap(), before);
-    assert!(run("COPY (SELECT 1) TO 'a.jsonl'").err.contains("STORED AS PARQUET, CSV, JSON"));
+    assert!(run("COPY (SELECT 1) TO 'a.xlsx'").err.contains("STORED AS PARQUET, CSV, JSON"));
 }
 
 #[cfg(target_os = "linux")]

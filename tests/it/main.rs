@@ -11,6 +11,7 @@ mod compat;
 mod distributed;
 mod folders;
 mod layouts;
+mod nearest;
 mod output;
 mod parquet_files;
 mod plain_joins;

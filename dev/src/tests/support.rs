@@ -108,7 +108,7 @@ pub fn join_sides(job: &Job, sources: &[&Data], sides: usize, query: Query, dist
         }
         Ok(())
     };
-    let pairs = PairQuery { query, filters: vec![None; sides], both_orders: false, columns };
+    let pairs = PairQuery { query, filters: vec![None; sides], both_orders: false, columns, nearest: None };
     pairs.run(job, &tables, Sink { schema: &schema, emit: &emit })?;
     Ok(found.into_inner())
 }

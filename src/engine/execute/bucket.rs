@@ -30,13 +30,20 @@ impl Bucket {
         let plan = &side.buckets[number];
         let held = job.memory.hold(plan.bytes);
         let chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
-        let centre = side.store.layout.centres.get(plan.cell as usize);
-        let (mut codes, mut encoder) = (Codes::with_capacity(prefix, chunk.len()), Encoder::new(space));
         let norms = Self::norms(space, &chunk);
-        for (at, row) in chunk.vectors.rows().enumerate() {
-            encoder.push_row(&mut codes, row, norms.get(at).copied().unwrap_or(0.0), centre);
-        }
-        Ok(Self { cell: plan.cell, codes, ..Self::uncoded(chunk, norms, held) })
+        let bucket = Self { cell: plan.cell, ..Self::uncoded(chunk, norms, held) };
+        Ok(bucket.coded(space, prefix, side.store.layout.centres.get(plan.cell as usize)))
+    }
+
+    /// With codes of the first `prefix` dimensions, taken from `origin`.
+    pub(super) fn coded(self, space: &Space, prefix: usize, origin: &[f32]) -> Self {
+        let (mut codes, mut encoder) = (Codes::with_capacity(prefix, self.len()), Encoder::new(space));
+        self.chunk
+            .vectors
+            .rows()
+            .enumerate()
+            .for_each(|(at, row)| encoder.push_row(&mut codes, row, self.norm(at), origin));
+        Self { codes, ..self }
     }
 
     /// Rows of any cells, for a recheck alone.

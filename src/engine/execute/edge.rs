@@ -49,6 +49,8 @@ pub struct Pairs {
     pub right: Vec<u32>,
     /// Meaningless unless the join asks for distances.
     pub distances: Vec<f64>,
+    /// Only a nearest join has them.
+    pub ranks: Vec<i64>,
 }
 
 impl Pairs {

@@ -34,6 +34,7 @@ pub enum OutputColumn {
     Attribute(JoinSide, usize),
     Vector(JoinSide),
     Distance,
+    Rank,
 }
 
 /// What to make of the order in which the join found a pair's rows.
@@ -97,11 +98,11 @@ impl<'a> Output<'a> {
         &mut self,
         (left, left_rows): (&Bucket, &[u32]),
         (right, right_rows): (&Bucket, &[u32]),
-        distances: &[f64],
+        Pairs { distances, ranks, .. }: &Pairs,
     ) -> Result<()> {
         let vectors = self.columns.iter().filter(|column| matches!(column, OutputColumn::Vector(_))).count();
         let row_bytes = 1
-            + 8 * self.columns.len().min(3)
+            + 8 * self.columns.len().min(4)
             + left.widest_row
             + right.widest_row
             + 8 * vectors * left.chunk.vectors.dimensions();
@@ -134,6 +135,7 @@ impl<'a> Output<'a> {
                         &stored_type(field.data_type()),
                     )?,
                     OutputColumn::Distance => Arc::new(Float64Array::from(distances[span.clone()].to_vec())),
+                    OutputColumn::Rank => Arc::new(Int64Array::from(ranks[span.clone()].to_vec())),
                 });
             }
             self.rows += span.len();
@@ -150,26 +152,22 @@ impl Collector for Output<'_> {
         match self.orientation {
             Orientation::AsFound => {}
             Orientation::EarlierLeft if !has_sides => {}
-            Orientation::BothOrders => self.append((right, &pairs.right), (left, &pairs.left), &pairs.distances)?,
+            Orientation::BothOrders => self.append((right, &pairs.right), (left, &pairs.left), pairs)?,
             orientation => {
                 let mut sorted = std::mem::take(&mut self.sorted);
                 split_by_order(left, right, pairs, &mut sorted);
                 let [earlier, later] = &sorted;
-                self.append((left, &earlier.left), (right, &earlier.right), &earlier.distances)?;
+                self.append((left, &earlier.left), (right, &earlier.right), earlier)?;
                 match orientation {
-                    Orientation::EarlierLeft => {
-                        self.append((right, &later.right), (left, &later.left), &later.distances)?
-                    }
-                    Orientation::OnlyDistinct => {
-                        self.append((left, &later.left), (right, &later.right), &later.distances)?
-                    }
+                    Orientation::EarlierLeft => self.append((right, &later.right), (left, &later.left), later)?,
+                    Orientation::OnlyDistinct => self.append((left, &later.left), (right, &later.right), later)?,
                     _ => {}
                 }
                 self.sorted = sorted;
                 return Ok(());
             }
         }
-        self.append((left, &pairs.left), (right, &pairs.right), &pairs.distances)
+        self.append((left, &pairs.left), (right, &pairs.right), pairs)
     }
 
     fn finish(&mut self) -> Result<()> {

@@ -85,12 +85,7 @@ impl<'a> Side<'a> {
         let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
         for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
             let (cell, first) = (of_cell[0].extent.cell, self.pieces.len());
-            for piece in of_cell {
-                let step = piece.len().div_ceil(piece.len().div_ceil(most_rows));
-                self.pieces.extend(
-                    (0..piece.len()).step_by(step).map(|start| piece.slice(start..piece.len().min(start + step))),
-                );
-            }
+            self.pieces.extend(of_cell.iter().flat_map(|piece| piece.cut(most_rows)));
             for run in cut_by_weight(self.pieces[first..].iter().map(weight), limit) {
                 let run = first + run.start..first + run.end;
                 let members = &self.pieces[run.clone()];
@@ -135,6 +130,18 @@ impl<'a> Side<'a> {
 
     pub(super) fn pieces(&self, bucket: usize) -> &[Piece<'a>] {
         &self.pieces[self.buckets[bucket].pieces.clone()]
+    }
+
+    pub(super) fn buckets_of(&self, cell: u32) -> Range<usize> {
+        self.buckets.partition_point(|bucket| bucket.cell < cell)
+            ..self.buckets.partition_point(|bucket| bucket.cell <= cell)
+    }
+
+    /// The memory that a row of this piece takes when it is loaded without a code.
+    pub(super) fn loaded_row_bytes(&self, piece: &Piece) -> usize {
+        let attributes = piece.bytes(&Selection { columns: self.selection.columns.clone(), ..Selection::default() });
+        // Attributes are copied once more, to make one array of each.
+        self.store.layout.space.dimensions * self.element.bytes() + 32 + 2 * attributes / piece.extent.rows as usize
     }
 
     /// The bytes that loading a bucket reads.

@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
+use arrow::buffer::Buffer;
 use arrow::datatypes::DataType;
+use parking_lot::Mutex;
 
-use super::Side;
+use super::{Bucket, Side};
 use crate::engine::job::{Job, Result, cut_by_weight, mix};
 use crate::engine::store::{Chunk, Fetched, Piece, Selection, read_ahead, read_bytes, read_each};
-use crate::engine::vector::{Element, Matrix};
+use crate::engine::vector::{Element, Matrix, Space};
 
 /// Pieces, cut into requests. Their rows are numbered from 0.
 pub(super) struct Stream<'a> {
@@ -82,6 +84,25 @@ impl<'a> Stream<'a> {
         let work = |at: usize, fetched: Fetched| work(&self.requests[at], self.chunk(&self.requests[at], fetched)?);
         read_each(job, self.requests.len(), |at| self.wanted(at), work)
     }
+
+    /// All rows, of which there are some, as one bucket without codes.
+    pub fn load(&self, job: &Job, space: &Space) -> Result<Bucket> {
+        let row_bytes = space.dimensions * self.element.bytes();
+        let bytes = row_bytes * self.requests.last().map_or(0, |last| last.rows.end);
+        let (mut held, mut words) = (job.memory.hold(bytes), vec![0_u64; bytes.div_ceil(8)]);
+        let mut rest: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
+        let place = |request: &Request| Mutex::new(rest.split_off_mut(..request.rows.len() * row_bytes));
+        let places: Vec<_> = self.requests.iter().map(place).collect();
+        let parts = self.map(job, |request, chunk| {
+            places[request.number].lock().iter_mut().for_each(|place| place.copy_from_slice(chunk.vectors.data()));
+            Ok((Bucket::norms(space, &chunk), Chunk { vectors: Matrix::empty(), ..chunk }))
+        })?;
+        let (norms, chunks): (Vec<Vec<f64>>, Vec<Chunk>) = parts.into_iter().unzip();
+        let vectors = Matrix::new(self.element, space.dimensions, Buffer::from_vec(words).slice_with_length(0, bytes));
+        let chunk = Chunk { vectors, ..Chunk::concat(chunks)? };
+        held.resize(chunk.bytes());
+        Ok(Bucket::uncoded(chunk, norms.concat(), held))
+    }
 }
 
 /// Finds the rows of a side by their numbers.
@@ -109,11 +130,16 @@ impl<'a> Numbered<'a> {
         rows: &[usize],
         work: impl Fn(usize, Matrix) -> Result<Vec<T>> + Sync,
     ) -> Result<Vec<T>> {
+        map_rows(job, self.side, &self.single_rows(rows), work)
+    }
+
+    /// A piece for each row.
+    pub fn single_rows(&self, rows: &[usize]) -> Vec<Piece<'a>> {
         let single = |&row: &usize| {
             let at = self.piece_of(row);
             self.side.pieces[at].slice(row - self.starts[at]..row - self.starts[at] + 1)
         };
-        map_rows(job, self.side, &rows.iter().map(single).collect::<Vec<_>>(), work)
+        rows.iter().map(single).collect()
     }
 }
 

@@ -73,6 +73,13 @@ fn effective_count(weights: impl Iterator<Item = f64> + Clone) -> f64 {
     weights.clone().sum::<f64>().powi(2) / weights.map(|weight| weight * weight).sum::<f64>().max(f64::MIN_POSITIVE)
 }
 
+/// An upper confidence bound on the mean share of misses, given that of each row of an even sample.
+pub fn most_misses(shares: &[f64]) -> f64 {
+    let rows = shares.len().max(1) as f64;
+    let mean = shares.iter().sum::<f64>() / rows;
+    mean + (MARGIN * shares.iter().map(|share| (share - mean).powi(2)).sum::<f64>().sqrt()).hypot(UNSEEN) / rows
+}
+
 /// The settings to choose from.
 #[derive(Clone, Copy)]
 pub struct Choices<'a> {

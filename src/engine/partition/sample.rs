@@ -17,6 +17,8 @@ pub enum CellCount {
     /// From 250 rows a cell in small data to 1,000 in large, or more if the rows are wide.
     Automatic,
     Exactly(usize),
+    /// For a nearest join, which compares a row with whole cells: up to twice as many.
+    Fine,
 }
 
 impl CellCount {
@@ -24,7 +26,8 @@ impl CellCount {
         let rows = rows as f64;
         match (self, job.tuning.rows_per_cell) {
             (Self::Exactly(cells), _) => cells as f64,
-            (Self::Automatic, Some(rows_per_cell)) => rows / rows_per_cell as f64,
+            (_, Some(rows_per_cell)) => rows / rows_per_cell as f64,
+            (Self::Fine, None) => (4.0 * rows.sqrt()).min(rows / 250.0).max(rows / 1000.0),
             // A wide row scans every centre, which must not cost more than the cells that it then scans.
             (Self::Automatic, None) if Prober::suits(dimensions) => (2.0 * rows.sqrt()).min(rows / 250.0),
             (Self::Automatic, None) => (2.0 * rows.sqrt()).clamp(rows / 1000.0, rows / 250.0),
@@ -123,7 +126,7 @@ impl<'a> Sample<'a> {
         let cells = match self.size.count {
             CellCount::Exactly(_) => wanted.min(rows.len()),
             // Centres, their codes and their lists stay in memory throughout.
-            CellCount::Automatic => {
+            CellCount::Automatic | CellCount::Fine => {
                 wanted.min(rows.len() / 4).min(self.job.memory.budget() / 8 / (5 * dimensions + 512))
             }
         };

@@ -1,9 +1,15 @@
-//! The pairs of rows within a threshold.
+//! The pairs of rows within a threshold, or the nearest of them for each left row.
 
+use arrow::array::BooleanBufferBuilder;
+use arrow::buffer::BooleanBuffer;
+use arrow::datatypes::SchemaRef;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Filter, Query, SideColumn, Sink, Table};
-use crate::engine::execute::{Join, JoinSide, Orientation, Output, OutputColumn, Side};
+use super::{Filter, Query, RowTest, SideColumn, Sink, Table};
+use crate::engine::execute::{
+    Admits, Bucket, Collector, Join, JoinSide, Nearest, Orientation, Output, OutputColumn, Pairs, Side,
+};
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Element;
 
@@ -12,6 +18,8 @@ use crate::engine::vector::Element;
 pub enum PairColumn {
     Of(JoinSide, SideColumn),
     Distance,
+    /// In a nearest join, from 1.
+    Rank,
 }
 
 impl PairColumn {
@@ -32,6 +40,47 @@ pub struct PairQuery {
     /// Whether a self-join gives (a, b) and (b, a), and not only the pair whose left row is the earlier.
     pub both_orders: bool,
     pub columns: Vec<PairColumn>,
+    /// Makes it a nearest join, which has a filter for each side.
+    pub nearest: Option<Neighbours>,
+}
+
+/// Which right rows each left row gets.
+#[derive(Clone)]
+pub struct Neighbours {
+    pub k: usize,
+    /// Whether a row of a self-join is its own neighbour.
+    pub with_itself: bool,
+    /// Only pairs that pass it count.
+    pub among: Option<PairFilter>,
+}
+
+/// Chooses pairs by some columns of the answer, but for their distance and their rank.
+#[derive(Clone)]
+pub struct PairFilter {
+    /// Places among the query's columns, and their fields.
+    pub columns: Vec<usize>,
+    pub schema: SchemaRef,
+    pub test: RowTest,
+}
+
+impl PairFilter {
+    fn verdicts(
+        &self,
+        job: &Job,
+        columns: &[OutputColumn],
+        left: &Bucket,
+        right: &Bucket,
+        pairs: &Pairs,
+    ) -> Result<BooleanBuffer> {
+        let (columns, passes) = (
+            Vec::from_iter(self.columns.iter().map(|&at| columns[at])),
+            Mutex::new(BooleanBufferBuilder::new(pairs.len())),
+        );
+        let test = |batch| (self.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts));
+        let mut output = Output::new(job, &self.schema, &columns, Orientation::AsFound, &test);
+        output.collect(left, right, pairs).and_then(|()| output.finish())?;
+        Ok(passes.into_inner().finish())
+    }
 }
 
 /// How the stored values of a pair become a row of the answer.
@@ -52,7 +101,28 @@ impl Projection {
 impl PairQuery {
     /// Joins one table with itself, or two tables.
     pub fn run(&self, job: &Job, tables: &[Table], sink: Sink) -> Result<()> {
-        self.with_join(job, tables, |join, projection| join.run(job, || projection.collector(job, sink)))
+        self.with_join(job, tables, |join, projection| {
+            let collector = || projection.collector(job, sink);
+            let Some(Neighbours { k, with_itself, among }) = &self.nearest else { return join.run(job, collector) };
+            let admits = among.as_ref().map(|filter| {
+                |left: &Bucket, right: &Bucket, pairs: &Pairs| {
+                    filter.verdicts(job, &projection.columns, left, right, pairs)
+                }
+            });
+            let Join { left, right, space, threshold, recall, .. } = join;
+            let nearest = Nearest {
+                left,
+                right: right.unwrap_or(left),
+                space,
+                k: *k,
+                threshold,
+                recall,
+                skips_itself: tables.len() == 1 && !with_itself,
+                admits: admits.as_ref().map(|admits| admits as Admits),
+                gives_vectors: projection.columns.contains(&OutputColumn::Vector(JoinSide::Right)),
+            };
+            nearest.run(job, collector)
+        })
     }
 
     pub(super) fn with_join<T>(
@@ -76,6 +146,7 @@ impl PairQuery {
         let mut attributes = vec![Vec::new(); self.filters.len()];
         let column = |column: &PairColumn| match *column {
             PairColumn::Distance => OutputColumn::Distance,
+            PairColumn::Rank => OutputColumn::Rank,
             PairColumn::Of(side, SideColumn::Rowid) => OutputColumn::Rowid(side),
             PairColumn::Of(side, SideColumn::Source(column)) => {
                 let Some(stored) = side.of(tables).source.attribute(column) else { return OutputColumn::Vector(side) };
@@ -86,6 +157,7 @@ impl PairQuery {
         };
         let columns = self.columns.iter().map(column).collect();
         let orientation = match (tables.len(), self.filters.len(), self.both_orders) {
+            _ if self.nearest.is_some() => Orientation::AsFound,
             (1, 1, false) => Orientation::EarlierLeft,
             (1, 1, true) => Orientation::BothOrders,
             (1, _, false) => Orientation::OnlyEarlierLeft,

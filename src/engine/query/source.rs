@@ -31,14 +31,16 @@ impl SideColumn {
     }
 }
 
+/// Says which rows of a batch pass.
+pub type RowTest = Arc<dyn Fn(&RecordBatch) -> Result<BooleanBuffer> + Send + Sync>;
+
 /// Chooses rows by columns other than their vectors.
 #[derive(Clone)]
 pub struct Filter {
     pub columns: Vec<SideColumn>,
     /// The fields of `columns`.
     pub schema: SchemaRef,
-    #[allow(clippy::type_complexity)]
-    pub test: Arc<dyn Fn(&RecordBatch) -> Result<BooleanBuffer> + Send + Sync>,
+    pub test: RowTest,
 }
 
 #[derive(Clone)]

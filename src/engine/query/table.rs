@@ -48,10 +48,28 @@ impl<'a> Table<'a> {
 
     /// Opens the one or two inputs of a join. The second takes the cells of a store or of the larger, so
     /// that their borders coincide.
-    pub fn open_all(job: &Job, mut inputs: Vec<Input<'a>>, Query { metric, recall, .. }: Query) -> Result<Vec<Self>> {
-        let (train, may_sketch) = (Build::Train(metric, CellCount::Automatic), may_sketch(job, metric, recall));
+    pub fn open_all(job: &Job, inputs: Vec<Input<'a>>, Query { metric, recall, .. }: Query) -> Result<Vec<Self>> {
         let weight = |input: &Input| (input.source.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));
         let right_first = inputs.last().map(weight) > inputs.first().map(weight);
+        Self::open_in_turn(job, inputs, metric, CellCount::Automatic, right_first, may_sketch(job, metric, recall))
+    }
+
+    /// The same for a nearest join, whose cells are made for the side that is searched.
+    pub fn open_for_nearest(job: &Job, inputs: Vec<Input<'a>>, metric: Metric) -> Result<Vec<Self>> {
+        let right_first =
+            matches!(&inputs[..], [left, right] if left.source.store().is_none() || right.source.store().is_some());
+        Self::open_in_turn(job, inputs, metric, CellCount::Fine, right_first, false)
+    }
+
+    fn open_in_turn(
+        job: &Job,
+        mut inputs: Vec<Input<'a>>,
+        metric: Metric,
+        cells: CellCount,
+        right_first: bool,
+        may_sketch: bool,
+    ) -> Result<Vec<Self>> {
+        let train = Build::Train(metric, cells);
         let first = Self::bucket(job, inputs.remove(usize::from(right_first)), metric, train, may_sketch)?;
         let Some(second) = inputs.pop() else { return Ok(vec![first]) };
         let (layout, whose) = (&first.store.layout, format!("the rows of '{}'", first.source.name));

@@ -137,6 +137,13 @@ impl<'a> Piece<'a> {
         Self { rows: self.rows.start + start as u32..self.rows.start + end as u32, mask, ..*self }
     }
 
+    /// Even slices of at most so many wanted rows, or of one.
+    pub fn cut(&self, most_rows: usize) -> impl Iterator<Item = Self> {
+        let len = self.len();
+        let step = len.div_ceil(len.div_ceil(most_rows.max(1)));
+        (0..len).step_by(step).map(move |start| self.slice(start..len.min(start + step)))
+    }
+
     pub(super) fn rowid_range(&self) -> Range<u64> {
         self.fixed_range(0, 8)
     }

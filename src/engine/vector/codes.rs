@@ -7,7 +7,7 @@
 use super::reduce::{fold, largest};
 use super::space::MAX_COORDINATE;
 use super::{Points, Row, Space};
-use crate::engine::kernel::{LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, ROUND};
+use crate::engine::kernel::{LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, ROUND, prefetch};
 
 #[derive(Clone, Default)]
 pub struct Codes {
@@ -45,6 +45,12 @@ impl Codes {
         self.errors.len()
     }
 
+    pub fn clear(&mut self) {
+        self.lanes.clear();
+        self.all.reset(0);
+        self.errors.clear();
+    }
+
     #[inline(always)]
     pub fn errors(&self) -> &[f32] {
         &self.errors
@@ -54,6 +60,12 @@ impl Codes {
     #[inline(always)]
     pub fn square(&self, row: usize) -> f32 {
         self.all.term(row)
+    }
+
+    /// Starts to load a row's code into the CPU's cache.
+    #[inline(always)]
+    pub fn prefetch(&self, row: usize) {
+        prefetch(bytemuck::cast_slice(&self.lanes[row * self.depth..][..self.depth]));
     }
 
     /// All rows, such that a tile's values are squared distances.

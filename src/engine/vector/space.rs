@@ -136,6 +136,14 @@ impl Space {
         between((guess * radius / self.squared_distance(ends.get(0), &point).sqrt()).min(1.0))
     }
 
+    /// The product of two points, and the sum of the sizes of its terms, which bounds its rounding.
+    pub fn dot_and_size(&self, x: &[f32], y: &[f32]) -> (f64, f64) {
+        self.kernel.vectorised(
+            #[inline(always)]
+            || (f32::dot(x, y), sum_pairs::<16, _, _>(x, y, |x, y| f64::from((x * y).abs()))),
+        )
+    }
+
     /// The squared distance of two points.
     pub fn squared_distance(&self, x: &[f32], y: &[f32]) -> f32 {
         self.kernel.vectorised(

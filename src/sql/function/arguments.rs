@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use crate::engine::{Metric, Query, Recall};
 use crate::sql::blocking::block_on;
-use crate::sql::join::Call;
+use crate::sql::join::{Call, MOST_NEIGHBOURS};
 use crate::sql::settings::Settings;
 use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name};
 
@@ -100,6 +100,13 @@ impl<'a> Arguments<'a> {
         self.get(name, "a finite number", |value| as_number(value).filter(|number| number.is_finite()))
     }
 
+    /// The number of neighbours, if the function takes one.
+    pub fn k(&self) -> Result<Option<usize>> {
+        let is_allowed = |k: &f64| k.fract() == 0.0 && (1.0..=MOST_NEIGHBOURS as f64).contains(k);
+        let expected = format!("a whole number from 1 to {MOST_NEIGHBOURS}");
+        self.get("k", &expected, |value| as_number(value).filter(is_allowed).map(|k| k as usize))
+    }
+
     pub fn flag(&self, name: &str) -> Result<Option<bool>> {
         self.get(name, "true or false", |value| if let ScalarValue::Boolean(flag) = value { *flag } else { None })
     }
@@ -140,7 +147,7 @@ impl<'a> Arguments<'a> {
     /// The threshold, the recall and the metric.
     pub fn call(&self) -> Result<Call> {
         let (threshold, recall, metric) =
-            (self.number("threshold")?.unwrap_or_default(), self.number("recall")?, self.metric()?);
+            (self.number("threshold")?.unwrap_or(f64::INFINITY), self.number("recall")?, self.metric()?);
         if threshold < 0.0 && metric != Metric::NegativeInnerProduct {
             return Err(self.error(format!("threshold must be 0 or more under the metric '{metric}', got {threshold}")));
         }

@@ -30,6 +30,20 @@ pub const FUNCTIONS: &[Function] = &[
         named_only: &[],
         plan: cross_join,
     },
+    Function {
+        name: "vector_knn_self_join",
+        positional: &["source", "k", "recall", "metric", "vector_column"],
+        required: 2,
+        named_only: &["threshold"],
+        plan: self_join,
+    },
+    Function {
+        name: "vector_knn_join",
+        positional: &["left", "right", "k", "recall", "metric", "left_vector_column", "right_vector_column"],
+        required: 3,
+        named_only: &["threshold"],
+        plan: cross_join,
+    },
     Function { name: "vector_dedup", positional: ONE_SOURCE, required: 2, named_only: &["prefer"], plan: dedup },
     Function {
         name: "vector_groups",
@@ -69,15 +83,15 @@ pub fn table_functions() -> impl Iterator<Item = Arc<TableFunction>> {
 type Planned = Result<Arc<dyn TableProvider>>;
 
 fn self_join(arguments: &Arguments) -> Planned {
-    let (call, both_orders) = (arguments.call()?, arguments.flag("both_orders")?.unwrap_or(false));
-    Ok(Arc::new(PairTable::of_function(call, vec![arguments.source("source", "vector_column")?], both_orders)))
+    let (call, k, both_orders) = (arguments.call()?, arguments.k()?, arguments.flag("both_orders")?.unwrap_or(false));
+    Ok(Arc::new(PairTable::of_function(call, vec![arguments.source("source", "vector_column")?], both_orders, k)))
 }
 
 fn cross_join(arguments: &Arguments) -> Planned {
-    let call = arguments.call()?;
+    let (call, k) = (arguments.call()?, arguments.k()?);
     let sources =
         vec![arguments.source("left", "left_vector_column")?, arguments.source("right", "right_vector_column")?];
-    Ok(Arc::new(PairTable::of_function(call, sources, false)))
+    Ok(Arc::new(PairTable::of_function(call, sources, false, k)))
 }
 
 fn dedup(arguments: &Arguments) -> Planned {

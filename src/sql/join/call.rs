@@ -24,14 +24,26 @@ impl Call {
             format!("{key}={}{}", source.name, if source.store().is_some() { " (store)" } else { "" })
         };
         let Query { metric, threshold, recall } = self.query;
-        let query = [format!("metric={metric}"), format!("threshold={threshold}"), format!("recall={}", recall.get())];
-        keys.iter().zip(inputs).map(source).chain(query).collect()
+        let query = [
+            Some(format!("metric={metric}")),
+            threshold.is_finite().then(|| format!("threshold={threshold}")),
+            Some(format!("recall={}", recall.get())),
+        ];
+        keys.iter().zip(inputs).map(source).chain(query.into_iter().flatten()).collect()
     }
 
     /// Buckets the inputs, and counts their rows that have no distance.
-    pub fn open<'a>(&self, execution: &'a Execution, inputs: &'a [PlannedSource]) -> engine::Result<Vec<Table<'a>>> {
+    pub fn open<'a>(
+        &self,
+        execution: &'a Execution,
+        inputs: &'a [PlannedSource],
+        is_nearest: bool,
+    ) -> engine::Result<Vec<Table<'a>>> {
         let inputs = inputs.iter().map(|input| input.input(execution)).collect();
-        let tables = Table::open_all(&execution.job, inputs, self.query)?;
+        let tables = match is_nearest {
+            true => Table::open_for_nearest(&execution.job, inputs, self.query.metric)?,
+            false => Table::open_all(&execution.job, inputs, self.query)?,
+        };
         execution.job.stats.skipped_rows.set(tables.iter().map(Table::skipped_rows).sum());
         Ok(tables)
     }

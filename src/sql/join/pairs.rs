@@ -15,10 +15,13 @@ use super::keys::hash_join;
 use super::predicate::Predicate;
 use super::{Call, PlainJoin};
 use crate::engine::columns::element_type;
-use crate::engine::{self, JoinSide, PairColumn, PairQuery, SideColumn, Source, SourceColumn};
+use crate::engine::{self, JoinSide, Neighbours, PairColumn, PairQuery, SideColumn, Source, SourceColumn};
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
 use crate::sql::state::projected;
+
+/// The largest `k` of a nearest join.
+pub const MOST_NEIGHBOURS: usize = 10_000;
 
 #[derive(Debug)]
 pub struct PairTable {
@@ -26,6 +29,8 @@ pub struct PairTable {
     /// One for a self-join, else two.
     sources: Vec<SourceTable>,
     both_orders: bool,
+    /// Of a nearest join.
+    k: Option<usize>,
     schema: SchemaRef,
     rows: Rows,
 }
@@ -42,10 +47,11 @@ enum Rows {
 enum Pushdown {
     Side(JoinSide, Expr),
     Threshold(f64),
+    Count(usize),
 }
 
 impl PairTable {
-    pub fn of_function(call: Call, sources: Vec<SourceTable>, both_orders: bool) -> Self {
+    pub fn of_function(call: Call, sources: Vec<SourceTable>, both_orders: bool, k: Option<usize>) -> Self {
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
         for (side, prefix) in JoinSide::BOTH.into_iter().zip(["left_", "right_"]) {
             let source = side.of(&sources);
@@ -60,24 +66,46 @@ impl PairTable {
         }
         fields.push(Field::new("distance", DataType::Float64, false));
         columns.push(PairColumn::Distance);
-        Self { call, sources, both_orders, schema: Arc::new(Schema::new(fields)), rows: Rows::Pairs(columns) }
+        if k.is_some() {
+            fields.push(Field::new("rank", DataType::Int64, false));
+            columns.push(PairColumn::Rank);
+        }
+        Self { call, sources, both_orders, k, schema: Arc::new(Schema::new(fields)), rows: Rows::Pairs(columns) }
     }
 
     pub fn of_plain_join(call: Call, sources: Vec<SourceTable>, join: PlainJoin) -> Self {
-        Self { call, sources, both_orders: true, schema: join.schema(), rows: Rows::Plain(Box::new(join)) }
+        Self {
+            call,
+            sources,
+            both_orders: true,
+            k: join.nearest.map(|nearest| nearest.k),
+            schema: join.schema(),
+            rows: Rows::Plain(Box::new(join)),
+        }
     }
 
     fn pushdown(&self, filter: &Expr) -> Option<Pushdown> {
         let Rows::Pairs(columns) = &self.rows else { return None };
         let column = |name: &str| Some(columns[self.schema.index_of(name).ok()?]);
-        if let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Lt | Operator::LtEq | Operator::Eq, right }) = filter
-            && left.try_as_col().and_then(|left| column(&left.name)) == Some(PairColumn::Distance)
-            && let Some(ScalarValue::Float64(Some(bound))) = right.as_literal()
+        if let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Lt | Operator::LtEq | Operator::Eq), right }) =
+            filter
         {
-            return Some(Pushdown::Threshold(*bound));
+            match (left.try_as_col().and_then(|left| column(&left.name)), right.as_literal()) {
+                (Some(PairColumn::Distance), Some(&ScalarValue::Float64(Some(bound)))) => {
+                    return Some(Pushdown::Threshold(bound));
+                }
+                (Some(PairColumn::Rank), Some(&ScalarValue::Int64(Some(bound)))) => {
+                    return Some(Pushdown::Count(
+                        (bound.max(0) as usize).saturating_sub(usize::from(*op == Operator::Lt)),
+                    ));
+                }
+                _ => {}
+            }
         }
+        // A filter on the right rows of a nearest join must not change the candidates.
+        let sides = &JoinSide::BOTH[..if self.k.is_some() { 1 } else { 2 }];
         let on_side = |side| Some(Pushdown::Side(side, Condition::conjunct(filter, |name| column(name)?.of(side))?));
-        JoinSide::BOTH.into_iter().filter(|_| filter.any_column_refs()).find_map(on_side)
+        sides.iter().copied().filter(|_| filter.any_column_refs()).find_map(on_side)
     }
 
     /// Plans each source for the `columns` and the `conditions` of the sides that it stands on.
@@ -97,13 +125,14 @@ impl PairTable {
             let used = projected.chain(conditions.iter().flat_map(Condition::columns));
             let used: Vec<SourceColumn> = used.filter_map(SideColumn::in_source).collect();
             // A store of Float64 may hold values so extreme that the built-in functions overflow.
-            let may_overflow =
-                is_plain && element_type(table.schema().field(table.vector.0).data_type()) == Some(&DataType::Float64);
+            let may_overflow = is_plain
+                && self.k.is_none()
+                && element_type(table.schema().field(table.vector.0).data_type()) == Some(&DataType::Float64);
             let accepts =
                 |store: &Source| !may_overflow && inputs.iter().all(|first| first.source.is_comparable_to(store));
             let mut source = engine_source(table, self.call.query.metric, &used, accepts).await?;
             source.prefilter = Condition::any(conditions).compile(session, table.schema())?;
-            (source.keep_all, source.extremes_apart) = (is_plain, is_plain);
+            (source.keep_all, source.extremes_apart) = (is_plain, is_plain && self.k.is_none());
             inputs.push(PlannedSource::new(session, source, &table.plan).await?);
         }
         Ok(inputs)
@@ -123,7 +152,7 @@ impl TableProvider for PairTable {
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| match self.pushdown(filter) {
             Some(Pushdown::Side(..)) => TableProviderFilterPushDown::Exact,
-            Some(Pushdown::Threshold(_)) => TableProviderFilterPushDown::Inexact,
+            Some(Pushdown::Threshold(_) | Pushdown::Count(_)) => TableProviderFilterPushDown::Inexact,
             None => TableProviderFilterPushDown::Unsupported,
         };
         Ok(filters.iter().map(support).collect())
@@ -137,11 +166,17 @@ impl TableProvider for PairTable {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let projection = projected(projection, &self.schema);
-        let (columns, predicate) = match &self.rows {
-            Rows::Pairs(columns) => (projection.iter().map(|&at| columns[at]).collect(), None),
+        let (columns, predicate, mut nearest) = match &self.rows {
+            Rows::Pairs(columns) => (
+                projection.iter().map(|&at| columns[at]).collect(),
+                None,
+                self.k.map(|k| Neighbours { k, with_itself: false, among: None }),
+            ),
             Rows::Plain(join) => match hash_join(session, join, &projection).await? {
                 Some(plan) => return Ok(plan),
-                None => join.compile(session, &projection).map(|(columns, predicate)| (columns, Some(predicate)))?,
+                None => join
+                    .compile(session, &projection)
+                    .map(|(columns, predicate, nearest)| (columns, Some(predicate), nearest))?,
             },
         };
         let (mut call, mut conditions) = (self.call, vec![Condition::default(), Condition::default()]);
@@ -149,16 +184,18 @@ impl TableProvider for PairTable {
             match pushdown {
                 Pushdown::Side(side, conjunct) => conditions[side as usize].and(conjunct),
                 Pushdown::Threshold(bound) => call.query.threshold = call.query.threshold.min(bound),
+                Pushdown::Count(count) => nearest.iter_mut().for_each(|nearest| nearest.k = nearest.k.min(count)),
             }
         }
         // One source under one condition is a true self-join. Under two, it stands on both sides.
-        if self.sources.len() == 1 && conditions[0] == conditions[1] {
+        if self.sources.len() == 1 && conditions[0] == conditions[1] && nearest.is_none() {
             conditions.pop();
         }
         let inputs = self.inputs(session, &columns, &conditions).await?;
 
         let mut details =
             Vec::from_iter((self.both_orders && predicate.is_none()).then(|| "both_orders=true".to_owned()));
+        details.extend(nearest.iter().map(|nearest| format!("k={}", nearest.k)));
         let (keys, mut filters) =
             (if conditions.len() == 1 { &["filter"][..] } else { &["left_filter", "right_filter"] }, Vec::new());
         for ((side, condition), key) in JoinSide::BOTH.into_iter().zip(&conditions).zip(keys) {
@@ -168,7 +205,7 @@ impl TableProvider for PairTable {
             details.extend(condition.display(key, &source.schema));
         }
         details.extend(predicate.iter().flat_map(Predicate::details));
-        let pairs = PairQuery { query: call.query, filters, both_orders: self.both_orders, columns };
+        let pairs = PairQuery { query: call.query, filters, both_orders: self.both_orders, columns, nearest };
         let (schema, task) =
             (Arc::new(self.schema.project(&projection)?), PairTask { call, pairs, predicate, details });
         Ok(Arc::new(OperatorExec::new(schema, session.config().target_partitions(), inputs, Arc::new(task))))
@@ -193,7 +230,7 @@ impl Task for PairTask {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let (job, tables) = (&execution.job, self.call.open(execution, inputs)?);
+        let (job, tables) = (&execution.job, self.call.open(execution, inputs, self.pairs.nearest.is_some())?);
         execution.with_sink(|sink| match &self.predicate {
             Some(predicate) => predicate.run(job, &self.pairs, &tables, sink),
             None => self.pairs.run(job, &tables, sink),

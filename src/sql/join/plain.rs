@@ -11,9 +11,13 @@ use datafusion::logical_expr::expr::ScalarFunction;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Join, LogicalPlan, Operator, binary_expr};
 
-use super::predicate::Predicate;
-use crate::engine::{JoinSide, PairColumn, SideColumn, SourceColumn};
+use super::predicate::{PlainNearest, Predicate};
+use crate::engine::{JoinSide, Neighbours, PairColumn, PairFilter, SideColumn, SourceColumn};
 use crate::sql::compat::describe;
+use crate::sql::operator::row_test;
+
+/// The names of the two rowids, which a plain join has after the columns of SQL's join.
+pub const ROW_NUMBERS: [&str; 2] = ["(left row)", "(right row)"];
 
 pub struct PlainJoin {
     pub join: Join,
@@ -21,11 +25,12 @@ pub struct PlainJoin {
     pub distance: ScalarFunction,
     /// For each side, the source's column behind each of the side's.
     pub columns: [Vec<SourceColumn>; 2],
+    pub nearest: Option<PlainNearest>,
 }
 
 impl fmt::Debug for PlainJoin {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&describe(&LogicalPlan::Join(self.join.clone())))
+        write!(f, "{} {:?} {:?}", describe(&LogicalPlan::Join(self.join.clone())), self.columns, self.nearest)
     }
 }
 
@@ -33,14 +38,24 @@ impl PlainJoin {
     /// The two sides can have columns of the same name, which one table cannot. So they are numbered.
     pub fn schema(&self) -> SchemaRef {
         let rename = |(at, field): (usize, &FieldRef)| field.as_ref().clone().with_name(format!("c{at}"));
-        Arc::new(Schema::new(self.join.schema.fields().iter().enumerate().map(rename).collect::<Vec<_>>()))
+        let rowids = ROW_NUMBERS.map(|name| Field::new(name, DataType::Int64, true));
+        Arc::new(Schema::new(
+            self.join.schema.fields().iter().enumerate().map(rename).chain(rowids).collect::<Vec<_>>(),
+        ))
     }
 
-    /// The side of a column, the source's column behind it, and its field.
-    fn locate(&self, column: &Column) -> Result<(JoinSide, SourceColumn, &FieldRef)> {
+    /// What a column holds, and its field.
+    fn locate(&self, column: &Column) -> Result<(PairColumn, FieldRef)> {
         let in_side = |side: JoinSide| {
             let schema = side.of(&[&self.join.left, &self.join.right]).schema();
-            schema.maybe_index_of_column(column).map(|at| (side, side.of(&self.columns)[at], schema.field(at)))
+            let (held, field) = match schema.maybe_index_of_column(column) {
+                Some(at) => (SideColumn::Source(side.of(&self.columns)[at]), schema.field(at).as_ref().clone()),
+                None if column.name == *side.of(&ROW_NUMBERS) => {
+                    (SideColumn::Rowid, Field::new(&column.name, DataType::Int64, true))
+                }
+                None => return None,
+            };
+            Some((PairColumn::Of(side, held), Arc::new(field.with_nullable(true))))
         };
         JoinSide::BOTH
             .into_iter()
@@ -48,49 +63,77 @@ impl PlainJoin {
             .ok_or_else(|| internal_datafusion_err!("neither side of the join has {column}"))
     }
 
+    fn schema_of<'a>(&self, named: impl Iterator<Item = &'a Column>) -> Result<DFSchema> {
+        let fields = named.map(|name| Ok((name.relation.clone(), self.locate(name)?.1))).collect::<Result<_>>()?;
+        DFSchema::new_with_metadata(fields, Default::default())
+    }
+
     /// Whether a conjunct such as `a.id < b.id` rules out a row with itself, if both sides are one source.
     fn excludes_same_row(&self) -> bool {
-        let in_source = |expr: &Expr| Some(self.locate(expr.try_as_col()?).ok()?.1);
+        let in_source =
+            |expr: &Expr| JoinSide::BOTH.into_iter().find_map(|side| self.locate(expr.try_as_col()?).ok()?.0.of(side));
         self.join.filter.iter().flat_map(split_conjunction).any(|conjunct| {
             matches!(conjunct, Expr::BinaryExpr(BinaryExpr { left, op: Operator::Lt | Operator::Gt | Operator::NotEq, right })
                 if in_source(left).is_some() && in_source(left) == in_source(right))
         })
     }
 
-    /// The columns of a candidate pair, and the predicate over them. The `projection` comes first, then
-    /// what only the condition reads, and last the two rowids.
-    pub(super) fn compile(&self, session: &dyn Session, projection: &[usize]) -> Result<(Vec<PairColumn>, Predicate)> {
+    /// The columns of a candidate pair, the predicate over them, and what a nearest join looks for. The `projection`
+    /// comes first, then what only the condition reads, and the two rowids.
+    pub(super) fn compile(
+        &self,
+        session: &dyn Session,
+        projection: &[usize],
+    ) -> Result<(Vec<PairColumn>, Predicate, Option<Neighbours>)> {
         let join = &self.join;
         let equals =
             if join.null_equality == NullEquality::NullEqualsNull { Operator::IsNotDistinctFrom } else { Operator::Eq };
         let keys = conjunction(join.on.iter().map(|(left, right)| binary_expr(left.clone(), equals, right.clone())));
         let conditions: Vec<Expr> = keys.into_iter().chain(join.filter.clone()).collect();
 
-        let mut named: Vec<Column> = projection.iter().map(|&at| join.schema.qualified_field(at).into()).collect();
+        let (all, has_irregular) = (
+            [join.schema.columns(), ROW_NUMBERS.map(Column::from_name).to_vec()].concat(),
+            self.nearest.is_none_or(|nearest| nearest.nulls_first.is_some()),
+        );
+        let mut named: Vec<&Column> = projection.iter().map(|&at| &all[at]).collect();
         let mut tested: Vec<&Column> = conditions.iter().flat_map(Expr::column_refs).collect();
         tested.sort_unstable();
-        tested.into_iter().for_each(|column| named.extend((!named.contains(column)).then(|| column.clone())));
-        let (mut columns, mut fields) = (Vec::new(), Vec::new());
-        for name in named {
-            let (side, column, field) = self.locate(&name)?;
-            columns.push(PairColumn::Of(side, SideColumn::Source(column)));
-            fields.push((name.relation, Arc::new(field.as_ref().clone().with_nullable(true))));
+        tested.dedup();
+        let mut vectors: Vec<&Column> =
+            self.distance.args.iter().filter(|_| has_irregular).flat_map(Expr::column_refs).collect();
+        vectors.sort_unstable();
+        for column in tested.iter().copied().chain(vectors).chain(&all[all.len() - 2..]) {
+            named.extend((!named.contains(&column)).then_some(column));
         }
-        for side in JoinSide::BOTH {
-            columns.push(PairColumn::Of(side, SideColumn::Rowid));
-            fields.push((None, Arc::new(Field::new(format!("\0{side:?}"), DataType::Int64, true))));
-        }
-        let candidates = DFSchema::new_with_metadata(fields, Default::default())?;
+        let columns = named.iter().map(|name| Ok(self.locate(name)?.0)).collect::<Result<_>>()?;
+        let candidates = self.schema_of(named.iter().copied())?;
 
+        let among = |condition: Expr| {
+            let (schema, place) = (self.schema_of(tested.iter().copied())?, |column: &&Column| {
+                named.iter().take_while(|other| *other != column).count()
+            });
+            let test = row_test(session.create_physical_expr(condition, &schema)?);
+            Result::<_>::Ok(PairFilter {
+                columns: tested.iter().map(place).collect(),
+                schema: Arc::clone(schema.inner()),
+                test,
+            })
+        };
+        let among = self.nearest.and(conjunction(conditions.clone())).map(among).transpose()?;
         let compile = |expr: Expr| session.create_physical_expr(expr, &candidates);
         let has_distance = |vector: &Expr| compile(self.distance.func.call(vec![vector.clone(); 2]).is_not_null());
         let predicate = Predicate {
             join_type: join.join_type,
-            conditions: conditions.into_iter().map(compile).collect::<Result<_>>()?,
-            comparable: [has_distance(&self.distance.args[0])?, has_distance(&self.distance.args[1])?],
+            conditions: conditions.iter().cloned().map(compile).collect::<Result<_>>()?,
+            comparable: if has_irregular {
+                Some([has_distance(&self.distance.args[0])?, has_distance(&self.distance.args[1])?])
+            } else {
+                None
+            },
+            nearest: self.nearest,
             candidates: Arc::clone(candidates.inner()),
             excludes_same_row: self.excludes_same_row(),
         };
-        Ok((columns, predicate))
+        Ok((columns, predicate, self.nearest.map(|nearest| Neighbours { k: nearest.k, with_itself: true, among })))
     }
 }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, UInt32Array, new_null_array};
-use arrow::compute::{filter_record_batch, take_record_batch};
+use arrow::array::{AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, new_null_array};
+use arrow::compute::filter_record_batch;
 use arrow::datatypes::{FieldRef, Int64Type, SchemaRef};
 use datafusion::logical_expr::JoinType;
 use datafusion::physical_expr::PhysicalExpr;
@@ -18,6 +18,14 @@ use crate::sql::error::from_datafusion;
 /// Far above the rounding of a sum of the longest vector in f64, and far below any distance of interest.
 pub const SLACK: f64 = 1e-10;
 
+/// What makes a plain join a nearest join. Its condition then says which pairs are ranked.
+#[derive(Clone, Copy, Debug)]
+pub struct PlainNearest {
+    pub k: usize,
+    /// With this, the pairs whose distance is NULL or not finite come out too, as far as a sort could put them first.
+    pub nulls_first: Option<bool>,
+}
+
 pub struct Predicate {
     pub(super) join_type: JoinType,
     /// Of a candidate pair. The output's columns come first.
@@ -25,7 +33,9 @@ pub struct Predicate {
     /// Over `candidates`, one after another.
     pub(super) conditions: Vec<Arc<dyn PhysicalExpr>>,
     /// For each side: whether the built-in function can give that row any distance at all.
-    pub(super) comparable: [Arc<dyn PhysicalExpr>; 2],
+    /// `None` if rows that have no distance of ours match nothing.
+    pub(super) comparable: Option<[Arc<dyn PhysicalExpr>; 2]>,
+    pub(super) nearest: Option<PlainNearest>,
     pub(super) excludes_same_row: bool,
 }
 
@@ -51,92 +61,88 @@ impl Predicate {
         let rows = JoinSide::BOTH.map(|side| self.single_rows(side).map_or(0, |_| side.of(tables).rows() as usize));
         let _held = job.memory.try_hold((rows[0] + rows[1]) / 8, "a bit for each row of this join")?;
         let matched = rows.map(|rows| Mutex::new(unset_bits(rows)));
-        let join = RunningJoin { predicate: self, job, columns: &pairs.columns, tables, output, matched };
+        let (nulls_first, lefts) =
+            (self.nearest.and_then(|nearest| nearest.nulls_first), Left.of(tables).rows() as usize);
+        let filling =
+            self.nearest.filter(|_| nulls_first.is_some() && tables.iter().any(|table| table.skipped_rows() > 0));
+        let _counts = job
+            .memory
+            .try_hold(filling.map_or(0, |_| lefts * size_of::<u16>()), "a count for each row of this join")?;
+        let unfilled = filling.map(|nearest| Mutex::new(vec![nearest.k as u16; lefts]));
+        let join = RunningJoin { predicate: self, job, columns: &pairs.columns, tables, output, matched, unfilled };
 
         let mut pairs = pairs.clone();
-        if pairs.query.metric == Metric::NegativeInnerProduct {
+        if pairs.query.metric == Metric::NegativeInnerProduct && self.nearest.is_none() {
             // The rounding of a dot product grows with the vectors.
             pairs.query.threshold += SLACK * Left.of(tables).longest_vector() * Right.of(tables).longest_vector();
         }
-        let judge = |candidates| join.judge(candidates);
+        let judge = |candidates| {
+            nulls_first.filter(|first| !first).inspect(|_| join.count_towards_filling(&candidates));
+            join.judge(candidates)
+        };
         pairs.run(job, tables, Sink { schema: &self.candidates, emit: &judge })?;
-        if tables.len() == 1 && !self.excludes_same_row {
-            join.scan(&JoinSide::BOTH, RowKind::WithDistance, RowOrder::Any, &|_| true, &judge)?;
+        if tables.len() == 1 && !self.excludes_same_row && self.nearest.is_none() {
+            join.scan(
+                &JoinSide::BOTH,
+                Scan { rows: RowKind::WithDistance, ..Scan::of(&[], RowOrder::Any) },
+                &|_| true,
+                &judge,
+            )?;
         }
-        join.irregular_pairs(Left, Right, RowKind::All)?;
-        join.irregular_pairs(Right, Left, RowKind::WithDistance)?;
+        join.irregular_pairs(Left, RowKind::All)?;
+        join.irregular_pairs(Right, RowKind::WithDistance)?;
         JoinSide::BOTH.into_iter().try_for_each(|side| join.single_rows(side))
     }
 }
 
-struct RunningJoin<'a> {
-    predicate: &'a Predicate,
-    job: &'a Job,
+pub(super) struct RunningJoin<'a> {
+    pub predicate: &'a Predicate,
+    pub job: &'a Job,
     /// What each column of a candidate holds.
-    columns: &'a [PairColumn],
-    tables: &'a [Table<'a>],
+    pub columns: &'a [PairColumn],
+    pub tables: &'a [Table<'a>],
     output: Sink<'a>,
     /// For each side whose rows can come out by themselves.
     matched: [Mutex<BooleanBufferBuilder>; 2],
+    /// In a ranking: for each left row, how many more pairs with a NULL distance it could use.
+    pub unfilled: Option<Mutex<Vec<u16>>>,
 }
 
 impl RunningJoin<'_> {
-    fn rowids<'b>(&self, candidates: &'b RecordBatch, side: JoinSide) -> impl Iterator<Item = usize> + use<'b> {
+    pub fn rowids<'b>(&self, candidates: &'b RecordBatch, side: JoinSide) -> impl Iterator<Item = usize> + use<'b> {
         let at = self.columns.iter().position(|&column| column == PairColumn::Of(side, SideColumn::Rowid));
         at.into_iter()
             .flat_map(|at| candidates.column(at).as_primitive::<Int64Type>().values())
             .map(|&rowid| rowid as usize)
     }
 
-    fn judge(&self, mut candidates: RecordBatch) -> Result<()> {
-        for condition in &self.predicate.conditions {
-            candidates = batch_filter(&candidates, condition).map_err(from_datafusion)?;
-            if candidates.num_rows() == 0 {
-                return Ok(());
-            }
-        }
+    pub fn judge(&self, candidates: RecordBatch) -> Result<()> {
+        self.accept(&self.passing(candidates)?)
+    }
+
+    pub fn passing(&self, candidates: RecordBatch) -> Result<RecordBatch> {
+        self.predicate.conditions.iter().try_fold(candidates, |candidates, condition| match candidates.num_rows() {
+            0 => Ok(candidates),
+            _ => batch_filter(&candidates, condition).map_err(from_datafusion),
+        })
+    }
+
+    /// Of candidates that have passed.
+    pub fn accept(&self, candidates: &RecordBatch) -> Result<()> {
         for side in JoinSide::BOTH.into_iter().filter(|&side| self.predicate.single_rows(side).is_some()) {
             let matched = &mut *side.of(&self.matched).lock();
             // Only a damaged store has a rowid beyond its rows, and reading it back reports that.
             let rows = matched.len();
-            self.rowids(&candidates, side).filter(|&rowid| rowid < rows).for_each(|rowid| matched.set_bit(rowid, true));
+            self.rowids(candidates, side).filter(|&rowid| rowid < rows).for_each(|rowid| matched.set_bit(rowid, true));
         }
         let gives_pairs =
             matches!(self.predicate.join_type, JoinType::Inner | JoinType::Left | JoinType::Right | JoinType::Full);
-        if gives_pairs { self.emit(&candidates) } else { Ok(()) }
+        if gives_pairs && candidates.num_rows() > 0 { self.emit(candidates) } else { Ok(()) }
     }
 
     fn emit(&self, rows: &RecordBatch) -> Result<()> {
         let Sink { schema, emit } = self.output;
         emit(batch_of(schema, rows.columns()[..schema.fields().len()].to_vec(), rows.num_rows())?)
-    }
-
-    /// A row with NaN, an infinite or an extreme value has no distance of ours, yet may pass the
-    /// condition. Each such row of `side` is tried with all `partners` of the `other` side.
-    fn irregular_pairs(&self, side: JoinSide, other: JoinSide, partners: RowKind) -> Result<()> {
-        if side.of(self.tables).skipped_rows() == 0 {
-            return Ok(());
-        }
-        // Rows in order are emitted by this thread, which leaves the job's threads to the inner scan.
-        self.scan(&[side], RowKind::WithoutDistance, RowOrder::ByRowid, &|_| true, &|irregular| {
-            let irregular = batch_filter(&irregular, side.of(&self.predicate.comparable)).map_err(from_datafusion)?;
-            if irregular.num_rows() == 0 {
-                return Ok(());
-            }
-            self.scan(&[other], partners, RowOrder::Any, &|_| true, &|partners| {
-                (0..irregular.num_rows() as u32).try_for_each(|row| {
-                    self.job.check()?;
-                    let repeated = take_record_batch(&irregular, &UInt32Array::from_value(row, partners.num_rows()))?;
-                    let column = |(at, column): (usize, &PairColumn)| {
-                        Arc::clone(if column.of(side).is_some() { &repeated } else { &partners }.column(at))
-                    };
-                    self.judge(RecordBatch::try_new(
-                        partners.schema(),
-                        self.columns.iter().enumerate().map(column).collect(),
-                    )?)
-                })
-            })
-        })
     }
 
     /// The rows of a semi, anti or outer join that stand without a partner.
@@ -145,19 +151,18 @@ impl RunningJoin<'_> {
         let matched = side.of(&self.matched).lock().finish();
         let is_needed =
             |at: usize| at < self.output.schema.fields().len() || self.columns[at].of(side) == Some(SideColumn::Rowid);
-        self.scan(&[side], RowKind::All, RowOrder::Any, &is_needed, &|rows| {
+        self.scan(&[side], Scan::of(&[], RowOrder::Any), &is_needed, &|rows| {
             let kept: BooleanArray =
                 self.rowids(&rows, side).map(|rowid| Some(matched.value(rowid) == wanted)).collect();
             self.emit(&filter_record_batch(&rows, &kept)?)
         })
     }
 
-    /// Reads one table as candidates. The needed columns of `sides` are filled, and all others NULL.
-    fn scan(
+    /// Reads one table as candidates, whatever columns `scan` names. The needed columns of `sides` are filled, and all others NULL.
+    pub fn scan(
         &self,
         sides: &[JoinSide],
-        rows: RowKind,
-        order: RowOrder,
+        scan: Scan,
         is_needed: &dyn Fn(usize) -> bool,
         each: &(dyn Fn(RecordBatch) -> Result<()> + Sync),
     ) -> Result<()> {
@@ -176,6 +181,6 @@ impl RunningJoin<'_> {
             )?)
         };
         let sink = Sink { schema: &Arc::new(candidates.project(&places)?), emit: &emit };
-        sides[0].of(self.tables).scan(self.job, Scan { rows, ..Scan::of(&columns, order) }, sink)
+        sides[0].of(self.tables).scan(self.job, Scan { columns: &columns, ..scan }, sink)
     }
 }

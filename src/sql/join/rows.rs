@@ -160,7 +160,7 @@ impl Task for RowTask {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let (job, table) = (&execution.job, &self.call.open(execution, inputs)?[0]);
+        let (job, table) = (&execution.job, &self.call.open(execution, inputs, false)?[0]);
         let fold = match &self.function {
             RowFunction::Dedup(preference) => {
                 Fold::Dedup(preference.as_ref().map(|it| it.order(execution, table)).transpose()?)

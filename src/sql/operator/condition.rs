@@ -12,8 +12,9 @@ use datafusion::common::{Column, DFSchema};
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::{conjunction, disjunction};
+use datafusion::physical_expr::PhysicalExpr;
 
-use crate::engine::{Filter, SideColumn, SourceColumn};
+use crate::engine::{Filter, RowTest, SideColumn, SourceColumn};
 use crate::sql::error::from_datafusion;
 
 /// Conditions name columns by position, so the same condition on either side is the same expression.
@@ -23,6 +24,16 @@ fn name_of(column: SideColumn) -> String {
 
 fn column_named(column: &Column) -> SideColumn {
     column.name.parse().map_or(SideColumn::Rowid, |at| SideColumn::Source(SourceColumn(at)))
+}
+
+/// The rows for which `condition` is true.
+pub fn row_test(condition: Arc<dyn PhysicalExpr>) -> RowTest {
+    Arc::new(move |batch: &RecordBatch| {
+        let verdicts =
+            condition.evaluate(batch).and_then(|value| value.into_array(batch.num_rows())).map_err(from_datafusion)?;
+        let verdicts = as_boolean_array(&verdicts).map_err(from_datafusion)?;
+        Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()))
+    })
 }
 
 /// Conjuncts over [`SideColumn`]s. With none, every row passes.
@@ -42,6 +53,10 @@ impl Condition {
     /// Whether an expression can be evaluated on a row alone, at any time, with the same result.
     pub fn can_hold(expr: &Expr) -> bool {
         expr.exists(|part| Ok(Self::needs_more_than_a_row(part))).is_ok_and(|found| !found)
+    }
+
+    pub fn has_parameter(expr: &Expr) -> bool {
+        expr.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(true)
     }
 
     /// Of the top of an expression alone.
@@ -95,14 +110,8 @@ impl Condition {
             SideColumn::Source(at) => source.field(at.0).clone().with_name(name_of(column)),
         };
         let schema = Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()));
-        let expr = session.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&schema))?)?;
-        let test = move |batch: &RecordBatch| {
-            let verdicts =
-                expr.evaluate(batch).and_then(|value| value.into_array(batch.num_rows())).map_err(from_datafusion)?;
-            let verdicts = as_boolean_array(&verdicts).map_err(from_datafusion)?;
-            Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()))
-        };
-        Ok(Some(Filter { columns, schema, test: Arc::new(test) }))
+        let test = row_test(session.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&schema))?)?);
+        Ok(Some(Filter { columns, schema, test }))
     }
 
     /// For `EXPLAIN`, with the columns' own names. `None` if every row passes.

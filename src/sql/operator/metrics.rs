@@ -153,12 +153,10 @@ fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
         time("disk_wait_time".into(), Duration::from_nanos(stats.disk_wait.get())),
     ];
     let reach = stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into()));
-    let sketches = stats.margin.lock().map(|margin| {
-        [
-            count("probes", &stats.probes),
-            share("sketch_margin", margin.into()),
-            count("heads_first", &stats.scans_heads),
-        ]
-    });
-    counts.into_iter().chain(recalls).chain(reach).chain(sketches.into_iter().flatten()).collect()
+    let probes = (stats.probes.get() > 0).then(|| count("probes", &stats.probes));
+    let sketches = stats
+        .margin
+        .lock()
+        .map(|margin| [share("sketch_margin", margin.into()), count("heads_first", &stats.scans_heads)]);
+    counts.into_iter().chain(recalls).chain(reach).chain(probes).chain(sketches.into_iter().flatten()).collect()
 }

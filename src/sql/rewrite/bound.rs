@@ -1,4 +1,4 @@
-//! Recognises a conjunct that bounds the distance between the two sides of a join.
+//! Recognises the distance between the two sides of a join, in a conjunct that bounds it or in a key that sorts by it.
 
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::expr::ScalarFunction;
@@ -10,13 +10,43 @@ use crate::engine::columns::likelihood;
 use crate::sql::compat::built_in_metric;
 use crate::sql::join::SLACK;
 
-pub struct Bound {
+/// A built-in distance between the vectors of a join's two sides.
+pub struct Distance {
     pub metric: Metric,
+    /// With the left side's argument first.
+    pub call: ScalarFunction,
+}
+
+impl Distance {
+    /// `None` unless `sign` times `call` rises with the metric.
+    fn of(call: &ScalarFunction, sign: f64, join: &Join) -> Option<Self> {
+        let metric =
+            built_in_metric(&call.func).filter(|&metric| (metric == Metric::NegativeInnerProduct) == (sign < 0.0))?;
+        let [first, second] = &call.args[..] else { return None };
+        let belongs = |vector: &Expr, side: &LogicalPlan| {
+            let in_side = vector.any_column_refs()
+                && vector.column_refs().into_iter().all(|column| side.schema().has_column(column));
+            in_side
+                && uncast(vector, side).get_type(side.schema()).is_ok_and(|data_type| likelihood(&data_type).is_some())
+        };
+        let (left, right) = [(first, second), (second, first)]
+            .into_iter()
+            .find(|(left, right)| belongs(left, &join.left) && belongs(right, &join.right))?;
+        Some(Self { metric, call: ScalarFunction::new_udf(call.func.clone(), vec![left.clone(), right.clone()]) })
+    }
+
+    /// The one by which a sort on `key` puts the nearest first.
+    pub fn ordering(key: &Expr, is_ascending: bool, join: &Join) -> Option<Self> {
+        let Term { call, sign, size, .. } = Term::of(key)?;
+        Self::of(call, if is_ascending { sign } else { -sign }, join).filter(|_| size.is_finite())
+    }
+}
+
+pub struct Bound {
+    pub distance: Distance,
     /// Wide enough for the rounding of the built-in function, but for that of a dot product, which
     /// grows with the vectors.
     pub threshold: f64,
-    /// The built-in function, with the left side's argument first.
-    pub call: ScalarFunction,
 }
 
 impl Bound {
@@ -33,22 +63,10 @@ impl Bound {
             (Some(constant), None) => (Term::of(upper)?.negated(), constant),
             _ => return None,
         };
-        let metric =
-            built_in_metric(&call.func).filter(|&metric| (metric == Metric::NegativeInnerProduct) == (sign < 0.0))?;
-        let threshold =
-            -(offset + constant) + SLACK * (size + constant.abs() + if metric == Metric::Cosine { 1.0 } else { 0.0 });
-        let [first, second] = &call.args[..] else { return None };
-        let belongs = |vector: &Expr, side: &LogicalPlan| {
-            let in_side = vector.any_column_refs()
-                && vector.column_refs().into_iter().all(|column| side.schema().has_column(column));
-            in_side
-                && uncast(vector, side).get_type(side.schema()).is_ok_and(|data_type| likelihood(&data_type).is_some())
-        };
-        let (left, right) = [(first, second), (second, first)]
-            .into_iter()
-            .find(|(left, right)| belongs(left, &join.left) && belongs(right, &join.right))?;
-        let call = ScalarFunction::new_udf(call.func.clone(), vec![left.clone(), right.clone()]);
-        threshold.is_finite().then_some(Self { metric, threshold, call })
+        let distance = Distance::of(call, sign, join)?;
+        let size = size + constant.abs() + if distance.metric == Metric::Cosine { 1.0 } else { 0.0 };
+        let threshold = -(offset + constant) + SLACK * size;
+        threshold.is_finite().then_some(Self { distance, threshold })
     }
 }
 

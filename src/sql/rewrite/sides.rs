@@ -1,17 +1,56 @@
-//! Takes the sides of a plain join as sources.
+//! Takes the sides of a plain join as the sources of our operator.
 
 use std::sync::Arc;
 
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::expr::ScalarFunction;
+use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder};
+use datafusion::prelude::ident;
 
-use crate::engine::SourceColumn;
+use super::bound::uncast;
+use crate::engine::{Query, SourceColumn};
+use crate::sql::compat::{distinct_scan, has_expression};
+use crate::sql::join::{Call, PairTable, PlainJoin, PlainNearest, ROW_NUMBERS};
+use crate::sql::operator::Condition;
 use crate::sql::source::{QUERY, SourceTable, plain_scan};
+
+/// A plan with the columns of `join`. That of a nearest join has [`ROW_NUMBERS`] after them.
+pub fn as_operator(
+    join: &Join,
+    distance: ScalarFunction,
+    query: Query,
+    nearest: Option<PlainNearest>,
+) -> Result<LogicalPlanBuilder> {
+    let (left, left_columns) = as_source(&join.left, uncast(&distance.args[0], &join.left))?;
+    let (right, right_columns) = as_source(&join.right, uncast(&distance.args[1], &join.right))?;
+    let sources = if are_one_table(&left, &right) { vec![left] } else { vec![left, right] };
+    let plain = PlainJoin { join: join.clone(), distance, columns: [left_columns, right_columns], nearest };
+    let numbered = plain.schema();
+    let columns = join.schema.iter().zip(numbered.fields());
+    let columns =
+        columns.map(|((table, field), numbered)| ident(numbered.name()).alias_qualified(table.cloned(), field.name()));
+    let rowids = ROW_NUMBERS.into_iter().filter(|_| nearest.is_some()).map(|name| ident(name).alias(name));
+    let table = PairTable::of_plain_join(Call { function: "vector join", query }, sources, plain);
+    distinct_scan("vector_join", Arc::new(table))?.project(columns.chain(rowids).collect::<Vec<Expr>>())
+}
+
+/// Whether the plan can be run by itself, apart from the query around it.
+pub fn stands_alone(plan: &LogicalPlan) -> bool {
+    let is_recursion = |node: &LogicalPlan| {
+        Ok(
+            matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>())),
+        )
+    };
+    plan.exists(is_recursion).is_ok_and(|found| !found)
+        && !has_expression(plan, &|expr| Condition::needs_more_than_a_row(expr) || matches!(expr, Expr::Placeholder(_)))
+}
 
 /// A side as a source, and the source's column behind each of the side's. A side that only picks
 /// columns of a table is that whole table, so that two such can be seen to be one.
-pub fn as_source(side: &LogicalPlan, vector: &Expr) -> Result<(SourceTable, Vec<SourceColumn>)> {
+fn as_source(side: &LogicalPlan, vector: &Expr) -> Result<(SourceTable, Vec<SourceColumn>)> {
     let name = side.schema().iter().find_map(|(table, _)| table).map_or(QUERY, |table| table.table()).to_owned();
     let source = |plan, vector, columns: Vec<usize>| {
         (
@@ -36,7 +75,7 @@ pub fn as_source(side: &LogicalPlan, vector: &Expr) -> Result<(SourceTable, Vec<
     })
 }
 
-pub fn are_one_table(left: &SourceTable, right: &SourceTable) -> bool {
+fn are_one_table(left: &SourceTable, right: &SourceTable) -> bool {
     let table = |source: &SourceTable| match &source.plan {
         LogicalPlan::TableScan(scan)
             if scan.filters.is_empty() && scan.fetch.is_none() && scan.projection.is_none() =>

@@ -1,13 +1,16 @@
-//! Lets DataFusion's distance functions take vectors written as text, as CSV files hold them.
+//! Lets DataFusion's distance functions take vectors written as text, as CSV files hold them, and adds DuckDB's names.
 
 use std::sync::Arc;
 
+use arrow::compute::kernels::numeric::sub;
 use arrow::datatypes::DataType;
 use datafusion::error::Result;
+use datafusion::functions_nested::cosine_distance::cosine_distance_udf;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, lit,
 };
+use datafusion::physical_expr_common::datum::apply;
 
 use super::parse::{parse_text, parse_vector};
 use crate::engine::columns::is_text;
@@ -17,24 +20,39 @@ fn doubles() -> DataType {
     DataType::new_list(DataType::Float64, true)
 }
 
-/// Wraps the built-in distance functions among `functions`. An application's own are left alone.
-pub fn accept_text(functions: &mut [Arc<ScalarUDF>]) {
+/// DuckDB's names for the cosine distance, and for one minus that.
+const COSINE_DISTANCE: &str = "array_cosine_distance";
+const COSINE_SIMILARITY: &str = "array_cosine_similarity";
+
+/// Wraps the built-in distance functions among `functions`, and adds the other names. An application's own are left alone.
+pub fn add_distances(functions: &mut Vec<Arc<ScalarUDF>>) {
+    let wrap = |function: &Arc<ScalarUDF>, name| Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function), name)));
     for function in functions.iter_mut().filter(|function| built_in_metric(function).is_some()) {
-        *function = Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function))));
+        *function = wrap(function, None);
+    }
+    for name in [COSINE_DISTANCE, COSINE_SIMILARITY] {
+        functions.extend(
+            functions.iter().all(|known| known.name() != name).then(|| wrap(&cosine_distance_udf(), Some(name))),
+        );
     }
 }
 
-/// A built-in function that also takes text. The optimizer turns it back into the built-in one.
+/// Whether it is a call of one of those.
+pub fn is_distance(expr: &Expr) -> bool {
+    matches!(expr, Expr::ScalarFunction(call) if call.func.inner().is::<TextDistance>() || built_in_metric(&call.func).is_some())
+}
+
+/// A built-in function that also takes text, under its own name or another. The optimizer turns it back into the built-in one.
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct TextDistance(Arc<ScalarUDF>);
+struct TextDistance(Arc<ScalarUDF>, Option<&'static str>);
 
 impl ScalarUDFImpl for TextDistance {
     fn name(&self) -> &str {
-        self.0.name()
+        self.1.unwrap_or(self.0.name())
     }
 
     fn aliases(&self) -> &[String] {
-        self.0.aliases()
+        if self.1.is_some() { &[] } else { self.0.aliases() }
     }
 
     fn signature(&self) -> &Signature {
@@ -42,7 +60,7 @@ impl ScalarUDFImpl for TextDistance {
     }
 
     fn documentation(&self) -> Option<&Documentation> {
-        self.0.documentation()
+        self.0.documentation().filter(|_| self.1.is_none())
     }
 
     fn return_type(&self, types: &[DataType]) -> Result<DataType> {
@@ -63,13 +81,22 @@ impl ScalarUDFImpl for TextDistance {
         let parsed = |argument: Expr| {
             Ok(if is_text(&context.get_data_type(&argument)?) { parse_vector().call(vec![argument]) } else { argument })
         };
-        Ok(ExprSimplifyResult::Simplified(self.0.call(arguments.into_iter().map(parsed).collect::<Result<_>>()?)))
+        let distance = self.0.call(arguments.into_iter().map(parsed).collect::<Result<_>>()?);
+        Ok(ExprSimplifyResult::Simplified(if self.1 == Some(COSINE_SIMILARITY) {
+            lit(1.0) - distance
+        } else {
+            distance
+        }))
     }
 
     fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
         for argument in call.args.iter_mut().filter(|argument| is_text(&argument.data_type())) {
             *argument = ColumnarValue::Array(parse_text(&argument.to_array(call.number_rows)?)?);
         }
-        self.0.inner().invoke_with_args(call)
+        let distance = self.0.inner().invoke_with_args(call)?;
+        match self.1 {
+            Some(COSINE_SIMILARITY) => apply(&ColumnarValue::Scalar(1.0.into()), &distance, sub),
+            _ => Ok(distance),
+        }
     }
 }

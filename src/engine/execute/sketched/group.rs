@@ -1,7 +1,6 @@
 //! Rechecks the candidates of one group: its anchors among themselves, and then with each few guests.
 
-use arrow::buffer::{BooleanBuffer, Buffer};
-use parking_lot::Mutex;
+use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{pack, unpack};
 use crate::engine::execute::edge::Edge;
@@ -9,8 +8,6 @@ use crate::engine::execute::stream::Stream;
 use crate::engine::execute::{Bucket, Collector, Join, Pairs};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::prefetch;
-use crate::engine::store::Chunk;
-use crate::engine::vector::Matrix;
 
 /// The candidates that a thread takes at a time.
 const PAIRS_AT_A_TIME: usize = 8192;
@@ -56,7 +53,7 @@ impl Group<'_> {
         let _held = job.memory.hold(size_of_val(&pairs[..]));
         let by_cell = self.order(&mut pairs, members, homes)?;
         job.memory.release_freed();
-        let anchors = self.load(&anchors, by_cell.len())?;
+        let anchors = anchors.load(job, &self.join.space)?;
         let from = |second: usize| pairs.partition_point(|&pair| unpack(pair).1 < second);
         let state = || (collector(), Pairs::default());
 
@@ -99,29 +96,6 @@ impl Group<'_> {
         self.job.sort(pairs);
         pairs.dedup();
         Ok(by_cell)
-    }
-
-    /// All rows of a stream as one bucket.
-    fn load(&self, stream: &Stream, rows: usize) -> Result<Bucket> {
-        let (job, space, element) = (self.job, &self.join.space, self.join.element());
-        let row_bytes = space.dimensions * element.bytes();
-        let (mut held, mut words) = (job.memory.hold(rows * row_bytes), vec![0_u64; (rows * row_bytes).div_ceil(8)]);
-        let mut rest: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
-        let places: Vec<_> = stream
-            .requests
-            .iter()
-            .map(|request| Mutex::new(rest.split_off_mut(..request.rows.len() * row_bytes)))
-            .collect();
-        let parts = stream.map(job, |request, chunk| {
-            places[request.number].lock().iter_mut().for_each(|place| place.copy_from_slice(chunk.vectors.data()));
-            Ok((Bucket::norms(space, &chunk), Chunk { vectors: Matrix::empty(), ..chunk }))
-        })?;
-        let (norms, chunks): (Vec<Vec<f64>>, Vec<Chunk>) = parts.into_iter().unzip();
-        let vectors =
-            Matrix::new(element, space.dimensions, Buffer::from_vec(words).slice_with_length(0, rows * row_bytes));
-        let chunk = Chunk { vectors, ..Chunk::concat(chunks)? };
-        held.resize(chunk.bytes());
-        Ok(Bucket::uncoded(chunk, norms.concat(), held))
     }
 
     /// `row_of` gives the row of `others` that has a key.

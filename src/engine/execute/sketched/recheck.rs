@@ -8,7 +8,7 @@ use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{Graph, pack, unpack};
 use super::group::Group;
-use super::regroup::{Lot, copied_types, copy_rows, row_bytes};
+use super::regroup::{Lot, copied_types, copy_rows};
 use crate::engine::execute::stream::{Numbered, Stream};
 use crate::engine::execute::{Collector, Join, Output, Side};
 use crate::engine::job::{Groups, Job, Phase, Result, cut_by_weight, unset_bits};
@@ -99,7 +99,7 @@ impl Recheck<'_> {
     /// Cuts probing rows into groups that fit in `memory` with their pairs. Returns their number, and each row's.
     fn cut(&self, graph: &Graph, rows: impl Iterator<Item = u32> + Clone, memory: usize) -> (usize, Vec<u32>) {
         let (side, numbered) = (self.sides[0], Numbered::of(self.sides[0]));
-        let sizes: Vec<usize> = side.pieces.iter().map(|piece| row_bytes(side, piece)).collect();
+        let sizes: Vec<usize> = side.pieces.iter().map(|piece| side.loaded_row_bytes(piece)).collect();
         let vector_bytes = self.join.space.dimensions * side.element.bytes();
         let weight = |row: u32| {
             let size = sizes[numbered.piece_of(row as usize)];

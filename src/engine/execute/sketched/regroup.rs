@@ -6,17 +6,10 @@ use arrow::datatypes::DataType;
 use crate::engine::execute::Side;
 use crate::engine::execute::stream::Stream;
 use crate::engine::job::{Job, Result, cut_by_weight};
-use crate::engine::store::{Chunk, Piece, Selection, Spill, read_bytes};
+use crate::engine::store::{Chunk, Piece, Spill, read_bytes};
 
 /// A key in the file, and the rows of the side that go under it. A row may be in several lots.
 pub(super) type Lot<'a> = (u32, &'a BooleanBuffer);
-
-/// The memory that a row of this piece takes when it is loaded.
-pub(super) fn row_bytes(side: &Side, piece: &Piece) -> usize {
-    let attributes = piece.bytes(&Selection { columns: side.selection.columns.clone(), ..Selection::default() });
-    // Attributes are copied once more, to make one array of each.
-    side.store.layout.space.dimensions * side.element.bytes() + 32 + 2 * attributes / piece.extent.rows as usize
-}
 
 /// The types of the columns that [`copy_rows`] writes.
 pub(super) fn copied_types(side: &Side) -> Vec<DataType> {
@@ -29,7 +22,7 @@ pub(super) fn copy_rows(job: &Job, side: &Side, lots: &[Lot], memory: usize, spi
         return Ok(());
     };
     let (pieces, mut numbers) = (Piece::filter_all(&side.pieces, &wanted), wanted.set_indices());
-    let weight = |piece: &Piece| piece.len() * (row_bytes(side, piece) + 24);
+    let weight = |piece: &Piece| piece.len() * (side.loaded_row_bytes(piece) + 24);
     for run in cut_by_weight(pieces.iter().map(weight), memory * 3 / 4) {
         job.memory.release_freed();
         let _held = job.memory.hold(pieces[run.clone()].iter().map(weight).sum());

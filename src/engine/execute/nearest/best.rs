@@ -1,0 +1,115 @@
+//! The nearest rows that each row of a group has met so far. They do not depend on the order of the meetings.
+
+use std::cmp::Ordering;
+use std::collections::BinaryHeap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::engine::job::{Job, Result};
+
+#[derive(Clone, Copy)]
+pub(super) struct Neighbour {
+    /// It is never NaN.
+    pub distance: f64,
+    pub rowid: i64,
+    /// Where it lies on the right side.
+    pub bucket: u32,
+    pub row: u32,
+}
+
+impl Ord for Neighbour {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.distance.total_cmp(&other.distance).then(self.rowid.cmp(&other.rowid))
+    }
+}
+
+impl PartialOrd for Neighbour {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Neighbour {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Neighbour {}
+
+pub(super) struct Best {
+    k: usize,
+    heaps: Vec<Mutex<BinaryHeap<Neighbour>>>,
+    /// The bits of each row's [`Self::bound`], apart from the heaps so that they need no lock.
+    bounds: Vec<AtomicU64>,
+}
+
+impl Best {
+    /// With the room that it takes to hand the neighbours out.
+    pub fn bytes_per_row(k: usize) -> usize {
+        k * (size_of::<Neighbour>() + 8) + 64
+    }
+
+    pub fn new(rows: usize, k: usize) -> Self {
+        Self {
+            k,
+            heaps: (0..rows).map(|_| Mutex::new(BinaryHeap::with_capacity(k))).collect(),
+            bounds: (0..rows).map(|_| AtomicU64::new(f64::INFINITY.to_bits())).collect(),
+        }
+    }
+
+    /// No farther row can enter. It is infinite until the row has `k` neighbours.
+    #[inline(always)]
+    pub fn bound(&self, row: usize) -> f64 {
+        f64::from_bits(self.bounds[row].load(Relaxed))
+    }
+
+    /// From now on, nothing beyond `bound` enters.
+    pub fn limit_all(&mut self, bound: f64) {
+        (0..self.bounds.len()).for_each(|row| self.bounds[row].store(self.bound(row).min(bound).to_bits(), Relaxed));
+    }
+
+    /// A row's list, for one thread at a time.
+    #[inline(always)]
+    pub fn of(&self, row: usize) -> List<'_> {
+        List { k: self.k, heap: self.heaps[row].lock(), bound: &self.bounds[row] }
+    }
+
+    /// Each row's neighbours within `threshold`, the nearest first.
+    pub fn into_lists(self, job: &Job, threshold: f64) -> Result<Vec<Vec<Neighbour>>> {
+        let mut lists: Vec<Vec<Neighbour>> = self.heaps.into_iter().map(|heap| heap.into_inner().into_vec()).collect();
+        job.drain(lists.chunks_mut(256).map(Ok), <()>::default, |(), lists| {
+            for list in lists {
+                list.retain(|neighbour| neighbour.distance <= threshold);
+                list.sort_unstable();
+            }
+            Ok(())
+        })?;
+        Ok(lists)
+    }
+}
+
+pub(super) struct List<'a> {
+    k: usize,
+    heap: MutexGuard<'a, BinaryHeap<Neighbour>>,
+    bound: &'a AtomicU64,
+}
+
+impl List<'_> {
+    /// Returns the row's bound, if that has shrunk.
+    #[inline(always)]
+    pub fn offer(&mut self, neighbour: Neighbour) -> Option<f64> {
+        let bound = f64::from_bits(self.bound.load(Relaxed));
+        if neighbour.distance > bound || neighbour.distance.is_nan() {
+            return None;
+        } else if self.heap.len() < self.k {
+            self.heap.push(neighbour);
+        } else {
+            *self.heap.peek_mut().filter(|worst| neighbour < **worst)? = neighbour;
+        }
+        let worst =
+            self.heap.peek().map(|worst| worst.distance).filter(|&worst| self.heap.len() == self.k && worst < bound);
+        worst.inspect(|worst| self.bound.store(worst.to_bits(), Relaxed))
+    }
+}

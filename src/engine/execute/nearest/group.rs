@@ -1,0 +1,188 @@
+//! Left rows in memory, and the passes of the right side past them.
+
+use std::ops::Range;
+
+use super::Nearest;
+use super::best::Best;
+use super::probe::{Centres, Gaps, Reach, Route};
+use super::search::Searcher;
+use crate::engine::execute::stream::Stream;
+use crate::engine::execute::{Bucket, Output};
+use crate::engine::job::{Groups, Held, Job, Result, cut_by_weight};
+use crate::engine::store::{Piece, Selection, read_ahead, read_bytes};
+use crate::engine::vector::Codes;
+
+/// The rows of a [`Visit`].
+const RUN: usize = 64;
+/// A thread takes at most this many visits of one bucket at a time, so that a few large buckets keep all threads busy.
+const VISITS_AT_A_TIME: usize = 256;
+/// A group's attributes are one array each, whose offsets may have 32 bits.
+const MOST_BYTES: usize = 2 << 30;
+
+/// Some of the group's rows from `RUN` times `run` on visit a right cell.
+#[derive(Clone, Copy, Default)]
+struct Visit {
+    cell: u32,
+    run: u32,
+    rows: u64,
+}
+
+pub(super) struct Group<'a> {
+    job: &'a Job,
+    join: &'a Nearest<'a>,
+    centres: &'a Centres<'a>,
+    pub rows: Bucket,
+    pub best: Best,
+    /// The rows of each left cell, with that cell and its route.
+    pub cells: Vec<(Range<usize>, u32, Route)>,
+    reach: Reach,
+    pub held: Held,
+}
+
+impl<'a> Group<'a> {
+    /// Calls `work` for each memory-full of these left rows, which are in order of cell.
+    pub fn each(
+        job: &'a Job,
+        join: &'a Nearest<'a>,
+        centres: &'a Centres<'a>,
+        pieces: &[Piece],
+        reach: Reach,
+        mut work: impl FnMut(Self) -> Result<()>,
+    ) -> Result<()> {
+        // The rest is for reading ahead, and for the bucket that each thread has.
+        let others = job.memory.budget() / 8 + (job.threads() * job.memory.budget() / 32) + Output::memory(job);
+        let memory = job.memory.available().saturating_sub(others).max(job.memory.budget() / 8).min(MOST_BYTES);
+        let (all, listed) = (centres.occupied.len(), reach.cells.min(centres.occupied.len()));
+        let row_bytes = |piece: &Piece| {
+            let cell_rows = join.left.cells[piece.extent.cell as usize].rows as usize;
+            let visits = (listed + listed * RUN / cell_rows.max(1)).min(all) * size_of::<Visit>() / RUN;
+            let route = size_of::<u32>() * if listed < all { listed / cell_rows.max(1) } else { 0 };
+            join.left.loaded_row_bytes(piece)
+                + Codes::bytes_per_row(join.space.dimensions)
+                + Best::bytes_per_row(join.k)
+                + visits
+                + route
+        };
+        job.memory.require(8 * Best::bytes_per_row(join.k), "this many neighbours")?;
+        let pieces: Vec<Piece> = pieces.iter().flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece))).collect();
+        let weight = |piece: &Piece| piece.len() * row_bytes(piece);
+        for some in cut_by_weight(pieces.iter().map(weight), memory).into_iter().map(|run| &pieces[run]) {
+            job.memory.release_freed();
+            let rows = Stream::new(job, join.left, some, join.left.selection.clone()).load(job, &join.space)?;
+            let rows = rows.coded(&join.space, join.space.dimensions, &centres.origin);
+            let held = job.memory.hold(some.iter().map(weight).sum::<usize>().saturating_sub(rows.chunk.bytes()));
+            let (mut spans, mut end) = (Vec::new(), 0);
+            for of_cell in some.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+                let start = end;
+                end += of_cell.iter().map(Piece::len).sum::<usize>();
+                spans.push((start..end, of_cell[0].extent.cell));
+            }
+            let cells =
+                job.map(spans.len(), |at| Ok((spans[at].0.clone(), spans[at].1, centres.route(spans[at].1, reach))))?;
+            work(Self { job, join, centres, best: Best::new(rows.len(), join.k), rows, cells, reach, held })?;
+        }
+        Ok(())
+    }
+
+    /// Gives each row its first neighbours, and so a radius.
+    pub fn visit_homes(&self) -> Result<()> {
+        self.visit(|_, rows, route, masks| {
+            route.homes.iter().for_each(|&home| rows.clone().for_each(|row| masks[home as usize] |= 1 << (row % RUN)));
+        })
+    }
+
+    /// Visits the other cells that are within reach.
+    pub fn visit_others(&self) -> Result<()> {
+        self.visit(|gaps, rows, route, masks| {
+            let before: Vec<u64> = route.homes.iter().map(|&home| masks[home as usize]).collect();
+            gaps.follow(route);
+            gaps.measure(
+                &self.rows.codes,
+                rows,
+                |row| self.best.bound(row),
+                #[inline(always)]
+                |row, cells, gaps| {
+                    // A row that has no radius yet has no gaps either.
+                    let widest = if self.best.bound(row) == f64::INFINITY { f32::MAX } else { self.reach.widest(gaps) };
+                    for (cells, gaps) in cells.chunks(8).zip(gaps.chunks(8)) {
+                        if gaps.iter().fold(false, |any, &gap| any | (gap <= widest)) {
+                            cells.iter().zip(gaps).for_each(|(&cell, &gap)| {
+                                masks[cell as usize] |= u64::from(gap <= widest) << (row % RUN)
+                            });
+                        }
+                    }
+                },
+            );
+            route.homes.iter().zip(before).for_each(|(&home, mask)| masks[home as usize] = mask);
+        })
+    }
+
+    /// `mark` gets some rows of one cell and one run, and sets their bits in the masks of the right cells that they visit.
+    fn visit(&self, mark: impl Fn(&mut Gaps, Range<usize>, &Route, &mut [u64]) + Sync) -> Result<()> {
+        let state = || (Gaps::new(self.centres), vec![0_u64; self.join.right.cells.len()], Vec::new());
+        let runs = (0..self.rows.len().div_ceil(RUN)).map(Ok);
+        let states = self.job.drain(runs, state, |(gaps, masks, visits), run| {
+            let (start, end) = (run * RUN, (run + 1) * RUN);
+            let cells = &self.cells[self.cells.partition_point(|(rows, ..)| rows.end <= start)..];
+            for (rows, _, route) in cells.iter().take_while(|(rows, ..)| rows.start < end) {
+                mark(gaps, rows.start.max(start)..rows.end.min(end), route, masks);
+            }
+            for (cell, rows) in (0..).zip(masks).filter(|(_, rows)| **rows != 0) {
+                visits.push(Visit { cell, run: run as u32, rows: std::mem::take(rows) });
+            }
+            Ok(())
+        })?;
+        let visits = states.iter().flat_map(|(.., visits)| visits).map(|visit: &Visit| (visit.cell as usize, *visit));
+        let visits = Groups::new(self.join.right.cells.len(), visits);
+        drop(states);
+        self.stream_past(&visits)
+    }
+
+    /// Reads the buckets of the cells that have visitors.
+    fn stream_past(&self, visits: &Groups<Visit>) -> Result<()> {
+        let (job, Nearest { right, admits, .. }) = (self.job, self.join);
+        let visitors = |visits: &[Visit]| visits.iter().map(|visit| visit.rows.count_ones() as usize).sum::<usize>();
+        let mut meetings: Vec<(usize, &[Visit])> = Vec::new();
+        for (cell, of_cell) in visits.iter().filter(|(_, of_cell)| !of_cell.is_empty()) {
+            job.stats.probes.add(visitors(of_cell) as u64);
+            for bucket in right.buckets_of(cell as u32) {
+                meetings.extend(of_cell.chunks(VISITS_AT_A_TIME).map(|some| (bucket, some)));
+            }
+        }
+        // The nearer a cell, the more visitors it has. Radii shrink soonest if those come first.
+        meetings.sort_by_cached_key(|(_, visits)| std::cmp::Reverse(visitors(visits) / visits.len()));
+        let weight = |(bucket, visits): &(usize, &[Visit])| {
+            right.stored_bytes(*bucket).max(read_bytes(job) * visitors(visits) / (VISITS_AT_A_TIME * 16))
+        };
+        let requests = cut_by_weight(meetings.iter().map(weight), read_bytes(job));
+        let selection = if admits.is_some() { right.selection.clone() } else { Selection::of_rows(true, Vec::new()) };
+        let request = |at: usize| {
+            let pieces = meetings[requests[at].clone()].iter().flat_map(|(bucket, _)| right.pieces(*bucket));
+            pieces.map(|piece| (piece, &selection)).collect()
+        };
+        let state = || {
+            (
+                Searcher::new(job, self.join, &self.rows, &self.centres.origin, &self.best, self.reach == Reach::EXACT),
+                Vec::new(),
+            )
+        };
+        job.stats.cache_misses.add(meetings.len() as u64);
+        read_ahead(job, requests.len(), request, |fetched| {
+            let done = job.drain(fetched, state, |(searcher, rows), (at, mut fetched)| {
+                meetings[requests[at].clone()].iter().try_for_each(|&(number, visits)| {
+                    let chunk =
+                        fetched.chunk(right.pieces(number), &selection, &right.store.layout.types, right.element)?;
+                    rows.clear();
+                    for visit in visits {
+                        let rest = std::iter::successors(Some(visit.rows), |mask| {
+                            Some(mask & (mask - 1)).filter(|&rest| rest != 0)
+                        });
+                        rows.extend(rest.map(|mask| visit.run * RUN as u32 + mask.trailing_zeros()));
+                    }
+                    searcher.search(chunk, number, rows)
+                })
+            });
+            done.map(drop)
+        })
+    }
+}

@@ -1,0 +1,28 @@
+//! What is to be searched, and for which rows.
+
+use arrow::buffer::BooleanBuffer;
+
+use crate::engine::execute::{Bucket, Pairs, Side};
+use crate::engine::job::Result;
+use crate::engine::orchestrate::Recall;
+use crate::engine::vector::Space;
+
+/// Which of these pairs of a left and a right bucket may be neighbours.
+pub type Admits<'a> = &'a (dyn Fn(&Bucket, &Bucket, &Pairs) -> Result<BooleanBuffer> + Sync);
+
+/// For each left row, its nearest right rows. Both sides are sorted.
+#[derive(Clone, Copy)]
+pub struct Nearest<'a> {
+    pub left: &'a Side<'a>,
+    pub right: &'a Side<'a>,
+    pub space: Space,
+    pub k: usize,
+    /// Nothing farther is returned. It may be infinite.
+    pub threshold: f64,
+    pub recall: Recall,
+    /// Whether the sides are of one source, and a row is not its own neighbour.
+    pub skips_itself: bool,
+    pub admits: Option<Admits<'a>>,
+    /// Whether the answer has the right rows' vectors.
+    pub gives_vectors: bool,
+}
