@@ -21,7 +21,9 @@ mod store;
 mod vector;
 
 pub use execute::JoinSide;
-pub use job::{Counter, Division, Error, Job, Memory, Phase, Result, Stats, TempFile, TempFiles, Tuning, format_bytes};
+pub use job::{
+    Counter, Division, Error, Job, Memory, OwnFolder, Phase, Result, Stats, TempFile, TempFiles, Tuning, format_bytes,
+};
 pub use orchestrate::Recall;
 pub use query::{
     Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query, RowTest, Scan, SideColumn,
@@ -32,6 +34,7 @@ pub use vector::Metric;
 
 /// What readers of files and planners must know of Arrow columns, and of vectors in them.
 pub mod columns {
+    pub use super::execute::key_type;
     pub use super::job::unset_bits;
     pub use super::store::{array_bytes, batch_of, cast_exactly, stored_type};
     pub use super::vector::{

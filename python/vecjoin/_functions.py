@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from ._sources import Path, Source
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+Columns: TypeAlias = str | list[str] | tuple[str, ...]
 
 
 class Options(TypedDict, total=False):
@@ -39,6 +41,13 @@ def literal(name: str, value: object) -> str:
     raise TypeError(f"{name} cannot be of type {type(value).__name__}")
 
 
+def listed(columns: Columns | None) -> object:
+    """Names of columns as the text that SQL takes."""
+    if isinstance(columns, list | tuple):
+        return ", ".join('"' + str(name).replace('"', '""') + '"' for name in columns)
+    return columns
+
+
 def call(function: str, sources: dict[str, Source], options: Options, **arguments: object) -> Result:
     session, paths, names = Session(**options), [], {}
     for argument, source in sources.items():
@@ -48,6 +57,7 @@ def call(function: str, sources: dict[str, Source], options: Options, **argument
         else:
             names[argument] = f"{argument}_rows"
             session.register(names[argument], source)
+    arguments["against"] = names.pop("against", None)
     given = [literal(argument, name) for argument, name in names.items()]
     given += [f"{name} => {literal(name, value)}" for name, value in arguments.items() if value is not None]
     with expecting(*paths):
@@ -78,6 +88,7 @@ def self_join(
     vector_column: str | None = None,
     *,
     both_orders: bool = False,
+    within: Columns | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Every pair of rows whose distance is at most `threshold`, once, with the earlier row on the left.
@@ -92,10 +103,13 @@ def self_join(
         metric: "l2", "squared_l2", "cosine" or "negative_inner_product".
         vector_column: Needed only if several columns could be vectors.
         both_orders: Give (a, b) and (b, a).
+        within: Rows match only if they are equal in these columns, given as a list or as "tenant, lang".
         options: `memory_limit`, `temp_dir`, `threads`, `seed` and `progress`, as for `Session`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_self_join", {"source": source}, options, **query, both_orders=both_orders)
+    return call(
+        "vector_self_join", {"source": source}, options, **query, both_orders=both_orders, within=listed(within)
+    )
 
 
 def join(
@@ -106,12 +120,23 @@ def join(
     metric: str = "l2",
     left_vector_column: str | None = None,
     right_vector_column: str | None = None,
+    *,
+    within: Columns | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Every pair of a left and a right row within `threshold`. Arguments and columns are as for `self_join`."""
     columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
     sources = {"left": left, "right": right}
-    return call("vector_join", sources, options, threshold=threshold, recall=recall, metric=metric, **columns)
+    return call(
+        "vector_join",
+        sources,
+        options,
+        threshold=threshold,
+        recall=recall,
+        metric=metric,
+        **columns,
+        within=listed(within),
+    )
 
 
 def knn_self_join(
@@ -122,6 +147,7 @@ def knn_self_join(
     vector_column: str | None = None,
     *,
     threshold: float | None = None,
+    within: Columns | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """For each row, the `k` nearest other rows. The columns are those of `self_join`, and `rank`, from 1.
@@ -129,7 +155,9 @@ def knn_self_join(
     Ties go to the earlier row. `threshold` leaves out what is farther. The other arguments are as for `self_join`.
     """
     query = {"k": k, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_knn_self_join", {"source": source}, options, **query, threshold=threshold)
+    return call(
+        "vector_knn_self_join", {"source": source}, options, **query, threshold=threshold, within=listed(within)
+    )
 
 
 def knn_join(
@@ -142,12 +170,13 @@ def knn_join(
     right_vector_column: str | None = None,
     *,
     threshold: float | None = None,
+    within: Columns | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """For each left row, its `k` nearest right rows. Arguments and columns are as for `knn_self_join`."""
     columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
     query = {"k": k, "recall": recall, "metric": metric, "threshold": threshold}
-    return call("vector_knn_join", {"left": left, "right": right}, options, **query, **columns)
+    return call("vector_knn_join", {"left": left, "right": right}, options, **query, **columns, within=listed(within))
 
 
 def dedup(
@@ -158,16 +187,20 @@ def dedup(
     vector_column: str | None = None,
     *,
     prefer: str | None = None,
+    within: Columns | None = None,
+    against: Source | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Each row, with `rowid`, `keep`, `duplicate_of` and `distance`.
 
     Rows are taken in `prefer` order, a SQL ordering such as "quality DESC, year", and then by position. A row is
     kept unless an earlier kept row is within `threshold`. `duplicate_of` is the rowid of the first such row.
+    The rows of `against` count as kept already, and the column `against_rowid` names the nearest that drops a row.
     The other arguments are as for `self_join`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_dedup", {"source": source}, options, **query, prefer=prefer)
+    sources = {"source": source} if against is None else {"source": source, "against": against}
+    return call("vector_dedup", sources, options, **query, prefer=prefer, within=listed(within))
 
 
 def groups(
@@ -176,6 +209,8 @@ def groups(
     recall: float = 1,
     metric: str = "l2",
     vector_column: str | None = None,
+    *,
+    within: Columns | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Each row, with `rowid`, and the `group_id` and `group_size` of the rows that pairs connect it with.
@@ -183,7 +218,7 @@ def groups(
     A group's id is its smallest rowid. The arguments are as for `self_join`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_groups", {"source": source}, options, **query)
+    return call("vector_groups", {"source": source}, options, **query, within=listed(within))
 
 
 def neighbor_count(
@@ -192,6 +227,8 @@ def neighbor_count(
     recall: float = 1,
     metric: str = "l2",
     vector_column: str | None = None,
+    *,
+    within: Columns | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Each row, with `rowid` and `neighbors`, the number of other rows within `threshold`.
@@ -199,7 +236,7 @@ def neighbor_count(
     The arguments are as for `self_join`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_neighbor_count", {"source": source}, options, **query)
+    return call("vector_neighbor_count", {"source": source}, options, **query, within=listed(within))
 
 
 def threshold(

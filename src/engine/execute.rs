@@ -12,6 +12,7 @@ mod prefix;
 mod rows;
 mod run;
 mod samples;
+mod scoped;
 #[cfg(feature = "distributed")]
 mod share;
 mod side;
@@ -23,9 +24,10 @@ mod threshold;
 pub use bucket::Bucket;
 pub use edge::{Collector, Pairs};
 pub use join::Join;
-pub use nearest::{Admits, Nearest};
+pub use nearest::{Admits, FEW_ROWS, Nearest};
 pub use output::{JoinSide, Orientation, Output, OutputColumn};
 pub use rows::{Answers, Copies, count_neighbours, deduplicate, find_groups};
+pub use scoped::key_type;
 #[cfg(feature = "distributed")]
 pub use share::Share;
 pub use side::Side;

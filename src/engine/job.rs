@@ -1,6 +1,7 @@
 //! What every layer shares while one operator runs: threads, memory, cancellation and counters.
 
 mod error;
+mod folder;
 #[cfg(test)]
 mod fuzz;
 mod groups;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use rayon::slice::ParallelSliceMut;
 
 pub use error::{Error, Result};
+pub use folder::{LOCK, OwnFolder};
 #[cfg(test)]
 pub use fuzz::{fuzz_rounds, mutate};
 pub use groups::{Groups, cut_by_weight};

@@ -29,14 +29,14 @@ mod writer;
 pub use bins::{BinWriter, Bins, FullBins};
 #[cfg(feature = "distributed")]
 pub use build::fit;
-pub use build::{Build, build, sort};
+pub use build::{Build, Sorting, build, divide, sort};
 pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
 pub use commit::{StoreSettings, Transaction, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, SEEK_BYTES, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes, read_each};
 pub use file::PagedFile;
-pub use filter::{RowFilter, apply_filter};
+pub use filter::{RowFilter, apply_filter, keep_rows};
 pub use folder::{Snapshot, attribute_columns, column_types};
 pub use format::Manifest;
 #[cfg(feature = "distributed")]

@@ -13,10 +13,15 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+use bytes::Buf;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
 };
+use parquet::basic::Type;
+use parquet::column::page::{Page, PageReader};
+use parquet::file::metadata::RowGroupMetaData;
+use parquet::file::serialized_reader::SerializedPageReader;
 
 use self::vectors::VectorPages;
 use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps};
@@ -68,6 +73,20 @@ fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {
     footer.metadata().row_groups().iter().map(|group| group.num_rows().clamp(0, 1 << 40) as usize)
 }
 
+/// The bytes of the longest value in a column's dictionary, if it has one of text or bytes.
+fn longest_entry(path: &Path, group: &RowGroupMetaData, leaf: usize) -> Option<usize> {
+    let column = Some(group.column(leaf)).filter(|column| column.column_type() == Type::BYTE_ARRAY)?;
+    column.dictionary_page_offset().filter(|&offset| offset >= 0 && column.compressed_size() >= 0)?;
+    let mut pages = SerializedPageReader::new(Arc::new(File::open(path).ok()?), column, 0, None).ok()?;
+    let Page::DictionaryPage { mut buf, .. } = pages.get_next_page().ok()?? else { return None };
+    let lengths = std::iter::from_fn(|| {
+        let len = (buf.try_get_u32_le().ok()? as usize).min(buf.len());
+        buf.advance(len);
+        Some(len)
+    });
+    lengths.max()
+}
+
 struct GroupReader {
     path: PathBuf,
     request: Arc<Request>,
@@ -98,8 +117,14 @@ impl GroupReader {
             (0..group.num_columns()).filter(move |&leaf| group.schema_descr().get_column_root_idx(leaf) == root)
         };
         let decoded_bytes = |leaf: usize| {
-            group.column(leaf).uncompressed_size().max(group.column(leaf).num_values().saturating_mul(4)).max(0)
-                as usize
+            let (column, values) = (group.column(leaf), group.column(leaf).num_values().max(0) as usize);
+            let stored = (column.uncompressed_size().max(0) as usize).max(values.saturating_mul(4));
+            // Rows that repeat a dictionary's entry take little room in the file.
+            let text = match column.unencoded_byte_array_data_bytes() {
+                Some(bytes) => bytes.max(0) as usize,
+                None => values.saturating_mul(longest_entry(path, group, leaf).unwrap_or(0)),
+            };
+            stored.max(text)
         };
         let bytes = roots.iter().flat_map(|&root| leaves(root)).map(decoded_bytes).fold(0, usize::saturating_add);
         let batch_rows = (BATCH_BYTES / (bytes / group.num_rows().max(1) as usize).max(1)).clamp(1, 8192);

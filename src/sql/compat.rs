@@ -24,6 +24,11 @@ pub fn is_sort_merge(consumer: &MemoryConsumer) -> bool {
     consumer.name().starts_with("ExternalSorterMerge")
 }
 
+/// Whether the message of an exhausted resource is that of a memory pool.
+pub fn is_refusal_of_pool(message: &str) -> bool {
+    ["Failed to allocate", "allocation failed"].iter().any(|sign| message.contains(sign))
+}
+
 /// Whether the text ends within a quote or a comment.
 pub fn is_unfinished(error: &TokenizerError) -> bool {
     ["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign))

@@ -3,7 +3,9 @@
 mod condition;
 mod exec;
 mod execution;
+mod fitted;
 mod input;
+mod machine;
 mod metrics;
 mod reserve;
 mod rules;
@@ -14,5 +16,6 @@ pub use condition::{Condition, row_test};
 pub use exec::{OperatorExec, Task};
 pub use execution::Execution;
 pub use input::PlannedSource;
+pub use machine::cgroup_limit;
 pub use metrics::Progress;
 pub use rules::Rule;

@@ -66,7 +66,7 @@ impl MemoryPool for SharingPool {
         let share = self.limit / (self.merges.load(Ordering::Relaxed) + 1);
         if is_sort_merge(reservation.consumer()) && reservation.size() + additional > share {
             return resources_err!(
-                "a sort's merge needs more than its share of the memory limit. Raise the limit, or lower datafusion.execution.batch_size"
+                "a sort's merge needs more than its share of the memory limit.\nRaise the limit (--memory-limit, memory_limit or datafusion.runtime.memory_limit), or select fewer wide columns"
             );
         }
         self.fair.try_grow(reservation, additional)

@@ -23,6 +23,7 @@ use super::settings::Settings;
 use super::state::rebuild;
 use super::stores::{StoreFactory, StoreOptions, StoreStatements};
 use super::warnings::Warnings;
+use crate::engine::OwnFolder;
 use crate::formats::FORMATS;
 
 /// Adds the vector join's table functions, optimizer rules, store format and settings.
@@ -92,15 +93,18 @@ pub struct SessionBuilder {
 }
 
 impl SessionBuilder {
-    /// The memory pool and the temporary files.
-    pub fn runtime(&self) -> Result<Arc<RuntimeEnv>> {
+    /// The memory pool and the temporary files, and the folder of those, which must be kept as long.
+    pub fn runtime(&self) -> Result<(Arc<RuntimeEnv>, Option<OwnFolder>)> {
         // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
         let mut runtime = RuntimeEnvBuilder::new().with_max_temp_directory_size(u64::MAX / 2);
-        if let Some(folder) = &self.temp_dir {
+        // Where no such folder can be made, work that needs no temporary file can still be done.
+        let own =
+            OwnFolder::create(&self.temp_dir.clone().unwrap_or_else(std::env::temp_dir), "vecjoin-temp-", None).ok();
+        if let Some(folder) = own.as_ref().map(OwnFolder::path).or(self.temp_dir.as_deref()) {
             runtime = runtime.with_temp_file_path(folder);
         }
         runtime.memory_pool = self.memory_limit.map(memory_pool);
-        runtime.build_arc()
+        Ok((runtime.build_arc()?, own))
     }
 
     /// Applies `settings` to `config`, and fits that to the limit.
@@ -114,6 +118,8 @@ impl SessionBuilder {
         if let Some(limit) = self.memory_limit {
             config = fit_to_memory_limit(config, limit);
         }
-        Ok(enable_paths(SessionContext::new_with_config_rt(config, self.runtime()?).with_vector_join()))
+        let (runtime, folder) = self.runtime()?;
+        config.set_extension(Arc::new(folder));
+        Ok(enable_paths(SessionContext::new_with_config_rt(config, runtime).with_vector_join()))
     }
 }

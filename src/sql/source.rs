@@ -6,8 +6,10 @@ mod lookup;
 mod peek;
 mod scan;
 mod table;
+mod within;
 
 pub use column::{ColumnRequest, find_column, find_vectors, repeated_name};
 pub use lookup::find_table;
 pub use scan::{ordered_plan, plain_scan};
 pub use table::{QUERY, SourceTable};
+pub use within::set_within;

@@ -129,11 +129,11 @@ fn endless_join(folder: &std::path::Path) -> Vec<String> {
 fn an_interrupt_or_a_closed_pipe_stops_the_join_and_removes_its_files() {
     let folder = tempfile::tempdir().unwrap();
     let arguments = endless_join(folder.path());
-    for (signal, status) in [(Some("-INT"), 130), (Some("-TERM"), 143), (None, 0)] {
+    for (signal, status) in [(Some("-INT"), 130), (Some("-TERM"), 143), (Some("-HUP"), 129), (None, 0)] {
         let mut child = vecjoin().args(&arguments).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let mut out = child.stdout.take().unwrap();
         out.read_exact(&mut [0; 100]).unwrap();
-        assert!(!files(&folder.path().join("temp")).is_empty());
+        assert!(files(&folder.path().join("temp")).len() > 1);
         if let Some(signal) = signal {
             Command::new("sh").args(["-c", &format!("kill {signal} {}", child.id())]).status().unwrap();
             std::io::copy(&mut out, &mut std::io::sink()).unwrap();
@@ -142,6 +142,23 @@ fn an_interrupt_or_a_closed_pipe_stops_the_join_and_removes_its_files() {
         assert_eq!(child.wait().unwrap().code(), Some(status));
         assert_eq!(std::fs::read_dir(folder.path().join("temp")).unwrap().count(), 0);
     }
+}
+
+#[cfg(unix)]
+#[test]
+fn the_next_run_removes_the_files_of_a_killed_one_and_no_others() {
+    let folder = tempfile::tempdir().unwrap();
+    let (arguments, temp) = (endless_join(folder.path()), folder.path().join("temp"));
+    let mut child = vecjoin().args(&arguments).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    child.stdout.as_mut().unwrap().read_exact(&mut [0; 100]).unwrap();
+    std::fs::write(temp.join("vecjoin-temp-notes"), "").unwrap();
+    let after_another_run = || {
+        assert_eq!(finish(vecjoin().arg("--temp-dir").arg(&temp).args(["-c", "SELECT 1"]), b"").status, Some(0));
+        files(&temp).len()
+    };
+    assert!(after_another_run() > 2);
+    child.kill().and_then(|()| child.wait()).unwrap();
+    assert_eq!(after_another_run(), 1);
 }
 
 #[cfg(unix)]

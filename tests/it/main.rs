@@ -11,11 +11,14 @@ mod compat;
 mod distributed;
 mod folders;
 mod layouts;
+#[cfg(all(feature = "cli", target_os = "linux"))]
+mod memory;
 mod nearest;
 mod output;
 mod parquet_files;
 mod plain_joins;
 mod rows;
+mod scope;
 mod shapes;
 mod slt;
 mod statements;

@@ -10,7 +10,7 @@ use crate::engine::*;
 /// The fold's columns for all rows.
 pub fn fold(job: &Job, rows: &Rows, query: Query, fold: Fold) -> Vec<ArrayRef> {
     let data = Data::of(rows);
-    let answers = Table::open_all(job, vec![data.input(job)], query).unwrap()[0].fold(job, query, fold).unwrap();
+    let answers = Table::open_all(job, vec![data.input(job)], query).unwrap()[0].fold(job, query, fold, None).unwrap();
     answers(&Vec::from_iter(0..rows.len() as i64))
 }
 
@@ -61,6 +61,19 @@ fn a_million_copies_never_become_pairs() {
     assert!(numbers(&fold(&job, &rows, near, Fold::NeighbourCount)[0]).iter().all(|&count| count == 999_999));
     assert_eq!(job.stats.distance_computations.get(), 3);
     assert_eq!(threshold_for(&job, Data::of(&rows).input(&job), Metric::L2, 1.0).unwrap(), Some(0.0));
+}
+
+#[test]
+fn a_clump_of_near_copies_takes_few_distances() {
+    let (job, near) = (Job::for_test(40 << 20, 2), query(Metric::L2, 0.01, 1.0));
+    let mut rows = uniform(53, 200_000, 8);
+    rows.iter_mut().flatten().for_each(|value| *value = 1.0 + *value * 1e-5);
+    let decisions = dedup(&job, &rows, near);
+    assert!(
+        decisions[0].is_none() && decisions[1..].iter().all(|decision| decision.is_some_and(|(kept, _)| kept == 0))
+    );
+    assert!(numbers(&fold(&job, &rows, near, Fold::Groups)[1]).iter().all(|&size| size == 200_000));
+    assert!(job.stats.distance_computations.get() < 20 * 200_000, "{:?}", job.stats);
 }
 
 #[test]

@@ -23,8 +23,9 @@ pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
         }
         Node::Executor { ref scheduler, bind, ref host, port, threads } => {
             let threads = threads.map_or_else(std::thread::available_parallelism, Ok)?.get();
-            let runtime = crate::shell::session_builder(flags)?.runtime()?;
-            let temp_dir = flags.temp_dir.clone().unwrap_or_else(std::env::temp_dir);
+            let (runtime, folder) = crate::shell::session_builder(flags)?.runtime()?;
+            let temp_dir = folder.as_ref().map(|own| own.path().to_owned()).or(flags.temp_dir.clone());
+            let temp_dir = temp_dir.unwrap_or_else(std::env::temp_dir);
             Executor { scheduler, bind, host: host.clone(), port, threads, runtime, temp_dir }.serve(say).await
         }
     }

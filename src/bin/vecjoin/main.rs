@@ -8,8 +8,9 @@ mod progress;
 mod prompt;
 mod script;
 mod shell;
+mod signals;
 
-use std::io::{IsTerminal, Read};
+use std::io::{IsTerminal, Read, Write};
 use std::process::ExitCode;
 
 use datafusion::error::Result;
@@ -36,7 +37,8 @@ fn main() -> ExitCode {
     match outcome {
         Ok(()) | Err(Stop::OutputClosed) => ExitCode::SUCCESS,
         Err(stop) => {
-            eprintln!("{stop}");
+            // After a hang-up there may be no terminal to write to.
+            writeln!(std::io::stderr(), "{stop}").ok();
             if let Stop::Interrupted(status) = stop { ExitCode::from(status) } else { ExitCode::FAILURE }
         }
     }

@@ -22,16 +22,20 @@ const COMMANDS: &str = r"\d [NAME]          list the tables, or the columns of a
 const FUNCTIONS: &str = "SELECT * FROM
   vector_self_join(source, threshold [, recall, metric, vector_column, both_orders => true])
   vector_join(left, right, threshold [, recall, metric, left_vector_column, right_vector_column])
-  vector_dedup(source, threshold [, recall, metric, vector_column, prefer => 'quality DESC'])
+  vector_knn_self_join(source, k [, recall, metric, vector_column, threshold => 0.3])
+  vector_knn_join(left, right, k [, recall, metric, left_vector_column, right_vector_column])
+  vector_dedup(source, threshold [, recall, metric, vector_column, prefer => 'quality DESC', against => 'corpus'])
   vector_groups(source, threshold [, recall, metric, vector_column])
   vector_neighbor_count(source, threshold [, recall, metric, vector_column])
   vector_threshold(source, neighbors [, metric, vector_column])
   vector_store_info(store)
   read_vectors(path [, metadata => path, array => name])
+SELECT ... FROM queries q JOIN docs d APPROX NEAREST 5 BY DISTANCE cosine_distance(q.e, d.e)
 COPY (SELECT ...) TO 'docs.vectors' STORED AS VECTORS OPTIONS ('vectors.metric' 'cosine')
 
 A source is a table or a path, in single quotes. The metrics are 'l2', 'squared_l2', 'cosine' and
-'negative_inner_product'. SHOW FUNCTIONS LIKE 'array%' describes DataFusion's own functions.";
+'negative_inner_product'. With within => 'tenant, lang', rows match only if they are equal in those
+columns. SHOW FUNCTIONS LIKE 'array%' describes DataFusion's own functions.";
 
 pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
     let broken = |error: ReadlineError| exec_datafusion_err!("cannot use the terminal: {error}");

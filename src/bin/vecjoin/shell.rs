@@ -25,6 +25,7 @@ use datafusion_vector_join::{Progress, take_warnings};
 
 use crate::flags::Flags;
 use crate::progress::{LatestPlan, ProgressLine};
+use crate::signals::interrupt;
 use crate::{output, script};
 
 /// How long a statement that has ended gets to remove its files.
@@ -180,20 +181,6 @@ pub fn session_builder(flags: &Flags) -> Result<SessionBuilder> {
         usable.map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
     }
     Ok(SessionBuilder { memory_limit: flags.memory_limit, temp_dir: flags.temp_dir.clone() })
-}
-
-/// Waits for Ctrl-C or a request to terminate, and gives the usual exit status for it.
-async fn interrupt() -> u8 {
-    #[cfg(unix)]
-    let terminate =
-        async { tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate()).ok()?.recv().await };
-    #[cfg(not(unix))]
-    let terminate = async { None::<()> };
-    tokio::select! {
-        Ok(()) = tokio::signal::ctrl_c() => 130,
-        Some(()) = terminate => 143,
-        else => std::future::pending().await,
-    }
 }
 
 #[async_trait]

@@ -22,7 +22,7 @@ use crate::engine::vector::{Codes, Encoder, Metric, Scalar, Threshold, with_scal
 /// Rows are sorted only as far as this many steps of the staircase need.
 const STEPS: usize = 32;
 /// Pairs that gather before the collector gets them.
-const FLUSH_AT: usize = 8192;
+pub(super) const FLUSH_AT: usize = 8192;
 
 /// How much is settled about a pair before the collector gets it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ pub(super) struct Method {
 }
 
 /// Matching rows of two buckets.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Pairs {
     pub left: Vec<u32>,
     pub right: Vec<u32>,
@@ -62,6 +62,7 @@ impl Pairs {
         self.left.resize(len, 0);
         self.right.resize(len, 0);
         self.distances.resize(len, 0.0);
+        self.ranks.truncate(len);
     }
 
     #[inline(always)]
@@ -79,6 +80,17 @@ impl Pairs {
             (self.left[len], self.right[len], self.distances[len]) =
                 (self.left[at], self.right[at], self.distances[at]);
             len += usize::from(self.distances[len] <= threshold);
+        }
+        self.resize(len);
+    }
+
+    /// Keeps those that `verdicts` selects. They have no ranks.
+    pub(super) fn retain(&mut self, verdicts: impl Iterator<Item = bool>) {
+        let mut len = 0;
+        for (at, is_kept) in verdicts.enumerate() {
+            (self.left[len], self.right[len], self.distances[len]) =
+                (self.left[at], self.right[at], self.distances[at]);
+            len += usize::from(is_kept);
         }
         self.resize(len);
     }
@@ -111,6 +123,19 @@ pub trait Collector: Send {
 
     fn finish(&mut self) -> Result<()> {
         Ok(())
+    }
+}
+
+/// Makes a collector for each thread. It is not generic, so that each join is compiled once.
+pub type Collectors<'a> = &'a (dyn Fn() -> Box<dyn Collector + 'a> + Sync);
+
+impl Collector for Box<dyn Collector + '_> {
+    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
+        self.as_mut().collect(left, right, pairs)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.as_mut().finish()
     }
 }
 

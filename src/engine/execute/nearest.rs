@@ -15,5 +15,6 @@ mod join;
 mod probe;
 mod run;
 mod search;
+mod small;
 
-pub use join::{Admits, Nearest};
+pub use join::{Admits, FEW_ROWS, Nearest};

@@ -2,6 +2,7 @@
 //!
 //! Each fold keeps a few numbers a row in memory, indexed by rowid, and never holds all pairs.
 
+mod clumps;
 mod copies;
 mod counts;
 mod dedup;

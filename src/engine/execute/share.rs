@@ -45,7 +45,10 @@ struct Rows {
 impl<'a> Join<'a> {
     /// Plans and calibrates, and divides the rest of the work into at most `count` shares.
     pub fn divide(&self, job: &Job, count: usize) -> Result<Vec<Share>> {
-        let Some((cells, method)) = self.plan(job)? else { return Ok(Vec::new()) };
+        if self.left.rows() == 0 || self.right.is_some_and(|right| right.rows() == 0) {
+            return Ok(Vec::new());
+        }
+        let (cells, method) = self.plan(job)?;
         job.begin(Phase::Schedule, 0);
         job.stats.buckets.set((self.left.buckets.len() + self.right.map_or(0, |right| right.buckets.len())) as u64);
         let sides = [self.left, self.right.unwrap_or(self.left)].map(|side| (side, side.store.pieces()));

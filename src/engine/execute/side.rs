@@ -1,13 +1,14 @@
 //! One side of a join: the rows of a store that pass a filter, divided into buckets.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
 use crate::engine::job::{Held, Job, Result, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
-    Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, read_ahead, read_bytes, sort,
+    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, keep_rows, read_ahead, read_bytes, sort,
 };
 use crate::engine::vector::{Codes, Element};
 
@@ -29,11 +30,14 @@ pub struct Side<'a> {
     /// The type that values are loaded as.
     pub element: Element,
     pub(super) selection: Selection,
+    /// The attributes in which matching rows must be equal. They are among those that are loaded.
+    pub(super) keys: Vec<usize>,
     pub(super) cells: Vec<Cell>,
     pub(super) buckets: Vec<BucketPlan>,
     /// In order of cell.
     pub(super) pieces: Vec<Piece<'a>>,
-    _held: Held,
+    /// For the store, so sides of one store share it.
+    held: Arc<Held>,
 }
 
 impl<'a> Side<'a> {
@@ -59,21 +63,45 @@ impl<'a> Side<'a> {
         element: Element,
         choose: impl FnOnce(Vec<Piece<'a>>) -> Result<Vec<Piece<'a>>>,
     ) -> Result<Self> {
-        let held = job.memory.try_hold(store.footprint(), "the centres and extent list of this many buckets")?;
+        let held =
+            Arc::new(job.memory.try_hold(store.footprint(), "the centres and extent list of this many buckets")?);
         let dimensions = store.layout.space.dimensions;
         job.memory.require(64 * dimensions * element.bytes().max(4), "vectors of this length")?;
         let mut whole = store.pieces();
         whole.retain(|piece| piece.extent.cell != NO_CELL);
         let whole = choose(whole)?;
 
-        let cells = summarise_cells(store, &whole);
-        let selection = Selection::of_rows(true, columns);
-        Ok(Self { store, element, selection, cells, buckets: Vec::new(), pieces: Vec::new(), _held: held }
-            .with_pieces(job, &whole))
+        let (selection, (keys, cells, buckets, pieces)) = (Selection::of_rows(true, columns), Default::default());
+        Ok(Self { store, element, selection, keys, cells, buckets, pieces, held }.with_pieces(job, &whole))
     }
 
-    /// Divides pieces, which are in order of cell, into buckets.
-    fn with_pieces(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
+    /// Has rows match only if they are equal in these attributes.
+    pub fn within(self, job: &Job, keys: Vec<usize>) -> Self {
+        if keys.is_empty() {
+            return self;
+        }
+        let mut side = Self { keys, ..self };
+        for key in &side.keys {
+            side.selection.columns.extend((!side.selection.columns.contains(key)).then_some(*key));
+        }
+        side.with_pieces(job, &side.pieces)
+    }
+
+    /// The same rows, whatever their keys.
+    pub(super) fn unscoped(&self, job: &Job) -> Self {
+        Self { keys: Vec::new(), ..self.with_pieces(job, &self.pieces) }
+    }
+
+    /// With other rows of its store, in order of cell.
+    pub(super) fn with_pieces(&self, job: &Job, whole: &[Piece<'a>]) -> Self {
+        let Self { store, element, .. } = *self;
+        let (selection, keys, held) = (self.selection.clone(), self.keys.clone(), Arc::clone(&self.held));
+        let cells = summarise_cells(store, whole);
+        Self { store, element, selection, keys, cells, buckets: Vec::new(), pieces: Vec::new(), held }
+            .in_buckets(job, whole)
+    }
+
+    fn in_buckets(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
         let (limit, dimensions) = (job.memory.budget() / 32, self.store.layout.space.dimensions);
         // A row has a code, a rowid, a norm and its values.
         let row_bytes = Codes::bytes_per_row(dimensions) + 16 + dimensions * self.element.bytes();
@@ -101,9 +129,16 @@ impl<'a> Side<'a> {
     }
 
     /// Only the rows that `marks` selects in each bucket.
-    pub(super) fn only(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Result<Self> {
+    pub(super) fn only(&self, job: &Job, marks: impl Iterator<Item = BooleanBuffer>) -> Self {
         let kept = marks.enumerate().flat_map(|(bucket, marks)| Piece::filter_all(self.pieces(bucket), &marks));
-        Self::choosing(job, self.store, self.selection.columns.clone(), self.element, |_| Ok(kept.collect()))
+        self.with_pieces(job, &kept.collect::<Vec<_>>())
+    }
+
+    /// Only the rows whose rowids pass `test`.
+    pub(super) fn with_rowids(&self, job: &Job, test: impl Fn(usize) -> bool + Sync) -> Result<Self> {
+        let test = |chunk: &Chunk| Ok(chunk.rowids.iter().map(|&rowid| test(rowid as usize)).collect());
+        let kept = keep_rows(job, self.store, &self.pieces, &Selection::of_rows(false, Vec::new()), &test)?;
+        Ok(self.with_pieces(job, &kept))
     }
 
     /// The side's rows in their cells, unless they are so already.
@@ -113,7 +148,7 @@ impl<'a> Side<'a> {
 
     /// The same side, in the store that [`Self::sort`] has made.
     pub fn in_store<'b>(&self, job: &Job, store: &'b Store) -> Result<Side<'b>> {
-        Side::new(job, store, self.selection.columns.clone(), None, self.element)
+        Ok(Side::new(job, store, self.selection.columns.clone(), None, self.element)?.within(job, self.keys.clone()))
     }
 
     pub fn rows(&self) -> u64 {
@@ -196,6 +231,21 @@ fn summarise_cells(store: &Store, pieces: &[Piece]) -> Vec<Cell> {
         cells[of_cell[0].extent.cell as usize] = summarise(of_cell);
     }
     cells
+}
+
+/// Runs `work` with one or two sides whose rows are in their cells.
+pub(super) fn with_sorted<T>(
+    job: &Job,
+    left: &Side,
+    right: Option<&Side>,
+    work: impl FnOnce(&Side, Option<&Side>) -> Result<T>,
+) -> Result<T> {
+    let is_twin = right.is_some_and(|right| right.pieces == left.pieces);
+    let stores = [left.sort(job)?, right.filter(|_| !is_twin).map_or(Ok(None), |right| right.sort(job))?];
+    let sorted_left = stores[0].as_ref().map(|store| left.in_store(job, store)).transpose()?;
+    let sorted_right = stores[usize::from(!is_twin)].as_ref().zip(right).map(|(store, side)| side.in_store(job, store));
+    let sorted_right = sorted_right.transpose()?;
+    work(sorted_left.as_ref().unwrap_or(left), sorted_right.as_ref().or(right))
 }
 
 fn summarise(pieces: &[Piece]) -> Cell {

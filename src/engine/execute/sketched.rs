@@ -22,4 +22,4 @@ mod setting;
 mod survey;
 
 pub use plan::may_sketch;
-pub(super) use plan::plan;
+pub(super) use plan::{UNCALIBRATED_ROWS, plan};

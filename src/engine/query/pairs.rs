@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Filter, Query, RowTest, SideColumn, Sink, Table};
 use crate::engine::execute::{
-    Admits, Bucket, Collector, Join, JoinSide, Nearest, Orientation, Output, OutputColumn, Pairs, Side,
+    Admits, Bucket, Collector, Join, JoinSide, Nearest, Orientation, Output, OutputColumn, Pairs,
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Element;
@@ -134,9 +134,7 @@ impl PairQuery {
         let projection = self.projection(tables);
         let element = Element::common_to(tables.iter().map(|table| table.store.element()));
         let side = |(side, filter): (JoinSide, &Option<Filter>)| {
-            let Table { source, store } = side.of(tables);
-            let filter = filter.as_ref().map(|filter| source.row_filter(filter));
-            Side::new(job, store, side.of(&projection.attributes).clone(), filter.as_ref(), element)
+            side.of(tables).side(job, side.of(&projection.attributes).clone(), filter.as_ref(), element)
         };
         let sides = JoinSide::BOTH.into_iter().zip(&self.filters).map(side).collect::<Result<Vec<_>>>()?;
         work(self.query.join(&sides, self.columns.contains(&PairColumn::Distance)), projection)

@@ -2,12 +2,12 @@
 
 use super::{Input, Query, Table};
 use crate::engine::execute::{
-    Answers, Copies, Side, count_neighbours, deduplicate, estimate_threshold, find_groups, sample_filter, sample_share,
+    Answers, Copies, count_neighbours, deduplicate, estimate_threshold, find_groups, sample_filter, sample_share,
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::CellCount;
-use crate::engine::store::Build;
-use crate::engine::vector::Metric;
+use crate::engine::store::{Build, Sorting};
+use crate::engine::vector::{Element, Metric};
 
 /// What is made of the pairs of a self-join.
 pub enum Fold {
@@ -18,10 +18,11 @@ pub enum Fold {
 }
 
 impl Table<'_> {
-    /// The table must have kept all its rows.
-    pub fn fold(&self, job: &Job, query: Query, fold: Fold) -> Result<Answers> {
-        let all = Side::new(job, &self.store, Vec::new(), None, self.store.element())?;
-        let space = self.store.layout.space.with_metric(query.metric);
+    /// The table must have kept all its rows. Those of `corpus` count as kept by a dedup.
+    pub fn fold(&self, job: &Job, query: Query, fold: Fold, corpus: Option<&Table>) -> Result<Answers> {
+        let element = Element::common_to([self].into_iter().chain(corpus).map(|table| table.store.element()));
+        let (all, space) =
+            (self.side(job, Vec::new(), None, element)?, self.store.layout.space.with_metric(query.metric));
         // Sorting brings copies together. A few of them are cheaper to find as pairs.
         let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? { all.sort(job)? } else { None };
         let all = sorted.as_ref().map(|store| all.in_store(job, store)).transpose()?.unwrap_or(all);
@@ -29,9 +30,10 @@ impl Table<'_> {
             true => Copies::find(job, all, self.rows(), &space, query.threshold)?,
             false => (Copies::none(job, &all)?, all),
         };
-        let distinct = [distinct];
+        let (distinct, corpus) =
+            ([distinct], corpus.map(|table| table.side(job, Vec::new(), None, element)).transpose()?);
         match fold {
-            Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order),
+            Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order, corpus.as_ref()),
             Fold::Groups => find_groups(job, &query.join(&distinct, false), copies),
             Fold::NeighbourCount => count_neighbours(job, &query.join(&distinct, false), copies),
         }
@@ -43,7 +45,7 @@ pub fn threshold_for(job: &Job, input: Input, metric: Metric, neighbours: f64) -
     // If the number of rows is known in advance, only the sample is bucketed.
     let known = input.expected_rows().map(|rows| sample_share(rows, neighbours));
     let sample = known.map(|share| sample_filter(job, share));
-    let store = input.bucket(job, metric, Build::Train(metric, CellCount::Automatic), 0, sample, false)?;
+    let store = input.bucket(job, metric, Build::Train(metric, CellCount::Automatic), 0, sample, Sorting::All)?;
     let share = known.unwrap_or_else(|| sample_share(store.rows() as usize, neighbours));
     estimate_threshold(job, &store, metric, neighbours, share)
 }

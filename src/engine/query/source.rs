@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::Kernel;
 use crate::engine::store::{
-    Build, RowBatch, RowFilter, RowSource, Snapshot, Store, attribute_columns, build, column_types, emit_restored,
+    Build, RowBatch, RowFilter, RowSource, Snapshot, Sorting, Store, attribute_columns, build, column_types,
+    emit_restored,
 };
 use crate::engine::vector::{Metric, VectorReader};
 
@@ -52,6 +53,8 @@ pub struct Source {
     pub vector: SourceColumn,
     /// Batches lose the rows that fail it as they are read. A store keeps all.
     pub prefilter: Option<Filter>,
+    /// Rows match only if they are equal in these columns, which are among those that will be asked for.
+    pub within: Vec<SourceColumn>,
     /// Whether batches keep the rows that have no distance.
     pub keep_all: bool,
     /// See [`VectorReader::setting_extremes_apart`].
@@ -70,6 +73,7 @@ impl Source {
             schema: Arc::clone(schema),
             vector,
             prefilter: None,
+            within: Vec::new(),
             keep_all: false,
             extremes_apart: false,
             attributes: attributes.filter(|column| columns.contains(column)).zip(0..).collect(),
@@ -198,7 +202,7 @@ impl Input<'_> {
         how: Build,
         first_rowid: u64,
         filter: Option<RowFilter>,
-        may_sketch: bool,
+        sorting: Sorting,
     ) -> Result<Store> {
         let Self { source, partitions, rows } = self;
         if let Some(store) = source.store() {
@@ -225,6 +229,6 @@ impl Input<'_> {
             expected_rows: rows,
             reader,
         };
-        build(job, rows, how, may_sketch)
+        build(job, rows, how, sorting)
     }
 }

@@ -6,11 +6,11 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 
 use super::{Filter, Input, Query, SideColumn, Source};
-use crate::engine::execute::may_sketch;
+use crate::engine::execute::{FEW_ROWS, Side, may_sketch};
 use crate::engine::job::{Error, Job, Phase, Result};
 use crate::engine::partition::CellCount;
-use crate::engine::store::{Build, Chunk, RowKind, RowOrder, Store, StoredColumn, emit_restored, scan};
-use crate::engine::vector::Metric;
+use crate::engine::store::{Build, Chunk, RowKind, RowOrder, Sorting, Store, StoredColumn, emit_restored, scan};
+use crate::engine::vector::{Element, Metric};
 
 /// Takes the batches of an answer, from any thread. It may block, which holds the work back.
 #[derive(Clone, Copy)]
@@ -43,7 +43,7 @@ pub struct Table<'a> {
 
 impl<'a> Table<'a> {
     pub fn open(job: &Job, input: Input<'a>, metric: Metric) -> Result<Self> {
-        Self::bucket(job, input, metric, Build::Train(metric, CellCount::Automatic), false)
+        Self::bucket(job, input, metric, Build::Train(metric, CellCount::Automatic), Sorting::All)
     }
 
     /// Opens the one or two inputs of a join. The second takes the cells of a store or of the larger, so
@@ -51,14 +51,21 @@ impl<'a> Table<'a> {
     pub fn open_all(job: &Job, inputs: Vec<Input<'a>>, Query { metric, recall, .. }: Query) -> Result<Vec<Self>> {
         let weight = |input: &Input| (input.source.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));
         let right_first = inputs.last().map(weight) > inputs.first().map(weight);
-        Self::open_in_turn(job, inputs, metric, CellCount::Automatic, right_first, may_sketch(job, metric, recall))
+        let sorting = if may_sketch(job, metric, recall) { Sorting::Narrow } else { Sorting::All };
+        Self::open_in_turn(job, inputs, metric, CellCount::Automatic, right_first, sorting)
     }
 
     /// The same for a nearest join, whose cells are made for the side that is searched.
     pub fn open_for_nearest(job: &Job, inputs: Vec<Input<'a>>, metric: Metric) -> Result<Vec<Self>> {
         let right_first =
             matches!(&inputs[..], [left, right] if left.source.store().is_none() || right.source.store().is_some());
-        Self::open_in_turn(job, inputs, metric, CellCount::Fine, right_first, false)
+        let is_few = |input: &Input| input.rows.is_some_and(|rows| rows as u64 <= FEW_ROWS);
+        match &inputs[..] {
+            [left, right] if is_few(left) && right.source.store().is_none() => {
+                Self::open_in_turn(job, inputs, metric, CellCount::Exactly(1), true, Sorting::None)
+            }
+            _ => Self::open_in_turn(job, inputs, metric, CellCount::Fine, right_first, Sorting::All),
+        }
     }
 
     fn open_in_turn(
@@ -67,14 +74,16 @@ impl<'a> Table<'a> {
         metric: Metric,
         cells: CellCount,
         right_first: bool,
-        may_sketch: bool,
+        sorting: Sorting,
     ) -> Result<Vec<Self>> {
+        // Each large group gets cells of its own.
+        let sorting = if inputs[0].source.within.is_empty() { sorting } else { Sorting::None };
         let train = Build::Train(metric, cells);
-        let first = Self::bucket(job, inputs.remove(usize::from(right_first)), metric, train, may_sketch)?;
+        let first = Self::bucket(job, inputs.remove(usize::from(right_first)), metric, train, sorting)?;
         let Some(second) = inputs.pop() else { return Ok(vec![first]) };
         let (layout, whose) = (&first.store.layout, format!("the rows of '{}'", first.source.name));
         let how = if layout.space.dimensions == 0 { train } else { Build::Reuse(layout, &whose) };
-        let second = Self::bucket(job, second, metric, how, may_sketch)?;
+        let second = Self::bucket(job, second, metric, how, sorting)?;
         let (ours, theirs) = (second.store.layout.space.dimensions, layout.space.dimensions);
         if ours != theirs && ours.min(theirs) > 0 {
             let name = &second.source.name;
@@ -83,8 +92,21 @@ impl<'a> Table<'a> {
         Ok(if right_first { vec![second, first] } else { vec![first, second] })
     }
 
-    fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build, may_sketch: bool) -> Result<Self> {
-        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None, may_sketch)? })
+    fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build, sorting: Sorting) -> Result<Self> {
+        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None, sorting)? })
+    }
+
+    /// The rows that pass `filter` as a side of a join, which loads these `attributes`.
+    pub(super) fn side(
+        &self,
+        job: &Job,
+        attributes: Vec<usize>,
+        filter: Option<&Filter>,
+        element: Element,
+    ) -> Result<Side<'_>> {
+        let filter = filter.map(|filter| self.source.row_filter(filter));
+        let keys = self.source.within.iter().filter_map(|&column| self.source.attribute(column)).collect();
+        Ok(Side::new(job, &self.store, attributes, filter.as_ref(), element)?.within(job, keys))
     }
 
     /// The rows that were kept.

@@ -7,7 +7,7 @@ use arrow::datatypes::SchemaRef;
 use super::Input;
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::partition::CellCount;
-use crate::engine::store::{Build, Manifest, Snapshot, StoreSettings, Transaction, write_segment};
+use crate::engine::store::{Build, Manifest, Snapshot, Sorting, StoreSettings, Transaction, write_segment};
 use crate::engine::vector::{Metric, Points, Space};
 
 /// What messages call the rows that a store has already.
@@ -62,7 +62,7 @@ impl StoreWrite {
         let (schema, layout) = (&input.source.schema, self.trained().map(|store| store.layout(job)).transpose()?);
         let train = Build::Train(self.metric, self.cell_count());
         let how = layout.as_ref().map_or(train, |layout| Build::Reuse(layout, STORED_ROWS));
-        let rows = input.bucket(job, self.metric, how, self.first_rowid(), None, false)?;
+        let rows = input.bucket(job, self.metric, how, self.first_rowid(), None, Sorting::All)?;
         let mut draft = match self.trained() {
             Some(store) => store.clone(),
             None => self.first_draft(job, schema, &rows.layout.space, &rows.layout.centres)?,

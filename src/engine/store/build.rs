@@ -32,8 +32,16 @@ pub enum Build<'a> {
     Reuse(&'a Layout, &'a str),
 }
 
-/// With `may_sketch`, wide rows are not sorted.
-pub fn build(job: &Job, source: RowSource, how: Build, may_sketch: bool) -> Result<Store> {
+/// Which rows are sorted into their cells at once. A join may have no use for that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sorting {
+    All,
+    /// Those that are too narrow for sketches.
+    Narrow,
+    None,
+}
+
+pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Result<Store> {
     job.begin(Phase::Read, source.expected_rows.unwrap_or(0) as u64);
     let types = source.types.clone();
     let sample = match how {
@@ -51,13 +59,13 @@ pub fn build(job: &Job, source: RowSource, how: Build, may_sketch: bool) -> Resu
     };
     let layout = Arc::new(Layout { space, centres, types });
     let _held = job.memory.hold(layout.centres.bytes());
-    let is_sorted = !(may_sketch && Prober::suits(space.dimensions));
+    let is_sorted = sorting == Sorting::All || (sorting == Sorting::Narrow && !Prober::suits(space.dimensions));
     let segments = match staged {
         Staged::Resident(chunks, _held) if is_sorted => vec![Builder::new(job, &layout)?.in_memory(chunks)?],
         Staged::Resident(chunks, _held) => {
             let writer = FileWriter::new(PagedFile::in_memory(job))?;
             let extents = job.map(chunks.len(), |at| write_chunk(job, &writer, chunks[at].0, &chunks[at].1))?;
-            vec![Segment { file: writer.finish()?, extents }]
+            vec![Segment::new(writer.finish()?, extents)]
         }
         Staged::Spilled(spill) if is_sorted => {
             let tiers = Builder::new(job, &layout)?.on_disk(&spill.pieces().collect::<Vec<_>>())?;
@@ -71,13 +79,18 @@ pub fn build(job: &Job, source: RowSource, how: Build, may_sketch: bool) -> Resu
 
 /// Some rows of a store that is not sorted, in their cells.
 pub fn sort(job: &Job, store: &Store, pieces: &[Piece]) -> Result<Store> {
-    let builder = Builder::new(job, &store.layout)?;
-    let fits = 3 * pieces.iter().map(|piece| piece.extent.bytes()).sum::<usize>() < job.memory.available();
-    let segments = match pieces.iter().all(|piece| piece.file.is_in_memory()) && fits {
-        true => vec![builder.write_segment(PagedFile::in_memory(job), builder.read(pieces)?)?],
-        false => builder.on_disk(pieces)?.finish()?,
-    };
+    let segments = Builder::new(job, &store.layout)?.rewrite(pieces)?;
     Ok(Store { layout: Arc::clone(&store.layout), segments, skipped: store.skipped, is_sorted: true })
+}
+
+/// Gives the cell of each row of a chunk that has all attributes.
+pub type Assign<'a> = Box<dyn Fn(&Chunk) -> Result<Vec<u32>> + Sync + 'a>;
+
+/// Some rows of a store in so many other `cells`, which have no centres.
+pub fn divide(job: &Job, store: &Store, pieces: &[Piece], cells: usize, assign: Assign) -> Result<Store> {
+    let layout = store.layout.with_centres(Points::zeros(store.layout.space.dimensions, 0));
+    let segments = Builder { job, layout: &layout, cells, assign }.rewrite(pieces)?;
+    Ok(Store { layout, segments, skipped: 0, is_sorted: true })
 }
 
 /// The space and the centres that suit a sample.
@@ -90,7 +103,8 @@ pub fn fit(job: &Job, metric: Metric, dimensions: usize, mut sample: Option<Samp
 struct Builder<'a> {
     job: &'a Job,
     layout: &'a Layout,
-    router: Router,
+    cells: usize,
+    assign: Assign<'a>,
 }
 
 /// A chunk and the cell of each of its rows. Rows with no distance have none.
@@ -98,18 +112,29 @@ type Assigned = (Chunk, Vec<u32>);
 
 impl<'a> Builder<'a> {
     fn new(job: &'a Job, layout: &'a Layout) -> Result<Self> {
-        Ok(Self { job, layout, router: Router::new(job, &layout.space, &layout.centres)? })
+        let router = Router::new(job, &layout.space, &layout.centres)?;
+        let assign = move |chunk: &Chunk| Ok(router.assign(&layout.space, chunk.vectors.rows()));
+        Ok(Self { job, layout, cells: layout.centres.len(), assign: Box::new(assign) })
     }
 
-    fn assign(&self, chunk: Chunk) -> Assigned {
-        let cells = self.router.assign(&self.layout.space, chunk.vectors.rows());
+    fn assign(&self, chunk: Chunk) -> Result<Assigned> {
+        let cells = (self.assign)(&chunk)?;
         self.job.stats.done.add(chunk.len() as u64);
-        (chunk, cells)
+        Ok((chunk, cells))
+    }
+
+    fn rewrite(&self, pieces: &[Piece]) -> Result<Vec<Segment>> {
+        // Rows that were on disk leave most of the memory to the cache.
+        let copies = if pieces.iter().all(|piece| piece.file.is_in_memory()) { 3 } else { 12 };
+        match copies * pieces.iter().map(Piece::share_of_bytes).sum::<usize>() < self.job.memory.available() {
+            true => Ok(vec![self.write_segment(PagedFile::in_memory(self.job), self.read(pieces)?)?]),
+            false => self.on_disk(pieces)?.finish(),
+        }
     }
 
     fn in_memory(&self, chunks: Vec<(u32, Chunk)>) -> Result<Segment> {
         self.job.begin(Phase::Bucket, chunks.iter().map(|(_, chunk)| chunk.len() as u64).sum());
-        let assigned = self.job.map(chunks.len(), |at| Ok(self.assign(chunks[at].1.clone())))?;
+        let assigned = self.job.map(chunks.len(), |at| self.assign(chunks[at].1.clone()))?;
         self.write_segment(PagedFile::in_memory(self.job), assigned)
     }
 
@@ -119,14 +144,14 @@ impl<'a> Builder<'a> {
         read_each(self.job, pieces.len(), request, |at, mut fetched| {
             let chunk = fetched.chunk(&pieces[at..=at], &selections[at], &self.layout.types, pieces[at].extent.element);
             drop(fetched);
-            Ok(self.assign(chunk?))
+            self.assign(chunk?)
         })
     }
 
     fn on_disk(&self, pieces: &[Piece]) -> Result<Tiers<'a>> {
         let Self { job, layout, .. } = *self;
         job.begin(Phase::Bucket, pieces.iter().map(|piece| piece.len() as u64).sum());
-        let weight = |piece: &Piece| piece.extent.bytes() + SORT_BYTES_PER_ROW * piece.len();
+        let weight = |piece: &Piece| piece.share_of_bytes() + SORT_BYTES_PER_ROW * piece.len();
         let mut tiers = Tiers { job, layout, segments: Vec::new() };
         // The rest is for reading ahead, writing behind, and the extent lists of the segments.
         for run in cut_by_weight(pieces.iter().map(weight), job.memory.available() * 2 / 3) {
@@ -147,7 +172,7 @@ impl<'a> Builder<'a> {
             .iter()
             .zip(0..)
             .flat_map(|(cells, chunk)| cells.iter().zip(0..).map(move |(&cell, row)| (cell as usize, (chunk, row))));
-        let members: Groups<Place> = Groups::new(self.layout.centres.len(), keyed);
+        let members: Groups<Place> = Groups::new(self.cells, keyed);
 
         let row_bytes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len()).collect();
         let weight = |place: &Place| row_bytes[place.0 as usize];
@@ -165,7 +190,7 @@ impl<'a> Builder<'a> {
         for (chunk, _) in &unusable {
             extents.push(write_chunk(job, &writer, NO_CELL, chunk)?);
         }
-        Ok(Segment { file: writer.finish()?, extents })
+        Ok(Segment::new(writer.finish()?, extents))
     }
 }
 
@@ -198,7 +223,7 @@ impl Tiers<'_> {
         let writer = FileWriter::new(PagedFile::temporary(job)?)?;
         let extents = merge(job, layout, None, &last, None, &writer, &Counter::default())?;
         job.discard(last);
-        self.segments.push((tier, Segment { file: writer.finish()?, extents }));
+        self.segments.push((tier, Segment::new(writer.finish()?, extents)));
         Ok(())
     }
 

@@ -83,6 +83,12 @@ pub struct Piece<'a> {
     mask: Option<Box<BooleanBuffer>>,
 }
 
+impl PartialEq for Piece<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.extent, other.extent) && self.rows == other.rows && self.mask == other.mask
+    }
+}
+
 impl<'a> Piece<'a> {
     pub fn whole(file: &'a PagedFile, extent: &'a Extent) -> Self {
         Self { file, extent, rows: 0..extent.rows, mask: None }
@@ -90,6 +96,11 @@ impl<'a> Piece<'a> {
 
     pub fn len(&self) -> usize {
         self.mask.as_ref().map_or(self.rows.len(), |mask| mask.count_set_bits())
+    }
+
+    /// About what the wanted rows take of their extent.
+    pub fn share_of_bytes(&self) -> usize {
+        self.extent.bytes().div_ceil(self.extent.rows as usize) * self.len()
     }
 
     pub(super) fn rows(&self) -> Range<usize> {
@@ -258,7 +269,9 @@ pub(super) fn write_extents(
                         .extend(Matrix::from_rows(layout.space.dimensions, Some(element), std::iter::once(row)).data());
                 }
             }
-            rows.for_each(|row| measure(&mut extent, layout, &mut encoder, row));
+            if layout.centres.len() > 0 {
+                rows.for_each(|row| measure(&mut extent, layout, &mut encoder, row));
+            }
         }
         extent.column_bytes =
             write_columns(&mut buffer, columns.iter().map(|column| column.slice(done, places.len())))?;

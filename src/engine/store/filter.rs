@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 
-use super::{Piece, Selection, Store, read_bytes, read_each};
+use super::{Chunk, Piece, Selection, Store, read_bytes, read_each};
 use crate::engine::job::{Job, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
@@ -22,13 +22,24 @@ pub struct RowFilter {
 /// Reads only the filter's columns, and keeps the rows that pass.
 pub fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: &RowFilter) -> Result<Vec<Piece<'a>>> {
     let selection = Selection { rowids: filter.needs_rowids, ..Selection::of_rows(false, filter.columns.clone()) };
+    keep_rows(job, store, pieces, &selection, &|chunk| (filter.test)(&chunk.rowids, &chunk.columns))
+}
+
+/// The rows that pass `test`, which gets their `selection`. That has no vectors.
+pub fn keep_rows<'a>(
+    job: &Job,
+    store: &Store,
+    pieces: &[Piece<'a>],
+    selection: &Selection,
+    test: &(dyn Fn(&Chunk) -> Result<BooleanBuffer> + Sync),
+) -> Result<Vec<Piece<'a>>> {
     let requests =
-        cut_by_weight(pieces.iter().map(|piece| piece.bytes(&selection) + 8 * piece.len() + 8192), read_bytes(job));
-    let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &selection)).collect();
+        cut_by_weight(pieces.iter().map(|piece| piece.bytes(selection) + 8 * piece.len() + 8192), read_bytes(job));
+    let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, selection)).collect();
     let kept = read_each(job, requests.len(), request, |at, mut fetched| {
         let pieces = &pieces[requests[at].clone()];
-        let chunk = fetched.chunk(pieces, &selection, &store.layout.types, Element::U8)?;
-        Ok(Piece::filter_all(pieces, &(filter.test)(&chunk.rowids, &chunk.columns)?))
+        let chunk = fetched.chunk(pieces, selection, &store.layout.types, Element::U8)?;
+        Ok(Piece::filter_all(pieces, &test(&chunk)?))
     });
     Ok(kept?.concat())
 }

@@ -157,7 +157,7 @@ impl Snapshot {
         job.check()?;
         let directory = file.read_range(entry.directory.clone())?;
         match decode_directory(&directory, &self.manifest, entry, layout.attribute_count()) {
-            Some(extents) => Ok(Segment { file, extents }),
+            Some(extents) => Ok(Segment::new(file, extents)),
             None => Err(Error::damaged(file.path(), "its list of extents does not fit the manifest")),
         }
     }

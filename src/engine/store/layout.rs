@@ -1,5 +1,7 @@
 //! The space, the cells and the column types of a store.
 
+use std::sync::Arc;
+
 use arrow::datatypes::DataType;
 
 use crate::engine::vector::{Points, Space};
@@ -15,6 +17,10 @@ pub struct Layout {
 }
 
 impl Layout {
+    pub fn with_centres(&self, centres: Points) -> Arc<Self> {
+        Arc::new(Self { space: self.space, centres, types: self.types.clone() })
+    }
+
     pub fn attribute_count(&self) -> usize {
         self.types.len() - 1
     }

@@ -7,12 +7,16 @@ use crate::engine::vector::Element;
 
 #[derive(Debug)]
 pub struct Segment {
-    pub file: PagedFile,
+    pub file: Arc<PagedFile>,
     /// In order of cell.
     pub extents: Vec<Extent>,
 }
 
 impl Segment {
+    pub fn new(file: PagedFile, extents: Vec<Extent>) -> Self {
+        Self { file: Arc::new(file), extents }
+    }
+
     pub fn pieces(&self) -> impl Iterator<Item = Piece<'_>> + Clone {
         self.extents.iter().map(|extent| Piece::whole(&self.file, extent))
     }
@@ -29,7 +33,7 @@ pub struct Store {
     pub segments: Vec<Segment>,
     /// Rows that have no distance, kept or not.
     pub skipped: u64,
-    /// If not, the rows are still as they were staged: in rowid order, and all in cell 0.
+    /// If not, the rows are still as they were staged: all in cell 0, and those of a source in rowid order.
     pub is_sorted: bool,
 }
 
@@ -42,6 +46,16 @@ impl Store {
     /// The stored rows, with or without a distance.
     pub fn rows(&self) -> u64 {
         self.segments.iter().flat_map(|segment| &segment.extents).map(|extent| u64::from(extent.rows)).sum()
+    }
+
+    /// The rows of one cell as a store of their own, which is yet to be sorted into the cells of `layout`.
+    pub fn part(&self, cell: u32, layout: Arc<Layout>) -> Self {
+        let of_segment = |Segment { file, extents, .. }: &Segment| {
+            let own = extents[extents.partition_point(|extent| extent.cell < cell)..].iter();
+            let own = own.take_while(|extent| extent.cell == cell).map(|extent| Extent { cell: 0, ..extent.clone() });
+            Segment { file: Arc::clone(file), extents: own.collect() }
+        };
+        Self { layout, segments: self.segments.iter().map(of_segment).collect(), skipped: 0, is_sorted: false }
     }
 
     /// A type that holds every stored value.

@@ -15,13 +15,15 @@ use crate::engine::{Metric, Query, Recall};
 use crate::sql::blocking::block_on;
 use crate::sql::join::{Call, MOST_NEIGHBOURS};
 use crate::sql::settings::Settings;
-use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name};
+use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name, set_within};
+use crate::sql::stores::StoreTable;
+use crate::sql::warnings::Warnings;
 
 /// DataFusion's table functions take no named arguments, so `recall => 0.9` comes as two: the name after
 /// this mark, and the value. No path, table name or metric starts like this.
 pub const NAME_MARK: &str = "\0=>";
 /// The arguments that are sources. One that is a query comes as `EXISTS (query)`.
-pub const SOURCES: [&str; 3] = ["source", "left", "right"];
+pub const SOURCES: [&str; 4] = ["source", "left", "right", "against"];
 
 #[derive(Clone, Copy, Debug)]
 pub struct Function {
@@ -111,13 +113,20 @@ impl<'a> Arguments<'a> {
         self.get(name, "true or false", |value| if let ScalarValue::Boolean(flag) = value { *flag } else { None })
     }
 
+    /// Each source that is given, by its argument and the one that may name its vector column, with the columns of `within`.
+    pub fn sources(&self, arguments: &[(&str, &str)]) -> Result<Vec<SourceTable>> {
+        let given = arguments.iter().filter(|(name, _)| self.values.contains_key(name));
+        let mut sources = given.map(|(name, column)| self.source(name, column)).collect::<Result<Vec<_>>>()?;
+        if let Some(text) = self.text("within")? {
+            set_within(&mut sources, text).map_err(|message| self.error(message))?;
+        }
+        Ok(sources)
+    }
+
     /// The source in argument `name`, with the vector column that argument `column` may name.
     pub fn source(&self, name: &str, column: &str) -> Result<SourceTable> {
-        let request = ColumnRequest {
-            subject: self.function.name,
-            wanted: self.text(column)?,
-            argument: &format!("{column} =>"),
-        };
+        let (wanted, argument) = (self.text(column)?, &format!("{column} =>"));
+        let is_corpus = name == "against";
         let (name, plan) = if let Some(Expr::Exists(query)) = self.values.get(name) {
             let plan = query.subquery.subquery.as_ref().clone();
             (if let LogicalPlan::SubqueryAlias(cte) = &plan { cte.alias.table() } else { QUERY }.to_owned(), plan)
@@ -131,7 +140,25 @@ impl<'a> Arguments<'a> {
         if let Some(twice) = repeated_name(plan.schema().inner()) {
             return Err(self.error(format!("two columns of '{name}' are called \"{twice}\". Rename one with AS")));
         }
-        block_on(find_vectors(self.session, &name, plan, request))
+        let find = |wanted| {
+            let request = ColumnRequest { subject: self.function.name, wanted, argument };
+            block_on(find_vectors(self.session, &name, plan.clone(), request))
+        };
+        // The vectors of a corpus may have another name than those of the source.
+        let source =
+            find(wanted).or_else(|error| if is_corpus { find(None).map_err(|_| error) } else { Err(error) })?;
+        self.warn_of_default_metric(&source);
+        Ok(source)
+    }
+
+    fn warn_of_default_metric(&self, source: &SourceTable) {
+        let made_for = StoreTable::behind(source).map(|store| store.opened.manifest.metric);
+        if made_for == Some(Metric::Cosine) && !self.values.contains_key("metric") {
+            Warnings::of(self.session.config()).add(format!(
+                "{}: '{}' is a store for the metric 'cosine', but this call has the default, 'l2'. Add metric => 'cosine', or metric => 'l2' if that is meant",
+                self.function.name, source.name
+            ));
+        }
     }
 
     /// The text of argument `name`, and the table that it names.

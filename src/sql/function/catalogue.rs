@@ -20,43 +20,49 @@ pub const FUNCTIONS: &[Function] = &[
         name: "vector_self_join",
         positional: ONE_SOURCE,
         required: 2,
-        named_only: &["both_orders"],
+        named_only: &["both_orders", "within"],
         plan: self_join,
     },
     Function {
         name: "vector_join",
         positional: &["left", "right", "threshold", "recall", "metric", "left_vector_column", "right_vector_column"],
         required: 3,
-        named_only: &[],
+        named_only: &["within"],
         plan: cross_join,
     },
     Function {
         name: "vector_knn_self_join",
         positional: &["source", "k", "recall", "metric", "vector_column"],
         required: 2,
-        named_only: &["threshold"],
+        named_only: &["threshold", "within"],
         plan: self_join,
     },
     Function {
         name: "vector_knn_join",
         positional: &["left", "right", "k", "recall", "metric", "left_vector_column", "right_vector_column"],
         required: 3,
-        named_only: &["threshold"],
+        named_only: &["threshold", "within"],
         plan: cross_join,
     },
-    Function { name: "vector_dedup", positional: ONE_SOURCE, required: 2, named_only: &["prefer"], plan: dedup },
+    Function {
+        name: "vector_dedup",
+        positional: ONE_SOURCE,
+        required: 2,
+        named_only: &["prefer", "within", "against"],
+        plan: dedup,
+    },
     Function {
         name: "vector_groups",
         positional: ONE_SOURCE,
         required: 2,
-        named_only: &[],
+        named_only: &["within"],
         plan: |arguments| per_row(arguments, |_| Ok(RowFunction::Groups)),
     },
     Function {
         name: "vector_neighbor_count",
         positional: ONE_SOURCE,
         required: 2,
-        named_only: &[],
+        named_only: &["within"],
         plan: |arguments| per_row(arguments, |_| Ok(RowFunction::NeighbourCount)),
     },
     Function {
@@ -84,13 +90,12 @@ type Planned = Result<Arc<dyn TableProvider>>;
 
 fn self_join(arguments: &Arguments) -> Planned {
     let (call, k, both_orders) = (arguments.call()?, arguments.k()?, arguments.flag("both_orders")?.unwrap_or(false));
-    Ok(Arc::new(PairTable::of_function(call, vec![arguments.source("source", "vector_column")?], both_orders, k)))
+    Ok(Arc::new(PairTable::of_function(call, arguments.sources(&[("source", "vector_column")])?, both_orders, k)))
 }
 
 fn cross_join(arguments: &Arguments) -> Planned {
     let (call, k) = (arguments.call()?, arguments.k()?);
-    let sources =
-        vec![arguments.source("left", "left_vector_column")?, arguments.source("right", "right_vector_column")?];
+    let sources = arguments.sources(&[("left", "left_vector_column"), ("right", "right_vector_column")])?;
     Ok(Arc::new(PairTable::of_function(call, sources, false, k)))
 }
 
@@ -108,9 +113,10 @@ fn dedup(arguments: &Arguments) -> Planned {
 }
 
 fn per_row(arguments: &Arguments, function: impl Fn(&SourceTable) -> Result<RowFunction>) -> Planned {
-    let (call, source) = (arguments.call()?, arguments.source("source", "vector_column")?);
-    let function = function(&source)?;
-    Ok(Arc::new(RowTable::new(call, source, function)))
+    let (call, sources) =
+        (arguments.call()?, arguments.sources(&[("source", "vector_column"), ("against", "vector_column")])?);
+    let function = function(&sources[0])?;
+    Ok(Arc::new(RowTable::new(call, sources, function)))
 }
 
 fn threshold(arguments: &Arguments) -> Planned {

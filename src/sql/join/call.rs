@@ -1,7 +1,6 @@
 //! What every query has: its sources, and what counts as a match.
 
 use datafusion::catalog::Session;
-use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 
 use crate::engine::{self, Metric, Query, Snapshot, Source, SourceColumn, Table};
@@ -23,11 +22,13 @@ impl Call {
         let source = |(key, PlannedSource { source, .. }): (&&str, &PlannedSource)| {
             format!("{key}={}{}", source.name, if source.store().is_some() { " (store)" } else { "" })
         };
-        let Query { metric, threshold, recall } = self.query;
+        let (Query { metric, threshold, recall }, first) = (self.query, &inputs[0].source);
+        let within: Vec<&str> = first.within.iter().map(|&column| first.field(column).name().as_str()).collect();
         let query = [
             Some(format!("metric={metric}")),
             threshold.is_finite().then(|| format!("threshold={threshold}")),
             Some(format!("recall={}", recall.get())),
+            (!within.is_empty()).then(|| format!("within=[{}]", within.join(", "))),
         ];
         keys.iter().zip(inputs).map(source).chain(query.into_iter().flatten()).collect()
     }
@@ -57,7 +58,8 @@ pub(super) async fn engine_source(
     columns: &[SourceColumn],
     accepts: impl Fn(&Source) -> bool,
 ) -> Result<Source> {
-    let batches = Source::of_batches(&table.name, table.schema(), table.vector, columns);
+    let mut batches = Source::of_batches(&table.name, table.schema(), table.vector, &[columns, &table.within].concat());
+    batches.within.clone_from(&table.within);
     let in_store = |column: SourceColumn| Some(plain_scan(&table.plan, column.0)?.1);
     let stored = snapshot(table).await?.and_then(|store| batches.in_store(store, metric, in_store));
     Ok(stored.filter(accepts).unwrap_or(batches))
@@ -77,8 +79,7 @@ pub(super) async fn plan_whole(
 }
 
 async fn snapshot(table: &SourceTable) -> Result<Option<Snapshot>> {
-    let provider = plain_scan(&table.plan, table.vector.0).and_then(|(scan, _)| source_as_provider(&scan.source).ok());
-    match provider.as_ref().and_then(|provider| provider.downcast_ref::<StoreTable>()) {
+    match StoreTable::behind(table) {
         Some(store) => store.snapshot().await.map(Some),
         None => Ok(None),
     }

@@ -14,14 +14,15 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
-use super::call::plan_whole;
+use super::call::{engine_source, plan_whole};
 use super::{Call, Preference};
 use crate::engine::columns::batch_of;
-use crate::engine::{self, Fold, RowOrder, Scan, SideColumn, Sink, SourceColumn};
+use crate::engine::{self, Counter, Fold, Metric, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn};
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
 use crate::sql::state::projected;
+use crate::sql::warnings::Warnings;
 
 #[derive(Clone, Debug)]
 pub enum RowFunction {
@@ -31,14 +32,16 @@ pub enum RowFunction {
 }
 
 impl RowFunction {
-    fn fields(&self) -> Vec<Field> {
+    fn fields(&self, has_corpus: bool) -> Vec<Field> {
         let number = |name, nullable| Field::new(name, DataType::Int64, nullable);
         match self {
-            Self::Dedup(_) => vec![
+            Self::Dedup(_) => [
                 Field::new("keep", DataType::Boolean, false),
                 number("duplicate_of", true),
                 Field::new("distance", DataType::Float64, true),
-            ],
+                number("against_rowid", true),
+            ][..3 + usize::from(has_corpus)]
+                .to_vec(),
             Self::Groups => vec![number("group_id", false), number("group_size", false)],
             Self::NeighbourCount => vec![number("neighbors", true)],
         }
@@ -53,19 +56,23 @@ impl RowFunction {
 pub struct RowTable {
     call: Call,
     source: SourceTable,
+    /// The rows that count as kept already.
+    corpus: Option<SourceTable>,
     function: RowFunction,
     /// The rowid, the source's columns, and the function's.
     schema: SchemaRef,
 }
 
 impl RowTable {
-    pub fn new(call: Call, source: SourceTable, function: RowFunction) -> Self {
-        let (rowid, own) = (Field::new("rowid", DataType::Int64, false), function.fields());
+    /// `sources` are the source, and then any corpus.
+    pub fn new(call: Call, mut sources: Vec<SourceTable>, function: RowFunction) -> Self {
+        let (source, corpus) = (sources.remove(0), sources.pop());
+        let (rowid, own) = (Field::new("rowid", DataType::Int64, false), function.fields(corpus.is_some()));
         let names =
             source.output_names(&own.iter().chain([&rowid]).map(|field| field.name().as_str()).collect::<Vec<_>>());
         let theirs = source.fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));
         let schema = Arc::new(Schema::new(std::iter::once(rowid).chain(theirs).chain(own).collect::<Vec<_>>()));
-        Self { call, source, function, schema }
+        Self { call, source, corpus, function, schema }
     }
 }
 
@@ -112,7 +119,12 @@ impl TableProvider for RowTable {
         };
 
         let needed = [&read[..], self.function.preference().map_or(&[], Preference::columns)].concat();
-        let inputs = plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
+        let mut inputs = plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
+        if let Some(corpus) = &self.corpus {
+            let accepts = |store: &Source| inputs[0].source.is_comparable_to(store);
+            let source = engine_source(corpus, self.call.query.metric, &[], accepts).await?;
+            inputs.push(PlannedSource::new(session, source, &corpus.plan).await?);
+        }
         let task = RowTask {
             call: self.call,
             function: self.function.clone(),
@@ -160,7 +172,8 @@ impl Task for RowTask {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let (job, table) = (&execution.job, &self.call.open(execution, inputs, false)?[0]);
+        let (job, tables) = (&execution.job, self.call.open(execution, inputs, false)?);
+        let (table, dropped) = (&tables[0], Counter::default());
         let fold = match &self.function {
             RowFunction::Dedup(preference) => {
                 Fold::Dedup(preference.as_ref().map(|it| it.order(execution, table)).transpose()?)
@@ -168,15 +181,28 @@ impl Task for RowTask {
             RowFunction::Groups => Fold::Groups,
             RowFunction::NeighbourCount => Fold::NeighbourCount,
         };
-        let answers = table.fold(job, self.call.query, fold)?;
+        let answers = table.fold(job, self.call.query, fold, tables.get(1))?;
         let emit = |rows: RecordBatch| {
-            let own = answers(rows.column(0).as_primitive::<Int64Type>().values());
+            let mut own = answers(rows.column(0).as_primitive::<Int64Type>().values());
+            own.truncate(self.finished.fields().len() - rows.num_columns());
+            dropped.add(own[0].as_boolean_opt().map_or(0, |keep| keep.false_count() as u64));
             let mut rows = batch_of(&self.finished, [rows.columns(), &own].concat(), rows.num_rows())?;
             if let Some(filter) = &self.filter {
                 rows = batch_filter(&rows, filter).map_err(from_datafusion)?;
             }
             execution.emit(rows.project(&self.projection)?)
         };
-        table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })
+        table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })?;
+        let Query { metric, threshold, .. } = self.call.query;
+        if metric == Metric::Cosine && threshold > 0.5 && 2 * dropped.get() > table.rows() {
+            Warnings::of(execution.context.session_config()).add(format!(
+                "{}: the threshold {threshold} drops {} of {} rows. It is a cosine distance, not a similarity: for a similarity of {threshold}, use {}",
+                self.call.function,
+                dropped.get(),
+                table.rows(),
+                ((1.0 - threshold).max(0.0) * 1e9).round() / 1e9
+            ));
+        }
+        Ok(())
     }
 }

@@ -15,7 +15,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 
 use super::metrics::metrics;
 use super::reserve::MemoryRequest;
-use super::runner::{Runner, Work};
+use super::runner::{Preview, Runner, Work};
 use super::{Execution, PlannedSource};
 use crate::engine;
 use crate::sql::state::bounded;
@@ -99,6 +99,18 @@ impl OperatorExec {
         self.inputs.iter().cloned().map(reset).collect()
     }
 
+    fn work(&self, has_run: bool) -> Result<Work> {
+        // A nested loop join that spills executes its left side again, and does not reset it.
+        let (task, inputs) = (Arc::clone(&self.task), if has_run { self.reset_inputs()? } else { self.inputs.clone() });
+        let memory = MemoryRequest { most: task.most_memory(), alone: self.alone };
+        Ok(Work { subject: task.subject(), memory, run: Box::new(move |execution| task.run(execution, &inputs)) })
+    }
+
+    /// For one partition of the plan above, before that is executed.
+    pub(super) fn preview(&self, partition: usize, context: Arc<TaskContext>) -> Result<Preview> {
+        self.runner.preview(self.schema(), partition, context, |has_run| self.work(has_run))
+    }
+
     /// The counters of the latest execution.
     pub fn stats(&self) -> Option<Arc<engine::Stats>> {
         self.runner.stats()
@@ -168,13 +180,7 @@ impl ExecutionPlan for OperatorExec {
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        self.runner.stream(self.schema(), partition, context, |has_run| {
-            // A nested loop join that spills executes its left side again, and does not reset it.
-            let (task, inputs) =
-                (Arc::clone(&self.task), if has_run { self.reset_inputs()? } else { self.inputs.clone() });
-            let memory = MemoryRequest { most: task.most_memory(), alone: self.alone };
-            Ok(Work { subject: task.subject(), memory, run: Box::new(move |execution| task.run(execution, &inputs)) })
-        })
+        self.runner.stream(self.schema(), partition, context, |has_run| self.work(has_run))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use parking_lot::{Condvar, Mutex};
-use sysinfo::{MemoryRefreshKind, RefreshKind, System};
 
+use super::machine::machine_memory;
 use crate::engine::{Error, Memory, Result, format_bytes};
 
 /// What an operator that is alone leaves for batches on their way, and for a writer.
@@ -170,17 +170,4 @@ impl MemoryQueue {
         }
         Some(budget)
     }
-}
-
-/// The memory of the machine, or of the container if that is less.
-fn machine_memory() -> usize {
-    static BYTES: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
-        let system =
-            System::new_with_specifics(RefreshKind::nothing().with_memory(MemoryRefreshKind::nothing().with_ram()));
-        match system.total_memory() {
-            0 => 4 << 30,
-            total => system.cgroup_limits().map_or(total, |limits| limits.total_memory.min(total)),
-        }
-    });
-    usize::try_from(*BYTES).unwrap_or(usize::MAX)
 }

@@ -18,6 +18,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
 use super::OperatorExec;
+use super::fitted::FittedExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -36,8 +37,9 @@ impl Rule {
     }
 
     /// Makes each operator's sources its children, and tells it whether its cache can have the query's spare memory.
+    /// Sorts and the like above get batches that fit the limit.
     pub fn finish_operators() -> Self {
-        Self("finish_vector_operators", Box::new(|plan| finish(plan, true)))
+        Self("finish_vector_operators", Box::new(|plan| finish(plan, true).map(with_fitted_batches)))
     }
 
     /// Puts an operator in the place of each part of a plan for which `replacement` has one.
@@ -83,6 +85,17 @@ fn finish(mut plan: Plan, all_above_stream: bool) -> Result<Plan> {
     datafusion::physical_plan::replace_children_if_necessary(plan, children)
 }
 
+fn with_fitted_batches(plan: Plan) -> Plan {
+    fn holds_our_rows(plan: &Plan, holds: bool) -> bool {
+        let holds_here = holds || !streams(plan.as_ref()) || plan.is::<RepartitionExec>();
+        match plan.is::<OperatorExec>() {
+            true => holds,
+            false => plan.children().into_iter().any(|child| holds_our_rows(child, holds_here)),
+        }
+    }
+    if holds_our_rows(&plan, false) && !plan.is::<FittedExec>() { Arc::new(FittedExec(plan)) } else { plan }
+}
+
 /// Whether it holds only a few batches at a time.
 fn streams(plan: &dyn ExecutionPlan) -> bool {
     plan.is::<AnalyzeExec>()
@@ -90,6 +103,7 @@ fn streams(plan: &dyn ExecutionPlan) -> bool {
         || plan.is::<CooperativeExec>()
         || plan.is::<DataSinkExec>()
         || plan.is::<FilterExec>()
+        || plan.is::<FittedExec>()
         || plan.is::<GlobalLimitExec>()
         || plan.is::<LocalLimitExec>()
         || plan.is::<ProjectionExec>()

@@ -21,6 +21,7 @@ use tokio::sync::{mpsc, watch};
 use super::Execution;
 use super::reserve::{MemoryQueue, MemoryRequest};
 use super::temp::ManagedFiles;
+use crate::engine::columns::array_bytes;
 use crate::engine::{self, Error, Job, Phase, Stats, Tuning};
 use crate::sql::error::to_datafusion;
 use crate::sql::settings::Settings;
@@ -44,8 +45,33 @@ pub struct Runner {
 struct Latest {
     stats: Arc<Stats>,
     /// The partitions that have a stream. When one asks again, the plan is being executed anew.
-    partitions: HashSet<usize>,
+    partitions: HashSet<Reader>,
     shared: Weak<Shared>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Reader {
+    Partition(usize),
+    /// For this partition of the plan above.
+    Preview(usize),
+}
+
+/// A look at an execution's first batch, which takes nothing from its partitions.
+pub struct Preview(Option<Arc<Shared>>);
+
+impl Preview {
+    /// The mean bytes of its rows.
+    pub async fn row_bytes(&self) -> Result<usize> {
+        let Some(shared) = &self.0 else { return Ok(0) };
+        let measure = async || {
+            let Some(batch) = shared.next().await? else { return Ok(0) };
+            let bytes =
+                batch.columns().iter().map(|column| array_bytes(column)).sum::<usize>() / batch.num_rows().max(1);
+            *shared.previewed.lock() = Some(batch);
+            Result::<_>::Ok(bytes)
+        };
+        shared.row_bytes.get_or_try_init(measure).await.copied()
+    }
 }
 
 type Start = Box<dyn FnOnce() -> Result<()> + Send>;
@@ -54,6 +80,9 @@ type Start = Box<dyn FnOnce() -> Result<()> + Send>;
 struct Shared {
     start: Mutex<Option<Start>>,
     batches: tokio::sync::Mutex<mpsc::Receiver<Result<RecordBatch>>>,
+    /// The first batch, once a preview has seen it and until a partition takes it.
+    previewed: Mutex<Option<RecordBatch>>,
+    row_bytes: tokio::sync::OnceCell<usize>,
     cancelled: Arc<AtomicBool>,
     queue: Arc<MemoryQueue>,
     _wanted: watch::Sender<()>,
@@ -76,7 +105,36 @@ impl Runner {
         self.baseline.clone_inner()
     }
 
-    /// One partition's stream. The first of each execution calls `work`, and tells it whether there has been an earlier one.
+    /// The first reader of each execution calls `work`, and tells it whether there has been an earlier one.
+    fn attach(
+        &self,
+        schema: SchemaRef,
+        reader: Reader,
+        context: Arc<TaskContext>,
+        work: impl FnOnce(bool) -> Result<Work>,
+    ) -> Result<Option<Arc<Shared>>> {
+        let mut latest = self.latest.lock();
+        if latest.as_mut().is_some_and(|latest| latest.partitions.insert(reader)) {
+            // If the others are gone, they took all rows or no longer want any.
+            return Ok(latest.as_ref().and_then(|latest| latest.shared.upgrade()));
+        }
+        let stats = Arc::new(Stats::default());
+        let shared = Arc::new(Shared::new(work(latest.is_some())?, schema, context, Arc::clone(&stats)));
+        *latest = Some(Latest { stats, partitions: HashSet::from([reader]), shared: Arc::downgrade(&shared) });
+        Ok(Some(shared))
+    }
+
+    pub fn preview(
+        &self,
+        schema: SchemaRef,
+        partition: usize,
+        context: Arc<TaskContext>,
+        work: impl FnOnce(bool) -> Result<Work>,
+    ) -> Result<Preview> {
+        self.attach(schema, Reader::Preview(partition), context, work).map(Preview)
+    }
+
+    /// One partition's stream.
     pub fn stream(
         &self,
         schema: SchemaRef,
@@ -85,24 +143,10 @@ impl Runner {
         work: impl FnOnce(bool) -> Result<Work>,
     ) -> Result<SendableRecordBatchStream> {
         let batch_size = context.session_config().batch_size();
-        let mut latest = self.latest.lock();
-        let shared = if latest.as_mut().is_some_and(|latest| latest.partitions.insert(partition)) {
-            // If the others are gone, they took all rows or no longer want any.
-            latest.as_ref().and_then(|latest| latest.shared.upgrade())
-        } else {
-            let stats = Arc::new(Stats::default());
-            let shared =
-                Arc::new(Shared::new(work(latest.is_some())?, Arc::clone(&schema), context, Arc::clone(&stats)));
-            *latest = Some(Latest { stats, partitions: HashSet::from([partition]), shared: Arc::downgrade(&shared) });
-            Some(shared)
-        };
-
+        let shared = self.attach(Arc::clone(&schema), Reader::Partition(partition), context, work)?;
         let batches = stream::try_unfold(shared, |shared| async move {
             let Some(shared) = shared else { return Result::<_>::Ok(None) };
-            let start = shared.start.lock().take();
-            start.map_or(Ok(()), |start| start())?;
-            let batch = shared.batches.lock().await.recv().await.transpose()?;
-            Ok(batch.map(|batch| (batch, Some(shared))))
+            Ok(shared.next().await?.map(|batch| (batch, Some(shared))))
         });
         // The queue carries large batches, since each crossing wakes a thread.
         let slices = move |batch: RecordBatch| {
@@ -117,6 +161,13 @@ impl Runner {
 }
 
 impl Shared {
+    async fn next(&self) -> Result<Option<RecordBatch>> {
+        let start = self.start.lock().take();
+        let previewed = self.previewed.lock().take();
+        start.map_or(Ok(()), |start| start())?;
+        if previewed.is_some() { Ok(previewed) } else { self.batches.lock().await.recv().await.transpose() }
+    }
+
     fn new(
         Work { subject, memory, run }: Work,
         schema: SchemaRef,
@@ -157,6 +208,8 @@ impl Shared {
         Self {
             start: Mutex::new(Some(Box::new(start))),
             batches: batches.into(),
+            previewed: Mutex::default(),
+            row_bytes: Default::default(),
             cancelled,
             queue,
             _wanted: still_wanted,

@@ -53,10 +53,7 @@ pub fn stands_alone(plan: &LogicalPlan) -> bool {
 fn as_source(side: &LogicalPlan, vector: &Expr) -> Result<(SourceTable, Vec<SourceColumn>)> {
     let name = side.schema().iter().find_map(|(table, _)| table).map_or(QUERY, |table| table.table()).to_owned();
     let source = |plan, vector, columns: Vec<usize>| {
-        (
-            SourceTable { name, plan, vector: SourceColumn(vector), made_of: None },
-            columns.into_iter().map(SourceColumn).collect(),
-        )
+        (SourceTable::new(name, plan, SourceColumn(vector)), columns.into_iter().map(SourceColumn).collect())
     };
     let own: Vec<usize> = (0..side.schema().fields().len()).collect();
     let Some(column) = vector.try_as_col() else {

@@ -111,7 +111,7 @@ impl Layout {
         let columns: Vec<Expr> = plan.schema().iter().map(Expr::from).collect();
         let (vectors, made_of) = match self.place {
             Place::Column(at, keys, data_type) if keys.is_empty() && !is_wrapped_vector(&data_type) => {
-                return Ok(SourceTable { name, plan, vector: SourceColumn(at), made_of: None });
+                return Ok(SourceTable::new(name, plan, SourceColumn(at)));
             }
             Place::Column(at, keys, data_type) => {
                 let field =
@@ -129,7 +129,7 @@ impl Layout {
         }
         let plan =
             LogicalPlanBuilder::from(plan).project(columns.into_iter().chain([vectors.alias(alias)]))?.build()?;
-        Ok(SourceTable { name, plan, vector, made_of: Some(made_of) })
+        Ok(SourceTable { made_of: Some(made_of), ..SourceTable::new(name, plan, vector) })
     }
 }
 

@@ -19,15 +19,21 @@ pub struct SourceTable {
     pub vector: SourceColumn,
     /// If the vectors are a last column that was added to the source: the columns that hold nothing else.
     pub made_of: Option<Vec<usize>>,
+    /// Rows match only if they are equal in these columns.
+    pub within: Vec<SourceColumn>,
 }
 
 impl std::fmt::Debug for SourceTable {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(f, "column {} of {}", self.vector.0, describe(&self.plan))
+        write!(f, "column {} of {} within {:?}", self.vector.0, describe(&self.plan), self.within)
     }
 }
 
 impl SourceTable {
+    pub fn new(name: String, plan: LogicalPlan, vector: SourceColumn) -> Self {
+        Self { name, plan, vector, made_of: None, within: Vec::new() }
+    }
+
     pub fn schema(&self) -> &SchemaRef {
         self.plan.schema().inner()
     }
@@ -53,7 +59,7 @@ impl SourceTable {
         let column = |at: usize| Expr::from(self.plan.schema().qualified_field(at));
         let columns: Vec<Expr> = kept.iter().map(|&at| column(at)).chain([column(self.vector.0).alias(name)]).collect();
         let plan = LogicalPlanBuilder::from(self.plan).project(columns)?.build()?;
-        Ok(Self { name: self.name, plan, vector: SourceColumn(kept.len()), made_of: None })
+        Ok(Self::new(self.name, plan, SourceColumn(kept.len())))
     }
 
     /// The names of the columns in a function's output. One that clashes with a name in `ours`

@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::plan_err;
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
@@ -16,6 +17,7 @@ use crate::engine::{self, Filter, RowOrder, Scan, SideColumn, Snapshot, Source, 
 use crate::sql::blocking::unblock;
 use crate::sql::error::to_datafusion;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
+use crate::sql::source::{SourceTable, plain_scan};
 use crate::sql::state::projected;
 
 /// The path that a location names, if it is on the local file system.
@@ -31,13 +33,19 @@ pub fn local_path(location: &str) -> Result<PathBuf> {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct StoreTable {
     /// As it was when the table was opened. Each statement takes a new one.
     pub opened: Snapshot,
 }
 
 impl StoreTable {
+    /// The store of which `source` only picks columns.
+    pub fn behind(source: &SourceTable) -> Option<Self> {
+        let (scan, _) = plain_scan(&source.plan, source.vector.0)?;
+        source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
+    }
+
     pub async fn open(path: PathBuf) -> Result<Self> {
         Ok(Self {
             opened: unblock(move || Snapshot::open(&path).map_err(|error| to_datafusion("store", error))).await?,

@@ -7,7 +7,7 @@ use std::collections::{BinaryHeap, HashMap};
 use arrow::buffer::BooleanBuffer;
 use foldhash::fast::FixedState;
 
-use super::Nearest;
+use super::{FEW_ROWS, Nearest};
 use crate::engine::execute::Side;
 use crate::engine::job::{Job, Phase, Result};
 use crate::engine::store::Selection;
@@ -24,7 +24,7 @@ pub(super) fn without_surplus<'a>(job: &Job, join: &Nearest<'a>) -> Result<Optio
     let large = (LARGE * side.rows() / side.cells.len() as u64).min(LARGE_ROWS).max(2 * kept as u64);
     let is_large = |&bucket: &usize| side.cells[side.buckets[bucket].cell as usize].rows > large;
     let buckets: Vec<usize> = (0..side.buckets.len()).filter(is_large).collect();
-    if buckets.is_empty() || join.admits.is_some() {
+    if buckets.is_empty() || join.admits.is_some() || join.left.rows() <= FEW_ROWS {
         return Ok(None);
     }
     job.begin(Phase::Copies, 0);
@@ -52,9 +52,5 @@ pub(super) fn without_surplus<'a>(job: &Job, join: &Nearest<'a>) -> Result<Optio
         }
         Ok(())
     })?;
-    marks
-        .iter()
-        .any(|marks| marks.count_set_bits() < marks.len())
-        .then(|| side.only(job, marks.into_iter()))
-        .transpose()
+    Ok(marks.iter().any(|marks| marks.count_set_bits() < marks.len()).then(|| side.only(job, marks.into_iter())))
 }

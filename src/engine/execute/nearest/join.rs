@@ -7,10 +7,13 @@ use crate::engine::job::Result;
 use crate::engine::orchestrate::Recall;
 use crate::engine::vector::Space;
 
+/// Holding so few left rows against every right row costs less than sorting those into cells.
+pub const FEW_ROWS: u64 = 1200;
+
 /// Which of these pairs of a left and a right bucket may be neighbours.
 pub type Admits<'a> = &'a (dyn Fn(&Bucket, &Bucket, &Pairs) -> Result<BooleanBuffer> + Sync);
 
-/// For each left row, its nearest right rows. Both sides are sorted.
+/// For each left row, its nearest right rows.
 #[derive(Clone, Copy)]
 pub struct Nearest<'a> {
     pub left: &'a Side<'a>,

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::{NONE, reserve_per_row};
 use crate::engine::execute::Side;
+use crate::engine::execute::scoped::Keys;
 use crate::engine::execute::stream::{Numbered, Stream, stratified};
 use crate::engine::job::{Error, Held, Job, Phase, Result};
 use crate::engine::store::{Chunk, Selection};
@@ -21,7 +22,7 @@ use crate::engine::vector::{Row, Space};
 /// Ranges of cells that are searched at once. Each has its own table and its own reads.
 const MOST_RANGES: usize = 3;
 /// The memory of a table's entry, beyond its vector.
-const ENTRY_BYTES: usize = 64;
+const ENTRY_BYTES: usize = 96;
 /// A sample of twice the square root of the rows has this many copies when they make four pairs a row.
 const MANY_IN_SAMPLE: usize = 16;
 
@@ -36,8 +37,8 @@ pub struct Copies {
 /// The distinct rows of one cell so far.
 #[derive(Default)]
 struct Seen {
-    /// Each with its rowid, and whether it has a copy.
-    rows: HashMap<Box<[u8]>, (u32, bool), FixedState>,
+    /// By their keys and values, each with its rowid, and whether it has a copy.
+    rows: HashMap<(u128, Box<[u8]>), (u32, bool), FixedState>,
     cell: u32,
 }
 
@@ -79,7 +80,7 @@ impl Copies {
         let marks =
             job.map(count, |range| search(job, side, space, threshold, start(range)..start(range + 1), &copies))?;
         drop(tables);
-        Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())?))
+        Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())))
     }
 }
 
@@ -96,7 +97,8 @@ fn search(
     buckets: Range<usize>,
     copies: &Mutex<Copies>,
 ) -> Result<Vec<BooleanBuffer>> {
-    let buckets = Vec::from_iter(buckets);
+    let (buckets, keys) =
+        (Vec::from_iter(buckets), (!side.keys.is_empty()).then(|| Keys::new(side, side)).transpose()?);
     side.read_buckets(job, &buckets, &side.selection, |fetched| {
         let (mut seen, mut marks) = (Seen::default(), Vec::new());
         for next in fetched {
@@ -106,7 +108,8 @@ fn search(
                     fetched.chunk(side.pieces(number), &side.selection, &side.store.layout.types, side.element)?;
                 seen.make_room(side.buckets[number].cell, table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES));
                 let mut own_distances = Vec::new();
-                let originals = seen.originals(space, threshold, &chunk, &mut own_distances);
+                let keys = keys.as_ref().map_or(Ok(Vec::new()), |keys| keys.of_loaded(side, &chunk))?;
+                let originals = seen.originals(space, threshold, &chunk, &keys, &mut own_distances);
                 let copies = &mut *copies.lock();
                 for (&rowid, &original) in chunk.rowids.iter().zip(&originals) {
                     let place = copies.originals.get_mut(rowid as usize);
@@ -142,10 +145,12 @@ impl Seen {
         space: &Space,
         threshold: f64,
         chunk: &Chunk,
+        keys: &[u128],
         own_distances: &mut Vec<(u32, f64)>,
     ) -> Vec<u32> {
-        let original = |(row, &rowid): (Row, &i64)| {
-            let (original, has_copy) = self.rows.entry(row.bytes.into()).or_insert((rowid as u32, false));
+        let original = |(at, (row, &rowid)): (usize, (Row, &i64))| {
+            let identity = (keys.get(at).copied().unwrap_or(0), row.bytes.into());
+            let (original, has_copy) = self.rows.entry(identity).or_insert((rowid as u32, false));
             if *original != rowid as u32 && !*has_copy {
                 let row = (row, space.norm(row));
                 let distance = space.distance(row, row);
@@ -154,6 +159,6 @@ impl Seen {
             }
             if *has_copy { *original } else { rowid as u32 }
         };
-        chunk.vectors.rows().zip(&chunk.rowids).map(original).collect()
+        chunk.vectors.rows().zip(&chunk.rowids).enumerate().map(original).collect()
     }
 }

@@ -3,53 +3,82 @@
 //! A row's *rank* is its place in the order of preference. A row's decision is known once the decisions of
 //! all earlier ranks are, so the pairs are set aside and replayed in that order.
 //!
-//! Dense clumps make too many pairs to set aside. The join then only notes each row's first
-//! neighbour. A row with no earlier one is kept for certain, so the rows that it comes first for are
-//! dropped for certain, and a second join sets aside only the pairs of the others.
+//! Dense clumps make too many pairs. The ranks are then halved: the first half is settled, its kept rows drop what they
+//! can of the second, and the rest of that is settled in turn. A dropped row is never joined again.
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use arrow::array::{BooleanArray, BooleanBufferBuilder, Float64Array, Int64Array};
+use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array};
+use parking_lot::Mutex;
 
+use super::clumps::clump_leaders;
 use super::links::{Decisions, Link, LinkWriter, Links};
 use super::{Answers, Copies, NONE, reserve_per_row, rowids};
-use crate::engine::execute::{Bucket, Collector, Join, Pairs};
-use crate::engine::job::{Counter, Job, Phase, Result, unset_bits};
+use crate::engine::execute::{Bucket, Collector, Join, Pairs, Side};
+use crate::engine::job::{Held, Job, Phase, Result};
 
-/// With more pairs than this for each row, one more join costs less than setting them aside.
-const PAIRS_PER_ROW: u64 = 128;
+const DECISION_BYTES: usize = size_of::<u32>() + size_of::<f64>();
 
-/// `join` is of the rows that are no copy, with distances. `order` lists all rows, the preferred first,
-/// unless rowids give that order. The columns are `keep`, `duplicate_of` and `distance`.
-pub fn deduplicate(job: &Job, join: &Join, copies: Copies, order: Option<Vec<u32>>) -> Result<Answers> {
+/// The distance and the rowid of the nearest row of the corpus, for a row that has one within the threshold.
+type Match = (f64, i64);
+const NO_MATCH: Match = (f64::INFINITY, i64::MAX);
+
+/// `join` is of the rows that are no copy, with distances. `order` lists all rows, the preferred first, unless rowids give
+/// that order. The rows of `corpus` count as kept. The columns are `keep`, `duplicate_of`, `distance` and `against_rowid`.
+pub fn deduplicate(
+    job: &Job,
+    join: &Join,
+    copies: Copies,
+    order: Option<Vec<u32>>,
+    corpus: Option<&Side>,
+) -> Result<Answers> {
     let Copies { originals, own_distances, held } = copies;
-    let (rows, decision_bytes) = (originals.len(), size_of::<u32>() + size_of::<f64>());
+    let rows = originals.len();
     let order_held = reserve_per_row(job, order.as_ref().map_or(0, Vec::len), size_of::<u32>())?;
-    // Checked now, and taken after the join, which can use the memory until then.
-    reserve_per_row(job, rows, decision_bytes)?;
+    let matches_held = reserve_per_row(job, corpus.map_or(0, |_| rows), size_of::<Match>())?;
+    // Checked now, and taken after the first join, which can use the memory until then.
+    reserve_per_row(job, rows, DECISION_BYTES)?;
     let row_at = move |rank: u32| order.as_ref().map_or(rank, |order| order[rank as usize]);
     let ranks = ranks_of_copies(originals, &row_at);
-    let links = gather(job, join, &ranks)?;
 
-    job.begin(Phase::Fold, 0);
-    let held = [held, order_held, job.memory.hold(rows * decision_bytes)];
-    let mut decisions = Decisions { duplicate_of: vec![NONE; rows], distances: vec![0.0; rows] };
-    own_distances.into_iter().for_each(|(row, distance)| decisions.distances[ranks[row as usize] as usize] = distance);
-    links.replay(&mut decisions)?;
+    let matches = Mutex::new(vec![NO_MATCH; corpus.map_or(0, |_| rows)]);
+    if corpus.is_some() {
+        Join { right: corpus, ..*join }.run(job, || Matcher { ranks: &ranks, matches: &matches })?;
+    }
+    let matches = matches.into_inner();
+    let rest =
+        corpus.map(|_| join.left.with_rowids(job, |row| matches[ranks[row] as usize] == NO_MATCH)).transpose()?;
+    let mut rounds = Rounds { job, join, ranks: &ranks, decisions: Decisions::default(), held: job.memory.hold(0) };
+    rounds.settle(rest.as_ref().unwrap_or(join.left), 0..rows as u32)?;
+
+    let Rounds { mut decisions, held: decisions_held, .. } = rounds;
+    for (rank, distance) in own_distances.into_iter().map(|(row, distance)| (ranks[row as usize] as usize, distance)) {
+        if decisions.duplicate_of[rank] == NONE {
+            decisions.distances[rank] = distance;
+        }
+    }
+    let held = [held, order_held, matches_held, decisions_held];
     Ok(Box::new(move |rowids| {
         let _held = &held;
+        // A dropped row's distance, and the row that it is to: of the source, or of the corpus.
         let decision = |&rowid: &i64| {
             let rank = ranks[rowid as usize];
+            if let Some(&(distance, other)) = matches.get(rank as usize).filter(|&&found| found != NO_MATCH) {
+                return Some((distance, [None, Some(other)]));
+            }
             // If the first of some copies is kept, it is the first kept row near the others.
             let kept = i64::from(row_at(rank.min(*decisions.duplicate_of.get(rank as usize)?)));
-            (kept != rowid).then(|| (kept, decisions.distances[rank as usize]))
+            (kept != rowid).then(|| (decisions.distances[rank as usize], [Some(kept), None]))
         };
-        let decisions: Vec<Option<(i64, f64)>> = rowids.iter().map(decision).collect();
+        let decisions: Vec<_> = rowids.iter().map(decision).collect();
+        let others =
+            |at: usize| -> ArrayRef { Arc::new(decisions.iter().map(|it| it.as_ref()?.1[at]).collect::<Int64Array>()) };
         vec![
             Arc::new(BooleanArray::new(decisions.iter().map(Option::is_none).collect(), None)),
-            Arc::new(decisions.iter().map(|decision| decision.map(|(kept, _)| kept)).collect::<Int64Array>()),
-            Arc::new(decisions.iter().map(|decision| decision.map(|(_, distance)| distance)).collect::<Float64Array>()),
+            others(0),
+            Arc::new(decisions.iter().map(|decision| decision.map(|(distance, _)| distance)).collect::<Float64Array>()),
+            others(1),
         ]
     }))
 }
@@ -67,66 +96,79 @@ fn ranks_of_copies(mut originals: Vec<u32>, row_at: &dyn Fn(u32) -> u32) -> Vec<
     originals
 }
 
-/// Joins until the pairs whose earlier row may be kept are few enough, or no longer halve.
-fn gather<'a>(job: &'a Job, join: &Join, ranks: &[u32]) -> Result<Links<'a>> {
-    let _held = job.memory.hold(size_of_val(ranks) + ranks.len() / 8 + Links::memory(job));
-    let (mut dropped, mut most, mut before) = (unset_bits(ranks.len()), PAIRS_PER_ROW * ranks.len() as u64, u64::MAX);
-    loop {
-        let firsts: Vec<AtomicU32> = ranks.iter().map(|_| AtomicU32::new(NONE)).collect();
-        let (links, count) = (Links::new(job, 0..ranks.len() as u32), Counter::default());
-        job.stats.pairs.set(0);
-        join.run(job, || Linker {
-            ranks,
-            dropped: &dropped,
-            firsts: &firsts,
-            count: &count,
-            most,
-            writer: links.writer(),
-        })?;
-        if count.get() <= most {
-            return Ok(links);
+struct Rounds<'a> {
+    job: &'a Job,
+    join: &'a Join<'a>,
+    ranks: &'a [u32],
+    /// Empty until the first join is done.
+    decisions: Decisions,
+    held: Held,
+}
+
+impl Rounds<'_> {
+    /// Decides the rows of `side`, whose ranks lie in `range` and which no earlier row has dropped.
+    fn settle(&mut self, side: &Side, range: Range<u32>) -> Result<()> {
+        let (job, ranks, join) = (self.job, self.ranks, Join { left: side, ..*self.join });
+        if clump_leaders(job, &join)?.is_empty() {
+            return self.apply(&join, range);
         }
-        for (rank, first) in firsts.iter().enumerate() {
-            if firsts.get(first.load(Relaxed) as usize).is_some_and(|earlier| earlier.load(Relaxed) == NONE) {
-                dropped.set_bit(rank, true);
-            }
-        }
-        most = if count.get() > before / 2 { u64::MAX } else { most };
-        before = count.get();
+        let middle = range.start.midpoint(range.end);
+        let first = side.with_rowids(job, |row| ranks[row] < middle)?;
+        self.settle(&first, range.start..middle)?;
+        let (kept, second) = (self.still_kept(&first)?, side.with_rowids(job, |row| ranks[row] >= middle)?);
+        self.apply(&Join { left: &kept, right: Some(&second), ..join }, range.start..middle)?;
+        self.settle(&self.still_kept(&second)?, middle..range.end)
+    }
+
+    fn still_kept<'b>(&self, side: &Side<'b>) -> Result<Side<'b>> {
+        side.with_rowids(self.job, |row| self.decisions.duplicate_of[self.ranks[row] as usize] == NONE)
+    }
+
+    /// Replays the pairs of a join, whose earlier rows have their ranks in `range`.
+    fn apply(&mut self, join: &Join, range: Range<u32>) -> Result<()> {
+        let Self { job, ranks, .. } = *self;
+        let (links, held) = (Links::new(job, range), job.memory.hold(Links::memory(job)));
+        join.run(job, || Linker { ranks, writer: links.writer() })?;
+        drop(held);
+        job.begin(Phase::Fold, 0);
+        self.held.resize(ranks.len() * DECISION_BYTES);
+        self.decisions.duplicate_of.resize(ranks.len(), NONE);
+        self.decisions.distances.resize(ranks.len(), 0.0);
+        links.replay(&mut self.decisions)
     }
 }
 
 struct Linker<'a> {
     ranks: &'a [u32],
-    dropped: &'a BooleanBufferBuilder,
-    /// For each rank, its first earlier neighbour that is not known to be dropped.
-    firsts: &'a [AtomicU32],
-    count: &'a Counter,
-    most: u64,
     writer: LinkWriter<'a>,
 }
 
 impl Collector for Linker<'_> {
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        let (has_room, mut count) = (self.count.get() <= self.most, 0);
-        for ((x, y), &distance) in rowids(left, right, pairs).zip(&pairs.distances) {
+        rowids(left, right, pairs).zip(&pairs.distances).try_for_each(|((x, y), &distance)| {
             let (earlier, later) = (self.ranks[x].min(self.ranks[y]), self.ranks[x].max(self.ranks[y]));
-            if self.dropped.get_bit(earlier as usize) {
-                continue;
-            }
-            count += 1;
-            if earlier < self.firsts[later as usize].load(Relaxed) {
-                self.firsts[later as usize].fetch_min(earlier, Relaxed);
-            }
-            if has_room {
-                self.writer.push(Link { earlier, later, distance })?;
-            }
-        }
-        self.count.add(count);
-        Ok(())
+            self.writer.push(Link { earlier, later, distance })
+        })
     }
 
     fn finish(&mut self) -> Result<()> {
         self.writer.finish()
+    }
+}
+
+struct Matcher<'a> {
+    ranks: &'a [u32],
+    /// By rank.
+    matches: &'a Mutex<Vec<Match>>,
+}
+
+impl Collector for Matcher<'_> {
+    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
+        let matches = &mut *self.matches.lock();
+        for ((row, other), &distance) in rowids(left, right, pairs).zip(&pairs.distances) {
+            let (best, found) = (&mut matches[self.ranks[row] as usize], (distance, other as i64));
+            *best = if found < *best { found } else { *best };
+        }
+        Ok(())
     }
 }

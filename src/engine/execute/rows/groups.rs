@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use arrow::array::Int64Array;
 
+use super::clumps::clump_leaders;
 use super::{Answers, Copies, NONE, reserve_per_row, rowids};
-use crate::engine::execute::{Bucket, Collector, Join, Pairs};
+use crate::engine::execute::{Bucket, Collector, Join, Pairs, Side};
 use crate::engine::job::{Job, Result};
 
 /// `join` is of the rows that are no copy. The columns are the group's smallest rowid, and its size.
@@ -16,7 +17,7 @@ pub fn find_groups(job: &Job, join: &Join, Copies { originals, held, .. }: Copie
     reserve_per_row(job, rows, size_of::<u32>())?;
     let parent = |(original, row): (u32, u32)| AtomicU32::new(if original == NONE { row } else { original });
     let forest = Forest(originals.into_iter().zip(0..).map(parent).collect());
-    join.run(job, || &forest)?;
+    forest.connect(job, join)?;
 
     let held = [held, reserve_per_row(job, rows, size_of::<u32>())?];
     (0..rows).for_each(|row| forest.0[row].store(forest.root(row) as u32, Relaxed));
@@ -42,6 +43,45 @@ pub fn find_groups(job: &Job, join: &Join, Copies { originals, held, .. }: Copie
 struct Forest(Vec<AtomicU32>);
 
 impl Forest {
+    /// Unites the pairs of a self-join. In a dense clump one row reaches most others, and pairs among rows
+    /// that are connected already are never looked for.
+    fn connect(&self, job: &Job, join: &Join) -> Result<()> {
+        let (side, leaders) = (join.left, clump_leaders(job, join)?);
+        if leaders.is_empty() {
+            return join.run(job, || self);
+        }
+        let first = side.with_rowids(job, |row| leaders.binary_search(&(row as i64)).is_ok())?;
+        Join { left: &first, right: Some(side), ..*join }.run(job, || self)?;
+        let mut roots: Vec<usize> = leaders.iter().map(|&leader| self.root(leader as usize)).collect();
+        roots.sort_unstable();
+        roots.dedup();
+        let [members, rest] = self.split(job, side, &roots)?;
+        if members.rows() < side.rows() / 8 {
+            return join.run(job, || self);
+        }
+        self.connect_clumps(job, &Join { left: &members, ..*join }, &roots)?;
+        Join { left: &members, right: Some(&rest), ..*join }.run(job, || self)?;
+        self.connect(job, &Join { left: &rest, ..*join })
+    }
+
+    /// The same for rows that are each under one of `roots`.
+    fn connect_clumps(&self, job: &Job, join: &Join, roots: &[usize]) -> Result<()> {
+        if roots.len() < 2 {
+            return Ok(());
+        }
+        let (early, late) = roots.split_at(roots.len() / 2);
+        let [first, second] = self.split(job, join.left, early)?;
+        self.connect_clumps(job, &Join { left: &first, ..*join }, early)?;
+        self.connect_clumps(job, &Join { left: &second, ..*join }, late)?;
+        Join { left: &first, right: Some(&second), ..*join }.run(job, || self)
+    }
+
+    /// The rows under `roots`, and the others.
+    fn split<'a>(&self, job: &Job, side: &Side<'a>, roots: &[usize]) -> Result<[Side<'a>; 2]> {
+        let those = |under: bool| side.with_rowids(job, |row| roots.binary_search(&self.root(row)).is_ok() == under);
+        Ok([those(true)?, those(false)?])
+    }
+
     fn root(&self, mut row: usize) -> usize {
         loop {
             let parent = self.0[row].load(Relaxed);

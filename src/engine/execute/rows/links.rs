@@ -26,6 +26,7 @@ pub struct Link {
 }
 
 /// By rank. A kept row's distance is the one to its copies.
+#[derive(Default)]
 pub struct Decisions {
     pub duplicate_of: Vec<u32>,
     pub distances: Vec<f64>,

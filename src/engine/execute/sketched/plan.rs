@@ -15,7 +15,7 @@ use crate::engine::vector::{Metric, Threshold};
 /// The memory that the recheck takes for each row that probes.
 const BYTES_PER_ROW: usize = 20;
 /// So few rows scan every cell, which costs less than a survey.
-const FEW_ROWS: u64 = 1000;
+pub const UNCALIBRATED_ROWS: u64 = 1000;
 /// The share of the allowed misses that is set aside for those that the survey cannot see.
 const UNSURVEYED: f64 = 0.05 + HeadTest::MISSES;
 
@@ -33,10 +33,10 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
         && Prober::suits(join.space.dimensions)
         && (probing.rows() > 0 && indexed.rows() > ALWAYS_EXACT && probing.rows() + indexed.rows() < u32::MAX.into())
         && probing.rows() as usize * BYTES_PER_ROW <= job.memory.budget() / 3
-        && (probing.rows() <= FEW_ROWS || join.recall.allowed_misses() * indexed.rows() as f64 > 24.0);
+        && (probing.rows() <= UNCALIBRATED_ROWS || join.recall.allowed_misses() * indexed.rows() as f64 > 24.0);
     let Some(radius) = radius.filter(|_| is_possible) else { return Ok(None) };
 
-    let (model, is_calibrated) = (Model { job, join, probing, indexed }, probing.rows() > FEW_ROWS);
+    let (model, is_calibrated) = (Model { job, join, probing, indexed }, probing.rows() > UNCALIBRATED_ROWS);
     if job.tuning.path.is_none() && !model.is_promising(radius, is_calibrated)? {
         return Ok(None);
     }

@@ -21,7 +21,9 @@ use crate::engine::kernel::Kernel;
 use crate::engine::partition::{Sample, SampleSize};
 use crate::engine::query::write::STORED_ROWS;
 use crate::engine::query::{Input, Partitions, Sink, Source, SourceColumn, StoreWrite};
-use crate::engine::store::{Build, NO_CELL, SegmentEntry, Snapshot, fit, is_scattered, regroup, write_segment};
+use crate::engine::store::{
+    Build, NO_CELL, SegmentEntry, Snapshot, Sorting, fit, is_scattered, regroup, write_segment,
+};
 use crate::engine::vector::{Metric, VectorReader};
 
 /// What one process does with a part of the source, or with none.
@@ -133,7 +135,7 @@ impl WriteStep {
                     Source::of_whole_batches(&self.name, &store.schema, SourceColumn(store.manifest.vector_column));
                 let (input, layout) = (Input { source: &source, partitions, rows: None }, store.layout(job)?);
                 let how = Build::Reuse(&layout, if *is_new { "other rows" } else { STORED_ROWS });
-                let rows = input.bucket(job, self.metric, how, self.first_rowid, None, false)?;
+                let rows = input.bucket(job, self.metric, how, self.first_rowid, None, Sorting::All)?;
                 (place, write_segment(job, &store, &layout, &rows.segments)?)
             }
             Action::Regroup { store, cells } => (u64::from(*cells.start()), regroup(job, &store.open()?, cells)?),

@@ -1,0 +1,39 @@
+//! Finds out from a sample whether rows lie in clumps so dense that their pairs are too many to go through.
+
+use crate::engine::execute::Join;
+use crate::engine::execute::scoped::Keys;
+use crate::engine::execute::stream::{Numbered, Stream, stratified};
+use crate::engine::job::{Job, Result};
+
+/// With more pairs than this for each row, several joins that avoid most of them cost less than one.
+const PAIRS_PER_ROW: f64 = 160.0;
+/// So few rows have few pairs at worst.
+const FEW_ROWS: u64 = 512;
+
+/// The rowids of one row from each clump that the sample meets, in rising order. There are none unless the self-join is dense.
+pub fn clump_leaders(job: &Job, join: &Join) -> Result<Vec<i64>> {
+    let (side, rows) = (join.left, join.left.rows());
+    if rows <= FEW_ROWS {
+        return Ok(Vec::new());
+    }
+    // At that density, so many rows have 40 pairs among them.
+    let count =
+        ((rows.isqrt() / 2) as usize).min(job.memory.budget() / 8 / side.loaded_row_bytes(&side.pieces[0])).max(2);
+    let pieces = Numbered::of(side).single_rows(&stratified(job, rows, count, 0));
+    let sample = Stream::new(job, side, &pieces, side.selection.clone()).load(job, &join.space)?;
+    let keys =
+        if side.keys.is_empty() { vec![0; count] } else { Keys::new(side, side)?.of_loaded(side, &sample.chunk)? };
+    let is_pair =
+        |x: usize, y: usize| keys[x] == keys[y] && join.space.distance(sample.row(x), sample.row(y)) <= join.threshold;
+    let later = job.map(count, |row| Ok((row + 1..count).filter(|&other| is_pair(row, other)).count()))?;
+    if later.iter().sum::<usize>() as f64 * rows as f64 <= PAIRS_PER_ROW * (count * (count - 1)) as f64 {
+        return Ok(Vec::new());
+    }
+    let mut leaders: Vec<usize> = Vec::new();
+    for row in (0..count).filter(|&row| later[row] > 0) {
+        leaders.extend(leaders.iter().all(|&leader| !is_pair(leader, row)).then_some(row));
+    }
+    let mut rowids: Vec<i64> = leaders.into_iter().map(|row| sample.chunk.rowids[row]).collect();
+    rowids.sort_unstable();
+    Ok(rowids)
+}

@@ -1,0 +1,17 @@
+//! Joins in which rows match only within their groups.
+//!
+//! ```text
+//!                     .--> each large group --> cells of its own --> a join like any other
+//!  rows --> by group -+
+//!                     '--> small groups, in packs --> all pairs of each are measured
+//! ```
+
+mod by_group;
+mod keys;
+mod parts;
+mod threshold;
+
+pub(super) use by_group::{ByGroup, Members};
+pub(super) use keys::Keys;
+pub use keys::key_type;
+pub(super) use threshold::join;

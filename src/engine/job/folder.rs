@@ -1,0 +1,56 @@
+//! A folder that is removed when it is dropped or, if its process is killed, by the next one that makes such a folder.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// The file that is locked for as long as its folder is in use.
+pub const LOCK: &str = "LOCK";
+
+#[derive(Debug)]
+pub struct OwnFolder {
+    path: PathBuf,
+    lock: File,
+}
+
+impl OwnFolder {
+    /// Makes one in `parent`, whose name is `prefix` and eight hexadecimal digits. With `like`, it gets that folder's mode.
+    pub fn create(parent: &Path, prefix: &str, like: Option<&Path>) -> io::Result<Self> {
+        let is_number = |rest: &str| rest.len() == 8 && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
+        for other in fs::read_dir(parent).into_iter().flatten().flatten() {
+            let is_ours = other.file_name().to_string_lossy().strip_prefix(prefix).is_some_and(is_number);
+            // NFS locks only a file that is open for writing.
+            let lock = || File::options().write(true).open(other.path().join(LOCK));
+            if is_ours
+                && other.file_type().is_ok_and(|kind| kind.is_dir())
+                && lock().is_ok_and(|lock| lock.try_lock().is_ok())
+            {
+                fs::remove_dir_all(other.path()).ok();
+            }
+        }
+        let path = parent.join(format!("{prefix}{:08x}", rand::random::<u32>()));
+        fs::create_dir(&path)?;
+        let lock = || {
+            like.and_then(|like| like.metadata().ok())
+                .map_or(Ok(()), |like| fs::set_permissions(&path, like.permissions()))?;
+            // The lock is held before it gets its name, so that nobody takes this folder for dead.
+            let (lock, unnamed) = (File::create(path.join(".lock"))?, path.join(".lock"));
+            lock.lock()?;
+            fs::rename(unnamed, path.join(LOCK)).map(|()| lock)
+        };
+        Ok(Self { lock: lock().inspect_err(|_| _ = fs::remove_dir_all(&path))?, path })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+impl Drop for OwnFolder {
+    /// A folder that has been renamed stays.
+    fn drop(&mut self) {
+        fs::remove_dir_all(&self.path).ok();
+        // Closing is not enough, since a process that was forked meanwhile has the file open too.
+        self.lock.unlock().ok();
+    }
+}
