@@ -9,7 +9,8 @@
 //! | [`Table::fold`] | Dedup, groups or counts: an answer for each row. |
 //! | [`threshold_for`] | The threshold that gives some number of neighbours. |
 //! | [`Table::scan`] | The rows themselves. |
-//! | [`StoreWrite`] | A store on disk. |
+//! | [`StoreWrite`] | A store, on disk or on object storage. |
+//! | [`delete_rows`] | A store without some rows. |
 
 mod execute;
 mod job;
@@ -22,14 +23,15 @@ mod vector;
 
 pub use execute::JoinSide;
 pub use job::{
-    Counter, Division, Error, Job, Memory, OwnFolder, Phase, Result, Stats, TempFile, TempFiles, Tuning, format_bytes,
+    Counter, Division, Error, Job, LOCK, Memory, OwnFolder, Phase, Result, Stats, TempFile, TempFiles, Tuning,
+    format_bytes,
 };
 pub use orchestrate::Recall;
 pub use query::{
     Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query, RowTest, Scan, SideColumn,
     Sink, Source, SourceColumn, StoreTarget, StoreWrite, Table, threshold_for,
 };
-pub use store::{RowKind, RowOrder, Snapshot, StoreSettings};
+pub use store::{Listed, Location, Objects, Part, RowKind, RowOrder, Snapshot, StoreSettings, delete_rows, is_store};
 pub use vector::Metric;
 
 /// What readers of files and planners must know of Arrow columns, and of vectors in them.
@@ -54,3 +56,5 @@ pub mod parts {
 pub use job::{Eviction, Path, ScheduleKind, fuzz_rounds, mutate};
 #[cfg(test)]
 pub use kernel::Kernel;
+#[cfg(test)]
+pub use store::{FAULTS, Fault};

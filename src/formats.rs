@@ -20,7 +20,7 @@ mod write;
 pub use compression::Compression;
 pub use extension::Extension;
 pub use files::{FileSet, even_ranges};
-pub use format::{DataFile, FileError, Format, Metadata, VECTOR_COLUMN};
+pub use format::{DataFile, FileError, Format, Metadata, RemoteFile, VECTOR_COLUMN};
 pub use parquet::parquet_columns;
 pub use registry::{FORMATS, format_named, format_with_extension};
 pub use shards::{Shards, unique_names};

@@ -40,6 +40,7 @@ pub use sql::warnings::take_warnings;
 #[doc(hidden)]
 pub mod frontend {
     pub use crate::sql::compat::{is_unfinished, with_reader_hint};
+    pub use crate::sql::objects::without_secrets;
     pub use crate::sql::operator::cgroup_limit;
     pub use crate::sql::session::SessionBuilder;
     pub use crate::sql::statement::{STACK_BYTES, guarded, run_plan};

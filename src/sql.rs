@@ -10,6 +10,7 @@ mod function;
 pub mod join;
 pub mod limit;
 mod listing;
+pub mod objects;
 pub mod operator;
 pub mod paths;
 pub mod pool;

@@ -27,9 +27,9 @@ struct Workload {
 
 impl Workload {
     fn open(path: &str, limit: usize, threads: usize, k: Option<usize>) -> Outcome<Self> {
-        if Snapshot::exists(Path::new(path)) {
+        if is_store(Path::new(path)) {
             return Ok(Self {
-                source: Source::of_store(path, Snapshot::open(Path::new(path))?),
+                source: Source::of_store(path, Snapshot::open(&Location::Folder(path.into()))?.into()),
                 files: None,
                 limit,
                 threads,

@@ -1,6 +1,8 @@
 //! The whole engine through its front door, and the shape of the code. Tests of one part stand beside it.
 
 #[cfg(unix)]
+mod bucket;
+mod changes;
 mod containers;
 mod durability;
 mod exact;

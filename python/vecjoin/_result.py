@@ -74,7 +74,8 @@ class Result:
             raise ValueError("this statement has written its rows already")
         if os.path.isdir(path):
             raise ValueError(f"'{os.fspath(path)}' is a folder. Give the name of a file")
-        list(self._run(self._query.to_parquet(pathlib.Path(path).expanduser().resolve().as_uri())))
+        url = os.fspath(path) if "://" in os.fspath(path) else pathlib.Path(path).expanduser().resolve().as_uri()
+        list(self._run(self._query.to_parquet(url)))
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> object:
         return self._query.export(self._batches())

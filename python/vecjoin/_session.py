@@ -23,7 +23,8 @@ def expecting(*paths: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if any(path in str(error) and not os.path.exists(path) and not glob.glob(path) for path in paths):
+        named = (path for path in paths if path in str(error))
+        if any("no file" in str(error) if "://" in path else not (os.path.exists(path) or glob.glob(path)) for path in named):
             raise FileNotFoundError(str(error)) from None
         raise
 

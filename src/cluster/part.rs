@@ -36,6 +36,9 @@ impl SharedSource {
             plan = plan.children()[0];
         }
         let files = Arc::clone(&plan.downcast_ref::<FileScanExec>()?.files);
+        if files.files().any(|file| file.remote.is_some()) {
+            return None;
+        }
         let all_columns = Fragment::new(&chain, plan.schema())?;
         let vectors = match vector {
             Some(at) => Fragment::new(&[], Arc::new(plan.schema().project(&[at]).ok()?))?,

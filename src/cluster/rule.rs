@@ -15,6 +15,7 @@ use super::client::{Cluster, Volume};
 use super::fragment::Fragment;
 use super::join::ClusterJoin;
 use super::part::SharedSource;
+use crate::engine::StoreTarget;
 use crate::sql::join::PairTask;
 use crate::sql::operator::{OperatorExec, Rule, Task};
 use crate::sql::state::rebuild;
@@ -50,7 +51,7 @@ fn task_of<T: Task>(operator: &OperatorExec) -> Option<Arc<T>> {
 }
 
 impl Distribute {
-    /// For a join of stores, with any operators above it that can go along.
+    /// For a join of stores in folders, with any operators above it that can go along.
     fn join(&self, mut plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
         let (schema, mut chain) = (plan.schema(), Vec::new());
         while works_on_any_share(plan.as_ref()) {
@@ -61,7 +62,10 @@ impl Distribute {
         let task = task_of::<PairTask>(operator).filter(|task| {
             task.predicate.is_none()
                 && task.pairs.nearest.is_none()
-                && operator.inputs.iter().all(|input| input.plan.is_none())
+                && operator
+                    .inputs
+                    .iter()
+                    .all(|input| input.source.store().is_some_and(|it| it.location.folder().is_some()))
         })?;
         let task = ClusterJoin {
             cluster: Arc::clone(&self.0),
@@ -77,7 +81,8 @@ impl Distribute {
     /// For a write of rows whose numbers are known before they are read.
     fn write(&self, plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let (target, source) = (task_of(operator)?, SharedSource::of(operator.inputs.first()?.plan.as_ref()?)?);
+        let target = task_of::<StoreTarget>(operator).filter(|target| target.location().folder().is_some())?;
+        let source = SharedSource::of(operator.inputs.first()?.plan.as_ref()?)?;
         let task = ClusterWrite { cluster: Arc::clone(&self.0), target, source };
         Some(OperatorExec::new(plan.schema(), 1, operator.inputs.clone(), Arc::new(task)))
     }

@@ -13,6 +13,7 @@ mod tuning;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rayon::slice::ParallelSliceMut;
@@ -36,6 +37,8 @@ pub struct Job {
     pub stats: Arc<Stats>,
     pub seed: u64,
     pub tuning: Tuning,
+    /// How long a store's replaced files stay where its readers cannot be seen.
+    pub grace_period: Duration,
     pub temp: Box<dyn TempFiles>,
     cancelled: Arc<AtomicBool>,
     pool: rayon::ThreadPool,
@@ -43,6 +46,8 @@ pub struct Job {
 }
 
 impl Job {
+    pub const GRACE_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
+
     /// A job that stops soon after `cancelled` is set.
     pub fn new(budget: usize, threads: usize, stats: Arc<Stats>, cancelled: Arc<AtomicBool>) -> Result<Self> {
         let pool = rayon::ThreadPoolBuilder::new()
@@ -57,6 +62,7 @@ impl Job {
             stats,
             seed: 0,
             tuning: Tuning::default(),
+            grace_period: Self::GRACE_PERIOD,
             temp,
             cancelled,
             pool,

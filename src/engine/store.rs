@@ -1,7 +1,7 @@
 //! Rows grouped by cell, in checksummed files.
 //!
-//! A [`Store`] is the same whether it is a join's temporary buckets, in memory or on disk, or a
-//! folder that a user keeps. It is a list of segments. A segment is one file of extents, and an
+//! A [`Store`] is the same whether it is a join's temporary buckets, in memory or on disk, or what
+//! a user keeps in a folder or on object storage. It is a list of segments. A segment is one file of extents, and an
 //! extent holds rows of one cell, column by column.
 
 mod bins;
@@ -9,19 +9,28 @@ mod build;
 mod chunk;
 mod column;
 mod commit;
+mod compact;
+mod delete;
+mod disk;
+mod draft;
 mod extent;
 mod fetch;
 mod file;
 mod filter;
 mod folder;
+mod folder_writer;
 mod format;
 mod ingest;
 mod layout;
+mod location;
+mod marks;
 mod merge;
-#[cfg(feature = "distributed")]
-mod regroup;
+mod names;
+mod objects;
+mod remote;
 mod scan;
 mod segment;
+mod snapshot;
 mod spill;
 mod staging;
 mod writer;
@@ -32,21 +41,29 @@ pub use build::fit;
 pub use build::{Build, Sorting, build, divide, sort};
 pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
-pub use commit::{StoreSettings, Transaction, write_segment};
+pub use commit::Transaction;
+pub use compact::compact;
+#[cfg(feature = "distributed")]
+pub use compact::is_scattered;
+pub use delete::delete_rows;
+#[cfg(test)]
+pub use disk::{FAULTS, Fault};
+#[cfg(feature = "distributed")]
+pub use draft::regroup;
+pub use draft::{StoreSettings, write_layout, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, SEEK_BYTES, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes, read_each};
 pub use file::PagedFile;
 pub use filter::{RowFilter, apply_filter, keep_rows};
-pub use folder::{Snapshot, attribute_columns, column_types};
-pub use format::Manifest;
-#[cfg(feature = "distributed")]
-pub use format::SegmentEntry;
+pub use folder::is_store;
+pub use format::{FORMAT_VERSION, Manifest, SegmentEntry};
 pub use ingest::{RowBatch, RowSource};
 pub use layout::Layout;
-#[cfg(feature = "distributed")]
-pub use regroup::{is_scattered, regroup};
+pub use location::Location;
+pub use objects::{Listed, Objects, Part};
 pub use scan::{RowKind, RowOrder, StoredColumn, scan};
 pub use segment::{Segment, Store};
+pub use snapshot::{Snapshot, attribute_columns, column_types};
 pub use spill::Spill;
 
 #[cfg(target_endian = "big")]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray, new_null_array};
 use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::beside::{side_by_side, unequal_rows};
@@ -36,7 +37,13 @@ impl FileSet {
             Ok(rows) => Ok((file, rows)),
             Err(error) => Err(FileError::new(&file.path, error)),
         };
-        let files = files.into_iter().map(count).collect::<Result<_, _>>()?;
+        // Object storage is slow to answer, and takes many requests at once.
+        let remote = files.iter().filter(|file| file.remote.is_some()).count();
+        let pool = (remote > 1).then(|| rayon::ThreadPoolBuilder::new().num_threads(remote.min(16)).build().ok());
+        let files = match pool.flatten() {
+            Some(pool) => pool.install(|| files.into_par_iter().map(count).collect::<Result<_, _>>())?,
+            None => files.into_iter().map(count).collect::<Result<_, _>>()?,
+        };
         Ok(Self { format: format.name().to_owned(), files, is_every_column: false, vector: None, threads: 1 })
     }
 

@@ -2,10 +2,13 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::{Schema, SchemaRef};
 use serde::{Deserialize, Serialize};
+
+use crate::engine::Objects;
 
 /// The size that readers aim at for a batch.
 pub const BATCH_BYTES: usize = 1 << 19;
@@ -37,6 +40,16 @@ pub struct DataFile {
     /// The array to read, of a file that has several.
     pub array: Option<String>,
     pub metadata: Option<Box<Metadata>>,
+    /// Only Parquet can be on object storage. `path` is then for messages alone.
+    #[serde(skip)]
+    pub remote: Option<RemoteFile>,
+}
+
+#[derive(Clone, Debug)]
+pub struct RemoteFile {
+    pub objects: Arc<dyn Objects>,
+    pub name: String,
+    pub size: u64,
 }
 
 impl DataFile {

@@ -4,11 +4,11 @@
 //! to one thread. This one stands in for it below a vector join.
 
 mod hybrid;
+mod input;
 mod vectors;
 
-use std::fs::File;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -23,6 +23,7 @@ use parquet::column::page::{Page, PageReader};
 use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::serialized_reader::SerializedPageReader;
 
+use self::input::Input;
 use self::vectors::VectorPages;
 use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps};
 use super::{DataFile, FileError, Format, Shards, unique_names};
@@ -40,21 +41,21 @@ impl Format for Parquet {
     }
 
     fn schema(&self, files: &[DataFile]) -> Result<Schema, FileError> {
-        Shards::schema_of(files, |file| Ok(unique_names(footer(&file.path)?.schema())))
+        Shards::schema_of(files, |file| Ok(unique_names(footer(file)?.schema())))
     }
 
     fn count_rows(&self, file: &DataFile) -> Result<Option<usize>, ReadError> {
-        Ok(Some(group_lengths(&footer(&file.path)?).sum()))
+        Ok(Some(group_lengths(&footer(file)?).sum()))
     }
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
-        let (footer, path, request) = (footer(&file.path)?, file.path.clone(), Arc::new(request));
+        let (footer, file, request) = (footer(file)?, file.clone(), Arc::new(request));
         let (schema, groups) =
             (Arc::new(unique_names(footer.schema())), overlaps(group_lengths(&footer), request.rows.clone()));
         Ok(Box::new(groups.into_iter().flat_map(move |(group, rows)| {
-            let (path, request, footer, schema) =
-                (path.clone(), Arc::clone(&request), footer.clone(), Arc::clone(&schema));
-            let mut reader = GroupReader { path, request, footer, schema, group, rows, readers: None, fast: true };
+            let (file, request, footer, schema) =
+                (file.clone(), Arc::clone(&request), footer.clone(), Arc::clone(&schema));
+            let mut reader = GroupReader { file, request, footer, schema, group, rows, readers: None, fast: true };
             std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| reader.next_batch()))
         })))
     }
@@ -62,11 +63,11 @@ impl Format for Parquet {
 
 /// The columns of a file as it names them. Two may have one name.
 pub fn parquet_columns(path: &Path) -> Result<Schema, FileError> {
-    Ok(footer(path).map_err(|error| FileError::new(path, error))?.schema().as_ref().clone())
+    Ok(footer(&DataFile::at(path)).map_err(|error| FileError::new(path, error))?.schema().as_ref().clone())
 }
 
-fn footer(path: &Path) -> Result<ArrowReaderMetadata, ReadError> {
-    Ok(ArrowReaderMetadata::load(&File::open(path)?, ArrowReaderOptions::new())?)
+fn footer(file: &DataFile) -> Result<ArrowReaderMetadata, ReadError> {
+    Ok(ArrowReaderMetadata::load(&Input::open(file)?, ArrowReaderOptions::new())?)
 }
 
 fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {
@@ -74,10 +75,10 @@ fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {
 }
 
 /// The bytes of the longest value in a column's dictionary, if it has one of text or bytes.
-fn longest_entry(path: &Path, group: &RowGroupMetaData, leaf: usize) -> Option<usize> {
+fn longest_entry(file: &DataFile, group: &RowGroupMetaData, leaf: usize) -> Option<usize> {
     let column = Some(group.column(leaf)).filter(|column| column.column_type() == Type::BYTE_ARRAY)?;
     column.dictionary_page_offset().filter(|&offset| offset >= 0 && column.compressed_size() >= 0)?;
-    let mut pages = SerializedPageReader::new(Arc::new(File::open(path).ok()?), column, 0, None).ok()?;
+    let mut pages = SerializedPageReader::new(Arc::new(Input::open(file).ok()?), column, 0, None).ok()?;
     let Page::DictionaryPage { mut buf, .. } = pages.get_next_page().ok()?? else { return None };
     let lengths = std::iter::from_fn(|| {
         let len = (buf.try_get_u32_le().ok()? as usize).min(buf.len());
@@ -88,7 +89,7 @@ fn longest_entry(path: &Path, group: &RowGroupMetaData, leaf: usize) -> Option<u
 }
 
 struct GroupReader {
-    path: PathBuf,
+    file: DataFile,
     request: Arc<Request>,
     footer: ArrowReaderMetadata,
     /// Of the file, with no name twice.
@@ -109,7 +110,7 @@ struct Readers {
 
 impl GroupReader {
     fn open(&self) -> Result<Readers, ReadError> {
-        let (path, file_schema) = (&self.path, &self.schema);
+        let (file, file_schema) = (&self.file, &self.schema);
         let group = self.footer.metadata().row_group(self.group);
         let mut roots: Vec<usize> =
             self.request.columns.fields().iter().filter_map(|field| file_schema.index_of(field.name()).ok()).collect();
@@ -122,7 +123,7 @@ impl GroupReader {
             // Rows that repeat a dictionary's entry take little room in the file.
             let text = match column.unencoded_byte_array_data_bytes() {
                 Some(bytes) => bytes.max(0) as usize,
-                None => values.saturating_mul(longest_entry(path, group, leaf).unwrap_or(0)),
+                None => values.saturating_mul(longest_entry(file, group, leaf).unwrap_or(0)),
             };
             stored.max(text)
         };
@@ -139,7 +140,7 @@ impl GroupReader {
         if let Some(at) = roots.iter().position(regular).filter(|_| self.fast)
             && let Some(leaf) = leaves(roots[at]).next()
             && let Some(pages) = VectorPages::open(
-                File::open(path)?,
+                Input::of_group(file, group, 1, self.request.threads)?,
                 group,
                 leaf,
                 file_schema.field(roots[at]).data_type(),
@@ -151,7 +152,13 @@ impl GroupReader {
         roots.sort_unstable();
         let others = (!roots.is_empty()).then(|| -> Result<_, ReadError> {
             let fields = roots.iter().map(|&root| Arc::clone(&file_schema.fields()[root])).collect();
-            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(File::open(path)?, self.footer.clone());
+            let input = Input::of_group(
+                file,
+                group,
+                roots.iter().flat_map(|&root| leaves(root)).count(),
+                self.request.threads,
+            )?;
+            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(input, self.footer.clone());
             let builder = builder
                 .with_projection(ProjectionMask::roots(group.schema_descr(), roots))
                 .with_row_groups(vec![self.group]);

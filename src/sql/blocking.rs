@@ -10,22 +10,24 @@ use tokio::runtime::{Builder, Runtime};
 /// Waits for a future in planning, which is synchronous. The future runs on a runtime of its own,
 /// so this cannot deadlock the caller's, even one with a single thread.
 pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Result<T> {
-    let runtime = planning_runtime()?;
+    let runtime = own_runtime()?;
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().spawn_scoped(scope, || runtime.block_on(future))?;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
 
-/// It lasts as long as the process, since an object store's connections live on it. A forked
+/// For planning and for requests to object stores. It lasts as long as the process, since an object store's connections live on it. A forked
 /// process has none of its threads, and gets another.
-fn planning_runtime() -> Result<&'static Runtime> {
+pub fn own_runtime() -> Result<&'static Runtime> {
     static CURRENT: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
     let current = &mut *CURRENT.lock();
     if let Some((_, runtime)) = current.filter(|(process, _)| *process == std::process::id()) {
         return Ok(runtime);
     }
-    let runtime = Builder::new_multi_thread().worker_threads(1).thread_name("vector-join-plan").enable_all().build()?;
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(8);
+    let runtime =
+        Builder::new_multi_thread().worker_threads(threads).thread_name("vector-join-io").enable_all().build()?;
     Ok(current.insert((std::process::id(), Box::leak(Box::new(runtime)))).1)
 }
 

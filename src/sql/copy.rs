@@ -26,7 +26,7 @@ use super::endings::Ending;
 use super::state::writing_plan;
 use super::stores::local_path;
 use super::warnings::Warnings;
-use crate::engine::Snapshot;
+use crate::engine::is_store;
 use crate::formats::{Compression, Container, Extension, format_with_extension};
 
 /// It must run after the rule for stores.
@@ -49,7 +49,7 @@ impl AnalyzerRule for CopyStatements {
 
 impl CopyStatements {
     fn plan(&self, mut copy: CopyTo) -> Result<LogicalPlan> {
-        let (target, path) = (copy.output_url.clone(), local_path(&copy.output_url).ok());
+        let (target, path) = (copy.output_url.clone(), local_path(&copy.output_url));
         if let Some(path) = &path {
             self.check_target(path, &target)?;
             copy.output_url = literal_url(path, &target).unwrap_or_else(|| target.clone());
@@ -109,7 +109,7 @@ impl CopyStatements {
     }
 
     fn check_target(&self, path: &Path, target: &str) -> Result<()> {
-        if let Some(store) = path.ancestors().take(2).find(|folder| Snapshot::exists(folder)) {
+        if let Some(store) = path.ancestors().take(2).find(|folder| is_store(folder)) {
             return plan_err!(
                 "COPY: '{}' is a store, which holds no other files. Add to it with INSERT INTO, or choose another path",
                 store.display()

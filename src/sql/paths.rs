@@ -13,8 +13,7 @@ use parking_lot::RwLock;
 use super::files::{SuggestPath, open_files};
 use super::listing::{Listing, why_no_files};
 use super::state::{PathsEnabled, rebuild};
-use super::stores::{StoreTable, local_path};
-use crate::engine::Snapshot;
+use super::stores::{StoreTable, find_store};
 
 /// Lets SQL name files, globs, folders and stores wherever it names a table, as in
 /// `vector_self_join('docs/*.parquet', 0.1)` or `SELECT * FROM 'docs.vectors'`.
@@ -62,8 +61,8 @@ impl UrlTableFactory for PathTables {
 
 /// `None` if there is nothing at `path`, and it could be the name of a table that is yet to be made.
 async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-    if let Some(folder) = local_path(path).ok().filter(|folder| Snapshot::exists(folder)) {
-        return Ok(Some(Arc::new(StoreTable::open(folder).await?)));
+    if let Some(store) = find_store(state.runtime_env(), path).await? {
+        return Ok(Some(Arc::new(StoreTable::open(store).await?)));
     }
     match Listing::of(state, path, None).await? {
         Some(listing) => open_files(state, listing).await.map(Some),

@@ -14,6 +14,7 @@ use super::endings::Ending;
 use super::files::RawFileFactory;
 use super::function::{CallPlanner, table_functions};
 use super::limit::fit_to_memory_limit;
+use super::objects::EnvironmentStores;
 use super::operator::Rule;
 use super::paths::enable_paths;
 use super::pool::memory_pool;
@@ -83,13 +84,15 @@ impl VectorJoinExt for SessionContext {
     }
 }
 
-/// Makes a session with the extension, paths and a memory limit.
+/// Makes a session with the extension, paths, a memory limit, and the object stores of the environment.
 #[derive(Default)]
 pub struct SessionBuilder {
     /// The memory for all operators together.
     pub memory_limit: Option<usize>,
     /// The folder for temporary files.
     pub temp_dir: Option<PathBuf>,
+    /// Whether the caller sets up `s3://` itself.
+    pub leaves_s3: bool,
 }
 
 impl SessionBuilder {
@@ -97,6 +100,7 @@ impl SessionBuilder {
     pub fn runtime(&self) -> Result<(Arc<RuntimeEnv>, Option<OwnFolder>)> {
         // The disk is the only limit on temporary files. DataFusion's own is 100 GB.
         let mut runtime = RuntimeEnvBuilder::new().with_max_temp_directory_size(u64::MAX / 2);
+        runtime.object_store_registry = Arc::new(EnvironmentStores::new(!self.leaves_s3));
         // Where no such folder can be made, work that needs no temporary file can still be done.
         let own =
             OwnFolder::create(&self.temp_dir.clone().unwrap_or_else(std::env::temp_dir), "vecjoin-temp-", None).ok();

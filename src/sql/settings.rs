@@ -1,12 +1,13 @@
 //! The `vector_join.*` settings.
 
 use std::any::Any;
+use std::time::Duration;
 
 use datafusion::common::config_datafusion_err;
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::error::Result;
 
-use crate::engine::Recall;
+use crate::engine::{Job, Recall};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -15,11 +16,12 @@ pub struct Settings {
     pub rewrite: bool,
     /// 0 leaves the number to the size of the cluster.
     pub cluster_tasks: u16,
+    pub grace_period: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { recall: Recall::EXACT, seed: 0, rewrite: true, cluster_tasks: 0 }
+        Self { recall: Recall::EXACT, seed: 0, rewrite: true, cluster_tasks: 0, grace_period: Job::GRACE_PERIOD }
     }
 }
 
@@ -27,6 +29,20 @@ impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
         options.extensions.get::<Self>().cloned().unwrap_or_default()
     }
+}
+
+/// A number without a unit is seconds.
+fn parse_period(text: &str) -> Option<Duration> {
+    let (number, unit) =
+        text.trim().split_at(text.trim().find(|c: char| !c.is_ascii_digit()).unwrap_or(text.trim().len()));
+    let seconds = match unit.trim().to_lowercase().as_str() {
+        "" | "s" => 1,
+        "m" => 60,
+        "h" => 60 * 60,
+        "d" => 24 * 60 * 60,
+        _ => return None,
+    };
+    number.parse::<u64>().ok()?.checked_mul(seconds).map(Duration::from_secs)
 }
 
 impl ConfigExtension for Settings {
@@ -58,9 +74,13 @@ impl ExtensionOptions for Settings {
             "cluster_tasks" => {
                 self.cluster_tasks = value.parse().map_err(|_| expected("a whole number from 0 to 65535"))?
             }
+            "grace_period" => {
+                let period = parse_period(value);
+                self.grace_period = period.ok_or_else(|| expected("a time such as '90s', '30m', '24h' or '7d'"))?
+            }
             _ => {
                 return Err(config_datafusion_err!(
-                    "there is no setting vector_join.{key}. The settings are recall, seed, rewrite and cluster_tasks"
+                    "there is no setting vector_join.{key}. The settings are recall, seed, rewrite, grace_period and cluster_tasks"
                 ));
             }
         }
@@ -86,6 +106,11 @@ impl ExtensionOptions for Settings {
                 "Seeds the sampling. Below recall 1, another seed misses other pairs.",
             ),
             entry("rewrite", self.rewrite.to_string(), "Whether plain SQL joins on a distance run as vector joins."),
+            entry(
+                "grace_period",
+                format!("{}s", self.grace_period.as_secs()),
+                "How long a write leaves a store's replaced files for readers that it cannot see.",
+            ),
             entry(
                 "cluster_tasks",
                 self.cluster_tasks.to_string(),

@@ -163,7 +163,7 @@ fn a_few_rows_against_a_store_read_little_of_it() {
     let found = try_join(&job, &sources, query(Metric::Cosine, 0.05, 0.95), true).unwrap();
     assert_true(&found, &truth);
     assert!(truth.len() >= 5 && found.len() == truth.len());
-    assert!(job.stats.bytes_read.get() < Snapshot::open(&store).unwrap().bytes() / 10, "{:?}", job.stats);
+    assert!(job.stats.bytes_read.get() < snapshot(&store).unwrap().bytes() / 10, "{:?}", job.stats);
 }
 
 #[test]

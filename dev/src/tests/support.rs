@@ -25,6 +25,10 @@ pub fn batch(rows: &[Vec<f64>]) -> RecordBatch {
     RecordBatch::try_from_iter([("id", ids), ("v", Arc::new(vectors))]).unwrap()
 }
 
+pub fn snapshot(path: &Path) -> Result<Arc<Snapshot>> {
+    Snapshot::open(&Location::Folder(path.to_owned())).map(Arc::new)
+}
+
 /// What a query reads.
 pub struct Data {
     source: Source,
@@ -41,7 +45,11 @@ impl Data {
     }
 
     pub fn of_store(path: &Path) -> Result<Self> {
-        Ok(Self { source: Source::of_store("store", Snapshot::open(path)?), rows: None })
+        snapshot(path).map(Self::of_snapshot)
+    }
+
+    pub fn of_snapshot(store: Arc<Snapshot>) -> Self {
+        Self { source: Source::of_store("store", store), rows: None }
     }
 
     /// With a partition for each thread.
@@ -59,8 +67,8 @@ impl Data {
     pub fn write(&self, job: &Job, path: &Path, metric: Metric, wanted_cells: Option<usize>) -> Result<u64> {
         let settings = StoreSettings { vector_column: VECTOR.0, sort_by: None, wanted_cells };
         let target = match path.exists() {
-            true => StoreTarget::Existing(Snapshot::open(path)?),
-            false => StoreTarget::New { path: path.to_owned(), metric, settings },
+            true => StoreTarget::Append(snapshot(path)?),
+            false => StoreTarget::New { location: Location::Folder(path.to_owned()), metric, settings },
         };
         target.begin(job)?.write(job, self.input(job))
     }

@@ -20,7 +20,7 @@ use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::functions::ParquetMetadataFunc;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
-use datafusion_vector_join::frontend::{SessionBuilder, guarded, parse_statement, run_plan};
+use datafusion_vector_join::frontend::{SessionBuilder, guarded, parse_statement, run_plan, without_secrets};
 use datafusion_vector_join::{Progress, take_warnings};
 
 use crate::flags::Flags;
@@ -52,7 +52,7 @@ impl From<DataFusionError> for Stop {
 impl fmt::Display for Stop {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Failed(error) => f.write_str(&error.strip_backtrace()),
+            Self::Failed(error) => f.write_str(&without_secrets(&error.strip_backtrace())),
             Self::Interrupted(_) => f.write_str("Interrupted."),
             Self::OutputClosed => f.write_str("Standard output is closed."),
         }
@@ -114,9 +114,15 @@ impl Shell {
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let state = self.session.state();
         let statement = parse_statement(&state, sql)?;
+        let is_set_up = |location: &String, options: &[(String, _)]| {
+            location.starts_with("s3://")
+                && names_s3_server()
+                && !options.iter().any(|(key, _)| key.to_lowercase().starts_with("aws."))
+        };
         let may_need_object_store = match &statement {
-            Statement::CopyTo(copy) => copy.target.contains("://"),
-            other => matches!(other, Statement::CreateExternalTable(_)),
+            Statement::CopyTo(copy) => copy.target.contains("://") && !is_set_up(&copy.target, &copy.options),
+            Statement::CreateExternalTable(table) => !table.locations.iter().all(|it| is_set_up(it, &table.options)),
+            _ => false,
         };
         if !may_need_object_store {
             return self.execute(state.statement_to_plan(statement).await?).await;
@@ -174,13 +180,24 @@ impl Shell {
     }
 }
 
+/// Whether the environment has a server and a key for `s3://`. If not, DataFusion's shell sets it up, which also
+/// knows AWS's profiles and asks AWS for a bucket's region.
+fn names_s3_server() -> bool {
+    let is_set = |name: &str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
+    is_set("AWS_ACCESS_KEY_ID") && (is_set("AWS_ENDPOINT") || is_set("AWS_ENDPOINT_URL"))
+}
+
 /// With the memory limit and the temporary folder that the flags ask for.
 pub fn session_builder(flags: &Flags) -> Result<SessionBuilder> {
     if let Some(folder) = &flags.temp_dir {
         let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
         usable.map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
     }
-    Ok(SessionBuilder { memory_limit: flags.memory_limit, temp_dir: flags.temp_dir.clone() })
+    Ok(SessionBuilder {
+        memory_limit: flags.memory_limit,
+        temp_dir: flags.temp_dir.clone(),
+        leaves_s3: !names_s3_server(),
+    })
 }
 
 #[async_trait]

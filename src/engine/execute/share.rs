@@ -10,7 +10,7 @@ use super::stream::map_rows;
 use super::{Collector, Join, JoinSide, Side, pipeline};
 use crate::engine::job::{Job, Phase, Result, unset_bits};
 use crate::engine::orchestrate::{CellGraph, Portion, Recall, divide};
-use crate::engine::store::{Piece, Store};
+use crate::engine::store::{Extent, Piece, Store};
 use crate::engine::vector::{Element, Matrix, Metric, Points};
 
 /// The rows of each cell that show what it will cost.
@@ -38,7 +38,7 @@ struct Part {
 struct Rows {
     /// In rising order.
     cells: Vec<u32>,
-    /// A bit for each stored row of those cells, if a filter has dropped any.
+    /// A bit for each row of those cells, if a filter has dropped any.
     passing: Option<Vec<u8>>,
 }
 
@@ -122,19 +122,22 @@ fn in_cells<'a, 'p>(pieces: &'a [Piece<'p>], cells: &'a [u32]) -> impl Iterator<
     cells.iter().flat_map(move |&cell| &pieces[start(cell)..start(cell + 1)])
 }
 
+/// Each row as its extent and its number there.
+fn rows_of(piece: &Piece) -> impl Iterator<Item = (*const Extent, usize)> {
+    piece.wanted().map(|row| (std::ptr::from_ref(piece.extent), row))
+}
+
 impl Rows {
     /// `all` are the pieces of the side's whole store.
     fn of(side: &Side, all: &[Piece], cells: Vec<u32>) -> Self {
         let stored: usize = in_cells(all, &cells).map(Piece::len).sum();
         let is_filtered = cells.iter().map(|&cell| side.cells[cell as usize].rows).sum::<u64>() < stored as u64;
         let passing = is_filtered.then(|| {
-            // The side's pieces are parts of the store's extents, and in their order.
-            let (mut kept, mut bits, mut start) = (in_cells(&side.pieces, &cells).peekable(), unset_bits(stored), 0);
-            for extent in in_cells(all, &cells).map(|piece| piece.extent) {
-                while let Some(piece) = kept.next_if(|piece| std::ptr::eq(piece.extent, extent)) {
-                    piece.wanted().for_each(|row| bits.set_bit(start + row, true));
-                }
-                start += extent.rows as usize;
+            // The side's pieces are parts of the store's, and in their order.
+            let kept = in_cells(&side.pieces, &cells).flat_map(rows_of);
+            let (mut kept, mut bits) = (kept.peekable(), unset_bits(stored));
+            for (at, row) in in_cells(all, &cells).flat_map(rows_of).enumerate() {
+                bits.set_bit(at, kept.next_if_eq(&row).is_some());
             }
             bits.as_slice().to_vec()
         });

@@ -10,7 +10,7 @@ pub const LOCK: &str = "LOCK";
 #[derive(Debug)]
 pub struct OwnFolder {
     path: PathBuf,
-    lock: File,
+    lock: Option<File>,
 }
 
 impl OwnFolder {
@@ -38,19 +38,28 @@ impl OwnFolder {
             lock.lock()?;
             fs::rename(unnamed, path.join(LOCK)).map(|()| lock)
         };
-        Ok(Self { lock: lock().inspect_err(|_| _ = fs::remove_dir_all(&path))?, path })
+        Ok(Self { lock: Some(lock().inspect_err(|_| _ = fs::remove_dir_all(&path))?), path })
     }
 
     pub fn path(&self) -> &Path {
         &self.path
     }
+
+    /// Moves it to where it stays. This replaces an empty folder, and fails on anything else.
+    pub fn rename(&mut self, to: &Path) -> io::Result<()> {
+        if cfg!(windows) {
+            // There a folder cannot be renamed while a file in it is open, nor take an empty one's place.
+            self.lock = None;
+            fs::remove_dir(to).ok();
+        }
+        fs::rename(&self.path, to)
+    }
 }
 
 impl Drop for OwnFolder {
-    /// A folder that has been renamed stays.
     fn drop(&mut self) {
         fs::remove_dir_all(&self.path).ok();
         // Closing is not enough, since a process that was forked meanwhile has the file open too.
-        self.lock.unlock().ok();
+        self.lock.take().map(|lock| lock.unlock());
     }
 }

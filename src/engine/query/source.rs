@@ -61,7 +61,7 @@ pub struct Source {
     pub extremes_apart: bool,
     /// For each stored attribute that is of use: the source's column, and the attribute's number.
     attributes: Vec<(SourceColumn, usize)>,
-    store: Option<Snapshot>,
+    store: Option<Arc<Snapshot>>,
 }
 
 impl Source {
@@ -87,7 +87,7 @@ impl Source {
         Self { keep_all: true, ..Self::of_batches(name, schema, vector, &columns) }
     }
 
-    pub fn of_store(name: &str, store: Snapshot) -> Self {
+    pub fn of_store(name: &str, store: Arc<Snapshot>) -> Self {
         let batches = Self::of_whole_batches(name, &store.schema, SourceColumn(store.manifest.vector_column));
         Self { store: Some(store), ..batches }
     }
@@ -95,7 +95,7 @@ impl Source {
     /// The same rows from `store`, if it has them in cells that suit `metric`. `in_store` gives a column's position there.
     pub fn in_store(
         &self,
-        store: Snapshot,
+        store: Arc<Snapshot>,
         metric: Metric,
         in_store: impl Fn(SourceColumn) -> Option<usize>,
     ) -> Option<Self> {
@@ -109,7 +109,7 @@ impl Source {
     }
 
     pub fn store(&self) -> Option<&Snapshot> {
-        self.store.as_ref()
+        self.store.as_deref()
     }
 
     /// Whether the two can be joined as they are. Two stores must scale their points alike.

@@ -1,82 +1,106 @@
-//! Writes rows to a store, new or existing.
+//! Writes rows to a store: a new one, after the rows of one, or in their place.
 
-use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 
 use super::Input;
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::partition::CellCount;
-use crate::engine::store::{Build, Manifest, Snapshot, Sorting, StoreSettings, Transaction, write_segment};
+use crate::engine::store::{
+    Build, FORMAT_VERSION, Location, Manifest, SegmentEntry, Snapshot, Sorting, StoreSettings, Transaction, compact,
+    write_layout, write_segment,
+};
 use crate::engine::vector::{Metric, Points, Space};
 
 /// What messages call the rows that a store has already.
 pub(super) const STORED_ROWS: &str = "the store's rows";
 
+/// A snapshot is the store as the statement reads it. It is released before the commit, so that what this replaces can go.
 #[derive(Clone, Debug)]
 pub enum StoreTarget {
-    New { path: PathBuf, metric: Metric, settings: StoreSettings },
-    Existing(Snapshot),
+    New { location: Location, metric: Metric, settings: StoreSettings },
+    Append(Arc<Snapshot>),
+    Overwrite(Arc<Snapshot>),
 }
 
 impl StoreTarget {
-    pub fn path(&self) -> &Path {
-        let (Self::New { path, .. } | Self::Existing(Snapshot { path, .. })) = self;
-        path
+    pub fn location(&self) -> &Location {
+        match self {
+            Self::New { location, .. } => location,
+            Self::Append(planned) | Self::Overwrite(planned) => &planned.location,
+        }
     }
 
-    /// Waits until no other writer has the store.
-    pub fn begin(&self, job: &Job) -> Result<StoreWrite> {
+    pub fn planned(&self) -> Option<&Snapshot> {
+        if let Self::Append(planned) | Self::Overwrite(planned) = self { Some(planned) } else { None }
+    }
+
+    /// In a folder, it waits until no other writer has the store.
+    pub fn begin(&self, job: &Job) -> Result<StoreWrite<'_>> {
         let planned = match self {
-            &Self::New { ref path, metric, settings } => {
-                return Ok(StoreWrite { transaction: Transaction::create(path)?, before: None, metric, settings });
+            &Self::New { ref location, metric, settings } => {
+                let transaction = Transaction::create(job, location)?;
+                return Ok(StoreWrite { target: self, transaction, before: None, metric, settings });
             }
-            Self::Existing(planned) => planned,
+            Self::Append(planned) | Self::Overwrite(planned) => planned,
         };
-        let (transaction, now) = Transaction::append(job, &planned.path)?;
+        let transaction = Transaction::open(job, &planned.location)?;
+        let now = transaction.present()?.ok_or_else(|| planned.changed())?;
         let Manifest { metric, vector_column, sort_by, wanted_cells, .. } = now.manifest;
         if (&now.schema, metric, vector_column)
             != (&planned.schema, planned.manifest.metric, planned.manifest.vector_column)
         {
             return Err(Error::Input(format!(
                 "the store at '{}' has been replaced. Drop the table and create it again",
-                now.path.display()
+                now.location
             )));
         }
+        let before = match self {
+            Self::Overwrite(_) if now.manifest != planned.manifest => return Err(planned.changed()),
+            Self::Overwrite(_) => None,
+            _ => Some(now),
+        };
         let settings = StoreSettings { vector_column, sort_by, wanted_cells };
-        Ok(StoreWrite { transaction, before: Some(now), metric, settings })
+        Ok(StoreWrite { target: self, transaction, before, metric, settings })
     }
 }
 
-/// A write that has the store to itself. Dropping it changes nothing.
-pub struct StoreWrite {
+/// A write that has begun. Dropping it changes nothing.
+pub struct StoreWrite<'a> {
+    target: &'a StoreTarget,
     transaction: Transaction,
+    /// The store that is appended to.
     before: Option<Snapshot>,
     pub(super) metric: Metric,
     settings: StoreSettings,
 }
 
-impl StoreWrite {
-    /// Adds the rows of a [whole](super::Source::of_whole_batches) source, and returns their number.
+impl StoreWrite<'_> {
+    /// Writes the rows of a [whole](super::Source::of_whole_batches) source, and returns their number.
     pub fn write(self, job: &Job, input: Input) -> Result<u64> {
-        let (schema, layout) = (&input.source.schema, self.trained().map(|store| store.layout(job)).transpose()?);
+        let (schema, trained) = (&input.source.schema, self.trained());
+        let layout = trained.as_ref().map(|store| store.layout(job)).transpose()?;
         let train = Build::Train(self.metric, self.cell_count());
         let how = layout.as_ref().map_or(train, |layout| Build::Reuse(layout, STORED_ROWS));
-        let rows = input.bucket(job, self.metric, how, self.first_rowid(), None, Sorting::All)?;
-        let mut draft = match self.trained() {
-            Some(store) => store.clone(),
+        let rows = input.bucket(job, self.metric, how, self.first_serial(), None, Sorting::All)?;
+        let mut draft = match trained {
+            Some(store) => store,
             None => self.first_draft(job, schema, &rows.layout.space, &rows.layout.centres)?,
         };
-        let segment = write_segment(job, &draft, &rows.layout, &rows.segments)?;
-        draft.manifest.segments.extend(segment);
-        self.commit(job, &draft.manifest)
+        draft.manifest.segments = Vec::from_iter(write_segment(job, &draft, &rows.layout, &rows.segments)?);
+        drop((rows, layout));
+        self.commit(job, &draft)
     }
 
-    /// The store so far, if it has cells.
-    pub(super) fn trained(&self) -> Option<&Snapshot> {
-        self.before.as_ref().filter(|store| store.is_trained())
+    /// A store with the cells of the one that is appended to and no rows, if that has cells.
+    pub(super) fn trained(&self) -> Option<Snapshot> {
+        let before = self.before.as_ref().filter(|store| store.is_trained())?;
+        let manifest = Manifest { segments: Vec::new(), deleted: None, ..before.manifest.clone() };
+        Some(Snapshot::draft(before.location.clone(), manifest, Arc::clone(&before.schema)))
     }
 
+    /// The same with new cells.
     pub(super) fn first_draft(
         &self,
         job: &Job,
@@ -84,22 +108,49 @@ impl StoreWrite {
         space: &Space,
         centres: &Points,
     ) -> Result<Snapshot> {
-        self.transaction.draft(job, schema, self.settings, self.before.as_ref(), (space, centres))
+        write_layout(job, self.transaction.location(), schema, self.settings, (space, centres))
     }
 
     pub(super) fn cell_count(&self) -> CellCount {
         self.settings.wanted_cells.map_or(CellCount::Automatic, CellCount::Exactly)
     }
 
-    pub(super) fn first_rowid(&self) -> u64 {
-        self.before.as_ref().map_or(0, |store| store.manifest.rows())
+    /// The serial number of the first new row.
+    pub(super) fn first_serial(&self) -> u64 {
+        self.before.as_ref().map_or(0, |store| store.manifest.stored_rows())
     }
 
-    /// Returns the number of new rows.
-    pub(super) fn commit(self, job: &Job, manifest: &Manifest) -> Result<u64> {
-        let skipped_before = self.before.as_ref().map_or(0, |store| store.manifest.skipped());
-        job.stats.skipped_rows.set(manifest.skipped() - skipped_before);
-        let added = manifest.rows() - self.first_rowid();
-        self.transaction.commit(job, manifest).map(|()| added)
+    /// `draft` has the new rows. Returns their number.
+    pub(super) fn commit(self, job: &Job, draft: &Snapshot) -> Result<u64> {
+        job.stats.skipped_rows.set(draft.manifest.skipped());
+        let (planned, mut is_first_try) = (self.target.planned(), true);
+        planned.inspect(|planned| planned.release());
+        self.transaction.commit(job, |present| match (present.zip(planned), &self.before) {
+            (Some((now, _)), Some(before)) if now.manifest.continues(&before.manifest) => {
+                let manifest = appended(&now.manifest, &before.manifest, &draft.manifest);
+                // A merge would make a writer that is losing a race lose it again.
+                match std::mem::take(&mut is_first_try) {
+                    true => compact(job, &Snapshot::draft(now.location.clone(), manifest, Arc::clone(&now.schema))),
+                    false => Ok(manifest),
+                }
+            }
+            (Some((now, planned)), before) if before.is_some() || now.manifest != planned.manifest => {
+                Err(planned.changed())
+            }
+            _ => Ok(draft.manifest.clone()),
+        })?;
+        Ok(draft.manifest.rows())
+    }
+}
+
+/// The rows of `now` and then those of `new`, which were numbered to follow those of `before`.
+fn appended(now: &Manifest, before: &Manifest, new: &Manifest) -> Manifest {
+    let shift = now.stored_rows() - before.stored_rows();
+    let shifted = new.segments.iter().map(|entry| SegmentEntry { shift, ..entry.clone() });
+    Manifest {
+        version: if shift > 0 { FORMAT_VERSION } else { now.version.max(new.version) },
+        segments: now.segments.iter().cloned().chain(shifted).collect(),
+        deleted: now.deleted,
+        ..new.clone()
     }
 }

@@ -7,6 +7,7 @@ use arrow::buffer::BooleanBuffer;
 use arrow::compute::interleave;
 
 use super::file::{PAGE, PagedFile};
+use super::marks::Numbering;
 use super::writer::{FileWriter, PageBuffer};
 use super::{Chunk, Layout, column};
 use crate::engine::job::{Error, Job, Result};
@@ -39,6 +40,8 @@ pub struct Extent {
     /// the logarithm, so their mean is a typical distance, and whole numbers add up in any order.
     pub spread: u64,
     pub column_bytes: Box<[u32]>,
+    /// Which rows are not deleted, unless all.
+    pub remaining: Option<Box<BooleanBuffer>>,
 }
 
 impl Extent {
@@ -48,7 +51,8 @@ impl Extent {
     }
 
     pub(super) fn footprint(&self) -> usize {
-        size_of::<Self>() + size_of::<Piece>() + size_of_val(&*self.column_bytes).next_multiple_of(32)
+        let mask = self.remaining.as_ref().map_or(0, |mask| 256 + mask.len() / 4);
+        mask + size_of::<Self>() + size_of::<Piece>() + size_of_val(&*self.column_bytes).next_multiple_of(32)
     }
 }
 
@@ -78,6 +82,7 @@ impl Selection {
 pub struct Piece<'a> {
     pub file: &'a PagedFile,
     pub extent: &'a Extent,
+    pub(super) numbering: &'a Numbering,
     rows: Range<u32>,
     /// Which of `rows` are wanted, if not all.
     mask: Option<Box<BooleanBuffer>>,
@@ -90,8 +95,13 @@ impl PartialEq for Piece<'_> {
 }
 
 impl<'a> Piece<'a> {
-    pub fn whole(file: &'a PagedFile, extent: &'a Extent) -> Self {
-        Self { file, extent, rows: 0..extent.rows, mask: None }
+    /// The rows of an extent that are not deleted, if there are any.
+    pub(super) fn remaining(file: &'a PagedFile, extent: &'a Extent, numbering: &'a Numbering) -> Option<Self> {
+        let whole = Self { file, extent, numbering, rows: 0..extent.rows, mask: None };
+        match &extent.remaining {
+            Some(mask) => whole.filtered(mask),
+            None => Some(whole),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -293,8 +303,8 @@ pub(super) fn write_extents(
 
 fn begin(buffer: &PageBuffer, cell: u32, rows: usize, element: Element, dimensions: usize) -> Extent {
     let (rows, offset, row_bytes) = (rows as u32, buffer.len() as u64, (dimensions * element.bytes()) as u32);
-    let (sketch_bytes, radius, length, spread, column_bytes) = Default::default();
-    Extent { cell, rows, offset, element, row_bytes, sketch_bytes, radius, length, spread, column_bytes }
+    let (sketch_bytes, radius, length, spread, column_bytes, remaining) = Default::default();
+    Extent { cell, rows, offset, element, row_bytes, sketch_bytes, radius, length, spread, column_bytes, remaining }
 }
 
 fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row) {

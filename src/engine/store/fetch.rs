@@ -13,13 +13,15 @@ use arrow::datatypes::DataType;
 use bytemuck::Zeroable;
 use parking_lot::Mutex;
 
-use super::file::{PAGE, PAYLOAD, Page, PagedFile};
+use super::file::{PAGE, PAYLOAD, Page, PagedFile, read_all};
 use super::{Chunk, Piece, Selection, column};
 use crate::engine::job::{Error, Held, Job, Result};
 use crate::engine::vector::{BufferBuilder, Element, Matrix};
 
 /// Reads in flight at once.
 const READERS: usize = 4;
+/// The same for object storage, which is slow to answer, if memory allows.
+const REMOTE_READERS: usize = 32;
 
 /// The bytes that one request should ask for. Reading ahead then takes an eighth of the budget at most.
 pub fn read_bytes(job: &Job) -> usize {
@@ -64,13 +66,20 @@ pub fn read_ahead<'p, T>(
     consume: impl for<'a> FnOnce(&mut (dyn Iterator<Item = Result<(usize, Fetched<'a>)>> + Send)) -> Result<T>,
 ) -> Result<T> {
     let (buffers, request) = (&Buffers::default(), &request);
+    let is_remote = |number: usize| request(number).iter().any(|(piece, _)| piece.file.is_remote());
+    let count = match requests > READERS && (is_remote(0) || is_remote(requests - 1)) {
+        true => (job.memory.budget() / 8 / read_bytes(job).max(1))
+            .saturating_sub(job.threads())
+            .clamp(READERS, REMOTE_READERS),
+        false => READERS,
+    };
     std::thread::scope(|scope| {
         let mut readers = Vec::new();
-        for first in 0..READERS.min(requests) {
+        for first in 0..count.min(requests) {
             let (sender, receiver) = sync_channel(0);
             let read = move || {
                 (first..requests)
-                    .step_by(READERS)
+                    .step_by(count)
                     .try_for_each(|number| sender.send(fetch(job, buffers, &request(number))).ok())
             };
             let started = std::thread::Builder::new().name("vector-join-read".into()).spawn_scoped(scope, read);
@@ -80,7 +89,7 @@ pub fn read_ahead<'p, T>(
         consume(&mut (0..requests).map(move |number| {
             let started = Instant::now();
             let fetched =
-                readers[number % READERS].recv().map_err(|_| Error::Internal("a reading thread has stopped".into()));
+                readers[number % count].recv().map_err(|_| Error::Internal("a reading thread has stopped".into()));
             job.stats.disk_wait.add_time(started);
             Ok((number, fetched??))
         }))
@@ -132,11 +141,14 @@ fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)
         pages = vec![Page::zeroed(); len + len / 8];
         held.resize(pages.len() * PAGE);
     }
+    let (mut rest, mut reads) = (&mut pages[..], Vec::with_capacity(spans.len()));
     for span in &spans {
-        job.check()?;
-        span.file.read(span.pages.start, &mut pages[span.in_buffer()])?;
-        job.stats.bytes_read.add(if span.file.is_in_memory() { 0 } else { (span.in_buffer().len() * PAGE) as u64 });
+        let own;
+        (own, rest) = rest.split_at_mut(span.in_buffer().len());
+        job.stats.bytes_read.add(if span.file.is_in_memory() { 0 } else { size_of_val(own) as u64 });
+        reads.push((span.file, span.pages.start, own));
     }
+    read_all(job, reads)?;
     Ok(Fetched { spans, pages, held: Some(held), verified: vec![false; len], buffers })
 }
 
@@ -156,6 +168,11 @@ impl Fetched<'_> {
             self.copy_rows(piece, piece.rowid_range(), 8, &mut rowids)?;
         }
         rowids.pad_to(8 * rows);
+        let mut rowids = ScalarBuffer::from(rowids.finish());
+        if selection.rowids && !pieces.iter().all(|piece| piece.numbering.changes_nothing()) {
+            let numberings = pieces.iter().flat_map(|piece| std::iter::repeat_n(piece.numbering, piece.len()));
+            rowids = rowids.iter().zip(numberings).map(|(&stored, numbering)| numbering.rowid(stored)).collect();
+        }
 
         let first = pieces.first().filter(|_| selection.vectors);
         let dimensions = first.map_or(0, |piece| piece.extent.row_bytes as usize / piece.extent.element.bytes());
@@ -177,7 +194,7 @@ impl Fetched<'_> {
             Ok(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
         };
         Ok(Chunk {
-            rowids: ScalarBuffer::from(rowids.finish()),
+            rowids,
             vectors: Matrix::new(element, dimensions, values.finish()),
             columns: selection.columns.iter().map(column).collect::<Result<_>>()?,
         })

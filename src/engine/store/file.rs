@@ -1,4 +1,4 @@
-//! Files of checksummed 4 KB pages, read and written with direct I/O.
+//! Files of checksummed 4 KB pages, read and written with direct I/O, or read from object storage.
 //!
 //! Direct I/O keeps the page cache, which no memory limit counts, out of the way. Where the system
 //! refuses it, the same calls go through the page cache. Offsets count payload bytes only.
@@ -7,14 +7,19 @@ use std::fmt;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use parking_lot::RwLock;
 
+use super::disk::{step, sync};
+use super::objects::{Objects, Part};
 use crate::engine::job::{Error, Held, Job, Result, TempFile};
 
 pub const PAGE: usize = 4096;
 pub const PAYLOAD: usize = PAGE - 4;
+/// Of a long read.
+const PAGES_AT_A_TIME: u64 = 512;
 
 #[derive(Clone, Copy)]
 #[repr(C, align(4096))]
@@ -42,6 +47,8 @@ enum Medium {
     Open(File, Option<Box<dyn TempFile>>),
     /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
     Stored,
+    /// With its name there.
+    Remote(Arc<dyn Objects>, String),
 }
 
 impl PagedFile {
@@ -66,7 +73,7 @@ impl PagedFile {
     /// A file of a store, whose payload ends in the page that holds offset `end`.
     pub(super) fn stored(path: PathBuf, id: u64, end: u64) -> Result<Self> {
         let (len, expected) = (
-            std::fs::metadata(&path).map_err(Error::io("open", &path))?.len(),
+            std::fs::metadata(&path).map_err(Error::io("open", &path)).map_err(explained)?.len(),
             end.div_ceil(PAYLOAD as u64) * PAGE as u64,
         );
         if len != expected {
@@ -75,16 +82,36 @@ impl PagedFile {
         Ok(Self { path, salt: id as u32, medium: Medium::Stored })
     }
 
+    pub(super) fn remote(objects: &Arc<dyn Objects>, name: String, id: u64) -> Self {
+        Self { path: objects.path_of(&name), salt: id as u32, medium: Medium::Remote(Arc::clone(objects), name) }
+    }
+
+    /// For an empty file whose pages are to become those of a store's file.
+    pub(super) fn salted(self, id: u64) -> Self {
+        Self { salt: id as u32, ..self }
+    }
+
+    /// Copies the pages up to payload offset `end` to an object.
+    pub(super) fn upload(&self, job: &Job, objects: &dyn Objects, name: &str, end: u64) -> Result<()> {
+        let pages = end.div_ceil(PAYLOAD as u64);
+        let chunk = |first: u64| {
+            job.check()?;
+            let mut chunk = vec![Page::zeroed(); (pages - first).min(PAGES_AT_A_TIME) as usize];
+            self.read(first, &mut chunk).and_then(|()| self.verify(first, &chunk))?;
+            Ok(bytemuck::cast_slice(&chunk).to_vec())
+        };
+        objects.upload(name, pages * PAGE as u64, &mut (0..pages).step_by(PAGES_AT_A_TIME as usize).map(chunk))
+    }
+
     pub(super) fn sync(&self) -> Result<()> {
         match &self.medium {
-            Medium::Open(file, _) => file.sync_all().map_err(Error::io("write", &self.path)),
+            Medium::Open(file, _) => step(&self.path, || sync(file)).map_err(Error::io("write", &self.path)),
             _ => Ok(()),
         }
     }
 
     /// Reads and verifies a range of the payload.
     pub(super) fn read_range(&self, range: std::ops::Range<u64>) -> Result<Vec<u8>> {
-        const PAGES_AT_A_TIME: u64 = 256;
         let (first, end) = (range.start / PAYLOAD as u64, range.end.div_ceil(PAYLOAD as u64));
         let mut bytes = Vec::new();
         for start in (first..end).step_by(PAGES_AT_A_TIME as usize) {
@@ -104,6 +131,10 @@ impl PagedFile {
 
     pub fn is_in_memory(&self) -> bool {
         matches!(self.medium, Medium::Memory(_))
+    }
+
+    pub fn is_remote(&self) -> bool {
+        matches!(self.medium, Medium::Remote(..))
     }
 
     fn checksum(&self, number: u64, page: &Page) -> [u8; 4] {
@@ -138,17 +169,17 @@ impl PagedFile {
                 held.resize(stored.len() * PAGE);
                 Ok(())
             }
-            Medium::Stored => Err(Error::Internal("a file of a store is never changed".into())),
+            Medium::Stored | Medium::Remote(..) => Err(Error::Internal("a file of a store is never changed".into())),
             Medium::Open(file, temp) => {
                 temp.as_ref().map_or(Ok(()), |temp| temp.grow(size_of_val(pages) as u64))?;
-                retry_buffered(file, || system::write_at(file, bytemuck::cast_slice(pages), first * PAGE as u64))
-                    .map_err(Error::io("write", &self.path))
+                let write = || system::write_at(file, bytemuck::cast_slice(pages), first * PAGE as u64);
+                step(&self.path, || retry_buffered(file, write)).map_err(Error::io("write", &self.path))
             }
         }
     }
 
     /// Reads pages without verifying them.
-    pub(super) fn read(&self, first: u64, pages: &mut [Page]) -> Result<()> {
+    fn read(&self, first: u64, pages: &mut [Page]) -> Result<()> {
         match &self.medium {
             Medium::Memory(state) => {
                 let stored = &state.read().0[first as usize..];
@@ -160,20 +191,52 @@ impl PagedFile {
             }
             Medium::Open(file, _) => self.read_from(file, first, pages),
             Medium::Stored => {
-                let file =
-                    open_direct(&self.path, OpenOptions::new().read(true)).map_err(Error::io("open", &self.path))?;
-                self.read_from(&file, first, pages)
+                let file = open_direct(&self.path, OpenOptions::new().read(true));
+                self.read_from(&file.map_err(Error::io("open", &self.path)).map_err(explained)?, first, pages)
+            }
+            Medium::Remote(objects, name) => {
+                objects.read(&mut [part(name, first, pages)], &|| Ok(())).map_err(explained)
             }
         }
     }
 
     fn read_from(&self, file: &File, first: u64, pages: &mut [Page]) -> Result<()> {
-        match retry_buffered(file, || system::read_at(file, bytemuck::cast_slice_mut(pages), first * PAGE as u64)) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                Err(Error::damaged(&self.path, "it is cut short"))
-            }
-            other => other.map_err(Error::io("read", &self.path)),
+        retry_buffered(file, || system::read_at(file, bytemuck::cast_slice_mut(pages), first * PAGE as u64))
+            .map_err(Error::io("read", &self.path))
+            .map_err(explained)
+    }
+}
+
+/// Reads pages from each file's first page on, without verifying them. Those of object storage are asked for together.
+pub(super) fn read_all(job: &Job, reads: Vec<(&PagedFile, u64, &mut [Page])>) -> Result<()> {
+    let mut remote: Vec<(&Arc<dyn Objects>, Vec<Part>)> = Vec::new();
+    for (file, first, pages) in reads {
+        let Medium::Remote(objects, name) = &file.medium else {
+            job.check().and_then(|()| file.read(first, pages))?;
+            continue;
+        };
+        match remote.iter_mut().find(|(other, _)| Arc::ptr_eq(other, objects)) {
+            Some((_, parts)) => parts.push(part(name, first, pages)),
+            None => remote.push((objects, vec![part(name, first, pages)])),
         }
+    }
+    remote.iter_mut().try_for_each(|(objects, parts)| objects.read(parts, &|| job.check())).map_err(explained)
+}
+
+fn part<'a>(name: &'a str, first: u64, pages: &'a mut [Page]) -> Part<'a> {
+    Part { name, offset: first * PAGE as u64, into: bytemuck::cast_slice_mut(pages) }
+}
+
+/// Says what it means that a file of pages is missing or short.
+fn explained(error: Error) -> Error {
+    match &error {
+        Error::Io { path, .. } if error.is_io(io::ErrorKind::UnexpectedEof) => Error::damaged(path, "it is cut short"),
+        Error::Io { path, .. } if error.is_io(io::ErrorKind::NotFound) => Error::Input(format!(
+            "'{}' is gone. If the store has been written to, this statement has outlasted the writer's \
+             vector_join.grace_period: run it again. If not, restore the store from a copy",
+            path.display()
+        )),
+        _ => error,
     }
 }
 

@@ -33,13 +33,24 @@ pub fn keep_rows<'a>(
     selection: &Selection,
     test: &(dyn Fn(&Chunk) -> Result<BooleanBuffer> + Sync),
 ) -> Result<Vec<Piece<'a>>> {
+    map_runs(job, store, pieces, selection, &|pieces, chunk| Ok(Piece::filter_all(pieces, &test(chunk)?)))
+}
+
+/// What `work` makes of each run of pieces and its `selection`, in order.
+#[allow(clippy::type_complexity)]
+pub(super) fn map_runs<'a, T: Send>(
+    job: &Job,
+    store: &Store,
+    pieces: &[Piece<'a>],
+    selection: &Selection,
+    work: &(dyn Fn(&[Piece<'a>], &Chunk) -> Result<Vec<T>> + Sync),
+) -> Result<Vec<T>> {
     let requests =
         cut_by_weight(pieces.iter().map(|piece| piece.bytes(selection) + 8 * piece.len() + 8192), read_bytes(job));
     let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, selection)).collect();
-    let kept = read_each(job, requests.len(), request, |at, mut fetched| {
+    let done = read_each(job, requests.len(), request, |at, mut fetched| {
         let pieces = &pieces[requests[at].clone()];
-        let chunk = fetched.chunk(pieces, selection, &store.layout.types, Element::U8)?;
-        Ok(Piece::filter_all(pieces, &test(&chunk)?))
+        work(pieces, &fetched.chunk(pieces, selection, &store.layout.types, Element::U8)?)
     });
-    Ok(kept?.concat())
+    Ok(done?.into_iter().flatten().collect())
 }

@@ -8,21 +8,21 @@ use std::path::Path;
 use bytes::{Buf, BufMut};
 use serde::{Deserialize, Serialize};
 
+use super::names::FileId;
 use super::{Extent, NO_CELL};
 use crate::engine::job::{Error, Result};
 use crate::engine::partition::Prober;
 use crate::engine::vector::{Element, MAX_DIMENSIONS, Metric, sketch_bytes};
 
 pub const FORMAT_VERSION: u32 = 2;
+/// Room for the entries of a million segments.
+pub(super) const LONGEST_MANIFEST: u64 = 1 << 27;
 const MAGIC: &str = "vector-store";
 const ELEMENTS: [Element; 5] = [Element::U8, Element::I8, Element::F16, Element::F32, Element::F64];
 
-/// Names a file of pages, and salts its checksums.
-pub type FileId = u64;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
-    /// Of the format. An append leaves it as it is.
+    /// Of the format. It is raised only by a change that the older format cannot hold.
     #[serde(skip)]
     pub version: u32,
     pub metric: Metric,
@@ -42,29 +42,92 @@ pub struct Manifest {
     pub layout_file: FileId,
     pub schema_bytes: u64,
     pub segments: Vec<SegmentEntry>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deleted: Option<Deleted>,
+    /// Random, so that no two manifests are alike.
+    #[serde(default)]
+    pub commit: u64,
+    /// On object storage, the files of earlier manifests that are still there.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced: Vec<Replaced>,
+}
+
+/// The file of marks, and the rows that it marks.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Deleted {
+    pub file: FileId,
+    pub bytes: u64,
+    pub rows: u64,
+    /// Those of them that have no distance.
+    pub skipped: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Replaced {
+    pub file: FileId,
+    /// In seconds since 1970.
+    pub at: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SegmentEntry {
     pub file: FileId,
-    /// Those with no distance included.
+    /// Those with no distance and deleted ones included.
     pub rows: u64,
     pub skipped: u64,
     /// Where the list of extents lies. It ends the file.
     pub directory: Range<u64>,
+    /// The rows that other writers have appended while it was being written.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub shift: u64,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
+}
+
+impl SegmentEntry {
+    /// About how many it has, in a store with so many attributes.
+    pub fn extents(&self, attributes: usize) -> u64 {
+        (self.directory.end - self.directory.start) / (37 + 4 * attributes as u64)
+    }
 }
 
 impl Manifest {
-    pub fn rows(&self) -> u64 {
+    /// Deleted ones included.
+    pub fn stored_rows(&self) -> u64 {
         self.segments.iter().map(|segment| segment.rows).sum()
     }
 
+    pub fn deleted_rows(&self) -> u64 {
+        self.deleted.map_or(0, |deleted| deleted.rows)
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.stored_rows() - self.deleted_rows()
+    }
+
+    /// Those of the remaining rows that have no distance.
     pub fn skipped(&self) -> u64 {
+        self.stored_skipped() - self.deleted.map_or(0, |deleted| deleted.skipped)
+    }
+
+    fn stored_skipped(&self) -> u64 {
         self.segments.iter().map(|segment| segment.skipped).sum()
     }
 
+    /// Whether this store has the cells of `earlier`, and its rows under the same serial numbers.
+    pub fn continues(&self, earlier: &Self) -> bool {
+        self.layout_file == earlier.layout_file && self.stored_rows() >= earlier.stored_rows()
+    }
+
     pub fn files(&self) -> impl Iterator<Item = FileId> {
-        self.segments.iter().map(|segment| segment.file).chain([self.layout_file])
+        let others = self.deleted.map(|deleted| deleted.file).into_iter().chain([self.layout_file]);
+        self.segments.iter().map(|segment| segment.file).chain(others)
+    }
+
+    pub fn directory_bytes(&self) -> u64 {
+        self.segments.iter().map(|entry| entry.directory.end - entry.directory.start).fold(0, u64::saturating_add)
     }
 
     pub fn centres_range(&self) -> Range<u64> {
@@ -102,7 +165,14 @@ impl Manifest {
             && manifest
                 .segments
                 .iter()
-                .all(|it| it.skipped <= it.rows && it.directory.start <= it.directory.end && it.directory.end < HUGE);
+                .all(|it| it.skipped <= it.rows && it.directory.start <= it.directory.end && it.directory.end < HUGE)
+            && manifest.segments.iter().all(|it| it.shift <= manifest.stored_rows() && (version > 1 || it.shift == 0))
+            && manifest.deleted.is_none_or(|it| {
+                version > 1
+                    && it.bytes < HUGE
+                    && it.skipped <= it.rows.min(manifest.stored_skipped())
+                    && it.rows - it.skipped <= manifest.stored_rows() - manifest.stored_skipped()
+            });
         if sound { Ok(manifest) } else { Err(Error::damaged(path, "a number in it is out of range")) }
     }
 }
@@ -149,8 +219,20 @@ pub fn decode_directory(
             (0..columns).map(|_| bytes.try_get_u32_le().ok().filter(|&len| len > 0)).collect::<Option<_>>()?;
         let sketch_bytes =
             if manifest.sketches && cell != NO_CELL { sketch_bytes(manifest.dimensions) as u32 } else { 0 };
-        let extent =
-            Extent { cell, rows, offset, element, row_bytes, sketch_bytes, radius, length, spread, column_bytes };
+        let remaining = None;
+        let extent = Extent {
+            cell,
+            rows,
+            offset,
+            element,
+            row_bytes,
+            sketch_bytes,
+            radius,
+            length,
+            spread,
+            column_bytes,
+            remaining,
+        };
         let in_file = offset.checked_add(extent.bytes() as u64).is_some_and(|end| end <= segment.directory.start);
         (in_file && rows > 0 && radius >= 0.0 && length >= 0.0 && (cell < manifest.cells || cell == NO_CELL))
             .then(|| extents.push(extent))?;
@@ -181,9 +263,10 @@ mod tests {
             length: 1.0,
             spread: 9,
             column_bytes: vec![9; columns].into(),
+            remaining: None,
         };
         let extents = [extent(1, 16, 1), extent(NO_CELL, 0, 2)];
-        let segment = SegmentEntry { file: 7, rows: 4, skipped: 2, directory: 4092..4200 };
+        let segment = SegmentEntry { file: 7, rows: 4, skipped: 2, directory: 4092..4200, shift: 1 };
         let segments = vec![segment.clone()];
         let manifest = Manifest {
             version: FORMAT_VERSION,
@@ -198,6 +281,9 @@ mod tests {
             layout_file: 5,
             schema_bytes: 99,
             segments,
+            deleted: Some(Deleted { file: 8, bytes: 20, rows: 2, skipped: 1 }),
+            commit: 6,
+            replaced: vec![Replaced { file: 3, at: 9 }],
         };
         let (path, directory, json) =
             (Path::new("MANIFEST"), encode_directory(&extents), serde_json::to_vec(&manifest).unwrap());

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::marks::Numbering;
 use super::{Extent, Layout, PagedFile, Piece};
 use crate::engine::vector::Element;
 
@@ -10,15 +11,16 @@ pub struct Segment {
     pub file: Arc<PagedFile>,
     /// In order of cell.
     pub extents: Vec<Extent>,
+    pub(super) numbering: Numbering,
 }
 
 impl Segment {
     pub fn new(file: PagedFile, extents: Vec<Extent>) -> Self {
-        Self { file: Arc::new(file), extents }
+        Self { file: Arc::new(file), extents, numbering: Numbering::default() }
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece<'_>> + Clone {
-        self.extents.iter().map(|extent| Piece::whole(&self.file, extent))
+        self.extents.iter().filter_map(|extent| Piece::remaining(&self.file, extent, &self.numbering))
     }
 
     /// The memory that the list of extents takes.
@@ -38,22 +40,22 @@ pub struct Store {
 }
 
 impl Store {
-    /// All extents in order of cell, and within a cell from the oldest segment to the newest.
+    /// All rows in order of cell, and within a cell from the oldest segment to the newest.
     pub fn pieces(&self) -> Vec<Piece<'_>> {
         pieces_by_cell(&self.segments)
     }
 
-    /// The stored rows, with or without a distance.
+    /// The rows that remain, with or without a distance.
     pub fn rows(&self) -> u64 {
-        self.segments.iter().flat_map(|segment| &segment.extents).map(|extent| u64::from(extent.rows)).sum()
+        self.segments.iter().flat_map(Segment::pieces).map(|piece| piece.len() as u64).sum()
     }
 
     /// The rows of one cell as a store of their own, which is yet to be sorted into the cells of `layout`.
     pub fn part(&self, cell: u32, layout: Arc<Layout>) -> Self {
-        let of_segment = |Segment { file, extents, .. }: &Segment| {
+        let of_segment = |Segment { file, extents, numbering }: &Segment| {
             let own = extents[extents.partition_point(|extent| extent.cell < cell)..].iter();
             let own = own.take_while(|extent| extent.cell == cell).map(|extent| Extent { cell: 0, ..extent.clone() });
-            Segment { file: Arc::clone(file), extents: own.collect() }
+            Segment { file: Arc::clone(file), extents: own.collect(), numbering: numbering.clone() }
         };
         Self { layout, segments: self.segments.iter().map(of_segment).collect(), skipped: 0, is_sorted: false }
     }
@@ -65,7 +67,8 @@ impl Store {
 
     /// The memory that this takes, without the rows.
     pub fn footprint(&self) -> usize {
-        self.layout.centres.bytes() + self.segments.iter().map(Segment::directory_bytes).sum::<usize>()
+        let marks = self.segments.first().and_then(|it| it.numbering.marks.as_ref()).map_or(0, |marks| marks.bytes());
+        marks + self.layout.centres.bytes() + self.segments.iter().map(Segment::directory_bytes).sum::<usize>()
     }
 }
 

@@ -3,7 +3,6 @@
 //! Arrow's reader expands two levels for every value. Here the levels are only checked, a run at
 //! a time. On anything unusual this reader gives up, and Arrow's takes over.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, FixedSizeListArray, Float32Array, Float64Array, LargeListArray, ListArray};
@@ -17,10 +16,11 @@ use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::hybrid::{Hybrid, HybridRun, unpack};
+use super::input::Input;
 use crate::engine::columns::MAX_DIMENSIONS;
 
 pub struct VectorPages {
-    pages: SerializedPageReader<File>,
+    pages: SerializedPageReader<Input>,
     data_type: DataType,
     double: bool,
     dimensions: usize,
@@ -43,7 +43,7 @@ enum Values {
 
 impl VectorPages {
     pub fn open(
-        file: File,
+        file: Input,
         group: &RowGroupMetaData,
         leaf: usize,
         data_type: &DataType,

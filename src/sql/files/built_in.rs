@@ -13,6 +13,7 @@ use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTable
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::TableProviderFilterPushDown::{self, Exact, Inexact};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
@@ -94,6 +95,10 @@ impl BuiltInTable {
 
 #[async_trait]
 impl ListsFiles for BuiltInTable {
+    fn object_store(&self) -> ObjectStoreUrl {
+        self.listing.url.object_store()
+    }
+
     fn folder_columns(&self) -> Vec<String> {
         self.schema.table_partition_cols().iter().map(|field| field.name().clone()).collect()
     }

@@ -1,4 +1,4 @@
-//! The scan of local files.
+//! The scan of files by our own readers.
 
 use std::fmt;
 use std::ops::Range;

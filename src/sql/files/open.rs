@@ -125,17 +125,16 @@ fn paged_parquet(format: &dyn FileFormat) -> Option<&'static dyn Format> {
     format_named("parquet").filter(|_| !is_encrypted && options.global.coerce_int96.is_none())
 }
 
-/// `table` as our readers read it, if it is local files that they can.
+/// `table` as our readers read it, if they can.
 pub fn with_own_reader(table: Arc<dyn TableProvider>, reading: Reading) -> Option<Arc<dyn TableProvider>> {
     let table = table as Arc<dyn Any + Send + Sync>;
     let mut own = if let Some(own) = table.downcast_ref::<FileTable>() {
         own.clone()
     } else if let Ok(table) = Arc::clone(&table).downcast::<BuiltInTable>() {
-        FileTable::over(paged_parquet(table.format.as_ref()).filter(|_| table.listing.is_local())?, table)
+        FileTable::over(paged_parquet(table.format.as_ref())?, table)
     } else {
         let table = table.downcast::<ListingTable>().ok()?;
-        let is_local = table.table_paths().iter().all(|url| url.scheme() == "file");
-        FileTable::over(paged_parquet(table.options().format.as_ref()).filter(|_| is_local)?, table)
+        FileTable::over(paged_parquet(table.options().format.as_ref())?, table)
     };
     own.reading = Some(reading);
     Some(Arc::new(own))

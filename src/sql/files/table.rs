@@ -9,15 +9,18 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::ScalarValue;
 use datafusion::datasource::listing::{ListingTable, PartitionedFile};
 use datafusion::error::Result;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::TableProviderFilterPushDown::{self, Exact, Unsupported};
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::FileScanExec;
-use crate::formats::{DataFile, FileSet, Format};
+use crate::engine::Objects;
+use crate::formats::{DataFile, FileSet, Format, RemoteFile};
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
+use crate::sql::objects::Prefix;
 use crate::sql::state::projected;
 use crate::sql::warnings::Warnings;
 
@@ -51,6 +54,8 @@ enum Files {
 /// A table that DataFusion scans. It takes filters on its folders' columns as exact.
 #[async_trait]
 pub trait ListsFiles: TableProvider {
+    fn object_store(&self) -> ObjectStoreUrl;
+
     /// The columns that folders give, in the order of each file's values.
     fn folder_columns(&self) -> Vec<String>;
 
@@ -60,6 +65,10 @@ pub trait ListsFiles: TableProvider {
 
 #[async_trait]
 impl ListsFiles for ListingTable {
+    fn object_store(&self) -> ObjectStoreUrl {
+        self.table_paths().first().map_or_else(ObjectStoreUrl::local_filesystem, |url| url.object_store())
+    }
+
     fn folder_columns(&self) -> Vec<String> {
         self.options().table_partition_cols.iter().map(|(name, _)| name.clone()).collect()
     }
@@ -99,7 +108,7 @@ impl FileTable {
         Self { format, files: Files::Given(files.into()), schema, own_columns: own.fields().len(), reading: None }
     }
 
-    /// The files of another table, which are local.
+    /// The files of another table.
     pub fn over(format: &'static dyn Format, table: Arc<dyn ListsFiles>) -> Self {
         Self { format, schema: table.schema(), files: Files::Listed(table), own_columns: 0, reading: None }
     }
@@ -116,12 +125,19 @@ impl FileTable {
         let as_text = |(name, value): (String, &ScalarValue)| {
             Ok((name, value.cast_to(&DataType::Utf8)?.try_as_str().flatten().map(str::to_owned)))
         };
-        let local = |file: &PartitionedFile| {
+        let root = table.object_store();
+        let objects = Prefix::new(session.runtime_env().object_store(&root)?, root.as_str(), Default::default());
+        let objects: Option<Arc<dyn Objects>> = (!root.as_str().starts_with("file:")).then(|| Arc::new(objects) as _);
+        let data_file = |file: &PartitionedFile| {
             let values = table.folder_columns().into_iter().zip(&file.partition_values).map(as_text);
-            let path = LocalFileSystem::new().path_to_filesystem(file.path())?;
-            Ok(DataFile { partition_values: values.collect::<Result<_>>()?, ..DataFile::at(path) })
+            let (name, size) = (file.path().to_string(), file.object_meta.size);
+            let (path, remote) = match objects.clone() {
+                Some(objects) => (objects.path_of(&name), Some(RemoteFile { objects, name, size })),
+                None => (LocalFileSystem::new().path_to_filesystem(file.path())?, None),
+            };
+            Ok(DataFile { partition_values: values.collect::<Result<_>>()?, remote, ..DataFile::at(path) })
         };
-        table.files(session, &on_folders).await?.iter().map(local).collect()
+        table.files(session, &on_folders).await?.iter().map(data_file).collect()
     }
 }
 

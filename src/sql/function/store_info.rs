@@ -15,7 +15,7 @@ pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
     let (name, table) = arguments.table("store")?;
     let table =
         table.downcast_ref::<StoreTable>().ok_or_else(|| arguments.error(format!("'{name}' is not a store")))?;
-    let store = block_on(table.snapshot())?;
+    let store = block_on(table.snapshot(arguments.session))?;
     let manifest = &store.manifest;
     let number = |value: u64| Arc::new(Int64Array::from(vec![value as i64])) as ArrayRef;
     let text = |value: Option<&str>| Arc::new(StringArray::from(vec![value])) as ArrayRef;
@@ -31,6 +31,7 @@ pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
         ("segments", number(manifest.segments.len() as u64)),
         ("bytes", number(store.bytes())),
         ("format_version", number(manifest.version.into())),
+        ("deleted_rows", number(manifest.deleted_rows())),
     ])?;
     Ok(Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]])?))
 }

@@ -3,7 +3,7 @@
 use datafusion::catalog::Session;
 use datafusion::error::Result;
 
-use crate::engine::{self, Metric, Query, Snapshot, Source, SourceColumn, Table};
+use crate::engine::{self, Metric, Query, Source, SourceColumn, Table};
 use crate::sql::operator::{Execution, PlannedSource};
 use crate::sql::source::{SourceTable, plain_scan};
 use crate::sql::stores::StoreTable;
@@ -53,6 +53,7 @@ impl Call {
 /// The engine's view of `table`, of which `columns` will be asked for: its store, if it is one that
 /// `accepts` takes and whose cells suit `metric`, and else its batches.
 pub(super) async fn engine_source(
+    session: &dyn Session,
     table: &SourceTable,
     metric: Metric,
     columns: &[SourceColumn],
@@ -61,7 +62,8 @@ pub(super) async fn engine_source(
     let mut batches = Source::of_batches(&table.name, table.schema(), table.vector, &[columns, &table.within].concat());
     batches.within.clone_from(&table.within);
     let in_store = |column: SourceColumn| Some(plain_scan(&table.plan, column.0)?.1);
-    let stored = snapshot(table).await?.and_then(|store| batches.in_store(store, metric, in_store));
+    let Some(store) = StoreTable::behind(table) else { return Ok(batches) };
+    let stored = batches.in_store(store.snapshot(session).await?, metric, in_store);
     Ok(stored.filter(accepts).unwrap_or(batches))
 }
 
@@ -73,14 +75,7 @@ pub(super) async fn plan_whole(
     columns: &[SourceColumn],
     keep_all: bool,
 ) -> Result<Vec<PlannedSource>> {
-    let mut source = engine_source(table, metric, columns, |_| true).await?;
+    let mut source = engine_source(session, table, metric, columns, |_| true).await?;
     source.keep_all = keep_all;
     Ok(vec![PlannedSource::new(session, source, &table.plan).await?])
-}
-
-async fn snapshot(table: &SourceTable) -> Result<Option<Snapshot>> {
-    match StoreTable::behind(table) {
-        Some(store) => store.snapshot().await.map(Some),
-        None => Ok(None),
-    }
 }

@@ -130,7 +130,7 @@ impl PairTable {
                 && element_type(table.schema().field(table.vector.0).data_type()) == Some(&DataType::Float64);
             let accepts =
                 |store: &Source| !may_overflow && inputs.iter().all(|first| first.source.is_comparable_to(store));
-            let mut source = engine_source(table, self.call.query.metric, &used, accepts).await?;
+            let mut source = engine_source(session, table, self.call.query.metric, &used, accepts).await?;
             source.prefilter = Condition::any(conditions).compile(session, table.schema())?;
             (source.keep_all, source.extremes_apart) = (is_plain, is_plain && self.k.is_none());
             inputs.push(PlannedSource::new(session, source, &table.plan).await?);

@@ -122,7 +122,7 @@ impl TableProvider for RowTable {
         let mut inputs = plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
         if let Some(corpus) = &self.corpus {
             let accepts = |store: &Source| inputs[0].source.is_comparable_to(store);
-            let source = engine_source(corpus, self.call.query.metric, &[], accepts).await?;
+            let source = engine_source(session, corpus, self.call.query.metric, &[], accepts).await?;
             inputs.push(PlannedSource::new(session, source, &corpus.plan).await?);
         }
         let task = RowTask {

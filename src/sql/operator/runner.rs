@@ -190,8 +190,8 @@ impl Shared {
                 let reserved = line.reserve(subject, memory, &flag)?;
                 let mut job = Job::new(reserved.budget, threads, stats, flag)?;
                 job.memory.spare = reserved.spare();
-                (job.seed, job.tuning) =
-                    (Settings::of(context.session_config().options()).seed, Tuning::from_environment()?);
+                let Settings { seed, grace_period, .. } = Settings::of(context.session_config().options());
+                (job.seed, job.grace_period, job.tuning) = (seed, grace_period, Tuning::from_environment()?);
                 job.temp = Box::new(ManagedFiles::new(Arc::clone(&context.runtime_env().disk_manager)));
                 run(&Execution { job, schema, context, runtime, output, wanted, reserved })
             };

@@ -20,7 +20,9 @@ pub struct StoreOptions {
 impl StoreOptions {
     pub fn parse(given: &HashMap<String, String>) -> Result<Self> {
         let mut options = Self::default();
-        given.iter().try_for_each(|(key, value)| options.set(key, value)).map(|()| options)
+        // DataFusion's shell has used these to set up the object store.
+        let mut own = given.iter().filter(|(key, _)| !key.starts_with("aws.") && !key.starts_with("gcp."));
+        own.try_for_each(|(key, value)| options.set(key, value)).map(|()| options)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Turns `COPY ... STORED AS VECTORS` and `INSERT INTO` a store into our own write.
+//! Turns `COPY ... STORED AS VECTORS` and the statements that change a store into our own writes.
 //!
 //! DataFusion's sinks would get the rows shuffled, from a scan that ignores the memory limit, and
 //! with vectors already cast in ways that can lose values. So this takes the logical input instead.
@@ -17,8 +17,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::AnalyzerRule;
 
 use super::write::WriteTable;
-use super::{StoreOptions, StoreTable, local_path};
-use crate::engine::Snapshot;
+use super::{StoreOptions, StoreTable};
 use crate::engine::columns::likelihood;
 use crate::sql::endings::Ending;
 use crate::sql::source::repeated_name;
@@ -33,12 +32,12 @@ impl AnalyzerRule for StoreStatements {
     }
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        let stored = |table: &_| Some(source_as_provider(table).ok()?.downcast_ref::<StoreTable>()?.opened.clone());
+        let stored = |table: &_| Some(source_as_provider(table).ok()?.downcast_ref::<StoreTable>()?.clone());
         let replace = |plan: LogicalPlan| {
             let write = match &plan {
                 LogicalPlan::Copy(copy) if copy.file_type.get_ext() == Ending::STORE => plan_copy(copy)?,
                 LogicalPlan::Dml(statement) => match stored(&statement.target) {
-                    Some(store) => plan_insert(statement, &store)?,
+                    Some(table) => plan_change(statement, table)?,
                     None => return Ok(Transformed::no(plan)),
                 },
                 _ => return Ok(Transformed::no(plan)),
@@ -60,15 +59,24 @@ fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
     if let Some(name) = repeated_name(schema) {
         return plan_err!("COPY: two columns are called \"{name}\". Rename one with AS");
     }
-    Ok(WriteTable::Copy { plan: copy.input.as_ref().clone(), path: local_path(&copy.output_url)?, options })
+    Ok(WriteTable::Copy { plan: copy.input.as_ref().clone(), location: copy.output_url.clone(), options })
 }
 
-fn plan_insert(statement: &DmlStatement, store: &Snapshot) -> Result<WriteTable> {
-    if !matches!(statement.op, WriteOp::Insert(InsertOp::Append)) {
-        return plan_err!(
-            "a store can only be appended to, with INSERT INTO. To change its rows, COPY a query over it to a new store"
-        );
+fn plan_change(statement: &DmlStatement, table: StoreTable) -> Result<WriteTable> {
+    match statement.op {
+        WriteOp::Insert(how @ (InsertOp::Append | InsertOp::Overwrite)) => {
+            Ok(WriteTable::Insert { plan: inserted_rows(statement, &table)?, table, how })
+        }
+        WriteOp::Delete => Ok(WriteTable::Delete { rows: Some(statement.input.as_ref().clone()), table }),
+        WriteOp::Truncate => Ok(WriteTable::Delete { rows: None, table }),
+        _ => {
+            plan_err!("a store's rows cannot be changed in place. DELETE them and INSERT new ones, or INSERT OVERWRITE")
+        }
     }
+}
+
+fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<LogicalPlan> {
+    let store = &table.opened;
     let (vector, mut plan) = (store.manifest.vector_column, statement.input.as_ref().clone());
     // The planner matches columns by position, and ends with a projection that casts each.
     if let LogicalPlan::Projection(Projection { expr, input, .. }) = &plan {
@@ -107,7 +115,7 @@ fn plan_insert(statement: &DmlStatement, store: &Snapshot) -> Result<WriteTable>
             plan = LogicalPlan::Projection(Projection::try_new(exprs, input)?);
         }
     }
-    Ok(WriteTable::Insert { plan, store: store.clone() })
+    Ok(plan)
 }
 
 fn without_cast(expr: &Expr) -> Expr {

@@ -1,9 +1,8 @@
 //! A store as a table.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::plan_err;
@@ -13,30 +12,19 @@ use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPus
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
-use crate::engine::{self, Filter, RowOrder, Scan, SideColumn, Snapshot, Source, SourceColumn, Table};
-use crate::sql::blocking::unblock;
-use crate::sql::error::to_datafusion;
+use super::location::locate;
+use super::snapshots::{open_snapshot, statement_snapshot};
+use crate::engine::{self, Filter, Location, RowOrder, Scan, SideColumn, Snapshot, Source, SourceColumn, Table};
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::{SourceTable, plain_scan};
 use crate::sql::state::projected;
 
-/// The path that a location names, if it is on the local file system.
-pub fn local_path(location: &str) -> Result<PathBuf> {
-    match url::Url::parse(location)
-        .ok()
-        .filter(|_| location.contains("://"))
-        .map(|url| url.to_file_path().ok().filter(|_| url.scheme() == "file"))
-    {
-        Some(Some(path)) => Ok(path),
-        Some(None) => plan_err!("a store must be on a local or mounted file system, got '{location}'"),
-        None => Ok(std::path::absolute(location)?),
-    }
-}
-
 #[derive(Clone, Debug)]
 pub struct StoreTable {
     /// As it was when the table was opened. Each statement takes a new one.
-    pub opened: Snapshot,
+    pub opened: Arc<Snapshot>,
+    /// Makes it the table of `opened` itself, with the rowids as a last column, and its rows in this order.
+    numbered: Option<RowOrder>,
 }
 
 impl StoreTable {
@@ -46,18 +34,24 @@ impl StoreTable {
         source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
     }
 
-    pub async fn open(path: PathBuf) -> Result<Self> {
-        Ok(Self {
-            opened: unblock(move || Snapshot::open(&path).map_err(|error| to_datafusion("store", error))).await?,
-        })
+    pub async fn open(location: Location) -> Result<Self> {
+        Ok(Self { opened: open_snapshot(location).await.inspect(|opened| opened.release())?, numbered: None })
     }
 
-    pub async fn snapshot(&self) -> Result<Snapshot> {
-        let now = Self::open(self.opened.path.clone()).await?.opened;
+    pub(super) fn numbered(snapshot: Arc<Snapshot>, order: RowOrder) -> Self {
+        Self { opened: snapshot, numbered: Some(order) }
+    }
+
+    /// The store as the statement that is being planned sees it.
+    pub async fn snapshot(&self, session: &dyn Session) -> Result<Arc<Snapshot>> {
+        if self.numbered.is_some() {
+            return Ok(Arc::clone(&self.opened));
+        }
+        let now = statement_snapshot(session, &self.opened.location).await?;
         if now.schema != self.opened.schema {
             return plan_err!(
                 "the store at '{}' has been replaced by one with other columns. Drop the table and create it again",
-                now.path.display()
+                now.location
             );
         }
         Ok(now)
@@ -74,7 +68,16 @@ impl StoreTable {
 #[async_trait]
 impl TableProvider for StoreTable {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.opened.schema)
+        let own = &self.opened.schema;
+        if self.numbered.is_none() {
+            return Arc::clone(own);
+        }
+        let mut name = "rowid".to_owned();
+        while own.index_of(&name).is_ok() {
+            name.push('_');
+        }
+        let fields = own.fields().iter().cloned().chain([Arc::new(Field::new(name, DataType::Int64, false))]);
+        Arc::new(Schema::new_with_metadata(Vec::from_iter(fields), own.metadata().clone()))
     }
 
     fn table_type(&self) -> TableType {
@@ -96,20 +99,22 @@ impl TableProvider for StoreTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let snapshot = self.snapshot().await?;
-        let projection = projected(projection, &snapshot.schema);
+        let snapshot = self.snapshot(session).await?;
+        let projection = projected(projection, &self.schema());
         let mut condition = Condition::default();
         filters.iter().filter_map(|filter| self.pushdown(filter)).for_each(|conjunct| condition.and(conjunct));
         if let Some(limit) = limit.filter(|_| filters.is_empty()).and_then(|limit| i64::try_from(limit).ok()) {
             condition.and(Condition::column(SideColumn::Rowid).lt(lit(limit)));
         }
+        let column = |&at: &usize| match at < snapshot.schema.fields().len() {
+            true => SideColumn::Source(SourceColumn(at)),
+            false => SideColumn::Rowid,
+        };
         let task = ScanTask {
-            columns: projection.iter().map(|&column| SideColumn::Source(SourceColumn(column))).collect(),
+            columns: projection.iter().map(column).collect(),
+            order: self.numbered.unwrap_or(RowOrder::ByRowid),
             filter: condition.compile(session, &snapshot.schema)?,
-            details: [
-                Some(format!("store={}", snapshot.path.display())),
-                condition.display("filter", &snapshot.schema),
-            ],
+            details: [Some(format!("store={}", snapshot.location)), condition.display("filter", &snapshot.schema)],
             // Vectors can grow eightfold as they get their type back, and sorting needs twice their room.
             most_memory: (snapshot.bytes() as usize).saturating_mul(20).max(2 << 20),
         };
@@ -120,6 +125,7 @@ impl TableProvider for StoreTable {
 
 struct ScanTask {
     columns: Vec<SideColumn>,
+    order: RowOrder,
     filter: Option<Filter>,
     details: [Option<String>; 2],
     most_memory: usize,
@@ -144,7 +150,7 @@ impl Task for ScanTask {
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
         let table = Table::open(&execution.job, inputs[0].input(execution), Default::default())?;
-        let scan = Scan { filter: self.filter.as_ref(), ..Scan::of(&self.columns, RowOrder::ByRowid) };
+        let scan = Scan { filter: self.filter.as_ref(), ..Scan::of(&self.columns, self.order) };
         execution.with_sink(|sink| table.scan(&execution.job, scan, sink))
     }
 }
@@ -155,7 +161,7 @@ pub struct StoreFactory;
 
 #[async_trait]
 impl TableProviderFactory for StoreFactory {
-    async fn create(&self, _: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
         let [location] = &statement.locations[..] else { return plan_err!("a store has one LOCATION") };
         if !statement.schema.fields().is_empty()
             || !statement.table_partition_cols.is_empty()
@@ -165,9 +171,9 @@ impl TableProviderFactory for StoreFactory {
                 "a store knows its own columns and order. Leave out the column list, PARTITIONED BY and WITH ORDER"
             );
         }
-        let table = StoreTable::open(local_path(location)?).await?;
+        let table = StoreTable::open(locate(session.runtime_env(), location)?).await?;
         let StoreOptions { metric, column, sort_by, buckets } = StoreOptions::parse(&statement.options)?;
-        let Snapshot { manifest, schema, .. } = &table.opened;
+        let Snapshot { manifest, schema, .. } = table.opened.as_ref();
         let names = |wanted: Option<String>, column: Option<usize>| {
             wanted.is_none_or(|wanted| Some(&wanted) == column.map(|at| schema.field(at).name()))
         };

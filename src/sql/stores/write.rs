@@ -1,6 +1,5 @@
 //! Writes a query's rows to a store. Its output is their count.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -8,19 +7,23 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::plan_err;
 use datafusion::error::Result;
+use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::StoreOptions;
-use crate::engine::{self, Snapshot, Source, SourceColumn, StoreSettings, StoreTarget, StoreWrite};
+use super::delete::plan_delete;
+use super::location::locate;
+use super::{StoreOptions, StoreTable};
+use crate::engine::{self, Source, SourceColumn, StoreSettings, StoreTarget, StoreWrite};
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_column, find_vectors, plain_scan};
 use crate::sql::state::count_schema;
 
 /// A table whose scan does the write.
 pub enum WriteTable {
-    Copy { plan: LogicalPlan, path: PathBuf, options: StoreOptions },
-    Insert { plan: LogicalPlan, store: Snapshot },
+    Copy { plan: LogicalPlan, location: String, options: StoreOptions },
+    Insert { plan: LogicalPlan, table: StoreTable, how: InsertOp },
+    Delete { rows: Option<LogicalPlan>, table: StoreTable },
 }
 
 impl std::fmt::Debug for WriteTable {
@@ -29,34 +32,25 @@ impl std::fmt::Debug for WriteTable {
     }
 }
 
-impl WriteTable {
-    /// The rows, their vector column, and where they go.
-    async fn resolve(&self, session: &dyn Session) -> Result<(LogicalPlan, SourceColumn, StoreTarget)> {
-        let (plan, path, options) = match self {
-            Self::Copy { plan, path, options } => (plan, path.clone(), options),
-            Self::Insert { plan, store } => {
-                return Ok((
-                    plan.clone(),
-                    SourceColumn(store.manifest.vector_column),
-                    StoreTarget::Existing(store.clone()),
-                ));
-            }
-        };
-        let request = ColumnRequest {
-            subject: "COPY",
-            wanted: options.column.as_deref(),
-            argument: "the option 'vectors.column'",
-        };
-        let SourceTable { plan, vector, .. } =
-            find_vectors(session, QUERY, plan.clone(), request).await?.with_plain_vectors()?;
-        let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
-        let sort_by = sort_by.transpose().or_else(|message| plan_err!("COPY: {message}"))?;
-        if sort_by == Some(vector.0) {
-            return plan_err!("COPY: vectors.sort_by must be a column other than the vectors");
-        }
-        let settings = StoreSettings { vector_column: vector.0, sort_by, wanted_cells: options.buckets };
-        Ok((plan, vector, StoreTarget::New { path, metric: options.metric.unwrap_or_default(), settings }))
+/// The rows of a new store, their vector column, and where they go.
+async fn new_store(
+    session: &dyn Session,
+    plan: &LogicalPlan,
+    location: &str,
+    options: &StoreOptions,
+) -> Result<(LogicalPlan, SourceColumn, StoreTarget)> {
+    let location = locate(session.runtime_env(), location)?;
+    let request =
+        ColumnRequest { subject: "COPY", wanted: options.column.as_deref(), argument: "the option 'vectors.column'" };
+    let SourceTable { plan, vector, .. } =
+        find_vectors(session, QUERY, plan.clone(), request).await?.with_plain_vectors()?;
+    let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
+    let sort_by = sort_by.transpose().or_else(|message| plan_err!("COPY: {message}"))?;
+    if sort_by == Some(vector.0) {
+        return plan_err!("COPY: vectors.sort_by must be a column other than the vectors");
     }
+    let settings = StoreSettings { vector_column: vector.0, sort_by, wanted_cells: options.buckets };
+    Ok((plan, vector, StoreTarget::New { location, metric: options.metric.unwrap_or_default(), settings }))
 }
 
 #[async_trait]
@@ -76,8 +70,16 @@ impl TableProvider for WriteTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (plan, vector, target) = self.resolve(session).await?;
-        let schema = if let StoreTarget::Existing(store) = &target { &store.schema } else { plan.schema().inner() };
+        let (plan, vector, target) = match self {
+            Self::Copy { plan, location, options } => new_store(session, plan, location, options).await?,
+            Self::Insert { plan, table, how } => {
+                let store = table.snapshot(session).await?;
+                let target = if *how == InsertOp::Append { StoreTarget::Append } else { StoreTarget::Overwrite };
+                (plan.clone(), SourceColumn(store.manifest.vector_column), target(store))
+            }
+            Self::Delete { rows, table } => return plan_delete(session, table, rows.as_ref()).await,
+        };
+        let schema = target.planned().map_or(plan.schema().inner(), |store| &store.schema);
         let name = plain_scan(&plan, vector.0).map_or(QUERY, |(scan, _)| scan.table_name.table());
         let input = PlannedSource::new(session, Source::of_whole_batches(name, schema, vector), &plan).await?;
         Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input], Arc::new(target))))
@@ -94,7 +96,7 @@ impl Task for StoreTarget {
     }
 
     fn details(&self, _: &[PlannedSource]) -> Vec<String> {
-        vec![format!("store={}", self.path().display())]
+        vec![format!("store={}", self.location())]
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
@@ -102,7 +104,7 @@ impl Task for StoreTarget {
     }
 }
 
-/// Gives `work` the store to itself, and emits the count of rows that it returns.
+/// Begins a write for `work`, and emits the count of rows that it returns.
 pub fn run_write(
     target: &StoreTarget,
     execution: &Execution,

@@ -34,11 +34,13 @@ pub struct Copies {
     pub(super) held: Held,
 }
 
+type KeyAndValues = (u128, Box<[u8]>);
+
 /// The distinct rows of one cell so far.
 #[derive(Default)]
 struct Seen {
     /// By their keys and values, each with its rowid, and whether it has a copy.
-    rows: HashMap<(u128, Box<[u8]>), (u32, bool), FixedState>,
+    rows: HashMap<KeyAndValues, (u32, bool), FixedState>,
     cell: u32,
 }
 

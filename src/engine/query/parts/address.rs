@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::job::{Error, Result};
-use crate::engine::store::Snapshot;
+use crate::engine::store::{Location, Snapshot};
 
-/// A store as the client saw it, whatever is appended later.
+/// A store as the client saw it, whatever is written later.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoreAddress {
     path: PathBuf,
@@ -16,7 +16,8 @@ pub struct StoreAddress {
 
 impl StoreAddress {
     pub fn of(store: &Snapshot) -> Result<Self> {
-        Ok(Self { path: store.path.clone(), manifest: store.manifest.encode()? })
+        let path = store.location.folder().ok_or_else(|| Error::Internal("the store is not in a folder".into()))?;
+        Ok(Self { path: path.to_owned(), manifest: store.manifest.encode()? })
     }
 
     pub fn open(&self) -> Result<Snapshot> {
@@ -26,6 +27,6 @@ impl StoreAddress {
                 self.path.display()
             )));
         }
-        Snapshot::with_manifest(&self.path, &self.manifest)
+        Snapshot::decode(&Location::Folder(self.path.clone()), &self.manifest, 0)
     }
 }

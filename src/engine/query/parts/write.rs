@@ -47,14 +47,14 @@ enum Action {
 /// Has each step done, once for each part of the source if it reads any, and passes on what they emit.
 type Workers<'a> = &'a dyn Fn(Vec<WriteStep>, &mut dyn FnMut(RecordBatch) -> Result<()>) -> Result<()>;
 
-impl StoreWrite {
+impl StoreWrite<'_> {
     /// As [`Self::write`], for an input whose number of rows is known.
     pub fn write_in_parts(self, job: &Job, input: Input, workers: Workers) -> Result<u64> {
-        let (source, first_rowid, metric) = (input.source, self.first_rowid(), self.metric);
+        let (source, first_rowid, metric) = (input.source, self.first_serial(), self.metric);
         let (name, column) = (&source.name, source.field(source.vector).name());
         let step = |action| WriteStep { name: name.clone(), column: column.clone(), first_rowid, metric, action };
         let mut draft = match self.trained() {
-            Some(store) => store.clone(),
+            Some(store) => store,
             None => {
                 let size = SampleSize::new(job, self.cell_count(), input.rows);
                 let (sample, mut reader) = (Sample::new(job, size), source.reader(job, metric, first_rowid));
@@ -69,7 +69,6 @@ impl StoreWrite {
                 self.first_draft(job, &source.schema, &space, &centres)?
             }
         };
-        let earlier = std::mem::take(&mut draft.manifest.segments);
 
         job.begin(Phase::Bucket, 0);
         let bucket = Action::Bucket { store: StoreAddress::of(&draft)?, is_new: self.trained().is_none() };
@@ -81,8 +80,7 @@ impl StoreWrite {
         if Some(draft.manifest.rows() as usize) != input.rows {
             return Err(Error::Internal("the executors have not stored every row once".into()));
         }
-        draft.manifest.segments.splice(..0, earlier);
-        self.commit(job, &draft.manifest)
+        self.commit(job, &draft)
     }
 }
 
@@ -104,8 +102,13 @@ fn segments(workers: Workers, steps: Vec<WriteStep>) -> Result<Vec<SegmentEntry>
         Ok(())
     })?;
     numbers.sort_unstable();
-    let entry =
-        |[_, file, rows, skipped, start, end]: [u64; 6]| SegmentEntry { file, rows, skipped, directory: start..end };
+    let entry = |[_, file, rows, skipped, start, end]: [u64; 6]| SegmentEntry {
+        file,
+        rows,
+        skipped,
+        directory: start..end,
+        shift: 0,
+    };
     Ok(numbers.into_iter().map(entry).collect())
 }
 
@@ -138,9 +141,12 @@ impl WriteStep {
                 let rows = input.bucket(job, self.metric, how, self.first_rowid, None, Sorting::All)?;
                 (place, write_segment(job, &store, &layout, &rows.segments)?)
             }
-            Action::Regroup { store, cells } => (u64::from(*cells.start()), regroup(job, &store.open()?, cells)?),
+            Action::Regroup { store, cells } => {
+                let store = store.open()?;
+                (u64::from(*cells.start()), regroup(job, &store, &store.manifest.segments, cells)?)
+            }
         };
-        let Some(SegmentEntry { file, rows, skipped, directory }) = segment else { return Ok(()) };
+        let Some(SegmentEntry { file, rows, skipped, directory, .. }) = segment else { return Ok(()) };
         let numbers = UInt64Array::from(vec![place, file, rows, skipped, directory.start, directory.end]);
         (sink.emit)(RecordBatch::try_new(Arc::clone(sink.schema), vec![Arc::new(numbers)])?)
     }
