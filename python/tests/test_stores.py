@@ -70,3 +70,33 @@ def test_a_store_and_temporary_files_work_on_tmpfs(tmp_path):
     with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
         found = pairs(folder)
     assert found.num_rows > 100 and found.equals(pairs(tmp_path))
+
+
+def test_stores_and_parquet_on_s3(monkeypatch, tickets, tmp_path):
+    server = os.environ.get("VECJOIN_TEST_S3", "")
+    if not server.startswith("127.0.0.1:"):
+        pytest.skip("it needs an S3 server. Run the tests under .ci/s3")
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in {
+        "AWS_ENDPOINT": f"http://{server}",
+        "AWS_ALLOW_HTTP": "true",
+        "AWS_ACCESS_KEY_ID": "made-up-key-id",
+        "AWS_SECRET_ACCESS_KEY": "made-up-secret",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "NO_PROXY": "127.0.0.1",
+    }.items():
+        monkeypatch.setenv(name, value)
+    root, session = f"s3://test/{os.urandom(8).hex()}", vecjoin.Session(temp_dir=tmp_path)
+    session.register("t", tickets)
+    session.sql(f"COPY t TO '{root}/t.parquet'")
+    session.sql(f"COPY t TO '{root}/s' STORED AS VECTORS OPTIONS ('vectors.metric' 'cosine')")
+    session.sql(f"INSERT INTO '{root}/s' SELECT id + 1000 AS id, * EXCLUDE (id) FROM t")
+    session.sql(f"DELETE FROM '{root}/s' WHERE id >= 1000")
+
+    def kept(source):
+        return vecjoin.dedup(source, 0.2, metric="cosine").to_pandas().sort_values("rowid").keep.tolist()
+
+    assert kept(f"{root}/t.parquet") == kept(f"{root}/s") == kept(tickets)
+    with pytest.raises(FileNotFoundError):
+        kept(f"{root}/missing.parquet")

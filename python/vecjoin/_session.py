@@ -17,14 +17,20 @@ def path_text(path: Path) -> str:
     return text if "://" in text else os.path.abspath(text)
 
 
+def is_missing(path: str, message: str) -> bool:
+    """Whether nothing is at `path`. Of a URL, only the engine's `message` can tell."""
+    if "://" in path:
+        return "does not exist" in message or "no file matches" in message
+    return not (os.path.exists(path) or glob.glob(path))
+
+
 @contextmanager
 def expecting(*paths: str) -> Iterator[None]:
     """Turns the engine's error about one of `paths` into FileNotFoundError, if nothing is there."""
     try:
         yield
     except ValueError as error:
-        named = (path for path in paths if path in str(error))
-        if any("no file" in str(error) if "://" in path else not (os.path.exists(path) or glob.glob(path)) for path in named):
+        if any(is_missing(path, str(error)) for path in paths if path in str(error)):
             raise FileNotFoundError(str(error)) from None
         raise
 

@@ -136,7 +136,9 @@ fn distributed_joins_find_the_pairs_of_one_process() {
         false,
         "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS OPTIONS ('vectors.sort_by' 'year');
          INSERT INTO 'a.vectors' SELECT id + 20000 AS id, year, NULL AS v FROM 'b.parquet' LIMIT 3;
-         COPY (SELECT * FROM 'b.parquet') TO 'b.vectors' STORED AS VECTORS",
+         COPY (SELECT id - 5000 AS id, year, v FROM 'b.parquet') TO 'b.vectors' STORED AS VECTORS;
+         INSERT INTO 'b.vectors' SELECT * FROM 'b.parquet';
+         DELETE FROM 'b.vectors' WHERE id < 0",
     );
     let exact = |join: &str| {
         let text = cluster.run(true, &format!("SELECT left_rowid, right_rowid, distance FROM {join} ORDER BY 1, 2"));

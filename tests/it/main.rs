@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod binary_files;
+mod changes;
 mod citizen;
 mod columns;
 #[cfg(feature = "cli")]
@@ -18,6 +19,8 @@ mod output;
 mod parquet_files;
 mod plain_joins;
 mod rows;
+#[cfg(feature = "cli")]
+mod s3;
 mod scope;
 mod shapes;
 mod slt;

@@ -205,30 +205,35 @@ async fn a_wrong_append_changes_nothing() {
 
 /// `tests/fixtures/README.md` says how the fixtures were made.
 #[tokio::test]
-async fn a_store_of_each_format_still_opens_joins_and_takes_appends() {
-    assert_fixture_works(1, "rows.sql", "fixture_rows", 0.01).await;
-    assert_fixture_works(2, "wide_rows.sql", "wide_rows", 0.75).await;
+async fn a_store_of_each_format_still_opens_joins_and_takes_changes() {
+    assert_fixture_works("v1", 1, "rows.sql", "fixture_rows", 0.01).await;
+    assert_fixture_works("v2", 2, "wide_rows.sql", "wide_rows", 0.75).await;
+    assert_fixture_works("v2-deletes", 2, "rows.sql", "fixture_rows WHERE id % 5 > 0", 0.01).await;
 }
 
-async fn assert_fixture_works(version: i64, script: &str, view: &str, threshold: f64) {
+async fn assert_fixture_works(name: &str, version: i64, script: &str, rows: &str, threshold: f64) {
     let (session, folder) = (session(), tempfile::tempdir().unwrap());
-    for file in files(format!("tests/fixtures/v{version}.vectors").as_ref()) {
+    for file in files(format!("tests/fixtures/{name}.vectors").as_ref()) {
         std::fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
     }
     run(&session, &std::fs::read_to_string(format!("tests/fixtures/{script}")).unwrap()).await;
     run(&session, &format!("CREATE EXTERNAL TABLE s STORED AS VECTORS LOCATION '{}'", folder.path().display())).await;
-    let rows = lines(&run(&session, &format!("SELECT * FROM {view} ORDER BY id")).await);
+    run(&session, &format!("CREATE TABLE t AS SELECT * FROM {rows} ORDER BY id")).await;
+    let rows = lines(&run(&session, "SELECT * FROM t ORDER BY id").await);
     assert!(lines(&run(&session, "SELECT * FROM s").await) == rows);
     let join = |source: &str| {
         format!(
             "SELECT left_id, right_id, distance FROM vector_self_join('{source}', {threshold}, 1, 'cosine') WHERE left_id < right_id"
         )
     };
-    let expected = sorted_lines(&session, &join(view)).await;
+    let expected = sorted_lines(&session, &join("t")).await;
     assert!(!expected.is_empty() && sorted_lines(&session, &join("s")).await == expected);
-    assert_eq!(number(&session, &format!("INSERT INTO s SELECT * FROM {view}")).await, rows.len() as i64);
+    assert_eq!(number(&session, "INSERT INTO s SELECT * FROM t").await, rows.len() as i64);
     assert_eq!(number(&session, "SELECT format_version FROM vector_store_info('s')").await, version);
     assert_eq!(number(&session, "SELECT count(*) FROM s").await, 2 * rows.len() as i64);
+    assert_eq!(number(&session, &format!("DELETE FROM s LIMIT {}", rows.len())).await, rows.len() as i64);
+    assert_eq!(number(&session, "SELECT format_version FROM vector_store_info('s')").await, 2);
+    assert!(sorted_lines(&session, &join("s")).await == expected);
 }
 
 #[tokio::test]

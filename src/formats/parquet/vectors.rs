@@ -337,7 +337,7 @@ mod tests {
         let footer = ParquetRecordBatchReaderBuilder::try_new(Bytes::copy_from_slice(bytes)).unwrap();
         let (group, mut file) = (footer.metadata().row_group(0), tempfile::tempfile().unwrap());
         file.write_all(bytes).and_then(|()| file.rewind()).unwrap();
-        let mut pages = VectorPages::open(file, group, 0, footer.schema().field(0).data_type(), first)?;
+        let mut pages = VectorPages::open(Input::Local(file), group, 0, footer.schema().field(0).data_type(), first)?;
         let (mut left, mut parts) = (group.num_rows() as usize - first, Vec::new());
         while left > 0 {
             let rows = random.random_range(1..=left);

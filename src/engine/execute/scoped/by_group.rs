@@ -73,7 +73,8 @@ impl<'a> ByGroup<'a> {
         };
         let states = read_ahead(job, packs.len(), request, |fetched| {
             job.drain(fetched, collector, |collector, (at, mut fetched)| {
-                let loaded = both.iter().map(|&side| self.load(side.of(sides), pieces(side, packs[at]), &mut fetched));
+                let loaded =
+                    both.iter().map(|&side| self.load(side.of::<&Side>(sides), pieces(side, packs[at]), &mut fetched));
                 let loaded = loaded.collect::<Result<Vec<_>>>()?;
                 drop(fetched);
                 job.stats.done.add(1);

@@ -1,0 +1,45 @@
+"""Times SQL statements, each as a whole process of the command."""
+
+import argparse
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+
+class Bench:
+    """Runs statements in a folder that has links to the data."""
+
+    def __init__(self, vecjoin: Path, folder: Path) -> None:
+        self.vecjoin, self.folder, self.env = vecjoin, folder, dict(os.environ)
+
+    def run(self, task: str | None, memory_mb: int, sql: str, runs: int = 1) -> None:
+        """Prints the median run, if it has a name."""
+        figures = []
+        for _ in range(runs):
+            command = ["time", "-f", "%M %I %O", "-o", "usage", str(self.vecjoin), "-q", "-m", f"{memory_mb}m"]
+            started = time.perf_counter()
+            subprocess.run(
+                command, input=sql.encode(), cwd=self.folder, env=self.env, check=True, stdout=subprocess.DEVNULL
+            )
+            figures.append((time.perf_counter() - started, *map(int, (self.folder / "usage").read_text().split())))
+        seconds, peak_kb, blocks_read, blocks_written = sorted(figures)[runs // 2]
+        if task:
+            traffic = f"{blocks_read / 2048:.0f} | {blocks_written / 2048:.2f}"
+            print(f"| {task} | {memory_mb} | {seconds:.2f} | {peak_kb / 1024:.0f} | {traffic} |", flush=True)
+
+
+def main(usage: str, parts: list[Callable[[Bench], None]]) -> None:
+    parser = argparse.ArgumentParser(description=usage, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*")
+    parser.add_argument("--vecjoin", type=Path, default="target/release/vecjoin")
+    args, by_name = parser.parse_args(), {part.__name__: part for part in parts}
+    print("| task | limit MB | seconds | peak MB | MB read from disk | MB written |\n" + "|---" * 6 + "|")
+    for name in args.parts or by_name:
+        with tempfile.TemporaryDirectory(dir=args.data) as folder:
+            for file in args.data.glob("*.parquet"):
+                (Path(folder) / file.name).symlink_to(file.resolve())
+            by_name[name](Bench(args.vecjoin.resolve(), Path(folder)))

@@ -1,0 +1,231 @@
+//! The command against a real S3 server on loopback, which `.ci/s3` starts, and through a proxy that makes faults.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use crate::command::{Outcome, finish, vecjoin};
+use crate::support::*;
+
+/// Made up, and the same as in `.ci/s3`.
+const KEY_ID: &str = "made-up-key-id";
+const SECRET: &str = "made-up-secret";
+
+/// A prefix of its own in the server's bucket.
+pub struct Bucket {
+    server: SocketAddr,
+    prefix: String,
+    /// It has `t.parquet`.
+    pub folder: TempDir,
+}
+
+impl Bucket {
+    /// `None` without a server.
+    pub fn new() -> Option<Self> {
+        let Ok(address) = std::env::var("VECJOIN_TEST_S3") else {
+            let test = std::thread::current().name().unwrap_or_default().to_owned();
+            // `eprintln!` would be captured.
+            writeln!(std::io::stderr(), "skipped {test}: it needs an S3 server. Run the tests under .ci/s3").ok();
+            return None;
+        };
+        let (server, folder): (SocketAddr, _) = (address.parse().unwrap(), tempfile::tempdir().unwrap());
+        assert!(server.ip().is_loopback());
+        write_parquet(&folder.path().join("t.parquet"), &table(vectors(&random_rows(80, 2000, 4))), None);
+        Some(Self { server, prefix: format!("s3://test/{:x}", rand::random::<u64>()), folder })
+    }
+
+    pub fn give_keys<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        std::env::vars()
+            .filter(|(name, _)| name.starts_with("AWS_"))
+            .for_each(|(name, _)| _ = command.env_remove(name));
+        command.env("AWS_ENDPOINT", format!("http://{}", self.server)).envs([
+            ("AWS_ALLOW_HTTP", "true"),
+            ("AWS_ACCESS_KEY_ID", KEY_ID),
+            ("AWS_SECRET_ACCESS_KEY", SECRET),
+            ("AWS_EC2_METADATA_DISABLED", "true"),
+            ("NO_PROXY", "127.0.0.1"),
+        ])
+    }
+
+    /// `@` stands for the prefix.
+    pub fn expand(&self, sql: &str) -> String {
+        sql.replace('@', &self.prefix)
+    }
+
+    fn command(&self, sql: &str) -> Command {
+        let mut command = vecjoin();
+        self.give_keys(&mut command).current_dir(self.folder.path());
+        command.args(["-q", "-m", "32m", "--format", "csv", "-c", &self.expand(sql)]);
+        command
+    }
+
+    /// The last line of the output.
+    fn run(&self, sql: &str) -> String {
+        last_line(&finish(&mut self.command(sql), b""))
+    }
+
+    fn run_through(&self, proxy: SocketAddr, sql: &str) -> Outcome {
+        finish(self.command(sql).env("AWS_ENDPOINT", format!("http://{proxy}")).env("AWS_TIMEOUT", "2s"), b"")
+    }
+
+    /// A proxy that asks `fault` about the head of each request.
+    fn proxy(&self, fault: impl Fn(&str) -> Option<Fault> + Send + Sync + 'static) -> SocketAddr {
+        let (listener, server, fault) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.server, Arc::new(fault));
+        let address = listener.local_addr().unwrap();
+        std::thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let fault = Arc::clone(&fault);
+                std::thread::spawn(move || relay(client, server, fault.as_ref()));
+            }
+        });
+        address
+    }
+}
+
+fn last_line(outcome: &Outcome) -> String {
+    assert_eq!(outcome.status, Some(0), "{}", outcome.err);
+    outcome.out.lines().last().unwrap_or_default().to_owned()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    /// This status comes back, and the server hears nothing.
+    Refused(&'static str),
+    Timeout,
+    ShortReply,
+    LostReply,
+    /// A put that the server refuses seems to have worked.
+    ConditionIgnored,
+}
+
+/// One request and its reply.
+fn relay(mut client: TcpStream, server: SocketAddr, fault: &dyn Fn(&str) -> Option<Fault>) -> std::io::Result<()> {
+    let mut request = BufReader::new(client.try_clone()?);
+    let head = Vec::from_iter((&mut request).lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
+    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    let (head, mut body) = (head.join("\r\n"), vec![0; length.unwrap_or(0)]);
+    request.read_exact(&mut body)?;
+    let bare =
+        |status: &str| format!("HTTP/1.1 {status}\r\netag: \"0\"\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+    let fault = fault(&head);
+    match fault {
+        Some(Fault::Refused(status)) => return client.write_all(bare(status).as_bytes()),
+        Some(Fault::Timeout) => {
+            return client.set_read_timeout(Some(Duration::from_secs(9))).and(client.read_exact(&mut [0]));
+        }
+        _ => {}
+    }
+    let (mut server, mut reply) = (TcpStream::connect(server)?, Vec::new());
+    server.write_all(&[head.as_bytes(), b"\r\nconnection: close\r\n\r\n", &body].concat())?;
+    server.read_to_end(&mut reply)?;
+    match fault {
+        Some(Fault::LostReply) => Ok(()),
+        Some(Fault::ShortReply) => client.write_all(&reply[..reply.len() - 1]),
+        Some(Fault::ConditionIgnored) if reply.starts_with(b"HTTP/1.1 412") => {
+            client.write_all(bare("200 OK").as_bytes())
+        }
+        _ => client.write_all(&reply),
+    }
+}
+
+const BUILD: &str = "COPY (SELECT * FROM 't.parquet') TO '@/s' STORED AS VECTORS";
+const CHANGES: &str = "INSERT INTO '@/s' SELECT id + 2000 AS id, v FROM 't.parquet' LIMIT 500;
+    DELETE FROM '@/s' WHERE id % 3 = 0;
+    INSERT OVERWRITE '@/s' SELECT * FROM '@/s' WHERE id > 100;
+    DELETE FROM '@/s' WHERE id % 7 = 0";
+const JOIN: &str = "SELECT count(*), sum(left_rowid * right_id) FROM vector_self_join('@/s', 0.2)";
+
+/// What `JOIN` gives after `BUILD` and `CHANGES`.
+fn expected() -> String {
+    let (rows, ids) = (random_rows(80, 2000, 4), Vec::from_iter((101..2500).filter(|id| id % 3 > 0 && id % 7 > 0)));
+    let pairs = brute_force(&Vec::from_iter(ids.iter().map(|&id| rows[id % 2000].clone())), 0.2);
+    format!("{},{}", pairs.len(), pairs.iter().map(|pair| pair.0 * ids[pair.1 as usize] as i64).sum::<i64>())
+}
+
+#[test]
+fn stores_and_parquet_live_in_a_bucket() {
+    let Some(bucket) = Bucket::new() else { return };
+    assert_eq!(bucket.run(&format!("{BUILD}; {CHANGES}; {JOIN}")), expected());
+    assert_eq!(
+        bucket.run(&format!("COPY (SELECT * FROM '@/s') TO '@/p.parquet'; {}", JOIN.replace("/s", "/p.parquet"))),
+        expected()
+    );
+    assert!(finish(&mut bucket.command(BUILD), b"").err.contains("already"));
+    // This takes an upload in several parts.
+    write_parquet(&bucket.folder.path().join("wide.parquet"), &table(vectors(&random_rows(81, 12_000, 256))), None);
+    let sum = |source: &str| bucket.run(&format!("SELECT sum(id * CAST(1000 * v[256] AS BIGINT)) FROM '{source}'"));
+    bucket.run("COPY (SELECT * FROM 'wide.parquet') TO '@/wide' STORED AS VECTORS");
+    assert_eq!(sum("@/wide"), sum("wide.parquet"));
+}
+
+#[test]
+fn racing_writers_all_land() {
+    let Some(bucket) = Bucket::new() else { return };
+    bucket.run(BUILD);
+    std::thread::scope(|scope| {
+        for writer in 1..5 {
+            let append = format!("INSERT INTO '@/s' SELECT -{writer} AS id, v FROM 't.parquet' LIMIT 10;").repeat(5);
+            let bucket = &bucket;
+            scope.spawn(move || bucket.run(&append));
+        }
+    });
+    assert_eq!(
+        bucket.run("SELECT count(*), sum(rowid), sum(id) FILTER (WHERE id < 0) FROM vector_groups('@/s', 0)"),
+        "2200,2418900,-500"
+    );
+}
+
+#[test]
+fn passing_faults_lose_nothing_and_repeat_nothing() {
+    let faults =
+        [(Fault::Refused("503 Slow Down"), 3), (Fault::ShortReply, 3), (Fault::LostReply, 3), (Fault::Timeout, 40)];
+    for (fault, period) in faults {
+        let Some(bucket) = Bucket::new() else { return };
+        let (requests, commits) = (AtomicUsize::new(1), AtomicUsize::new(0));
+        let proxy = bucket.proxy(move |head| {
+            let is_commit = head.starts_with("PUT") && head.contains("MANIFEST");
+            let (count, period) = if is_commit { (&commits, 2) } else { (&requests, period) };
+            (count.fetch_add(1, Ordering::Relaxed) % period == 0).then_some(fault)
+        });
+        let outcome = bucket.run_through(proxy, &format!("{BUILD}; {CHANGES}; {JOIN}"));
+        assert!(outcome.status == Some(0), "{fault:?}: {}", outcome.err);
+        assert_eq!([last_line(&outcome), bucket.run(JOIN)], [expected(), expected()], "{fault:?}");
+    }
+}
+
+#[test]
+fn a_server_without_conditional_puts_is_read_but_not_written() {
+    let Some(bucket) = Bucket::new() else { return };
+    bucket.run(BUILD);
+    for fault in [Fault::ConditionIgnored, Fault::Refused("501 Not Implemented")] {
+        let proxy = bucket.proxy(move |head| head.contains("if-none-match").then_some(fault));
+        for write in [&BUILD.replace("@/s", "@/new"), CHANGES] {
+            let error = bucket.run_through(proxy, write).err;
+            assert!(error.contains("no conditional puts"), "{fault:?}: {error}");
+        }
+        assert_eq!(last_line(&bucket.run_through(proxy, "SELECT count(*) FROM '@/s'")), "2000");
+    }
+}
+
+#[test]
+fn keys_appear_nowhere() {
+    let Some(bucket) = Bucket::new() else { return };
+    let mut texts =
+        vec![finish(&mut bucket.command(&format!("{BUILD}; EXPLAIN VERBOSE {JOIN}; EXPLAIN ANALYZE {JOIN}")), b"").out];
+    assert!(texts[0].contains("s3://test/"));
+    for sql in [JOIN, BUILD, "SELECT * FROM '@/*.parquet'", "COPY (SELECT 1) TO '@/a.parquet'"] {
+        for (name, wrong) in [("AWS_SECRET_ACCESS_KEY", SECRET), ("AWS_ACCESS_KEY_ID", KEY_ID)] {
+            let outcome = finish(bucket.command(sql).env(name, format!("{wrong}-2")), b"");
+            assert_eq!(outcome.status, Some(1), "{sql}");
+            texts.push(outcome.err);
+        }
+    }
+    for text in texts {
+        assert!(!text.contains(KEY_ID) && !text.contains(SECRET), "{text}");
+    }
+}
