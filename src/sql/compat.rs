@@ -1,6 +1,6 @@
 //! All that leans on DataFusion's wording, names or habits, and not on its types.
 //!
-//! An upgrade can change any of it with no error from the compiler, so `tests/it/compat.rs` tests each.
+//! An upgrade can change any of it with no error from the compiler, so a test holds each. Most are in `tests/it/compat.rs`.
 
 use std::fmt::Write;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -27,6 +27,11 @@ pub fn is_sort_merge(consumer: &MemoryConsumer) -> bool {
 /// Whether the message of an exhausted resource is that of a memory pool.
 pub fn is_refusal_of_pool(message: &str) -> bool {
     ["Failed to allocate", "allocation failed"].iter().any(|sign| message.contains(sign))
+}
+
+/// Whether a reply broke off after its head. The object store's client does not ask again then.
+pub fn is_cut_short(error: &object_store::Error) -> bool {
+    error.to_string().contains("response body")
 }
 
 /// Whether the text ends within a quote or a comment.

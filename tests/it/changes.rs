@@ -107,8 +107,8 @@ async fn after_any_changes_every_function_sees_the_table_of_the_remaining_rows()
     let queries = [
         "SELECT * FROM ?",
         "SELECT count(*), count(v) FROM ?",
-        "SELECT * FROM vector_self_join('?', 0.15) ORDER BY 1, 2",
-        "SELECT * FROM vector_join('plain', '?', 0.1) WHERE right_day BETWEEN 2 AND 4 AND right_rowid % 2 = 0 ORDER BY 1, 2",
+        "SELECT * FROM vector_self_join('?', 0.15) ORDER BY left_rowid, right_rowid",
+        "SELECT * FROM vector_join('plain', '?', 0.1) WHERE right_day BETWEEN 2 AND 4 AND right_rowid % 2 = 0 ORDER BY left_rowid, right_rowid",
         "SELECT * FROM vector_knn_self_join('?', 2) ORDER BY left_rowid, rank",
         "SELECT * FROM vector_dedup('?', 0.2, within => 'day') ORDER BY rowid",
         "SELECT * FROM vector_dedup('plain', 0.1, against => '?') ORDER BY rowid",
@@ -184,8 +184,9 @@ async fn parquet_on_object_storage_has_the_rowids_of_local_files() {
         bucket.put(&format!("docs/{name}").into(), bytes.into()).await.unwrap();
     }
     for path in ["/", "/*.parquet", "/part-2.parquet"] {
-        let [local, remote] = ["@", "memory://bucket/docs"]
-            .map(|root| format!("SELECT * FROM vector_self_join('{root}{path}', 0.05) ORDER BY 1, 2"));
+        let [local, remote] = ["@", "memory://bucket/docs"].map(|root| {
+            format!("SELECT * FROM vector_self_join('{root}{path}', 0.05) ORDER BY left_rowid, right_rowid")
+        });
         let expected = sandbox.lines(&local).await;
         assert!(!expected.is_empty() && sandbox.lines(&remote).await == expected, "{path}");
     }

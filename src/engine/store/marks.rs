@@ -72,7 +72,9 @@ impl Marks {
     /// `None` unless these are marks for at most so many `rows`.
     pub fn decode(bytes: &[u8], rows: u64) -> Option<Self> {
         let mut words = vec![0_u64; rows.div_ceil(64) as usize];
-        zstd::bulk::decompress_to_buffer(bytes, bytemuck::cast_slice_mut(&mut words)).ok()?;
+        let len = zstd::bulk::decompress_to_buffer(bytes, bytemuck::cast_slice_mut(&mut words)).ok()?;
+        // zstd uses the rest as scratch space.
+        words.truncate(len / size_of::<u64>());
         Some(Self::new(words)).filter(|marks| marks.count_before(rows) == marks.count())
     }
 }
@@ -113,5 +115,7 @@ mod tests {
             assert!(left.iter().map(|&serial| serial - marks.count_before(serial)).eq(0..left.len() as u64));
         }
         assert!(Marks::decode(&marks.encode().unwrap(), 2999).is_none());
+        let early = Marks::default().with_rowids(0..1000).encode().unwrap();
+        assert!((1000..9000).all(|rows| Marks::decode(&early, rows).unwrap().count() == 1000));
     }
 }

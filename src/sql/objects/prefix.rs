@@ -10,12 +10,13 @@ use bytes::Bytes;
 use datafusion::common::runtime::SpawnedTask;
 use futures::{StreamExt, stream};
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
+use object_store::{ListResult, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
 use tokio::sync::Semaphore;
 
 use super::secrets::without_secrets;
 use crate::engine::{Error, Listed, Objects, Part, Result};
 use crate::sql::blocking::own_runtime;
+use crate::sql::compat::is_cut_short;
 use crate::sql::error::from_datafusion;
 
 /// Reading this many unwanted bytes costs less than another request.
@@ -109,6 +110,16 @@ async fn get(store: &dyn ObjectStore, path: &Path, range: Range<u64>) -> io::Res
     Err(failure)
 }
 
+async fn list(store: &dyn ObjectStore, path: &Path) -> object_store::Result<ListResult> {
+    for _ in 1..TRIES {
+        match store.list_with_delimiter(Some(path)).await {
+            Err(error) if is_cut_short(&error) => {}
+            outcome => return outcome,
+        }
+    }
+    store.list_with_delimiter(Some(path)).await
+}
+
 impl Prefix {
     /// `root` is the URL of the whole `store`, without credentials.
     pub fn new(store: Arc<dyn ObjectStore>, root: &str, prefix: Path) -> Self {
@@ -156,7 +167,7 @@ impl Objects for Prefix {
     }
 
     fn list(&self) -> Result<Vec<Listed>> {
-        let found = self.wait("list", "", |store, path| async move { store.list_with_delimiter(Some(&path)).await })?;
+        let found = self.wait("list", "", |store, path| async move { list(store.as_ref(), &path).await })?;
         let objects = found.objects.into_iter().map(|it| (it.location, it.size, it.last_modified.into()));
         let all = objects.chain(found.common_prefixes.into_iter().map(|folder| (folder, 0, UNIX_EPOCH)));
         // Some tools make an empty object for a folder.

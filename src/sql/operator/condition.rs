@@ -52,7 +52,9 @@ impl PartialEq for Condition {
 impl Condition {
     /// Whether an expression can be evaluated on a row alone, at any time, with the same result.
     pub fn can_hold(expr: &Expr) -> bool {
-        expr.exists(|part| Ok(Self::needs_more_than_a_row(part))).is_ok_and(|found| !found)
+        // After `PREPARE`, a bare NULL is not yet a boolean.
+        expr.as_literal().is_none_or(|value| !value.data_type().is_null())
+            && expr.exists(|part| Ok(Self::needs_more_than_a_row(part))).is_ok_and(|found| !found)
     }
 
     pub fn has_parameter(expr: &Expr) -> bool {

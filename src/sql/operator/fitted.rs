@@ -5,12 +5,14 @@
 use std::fmt;
 use std::sync::Arc;
 
+use arrow::datatypes::Schema;
 use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::{TryStreamExt, stream};
@@ -23,6 +25,7 @@ use crate::sql::compat::is_refusal_of_pool;
 const BATCH_SHARE: usize = 96;
 /// What a value of text or a list is taken to weigh where no row can be seen first.
 const GUESSED_BYTES: usize = 4096;
+const FILTER_BYTES: usize = 1 << 20;
 
 /// Runs its child with a batch size that suits the memory limit.
 #[derive(Debug)]
@@ -43,14 +46,20 @@ impl FittedExec {
     fn guessed_row_bytes(plan: &Arc<dyn ExecutionPlan>) -> Result<usize> {
         let mut widest = 0;
         plan.apply(|node| {
-            let schema = node.schema();
-            let widths =
-                schema.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(GUESSED_BYTES));
-            widest = widest.max(widths.sum());
+            widest = widest.max(guessed_bytes(&node.schema()));
             Ok(if node.is::<OperatorExec>() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
         })?;
         Ok(widest)
     }
+}
+
+fn guessed_bytes(row: &Schema) -> usize {
+    row.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(GUESSED_BYTES)).sum()
+}
+
+/// A filter gathers rows up to a number that is fixed when it is planned, outside the pool.
+pub fn fitted_filter(filter: &FilterExec) -> Result<FilterExec> {
+    filter.with_batch_size((FILTER_BYTES / guessed_bytes(&filter.schema()).max(1)).clamp(1, filter.batch_size()))
 }
 
 fn with_batch_size(context: &TaskContext, rows: usize) -> TaskContext {

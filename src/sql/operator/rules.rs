@@ -18,7 +18,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 
 use super::OperatorExec;
-use super::fitted::FittedExec;
+use super::fitted::{FittedExec, fitted_filter};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -82,7 +82,11 @@ fn finish(mut plan: Plan, all_above_stream: bool) -> Result<Plan> {
     let all_stream = all_above_stream && streams(plan.as_ref());
     let children =
         plan.children().into_iter().map(|child| finish(Arc::clone(child), all_stream)).collect::<Result<_>>()?;
-    datafusion::physical_plan::replace_children_if_necessary(plan, children)
+    let plan = datafusion::physical_plan::replace_children_if_necessary(plan, children)?;
+    match plan.downcast_ref() {
+        Some(filter) if plan.exists(|node| Ok(node.is::<OperatorExec>()))? => Ok(Arc::new(fitted_filter(filter)?)),
+        _ => Ok(plan),
+    }
 }
 
 fn with_fitted_batches(plan: Plan) -> Plan {
@@ -108,7 +112,13 @@ fn streams(plan: &dyn ExecutionPlan) -> bool {
         || plan.is::<LocalLimitExec>()
         || plan.is::<ProjectionExec>()
         || plan.is::<RepartitionExec>()
-        || plan.downcast_ref::<AggregateExec>().is_some_and(|aggregate| aggregate.group_expr().is_empty())
+        || plan.downcast_ref().is_some_and(keeps_only_numbers)
+}
+
+/// As `count` does, and `array_agg` or `median` does not.
+fn keeps_only_numbers(aggregate: &AggregateExec) -> bool {
+    let mut states = aggregate.aggr_expr().iter().flat_map(|function| function.state_fields()).flatten();
+    aggregate.group_expr().is_empty() && !states.any(|field| field.data_type().is_nested())
 }
 
 fn is_plain_source(plan: &Plan) -> bool {

@@ -70,7 +70,7 @@ fn plan_change(statement: &DmlStatement, table: StoreTable) -> Result<WriteTable
         WriteOp::Delete => Ok(WriteTable::Delete { rows: Some(statement.input.as_ref().clone()), table }),
         WriteOp::Truncate => Ok(WriteTable::Delete { rows: None, table }),
         _ => {
-            plan_err!("a store's rows cannot be changed in place. DELETE them and INSERT new ones, or INSERT OVERWRITE")
+            plan_err!("a store takes no UPDATE. DELETE the rows and INSERT new ones, or INSERT OVERWRITE")
         }
     }
 }
