@@ -1,17 +1,18 @@
-//! Runs joins of stores, and the building of stores, on a Ballista cluster.
+//! Runs joins, and the building of stores, on a Ballista cluster.
 //!
-//! The client is an ordinary session, so all SQL works in it. Where its plan has an operator that
-//! can be divided, that operator plans once and hands Ballista a job with one partition a task:
+//! The client is an ordinary session, so all SQL works in it. The engine cuts an operator's work into rounds of
+//! steps. Each round is a job for Ballista, with one partition a task:
 //!
 //! ```text
 //!  client                         scheduler              each executor
 //!  rest of the query
 //!     ^ rows                                             filter, project, aggregate
-//!  operator: plan, divide ------> WorkExec    ---------> a join or a build of one share
+//!  operator: rounds of steps ---> WorkExec    ---------> one step of a join or a build
 //!     ^                           Work, Work, ...                |
 //!     +------------------- Arrow Flight -------------------------+
 //! ```
 
+mod answer;
 mod build;
 mod client;
 mod codec;
@@ -22,8 +23,12 @@ mod join;
 mod message;
 mod node;
 mod part;
+mod places;
+mod rounds;
 mod rule;
 mod scheduler;
+mod spool;
+mod stay;
 mod stop;
 mod work;
 

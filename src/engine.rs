@@ -12,6 +12,9 @@
 //! | [`StoreWrite`] | A store, on disk or on object storage. |
 //! | [`delete_rows`] | A store without some rows. |
 
+// Only a cluster calls what is in `parts`.
+#![cfg_attr(not(feature = "distributed"), allow(dead_code, unused_imports))]
+
 mod execute;
 mod job;
 mod kernel;
@@ -46,10 +49,10 @@ pub mod columns {
 }
 
 /// Joins and writes, cut into parts that other processes can do.
-#[cfg(feature = "distributed")]
 pub mod parts {
-    pub use super::job::ScheduleKind;
-    pub use super::query::{PairShare, WriteStep};
+    pub use super::job::{Emits, Summary, Workers, decode, encode, gather, message, message_schema, messages};
+    pub use super::query::{SharedInput, WriteStep, perform_step};
+    pub use super::store::{Place, Resolver, Scratch, StoreAddress};
 }
 
 #[cfg(test)]

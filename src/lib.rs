@@ -18,7 +18,7 @@
 //!
 //! The manual, in the repository's `docs` folder, describes the SQL functions and settings.
 
-/// For the `vecjoin` command alone, and no part of the API.
+/// For the `vecjoin` command and the Python package alone, and no part of the API.
 #[cfg(feature = "distributed")]
 #[doc(hidden)]
 pub mod cluster;

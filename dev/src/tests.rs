@@ -10,6 +10,7 @@ mod layers;
 mod nearest;
 mod recall;
 mod rows;
+mod shares;
 mod sketches;
 mod stores;
 mod support;

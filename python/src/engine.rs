@@ -42,6 +42,24 @@ impl Engine {
         Ok(Self { session, waiter: Arc::new(Waiter::new()?) })
     }
 
+    #[cfg(feature = "distributed")]
+    fn connect(&self, py: Python, scheduler: String) -> PyResult<()> {
+        let session = self.session.clone();
+        self.waiter.wait(
+            py,
+            async move { datafusion_vector_join::cluster::connect(&session, &scheduler).await },
+            || Ok(()),
+        )
+    }
+
+    #[cfg(not(feature = "distributed"))]
+    fn connect(&self, _scheduler: String) -> PyResult<()> {
+        Err(pyo3::exceptions::PyValueError::new_err(
+            "this vecjoin was built without clusters. Install it with: \
+             pip install --config-settings 'build-args=--features distributed' ./python",
+        ))
+    }
+
     fn register_rows(&self, py: Python, name: &str, open: Py<PyAny>) -> PyResult<()> {
         self.replace(name, Arc::new(source::table(py, open)?))
     }

@@ -26,6 +26,8 @@ class Options(TypedDict, total=False):
     threads: int | None
     seed: int
     progress: bool | None
+    cluster: str | None
+    cluster_temp: Path | None
 
 
 def literal(name: str, value: object) -> str:

@@ -45,6 +45,8 @@ class Session:
         threads: The default is one for each core.
         seed: Seeds the sampling. Below recall 1, another seed misses other pairs.
         progress: Whether long work shows a bar. By default it does in a terminal or a notebook.
+        cluster: The `host:port` of a scheduler, whose executors then do the heavy work on stores and Parquet files.
+        cluster_temp: A folder or a URL that all nodes of the cluster reach. Joins of files need it.
     """
 
     def __init__(
@@ -55,14 +57,20 @@ class Session:
         threads: int | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        cluster: str | None = None,
+        cluster_temp: Path | None = None,
     ) -> None:
         settings = [("vector_join.seed", str(seed))]
         if threads is not None:
             settings.append(("datafusion.execution.target_partitions", str(threads)))
+        if cluster_temp is not None:
+            settings.append(("vector_join.cluster_temp", path_text(cluster_temp)))
         self._temp_dir, self._progress = None if temp_dir is None else path_text(temp_dir), progress
         if self._temp_dir:
             os.makedirs(self._temp_dir, exist_ok=True)
         self._engine = Engine(None if memory_limit is None else str(memory_limit), self._temp_dir, settings)
+        if cluster is not None:
+            self._engine.connect(cluster)
 
     def register(self, name: str, source: Source) -> None:
         """Makes `source` the table `name`, in place of any that has that name.

@@ -1,11 +1,13 @@
-//! A write to a store on a cluster: the client trains and commits, and tasks do the steps between.
+//! A write to a store on a cluster: tasks do all steps but the commit.
 
 use std::sync::Arc;
 
-use super::client::{Cluster, Volume};
+use super::client::Cluster;
 use super::part::SharedSource;
-use super::work::Work;
-use crate::engine::parts::WriteStep;
+use super::places::Need;
+use super::rounds::Rounds;
+use super::stay::warn_of_staying;
+use crate::engine::parts::Place;
 use crate::engine::{self, StoreTarget};
 use crate::sql::operator::{Execution, PlannedSource, Task};
 use crate::sql::stores::run_write;
@@ -13,7 +15,8 @@ use crate::sql::stores::run_write;
 pub struct ClusterWrite {
     pub cluster: Arc<Cluster>,
     pub target: Arc<StoreTarget>,
-    pub source: SharedSource,
+    /// Or why the executors cannot read it.
+    pub source: Result<SharedSource, String>,
 }
 
 impl Task for ClusterWrite {
@@ -26,24 +29,27 @@ impl Task for ClusterWrite {
     }
 
     fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
-        self.target.details(inputs).into_iter().chain([self.cluster.detail()]).collect()
+        self.target.details(inputs).into_iter().chain(self.source.is_ok().then(|| self.cluster.detail())).collect()
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let count = self.cluster.task_count(execution, 1)?;
-        let tasks = |step: WriteStep| match step.reads_source() {
-            true => self
-                .source
-                .parts(count, step.reads_only_vectors())
-                .map(|part| Work::Write(step.clone(), Some(part)))
-                .collect(),
-            false => vec![Work::Write(step, None)],
-        };
+        let (job, input) = (&execution.job, inputs[0].input(execution));
         run_write(&self.target, execution, |write| {
-            write.write_in_parts(&execution.job, inputs[0].input(execution), &|steps, each| {
-                let work = steps.into_iter().flat_map(tasks).map(|work| (1.0, work));
-                self.cluster.run(execution, work.collect(), Volume::Small, each)
-            })
+            let reason = match &self.source {
+                Ok(files) => {
+                    let rounds = Rounds::begin(&self.cluster, execution)?;
+                    match rounds
+                        .unreachable(&[files.needs(), vec![Need::Place(Place::of(&write.location()))]].concat())?
+                    {
+                        None => {
+                            return rounds.with_input(input.source, files, |shared| shared.write(job, write, input));
+                        }
+                        Some(reason) => reason,
+                    }
+                }
+                Err(reason) => reason.clone(),
+            };
+            write.write(job, input).inspect(|&rows| warn_of_staying(execution, self.subject(), rows, &reason))
         })
     }
 }

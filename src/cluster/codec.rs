@@ -19,7 +19,8 @@ use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConve
 use serde::{Deserialize, Serialize};
 
 use super::exec::{Resources, WorkExec};
-use super::message::{ENVELOPE, decode, encode, envelop, escape_error};
+use super::message::{decode, encode, envelop, escape_error};
+use crate::engine::parts::message_schema;
 
 /// Starts what is ours to decode. No protobuf message starts with a zero.
 const MARK: &[u8] = b"\0vecjoin";
@@ -42,7 +43,7 @@ impl fmt::Debug for Request {
 #[async_trait]
 impl TableProvider for Request {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(&ENVELOPE)
+        message_schema()
     }
 
     fn table_type(&self) -> TableType {

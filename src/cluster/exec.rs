@@ -26,8 +26,10 @@ use tokio::sync::mpsc::Sender;
 use tokio_util::sync::CancellationToken;
 
 use super::fragment::standard_context;
-use super::message::{ENVELOPE, Reply, Report, decode, escape_error, messages};
-use super::work::Work;
+use super::message::{Reply, Report, decode, escape_error};
+use super::work::{Attempt, Work};
+use crate::engine::parts::{message_schema, messages};
+use crate::sql::objects::without_secrets;
 use crate::sql::operator::{OperatorExec, Rule};
 use crate::sql::state::bounded;
 
@@ -52,7 +54,7 @@ pub struct WorkExec {
 impl WorkExec {
     pub fn new(work: Arc<dyn ExecutionPlan>, resources: Option<Resources>) -> Self {
         let partitions = work.output_partitioning().partition_count();
-        let properties = bounded(Arc::clone(&ENVELOPE), partitions, EmissionType::Incremental);
+        let properties = bounded(message_schema(), partitions, EmissionType::Incremental);
         Self { work, resources, properties: Arc::new(properties), stop: CancellationToken::new() }
     }
 }
@@ -103,7 +105,7 @@ impl ExecutionPlan for WorkExec {
         let do_all = async move {
             while let Some(envelopes) = work.try_next().await? {
                 for (task, work) in messages(&envelopes).map(decode).collect::<Result<Vec<_>>>()? {
-                    perform(task, Arc::new(work), &context, &sender).await?;
+                    perform(task, work, &context, &sender).await?;
                 }
             }
             Ok(())
@@ -121,23 +123,33 @@ fn cancelled() -> DataFusionError {
 
 async fn perform(
     task: usize,
-    work: Arc<Work>,
+    work: Work,
     context: &Arc<TaskContext>,
     replies: &Sender<Result<RecordBatch>>,
 ) -> Result<()> {
-    let started = Instant::now();
-    let plan = Rule::finish_operators().1(work.plan(context)?)?;
+    let (started, attempt) = (Instant::now(), Arc::new(Attempt::at(work)));
+    let plan = Rule::finish_operators().1(Arc::clone(&attempt).plan(context)?, context.session_config().options())?;
     let mut leaf = Arc::clone(&plan);
     while let Some(child) = leaf.children().first() {
         leaf = Arc::clone(child);
     }
 
-    let send = async |reply: Reply| replies.send(reply.to_envelope()).await.map_err(|_| cancelled());
-    let (mut batches, mut rows) = (execute_stream(plan, Arc::clone(context))?, 0);
-    while let Some(batch) = batches.try_next().await? {
-        rows += batch.num_rows();
-        send(Reply::Rows(batch)).await?;
-    }
-    let stats = leaf.downcast_ref().and_then(OperatorExec::stats).unwrap_or_default();
-    send(Reply::Done(Report::new(task, rows, started.elapsed().as_secs_f64(), &stats))).await
+    let send = async |envelope: Result<RecordBatch>| replies.send(envelope).await.map_err(|_| cancelled());
+    let (mut rows, mut batches) = (execute_stream(plan, Arc::clone(context))?, 0);
+    let last = loop {
+        match rows.try_next().await {
+            Ok(Some(batch)) if batch.num_rows() == 0 => {}
+            Ok(Some(batch)) => send(Reply::Rows.to_envelope(task, Some(&batch))).await.map(|()| batches += 1)?,
+            Ok(None) => {
+                let summary = leaf.downcast_ref().and_then(OperatorExec::stats).unwrap_or_default().summary();
+                break Reply::Done(Box::new(Report { batches, seconds: started.elapsed().as_secs_f64(), summary }));
+            }
+            // To fail here would end the whole job.
+            Err(error) if attempt.is_worth_another() => {
+                break Reply::Failed(without_secrets(&error.find_root().message()));
+            }
+            Err(error) => return Err(error),
+        }
+    };
+    send(last.to_envelope(task, None)).await
 }

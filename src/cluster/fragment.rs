@@ -3,10 +3,13 @@
 use std::sync::{Arc, LazyLock};
 
 use arrow::datatypes::SchemaRef;
+use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::{ExecutionPlan, replace_children_if_necessary};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_proto::bytes::{physical_plan_from_bytes, physical_plan_to_bytes};
@@ -50,5 +53,24 @@ impl Fragment {
             Ok(if node.is::<EmptyExec>() { Transformed::yes(leaf(node.schema())?) } else { Transformed::no(node) })
         };
         Ok(physical_plan_from_bytes(&self.0, context)?.transform_up(replace)?.data)
+    }
+}
+
+/// A condition on rows, in the same form.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SentCondition(Fragment);
+
+impl SentCondition {
+    pub fn new(condition: &Arc<dyn PhysicalExpr>, rows: &SchemaRef) -> Option<Self> {
+        let filter = FilterExec::try_new(Arc::clone(condition), Arc::new(EmptyExec::new(Arc::clone(rows)))).ok()?;
+        Fragment::new(&[&(Arc::new(filter) as Plan)], Arc::clone(rows)).map(Self)
+    }
+
+    /// With the columns of its rows.
+    pub fn open(&self, context: &TaskContext) -> Result<(Arc<dyn PhysicalExpr>, SchemaRef)> {
+        let plan = physical_plan_from_bytes(&self.0.0, context)?;
+        let filter: &FilterExec =
+            plan.downcast_ref().ok_or_else(|| internal_datafusion_err!("a condition is no filter"))?;
+        Ok((Arc::clone(filter.predicate()), filter.input().schema()))
     }
 }

@@ -1,80 +1,73 @@
 //! What a client and its executors tell each other.
 
-use std::sync::{Arc, LazyLock};
-
-use arrow::array::{AsArray, LargeBinaryArray, RecordBatch};
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::array::RecordBatch;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
-use datafusion::common::{exec_datafusion_err, exec_err};
+use datafusion::common::exec_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use url::form_urlencoded;
 
-use crate::engine::parts::ScheduleKind;
-use crate::engine::{Counter, Stats};
+use crate::engine::parts::{self, Summary};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The longest gRPC message. A job's holds the pairs of cells of all its tasks.
 pub const LONGEST_MESSAGE: u32 = i32::MAX as u32;
 
 /// The last thing that a task sends.
 #[derive(Serialize, Deserialize)]
 pub struct Report {
-    pub task: usize,
-    pub rows: usize,
+    /// The batches that it has sent.
+    pub batches: usize,
     pub seconds: f64,
-    totals: Vec<u64>,
-    peak_memory: u64,
-    schedule: Option<ScheduleKind>,
+    pub summary: Summary,
 }
 
-impl Report {
-    pub fn new(task: usize, rows: usize, seconds: f64, stats: &Stats) -> Self {
-        let (totals, schedule) = (stats.totals().map(Counter::get).to_vec(), *stats.schedule.lock());
-        Self { task, rows, seconds, totals, peak_memory: stats.peak_memory.get(), schedule }
-    }
-
-    pub fn add_to(&self, stats: &Stats) {
-        for (counter, &amount) in stats.totals().into_iter().zip(&self.totals) {
-            counter.add(amount);
-        }
-        stats.peak_memory.raise_to(self.peak_memory);
-        let schedule = &mut *stats.schedule.lock();
-        *schedule = schedule.or(self.schedule);
-    }
-}
-
+#[derive(Serialize, Deserialize)]
 pub enum Reply {
-    Rows(RecordBatch),
-    Done(Report),
+    /// A batch follows, as an Arrow stream.
+    Rows,
+    Done(Box<Report>),
+    /// For a reason that may pass.
+    Failed(String),
+}
+
+impl Reply {
+    /// The task's number and the reply come last, with their length, so that rows need not be moved.
+    pub fn to_envelope(&self, task: usize, rows: Option<&RecordBatch>) -> Result<RecordBatch> {
+        let (mut bytes, own) = (rows.map_or(Ok(Vec::new()), write_rows)?, encode(&(task, self))?);
+        bytes.extend(own.iter().chain(&own.len().to_le_bytes()));
+        envelop(bytes)
+    }
+
+    /// The task, its reply, and any rows.
+    pub fn read(message: &[u8]) -> Result<(usize, Self, &[u8])> {
+        let split =
+            |(rest, &len): (&'_ [u8], _)| rest.len().checked_sub(usize::from_le_bytes(len)).map(|at| (at, rest.len()));
+        let (start, end) = message.split_last_chunk().and_then(split).ok_or_else(empty)?;
+        decode(&message[start..end]).map(|(task, reply)| (task, reply, &message[..start]))
+    }
 }
 
 /// Ballista carries all messages as one column of bytes, so no type of a user's column is lost on it.
-pub static ENVELOPE: LazyLock<SchemaRef> =
-    LazyLock::new(|| Arc::new(Schema::new(vec![Field::new("message", DataType::LargeBinary, false)])));
-
 pub fn envelop(message: Vec<u8>) -> Result<RecordBatch> {
-    let offsets = arrow::buffer::OffsetBuffer::from_lengths([message.len()]);
-    let column = LargeBinaryArray::try_new(offsets, message.into(), None)?;
-    Ok(RecordBatch::try_new(Arc::clone(&ENVELOPE), vec![Arc::new(column)])?)
-}
-
-pub fn messages(envelopes: &RecordBatch) -> impl Iterator<Item = &[u8]> {
-    envelopes.columns().iter().filter_map(|column| column.as_binary_opt::<i64>()).flatten().flatten()
+    parts::message(message).map_err(plain)
 }
 
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
-    postcard::to_stdvec(&(VERSION, value)).map_err(|error| exec_datafusion_err!("cannot write a message: {error}"))
+    parts::encode(value).map_err(plain)
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let unreadable = |error| exec_datafusion_err!("cannot read a message: {error}. Run one build on every node");
-    match postcard::take_from_bytes::<&str>(bytes).map_err(unreadable)? {
-        (VERSION, rest) => postcard::from_bytes(rest).map_err(unreadable),
-        (other, _) => exec_err!("one node runs vecjoin {VERSION}, and another {other}. Run one version on all"),
-    }
+    parts::decode(bytes).map_err(plain)
+}
+
+fn plain(error: crate::engine::Error) -> DataFusionError {
+    exec_datafusion_err!("{error}")
+}
+
+fn empty() -> DataFusionError {
+    exec_datafusion_err!("an executor has sent an empty message")
 }
 
 fn write_rows(batch: &RecordBatch) -> Result<Vec<u8>> {
@@ -83,28 +76,8 @@ fn write_rows(batch: &RecordBatch) -> Result<Vec<u8>> {
     Ok(writer.into_inner()?)
 }
 
-fn read_rows(bytes: &[u8]) -> Result<RecordBatch> {
-    let batch = StreamReader::try_new(bytes, None)?.next().transpose()?;
-    batch.ok_or_else(|| exec_datafusion_err!("an executor has sent an empty message"))
-}
-
-impl Reply {
-    /// The last byte tells the kinds apart.
-    pub fn to_envelope(&self) -> Result<RecordBatch> {
-        let mut bytes = match self {
-            Self::Done(report) => encode(report)?,
-            Self::Rows(batch) => write_rows(batch)?,
-        };
-        bytes.push(u8::from(matches!(self, Self::Done(_))));
-        envelop(bytes)
-    }
-
-    pub fn read(message: &[u8]) -> Result<Self> {
-        match message.split_last() {
-            Some((1, report)) => decode(report).map(Self::Done),
-            _ => read_rows(message).map(Self::Rows),
-        }
-    }
+pub fn read_rows(bytes: &[u8]) -> Result<RecordBatch> {
+    StreamReader::try_new(bytes, None)?.next().transpose()?.ok_or_else(empty)
 }
 
 const CAUSE: &str = "vecjoin-cause=";

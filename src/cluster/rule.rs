@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::filter::FilterExec;
@@ -10,21 +11,23 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion::prelude::SessionContext;
 
+use super::answer::Answer;
 use super::build::ClusterWrite;
-use super::client::{Cluster, Volume};
-use super::fragment::Fragment;
-use super::join::ClusterJoin;
+use super::client::Cluster;
+use super::join::{ClusterJoin, Sharing};
 use super::part::SharedSource;
 use crate::engine::StoreTarget;
-use crate::sql::join::PairTask;
-use crate::sql::operator::{OperatorExec, Rule, Task};
+use crate::sql::join::{PairTask, RowTask, TableTask};
+use crate::sql::operator::{OperatorExec, PlannedSource, Rule, Task};
+use crate::sql::settings::Settings;
 use crate::sql::state::rebuild;
 
 /// Has `session` run what it can on the cluster whose scheduler is at `url`.
 pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
     let cluster = Distribute(Arc::new(Cluster::connect(url).await?));
-    let rule =
-        Rule::replacing("distribute_vector_operators", move |plan| cluster.join(plan).or_else(|| cluster.write(plan)));
+    let rule = Rule::replacing("distribute_vector_operators", move |plan, options| {
+        cluster.join(plan, options).or_else(|| cluster.write(plan))
+    });
     rebuild(session.clone(), |mut builder| {
         let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
         let place = rules.iter().rposition(|rule| rule.name() == Rule::finish_operators().0).unwrap_or(rules.len());
@@ -50,39 +53,58 @@ fn task_of<T: Task>(operator: &OperatorExec) -> Option<Arc<T>> {
     (Arc::clone(&operator.task) as Arc<dyn Any + Send + Sync>).downcast().ok()
 }
 
+fn shared_source(input: &PlannedSource) -> Result<SharedSource, String> {
+    input.plan.as_ref().and_then(SharedSource::of).ok_or_else(|| {
+        format!(
+            "the executors cannot read '{}' in parts. They can read stores, and columns, expressions and filters of Parquet or raw vector files",
+            input.source.name
+        )
+    })
+}
+
 impl Distribute {
-    /// For a join of stores in folders, with any operators above it that can go along.
-    fn join(&self, mut plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
-        let (schema, mut chain) = (plan.schema(), Vec::new());
+    /// For a join or a per-row function, with any operators above it that can go along.
+    fn join(&self, top: &Arc<dyn ExecutionPlan>, options: &ConfigOptions) -> Option<OperatorExec> {
+        let (mut plan, mut chain) = (top, Vec::new());
         while works_on_any_share(plan.as_ref()) {
             chain.push(plan);
             plan = plan.children()[0];
         }
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let task = task_of::<PairTask>(operator).filter(|task| {
-            task.predicate.is_none()
-                && task.pairs.nearest.is_none()
-                && operator
-                    .inputs
-                    .iter()
-                    .all(|input| input.source.store().is_some_and(|it| it.location.folder().is_some()))
-        })?;
+        // The client makes some rows of a plain join, and all of a per-row function.
+        let (task, answer): (Arc<dyn TableTask>, _) = match task_of::<PairTask>(operator) {
+            Some(task) if chain.is_empty() || task.predicate.is_none() => {
+                (task.clone(), Answer::of(&task, plan.schema(), &chain))
+            }
+            _ => (task_of::<RowTask>(operator).filter(|_| chain.is_empty())?, Answer::of_fold()),
+        };
+        let sharing = || {
+            let files =
+                operator.inputs.iter().map(|input| input.plan.as_ref().map(|_| shared_source(input)).transpose());
+            let (files, temp) = (files.collect::<Result<Vec<_>, _>>()?, Settings::of(options).cluster_temp);
+            if temp.is_empty() && files.iter().any(Option::is_some) {
+                return Err("vector_join.cluster_temp is not set. Set it to a folder or a URL that all nodes reach, or join stores".into());
+            }
+            let answer = answer.ok_or("its condition cannot be sent to the executors")?;
+            Ok(Sharing { files, temp, answer, above: chain.iter().rev().map(|node| node.name().to_owned()).collect() })
+        };
+        // It is tried again with fewer operators above.
+        let sharing = Some(sharing()).filter(|sharing| sharing.is_ok() || chain.is_empty())?;
         let task = ClusterJoin {
             cluster: Arc::clone(&self.0),
             task,
-            above: Fragment::new(&chain, plan.schema())?,
-            volume: if chain.iter().any(|node| node.is::<AggregateExec>()) { Volume::Small } else { Volume::Large },
-            above_names: chain.iter().rev().map(|node| node.name().to_owned()).collect(),
+            schema: plan.schema(),
+            sharing,
+            has_stayed: false.into(),
         };
         let partitions = plan.output_partitioning().partition_count();
-        Some(OperatorExec::new(schema, partitions, operator.inputs.clone(), Arc::new(task)))
+        let operator = OperatorExec::new(top.schema(), partitions, operator.inputs.clone(), Arc::new(task));
+        Some(operator.with_equivalences(top.equivalence_properties().clone()))
     }
 
-    /// For a write of rows whose numbers are known before they are read.
     fn write(&self, plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let target = task_of::<StoreTarget>(operator).filter(|target| target.location().folder().is_some())?;
-        let source = SharedSource::of(operator.inputs.first()?.plan.as_ref()?)?;
+        let (target, source) = (task_of::<StoreTarget>(operator)?, shared_source(operator.inputs.first()?));
         let task = ClusterWrite { cluster: Arc::clone(&self.0), target, source };
         Some(OperatorExec::new(plan.schema(), 1, operator.inputs.clone(), Arc::new(task)))
     }

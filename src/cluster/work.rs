@@ -1,43 +1,80 @@
 //! What one task does on an executor.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arrow::datatypes::DataType;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 use serde::{Deserialize, Serialize};
 
-use super::fragment::Fragment;
+use super::answer::Answer;
 use super::part::SourcePart;
-use crate::engine;
-use crate::engine::parts::{PairShare, WriteStep};
-use crate::sql::error::from_datafusion;
+use super::places::{Need, objects_at};
+use crate::engine::parts::{WriteStep, encode, message, message_schema};
+use crate::engine::{self, Error};
+use crate::sql::objects::without_secrets;
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
 
 #[derive(Serialize, Deserialize)]
 pub enum Work {
-    /// With what the executor does to the pairs before it sends them.
-    Join(PairShare, Fragment),
+    /// Its one message, if any, says what it cannot reach.
+    Reach(Vec<Need>),
+    /// Its message is the part's number and its rows.
+    Count(usize, SourcePart),
+    Join(Vec<u8>, Answer),
     Write(WriteStep, Option<SourcePart>),
 }
 
-impl Work {
+pub struct Attempt {
+    work: Work,
+    has_io_failed: AtomicBool,
+}
+
+impl Attempt {
+    pub fn at(work: Work) -> Self {
+        Self { work, has_io_failed: AtomicBool::new(false) }
+    }
+
+    /// Whether it has failed for a reason that may pass.
+    pub fn is_worth_another(&self) -> bool {
+        self.has_io_failed.load(Relaxed)
+    }
+
     pub fn plan(self: Arc<Self>, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
         let partitions = context.session_config().target_partitions();
         let leaf =
             |schema| Ok(Arc::new(OperatorExec::new(schema, partitions, Vec::new(), Arc::clone(&self) as _)) as _);
-        match self.as_ref() {
-            Self::Join(_, above) => above.over(context, leaf),
-            Self::Write(step, None) => leaf(step.schema(DataType::Null)),
-            Self::Write(step, Some(part)) => {
-                leaf(step.schema(part.plan(context)?.schema().field(0).data_type().clone()))
+        match &self.work {
+            Work::Join(_, answer) => answer.above.over(context, leaf),
+            _ => leaf(message_schema()),
+        }
+    }
+
+    fn perform(&self, execution: &Execution) -> engine::Result<()> {
+        let (job, runtime) = (&execution.job, execution.context.runtime_env());
+        let (resolver, reply) = (&|url: &str| objects_at(&runtime, url), |bytes| execution.emit(message(bytes)?));
+        match &self.work {
+            Work::Reach(needs) => match needs.iter().try_for_each(|need| need.check(resolver)) {
+                Ok(()) => Ok(()),
+                Err(error) => reply(encode(&without_secrets(&error.to_string()))?),
+            },
+            Work::Count(number, part) => {
+                let plan = part.plan(&execution.context)?;
+                let batches = execution.partitions(&plan, 0).into_iter().flat_map(|(_, batches)| batches);
+                reply(encode(&(number, batches.map(|batch| Ok(batch?.num_rows())).sum::<engine::Result<usize>>()?))?)
+            }
+            Work::Join(step, answer) => answer.perform(execution, step, resolver),
+            Work::Write(step, None) => execution.with_sink(|sink| step.perform(job, resolver, Vec::new(), sink)),
+            Work::Write(step, Some(part)) => {
+                let plan = part.plan(&execution.context)?;
+                execution.with_sink(|sink| step.perform(job, resolver, execution.partitions(&plan, part.first), sink))
             }
         }
     }
 }
 
-impl Task for Work {
+impl Task for Attempt {
     fn name(&self) -> &'static str {
         "VectorShareExec"
     }
@@ -51,13 +88,11 @@ impl Task for Work {
     }
 
     fn run(&self, execution: &Execution, _: &[PlannedSource]) -> engine::Result<()> {
-        execution.with_sink(|sink| match self {
-            Self::Join(share, _) => share.run(&execution.job, sink),
-            Self::Write(step, None) => step.run(&execution.job, Vec::new(), sink),
-            Self::Write(step, Some(part)) => {
-                let plan = part.plan(&execution.context).map_err(from_datafusion)?;
-                step.run(&execution.job, execution.partitions(&plan, part.rows.start), sink)
-            }
+        // The errors of a source's files come through DataFusion, as text.
+        let reads_files = matches!(self.work, Work::Count(..) | Work::Write(_, Some(_)));
+        self.perform(execution).inspect_err(|error| {
+            let is_io = matches!(error, Error::Io { .. }) || (reads_files && matches!(error, Error::External(_)));
+            self.has_io_failed.store(is_io, Relaxed);
         })
     }
 }

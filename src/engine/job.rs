@@ -9,6 +9,7 @@ mod memory;
 mod stats;
 mod temp;
 mod tuning;
+mod workers;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -24,9 +25,10 @@ pub use folder::{LOCK, OwnFolder};
 pub use fuzz::{fuzz_rounds, mutate};
 pub use groups::{Groups, cut_by_weight};
 pub use memory::{Held, Memory, format_bytes};
-pub use stats::{Counter, Division, Phase, Stats};
+pub use stats::{Counter, Division, Phase, Stats, Summary};
 pub use temp::{TempFile, TempFiles};
 pub use tuning::{Eviction, Path, ScheduleKind, Tuning};
+pub use workers::{Emits, Workers, decode, encode, gather, message, message_schema, messages};
 
 /// Scratch space that one worker thread needs. It caps the threads under a small budget.
 const BYTES_PER_THREAD: usize = 2 << 20;

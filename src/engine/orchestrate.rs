@@ -2,7 +2,6 @@
 
 mod belady;
 mod calibrate;
-#[cfg(feature = "distributed")]
 mod divide;
 mod geometry;
 mod gorder;
@@ -15,8 +14,7 @@ pub use belady::{Block, Cache, Move};
 pub use calibrate::{
     Choices, Costs, Evidence, Levels, Need, Observation, Recall, Setting, calibrate, is_sparse, most_misses,
 };
-#[cfg(feature = "distributed")]
-pub use divide::{Portion, divide};
+pub use divide::{Members, Portion, divide};
 pub use geometry::{Cell, Cells, Geometry};
 pub use graph::{BucketGraph, BucketId, CellGraph};
 pub use prune::Scores;

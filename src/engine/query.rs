@@ -1,7 +1,6 @@
 //! The questions that callers ask, in terms of their own columns and batches.
 
 mod pairs;
-#[cfg(feature = "distributed")]
 mod parts;
 mod rows;
 mod source;
@@ -10,8 +9,7 @@ mod threshold;
 mod write;
 
 pub use pairs::{Neighbours, PairColumn, PairFilter, PairQuery};
-#[cfg(feature = "distributed")]
-pub use parts::{PairShare, WriteStep};
+pub use parts::{SharedInput, WriteStep, perform_step};
 pub use rows::{Fold, threshold_for};
 pub use source::{Filter, Input, Partitions, RowTest, SideColumn, Source, SourceColumn};
 pub use table::{Scan, Sink, Table};

@@ -30,27 +30,22 @@ mod objects;
 mod remote;
 mod scan;
 mod segment;
+mod shared;
 mod snapshot;
 mod spill;
 mod staging;
 mod writer;
 
 pub use bins::{BinWriter, Bins, FullBins};
-#[cfg(feature = "distributed")]
-pub use build::fit;
-pub use build::{Build, Sorting, build, divide, sort};
+pub use build::{Build, Sorting, build, divide, fit, sort};
 pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
 pub use commit::Transaction;
-pub use compact::compact;
-#[cfg(feature = "distributed")]
-pub use compact::is_scattered;
+pub use compact::{compact, is_scattered};
 pub use delete::delete_rows;
 #[cfg(test)]
 pub use disk::{FAULTS, Fault};
-#[cfg(feature = "distributed")]
-pub use draft::regroup;
-pub use draft::{StoreSettings, write_layout, write_segment};
+pub use draft::{StoreSettings, regroup, write_layout, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, SEEK_BYTES, Selection};
 pub use fetch::{Fetched, read_ahead, read_bytes, read_each};
 pub use file::PagedFile;
@@ -63,6 +58,7 @@ pub use location::Location;
 pub use objects::{Listed, Objects, Part};
 pub use scan::{RowKind, RowOrder, StoredColumn, scan};
 pub use segment::{Segment, Store};
+pub use shared::{Parcel, Place, Resolver, Scratch, StoreAddress};
 pub use snapshot::{Snapshot, attribute_columns, column_types};
 pub use spill::Spill;
 

@@ -51,6 +51,11 @@ impl FileSet {
         self.files.iter().map(|(file, _)| file)
     }
 
+    #[cfg(feature = "distributed")]
+    pub fn files_mut(&mut self) -> impl Iterator<Item = &mut DataFile> {
+        self.files.iter_mut().map(|(file, _)| file)
+    }
+
     /// The number of rows, if any range of them can be read on its own.
     pub fn rows(&self) -> Option<usize> {
         self.files.iter().map(|(_, rows)| *rows).sum()

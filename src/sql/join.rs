@@ -14,11 +14,11 @@ mod rows;
 mod threshold;
 
 pub use call::Call;
-#[cfg(feature = "distributed")]
-pub use pairs::PairTask;
 pub use pairs::{MOST_NEIGHBOURS, PairTable};
 pub use plain::{PlainJoin, ROW_NUMBERS};
 pub use predicate::{PlainNearest, SLACK};
 pub use preference::Preference;
 pub use rows::{RowFunction, RowTable};
 pub use threshold::ThresholdTable;
+#[cfg(feature = "distributed")]
+pub use {call::TableTask, pairs::PairTask, predicate::passing, rows::RowTask};

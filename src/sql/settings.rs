@@ -16,12 +16,21 @@ pub struct Settings {
     pub rewrite: bool,
     /// 0 leaves the number to the size of the cluster.
     pub cluster_tasks: u16,
+    /// Empty if it is not set.
+    pub cluster_temp: String,
     pub grace_period: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { recall: Recall::EXACT, seed: 0, rewrite: true, cluster_tasks: 0, grace_period: Job::GRACE_PERIOD }
+        Self {
+            recall: Recall::EXACT,
+            seed: 0,
+            rewrite: true,
+            cluster_tasks: 0,
+            cluster_temp: String::new(),
+            grace_period: Job::GRACE_PERIOD,
+        }
     }
 }
 
@@ -74,13 +83,19 @@ impl ExtensionOptions for Settings {
             "cluster_tasks" => {
                 self.cluster_tasks = value.parse().map_err(|_| expected("a whole number from 0 to 65535"))?
             }
+            "cluster_temp" if value.contains("://") && value.contains(['@', '?', '#']) => {
+                return Err(config_datafusion_err!(
+                    "the URL in vector_join.cluster_temp has only a bucket and a path. Keys go in environment variables"
+                ));
+            }
+            "cluster_temp" => value.clone_into(&mut self.cluster_temp),
             "grace_period" => {
                 let period = parse_period(value);
                 self.grace_period = period.ok_or_else(|| expected("a time such as '90s', '30m', '24h' or '7d'"))?
             }
             _ => {
                 return Err(config_datafusion_err!(
-                    "there is no setting vector_join.{key}. The settings are recall, seed, rewrite, grace_period and cluster_tasks"
+                    "there is no setting vector_join.{key}. The settings are recall, seed, rewrite, grace_period, cluster_tasks and cluster_temp"
                 ));
             }
         }
@@ -115,6 +130,11 @@ impl ExtensionOptions for Settings {
                 "cluster_tasks",
                 self.cluster_tasks.to_string(),
                 "The tasks of a join or a build on a cluster. 0 suits its size.",
+            ),
+            entry(
+                "cluster_temp",
+                self.cluster_temp.clone(),
+                "A folder or a URL that all nodes of a cluster reach, for the temporary stores of files.",
             ),
         ]
     }

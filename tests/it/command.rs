@@ -12,7 +12,10 @@ pub struct Outcome {
 }
 
 pub fn vecjoin() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_vecjoin"))
+    let mut command = Command::new(env!("CARGO_BIN_EXE_vecjoin"));
+    // No test may reach a real bucket.
+    command.env_clear().envs(std::env::vars_os().filter(|(name, _)| !name.to_string_lossy().starts_with("AWS_")));
+    command
 }
 
 pub fn finish(command: &mut Command, input: &[u8]) -> Outcome {

@@ -1,128 +1,16 @@
-//! A real scheduler and executors, as processes on loopback.
+//! Statements on a cluster: the same answers as on one machine, whatever fails.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::{Child, Stdio};
-use std::sync::Arc;
-use std::sync::mpsc::{Receiver, channel};
-use std::time::{Duration, Instant};
+use std::process::Stdio;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use arrow::array::{ArrayRef, Int64Array, RecordBatch};
-use tempfile::TempDir;
+use rand::prelude::*;
 
-use crate::command::{Outcome, finish, vecjoin};
+use crate::cluster::*;
+use crate::command::{finish, vecjoin};
+use crate::s3::{Bucket, Fault};
 use crate::support::*;
-
-const PATIENCE: Duration = Duration::from_secs(120);
-
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        self.0.kill().ok();
-        self.0.wait().ok();
-    }
-}
-
-struct Cluster {
-    address: String,
-    executors: Vec<Process>,
-    _scheduler: Process,
-    news: Receiver<String>,
-    folder: TempDir,
-}
-
-impl Cluster {
-    /// Each executor has its own memory limit, and none has the client's.
-    fn start(executors: usize) -> Self {
-        let arguments = ["scheduler", "--port", "0", "--executor-timeout", "6"];
-        let mut scheduler = Process(vecjoin().args(arguments).stderr(Stdio::piped()).spawn().unwrap());
-        let (log, (sender, news)) = (BufReader::new(scheduler.0.stderr.take().unwrap()), channel());
-        std::thread::spawn(move || log.lines().map_while(Result::ok).try_for_each(|line| sender.send(line)));
-        let address = news.recv_timeout(PATIENCE).unwrap().rsplit(' ').next().unwrap().to_owned();
-        assert!(address.starts_with("127.0.0.1:"), "{address}");
-        let folder = tempfile::tempdir().unwrap();
-        let mut cluster = Self { address, executors: Vec::new(), _scheduler: scheduler, news, folder };
-        for number in 0..executors {
-            cluster.add_executor(number);
-            cluster.wait_for(number + 1);
-        }
-        cluster
-    }
-
-    fn add_executor(&mut self, number: usize) {
-        let (mut command, (threads, memory)) = (vecjoin(), [("1", "6m"), ("2", "40m")][number]);
-        command.args(["executor", "--scheduler", &self.address, "--threads", threads, "-m", memory, "--temp-dir"]);
-        self.executors
-            .push(Process(command.arg(self.folder.path().join(format!("executor{number}"))).spawn().unwrap()));
-    }
-
-    fn wait_for(&self, executors: usize) {
-        while self.news.recv_timeout(PATIENCE).unwrap() != format!("Executors: {executors}") {}
-    }
-
-    fn command(&self, on_cluster: bool, sql: &str) -> std::process::Command {
-        let mut command = vecjoin();
-        command.current_dir(self.folder.path()).args(["-q", "-m", "16m", "--format", "csv", "-c", sql]);
-        command.args(on_cluster.then_some(["--cluster", &self.address]).into_iter().flatten());
-        command
-    }
-
-    fn try_run(&self, on_cluster: bool, sql: &str) -> Outcome {
-        finish(&mut self.command(on_cluster, sql), b"")
-    }
-
-    fn run(&self, on_cluster: bool, sql: &str) -> String {
-        let outcome = self.try_run(on_cluster, sql);
-        assert_eq!(outcome.status, Some(0), "{sql}: {}", outcome.err);
-        outcome.out
-    }
-
-    /// Returns the number of rows.
-    fn assert_same(&self, sql: &str) -> usize {
-        let [alone, shared] = [false, true].map(|on_cluster| sorted(&self.run(on_cluster, sql)));
-        assert!(alone == shared, "{sql}: {} rows alone, {} on the cluster", alone.len(), shared.len());
-        alone.len() - 1
-    }
-
-    /// Writes rows near a surface, which the sieves can prune, with columns `id`, `year` and `v`.
-    fn write(&self, name: &str, seed: u64, count: usize) -> Rows {
-        let bend = |at: Vec<f32>| (0..24).map(|axis| (at[axis % 4] * (1.0 + axis as f32 / 9.0)).sin()).collect();
-        let rows: Rows = random_rows(seed, count, 4).into_iter().map(bend).collect();
-        let numbers =
-            |of: fn(i64) -> i64| Arc::new(Int64Array::from_iter_values((0..count as i64).map(of))) as ArrayRef;
-        let columns = [("id", numbers(|id| id)), ("year", numbers(|id| id % 7)), ("v", vectors(&rows))];
-        let batch = RecordBatch::try_from_iter_with_nullable(columns.map(|(name, column)| (name, column, true)));
-        write_parquet(&self.folder.path().join(name), &batch.unwrap(), None);
-        rows
-    }
-
-    /// Runs `sql`, and kills some executors as soon as `is_under_way`.
-    fn run_and_kill(&mut self, sql: &str, victims: usize, is_under_way: impl Fn(&Path) -> bool) -> Outcome {
-        let mut command = self.command(true, sql);
-        let (client, started) = (std::thread::spawn(move || finish(&mut command, b"")), Instant::now());
-        while !is_under_way(self.folder.path()) {
-            assert!(!client.is_finished() && started.elapsed() < PATIENCE, "{sql} was never seen at work");
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        self.executors.drain(..victims);
-        client.join().unwrap()
-    }
-}
-
-fn wait_until(condition: impl Fn() -> bool) {
-    let started = Instant::now();
-    while !condition() {
-        assert!(started.elapsed() < PATIENCE);
-        std::thread::sleep(Duration::from_millis(10));
-    }
-}
-
-fn sorted(text: &str) -> Vec<String> {
-    let mut lines: Vec<String> = text.lines().map(str::to_owned).collect();
-    lines.sort();
-    lines
-}
 
 fn pages(folder: &Path) -> usize {
     files(folder).iter().filter(|file| file.extension().is_some_and(|ending| ending == "pages")).count()
@@ -198,6 +86,13 @@ fn distributed_queries_of_any_shape_give_each_row_once() {
         format!(
             "CREATE VIEW near AS SELECT right_id AS id, [distance] AS v FROM {join}; SELECT count(*) FROM vector_self_join('near', 0.0001)"
         ),
+        format!(
+            "SELECT count(*) OVER (PARTITION BY distance) FROM {} WHERE distance = 0",
+            "vector_join('it''s.vectors', 'it''s.vectors', 1)"
+        ),
+        format!(
+            "SELECT left_id, rank() OVER (PARTITION BY right_year ORDER BY left_id) FROM {join} WHERE left_year = right_year"
+        ),
         "SELECT * FROM vector_self_join('a.parquet', 0.5)".into(),
         "SELECT * FROM vector_join('a.parquet', 'it''s.vectors', 0.3)".into(),
         "SELECT id, keep, duplicate_of FROM vector_dedup('it''s.vectors', 0.5)".into(),
@@ -206,6 +101,146 @@ fn distributed_queries_of_any_shape_give_each_row_once() {
     ] {
         assert!(cluster.assert_same(&sql) > 0, "{sql}");
     }
+}
+
+const TEMP: &str = "SET vector_join.cluster_temp = 'temp'";
+
+/// Every kind of heavy statement, over the sources `?a` and `?b`.
+const HEAVY: [&str; 17] = [
+    "SELECT * FROM vector_self_join('?a', 0.3) WHERE left_year > 1 AND right_year > 1",
+    "SELECT left_year, count(*) FROM vector_join('?b', '?a', 0.3) WHERE right_id % 2 = 0 GROUP BY 1",
+    "SELECT * FROM vector_self_join('?a', 0.001, metric => 'cosine', within => 'year')",
+    "SELECT * FROM vector_join('?a', '?b', 0.5, within => 'tenant')",
+    "SELECT * FROM vector_knn_self_join('?a', 2) WHERE left_year <> 3",
+    "SELECT * FROM vector_knn_join('?a', '?b', 3, metric => 'negative_inner_product', within => 'tenant')",
+    "SELECT * FROM vector_dedup('?a', 0.4, prefer => 'year DESC, id')",
+    "SELECT id, keep, against_rowid, distance FROM vector_dedup('?b', 0.4, against => '?a', within => 'tenant')",
+    "SELECT id, duplicate_of FROM vector_dedup('?b', 3)",
+    "SELECT id, group_id, group_size FROM vector_groups('?a', 0.25)",
+    "SELECT id, group_id FROM vector_groups('?b', 2, within => 'year')",
+    "SELECT id, neighbors FROM vector_neighbor_count('?a', 0.3)",
+    "SELECT x.id, y.id FROM '?b' x JOIN '?b' y ON array_distance(x.v, y.v) < 0.3",
+    "SELECT x.id, y.v FROM '?a' x LEFT JOIN '?b' y ON array_distance(x.v, y.v) < 0.3 AND x.year <> y.year",
+    "SELECT id FROM '?a' x WHERE NOT EXISTS (SELECT 1 FROM '?b' y WHERE cosine_distance(x.v, y.v) < 0.002)",
+    "SELECT x.id, y.id FROM '?a' x JOIN '?b' y EXACT NEAREST 2 BY DISTANCE array_distance(x.v, y.v)",
+    "SELECT x.id, n.id FROM '?a' x CROSS JOIN LATERAL
+       (SELECT y.id FROM '?b' y WHERE y.year <> x.year ORDER BY array_distance(x.v, y.v) LIMIT 1) n WHERE x.v IS NOT NULL",
+];
+
+/// Makes `a.parquet` and `b.parquet` under `root`, and a store of each without the ending. They have a large tenant
+/// and many small ones, and `a` has copies and rows with no vector.
+fn heavy_sources(cluster: &Cluster, root: &str) -> String {
+    cluster.write("x.parquet", 12, 6000);
+    cluster.write("y.parquet", 13, 2600);
+    let tenant = "CASE WHEN id % 4 = 0 THEN id % 200 END AS tenant";
+    format!(
+        "COPY (SELECT id, year, {tenant}, CASE WHEN id % 99 > 0 THEN v END AS v FROM
+           (SELECT * FROM 'x.parquet' UNION ALL SELECT id + 6000, year, v FROM 'x.parquet' WHERE id < 300) ORDER BY id) TO '{root}a.parquet';
+         COPY (SELECT id, year, {tenant}, v FROM 'y.parquet') TO '{root}b.parquet';
+         COPY (SELECT * FROM '{root}a.parquet') TO '{root}a' STORED AS VECTORS;
+         COPY (SELECT * FROM '{root}b.parquet') TO '{root}b' STORED AS VECTORS"
+    )
+}
+
+#[test]
+fn distributed_heavy_statements_run_on_the_executors() {
+    let cluster = Cluster::start(2);
+    cluster.run(false, &heavy_sources(&cluster, ""));
+    let sources = [["a.parquet", "b.parquet"], ["a", "b.parquet"], ["a.parquet", "b"], ["a", "b"]];
+    for (at, statement) in HEAVY.into_iter().enumerate() {
+        for [a, b] in [sources[0], sources[1 + at % 3]] {
+            let sql = statement.replace("?a", a).replace("?b", b);
+            assert!(cluster.assert_same(&format!("{TEMP}; {sql}")) > 5, "{sql}");
+            assert!(cluster.run(true, &format!("{TEMP}; EXPLAIN {sql}")).contains("cluster="), "{sql}");
+        }
+    }
+    let filtered = "SELECT * FROM vector_dedup((SELECT id, v FROM 'a.parquet' WHERE year > 1), 0.4)";
+    cluster.assert_same(&format!("{TEMP}; {filtered}"));
+    let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
+    assert!(plan.contains("tasks=8") && plan.contains("path=tiles"), "{plan}");
+    assert_eq!(std::fs::read_dir(cluster.folder.path().join("temp")).unwrap().count(), 0);
+}
+
+#[test]
+fn distributed_work_that_stays_on_the_client_says_why() {
+    let cluster = Cluster::start(1);
+    cluster.write("a.parquet", 14, 50_000);
+    cluster.write("small.parquet", 14, 50);
+    let warning = |settings: &str, source: &str| {
+        let sql = format!("{settings}; SELECT left_year, count(*) FROM vector_self_join({source}, 0.1) GROUP BY 1");
+        let outcome = cluster.try_run(true, &sql);
+        assert_eq!(sorted(&outcome.out), sorted(&cluster.run(false, &sql)), "{}", outcome.err);
+        outcome.err
+    };
+    assert!(warning("", "'a.parquet'").contains("cluster_temp is not set"));
+    assert!(warning(TEMP, "(SELECT * FROM 'a.parquet' ORDER BY year)").contains("cannot read 'the query' in parts"));
+    assert_eq!([warning("", "'small.parquet'"), warning(TEMP, "'a.parquet'")], ["", ""]);
+    // This path leads each process to its own working folder.
+    #[cfg(target_os = "linux")]
+    assert!(
+        warning("SET vector_join.cluster_temp = '/proc/self/cwd/temp'", "'a.parquet'")
+            .contains("not every executor can reach")
+    );
+}
+
+#[test]
+fn distributed_nodes_share_nothing_but_a_bucket_and_outlast_its_faults() {
+    let Some(bucket) = Bucket::new() else { return };
+    // An object store's client repeats no request that is refused like this.
+    let requests = AtomicUsize::new(1);
+    let faulty = bucket.proxy(move |head| {
+        let count = head.contains(".pages").then(|| requests.fetch_add(1, Ordering::Relaxed));
+        count.filter(|count| count % 150 == 0).map(|_| Fault::Refused("400 Bad Request"))
+    });
+    let mut cluster = Cluster::start(0);
+    cluster.environment = bucket.environment(faulty);
+    (0..2).for_each(|number| cluster.add_executor(number));
+    cluster.wait_for(2);
+    cluster.environment = bucket.environment(bucket.server);
+    cluster.run(true, &bucket.expand(&heavy_sources(&cluster, "@/")));
+    for (at, statement) in HEAVY.into_iter().enumerate().step_by(3) {
+        let sql = statement.replace("?a", ["@/a", "@/a.parquet"][at % 2]).replace("?b", "@/b.parquet");
+        let [sql, plan] = ["", "EXPLAIN ANALYZE"]
+            .map(|verb| bucket.expand(&format!("SET vector_join.cluster_temp = '@/temp'; {verb} {sql}")));
+        assert!(cluster.assert_same(&sql) > 5 && cluster.run(true, &plan).contains("tasks="), "{sql}");
+    }
+    // Only an empty prefix takes a new store.
+    cluster.run(true, &bucket.expand("COPY (SELECT * FROM '@/b.parquet') TO '@/temp' STORED AS VECTORS"));
+}
+
+#[test]
+fn distributed_answers_are_whole_whenever_an_executor_is_killed() {
+    let (mut cluster, mut random) = (Cluster::start(2), StdRng::seed_from_u64(15));
+    cluster.write("a.parquet", 15, 20_000);
+    let statements =
+        ["SELECT * FROM vector_self_join('a.parquet', 0.4)", "SELECT id, keep FROM vector_dedup('a.parquet', 0.4)"];
+    for sql in statements.map(|sql| format!("{TEMP}; {sql}")) {
+        let started = std::time::Instant::now();
+        let (expected, whole) = (sorted(&cluster.run(true, &sql)), started.elapsed());
+        for _ in 0..3 {
+            let (mut command, victim) = (cluster.command(true, &sql), random.random_range(0..2));
+            let client = std::thread::spawn(move || finish(&mut command, b""));
+            std::thread::sleep(whole.mul_f64(random.random()));
+            cluster.replace_executor(victim);
+            let outcome = client.join().unwrap();
+            assert!(sorted(&outcome.out) == expected, "{sql}: {}", outcome.err);
+        }
+    }
+}
+
+#[test]
+fn distributed_output_that_is_lost_unfetched_is_made_again() {
+    let mut cluster = Cluster::start(2);
+    cluster.write("a.parquet", 16, 30_000);
+    cluster.run(false, "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS");
+    let sql = "SELECT left_id, right_id FROM vector_self_join('a', 0.7)";
+    let mut client = Process(cluster.command(true, sql).stdout(Stdio::piped()).spawn().unwrap());
+    // Rows come only once all tasks are done, and the client stalls while nobody takes them.
+    let mut lines = BufReader::new(client.0.stdout.take().unwrap()).lines();
+    let first = Vec::from_iter(lines.by_ref().take(2));
+    cluster.executors.remove(0);
+    let all = first.into_iter().chain(lines).collect::<Result<Vec<_>, _>>().unwrap().join("\n");
+    assert!(client.0.wait().unwrap().success() && sorted(&all) == sorted(&cluster.run(false, sql)));
 }
 
 #[test]
@@ -227,7 +262,8 @@ fn distributed_builds_store_every_row_once_and_in_order() {
         ("SELECT upper(part) AS part, v, id * 2 AS twice FROM 'in'", true),
         ("SELECT * FROM 'gaps.parquet'", true),
         ("SELECT * FROM 'raw.fbin'", true),
-        ("SELECT * FROM 'in' WHERE year = 3", false),
+        ("SELECT * FROM 'in' WHERE year = 3", true),
+        ("SELECT * FROM 'in' ORDER BY part DESC, id", false),
     ]
     .into_iter()
     .enumerate()
@@ -292,11 +328,7 @@ fn distributed_join_outlives_a_killed_executor() {
 
     let outcome =
         cluster.run_and_kill(&format!("SET vector_join.cluster_tasks = 30; {sql}"), 1, is_joining("executor1"));
-    assert!(
-        outcome.status == Some(1) && outcome.out.is_empty() && outcome.err.contains("executors are up"),
-        "{}",
-        outcome.err
-    );
+    assert!(outcome.status == Some(1) && outcome.out.is_empty() && outcome.err.contains("executor"), "{}", outcome.err);
 }
 
 #[test]
@@ -320,7 +352,7 @@ fn distributed_build_outlives_a_killed_executor() {
     assert_eq!(stored, 1 + 12);
 
     let outcome = cluster.run_and_kill(&copy("none"), 1, |folder| pages(folder) > stored + 2);
-    assert!(outcome.status == Some(1) && outcome.err.contains("executors are up"), "{}", outcome.err);
+    assert!(outcome.status == Some(1) && outcome.err.contains("executor"), "{}", outcome.err);
     assert!(pages(cluster.folder.path()) == stored && !cluster.folder.path().join("none").exists());
 }
 

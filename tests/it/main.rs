@@ -4,6 +4,8 @@ mod arithmetic;
 mod binary_files;
 mod changes;
 mod citizen;
+#[cfg(feature = "distributed")]
+mod cluster;
 mod columns;
 #[cfg(feature = "cli")]
 mod command;

@@ -18,10 +18,10 @@ const SECRET: &str = "made-up-secret";
 
 /// A prefix of its own in the server's bucket.
 pub struct Bucket {
-    server: SocketAddr,
+    pub server: SocketAddr,
     prefix: String,
     /// It has `t.parquet`.
-    pub folder: TempDir,
+    folder: TempDir,
 }
 
 impl Bucket {
@@ -39,17 +39,20 @@ impl Bucket {
         Some(Self { server, prefix: format!("s3://test/{:x}", rand::random::<u64>()), folder })
     }
 
-    pub fn give_keys<'a>(&self, command: &'a mut Command) -> &'a mut Command {
-        std::env::vars()
-            .filter(|(name, _)| name.starts_with("AWS_"))
-            .for_each(|(name, _)| _ = command.env_remove(name));
-        command.env("AWS_ENDPOINT", format!("http://{}", self.server)).envs([
+    /// For a process that is to use the server or the proxy at `address`.
+    pub fn environment(&self, address: SocketAddr) -> Vec<(&'static str, String)> {
+        let fixed = [
             ("AWS_ALLOW_HTTP", "true"),
             ("AWS_ACCESS_KEY_ID", KEY_ID),
             ("AWS_SECRET_ACCESS_KEY", SECRET),
             ("AWS_EC2_METADATA_DISABLED", "true"),
             ("NO_PROXY", "127.0.0.1"),
-        ])
+        ];
+        fixed
+            .map(|(name, value)| (name, value.into()))
+            .into_iter()
+            .chain([("AWS_ENDPOINT", format!("http://{address}"))])
+            .collect()
     }
 
     /// `@` stands for the prefix.
@@ -59,7 +62,7 @@ impl Bucket {
 
     fn command(&self, sql: &str) -> Command {
         let mut command = vecjoin();
-        self.give_keys(&mut command).current_dir(self.folder.path());
+        command.envs(self.environment(self.server)).current_dir(self.folder.path());
         command.args(["-q", "-m", "32m", "--format", "csv", "-c", &self.expand(sql)]);
         command
     }
@@ -70,11 +73,11 @@ impl Bucket {
     }
 
     fn run_through(&self, proxy: SocketAddr, sql: &str) -> Outcome {
-        finish(self.command(sql).env("AWS_ENDPOINT", format!("http://{proxy}")).env("AWS_TIMEOUT", "2s"), b"")
+        finish(self.command(sql).envs(self.environment(proxy)).env("AWS_TIMEOUT", "2s"), b"")
     }
 
     /// A proxy that asks `fault` about the head of each request.
-    fn proxy(&self, fault: impl Fn(&str) -> Option<Fault> + Send + Sync + 'static) -> SocketAddr {
+    pub fn proxy(&self, fault: impl Fn(&str) -> Option<Fault> + Send + Sync + 'static) -> SocketAddr {
         let (listener, server, fault) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.server, Arc::new(fault));
         let address = listener.local_addr().unwrap();
         std::thread::spawn(move || {
@@ -93,7 +96,7 @@ fn last_line(outcome: &Outcome) -> String {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Fault {
+pub enum Fault {
     /// This status comes back, and the server hears nothing.
     Refused(&'static str),
     Timeout,

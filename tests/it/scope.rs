@@ -12,7 +12,7 @@ use crate::support::*;
 /// Whole numbers, for copies and ties. A third of the rows are in one group, and the rest in up to `groups`.
 fn grouped(random: &mut StdRng, len: usize, groups: i64) -> (Rows, Vec<Option<i64>>) {
     let rows = (0..len).map(|_| (0..3).map(|_| random.random_range(0..9) as f32).collect()).collect();
-    let key = |at: usize| (at % 3 > 0).then(|| random.random_range(0..groups));
+    let key = |at: usize| (!at.is_multiple_of(3)).then(|| random.random_range(0..groups));
     (rows, (0..len).map(key).collect())
 }
 

@@ -24,12 +24,30 @@ impl AsyncDB for Database {
     async fn shutdown(&mut self) {}
 }
 
-#[tokio::test]
-async fn sql_logic() {
+async fn run_all(open: impl AsyncFn() -> SessionContext) {
     let files = files("tests/slt".as_ref());
     assert!(files.len() >= 4, "only {files:?} were found");
     for file in files {
-        let mut runner = Runner::new(|| async { Ok(Database(session(), tempfile::tempdir()?)) });
+        let session = open().await;
+        let mut runner = Runner::new(|| async { Ok(Database(session.clone(), tempfile::tempdir()?)) });
         runner.run_file_async(&file).await.unwrap_or_else(|error| panic!("{}", error.display(false)));
     }
+}
+
+#[tokio::test]
+async fn sql_logic() {
+    run_all(async || session()).await;
+}
+
+#[cfg(feature = "distributed")]
+#[tokio::test]
+async fn sql_logic_on_a_cluster() {
+    let cluster = crate::cluster::Cluster::start(2);
+    run_all(async || {
+        let session = session();
+        datafusion_vector_join::cluster::connect(&session, &cluster.address).await.unwrap();
+        run(&session, &format!("SET vector_join.cluster_temp = '{}'", cluster.folder.path().display())).await;
+        session
+    })
+    .await;
 }

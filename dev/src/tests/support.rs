@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, AsArray, FixedSizeListArray, Float64Array, Int64Array, RecordBatch};
-use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema};
+use arrow::datatypes::{DataType, Field, Float64Type, Int64Type, Schema, SchemaRef};
 use parking_lot::Mutex;
 use rand::prelude::*;
 
@@ -102,11 +102,19 @@ pub fn try_join(job: &Job, sources: &[&Data], query: Query, distances: bool) -> 
 /// One source may stand on two `sides`, as it does under two filters.
 pub fn join_sides(job: &Job, sources: &[&Data], sides: usize, query: Query, distances: bool) -> Result<Found> {
     let tables = Table::open_all(job, sources.iter().map(|data| data.input(job)).collect(), query)?;
-    let mut columns = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid)).to_vec();
-    columns.extend(distances.then_some(PairColumn::Distance));
+    join_tables(job, &tables, sides, query, distances)
+}
+
+pub fn pair_schema(distances: bool) -> SchemaRef {
     let fields =
         [DataType::Int64, DataType::Int64, DataType::Float64].map(|data_type| Field::new("", data_type, false));
-    let (schema, found) = (Arc::new(Schema::new(fields[..columns.len()].to_vec())), Mutex::new(Found::new()));
+    Arc::new(Schema::new(fields[..2 + usize::from(distances)].to_vec()))
+}
+
+pub fn join_tables(job: &Job, tables: &[Table], sides: usize, query: Query, distances: bool) -> Result<Found> {
+    let mut columns = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid)).to_vec();
+    columns.extend(distances.then_some(PairColumn::Distance));
+    let (schema, found) = (pair_schema(distances), Mutex::new(Found::new()));
     let emit = |batch: RecordBatch| {
         let found = &mut *found.lock();
         for at in 0..batch.num_rows() {
@@ -117,7 +125,7 @@ pub fn join_sides(job: &Job, sources: &[&Data], sides: usize, query: Query, dist
         Ok(())
     };
     let pairs = PairQuery { query, filters: vec![None; sides], both_orders: false, columns, nearest: None };
-    pairs.run(job, &tables, Sink { schema: &schema, emit: &emit })?;
+    pairs.run(job, tables, Sink { schema: &schema, emit: &emit })?;
     Ok(found.into_inner())
 }
 

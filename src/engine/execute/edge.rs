@@ -54,6 +54,12 @@ pub struct Pairs {
 }
 
 impl Pairs {
+    /// Each left row with the right row of the same number.
+    pub(super) fn row_by_row(distances: Vec<f64>) -> Self {
+        let rows = Vec::from_iter(0..distances.len() as u32);
+        Self { left: rows.clone(), right: rows, distances, ranks: Vec::new() }
+    }
+
     pub fn len(&self) -> usize {
         self.left.len()
     }

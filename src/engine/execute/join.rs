@@ -20,6 +20,20 @@ pub struct Join<'a> {
 }
 
 impl<'a> Join<'a> {
+    /// One in a self-join, else two.
+    pub(super) fn sides(&self) -> impl Iterator<Item = &'a Side<'a>> + use<'a> {
+        std::iter::once(self.left).chain(self.right)
+    }
+
+    /// The same join of one or two other sides.
+    pub(super) fn of<'b>(&self, sides: &'b [Side<'b>]) -> Join<'b> {
+        Join { left: &sides[0], right: sides.get(1), ..*self }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.sides().any(|side| side.rows() == 0)
+    }
+
     pub(super) fn geometry(&self) -> Geometry<'a> {
         let (left, right) = (self.left.geometry(), self.right.unwrap_or(self.left).geometry());
         Geometry {

@@ -17,4 +17,5 @@ mod run;
 mod search;
 mod small;
 
-pub use join::{Admits, FEW_ROWS, Nearest};
+pub use join::{Admits, FEW_ROWS, Nearest, Ranking};
+pub(super) use probe::Reach;

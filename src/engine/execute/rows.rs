@@ -11,6 +11,7 @@ mod links;
 
 use arrow::array::ArrayRef;
 
+pub(super) use self::clumps::clump_leaders;
 pub use self::copies::Copies;
 pub use self::counts::count_neighbours;
 pub use self::dedup::deduplicate;

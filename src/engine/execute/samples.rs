@@ -99,9 +99,15 @@ impl SampledRows {
         (self.rows.row(at), self.norms[at])
     }
 
-    /// For each right cell, the samples that can have a neighbour in it. A cell's rows lie behind the
+    /// For each right cell that `is_wanted`, the samples that can have a neighbour in it. A cell's rows lie behind the
     /// plane between its centre and the one nearest the sample, give or take the right side's `depth`.
-    pub fn visitors(&self, job: &Job, geometry: &Geometry, depth: f32) -> Result<Vec<BooleanBuffer>> {
+    pub fn visitors(
+        &self,
+        job: &Job,
+        geometry: &Geometry,
+        depth: f32,
+        is_wanted: impl Fn(usize) -> bool + Sync,
+    ) -> Result<Vec<BooleanBuffer>> {
         let (space, right) = (geometry.space, geometry.right);
         let (numbers, occupied) = right.occupied();
         let homes = map_nearest(job, &space, &self.points, &occupied, 4, |_, nearest| {
@@ -120,8 +126,8 @@ impl SampledRows {
         };
         job.map(right.cells.len(), |cell| {
             let mut bits = BooleanBufferBuilder::new(self.len());
-            for sample in 0..self.len() {
-                bits.append(right.cells[cell].rows > 0 && visits(sample, cell) == Some(true));
+            for sample in (0..self.len()).filter(|_| right.cells[cell].rows > 0 && is_wanted(cell)) {
+                bits.append(visits(sample, cell) == Some(true));
             }
             Ok(bits.finish())
         })

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
-use crate::engine::job::{Held, Job, Result, cut_by_weight};
+use crate::engine::job::{Held, Job, Result, Workers, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
-    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, apply_filter, keep_rows, read_ahead, read_bytes, sort,
+    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, StoreAddress, apply_filter, keep_rows, read_ahead,
+    read_bytes, sort,
 };
 use crate::engine::vector::{Codes, Element};
 
@@ -25,8 +26,16 @@ pub struct BucketPlan {
     pieces: Range<usize>,
 }
 
+/// The processes that do all work on a store's vectors, and how they find it.
+#[derive(Clone)]
+pub struct Remote<'a> {
+    pub workers: &'a dyn Workers,
+    pub address: StoreAddress,
+}
+
 pub struct Side<'a> {
     pub store: &'a Store,
+    pub(super) remote: Option<&'a Remote<'a>>,
     /// The type that values are loaded as.
     pub element: Element,
     pub(super) selection: Selection,
@@ -72,7 +81,12 @@ impl<'a> Side<'a> {
         let whole = choose(whole)?;
 
         let (selection, (keys, cells, buckets, pieces)) = (Selection::of_rows(true, columns), Default::default());
-        Ok(Self { store, element, selection, keys, cells, buckets, pieces, held }.with_pieces(job, &whole))
+        Ok(Self { store, remote: None, element, selection, keys, cells, buckets, pieces, held }
+            .with_pieces(job, &whole))
+    }
+
+    pub fn with_remote(self, remote: Option<&'a Remote<'a>>) -> Self {
+        Self { remote, ..self }
     }
 
     /// Has rows match only if they are equal in these attributes.
@@ -94,10 +108,10 @@ impl<'a> Side<'a> {
 
     /// With other rows of its store, in order of cell.
     pub(super) fn with_pieces(&self, job: &Job, whole: &[Piece<'a>]) -> Self {
-        let Self { store, element, .. } = *self;
+        let Self { store, remote, element, .. } = *self;
         let (selection, keys, held) = (self.selection.clone(), self.keys.clone(), Arc::clone(&self.held));
         let cells = summarise_cells(store, whole);
-        Self { store, element, selection, keys, cells, buckets: Vec::new(), pieces: Vec::new(), held }
+        Self { store, remote, element, selection, keys, cells, buckets: Vec::new(), pieces: Vec::new(), held }
             .in_buckets(job, whole)
     }
 

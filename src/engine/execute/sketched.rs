@@ -7,7 +7,8 @@
 //!                                       '--> candidates --> recheck --> pairs
 //! ```
 //!
-//! In a self-join the one side does both, so either row of a pair can find the other.
+//! In a self-join the one side does both, so either row of a pair can find the other. In one that is divided among
+//! processes only the later row can, so that no two of them find the same pair.
 
 mod batch;
 mod candidates;
@@ -22,4 +23,5 @@ mod setting;
 mod survey;
 
 pub use plan::may_sketch;
-pub(super) use plan::{UNCALIBRATED_ROWS, plan};
+pub(super) use plan::{UNCALIBRATED_ROWS, is_possible, plan};
+pub(super) use run::Scan;

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::plane::{Bounds, Plane};
 use super::samples::{Address, SampledRows, fetch_rows};
@@ -20,6 +21,8 @@ use crate::engine::vector::{Codes, Encoder, Points, Row};
 /// The cost of the sieves is judged on every so many samples, with a few rows of each bucket.
 const COST_SAMPLE_STEP: usize = 8;
 const COST_ROWS: usize = 8;
+/// The parts of a search take so many cells in turn.
+const CELLS_IN_TURN: usize = 8;
 
 pub(super) struct Survey<'a> {
     pub job: &'a Job,
@@ -38,11 +41,18 @@ pub(super) struct Survey<'a> {
 }
 
 /// What is known of one sample so far.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Findings {
     neighbours: BTreeMap<Need, u64>,
     /// The tile's value for the nearest other row, and that row.
     nearest: Option<(f32, Address)>,
+}
+
+/// What one part of a search has found.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Tally {
+    findings: Vec<Findings>,
+    costs: Vec<(Need, u64)>,
 }
 
 #[derive(Default)]
@@ -55,9 +65,11 @@ struct Scratch {
 }
 
 impl Survey<'_> {
-    pub fn run(&self, recall: Recall) -> Result<(Evidence, Costs)> {
+    /// Searches the part with this `number`, of `count`.
+    pub fn search(&self, number: usize, count: usize) -> Result<Tally> {
         let Self { job, side, samples, .. } = *self;
-        let visitors = samples.visitors(job, &self.geometry, self.depth)?;
+        let visitors =
+            samples.visitors(job, &self.geometry, self.depth, |cell| cell / CELLS_IN_TURN % count == number)?;
         let _held = job.memory.hold(visitors.len() * samples.len() / 8);
         let buckets: Vec<usize> = (0..side.buckets.len())
             .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
@@ -80,7 +92,18 @@ impl Survey<'_> {
             })
         })?;
 
-        let findings: Vec<Findings> = findings.into_iter().map(Mutex::into_inner).collect();
+        let costs = scratches.into_iter().flat_map(|scratch| scratch.costs).collect();
+        Ok(Tally { findings: findings.into_iter().map(Mutex::into_inner).collect(), costs })
+    }
+
+    /// What all parts of the search show together.
+    pub fn conclude<'t>(&self, parts: impl Iterator<Item = &'t Tally>, recall: Recall) -> Result<(Evidence, Costs)> {
+        let (samples, mut findings, mut costs) =
+            (self.samples, vec![Findings::default(); self.samples.len()], BTreeMap::new());
+        for part in parts {
+            findings.iter_mut().zip(&part.findings).for_each(|(all, own)| all.add(own));
+            part.costs.iter().for_each(|&(need, cost)| *costs.entry(need).or_insert(0) += cost);
+        }
         let observe = |(found, &weight): (&Findings, &f64)| Observation {
             weight,
             neighbours: found.neighbours.iter().map(|(&need, &count)| (need, count as f64)).collect(),
@@ -90,11 +113,6 @@ impl Survey<'_> {
         if is_sparse(&evidence, recall) {
             self.add_stand_ins(&findings, &mut evidence)?;
         }
-        let mut costs = BTreeMap::new();
-        scratches
-            .into_iter()
-            .flat_map(|scratch| scratch.costs)
-            .for_each(|(need, cost)| *costs.entry(need).or_insert(0) += cost);
         Ok((evidence, Costs(costs.into_iter().map(|(need, cost)| (need, cost as f64)).collect())))
     }
 
@@ -269,6 +287,11 @@ impl Survey<'_> {
 }
 
 impl Findings {
+    fn add(&mut self, other: &Self) {
+        other.neighbours.iter().for_each(|(&need, count)| *self.neighbours.entry(need).or_insert(0) += count);
+        other.nearest.inspect(|&(value, address)| self.see(value, address));
+    }
+
     fn see(&mut self, value: f32, address: Address) {
         if self.nearest.is_none_or(|nearest| (value, address) < nearest) {
             self.nearest = Some((value, address));

@@ -1,15 +1,17 @@
 //! A job's byte budget, and the count of how much of it is in use.
 //!
 //! The whole budget is reserved before the job starts, and each phase sizes its buffers as shares
-//! of it. Whatever decides *which* pairs are found depends on [`Memory::budget`] alone. Only
+//! of it. Whatever decides *which* pairs are found depends on [`Memory::planning_budget`] alone. Only
 //! caches and buffers look at [`Memory::available`].
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{Error, Result, Stats};
 
 pub struct Memory {
     budget: usize,
+    planning_budget: AtomicUsize,
     /// More bytes, which the job may or may not get.
     pub spare: usize,
     stats: Arc<Stats>,
@@ -26,11 +28,21 @@ impl Memory {
     pub const MINIMUM: usize = 1 << 20;
 
     pub(super) fn new(budget: usize, stats: Arc<Stats>) -> Self {
-        Self { budget, spare: 0, stats }
+        Self { budget, planning_budget: budget.into(), spare: 0, stats }
     }
 
     pub fn budget(&self) -> usize {
         self.budget
+    }
+
+    /// The budget, unless the job works for another process.
+    pub fn planning_budget(&self) -> usize {
+        self.planning_budget.load(Relaxed)
+    }
+
+    /// Has the job decide as one with this budget would.
+    pub fn plan_for(&self, budget: usize) {
+        self.planning_budget.store(budget, Relaxed);
     }
 
     pub fn available(&self) -> usize {

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::{Path, ScheduleKind};
 
@@ -128,6 +129,18 @@ pub struct Division {
     pub measured_balance: f64,
 }
 
+/// What another process's work adds to a job's figures.
+#[derive(Serialize, Deserialize)]
+pub struct Summary {
+    totals: Vec<u64>,
+    peaks: Vec<u64>,
+    path: Option<Path>,
+    schedule: Option<ScheduleKind>,
+    estimated_recall: Option<(f64, f64)>,
+    reach: Option<f32>,
+    margin: Option<f32>,
+}
+
 #[derive(Debug, Default)]
 struct Clock {
     current: Option<(Phase, Instant)>,
@@ -154,12 +167,42 @@ impl Stats {
     }
 
     /// The counters that add up over the tasks of a cluster.
-    #[cfg(feature = "distributed")]
-    pub fn totals(&self) -> [&Counter; 9] {
+    fn totals(&self) -> [&Counter; 11] {
         let Self { bucket_pairs, distance_computations: compared, rechecks, pairs, cache_hits, cache_misses, .. } =
             self;
-        let Self { bytes_read: read, bytes_used: used, bytes_written: written, .. } = self;
-        [bucket_pairs, compared, rechecks, pairs, cache_hits, cache_misses, read, used, written]
+        let Self { rows, probes, bytes_read: read, bytes_used: used, bytes_written: written, .. } = self;
+        [rows, bucket_pairs, compared, rechecks, probes, pairs, cache_hits, cache_misses, read, used, written]
+    }
+
+    /// Those of which the largest counts.
+    fn peaks(&self) -> [&Counter; 3] {
+        [&self.peak_memory, &self.buckets, &self.scans_heads]
+    }
+
+    pub fn summary(&self) -> Summary {
+        Summary {
+            totals: self.totals().map(Counter::get).to_vec(),
+            peaks: self.peaks().map(Counter::get).to_vec(),
+            path: *self.path.lock(),
+            schedule: *self.schedule.lock(),
+            estimated_recall: *self.estimated_recall.lock(),
+            reach: *self.reach.lock(),
+            margin: *self.margin.lock(),
+        }
+    }
+
+    pub fn add(&self, other: &Summary) {
+        fn update<T: Copy>(own: &Mutex<Option<T>>, other: Option<T>) {
+            let own = &mut *own.lock();
+            *own = other.or(*own);
+        }
+        self.totals().into_iter().zip(&other.totals).for_each(|(counter, &amount)| _ = counter.add(amount));
+        self.peaks().into_iter().zip(&other.peaks).for_each(|(counter, &amount)| counter.raise_to(amount));
+        update(&self.path, other.path);
+        update(&self.schedule, other.schedule);
+        update(&self.estimated_recall, other.estimated_recall);
+        update(&self.reach, other.reach);
+        update(&self.margin, other.margin);
     }
 
     pub fn finish(&self) {

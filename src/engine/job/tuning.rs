@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// The two ways to join.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Path {
     Tiles,

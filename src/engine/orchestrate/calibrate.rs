@@ -4,6 +4,8 @@
 //! The evidence is the true neighbours of sampled rows, with the setting that each pair needs.
 //! Pairs of one row are not independent, so the row is the unit of all statistics.
 
+use serde::{Deserialize, Serialize};
+
 /// Standard errors of margin. The cheapest of many passing settings is a lucky one, so this is
 /// well above the 1.645 that one test at 95% would need.
 const MARGIN: f64 = 2.3;
@@ -13,7 +15,7 @@ const UNSEEN: f64 = 3.0;
 const SPARSE: f64 = 12.0;
 
 /// A share of the true pairs, above 0 and at most 1.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Recall(f64);
 
 impl Recall {
@@ -43,7 +45,7 @@ impl Recall {
 pub type Levels = [u8; 2];
 
 /// The least setting that finds one pair.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Need {
     pub levels: Levels,
     pub reach: u8,

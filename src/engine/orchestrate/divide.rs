@@ -2,11 +2,11 @@
 //!
 //! A portion is a stretch of the larger side's cells, in the order of the blocked schedule. Cells that
 //! are near in that order are near in space, so they share most of their partners. An edge of a
-//! self-join belongs to its earlier cell.
+//! self-join belongs to its earlier cell. A dense cell is shared among portions, by its rows.
 
 use std::ops::Range;
 
-use super::{CellGraph, Geometry};
+use super::{CellGraph, Cells, Geometry};
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Points;
 
@@ -17,10 +17,26 @@ const MATCH_COST: f64 = 20.0;
 /// If a cell has more partners than this, some stand for all.
 const MOST_PARTNERS: usize = 128;
 
+/// A cell is cut into slices of at most this share of a portion.
+const SLICE: f64 = 1.0 / 16.0;
+/// The times that the portions are cut, each time with a better idea of what they must load.
+const CUTS: usize = 4;
+
+/// Some rows of one cell, by their positions there.
+type Slice = (u32, Range<u64>);
+
+/// The rows of one side that take part.
+pub struct Members {
+    /// In rising order.
+    pub cells: Vec<u32>,
+    /// Of this one of them, only some do.
+    pub slice: Option<Slice>,
+}
+
 /// Edges that one schedule covers.
 pub struct Part {
-    /// The cells that take part, in rising order: one list in a self-join of them, and else two.
-    pub cells: Vec<Vec<u32>>,
+    /// One in a self-join of them, and else two.
+    pub sides: Vec<Members>,
     /// Each of a left and a right cell. `None` stands for all.
     pub pairs: Option<Vec<(u32, u32)>>,
 }
@@ -44,12 +60,24 @@ pub fn divide(
     let geometry = if swapped { geometry.mirrored() } else { *geometry };
     samples.rotate_left(swapped.into());
     let cutter = Cutter { geometry, samples, graph, reach, swapped };
-    let costs = job.map(geometry.left.cells.len(), |cell| Ok(cutter.cost(cell as u32)))?;
-    let portion = |cells: Range<usize>| Portion {
-        cost: costs[cells.clone()].iter().sum(),
-        parts: cutter.parts(cells.start as u32..cells.end as u32),
-    };
-    Ok(cut_evenly(&costs, count).into_iter().map(portion).filter(|portion| !portion.parts.is_empty()).collect())
+    let (slices, work) =
+        cutter.slices(&job.map(geometry.left.cells.len(), |cell| Ok(cutter.costs(cell as u32)))?, count);
+    let (mut costs, mut portions) = (work.clone(), Vec::new());
+    for _ in 0..CUTS {
+        let stretches = cut_evenly(&costs, count);
+        let portion = |stretch: Range<usize>| {
+            let (parts, own) = (cutter.parts(&slices[stretch.clone()]), work[stretch.clone()].iter().sum::<f64>());
+            let cost = own + LOAD_COST * parts.iter().map(|part| cutter.rows(part)).sum::<u64>() as f64;
+            stretch.for_each(|at| costs[at] = costs[at].midpoint(work[at] * cost / own.max(1.0)));
+            Portion { parts, cost }
+        };
+        portions = stretches.into_iter().map(portion).filter(|portion| !portion.parts.is_empty()).collect();
+    }
+    for part in portions.iter_mut().flat_map(|portion| &mut portion.parts).filter(|_| swapped) {
+        part.sides.reverse();
+        part.pairs.iter_mut().flatten().for_each(|(ours, theirs)| std::mem::swap(ours, theirs));
+    }
+    Ok(portions)
 }
 
 /// At most `count` stretches. Each item goes to the one in which its middle lies.
@@ -87,17 +115,47 @@ impl Cutter<'_> {
         Some(others.filter(move |&other| !symmetric || cell <= other))
     }
 
-    fn cost(&self, cell: u32) -> f64 {
-        let Geometry { left, right, symmetric, .. } = self.geometry;
-        let all = if symmetric { cell } else { 0 }..right.cells.len() as u32;
-        let partners: Vec<u32> = self.partners(cell).map_or_else(|| all.collect(), Iterator::collect);
+    fn all_partners(&self, cell: u32) -> Vec<u32> {
+        let all = if self.geometry.symmetric { cell } else { 0 }..self.geometry.right.cells.len() as u32;
+        self.partners(cell).map_or_else(|| all.collect(), Iterator::collect)
+    }
+
+    /// Of a cell's pairs among its own rows, and of its others.
+    fn costs(&self, cell: u32) -> (f64, f64) {
+        let (own, partners): (Vec<u32>, Vec<u32>) =
+            self.all_partners(cell).into_iter().partition(|&other| self.geometry.symmetric && other == cell);
         // The first are nearest in the order of cells, and often in space. They can be most of the work.
         let (near, far) = partners.split_at(partners.len().min(MOST_PARTNERS / 2));
         let sum = |others: &[u32], step: usize| {
             others.chunks(step).map(|some| self.edge_cost(cell, some[0]) * some.len() as f64).sum::<f64>()
         };
-        let edges = sum(near, 1) + sum(far, far.len().div_ceil(MOST_PARTNERS / 2).max(1));
-        edges + LOAD_COST * left.cells[cell as usize].rows as f64
+        (sum(&own, 1), sum(near, 1) + sum(far, far.len().div_ceil(MOST_PARTNERS / 2).max(1)))
+    }
+
+    /// All rows in order, and the cost of each slice. A pair within a cell belongs to its earlier row.
+    fn slices(&self, costs: &[(f64, f64)], portions: usize) -> (Vec<Slice>, Vec<f64>) {
+        let largest = SLICE * costs.iter().map(|(own, others)| own + others).sum::<f64>() / portions as f64;
+        let of_cell = |(&(own, others), cell): (&(f64, f64), u32)| {
+            let rows = self.geometry.left.cells[cell as usize].rows;
+            let count = (((2.0 * own + others) / largest).ceil() as u64).min(rows).max(1);
+            (0..count).map(move |at| {
+                let cost = (others + own * (2 * (count - at) - 1) as f64 / count as f64) / count as f64;
+                ((cell, rows * at / count..rows * (at + 1) / count), cost)
+            })
+        };
+        costs.iter().zip(0..).flat_map(of_cell).unzip()
+    }
+
+    /// Those that a part loads, if each is loaded once.
+    fn rows(&self, part: &Part) -> u64 {
+        let of_side = |(Members { cells, slice }, side): (&Members, Cells)| {
+            let rows = |&cell: &u32| match slice {
+                Some((sliced, rows)) if *sliced == cell => rows.end - rows.start,
+                _ => side.cells[cell as usize].rows,
+            };
+            cells.iter().map(rows).sum::<u64>()
+        };
+        part.sides.iter().zip([self.geometry.left, self.geometry.right]).map(of_side).sum()
     }
 
     fn edge_cost(&self, cell: u32, other: u32) -> f64 {
@@ -123,30 +181,47 @@ impl Cutter<'_> {
         PLANE_COST * (ours + theirs) + pairs * cost / seen.max(1.0)
     }
 
-    fn parts(&self, cells: Range<u32>) -> Vec<Part> {
+    fn parts(&self, slices: &[Slice]) -> Vec<Part> {
+        let merge = |of_cell: &[Slice]| (of_cell[0].0, of_cell[0].1.start..of_cell[of_cell.len() - 1].1.end);
+        let is_whole = |(cell, rows): &Slice| *rows == (0..self.geometry.left.cells[*cell as usize].rows);
+        let (whole, partial): (Vec<Slice>, Vec<Slice>) =
+            slices.chunk_by(|a, b| a.0 == b.0).map(merge).partition(is_whole);
+        let whole = whole.first().zip(whole.last()).map(|(first, last)| self.of_cells(first.0..last.0 + 1));
+        let parts = whole.into_iter().chain(partial.into_iter().map(|slice| self.of_slice(slice))).flatten();
+        parts.filter(|part| part.sides.iter().all(|side| !side.cells.is_empty())).collect()
+    }
+
+    fn of_cells(&self, cells: Range<u32>) -> Vec<Part> {
         let (symmetric, end) = (self.geometry.symmetric, self.geometry.right.cells.len() as u32);
-        let mut parts = if self.graph.listed().is_some() {
+        let members = |mut cells: Vec<u32>| {
+            cells.sort_unstable();
+            cells.dedup();
+            Members { cells, slice: None }
+        };
+        let part = |sides: Vec<Vec<u32>>, pairs| Part { sides: sides.into_iter().map(members).collect(), pairs };
+        if self.graph.listed().is_some() {
             let edges = |cell| self.partners(cell).into_iter().flatten().map(move |other| (cell, other));
             let pairs: Vec<(u32, u32)> = cells.flat_map(edges).collect();
             let (ours, theirs): (Vec<u32>, Vec<u32>) = pairs.iter().copied().unzip();
-            let mut cells = if symmetric { vec![[ours, theirs].concat()] } else { vec![ours, theirs] };
-            for cells in &mut cells {
-                cells.sort_unstable();
-                cells.dedup();
-            }
-            vec![Part { cells, pairs: Some(pairs) }]
-        } else {
-            let others = if symmetric { cells.end } else { 0 }..end;
-            let across = vec![cells.clone().collect(), others.collect()];
-            let within = symmetric.then(|| vec![cells.collect()]);
-            within.into_iter().chain([across]).map(|cells| Part { cells, pairs: None }).collect()
-        };
-        parts.retain(|part| !part.cells.iter().any(Vec::is_empty));
-        for part in parts.iter_mut().filter(|_| self.swapped) {
-            part.cells.reverse();
-            part.pairs.iter_mut().flatten().for_each(|(ours, theirs)| std::mem::swap(ours, theirs));
+            return vec![part(if symmetric { vec![[ours, theirs].concat()] } else { vec![ours, theirs] }, Some(pairs))];
         }
-        parts
+        let others = if symmetric { cells.end } else { 0 }..end;
+        let across = vec![cells.clone().collect(), others.collect()];
+        symmetric.then(|| vec![cells.collect()]).into_iter().chain([across]).map(|sides| part(sides, None)).collect()
+    }
+
+    fn of_slice(&self, (cell, rows): Slice) -> Vec<Part> {
+        let (symmetric, mut partners) = (self.geometry.symmetric, self.all_partners(cell));
+        let own = || Members { cells: vec![cell], slice: Some((cell, rows.clone())) };
+        let within = (symmetric && partners.contains(&cell))
+            .then(|| Part { sides: vec![own()], pairs: Some(vec![(cell, cell)]) });
+        let later = symmetric.then(|| (cell, rows.end..self.geometry.left.cells[cell as usize].rows));
+        partners.sort_unstable();
+        let pairs = Some(partners.iter().map(|&other| (cell, other)).collect());
+        within
+            .into_iter()
+            .chain([Part { sides: vec![own(), Members { cells: partners, slice: later }], pairs }])
+            .collect()
     }
 }
 

@@ -30,7 +30,7 @@ pub fn map_nearest<T: Send>(
         each(query, &keys.iter().map(|&key| (key as u32, f32::from_bits((key >> 32) as u32))).collect::<Vec<_>>())
     };
     let hnsw_bytes = centres.bytes() + centres.len() * HNSW_BYTES_PER_CENTRE;
-    if queries.len().min(centres.len()) >= HNSW_FROM && hnsw_bytes <= job.memory.budget() / 2 {
+    if queries.len().min(centres.len()) >= HNSW_FROM && hnsw_bytes <= job.memory.planning_budget() / 2 {
         let _held = job.memory.hold(hnsw_bytes);
         by_hnsw(job, space, queries, centres, count, measured)
     } else {

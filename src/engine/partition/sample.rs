@@ -36,7 +36,7 @@ impl CellCount {
 }
 
 /// What settles a sample's size. Machines that share it pick the same rows.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub struct SampleSize {
     count: CellCount,
     /// The memory that sampled rows may take.
@@ -47,7 +47,7 @@ pub struct SampleSize {
 
 impl SampleSize {
     pub fn new(job: &Job, count: CellCount, rows: Option<usize>) -> Self {
-        Self { count, bytes: job.memory.budget() * 3 / 8, rows }
+        Self { count, bytes: job.memory.planning_budget() * 3 / 8, rows }
     }
 }
 
@@ -127,7 +127,7 @@ impl<'a> Sample<'a> {
             CellCount::Exactly(_) => wanted.min(rows.len()),
             // Centres, their codes and their lists stay in memory throughout.
             CellCount::Automatic | CellCount::Fine => {
-                wanted.min(rows.len() / 4).min(self.job.memory.budget() / 8 / (5 * dimensions + 512))
+                wanted.min(rows.len() / 4).min(self.job.memory.planning_budget() / 8 / (5 * dimensions + 512))
             }
         };
         (rows.into_iter().map(|(_, row)| row).collect(), cells.max(1))

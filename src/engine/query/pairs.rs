@@ -4,11 +4,10 @@ use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::{Filter, Query, RowTest, SideColumn, Sink, Table};
 use crate::engine::execute::{
-    Admits, Bucket, Collector, Join, JoinSide, Nearest, Orientation, Output, OutputColumn, Pairs,
+    Admits, Bucket, Collector, Dispatch, Join, JoinSide, Orientation, Output, OutputColumn, Pairs, Ranking,
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Element;
@@ -64,6 +63,15 @@ pub struct PairFilter {
 }
 
 impl PairFilter {
+    /// As a nearest join takes it, whose answer has these `columns`.
+    pub(super) fn admits(
+        &self,
+        job: &Job,
+        columns: &[OutputColumn],
+    ) -> impl Fn(&Bucket, &Bucket, &Pairs) -> Result<BooleanBuffer> + Sync {
+        |left, right, pairs| self.verdicts(job, columns, left, right, pairs)
+    }
+
     fn verdicts(
         &self,
         job: &Job,
@@ -84,16 +92,15 @@ impl PairFilter {
 }
 
 /// How the stored values of a pair become a row of the answer.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Projection {
+struct Projection {
     /// The attributes to load: for each side, or for both.
-    pub attributes: Vec<Vec<usize>>,
+    attributes: Vec<Vec<usize>>,
     columns: Vec<OutputColumn>,
     orientation: Orientation,
 }
 
 impl Projection {
-    pub fn collector<'a>(&'a self, job: &Job, sink: Sink<'a>) -> Output<'a> {
+    fn collector<'a>(&'a self, job: &Job, sink: Sink<'a>) -> Output<'a> {
         Output::new(job, sink.schema, &self.columns, self.orientation, sink.emit)
     }
 }
@@ -102,35 +109,38 @@ impl PairQuery {
     /// Joins one table with itself, or two tables.
     pub fn run(&self, job: &Job, tables: &[Table], sink: Sink) -> Result<()> {
         self.with_join(job, tables, |join, projection| {
-            let collector = || projection.collector(job, sink);
-            let Some(Neighbours { k, with_itself, among }) = &self.nearest else { return join.run(job, collector) };
-            let admits = among.as_ref().map(|filter| {
-                |left: &Bucket, right: &Bucket, pairs: &Pairs| {
-                    filter.verdicts(job, &projection.columns, left, right, pairs)
-                }
-            });
-            let Join { left, right, space, threshold, recall, .. } = join;
-            let nearest = Nearest {
-                left,
-                right: right.unwrap_or(left),
-                space,
-                k: *k,
-                threshold,
-                recall,
+            let ranking = self.nearest.as_ref().map(|&Neighbours { k, with_itself, .. }| Ranking {
+                k,
                 skips_itself: tables.len() == 1 && !with_itself,
-                admits: admits.as_ref().map(|admits| admits as Admits),
                 gives_vectors: projection.columns.contains(&OutputColumn::Vector(JoinSide::Right)),
-            };
-            nearest.run(job, collector)
+            });
+            if let Some(dispatch) = Dispatch::of(job, &join) {
+                let dispatch = dispatch.answering(&projection.columns, projection.orientation, ranking);
+                return dispatch.find(&mut |batch| (sink.emit)(batch));
+            }
+            let collector = || projection.collector(job, sink);
+            let Some(ranking) = ranking else { return join.run(job, collector) };
+            let admits = self.among().map(|filter| filter.admits(job, &projection.columns));
+            ranking.of(join, admits.as_ref().map(|admits| admits as Admits)).run(job, collector)
         })
     }
 
-    pub(super) fn with_join<T>(
-        &self,
-        job: &Job,
-        tables: &[Table],
-        work: impl FnOnce(Join, Projection) -> Result<T>,
-    ) -> Result<T> {
+    /// Gives each row of one table that has a distance as a pair with itself. The query has no distance column.
+    pub fn pair_with_itself(&self, job: &Job, tables: &[Table], sink: Sink) -> Result<()> {
+        self.with_join(job, tables, |join, projection| {
+            let projection = Projection { orientation: Orientation::AsFound, ..projection };
+            match Dispatch::of(job, &join).map(|it| it.answering(&projection.columns, projection.orientation, None)) {
+                Some(dispatch) => dispatch.pair_with_itself(&mut |batch| (sink.emit)(batch)),
+                None => join.pair_with_itself(job, || projection.collector(job, sink)),
+            }
+        })
+    }
+
+    pub fn among(&self) -> Option<&PairFilter> {
+        self.nearest.as_ref()?.among.as_ref()
+    }
+
+    fn with_join<T>(&self, job: &Job, tables: &[Table], work: impl FnOnce(Join, Projection) -> Result<T>) -> Result<T> {
         let projection = self.projection(tables);
         let element = Element::common_to(tables.iter().map(|table| table.store.element()));
         let side = |(side, filter): (JoinSide, &Option<Filter>)| {

@@ -1,8 +1,9 @@
 //! Joins and writes, cut into parts that other processes can do.
 
-mod address;
+mod input;
 mod join;
 mod write;
 
-pub use join::PairShare;
+pub use input::SharedInput;
+pub use join::perform_step;
 pub use write::WriteStep;

@@ -21,13 +21,16 @@ impl Table<'_> {
     /// The table must have kept all its rows. Those of `corpus` count as kept by a dedup.
     pub fn fold(&self, job: &Job, query: Query, fold: Fold, corpus: Option<&Table>) -> Result<Answers> {
         let element = Element::common_to([self].into_iter().chain(corpus).map(|table| table.store.element()));
-        let (all, space) =
-            (self.side(job, Vec::new(), None, element)?, self.store.layout.space.with_metric(query.metric));
+        let all = self.side(job, Vec::new(), None, element)?;
         // Sorting brings copies together. A few of them are cheaper to find as pairs.
         let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? { all.sort(job)? } else { None };
         let all = sorted.as_ref().map(|store| all.in_store(job, store)).transpose()?.unwrap_or(all);
         let (copies, distinct) = match all.store.is_sorted {
-            true => Copies::find(job, all, self.rows(), &space, query.threshold)?,
+            true => {
+                // It is dropped here, which leaves its memory to the join.
+                let all = [all];
+                Copies::find(job, &query.join(&all, false), &all[0])?
+            }
             false => (Copies::none(job, &all)?, all),
         };
         let (distinct, corpus) =

@@ -51,7 +51,7 @@ pub struct Source {
     /// The types that the columns are held to.
     pub schema: SchemaRef,
     pub vector: SourceColumn,
-    /// Batches lose the rows that fail it as they are read. A store keeps all.
+    /// Batches lose the rows that fail it as they are read. A store keeps all, and leaves them out of joins.
     pub prefilter: Option<Filter>,
     /// Rows match only if they are equal in these columns, which are among those that will be asked for.
     pub within: Vec<SourceColumn>,

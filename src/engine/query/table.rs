@@ -6,10 +6,12 @@ use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 
 use super::{Filter, Input, Query, SideColumn, Source};
-use crate::engine::execute::{FEW_ROWS, Side, may_sketch};
-use crate::engine::job::{Error, Job, Phase, Result};
+use crate::engine::execute::{FEW_ROWS, Remote, Side, may_sketch};
+use crate::engine::job::{Error, Job, Phase, Result, Workers};
 use crate::engine::partition::CellCount;
-use crate::engine::store::{Build, Chunk, RowKind, RowOrder, Sorting, Store, StoredColumn, emit_restored, scan};
+use crate::engine::store::{
+    Build, Chunk, RowKind, RowOrder, Sorting, Store, StoreAddress, StoredColumn, emit_restored, scan,
+};
 use crate::engine::vector::{Element, Metric};
 
 /// Takes the batches of an answer, from any thread. It may block, which holds the work back.
@@ -39,6 +41,7 @@ impl<'a> Scan<'a> {
 pub struct Table<'a> {
     pub(super) source: &'a Source,
     pub(super) store: Store,
+    remote: Option<Remote<'a>>,
 }
 
 impl<'a> Table<'a> {
@@ -93,7 +96,18 @@ impl<'a> Table<'a> {
     }
 
     fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build, sorting: Sorting) -> Result<Self> {
-        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None, sorting)? })
+        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None, sorting)?, remote: None })
+    }
+
+    /// Leaves all work on the vectors of a store to `workers`, but for that of a [scan](Self::scan).
+    pub fn hand_to(&mut self, workers: &'a dyn Workers) -> Result<()> {
+        let address = self.source.store().map(StoreAddress::of).transpose()?;
+        self.remote = address.map(|address| Remote { workers, address });
+        Ok(())
+    }
+
+    pub fn is_handed_over(&self) -> bool {
+        self.remote.is_some()
     }
 
     /// The rows that pass `filter` as a side of a join, which loads these `attributes`.
@@ -104,9 +118,12 @@ impl<'a> Table<'a> {
         filter: Option<&Filter>,
         element: Element,
     ) -> Result<Side<'_>> {
+        let filter = filter.or(self.source.store().and(self.source.prefilter.as_ref()));
         let filter = filter.map(|filter| self.source.row_filter(filter));
         let keys = self.source.within.iter().filter_map(|&column| self.source.attribute(column)).collect();
-        Ok(Side::new(job, &self.store, attributes, filter.as_ref(), element)?.within(job, keys))
+        Ok(Side::new(job, &self.store, attributes, filter.as_ref(), element)?
+            .with_remote(self.remote.as_ref())
+            .within(job, keys))
     }
 
     /// The rows that were kept.

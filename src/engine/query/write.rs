@@ -93,6 +93,11 @@ impl StoreWrite<'_> {
         self.commit(job, &draft)
     }
 
+    /// Where its files go.
+    pub fn location(&self) -> Location {
+        self.transaction.location()
+    }
+
     /// A store with the cells of the one that is appended to and no rows, if that has cells.
     pub(super) fn trained(&self) -> Option<Snapshot> {
         let before = self.before.as_ref().filter(|store| store.is_trained())?;
@@ -108,7 +113,7 @@ impl StoreWrite<'_> {
         space: &Space,
         centres: &Points,
     ) -> Result<Snapshot> {
-        write_layout(job, self.transaction.location(), schema, self.settings, (space, centres))
+        write_layout(job, self.location(), schema, self.settings, (space, centres))
     }
 
     pub(super) fn cell_count(&self) -> CellCount {

@@ -40,7 +40,6 @@ pub fn compact(job: &Job, store: &Snapshot) -> Result<Manifest> {
 }
 
 /// Whether the extents of `store` are so small that regrouping its segments by cell pays.
-#[cfg(feature = "distributed")]
 pub fn is_scattered(store: &Snapshot) -> bool {
     let segments = store.manifest.segments.len() as u64;
     segments > 1 && store.bytes() / segments < u64::from(store.manifest.cells) * super::build::SMALL_EXTENT as u64

@@ -122,7 +122,6 @@ impl<'a> Piece<'a> {
     }
 
     /// The numbers of the wanted rows in their extent.
-    #[cfg(feature = "distributed")]
     pub fn wanted(&self) -> impl Iterator<Item = usize> {
         self.rows().enumerate().filter(|&(at, _)| self.mask().is_none_or(|mask| mask.value(at))).map(|(_, row)| row)
     }

@@ -34,6 +34,13 @@ impl Location {
         if let Self::Folder(path) = self { Some(path) } else { None }
     }
 
+    /// Takes a file that another process has written here for one of this writer's.
+    pub fn adopt(&self, file: FileId) {
+        if let Self::Remote(remote) = self {
+            remote.uploaded.lock().push(file);
+        }
+    }
+
     /// For messages.
     pub(super) fn path_of(&self, name: &str) -> PathBuf {
         match self {

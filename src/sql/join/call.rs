@@ -3,8 +3,8 @@
 use datafusion::catalog::Session;
 use datafusion::error::Result;
 
-use crate::engine::{self, Metric, Query, Source, SourceColumn, Table};
-use crate::sql::operator::{Execution, PlannedSource};
+use crate::engine::{self, Metric, Query, Sink, Source, SourceColumn, Table};
+use crate::sql::operator::{Execution, PlannedSource, Task};
 use crate::sql::source::{SourceTable, plain_scan};
 use crate::sql::stores::StoreTable;
 
@@ -32,21 +32,31 @@ impl Call {
         ];
         keys.iter().zip(inputs).map(source).chain(query.into_iter().flatten()).collect()
     }
+}
+
+/// A task that first buckets its inputs.
+pub trait TableTask: Task {
+    fn query(&self) -> Query;
+
+    fn is_nearest(&self) -> bool {
+        false
+    }
+
+    fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()>;
 
     /// Buckets the inputs, and counts their rows that have no distance.
-    pub fn open<'a>(
-        &self,
-        execution: &'a Execution,
-        inputs: &'a [PlannedSource],
-        is_nearest: bool,
-    ) -> engine::Result<Vec<Table<'a>>> {
+    fn open<'a>(&self, execution: &'a Execution, inputs: &'a [PlannedSource]) -> engine::Result<Vec<Table<'a>>> {
         let inputs = inputs.iter().map(|input| input.input(execution)).collect();
-        let tables = match is_nearest {
-            true => Table::open_for_nearest(&execution.job, inputs, self.query.metric)?,
-            false => Table::open_all(&execution.job, inputs, self.query)?,
+        let tables = match self.is_nearest() {
+            true => Table::open_for_nearest(&execution.job, inputs, self.query().metric)?,
+            false => Table::open_all(&execution.job, inputs, self.query())?,
         };
         execution.job.stats.skipped_rows.set(tables.iter().map(Table::skipped_rows).sum());
         Ok(tables)
+    }
+
+    fn open_and_answer(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+        execution.with_sink(|sink| self.answer(execution, &self.open(execution, inputs)?, sink))
     }
 }
 

@@ -6,7 +6,7 @@ use arrow::array::{AsArray, BooleanArray, RecordBatch, UInt32Array};
 use arrow::compute::{filter_record_batch, not, take_record_batch};
 use arrow::datatypes::{DataType, Field, Int64Type, Schema};
 
-use super::predicate::RunningJoin;
+use super::predicate::{RunningJoin, passing};
 use crate::engine::JoinSide::{self, Left, Right};
 use crate::engine::{Filter, PairColumn, Result, RowKind, RowOrder, Scan, SideColumn};
 use crate::sql::error::from_datafusion;
@@ -25,14 +25,14 @@ impl RunningJoin<'_> {
         let (other, rows) =
             (if side == Left { Right } else { Left }, |rows, order| Scan { rows, ..Scan::of(&[], order) });
         // Rows in order are emitted by this thread, which leaves the job's threads to the inner scan.
-        self.scan(&[side], rows(RowKind::WithoutDistance, RowOrder::ByRowid), &|_| true, &|irregular| {
+        self.scan(side, rows(RowKind::WithoutDistance, RowOrder::ByRowid), &|_| true, &|irregular| {
             let verdicts =
                 side.of(comparable).evaluate(&irregular).and_then(|value| value.into_array(irregular.num_rows()));
             let verdicts = verdicts.map_err(from_datafusion)?.as_boolean().clone();
             let (some, null) =
                 (filter_record_batch(&irregular, &verdicts)?, filter_record_batch(&irregular, &not(&verdicts)?)?);
             if some.num_rows() > 0 {
-                self.scan(&[other], rows(partners, RowOrder::Any), &|_| true, &|partners| {
+                self.scan(other, rows(partners, RowOrder::Any), &|_| true, &|partners| {
                     (0..some.num_rows()).try_for_each(|row| self.judge(self.beside(&some, row, side, &partners)?))
                 })?;
             }
@@ -40,7 +40,7 @@ impl RunningJoin<'_> {
                 _ if self.unfilled.is_none() || null.num_rows() == 0 => Ok(()),
                 Left => self.fill_left_rows(null),
                 Right => {
-                    self.scan(&[Left], rows(partners, RowOrder::Any), &|_| true, &|lefts| self.fill_with(&null, lefts))
+                    self.scan(Left, rows(partners, RowOrder::Any), &|_| true, &|lefts| self.fill_with(&null, lefts))
                 }
             }
         })
@@ -67,7 +67,7 @@ impl RunningJoin<'_> {
             };
             let filter = Filter { columns: vec![SideColumn::Rowid], schema, test: Arc::new(test) };
             self.scan(
-                &[Right],
+                Right,
                 Scan { filter: Some(&filter), ..Scan::of(&[], RowOrder::ByRowid) },
                 &|_| true,
                 &|rights| {
@@ -97,7 +97,7 @@ impl RunningJoin<'_> {
     }
 
     fn fill(&self, candidates: RecordBatch) -> Result<()> {
-        let passed = self.passing(candidates)?;
+        let passed = passing(&self.predicate.conditions, candidates)?;
         self.count_towards_filling(&passed);
         self.accept(&passed)
     }

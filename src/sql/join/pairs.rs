@@ -10,12 +10,14 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPu
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::scalar::ScalarValue;
 
-use super::call::engine_source;
+use super::call::{TableTask, engine_source};
 use super::keys::hash_join;
 use super::predicate::Predicate;
 use super::{Call, PlainJoin};
 use crate::engine::columns::element_type;
-use crate::engine::{self, JoinSide, Neighbours, PairColumn, PairQuery, SideColumn, Source, SourceColumn};
+use crate::engine::{
+    self, JoinSide, Neighbours, PairColumn, PairQuery, Query, SideColumn, Sink, Source, SourceColumn, Table,
+};
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
 use crate::sql::state::projected;
@@ -213,7 +215,7 @@ impl TableProvider for PairTable {
 }
 
 pub struct PairTask {
-    pub call: Call,
+    call: Call,
     pub pairs: PairQuery,
     /// That of a plain join.
     pub predicate: Option<Predicate>,
@@ -230,10 +232,23 @@ impl Task for PairTask {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let (job, tables) = (&execution.job, self.call.open(execution, inputs, self.pairs.nearest.is_some())?);
-        execution.with_sink(|sink| match &self.predicate {
-            Some(predicate) => predicate.run(job, &self.pairs, &tables, sink),
-            None => self.pairs.run(job, &tables, sink),
-        })
+        self.open_and_answer(execution, inputs)
+    }
+}
+
+impl TableTask for PairTask {
+    fn query(&self) -> Query {
+        self.call.query
+    }
+
+    fn is_nearest(&self) -> bool {
+        self.pairs.nearest.is_some()
+    }
+
+    fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {
+        match &self.predicate {
+            Some(predicate) => predicate.run(&execution.job, &self.pairs, tables, sink),
+            None => self.pairs.run(&execution.job, tables, sink),
+        }
     }
 }

@@ -112,14 +112,11 @@ impl PlainJoin {
             let (schema, place) = (self.schema_of(tested.iter().copied())?, |column: &&Column| {
                 named.iter().take_while(|other| *other != column).count()
             });
-            let test = row_test(session.create_physical_expr(condition, &schema)?);
-            Result::<_>::Ok(PairFilter {
-                columns: tested.iter().map(place).collect(),
-                schema: Arc::clone(schema.inner()),
-                test,
-            })
+            let condition = session.create_physical_expr(condition, &schema)?;
+            let (columns, test) = (tested.iter().map(place).collect(), row_test(Arc::clone(&condition)));
+            Result::<_>::Ok((PairFilter { columns, schema: Arc::clone(schema.inner()), test }, condition))
         };
-        let among = self.nearest.and(conjunction(conditions.clone())).map(among).transpose()?;
+        let (among, whole) = self.nearest.and(conjunction(conditions.clone())).map(among).transpose()?.unzip();
         let compile = |expr: Expr| session.create_physical_expr(expr, &candidates);
         let has_distance = |vector: &Expr| compile(self.distance.func.call(vec![vector.clone(); 2]).is_not_null());
         let predicate = Predicate {
@@ -130,6 +127,7 @@ impl PlainJoin {
             } else {
                 None
             },
+            among: whole,
             nearest: self.nearest,
             candidates: Arc::clone(candidates.inner()),
             excludes_same_row: self.excludes_same_row(),

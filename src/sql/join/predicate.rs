@@ -29,9 +29,12 @@ pub struct PlainNearest {
 pub struct Predicate {
     pub(super) join_type: JoinType,
     /// Of a candidate pair. The output's columns come first.
-    pub(super) candidates: SchemaRef,
+    pub candidates: SchemaRef,
     /// Over `candidates`, one after another.
-    pub(super) conditions: Vec<Arc<dyn PhysicalExpr>>,
+    pub conditions: Vec<Arc<dyn PhysicalExpr>>,
+    /// Of a nearest join: all of them, over the columns that they read.
+    #[cfg_attr(not(feature = "distributed"), allow(dead_code))]
+    pub among: Option<Arc<dyn PhysicalExpr>>,
     /// For each side: whether the built-in function can give that row any distance at all.
     /// `None` if rows that have no distance of ours match nothing.
     pub(super) comparable: Option<[Arc<dyn PhysicalExpr>; 2]>,
@@ -78,21 +81,25 @@ impl Predicate {
         }
         let judge = |candidates| {
             nulls_first.filter(|first| !first).inspect(|_| join.count_towards_filling(&candidates));
-            join.judge(candidates)
+            // Those that other processes send have passed already.
+            if tables[0].is_handed_over() { join.accept(&candidates) } else { join.judge(candidates) }
         };
-        pairs.run(job, tables, Sink { schema: &self.candidates, emit: &judge })?;
+        let sink = Sink { schema: &self.candidates, emit: &judge };
+        pairs.run(job, tables, sink)?;
         if tables.len() == 1 && !self.excludes_same_row && self.nearest.is_none() {
-            join.scan(
-                &JoinSide::BOTH,
-                Scan { rows: RowKind::WithDistance, ..Scan::of(&[], RowOrder::Any) },
-                &|_| true,
-                &judge,
-            )?;
+            pairs.pair_with_itself(job, tables, sink)?;
         }
         join.irregular_pairs(Left, RowKind::All)?;
         join.irregular_pairs(Right, RowKind::WithDistance)?;
         JoinSide::BOTH.into_iter().try_for_each(|side| join.single_rows(side))
     }
+}
+
+pub fn passing(conditions: &[Arc<dyn PhysicalExpr>], candidates: RecordBatch) -> Result<RecordBatch> {
+    conditions.iter().try_fold(candidates, |candidates, condition| match candidates.num_rows() {
+        0 => Ok(candidates),
+        _ => batch_filter(&candidates, condition).map_err(from_datafusion),
+    })
 }
 
 pub(super) struct RunningJoin<'a> {
@@ -117,14 +124,7 @@ impl RunningJoin<'_> {
     }
 
     pub fn judge(&self, candidates: RecordBatch) -> Result<()> {
-        self.accept(&self.passing(candidates)?)
-    }
-
-    pub fn passing(&self, candidates: RecordBatch) -> Result<RecordBatch> {
-        self.predicate.conditions.iter().try_fold(candidates, |candidates, condition| match candidates.num_rows() {
-            0 => Ok(candidates),
-            _ => batch_filter(&candidates, condition).map_err(from_datafusion),
-        })
+        self.accept(&passing(&self.predicate.conditions, candidates)?)
     }
 
     /// Of candidates that have passed.
@@ -151,22 +151,22 @@ impl RunningJoin<'_> {
         let matched = side.of(&self.matched).lock().finish();
         let is_needed =
             |at: usize| at < self.output.schema.fields().len() || self.columns[at].of(side) == Some(SideColumn::Rowid);
-        self.scan(&[side], Scan::of(&[], RowOrder::Any), &is_needed, &|rows| {
+        self.scan(side, Scan::of(&[], RowOrder::Any), &is_needed, &|rows| {
             let kept: BooleanArray =
                 self.rowids(&rows, side).map(|rowid| Some(matched.value(rowid) == wanted)).collect();
             self.emit(&filter_record_batch(&rows, &kept)?)
         })
     }
 
-    /// Reads one table as candidates, whatever columns `scan` names. The needed columns of `sides` are filled, and all others NULL.
+    /// Reads one table as candidates, whatever columns `scan` names. The needed columns of `side` are filled, and all others NULL.
     pub fn scan(
         &self,
-        sides: &[JoinSide],
+        side: JoinSide,
         scan: Scan,
         is_needed: &dyn Fn(usize) -> bool,
         each: &(dyn Fn(RecordBatch) -> Result<()> + Sync),
     ) -> Result<()> {
-        let filled = |at: usize| Some((at, sides.iter().find_map(|&side| self.columns[at].of(side))?));
+        let filled = |at: usize| Some((at, self.columns[at].of(side)?));
         let (places, columns): (Vec<usize>, Vec<SideColumn>) =
             (0..self.columns.len()).filter(|&at| is_needed(at)).filter_map(filled).unzip();
         let candidates = &self.predicate.candidates;
@@ -181,6 +181,6 @@ impl RunningJoin<'_> {
             )?)
         };
         let sink = Sink { schema: &Arc::new(candidates.project(&places)?), emit: &emit };
-        sides[0].of(self.tables).scan(self.job, Scan { columns: &columns, ..scan }, sink)
+        side.of(self.tables).scan(self.job, Scan { columns: &columns, ..scan }, sink)
     }
 }

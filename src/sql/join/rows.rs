@@ -14,10 +14,12 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
-use super::call::{engine_source, plan_whole};
+use super::call::{TableTask, engine_source, plan_whole};
 use super::{Call, Preference};
 use crate::engine::columns::batch_of;
-use crate::engine::{self, Counter, Fold, Metric, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn};
+use crate::engine::{
+    self, Counter, Fold, Metric, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn, Table,
+};
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
@@ -142,7 +144,7 @@ impl TableProvider for RowTable {
     }
 }
 
-struct RowTask {
+pub struct RowTask {
     call: Call,
     function: RowFunction,
     /// The rowid and the source's columns that are needed, and their fields.
@@ -172,8 +174,17 @@ impl Task for RowTask {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let (job, tables) = (&execution.job, self.call.open(execution, inputs, false)?);
-        let (table, dropped) = (&tables[0], Counter::default());
+        self.open_and_answer(execution, inputs)
+    }
+}
+
+impl TableTask for RowTask {
+    fn query(&self) -> Query {
+        self.call.query
+    }
+
+    fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {
+        let (job, table, dropped) = (&execution.job, &tables[0], Counter::default());
         let fold = match &self.function {
             RowFunction::Dedup(preference) => {
                 Fold::Dedup(preference.as_ref().map(|it| it.order(execution, table)).transpose()?)
@@ -190,7 +201,7 @@ impl Task for RowTask {
             if let Some(filter) = &self.filter {
                 rows = batch_filter(&rows, filter).map_err(from_datafusion)?;
             }
-            execution.emit(rows.project(&self.projection)?)
+            (sink.emit)(rows.project(&self.projection)?)
         };
         table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })?;
         let Query { metric, threshold, .. } = self.call.query;

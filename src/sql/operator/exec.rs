@@ -87,6 +87,12 @@ impl OperatorExec {
         }
     }
 
+    /// For one that takes the place of other operators, on whose constants and equal columns the plan above may rely.
+    #[cfg(feature = "distributed")]
+    pub fn with_equivalences(self, equivalences: datafusion::physical_expr::EquivalenceProperties) -> Self {
+        Self { properties: Arc::new(self.properties.as_ref().clone().with_eq_properties(equivalences)), ..self }
+    }
+
     pub(super) fn with_flags(&self, shows_sources: bool, alone: bool) -> Self {
         Self { shows_sources, alone: alone && !self.task.sorts(), runner: Arc::default(), ..self.clone() }
     }

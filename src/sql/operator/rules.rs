@@ -23,7 +23,8 @@ use super::fitted::{FittedExec, fitted_filter};
 type Plan = Arc<dyn ExecutionPlan>;
 
 /// A physical rule: its name, and what it does.
-pub struct Rule(pub &'static str, pub Box<dyn Fn(Plan) -> Result<Plan> + Send + Sync>);
+#[allow(clippy::type_complexity)]
+pub struct Rule(pub &'static str, pub Box<dyn Fn(Plan, &ConfigOptions) -> Result<Plan> + Send + Sync>);
 
 impl Rule {
     /// Makes each operator a leaf, as it is when it is first planned.
@@ -31,7 +32,7 @@ impl Rule {
     /// Its sources are optimized already, in a way that keeps the order of their rows. The optimizer of
     /// the query around them would repartition them and drop their sorts.
     pub fn hide_sources() -> Self {
-        Self::replacing("hide_vector_sources", |plan| {
+        Self::replacing("hide_vector_sources", |plan, _| {
             Some(plan.downcast_ref::<OperatorExec>()?.with_flags(false, false))
         })
     }
@@ -39,17 +40,22 @@ impl Rule {
     /// Makes each operator's sources its children, and tells it whether its cache can have the query's spare memory.
     /// Sorts and the like above get batches that fit the limit.
     pub fn finish_operators() -> Self {
-        Self("finish_vector_operators", Box::new(|plan| finish(plan, true).map(with_fitted_batches)))
+        Self("finish_vector_operators", Box::new(|plan, _| finish(plan, true).map(with_fitted_batches)))
     }
 
     /// Puts an operator in the place of each part of a plan for which `replacement` has one.
     pub fn replacing(
         name: &'static str,
-        replacement: impl Fn(&Plan) -> Option<OperatorExec> + Send + Sync + 'static,
+        replacement: impl Fn(&Plan, &ConfigOptions) -> Option<OperatorExec> + Send + Sync + 'static,
     ) -> Self {
-        let replace =
-            move |plan| replacement(&plan).map_or(Transformed::no(plan), |new| Transformed::yes(Arc::new(new)));
-        Self(name, Box::new(move |plan| Ok(plan.transform_down(|plan| Ok(replace(plan)))?.data)))
+        let replace = move |plan: Plan, options: &ConfigOptions| {
+            let one = |plan| {
+                Ok(replacement(&plan, options)
+                    .map_or(Transformed::no(plan), |new| Transformed::yes(Arc::new(new) as Plan)))
+            };
+            Ok(plan.transform_down(one)?.data)
+        };
+        Self(name, Box::new(replace))
     }
 }
 
@@ -60,8 +66,8 @@ impl std::fmt::Debug for Rule {
 }
 
 impl PhysicalOptimizerRule for Rule {
-    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        self.1(plan)
+    fn optimize(&self, plan: Plan, options: &ConfigOptions) -> Result<Plan> {
+        self.1(plan, options)
     }
 
     fn name(&self) -> &str {

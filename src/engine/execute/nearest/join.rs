@@ -1,8 +1,9 @@
 //! What is to be searched, and for which rows.
 
 use arrow::buffer::BooleanBuffer;
+use serde::{Deserialize, Serialize};
 
-use crate::engine::execute::{Bucket, Pairs, Side};
+use crate::engine::execute::{Bucket, Join, Pairs, Side};
 use crate::engine::job::Result;
 use crate::engine::orchestrate::Recall;
 use crate::engine::vector::Space;
@@ -28,4 +29,20 @@ pub struct Nearest<'a> {
     pub admits: Option<Admits<'a>>,
     /// Whether the answer has the right rows' vectors.
     pub gives_vectors: bool,
+}
+
+/// What makes a join a nearest join. The fields are those of [`Nearest`].
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Ranking {
+    pub k: usize,
+    pub skips_itself: bool,
+    pub gives_vectors: bool,
+}
+
+impl Ranking {
+    pub fn of<'a>(self, join: Join<'a>, admits: Option<Admits<'a>>) -> Nearest<'a> {
+        let (Self { k, skips_itself, gives_vectors }, Join { left, right, space, threshold, recall, .. }) =
+            (self, join);
+        Nearest { left, right: right.unwrap_or(left), space, k, threshold, recall, skips_itself, admits, gives_vectors }
+    }
 }

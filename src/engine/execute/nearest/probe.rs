@@ -18,8 +18,8 @@ const HOME_ROWS_PER_NEIGHBOUR: usize = 3;
 const ROUNDING: f32 = 2e-3;
 
 /// How far a row looks.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Reach {
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+pub struct Reach {
     /// The cells of its route that it considers.
     pub cells: usize,
     /// The limit on a gap times the root of its rank.

@@ -5,7 +5,7 @@ use super::calibrate::choose_reach;
 use super::copies::without_surplus;
 use super::emit::emit;
 use super::group::Group;
-use super::probe::Centres;
+use super::probe::{Centres, Reach};
 use super::small::rank_all;
 use crate::engine::execute::Collector;
 use crate::engine::execute::edge::Collectors;
@@ -33,29 +33,44 @@ impl Nearest<'_> {
             });
         }
         if self.right.cells.len() == 1 {
-            return self.search(job, collector);
+            return self.search(job, None, collector);
         }
         with_sorted(job, self.left, Some(self.right), |left, right| {
-            Nearest { left, right: right.unwrap_or(left), ..*self }.search(job, collector)
+            Nearest { left, right: right.unwrap_or(left), ..*self }.search(job, None, collector)
         })
     }
 
-    fn search(&self, job: &Job, collector: Collectors) -> Result<()> {
+    /// Runs `work` without the right rows that can be nobody's neighbour.
+    fn thinned<T>(&self, job: &Job, work: impl FnOnce(&Nearest, &Centres) -> Result<T>) -> Result<T> {
         let thinned = without_surplus(job, self)?;
         let right = thinned.as_ref().unwrap_or(self.right);
         let join = &Nearest { right, k: self.k.min(right.rows() as usize), ..*self };
-        let centres = &Centres::new(job, join);
-        let reach = choose_reach(job, join, centres)?;
+        work(join, &Centres::new(job, join))
+    }
 
-        job.stats.buckets.set(right.buckets.len() as u64);
-        job.begin(Phase::Join, join.left.rows());
-        Group::each(job, join, centres, &join.left.pieces, reach, |mut group| {
+    /// How far the rows must look. Both sides are in their cells.
+    pub(in super::super) fn calibrate(&self, job: &Job) -> Result<Reach> {
+        self.thinned(job, |join, centres| choose_reach(job, join, centres))
+    }
+
+    /// Calibrates, unless `reach` is known.
+    pub(in super::super) fn search(&self, job: &Job, reach: Option<Reach>, collector: Collectors) -> Result<()> {
+        *job.stats.path.lock() = Some(Path::Tiles);
+        self.thinned(job, |join, centres| {
+            join.follow(job, centres, reach.map_or_else(|| choose_reach(job, join, centres), Ok)?, collector)
+        })
+    }
+
+    fn follow(&self, job: &Job, centres: &Centres, reach: Reach, collector: Collectors) -> Result<()> {
+        job.stats.buckets.set(self.right.buckets.len() as u64);
+        job.begin(Phase::Join, self.left.rows());
+        Group::each(job, self, centres, &self.left.pieces, reach, |mut group| {
             group.visit_homes()?;
-            group.best.limit_all(join.threshold);
+            group.best.limit_all(self.threshold);
             group.visit_others()?;
             let Group { rows, best, held: _held, .. } = group;
             job.stats.done.add(rows.len() as u64);
-            emit(job, join, &rows, &best.into_lists(job, join.threshold)?, collector)
+            emit(job, self, &rows, &best.into_lists(job, self.threshold)?, collector)
         })
     }
 }

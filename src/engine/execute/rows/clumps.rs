@@ -1,6 +1,7 @@
 //! Finds out from a sample whether rows lie in clumps so dense that their pairs are too many to go through.
 
 use crate::engine::execute::Join;
+use crate::engine::execute::remote::{Action, Dispatch};
 use crate::engine::execute::scoped::Keys;
 use crate::engine::execute::stream::{Numbered, Stream, stratified};
 use crate::engine::job::{Job, Result};
@@ -16,9 +17,13 @@ pub fn clump_leaders(job: &Job, join: &Join) -> Result<Vec<i64>> {
     if rows <= FEW_ROWS {
         return Ok(Vec::new());
     }
+    if let Some(dispatch) = Dispatch::of(job, join) {
+        return dispatch.ask_one(&Action::FindClumps);
+    }
     // At that density, so many rows have 40 pairs among them.
-    let count =
-        ((rows.isqrt() / 2) as usize).min(job.memory.budget() / 8 / side.loaded_row_bytes(&side.pieces[0])).max(2);
+    let count = ((rows.isqrt() / 2) as usize)
+        .min(job.memory.planning_budget() / 8 / side.loaded_row_bytes(&side.pieces[0]))
+        .max(2);
     let pieces = Numbered::of(side).single_rows(&stratified(job, rows, count, 0));
     let sample = Stream::new(job, side, &pieces, side.selection.clone()).load(job, &join.space)?;
     let keys =

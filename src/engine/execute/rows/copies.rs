@@ -12,10 +12,12 @@ use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 
 use super::{NONE, reserve_per_row};
-use crate::engine::execute::Side;
+use crate::engine::execute::remote::{Action, Dispatch};
 use crate::engine::execute::scoped::Keys;
 use crate::engine::execute::stream::{Numbered, Stream, stratified};
+use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Error, Held, Job, Phase, Result};
+use crate::engine::partition::Prober;
 use crate::engine::store::{Chunk, Selection};
 use crate::engine::vector::{Row, Space};
 
@@ -33,6 +35,9 @@ pub struct Copies {
     pub(super) own_distances: Vec<(u32, f64)>,
     pub(super) held: Held,
 }
+
+/// Each copy with its original, and [`Copies::own_distances`].
+type Listed = (Vec<(u32, u32)>, Vec<(u32, f64)>);
 
 type KeyAndValues = (u128, Box<[u8]>);
 
@@ -66,23 +71,47 @@ impl Copies {
         Ok(Self { originals: originals.into_inner(), own_distances: Vec::new(), held })
     }
 
-    /// Returns a sorted side without the copies, of those that are within `threshold` of each other. Its rowids are below `rows`.
-    /// It takes the place of `side`, whose memory is then free for the join.
-    pub fn find<'a>(job: &Job, side: Side<'a>, rows: u64, space: &Space, threshold: f64) -> Result<(Self, Side<'a>)> {
+    /// The copies of a sorted self-join's rows that are within the threshold of each other, and its side without them.
+    pub fn find<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<(Self, Side<'a>)> {
         job.begin(Phase::Copies, side.rows());
-        let (side, rows) = (&side, rows as usize);
+        let Some(dispatch) = Dispatch::of(job, join) else {
+            return Self::search(job, join).map(|(copies, marks)| (copies, side.only(job, marks.into_iter())));
+        };
+        let mut all = Self::none(job, side)?;
+        for (copies, mut own_distances) in dispatch.ask_all::<Listed>(&Action::FindCopies)? {
+            copies.into_iter().for_each(|(copy, original)| all.originals[copy as usize] = original);
+            all.held.resize(all.held.bytes() + size_of_val(&own_distances[..]));
+            all.own_distances.append(&mut own_distances);
+        }
+        side.with_rowids(job, |row| all.originals[row] == row as u32).map(|distinct| (all, distinct))
+    }
+
+    /// For another process. A few copies of wide rows cost less as pairs than a pass to find them does.
+    pub(in super::super) fn list(job: &Job, join: &Join) -> Result<Listed> {
+        if Prober::suits(join.space.dimensions) && !Self::are_many(job, join.left)? {
+            return Ok(Listed::default());
+        }
+        let (Self { originals, own_distances, .. }, _) = Self::search(job, join)?;
+        Ok((
+            (0..).zip(originals).filter(|&(row, original)| original != row && original != NONE).collect(),
+            own_distances,
+        ))
+    }
+
+    /// With the rows of each bucket that are no copy.
+    fn search(job: &Job, join: &Join) -> Result<(Self, Vec<BooleanBuffer>)> {
+        let (side, space, threshold, rows) = (join.left, &join.space, join.threshold, join.left.store.rows() as usize);
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
         let copies = Mutex::new(Self { originals: vec![NONE; rows], own_distances: Vec::new(), held });
         let count = job.threads().min(MOST_RANGES);
-        let tables = job.memory.hold(count * table_bytes(job));
+        let _tables = job.memory.hold(count * table_bytes(job));
         let start = |range: usize| {
             let cell = side.buckets.get(side.buckets.len() * range / count).map_or(u32::MAX, |bucket| bucket.cell);
             side.buckets.partition_point(|bucket| bucket.cell < cell)
         };
         let marks =
             job.map(count, |range| search(job, side, space, threshold, start(range)..start(range + 1), &copies))?;
-        drop(tables);
-        Ok((copies.into_inner(), side.only(job, marks.into_iter().flatten())))
+        Ok((copies.into_inner(), marks.concat()))
     }
 }
 

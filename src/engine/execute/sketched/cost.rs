@@ -52,8 +52,12 @@ impl Model<'_> {
             pairs,
             matched: neighbours / (1.0 + neighbours),
         };
-        let making =
-            self.sides().filter(|side| !side.has_sketches()).map(|side| self.pass_cost(side, true, 1.0)).sum::<f64>();
+        let making = self
+            .join
+            .sides()
+            .filter(|side| !side.has_sketches())
+            .map(|side| self.pass_cost(side, true, 1.0))
+            .sum::<f64>();
         Ok(making + self.by_sketches(load) <= self.by_tiles(load))
     }
 
@@ -92,8 +96,8 @@ impl Model<'_> {
     }
 
     fn by_sketches(&self, Load { scanned, candidates, pairs, matched }: Load) -> f64 {
-        let parts =
-            (self.indexed.rows() as usize).div_ceil(Index::rows_within(self.indexed, self.job.memory.budget() * 2 / 3));
+        let parts = (self.indexed.rows() as usize)
+            .div_ceil(Index::rows_within(self.indexed, self.job.memory.planning_budget() * 2 / 3));
         let each = scanned * self.sketch_cost() + candidates * (CANDIDATE_COST + self.recheck_cost());
         // The recheck reads the rows that have a candidate, and copies them if they make many groups.
         let touched = matched * pairs.max(1.0) * self.probing.rows() as f64 / self.indexed.rows() as f64;
@@ -116,7 +120,7 @@ impl Model<'_> {
         };
         let rechecks = if self.join.distances { pairs * self.recheck_cost() } else { 0.0 };
         let each = scanned / self.copies_of_pair() * TILE_COST * self.dimensions() + rechecks;
-        self.sides().map(passes).sum::<f64>() + self.probing.rows() as f64 * each
+        self.join.sides().map(passes).sum::<f64>() + self.probing.rows() as f64 * each
     }
 
     /// Of a pass over a side that finds each row's cells, if it `locates`, and moves its bytes so many times.
@@ -128,10 +132,6 @@ impl Model<'_> {
         };
         let disk = if self.is_on_disk(side) { moves * BYTE_COST * self.row_bytes() } else { 0.0 };
         side.rows() as f64 * (work + disk)
-    }
-
-    fn sides(&self) -> impl Iterator<Item = &Side<'_>> {
-        std::iter::once(self.join.left).chain(self.join.right)
     }
 
     /// How many rows count a pair among their neighbours.
@@ -157,7 +157,7 @@ impl Model<'_> {
 
     /// The values of a side, in budgets.
     fn overflow(&self, side: &Side) -> f64 {
-        side.rows() as f64 * self.row_bytes() / self.job.memory.budget() as f64
+        side.rows() as f64 * self.row_bytes() / self.job.memory.planning_budget() as f64
     }
 
     fn is_on_disk(&self, side: &Side) -> bool {
@@ -168,7 +168,7 @@ impl Model<'_> {
     fn share_of_pairs(&self, radius: f32) -> Result<f64> {
         let (job, space) = (self.job, self.join.space);
         let count = (self.indexed.rows().isqrt() as usize)
-            .min(job.memory.budget() / 16 / Codes::bytes_per_row(space.dimensions))
+            .min(job.memory.planning_budget() / 16 / Codes::bytes_per_row(space.dimensions))
             .max(1);
         let origin = self.indexed.store.layout.centres.median();
         let sample = |side: &Side, round: u64| {

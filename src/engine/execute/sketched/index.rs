@@ -31,6 +31,11 @@ pub(super) struct Part {
 /// Gets the number of a first row, and the cells and the sketches of some rows from there on.
 type Each<'a> = &'a (dyn Fn(usize, &[i64], Buffer) -> Result<()> + Sync);
 
+pub(super) fn prober_of(job: &Job, side: &Side) -> (Held, Prober) {
+    let prober = Prober::new(&side.store.layout.space, &side.store.layout.centres);
+    (job.memory.hold(prober.bytes()), prober)
+}
+
 impl<'a> Index<'a> {
     /// The rows whose sketches fit in `bytes`. Each cell has half a block to spare, on average.
     pub fn rows_within(side: &Side, bytes: usize) -> usize {

@@ -1,8 +1,8 @@
 //! Decides whether a join goes by sketches, and with which gap and margin.
 
 use super::cost::Model;
-use super::index::Index;
-use super::run::Plan;
+use super::index::{Index, prober_of};
+use super::run::{Plan, Scan};
 use super::setting::{CUTS, HeadTest, REACHES, gap, margin, safe_margin};
 use super::survey::{Direction, Survey};
 use crate::engine::execute::plan::ALWAYS_EXACT;
@@ -24,31 +24,38 @@ pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
     recall != Recall::EXACT && metric != Metric::NegativeInnerProduct && job.tuning.path != Some(Path::Tiles)
 }
 
-/// Runs `work` with the plan, unless the tiles are the only way or the cheaper one.
-pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> Result<Option<T>> {
+/// The side that probes, and the one that is indexed.
+fn sides<'a>(join: &Join<'a>) -> [&'a Side<'a>; 2] {
     let right = join.right.unwrap_or(join.left);
-    let [probing, indexed] = if right.rows() < join.left.rows() { [right, join.left] } else { [join.left, right] };
-    let radius = Threshold::new(&join.space, join.threshold).radius(0.0, 0.0).filter(|&radius| radius < 1e15);
-    let is_possible = may_sketch(job, join.space.metric, join.recall)
+    if right.rows() < join.left.rows() { [right, join.left] } else { [join.left, right] }
+}
+
+/// Whether a join that is done in so many `shares` can go by sketches. It reads nothing.
+pub fn is_possible(job: &Job, join: &Join, shares: usize) -> bool {
+    let [probing, indexed] = sides(join).map(Side::rows);
+    may_sketch(job, join.space.metric, join.recall)
         && Prober::suits(join.space.dimensions)
-        && (probing.rows() > 0 && indexed.rows() > ALWAYS_EXACT && probing.rows() + indexed.rows() < u32::MAX.into())
-        && probing.rows() as usize * BYTES_PER_ROW <= job.memory.budget() / 3
-        && (probing.rows() <= UNCALIBRATED_ROWS || join.recall.allowed_misses() * indexed.rows() as f64 > 24.0);
-    let Some(radius) = radius.filter(|_| is_possible) else { return Ok(None) };
+        && (probing > 0 && indexed > ALWAYS_EXACT && probing + indexed < u32::MAX.into())
+        && probing as usize * BYTES_PER_ROW / shares <= job.memory.planning_budget() / 3
+        && (probing <= UNCALIBRATED_ROWS || join.recall.allowed_misses() * indexed as f64 > 24.0)
+}
+
+/// Runs `work` with the plan for so many `shares`, unless the tiles are the only way or the cheaper one.
+pub fn plan<T>(job: &Job, join: &Join, shares: usize, work: impl FnOnce(Plan) -> Result<T>) -> Result<Option<T>> {
+    let [probing, indexed] = sides(join);
+    let radius = Threshold::new(&join.space, join.threshold).radius(0.0, 0.0).filter(|&radius| radius < 1e15);
+    let Some(radius) = radius.filter(|_| is_possible(job, join, shares)) else { return Ok(None) };
+    let left_probes = std::ptr::eq(probing, join.left);
 
     let (model, is_calibrated) = (Model { job, join, probing, indexed }, probing.rows() > UNCALIBRATED_ROWS);
     if job.tuning.path.is_none() && !model.is_promising(radius, is_calibrated)? {
         return Ok(None);
     }
 
-    let prober_of = |side: &Side| {
-        let prober = Prober::new(&side.store.layout.space, &side.store.layout.centres);
-        (job.memory.hold(prober.bytes()), prober)
-    };
-    let (_held, prober) = prober_of(indexed);
+    let (_held, prober) = prober_of(job, indexed);
     let mut evidence = Vec::new();
     if is_calibrated && join.right.is_some() {
-        let ((_held, theirs), direction) = (prober_of(probing), Direction::Neighbour);
+        let ((_held, theirs), direction) = (prober_of(job, probing), Direction::Neighbour);
         let index = &Index::new(job, probing, &theirs)?;
         evidence.push(Survey { job, join, sampled: indexed, index, judge: &prober, direction, radius }.run()?.evidence);
     }
@@ -56,19 +63,15 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
     if !is_calibrated {
         let (margin, recall) =
             (safe_margin(join.recall, join.space.dimensions), 1.0 - join.recall.allowed_misses() / 20.0);
-        return work(Plan {
-            index,
-            probing,
-            radius,
-            gap: f32::INFINITY,
-            margin,
-            heads: None,
-            recalls: (recall, recall),
-        })
-        .map(Some);
+        let scan = Scan { left_probes, radius, gap: f32::INFINITY, margin, heads: None, recalls: (recall, recall) };
+        return work(Plan { index, scan }).map(Some);
     }
 
-    let direction = if join.right.is_some() { Direction::Sample } else { Direction::Either };
+    let direction = match (join.right, shares) {
+        (Some(_), _) => Direction::Sample,
+        (None, 1) => Direction::Either,
+        (None, _) => Direction::Later,
+    };
     let survey = Survey { job, join, sampled: probing, index: &index, judge: &prober, direction, radius };
     let findings = survey.run()?;
     evidence.push(findings.evidence.clone());
@@ -82,5 +85,6 @@ pub fn plan<T>(job: &Job, join: &Join, work: impl FnOnce(Plan) -> Result<T>) -> 
     let (gap, recalls) = (gap(setting.cut) * radius.max(f32::MIN_POSITIVE), (setting.pair_recall, setting.row_recall));
     drop((evidence, findings));
     let heads = survey.head_test(gap)?;
-    work(Plan { index, probing, radius, gap, margin: margin(setting.reach), heads, recalls }).map(Some)
+    work(Plan { index, scan: Scan { left_probes, radius, gap, margin: margin(setting.reach), heads, recalls } })
+        .map(Some)
 }

@@ -1,8 +1,10 @@
 //! Streams the probing side past the sketches, and has the candidates rechecked.
 
-use super::batch::{Batch, Finder, Search, Visit};
+use serde::{Deserialize, Serialize};
+
+use super::batch::{Batch, Finder, Search, Sight, Visit};
 use super::candidates::{Candidates, Writer};
-use super::index::Index;
+use super::index::{Index, prober_of};
 use super::recheck::Recheck;
 use super::setting::HeadTest;
 use crate::engine::execute::stream::Stream;
@@ -11,15 +13,21 @@ use crate::engine::job::{Counter, Job, Path, Phase, Result};
 use crate::engine::store::Selection;
 use crate::engine::vector::Row;
 
-pub struct Plan<'a> {
-    pub(super) index: Index<'a>,
-    pub(super) probing: &'a Side<'a>,
+/// What calibration has chosen. With it, any rows of the two sides can be joined.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Scan {
+    pub left_probes: bool,
     pub(super) radius: f32,
     pub(super) gap: f32,
     pub(super) margin: f32,
     pub(super) heads: Option<HeadTest>,
     /// Of pairs and of rows, as estimated.
     pub(super) recalls: (f64, f64),
+}
+
+pub struct Plan<'a> {
+    pub(super) index: Index<'a>,
+    pub scan: Scan,
 }
 
 struct Pairing<'a> {
@@ -48,7 +56,41 @@ impl Finder for Pairing<'_> {
 
 impl Plan<'_> {
     pub fn run<C: Collector>(self, job: &Job, join: &Join, collector: impl Fn() -> C + Sync) -> Result<()> {
-        let Self { index, probing, radius, gap, margin, heads, recalls } = self;
+        let sight = if join.right.is_none() { Sight::EarlierAtHome } else { Sight::All };
+        self.scan.run(job, join, self.index, sight, collector)
+    }
+}
+
+impl Scan {
+    /// The probing side, and the indexed one.
+    fn sides<'a>(&self, join: &Join<'a>) -> [&'a Side<'a>; 2] {
+        let right = join.right.unwrap_or(join.left);
+        if self.left_probes { [join.left, right] } else { [right, join.left] }
+    }
+
+    /// Joins two sides. In a share of a self-join the probing rows are the `last` of the indexed ones.
+    pub fn run_share<C: Collector>(
+        self,
+        job: &Job,
+        join: &Join,
+        last: bool,
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
+        let [probing, indexed] = self.sides(join);
+        let (_held, prober) = prober_of(job, indexed);
+        let sight = if last { Sight::Earlier((indexed.rows() - probing.rows()) as u32) } else { Sight::All };
+        self.run(job, join, Index::new(job, indexed, &prober)?, sight, collector)
+    }
+
+    fn run<C: Collector>(
+        self,
+        job: &Job,
+        join: &Join,
+        index: Index,
+        sight: Sight,
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
+        let (Self { radius, gap, margin, heads, recalls, .. }, [probing, _]) = (self, self.sides(join));
         (*job.stats.path.lock(), *job.stats.margin.lock()) = (Some(Path::Sketches), Some(margin));
         *job.stats.estimated_recall.lock() = Some(recalls);
         job.stats.buckets.set(index.prober.cells() as u64);
@@ -56,7 +98,7 @@ impl Plan<'_> {
 
         job.stats.scans_heads.set(heads.is_some().into());
         let offset = join.right.map_or(0, |_| probing.rows() as u32);
-        let search = Search { prober: index.prober, radius, gap, margin, heads, only_earlier: offset == 0 };
+        let search = Search { prober: index.prober, radius, gap, margin, heads, sight };
         let candidates = Candidates::new(job, probing.rows() as usize);
         let stream = Stream::new(job, probing, &probing.pieces, Selection { vectors: true, ..Selection::default() });
         index.each_part(job, |part| {

@@ -3,6 +3,8 @@
 //! The *gap* says which cells a row probes: those whose borders are about that near.
 //! The *margin* says how far beyond the threshold an estimate may lie, in its standard deviations.
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::orchestrate::{Need, Recall};
 use crate::engine::vector::{SPREAD, distortion, head_width, rotated_width};
 
@@ -46,7 +48,7 @@ fn kept_distortion(dimensions: usize) -> f32 {
 }
 
 /// The test that the head of a sketch must pass before the rest is scanned.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct HeadTest {
     /// On the dot product with the signs.
     pub margin: f32,

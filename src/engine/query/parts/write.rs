@@ -1,10 +1,6 @@
-//! A write to a store, as up to three rounds of steps and then one commit.
+//! A step of a write, on the process that was given it.
 //!
-//! 1. If the store has no centres yet, each part of the source is sampled, and the sample trains them.
-//! 2. Each part is bucketed, and written as a segment.
-//! 3. If that leaves each cell in many small extents, ranges of the cells are rewritten.
-//!
-//! Every attempt at a step writes a file with a new name. The manifest names only those of the
+//! Every attempt at a step writes a file with a new name. A manifest names only those of the
 //! attempts that were accepted, so a retry adds no row twice.
 
 use std::ops::RangeInclusive;
@@ -12,153 +8,141 @@ use std::sync::Arc;
 
 use arrow::array::{AsArray, Int64Array, RecordBatch, UInt64Array};
 use arrow::compute::take;
-use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef, UInt64Type};
+use arrow::datatypes::Int64Type;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
 use serde::{Deserialize, Serialize};
 
-use super::address::StoreAddress;
-use crate::engine::job::{Error, Job, Phase, Result};
+use crate::engine::job::{Job, Result, encode, message};
 use crate::engine::kernel::Kernel;
-use crate::engine::partition::{Sample, SampleSize};
-use crate::engine::query::write::STORED_ROWS;
-use crate::engine::query::{Input, Partitions, Sink, Source, SourceColumn, StoreWrite};
+use crate::engine::partition::{CellCount, Sample, SampleSize};
+use crate::engine::query::{Input, Partitions, Sink, Source, SourceColumn};
 use crate::engine::store::{
-    Build, NO_CELL, SegmentEntry, Snapshot, Sorting, fit, is_scattered, regroup, write_segment,
+    Build, Location, Parcel, Place, Resolver, SegmentEntry, Sorting, StoreAddress, fit, regroup, write_segment,
 };
 use crate::engine::vector::{Metric, VectorReader};
+
+/// The sampled rows that go into one file.
+const PARCEL_BYTES: usize = 8 << 20;
 
 /// What one process does with a part of the source, or with none.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct WriteStep {
     /// The source and its vector column, as messages name them.
-    name: String,
-    column: String,
-    first_rowid: u64,
-    metric: Metric,
-    action: Action,
+    pub(super) name: String,
+    pub(super) column: String,
+    pub(super) extremes_apart: bool,
+    pub(super) first_rowid: u64,
+    pub(super) metric: Metric,
+    /// The client's, which must hold the centres too.
+    pub(super) budget: usize,
+    pub(super) action: Action,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-enum Action {
-    Sample(SampleSize),
-    Bucket { store: StoreAddress, is_new: bool },
-    Regroup { store: StoreAddress, cells: RangeInclusive<u32> },
+pub(super) enum Action {
+    /// Each reply is a [`Parcel`].
+    Sample(Sampling),
+    /// The reply is [`Trained`], unless no sampled row has a vector.
+    Train(Sampling, Vec<Parcel>),
+    /// These two reply with [`Written`], if they have any rows. `whose` is what messages call the rows that the cells are of.
+    Bucket {
+        store: StoreAddress,
+        whose: String,
+    },
+    Regroup {
+        store: StoreAddress,
+        cells: RangeInclusive<u32>,
+    },
 }
 
-/// Has each step done, once for each part of the source if it reads any, and passes on what they emit.
-type Workers<'a> = &'a dyn Fn(Vec<WriteStep>, &mut dyn FnMut(RecordBatch) -> Result<()>) -> Result<()>;
-
-impl StoreWrite<'_> {
-    /// As [`Self::write`], for an input whose number of rows is known.
-    pub fn write_in_parts(self, job: &Job, input: Input, workers: Workers) -> Result<u64> {
-        let (source, first_rowid, metric) = (input.source, self.first_serial(), self.metric);
-        let (name, column) = (&source.name, source.field(source.vector).name());
-        let step = |action| WriteStep { name: name.clone(), column: column.clone(), first_rowid, metric, action };
-        let mut draft = match self.trained() {
-            Some(store) => store,
-            None => {
-                let size = SampleSize::new(job, self.cell_count(), input.rows);
-                let (sample, mut reader) = (Sample::new(job, size), source.reader(job, metric, first_rowid));
-                workers(vec![step(Action::Sample(size))], &mut |batch| {
-                    let rowids = batch.column(0).as_primitive::<Int64Type>().values();
-                    reader.read(batch.column(1), rowids).map(|(vectors, _)| sample.add(rowids, &vectors))
-                })?;
-                job.begin(Phase::Centres, 0);
-                // If hardly any row has a vector, there is little to share out.
-                let Some(dimensions) = reader.dimensions() else { return self.write(job, input) };
-                let (space, centres) = fit(job, metric, dimensions, Some(sample))?;
-                self.first_draft(job, &source.schema, &space, &centres)?
-            }
-        };
-
-        job.begin(Phase::Bucket, 0);
-        let bucket = Action::Bucket { store: StoreAddress::of(&draft)?, is_new: self.trained().is_none() };
-        draft.manifest.segments = segments(workers, vec![step(bucket)])?;
-        if is_scattered(&draft) {
-            job.begin(Phase::Output, 0);
-            draft.manifest.segments = segments(workers, regroupings(&draft)?.map(step).collect())?;
-        }
-        if Some(draft.manifest.rows() as usize) != input.rows {
-            return Err(Error::Internal("the executors have not stored every row once".into()));
-        }
-        self.commit(job, &draft)
-    }
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Sampling {
+    /// Where the parcels lie.
+    pub place: Place,
+    pub cells: CellCount,
+    /// Of the whole source.
+    pub rows: usize,
 }
 
-/// As many as `store` has segments, each with a range of its cells.
-fn regroupings(store: &Snapshot) -> Result<impl Iterator<Item = Action> + use<>> {
-    let (cells, address) = (u64::from(store.manifest.cells), StoreAddress::of(store)?);
-    let count = cells.min(store.manifest.segments.len() as u64);
-    Ok((0..count).map(move |number| {
-        let last = if number + 1 == count { NO_CELL } else { (cells * (number + 1) / count - 1) as u32 };
-        Action::Regroup { store: address.clone(), cells: (cells * number / count) as u32..=last }
-    }))
+#[derive(Serialize, Deserialize)]
+pub(super) struct Trained {
+    pub dimensions: usize,
+    pub unit: f64,
+    pub centres: Vec<f32>,
 }
 
-/// The segments that `steps` write, in the order of their rows or cells.
-fn segments(workers: Workers, steps: Vec<WriteStep>) -> Result<Vec<SegmentEntry>> {
-    let mut numbers = Vec::new();
-    workers(steps, &mut |batch| {
-        numbers.extend(batch.column(0).as_primitive::<UInt64Type>().values().as_chunks::<6>().0);
-        Ok(())
-    })?;
-    numbers.sort_unstable();
-    let entry = |[_, file, rows, skipped, start, end]: [u64; 6]| SegmentEntry {
-        file,
-        rows,
-        skipped,
-        directory: start..end,
-        shift: 0,
-    };
-    Ok(numbers.into_iter().map(entry).collect())
-}
+/// Its place among the segments, and then a segment's file, rows, skipped rows, and the start and the end of its directory.
+pub(super) type Written = [u64; 6];
 
 impl WriteStep {
     pub fn reads_source(&self) -> bool {
-        !matches!(self.action, Action::Regroup { .. })
+        matches!(self.action, Action::Sample(_) | Action::Bucket { .. })
     }
 
     pub fn reads_only_vectors(&self) -> bool {
         matches!(self.action, Action::Sample(_))
     }
 
-    /// Of what it emits, given the type of the source's vectors: sampled rows, or the numbers of a segment.
-    pub fn schema(&self, vectors: DataType) -> SchemaRef {
-        Arc::new(Schema::new(match self.action {
-            Action::Sample(_) => vec![Field::new("rowid", DataType::Int64, false), Field::new("vector", vectors, true)],
-            _ => vec![Field::new("segment", DataType::UInt64, false)],
-        }))
-    }
-
-    pub fn run(&self, job: &Job, partitions: Partitions, sink: Sink) -> Result<()> {
+    /// It emits messages.
+    pub fn perform(&self, job: &Job, resolver: Resolver, partitions: Partitions, sink: Sink) -> Result<()> {
+        job.memory.plan_for(self.budget.min(job.memory.budget()));
+        let reply = |bytes: Vec<u8>| (sink.emit)(message(bytes)?);
         let (place, segment) = match &self.action {
-            Action::Sample(size) => return self.sample(job, *size, partitions, sink),
-            Action::Bucket { store, is_new } => {
-                let (store, place) = (store.open()?, partitions.first().map_or(0, |(start, _)| *start as u64));
-                let source =
+            Action::Sample(sampling) => {
+                let location = sampling.place.locate(resolver)?;
+                return self
+                    .sample(job, sampling, partitions, &|rows| reply(encode(&Parcel::write(job, &location, rows)?)?));
+            }
+            Action::Train(sampling, parcels) => {
+                let trained = self.train(job, sampling, &sampling.place.locate(resolver)?, parcels)?;
+                return trained.map_or(Ok(()), |trained| reply(encode(&trained)?));
+            }
+            Action::Bucket { store, whose } => {
+                let (store, place) = (store.open(resolver)?, partitions.first().map_or(0, |(start, _)| *start as u64));
+                let mut source =
                     Source::of_whole_batches(&self.name, &store.schema, SourceColumn(store.manifest.vector_column));
+                source.extremes_apart = self.extremes_apart;
                 let (input, layout) = (Input { source: &source, partitions, rows: None }, store.layout(job)?);
-                let how = Build::Reuse(&layout, if *is_new { "other rows" } else { STORED_ROWS });
-                let rows = input.bucket(job, self.metric, how, self.first_rowid, None, Sorting::All)?;
+                let rows = input.bucket(
+                    job,
+                    self.metric,
+                    Build::Reuse(&layout, whose),
+                    self.first_rowid,
+                    None,
+                    Sorting::All,
+                )?;
                 (place, write_segment(job, &store, &layout, &rows.segments)?)
             }
             Action::Regroup { store, cells } => {
-                let store = store.open()?;
+                let store = store.open(resolver)?;
                 (u64::from(*cells.start()), regroup(job, &store, &store.manifest.segments, cells)?)
             }
         };
         let Some(SegmentEntry { file, rows, skipped, directory, .. }) = segment else { return Ok(()) };
-        let numbers = UInt64Array::from(vec![place, file, rows, skipped, directory.start, directory.end]);
-        (sink.emit)(RecordBatch::try_new(Arc::clone(sink.schema), vec![Arc::new(numbers)])?)
+        reply(encode(&[place, file, rows, skipped, directory.start, directory.end])?)
     }
 
-    /// Emits the rows that the client's sample may want.
-    fn sample(&self, job: &Job, size: SampleSize, partitions: Partitions, sink: Sink) -> Result<()> {
-        let (sample, first_rowid) = (Sample::new(job, size), self.first_rowid as i64);
-        let reader =
-            VectorReader::new(&self.name, &self.column, self.metric, Kernel::for_job(job)).counting_from(first_rowid);
+    fn reader(&self, job: &Job) -> VectorReader {
+        VectorReader::new(&self.name, &self.column, self.metric, Kernel::for_job(job))
+            .counting_from(self.first_rowid as i64)
+            .setting_extremes_apart(self.extremes_apart)
+    }
+
+    /// Gives `send` the rows that the sample may want, as Arrow streams of rowids and vectors.
+    fn sample(
+        &self,
+        job: &Job,
+        sampling: &Sampling,
+        partitions: Partitions,
+        send: &(dyn Fn(Vec<u8>) -> Result<()> + Sync),
+    ) -> Result<()> {
+        let (sample, reader) = (sampling.start(job), self.reader(job));
+        let most_bytes = PARCEL_BYTES.min(job.memory.budget() / 8 / job.threads());
+        let finish = |stream: Option<StreamWriter<Vec<u8>>>| stream.map_or(Ok(()), |stream| send(stream.into_inner()?));
         let own_reader = || reader.clone();
-        job.drain(partitions.into_iter().map(Ok), own_reader, |reader, (start, batches)| {
-            let mut first = first_rowid + start as i64;
+        let sampled = job.drain(partitions.into_iter().map(Ok), own_reader, |reader, (start, batches)| {
+            let (mut first, mut stream) = (self.first_rowid as i64 + start as i64, None);
             for batch in batches {
                 let vectors = Arc::clone(batch?.column(0));
                 let rowids = Int64Array::from_iter_values(first..first + vectors.len() as i64);
@@ -167,11 +151,44 @@ impl WriteStep {
                 let limit = sample.limit_after(&matrix);
                 let rows = has_distance.set_indices().filter(|&row| job.hash(rowids.value(row) as u64) <= limit);
                 let rows = UInt64Array::from_iter_values(rows.map(|row| row as u64));
-                let columns = vec![take(&rowids, &rows, None)?, take(&vectors, &rows, None)?];
-                (sink.emit)(RecordBatch::try_new(Arc::clone(sink.schema), columns)?)?;
+                let columns =
+                    [("rowid", take(&rowids, &rows, None)?, true), ("vector", take(&vectors, &rows, None)?, true)];
+                let rows = RecordBatch::try_from_iter_with_nullable(columns)?;
+                let own = stream.take().map_or_else(|| StreamWriter::try_new(Vec::new(), rows.schema_ref()), Ok)?;
+                let own = stream.insert(own);
+                own.write(&rows)?;
+                if own.get_ref().len() >= most_bytes {
+                    finish(stream.take())?;
+                }
             }
-            Ok(())
-        })
-        .map(drop)
+            finish(stream)
+        });
+        sampled.map(drop)
+    }
+
+    fn train(
+        &self,
+        job: &Job,
+        sampling: &Sampling,
+        location: &Location,
+        parcels: &[Parcel],
+    ) -> Result<Option<Trained>> {
+        let (sample, mut reader) = (sampling.start(job), self.reader(job));
+        for parcel in parcels {
+            for batch in StreamReader::try_new(job.check().and_then(|()| parcel.read(location))?.as_slice(), None)? {
+                let batch = batch?;
+                let rowids = batch.column(0).as_primitive::<Int64Type>().values();
+                sample.add(rowids, &reader.read(batch.column(1), rowids)?.0);
+            }
+        }
+        let Some(dimensions) = reader.dimensions() else { return Ok(None) };
+        let (space, centres) = fit(job, self.metric, dimensions, Some(sample))?;
+        Ok(Some(Trained { dimensions, unit: space.unit, centres: centres.coordinates }))
+    }
+}
+
+impl Sampling {
+    fn start<'a>(&self, job: &'a Job) -> Sample<'a> {
+        Sample::new(job, SampleSize::new(job, self.cells, Some(self.rows)))
     }
 }

@@ -1,0 +1,21 @@
+//! Has other processes do all work on the vectors of a join.
+//!
+//! The client knows the cells and which rows take part. It hands out steps in rounds, and each round's replies shape the next:
+//!
+//! ```text
+//!  tiles:     survey, on all --> calibrate and divide, on one --> shares of the graph
+//!  sketches:  calibrate, on one --------------------------------> ranges of the probing rows
+//!  nearest:   calibrate, on one --------------------------------> ranges of the left rows
+//!  within:    each worker takes some groups whole. A large group is a join of its own.
+//! ```
+
+mod dispatch;
+mod groups;
+mod perform;
+mod rows;
+mod shares;
+mod step;
+
+pub use dispatch::Dispatch;
+pub(super) use step::Action;
+pub use step::Step;
