@@ -39,7 +39,7 @@ impl Task for ClusterWrite {
                 Ok(files) => {
                     let rounds = Rounds::begin(&self.cluster, execution)?;
                     match rounds
-                        .unreachable(&[files.needs(), vec![Need::Place(Place::of(&write.location()))]].concat())?
+                        .unreachable(&[files.leaf.needs(), vec![Need::Place(Place::of(&write.location()))]].concat())?
                     {
                         None => {
                             return rounds.with_input(input.source, files, |shared| shared.write(job, write, input));

@@ -79,7 +79,7 @@ impl ClusterJoin {
             .filter_map(|input| input.source.store())
             .map(|store| StoreAddress::of(store).map(Need::Store));
         let mut needs: Vec<Need> = stores.collect::<Result<_>>()?;
-        needs.extend(sharing.files.iter().flatten().flat_map(SharedSource::needs));
+        needs.extend(sharing.files.iter().flatten().flat_map(|files| files.leaf.needs()));
         needs.extend(scratch.iter().map(|scratch| Need::Place(Place::of(&scratch.location))));
         if let Some(reason) = rounds.unreachable(&needs)? {
             return Ok(Some(reason));

@@ -1,6 +1,5 @@
 //! Finds the operators of a plan that a cluster can run.
 
-use std::any::Any;
 use std::sync::Arc;
 
 use datafusion::config::ConfigOptions;
@@ -18,7 +17,7 @@ use super::join::{ClusterJoin, Sharing};
 use super::part::SharedSource;
 use crate::engine::StoreTarget;
 use crate::sql::join::{PairTask, RowTask, TableTask};
-use crate::sql::operator::{OperatorExec, PlannedSource, Rule, Task};
+use crate::sql::operator::{OperatorExec, PlannedSource, Rule};
 use crate::sql::settings::Settings;
 use crate::sql::state::rebuild;
 
@@ -49,14 +48,10 @@ fn works_on_any_share(plan: &dyn ExecutionPlan) -> bool {
     (partial || plan.is::<FilterExec>() || plan.is::<ProjectionExec>()) && plan.fetch().is_none()
 }
 
-fn task_of<T: Task>(operator: &OperatorExec) -> Option<Arc<T>> {
-    (Arc::clone(&operator.task) as Arc<dyn Any + Send + Sync>).downcast().ok()
-}
-
 fn shared_source(input: &PlannedSource) -> Result<SharedSource, String> {
     input.plan.as_ref().and_then(SharedSource::of).ok_or_else(|| {
         format!(
-            "the executors cannot read '{}' in parts. They can read stores, and columns, expressions and filters of Parquet or raw vector files",
+            "the executors cannot read '{}' in parts. They can read columns, expressions and filters of stores, Parquet and raw vector files",
             input.source.name
         )
     })
@@ -72,11 +67,11 @@ impl Distribute {
         }
         let operator = plan.downcast_ref::<OperatorExec>()?;
         // The client makes some rows of a plain join, and all of a per-row function.
-        let (task, answer): (Arc<dyn TableTask>, _) = match task_of::<PairTask>(operator) {
+        let (task, answer): (Arc<dyn TableTask>, _) = match operator.task_of::<PairTask>() {
             Some(task) if chain.is_empty() || task.predicate.is_none() => {
                 (task.clone(), Answer::of(&task, plan.schema(), &chain))
             }
-            _ => (task_of::<RowTask>(operator).filter(|_| chain.is_empty())?, Answer::of_fold()),
+            _ => (operator.task_of::<RowTask>().filter(|_| chain.is_empty())?, Answer::of_fold()),
         };
         let sharing = || {
             let files =
@@ -104,7 +99,7 @@ impl Distribute {
 
     fn write(&self, plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let (target, source) = (task_of::<StoreTarget>(operator)?, shared_source(operator.inputs.first()?));
+        let (target, source) = (operator.task_of::<StoreTarget>()?, shared_source(operator.inputs.first()?));
         let task = ClusterWrite { cluster: Arc::clone(&self.0), target, source };
         Some(OperatorExec::new(plan.schema(), 1, operator.inputs.clone(), Arc::new(task)))
     }

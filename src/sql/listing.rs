@@ -36,9 +36,7 @@ pub struct Listing {
 impl Listing {
     /// `None` if there is no file. With `format`, files of other formats are passed over, unless `path` names one.
     pub async fn of(state: &SessionState, path: &str, format: Option<&str>) -> Result<Option<Self>> {
-        let Ok(url) = ListingTableUrl::parse(local::literal_url(path).as_deref().unwrap_or(path)) else {
-            return Ok(None);
-        };
+        let Some(url) = parse(path) else { return Ok(None) };
         let selector =
             Selector::new(url.get_glob().clone(), !state.config_options().execution.listing_table_ignore_subdirectory);
         let mut files = match url.get_url().to_file_path() {
@@ -99,6 +97,17 @@ impl Listing {
         };
         self.files.iter().map(local).collect()
     }
+}
+
+/// DataFusion finds a glob only in a local path. On a web server, which lists no files, `?` starts a query.
+fn parse(path: &str) -> Option<ListingTableUrl> {
+    let is_listed = |(scheme, _): &(&str, &str)| !["http", "https", "file"].contains(scheme);
+    let in_url = path.split_once("://").filter(is_listed).and_then(|(scheme, rest)| {
+        let (folder, _) = rest[..rest.find(['*', '?', '['])?].rsplit_once('/')?;
+        let url = format!("{scheme}://{folder}/").parse().ok()?;
+        ListingTableUrl::try_new(url, Some(glob::Pattern::new(&rest[folder.len() + 1..]).ok()?)).ok()
+    });
+    in_url.or_else(|| ListingTableUrl::parse(local::literal_url(path).as_deref().unwrap_or(path)).ok())
 }
 
 async fn list_objects(state: &SessionState, url: &ListingTableUrl, selector: &Selector) -> Result<Vec<ListedFile>> {

@@ -12,7 +12,7 @@ mod rules;
 mod runner;
 mod temp;
 
-pub use condition::{Condition, row_test};
+pub use condition::{Condition, PlannedCondition, row_test};
 pub use exec::{OperatorExec, Task};
 pub use execution::Execution;
 pub use input::PlannedSource;

@@ -3,6 +3,7 @@
 mod delete;
 mod location;
 mod options;
+mod scan;
 mod snapshots;
 mod statements;
 mod table;
@@ -13,4 +14,4 @@ pub use options::StoreOptions;
 pub use statements::StoreStatements;
 pub use table::{StoreFactory, StoreTable};
 #[cfg(feature = "distributed")]
-pub use write::run_write;
+pub use {scan::ScanTask, write::run_write};

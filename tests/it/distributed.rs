@@ -154,10 +154,15 @@ fn distributed_heavy_statements_run_on_the_executors() {
             assert!(cluster.run(true, &format!("{TEMP}; EXPLAIN {sql}")).contains("cluster="), "{sql}");
         }
     }
-    let filtered = "SELECT * FROM vector_dedup((SELECT id, v FROM 'a.parquet' WHERE year > 1), 0.4)";
-    cluster.assert_same(&format!("{TEMP}; {filtered}"));
-    let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
-    assert!(plan.contains("tasks=8") && plan.contains("path=tiles"), "{plan}");
+    for source in ["a.parquet", "a"] {
+        let filtered = format!("SELECT * FROM vector_dedup((SELECT id, v FROM '{source}' WHERE year > 1), 0.4)");
+        cluster.assert_same(&format!("{TEMP}; {filtered}"));
+        let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
+        assert!(plan.contains("tasks=8") && plan.contains("path=tiles"), "{plan}");
+    }
+    let kept = cluster.run(false, "SELECT id, v[1] FROM 'a' WHERE id % 3 > 0");
+    cluster.run(true, "DELETE FROM 'a' WHERE id % 3 = 0; INSERT OVERWRITE 'a' SELECT * FROM 'a'");
+    assert!(cluster.run(false, "SELECT id, v[1] FROM 'a'") == kept);
     assert_eq!(std::fs::read_dir(cluster.folder.path().join("temp")).unwrap().count(), 0);
 }
 

@@ -106,13 +106,28 @@ pub enum Fault {
     ConditionIgnored,
 }
 
+/// Without the empty line at its end.
+fn read_head(from: &mut impl BufRead) -> String {
+    Vec::from_iter(from.lines().map_while(Result::ok).take_while(|line| !line.is_empty())).join("\r\n")
+}
+
+fn read_body(from: &mut impl BufRead, head: &str) -> std::io::Result<Vec<u8>> {
+    let head = head.to_lowercase();
+    let mut body =
+        vec![0; head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap_or(0)];
+    from.read_exact(&mut body)?;
+    while head.contains("transfer-encoding: chunked")
+        && !body.ends_with(b"\r\n0\r\n\r\n")
+        && from.read_until(b'\n', &mut body)? > 0
+    {}
+    Ok(body)
+}
+
 /// One request and its reply.
 fn relay(mut client: TcpStream, server: SocketAddr, fault: &dyn Fn(&str) -> Option<Fault>) -> std::io::Result<()> {
     let mut request = BufReader::new(client.try_clone()?);
-    let head = Vec::from_iter((&mut request).lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
-    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    let (head, mut body) = (head.join("\r\n"), vec![0; length.unwrap_or(0)]);
-    request.read_exact(&mut body)?;
+    let head = read_head(&mut request);
+    let body = read_body(&mut request, &head)?;
     let bare =
         |status: &str| format!("HTTP/1.1 {status}\r\netag: \"0\"\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
     let fault = fault(&head);
@@ -123,9 +138,11 @@ fn relay(mut client: TcpStream, server: SocketAddr, fault: &dyn Fn(&str) -> Opti
         }
         _ => {}
     }
-    let (mut server, mut reply) = (TcpStream::connect(server)?, Vec::new());
-    server.write_all(&[head.as_bytes(), b"\r\nconnection: close\r\n\r\n", &body].concat())?;
-    server.read_to_end(&mut reply)?;
+    let whole = |head: &str, body: &[u8]| [head.as_bytes(), b"\r\nconnection: close\r\n\r\n", body].concat();
+    let mut server = BufReader::new(TcpStream::connect(server)?);
+    server.get_mut().write_all(&whole(&head, &body))?;
+    let status = read_head(&mut server);
+    let reply = whole(&status, &if head.starts_with("HEAD") { Vec::new() } else { read_body(&mut server, &status)? });
     match fault {
         Some(Fault::LostReply) => Ok(()),
         Some(Fault::ShortReply) => client.write_all(&reply[..reply.len() - 1]),

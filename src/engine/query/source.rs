@@ -6,6 +6,7 @@ use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatc
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::datatypes::{Field, SchemaRef};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::Kernel;
@@ -16,11 +17,11 @@ use crate::engine::store::{
 use crate::engine::vector::{Metric, VectorReader};
 
 /// A column's position in the schema of a source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SourceColumn(pub usize);
 
 /// What can be asked of one row.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum SideColumn {
     Rowid,
     Source(SourceColumn),

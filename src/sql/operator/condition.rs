@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, RecordBatch};
-use arrow::datatypes::{DataType, Field, Schema};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::catalog::Session;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::cse::NormalizeEq;
@@ -34,6 +34,23 @@ pub fn row_test(condition: Arc<dyn PhysicalExpr>) -> RowTest {
         let verdicts = as_boolean_array(&verdicts).map_err(from_datafusion)?;
         Ok(verdicts.nulls().map_or_else(|| verdicts.values().clone(), |known| verdicts.values() & known.inner()))
     })
+}
+
+pub struct PlannedCondition {
+    pub columns: Vec<SideColumn>,
+    /// The fields of `columns`, which `expr` is over.
+    pub schema: SchemaRef,
+    pub expr: Arc<dyn PhysicalExpr>,
+}
+
+impl PlannedCondition {
+    pub fn filter(&self) -> Filter {
+        Filter {
+            columns: self.columns.clone(),
+            schema: Arc::clone(&self.schema),
+            test: row_test(Arc::clone(&self.expr)),
+        }
+    }
 }
 
 /// Conjuncts over [`SideColumn`]s. With none, every row passes.
@@ -106,14 +123,19 @@ impl Condition {
 
     /// `None` if every row passes.
     pub fn compile(&self, session: &dyn Session, source: &Schema) -> Result<Option<Filter>> {
+        Ok(self.plan(session, source)?.map(|planned| planned.filter()))
+    }
+
+    /// The same, in a form that can be sent to another process.
+    pub fn plan(&self, session: &dyn Session, source: &Schema) -> Result<Option<PlannedCondition>> {
         let (Some(expr), columns) = (conjunction(self.0.clone()), self.columns()) else { return Ok(None) };
         let field = |&column: &SideColumn| match column {
             SideColumn::Rowid => Field::new(name_of(column), DataType::Int64, false),
             SideColumn::Source(at) => source.field(at.0).clone().with_name(name_of(column)),
         };
         let schema = Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()));
-        let test = row_test(session.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&schema))?)?);
-        Ok(Some(Filter { columns, schema, test }))
+        let expr = session.create_physical_expr(expr, &DFSchema::try_from(Arc::clone(&schema))?)?;
+        Ok(Some(PlannedCondition { columns, schema, expr }))
     }
 
     /// For `EXPLAIN`, with the columns' own names. `None` if every row passes.

@@ -87,6 +87,12 @@ impl OperatorExec {
         }
     }
 
+    /// Its task, if that is of this kind.
+    #[cfg(feature = "distributed")]
+    pub fn task_of<T: Task>(&self) -> Option<Arc<T>> {
+        (Arc::clone(&self.task) as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
     /// For one that takes the place of other operators, on whose constants and equal columns the plan above may rely.
     #[cfg(feature = "distributed")]
     pub fn with_equivalences(self, equivalences: datafusion::physical_expr::EquivalenceProperties) -> Self {

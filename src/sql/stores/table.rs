@@ -13,9 +13,10 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
 use super::location::locate;
+use super::scan::ScanTask;
 use super::snapshots::{open_snapshot, statement_snapshot};
-use crate::engine::{self, Filter, Location, RowOrder, Scan, SideColumn, Snapshot, Source, SourceColumn, Table};
-use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
+use crate::engine::{Location, RowOrder, SideColumn, Snapshot, SourceColumn};
+use crate::sql::operator::Condition;
 use crate::sql::source::{SourceTable, plain_scan};
 use crate::sql::state::projected;
 
@@ -113,45 +114,11 @@ impl TableProvider for StoreTable {
         let task = ScanTask {
             columns: projection.iter().map(column).collect(),
             order: self.numbered.unwrap_or(RowOrder::ByRowid),
-            filter: condition.compile(session, &snapshot.schema)?,
+            condition: condition.plan(session, &snapshot.schema)?,
             details: [Some(format!("store={}", snapshot.location)), condition.display("filter", &snapshot.schema)],
-            // Vectors can grow eightfold as they get their type back, and sorting needs twice their room.
-            most_memory: (snapshot.bytes() as usize).saturating_mul(20).max(2 << 20),
+            snapshot,
         };
-        let inputs = vec![PlannedSource { source: Source::of_store("the store", snapshot), plan: None }];
-        Ok(Arc::new(OperatorExec::new(Arc::new(self.schema().project(&projection)?), 1, inputs, Arc::new(task))))
-    }
-}
-
-struct ScanTask {
-    columns: Vec<SideColumn>,
-    order: RowOrder,
-    filter: Option<Filter>,
-    details: [Option<String>; 2],
-    most_memory: usize,
-}
-
-impl Task for ScanTask {
-    fn name(&self) -> &'static str {
-        "VectorStoreScanExec"
-    }
-
-    fn subject(&self) -> &'static str {
-        "store"
-    }
-
-    fn details(&self, _: &[PlannedSource]) -> Vec<String> {
-        self.details.iter().flatten().cloned().collect()
-    }
-
-    fn most_memory(&self) -> usize {
-        self.most_memory
-    }
-
-    fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let table = Table::open(&execution.job, inputs[0].input(execution), Default::default())?;
-        let scan = Scan { filter: self.filter.as_ref(), ..Scan::of(&self.columns, self.order) };
-        execution.with_sink(|sink| table.scan(&execution.job, scan, sink))
+        Ok(Arc::new(task.into_operator(Arc::new(self.schema().project(&projection)?))))
     }
 }
 
