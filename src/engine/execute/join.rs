@@ -17,6 +17,8 @@ pub struct Join<'a> {
     pub recall: Recall,
     /// Without distances, pairs that the codes prove to match need no recheck.
     pub distances: bool,
+    /// Whether the recall of the right side's rows is of no interest, since the answer has none of them.
+    pub only_left_rows: bool,
 }
 
 impl<'a> Join<'a> {

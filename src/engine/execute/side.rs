@@ -169,6 +169,13 @@ impl<'a> Side<'a> {
         self.geometry().rows()
     }
 
+    /// Whether it loads at least half of its store's bytes.
+    pub(super) fn is_most_of_store(&self) -> bool {
+        let extents = self.store.segments.iter().flat_map(|segment| &segment.extents);
+        2 * self.pieces.iter().map(|piece| piece.bytes(&self.selection)).sum::<usize>()
+            >= extents.map(|extent| extent.bytes()).sum()
+    }
+
     pub(super) fn has_sketches(&self) -> bool {
         self.pieces.iter().all(|piece| piece.extent.sketch_bytes > 0)
     }

@@ -7,14 +7,14 @@
 //!                                       '--> candidates --> recheck --> pairs
 //! ```
 //!
-//! In a self-join the one side does both, so either row of a pair can find the other. In one that is divided among
-//! processes only the later row can, so that no two of them find the same pair.
+//! In a self-join the one side does both, so either row of a pair can find the other.
 
 mod batch;
 mod candidates;
 mod cost;
 mod group;
 mod index;
+mod once;
 mod plan;
 mod recheck;
 mod regroup;

@@ -63,7 +63,8 @@ pub fn estimate_threshold(
         let smaller = (step > 0).then(|| part(share / GROWTH.powi(step))).transpose()?;
         let (side, space) = (smaller.as_ref().unwrap_or(&whole), store.layout.space.with_metric(metric));
         let closest = Closest { wanted, state: Mutex::new((Vec::new(), threshold)) };
-        Join { left: side, right: None, space, threshold, recall, distances: true }.run(job, || &closest)?;
+        Join { left: side, right: None, space, threshold, recall, distances: true, only_left_rows: false }
+            .run(job, || &closest)?;
         let (mut distances, _) = closest.state.into_inner();
         if distances.len() >= wanted || step == 0 {
             threshold = keep_least(&mut distances, wanted).unwrap_or(threshold);

@@ -7,7 +7,7 @@ use std::fmt;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytemuck::{Pod, Zeroable};
 use parking_lot::RwLock;
@@ -47,8 +47,8 @@ enum Medium {
     Open(File, Option<Box<dyn TempFile>>),
     /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
     Stored,
-    /// With its name there.
-    Remote(Arc<dyn Objects>, String),
+    /// With its name there, and a temporary copy if it has been downloaded.
+    Remote(Arc<dyn Objects>, String, OnceLock<Box<PagedFile>>),
 }
 
 impl PagedFile {
@@ -83,7 +83,11 @@ impl PagedFile {
     }
 
     pub(super) fn remote(objects: &Arc<dyn Objects>, name: String, id: u64) -> Self {
-        Self { path: objects.path_of(&name), salt: id as u32, medium: Medium::Remote(Arc::clone(objects), name) }
+        Self {
+            path: objects.path_of(&name),
+            salt: id as u32,
+            medium: Medium::Remote(Arc::clone(objects), name, OnceLock::new()),
+        }
     }
 
     /// For an empty file whose pages are to become those of a store's file.
@@ -101,6 +105,30 @@ impl PagedFile {
             Ok(bytemuck::cast_slice(&chunk).to_vec())
         };
         objects.upload(name, pages * PAGE as u64, &mut (0..pages).step_by(PAGES_AT_A_TIME as usize).map(chunk))
+    }
+
+    /// Copies the pages of an object up to payload offset `end`, and reads the copy from then on.
+    pub(super) fn download(&self, job: &Job, end: u64) -> Result<()> {
+        let Some((objects, name, copy)) = self.as_remote() else { return Ok(()) };
+        let (file, pages) = (Self::temporary(job)?, end.div_ceil(PAYLOAD as u64));
+        // Each thread's pages come in many requests at once.
+        let step = (job.memory.available() / 2 / job.threads() / PAGE).clamp(1, 16 * PAGES_AT_A_TIME as usize);
+        let _held = job.memory.hold(job.threads() * step * PAGE);
+        job.drain((0..pages).step_by(step).map(Ok), Vec::new, |buffer, first| {
+            buffer.resize(step.min((pages - first) as usize), Page::zeroed());
+            objects.read(&mut [part(name, first, buffer)], &|| job.check()).map_err(explained)?;
+            job.stats.bytes_read.add(size_of_val(&buffer[..]) as u64);
+            job.stats.bytes_written.add(size_of_val(&buffer[..]) as u64);
+            file.write(first, buffer)
+        })?;
+        copy.get_or_init(|| Box::new(file));
+        Ok(())
+    }
+
+    /// `None` unless reads go to object storage.
+    fn as_remote(&self) -> Option<(&Arc<dyn Objects>, &str, &OnceLock<Box<Self>>)> {
+        let Medium::Remote(objects, name, copy) = &self.medium else { return None };
+        copy.get().is_none().then_some((objects, name, copy))
     }
 
     pub(super) fn sync(&self) -> Result<()> {
@@ -134,7 +162,7 @@ impl PagedFile {
     }
 
     pub fn is_remote(&self) -> bool {
-        matches!(self.medium, Medium::Remote(..))
+        self.as_remote().is_some()
     }
 
     fn checksum(&self, number: u64, page: &Page) -> [u8; 4] {
@@ -194,9 +222,10 @@ impl PagedFile {
                 let file = open_direct(&self.path, OpenOptions::new().read(true));
                 self.read_from(&file.map_err(Error::io("open", &self.path)).map_err(explained)?, first, pages)
             }
-            Medium::Remote(objects, name) => {
-                objects.read(&mut [part(name, first, pages)], &|| Ok(())).map_err(explained)
-            }
+            Medium::Remote(objects, name, copy) => match copy.get() {
+                Some(copy) => copy.read(first, pages),
+                None => objects.read(&mut [part(name, first, pages)], &|| Ok(())).map_err(explained),
+            },
         }
     }
 
@@ -211,7 +240,7 @@ impl PagedFile {
 pub(super) fn read_all(job: &Job, reads: Vec<(&PagedFile, u64, &mut [Page])>) -> Result<()> {
     let mut remote: Vec<(&Arc<dyn Objects>, Vec<Part>)> = Vec::new();
     for (file, first, pages) in reads {
-        let Medium::Remote(objects, name) = &file.medium else {
+        let Some((objects, name, _)) = file.as_remote() else {
             job.check().and_then(|()| file.read(first, pages))?;
             continue;
         };

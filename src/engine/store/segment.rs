@@ -1,9 +1,11 @@
 //! Segments, and a store as a list of them.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::marks::Numbering;
 use super::{Extent, Layout, PagedFile, Piece};
+use crate::engine::job::{Error, Job, Result};
 use crate::engine::vector::Element;
 
 #[derive(Debug)]
@@ -58,6 +60,18 @@ impl Store {
             Segment { file: Arc::clone(file), extents: own.collect(), numbering: numbering.clone() }
         };
         Self { layout, segments: self.segments.iter().map(of_segment).collect(), skipped: 0, is_sorted: false }
+    }
+
+    /// Has later reads of a store on object storage go to a temporary copy, as far as there is room for one.
+    pub fn download(&self, job: &Job) -> Result<()> {
+        for Segment { file, extents, .. } in &self.segments {
+            let end = extents.iter().map(|extent| extent.offset + extent.bytes() as u64).max();
+            match file.download(job, end.unwrap_or(0)) {
+                Err(error) if matches!(error, Error::Resources(_)) || error.is_io(ErrorKind::StorageFull) => break,
+                outcome => outcome?,
+            }
+        }
+        Ok(())
     }
 
     /// A type that holds every stored value.

@@ -31,7 +31,7 @@ pub struct Dispatch<'a> {
 impl<'a> Dispatch<'a> {
     /// `None` unless other processes are to do the join. They send rowids and distances.
     pub fn of(job: &'a Job, join: &Join<'a>) -> Option<Self> {
-        let Join { left, space, threshold, recall, distances, .. } = *join;
+        let Join { left, space, threshold, recall, distances, only_left_rows, .. } = *join;
         let others = join.right.filter(|right| !std::ptr::eq(right.store, left.store));
         let stores = [left].into_iter().chain(others).map(|side| Some(side.remote?.address.clone()));
         let call = Call {
@@ -42,6 +42,7 @@ impl<'a> Dispatch<'a> {
             threshold,
             recall,
             distances,
+            only_left_rows,
             ranking: None,
             budget: job.memory.budget(),
             columns: JoinSide::BOTH.map(OutputColumn::Rowid).into_iter().chain([OutputColumn::Distance]).collect(),

@@ -26,7 +26,7 @@ impl Step {
         schema: &SchemaRef,
         emit: &(dyn Fn(RecordBatch) -> Result<()> + Sync),
     ) -> Result<()> {
-        let call @ &Call { threshold, recall, distances, ranking, .. } = &self.call;
+        let call @ &Call { threshold, recall, distances, only_left_rows, ranking, .. } = &self.call;
         job.memory.plan_for(call.budget);
         let stores = call.stores.iter().map(|store| store.open(resolver)?.load(job)).collect::<Result<Vec<Store>>>()?;
         let (element, space) =
@@ -38,7 +38,8 @@ impl Step {
                 Ok(own.within(job, side.of(&call.keys).clone()))
             };
             let sides = sides.iter().zip(JoinSide::BOTH).map(side).collect::<Result<Vec<Side>>>()?;
-            let join = Join { left: &sides[0], right: sides.get(1), space, threshold, recall, distances };
+            let join =
+                Join { left: &sides[0], right: sides.get(1), space, threshold, recall, distances, only_left_rows };
             let collector = || Box::new(Output::new(job, schema, &call.columns, call.orientation, emit)) as _;
             let work = Work { job, join, ranking, admits, collector: &collector };
             if !join.is_empty() {
@@ -78,7 +79,7 @@ impl Work<'_> {
                 let cells = CellGraph::new(join.left.cells.len(), join.right.map(|right| right.cells.len()), pairs);
                 return done(pipeline::run(job, join, cells, method, collector));
             }
-            Action::Sketches { scan, last } => return done(scan.run_share(job, join, last, collector)),
+            Action::Sketches { scan, first_row } => return done(scan.run_share(job, join, first_row, collector)),
             Action::Nearest(reach) => return done(nearest()?.search(job, Some(reach), collector)),
             Action::PairWithItself => return done(join.pair_with_itself(job, collector)),
             Action::Survey { number, count } => encode(&search_part(job, join, number, count)?),

@@ -16,8 +16,6 @@ use crate::engine::vector::{Matrix, Points};
 
 /// The rows of each cell that show what it will cost.
 const SAMPLED_ROWS: usize = 8;
-/// Loading one sketch, as a share of all that a probing row costs.
-const SKETCH_COST: f64 = 0.007;
 
 /// Plans a join by tiles, and divides its graph.
 pub(super) fn of_tiles(job: &Job, join: &Join, searched: &[Searched], count: usize) -> Result<Vec<Share>> {
@@ -54,9 +52,12 @@ fn first_points<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<Vec<Point
 
 pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
     let Some(right) = join.right else {
-        let (rows, action) = (Picker::of(join.left), Action::Sketches { scan, last: true });
-        let share = |own: Range<u64>| one_part(vec![rows.range(own.clone()), rows.range(0..own.end)], &action);
-        return cut_rows(join.left, count, SKETCH_COST).into_iter().map(share).collect();
+        let rows = Picker::of(join.left);
+        let share = |own: Range<u64>| {
+            let action = Action::Sketches { scan, first_row: Some(own.start as u32) };
+            one_part(vec![rows.range(own), rows.all()], &action)
+        };
+        return cut_rows(join.left, count).into_iter().map(share).collect();
     };
     // Few rows scan every sketch, and then those are the work.
     let cuts_left = scan.left_probes == (join.left.rows().min(right.rows()) > UNCALIBRATED_ROWS);
@@ -64,7 +65,7 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
         join,
         if cuts_left { JoinSide::Left } else { JoinSide::Right },
         count,
-        &Action::Sketches { scan, last: false },
+        &Action::Sketches { scan, first_row: None },
     )
 }
 
@@ -86,7 +87,7 @@ fn of_one_side(join: &Join, cut: JoinSide, count: usize, action: &Action) -> Vec
         sides[cut as usize] = own.range(rows);
         one_part(sides, action)
     };
-    cut_rows(own.side, count, 0.0).into_iter().map(share).collect()
+    cut_rows(own.side, count).into_iter().map(share).collect()
 }
 
 /// Ranges of a self-join's rows that divide no cell.
@@ -107,17 +108,15 @@ fn one_part(sides: Vec<Rows>, action: &Action) -> Share {
 }
 
 /// At most `count` ranges of rows that each search cells like their own. Half of what a row costs is taken to grow with
-/// its cell. A range also costs `per_earlier_row` for each row before its end.
-fn cut_rows(side: &Side, count: usize, per_earlier_row: f64) -> Vec<Range<u64>> {
+/// its cell.
+fn cut_rows(side: &Side, count: usize) -> Vec<Range<u64>> {
     let (rows, sizes) = (side.rows() as f64, side.cells.iter().map(|cell| cell.rows as f64).filter(|&size| size > 0.0));
     let usual = sizes.clone().map(|size| size * size).sum::<f64>() / rows;
-    let each = rows / count as f64 + per_earlier_row * rows / 2.0;
     // At the end of each cell: the rows so far, and their cost.
     let mut ends = vec![(0.0, 0.0)];
     for size in sizes {
         let (before, cost) = ends[ends.len() - 1];
-        let left_for_rows = (1.0 - per_earlier_row * before / each).max(0.2);
-        ends.push((before + size, cost + size * (size / usual).midpoint(1.0) / left_for_rows));
+        ends.push((before + size, cost + size * (size / usual).midpoint(1.0)));
     }
     let start = |number: usize| {
         let cost = ends[ends.len() - 1].1 * number as f64 / count as f64;

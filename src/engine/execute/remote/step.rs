@@ -30,6 +30,7 @@ pub struct Call {
     pub(super) threshold: f64,
     pub(super) recall: Recall,
     pub(super) distances: bool,
+    pub(super) only_left_rows: bool,
     pub(super) ranking: Option<Ranking>,
     /// The client's, so that it alone decides which pairs are found.
     pub(super) budget: usize,
@@ -57,7 +58,7 @@ pub(in super::super) enum Action {
     /// See [`Scan::run_share`].
     Sketches {
         scan: Scan,
-        last: bool,
+        first_row: Option<u32>,
     },
     Nearest(Reach),
     PairWithItself,

@@ -44,7 +44,8 @@ pub fn deduplicate(
 
     let matches = Mutex::new(vec![NO_MATCH; corpus.map_or(0, |_| rows)]);
     if corpus.is_some() {
-        Join { right: corpus, ..*join }.run(job, || Matcher { ranks: &ranks, matches: &matches })?;
+        Join { right: corpus, only_left_rows: true, ..*join }
+            .run(job, || Matcher { ranks: &ranks, matches: &matches })?;
     }
     let matches = matches.into_inner();
     let rest =

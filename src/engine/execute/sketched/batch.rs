@@ -24,17 +24,8 @@ pub(super) struct Search<'a> {
     pub margin: f32,
     /// With one, most sketches are read no further than their heads.
     pub heads: Option<HeadTest>,
-    pub sight: Sight,
-}
-
-/// The indexed rows that a probing row looks at.
-#[derive(Clone, Copy)]
-pub(super) enum Sight {
-    All,
-    /// In its own cell, only those before it.
-    EarlierAtHome,
-    /// Only those before it. The probing rows are the indexed ones from this number on.
-    Earlier(u32),
+    /// In a self-join, the number of the first probing row among the indexed ones. In its own cell, a row looks only at those before it.
+    pub first_row: Option<u32>,
 }
 
 /// One row's scan of one cell.
@@ -122,14 +113,10 @@ impl<'a, F: Finder> Batch<'a, F> {
     /// Scans for all rows that are waiting.
     pub fn flush(&mut self) -> Result<()> {
         let widening = (self.widened - self.search.radius.powi(2)) / self.search.margin;
-        let (Search { prober, radius, margin, heads, sight, .. }, Self { job, part, finder, scratch, visits, .. }) =
+        let (Search { prober, radius, margin, heads, first_row, .. }, Self { job, part, finder, scratch, visits, .. }) =
             (self.search, self);
-        let end = |visit: &Visit| match sight {
-            Sight::EarlierAtHome if visit.is_home => visit.row,
-            Sight::Earlier(first) => first + visit.row,
-            _ => u32::MAX,
-        };
-        let key = |visit: &Visit| 2 * visit.cell as usize + usize::from(visit.is_home && end(visit) < u32::MAX);
+        let end = |visit: &Visit| first_row.filter(|_| visit.is_home).map_or(u32::MAX, |first| first + visit.row);
+        let key = |visit: &Visit| 2 * visit.cell as usize + usize::from(end(visit) < u32::MAX);
         let groups = Groups::new(2 * part.cells.len(), visits.iter().map(|visit| (key(visit), *visit)));
         let (kernel, deviation, mut compared) = (prober.space.kernel, SPREAD * radius, 0);
         let [mut found, mut finished] = <[Estimates; 2]>::default();

@@ -16,6 +16,8 @@ use crate::engine::vector::{Metric, Threshold};
 const BYTES_PER_ROW: usize = 20;
 /// So few rows scan every cell, which costs less than a survey.
 pub const UNCALIBRATED_ROWS: u64 = 1000;
+/// A side with more than so many rows for each that probes is read only here and there.
+const FEW_PROBE: u64 = 16;
 /// The share of the allowed misses that is set aside for those that the survey cannot see.
 const UNSURVEYED: f64 = 0.05 + HeadTest::MISSES;
 
@@ -52,9 +54,13 @@ pub fn plan<T>(job: &Job, join: &Join, shares: usize, work: impl FnOnce(Plan) ->
         return Ok(None);
     }
 
+    // The survey and the recheck read single rows, and each would be a request to object storage.
+    let wants_much = |side: &&Side| shares == 1 && probing.rows() * FEW_PROBE >= side.rows() && side.is_most_of_store();
+    join.sides().filter(wants_much).try_for_each(|side| side.store.download(job))?;
+
     let (_held, prober) = prober_of(job, indexed);
     let mut evidence = Vec::new();
-    if is_calibrated && join.right.is_some() {
+    if is_calibrated && join.right.is_some() && !(join.only_left_rows && left_probes) {
         let ((_held, theirs), direction) = (prober_of(job, probing), Direction::Neighbour);
         let index = &Index::new(job, probing, &theirs)?;
         evidence.push(Survey { job, join, sampled: indexed, index, judge: &prober, direction, radius }.run()?.evidence);
@@ -67,11 +73,7 @@ pub fn plan<T>(job: &Job, join: &Join, shares: usize, work: impl FnOnce(Plan) ->
         return work(Plan { index, scan }).map(Some);
     }
 
-    let direction = match (join.right, shares) {
-        (Some(_), _) => Direction::Sample,
-        (None, 1) => Direction::Either,
-        (None, _) => Direction::Later,
-    };
+    let direction = if join.right.is_some() { Direction::Sample } else { Direction::Either };
     let survey = Survey { job, join, sampled: probing, index: &index, judge: &prober, direction, radius };
     let findings = survey.run()?;
     evidence.push(findings.evidence.clone());

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::{Batch, Finder, Search, Sight, Visit};
+use super::batch::{Batch, Finder, Search, Visit};
 use super::candidates::{Candidates, Writer};
 use super::index::{Index, prober_of};
+use super::once::Once;
 use super::recheck::Recheck;
 use super::setting::HeadTest;
 use crate::engine::execute::stream::Stream;
@@ -56,8 +57,7 @@ impl Finder for Pairing<'_> {
 
 impl Plan<'_> {
     pub fn run<C: Collector>(self, job: &Job, join: &Join, collector: impl Fn() -> C + Sync) -> Result<()> {
-        let sight = if join.right.is_none() { Sight::EarlierAtHome } else { Sight::All };
-        self.scan.run(job, join, self.index, sight, collector)
+        self.scan.run(job, join, self.index, join.right.is_none().then_some(0), collector)
     }
 }
 
@@ -68,18 +68,23 @@ impl Scan {
         if self.left_probes { [join.left, right] } else { [right, join.left] }
     }
 
-    /// Joins two sides. In a share of a self-join the probing rows are the `last` of the indexed ones.
+    /// Joins two sides. In a share of a self-join the probing rows are the indexed ones from `first_row` on.
     pub fn run_share<C: Collector>(
         self,
         job: &Job,
         join: &Join,
-        last: bool,
+        first_row: Option<u32>,
         collector: impl Fn() -> C + Sync,
     ) -> Result<()> {
-        let [probing, indexed] = self.sides(join);
+        let [_, indexed] = self.sides(join);
         let (_held, prober) = prober_of(job, indexed);
-        let sight = if last { Sight::Earlier((indexed.rows() - probing.rows()) as u32) } else { Sight::All };
-        self.run(job, join, Index::new(job, indexed, &prober)?, sight, collector)
+        let index = Index::new(job, indexed, &prober)?;
+        match first_row {
+            Some(_) => self.run(job, join, index, first_row, || {
+                Box::new(Once::new(&prober, self.gap, collector())) as Box<dyn Collector>
+            }),
+            None => self.run(job, join, index, None, || Box::new(collector()) as Box<dyn Collector>),
+        }
     }
 
     fn run<C: Collector>(
@@ -87,7 +92,7 @@ impl Scan {
         job: &Job,
         join: &Join,
         index: Index,
-        sight: Sight,
+        first_row: Option<u32>,
         collector: impl Fn() -> C + Sync,
     ) -> Result<()> {
         let (Self { radius, gap, margin, heads, recalls, .. }, [probing, _]) = (self, self.sides(join));
@@ -98,7 +103,7 @@ impl Scan {
 
         job.stats.scans_heads.set(heads.is_some().into());
         let offset = join.right.map_or(0, |_| probing.rows() as u32);
-        let search = Search { prober: index.prober, radius, gap, margin, heads, sight };
+        let search = Search { prober: index.prober, radius, gap, margin, heads, first_row };
         let candidates = Candidates::new(job, probing.rows() as usize);
         let stream = Stream::new(job, probing, &probing.pieces, Selection { vectors: true, ..Selection::default() });
         index.each_part(job, |part| {

@@ -5,7 +5,7 @@
 
 use parking_lot::Mutex;
 
-use super::batch::{Batch, Finder, Search, Sight, Visit};
+use super::batch::{Batch, Finder, Search, Visit};
 use super::index::Index;
 use super::setting::{CUTS, HeadTest, REACHES, cut_for, deviations, gap, margin, needs, reach_for};
 use crate::engine::execute::stream::{Numbered, stratified};
@@ -34,17 +34,8 @@ const MOST_PASSING_HEADS: f64 = 0.3;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Direction {
     Either,
-    /// Rows are in order of cell.
-    Later,
     Sample,
     Neighbour,
-}
-
-impl Direction {
-    /// Whether the join does only half of what the survey does on this visit.
-    fn halves(self, visit: &Visit) -> bool {
-        self == Self::Later || (self == Self::Either && visit.is_home)
-    }
 }
 
 pub(super) struct Survey<'a> {
@@ -142,17 +133,17 @@ impl Candidates {
 impl Finder for Tally<'_> {
     fn visit(&mut self, visit: &Visit, sketches: usize) {
         self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] +=
-            sketches as u64 / if self.survey.direction.halves(visit) { 2 } else { 1 };
+            sketches as u64 / if self.survey.direction == Direction::Either && visit.is_home { 2 } else { 1 };
     }
 
     fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32) {
-        let (own, is_symmetric) = (self.rows[visit.row as usize], self.survey.join.right.is_none());
+        let (own, is_symmetric) = (self.rows[visit.row as usize], self.survey.direction == Direction::Either);
         if is_symmetric && own == row as usize {
             return;
         }
         let (cut, margin) = (cut_for(visit.gap, self.survey.radius), margin());
         self.work.half_candidates[usize::from(cut)][usize::from(reach_for(margin))] +=
-            if self.survey.direction.halves(visit) { 1 } else { 2 };
+            if is_symmetric && visit.is_home { 1 } else { 2 };
         if margin <= CHECKED_MARGIN || margin.is_nan() {
             let candidates = &mut self.candidates[visit.row as usize];
             candidates.count += 1;
@@ -213,7 +204,7 @@ impl Survey<'_> {
 
     fn search(&self, gap: f32) -> Search<'_> {
         let (prober, margin) = (self.index.prober, margin(REACHES - 2));
-        Search { prober, radius: self.radius, gap, margin, heads: None, sight: Sight::All }
+        Search { prober, radius: self.radius, gap, margin, heads: None, first_row: None }
     }
 
     /// Adds the evidence of some rows, and returns the widest cut at which one of them has found a neighbour.
@@ -284,9 +275,8 @@ impl Survey<'_> {
         let (sample, neighbour) = (located[0], located[1]);
         let gap = match self.direction {
             Direction::Either => sample.gap(neighbour.home).min(neighbour.gap(sample.home)),
-            Direction::Later if sample.home >= neighbour.home => sample.gap(neighbour.home),
             Direction::Sample => sample.gap(neighbour.home),
-            Direction::Later | Direction::Neighbour => neighbour.gap(sample.home),
+            Direction::Neighbour => neighbour.gap(sample.home),
         };
         let scale = sample.scale().max(neighbour.scale());
         needs(cut_for(gap, self.radius), scale, apart, self.radius, space.dimensions).collect()
