@@ -29,12 +29,8 @@ fn kernels(criterion: &mut Criterion) {
                 dimensions,
                 coordinates: (0..ROWS * dimensions).map(|_| random.random_range(-1.0..1.0)).collect(),
             };
-            let (space, origin, xs, ys) = (
-                Space { metric: Metric::L2, dimensions, unit: 1.0, kernel },
-                vec![0.0; dimensions],
-                points(),
-                points(),
-            );
+            let (space, origin, xs, ys) =
+                (Space::new(Metric::L2, dimensions, 1.0, kernel), vec![0.0; dimensions], points(), points());
             let (left, right) = (Codes::of_points(&space, &xs, &origin), Codes::of_points(&space, &ys, &origin));
             let (mut strip, mut hits, mut found, mut products) =
                 (Strip::default(), Hits::default(), Vec::new(), Vec::new());

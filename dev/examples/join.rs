@@ -41,7 +41,7 @@ impl Workload {
         let schema = Arc::new(schema.project(&[schema.index_of("embedding")?])?);
         let files = FileSet::open(format, vec![DataFile::at(path)])?;
         Ok(Self {
-            source: Source::of_batches(path, &schema, SourceColumn(0), &[]),
+            source: Source::of_batches(path, &schema, SourceColumn(0), Metric::L2, &[]),
             files: Some(Arc::new(files)),
             limit,
             threads,

@@ -1,6 +1,7 @@
 //! The whole engine through its front door, and the shape of the code. Tests of one part stand beside it.
 
 #[cfg(unix)]
+mod bits;
 mod bucket;
 mod changes;
 mod containers;

@@ -189,3 +189,14 @@ def test_an_empty_file_is_a_warning_and_numpy_reads_what_copy_writes(tmp_path):
     with pytest.warns(UserWarning, match="b.npy' is empty"):
         vecjoin.Session().sql(f"COPY (SELECT * FROM '{tmp_path}') TO '{tmp_path}/out/c.npy'")
     np.testing.assert_array_equal(np.load(tmp_path / "out/c.npy"), np.eye(2, dtype=np.float16), strict=True)
+
+
+def test_bits_come_as_hashes_bytes_or_booleans():
+    bits = np.random.default_rng(0).random((300, 64)) < 0.05
+    packed = np.packbits(bits, axis=1)
+    hashes = packed.view(">u8").ravel()
+    distances = (bits[:, None] != bits).sum(axis=2)
+    expected = sorted(zip(*np.nonzero(np.triu(distances <= 2, 1)), strict=True))
+    for source in (bits, packed, hashes, hashes.astype("u8").view("i8")):
+        pairs = vecjoin.self_join(source, 2, metric="hamming").to_arrow().to_pydict()
+        assert expected and sorted(zip(pairs["left_rowid"], pairs["right_rowid"], strict=True)) == expected

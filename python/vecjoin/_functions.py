@@ -102,7 +102,7 @@ def self_join(
         source: A path, a 2-d NumPy array, a pandas, Polars or PyArrow table, or an Arrow stream.
         threshold: The largest distance of a pair. 0 finds exact copies.
         recall: The share of the pairs that must be found. 1 is exact, and less is faster.
-        metric: "l2", "squared_l2", "cosine" or "negative_inner_product".
+        metric: "l2", "squared_l2", "cosine", "negative_inner_product", or "hamming" for bits and hashes.
         vector_column: Needed only if several columns could be vectors.
         both_orders: Give (a, b) and (b, a).
         within: Rows match only if they are equal in these columns, given as a list or as "tenant, lang".

@@ -62,19 +62,21 @@ def read(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> pa.RecordBatch
 
 def of_array(array: np.ndarray) -> Opener:
     """The column `embedding`. Only an array that Arrow cannot point into is copied, a batch at a time."""
-    if array.dtype.kind not in "fiu":
-        raise TypeError(f"an array of vectors must hold floats or integers, got {array.dtype}")
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"an array of vectors must hold floats or integers, or booleans for bits, got {array.dtype}")
     if isinstance(array, np.ma.MaskedArray):
         raise TypeError("an array's mask would be ignored. Pass array.filled(numpy.nan)")
-    if array.ndim != 2 or array.shape[1] == 0:
+    is_hashes = array.ndim == 1 and array.dtype.kind in "iu" and array.dtype.itemsize == 8
+    if not is_hashes and (array.ndim != 2 or array.shape[1] == 0):
         raise ValueError(f"an array must have two axes, with a vector in each row, got the shape {array.shape}")
     dtype = np.dtype(f"{array.dtype.kind}{min(array.dtype.itemsize, 8)}")
-    schema = pa.schema({"embedding": pa.list_(pa.from_numpy_dtype(dtype), array.shape[1])})
-    rows = max(1, BATCH_BYTES // (array.shape[1] * dtype.itemsize))
+    element, width = pa.from_numpy_dtype(dtype), 1 if is_hashes else array.shape[1]
+    schema = pa.schema({"embedding": element if is_hashes else pa.list_(element, width)})
+    rows = max(1, BATCH_BYTES // (width * dtype.itemsize))
 
     def batch(start: int) -> pa.RecordBatch:
-        values = np.ascontiguousarray(array[start : start + rows], dtype).ravel()
-        return pa.record_batch([pa.FixedSizeListArray.from_arrays(values, array.shape[1])], schema)
+        values = pa.array(np.ascontiguousarray(array[start : start + rows], dtype).ravel())
+        return pa.record_batch([values if is_hashes else pa.FixedSizeListArray.from_arrays(values, width)], schema)
 
     return lambda: pa.RecordBatchReader.from_batches(schema, map(batch, range(0, len(array), rows)))
 

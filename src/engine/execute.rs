@@ -1,5 +1,6 @@
 //! Runs a join over stores: calibrates the sieves, follows a schedule, and hands out pairs.
 
+mod bits;
 mod bucket;
 mod edge;
 mod join;

@@ -1,4 +1,4 @@
-//! Int8 distance tiles and the look-up of sketches, with the instruction set chosen at run time.
+//! Int8 distance tiles, the look-up of sketches and the count of differing bits, with the instruction set chosen at run time.
 //!
 //! Every operation of the tile pairs left rows with right rows and computes
 //!
@@ -19,6 +19,7 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod bits;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 mod operand;
@@ -30,6 +31,7 @@ mod sweep;
 
 use std::ops::Range;
 
+pub use bits::{BitTile, differing_bits, differing_bytes};
 pub use operand::{Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip};
 pub use prefetch::prefetch;
 pub use prepare::{ROUND, TRANSFORM};
@@ -181,6 +183,11 @@ impl Kernel {
         prepare!(self, isa => prepare::make_tables(isa, values, lines))
     }
 
+    /// Appends the place and the distance of each row of `tile`, from `first` on, that differs from `row` in at most `most` bits.
+    pub fn near_bits(self, tile: &BitTile, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
+        dispatch!(self, _isa => tile.near(first, row, most, found));
+    }
+
     /// Holds the `tables` of one to [`SHARERS`] rows against every sketch of `blocks`.
     pub fn scan(self, blocks: &[Block], tables: &[Table], found: &mut Estimates) {
         dispatch!(self, isa => shuffle::scan(isa, blocks, tables, found));
@@ -277,6 +284,25 @@ mod tests {
                         pairs.map(|(i, j)| (i, j, left.value(i, &right, j))).filter(|hit| hit.2 <= 0.0).collect();
                     assert_eq!(found, expected, "{}", kernel.name());
                 }
+            }
+        }
+    }
+
+    #[test]
+    fn every_kernel_counts_differing_bits() {
+        let mut random = StdRng::seed_from_u64(4);
+        for (words, len) in [(1, 1), (1, 70), (3, 16), (12, 200), (40, 33)] {
+            let rows: Vec<Vec<u64>> = (0..=len).map(|_| (0..words).map(|_| random.random()).collect()).collect();
+            let (mut tile, first, most) = (BitTile::default(), len / 3, 32 * words as u32);
+            tile.fill(words, rows[..len].iter().map(Vec::as_slice));
+            let differs = |at: usize, bit: usize| (rows[at][bit / 64] ^ rows[len][bit / 64]) >> (bit % 64) & 1 == 1;
+            let all =
+                (first..len).map(|at| (at as u32, (0..64 * words).filter(|&bit| differs(at, bit)).count() as u32));
+            let expected: Vec<_> = all.filter(|&(_, distance)| distance <= most).collect();
+            for kernel in Kernel::available() {
+                let mut found = Vec::new();
+                kernel.near_bits(&tile, first, &rows[len], most, &mut found);
+                assert_eq!(found, expected, "{}", kernel.name());
             }
         }
     }

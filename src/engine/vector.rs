@@ -1,8 +1,10 @@
 //! Vectors: from an Arrow column to a checked matrix, their metrics, their int8 codes and their sketches.
 
+mod bits;
 mod buffer;
 mod codes;
 mod column;
+mod lists;
 mod matrix;
 mod metric;
 mod reduce;
@@ -11,11 +13,11 @@ mod sketch;
 mod space;
 mod text;
 
+pub use bits::{Packed, holds_bits};
 pub use buffer::BufferBuilder;
 pub use codes::{Codes, Encoder};
-pub use column::{
-    Likelihood, MAX_DIMENSIONS, VectorReader, element_field, element_type, is_restorable, likelihood, lists, restore,
-};
+pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, can_measure, is_restorable, likelihood, restore};
+pub use lists::{element_field, element_type, lists};
 pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;

@@ -1,7 +1,8 @@
-//! The scalar functions: those that make a vector of something else, and the distances that take text.
+//! The scalar functions: those that make a vector of something else, and the distances.
 
 mod distances;
 mod function;
+mod hamming;
 mod layouts;
 mod parse;
 
@@ -10,7 +11,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::plan_err;
 use datafusion::logical_expr::ScalarUDF;
-pub use distances::is_distance;
+pub use distances::{is_distance, metric_of};
 pub use layouts::{as_vector, is_wrapped_vector, vector_field, vector_of_columns, vector_text};
 
 /// The function that stands for a `NEAREST` clause until that is planned.
@@ -25,6 +26,15 @@ pub fn add_scalar_functions(functions: &mut Vec<Arc<ScalarUDF>>) {
         |_, _, _| plan_err!("NEAREST can only stand in the place of a join's ON"),
     );
     functions.extend(
-        [parse::parse_vector(), as_vector(), vector_field(), vector_of_columns(), vector_text(), mark].map(Arc::new),
+        [
+            hamming::hamming_distance(),
+            parse::parse_vector(),
+            as_vector(),
+            vector_field(),
+            vector_of_columns(),
+            vector_text(),
+            mark,
+        ]
+        .map(Arc::new),
     );
 }

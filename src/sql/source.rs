@@ -1,5 +1,6 @@
 //! The sources of the table functions: finding one by name, its vectors, and its plan.
 
+mod bits;
 mod column;
 mod layout;
 mod lookup;
@@ -8,6 +9,7 @@ mod scan;
 mod table;
 mod within;
 
+pub use bits::spells_bits;
 pub use column::{ColumnRequest, find_column, find_vectors, repeated_name};
 pub use lookup::find_table;
 pub use scan::{ordered_plan, plain_scan};

@@ -167,6 +167,23 @@ fn distributed_heavy_statements_run_on_the_executors() {
 }
 
 #[test]
+fn distributed_bits_give_the_same_answers() {
+    let cluster = Cluster::start(2);
+    cluster.run(false, "COPY (SELECT value AS id, substr(md5(CAST(value AS VARCHAR)), 1, 5) AS embedding FROM range(9000)) TO 'a.parquet'");
+    for query in [
+        "SELECT * FROM vector_self_join('a.parquet', 0, metric => 'hamming')",
+        "SELECT * FROM vector_join('a.parquet', 'a.parquet', 2, metric => 'hamming')",
+        "SELECT count(*), sum(left_id * right_id) FROM vector_self_join('a.parquet', 5, metric => 'hamming')",
+        "SELECT * FROM vector_knn_self_join('a.parquet', 2, metric => 'hamming')",
+        "SELECT * FROM vector_dedup('a.parquet', 1, metric => 'hamming')",
+        "SELECT x.id, y.id FROM 'a.parquet' x JOIN 'a.parquet' y ON hamming_distance(x.embedding, y.embedding) <= 1",
+    ] {
+        assert!(cluster.assert_same(&format!("{TEMP}; {query}")) > 0);
+        assert!(cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {query}")).contains("tasks="), "{query}");
+    }
+}
+
+#[test]
 fn distributed_work_that_stays_on_the_client_says_why() {
     let cluster = Cluster::start(1);
     cluster.write("a.parquet", 14, 50_000);

@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod binary_files;
+mod bits;
 mod changes;
 mod citizen;
 #[cfg(feature = "distributed")]

@@ -26,7 +26,7 @@ fn distort(rows: &mut Rows, shape: usize) {
 fn recall_1_equals_brute_force_for_every_kernel_metric_and_schedule() {
     let mut random = StdRng::seed_from_u64(7);
     let (mut evicting, mut round) = (0, 0);
-    for metric in Metric::ALL {
+    for metric in METRICS {
         for shape in 0..7 {
             let dimensions = [2, 17, 40, 70][(shape + metric as usize) % 4];
             let mut left = clumps(&mut random, 3000, dimensions, 1.5);

@@ -84,7 +84,7 @@ fn assert_same(found: &Lists, expected: &Lists, case: &str) {
 fn recall_1_equals_brute_force_for_every_metric_scale_and_shape() {
     for seed in 0..32 {
         let random = &mut StdRng::seed_from_u64(seed);
-        let (metric, dimensions) = (Metric::ALL[seed as usize % 4], *[3, 20, 70, 200].choose(random).unwrap());
+        let (metric, dimensions) = (METRICS[seed as usize % 4], *[3, 20, 70, 200].choose(random).unwrap());
         let (scale, spread) = (*[1.0, 1e-20, 1e18].choose(random).unwrap(), *[0.5, 300.0].choose(random).unwrap());
         let mut rows = clumps(random, 1500, dimensions, spread);
         rows.iter_mut().flatten().for_each(|value| *value *= scale);

@@ -14,6 +14,8 @@ use crate::engine::*;
 pub type Rows = Vec<Vec<f64>>;
 pub type Found = BTreeMap<(usize, usize), f64>;
 
+/// Those of vectors of numbers.
+pub const METRICS: [Metric; 4] = [Metric::L2, Metric::SquaredL2, Metric::Cosine, Metric::NegativeInnerProduct];
 const VECTOR: SourceColumn = SourceColumn(1);
 
 /// Columns `id`, counting from 0, and `v`.
@@ -41,7 +43,11 @@ impl Data {
     }
 
     pub fn of_batch(rows: RecordBatch) -> Self {
-        Self { source: Source::of_whole_batches("rows", &rows.schema(), VECTOR), rows: Some(rows) }
+        Self::for_metric(rows, Metric::L2)
+    }
+
+    pub fn for_metric(rows: RecordBatch, metric: Metric) -> Self {
+        Self { source: Source::of_whole_batches("rows", &rows.schema(), VECTOR, metric), rows: Some(rows) }
     }
 
     pub fn of_store(path: &Path) -> Result<Self> {
@@ -154,6 +160,7 @@ pub fn distance(metric: Metric, x: &[f64], y: &[f64]) -> f64 {
         Metric::SquaredL2 => square(),
         Metric::Cosine => 1.0 - dot(x, y) / dot(x, x).sqrt() / dot(y, y).sqrt(),
         Metric::NegativeInnerProduct => -dot(x, y),
+        Metric::Hamming => x.iter().zip(y).filter(|(x, y)| x != y).count() as f64,
     }
 }
 

@@ -3,7 +3,7 @@
 use super::Side;
 use crate::engine::job::{Held, Job, Result};
 use crate::engine::store::{Chunk, Fetched, Selection, widest_row};
-use crate::engine::vector::{Codes, Encoder, Metric, Row, Space};
+use crate::engine::vector::{Codes, Encoder, Row, Space};
 
 pub struct Bucket {
     pub chunk: Chunk,
@@ -54,7 +54,7 @@ impl Bucket {
 
     /// What [`Self::uncoded`] needs for these rows.
     pub(super) fn norms(space: &Space, chunk: &Chunk) -> Vec<f64> {
-        let has_norms = matches!(space.metric, Metric::Cosine | Metric::NegativeInnerProduct);
+        let has_norms = space.metric.has_norms();
         chunk.vectors.rows().take(if has_norms { chunk.len() } else { 0 }).map(|row| space.norm(row)).collect()
     }
 

@@ -17,7 +17,7 @@ use super::plane::Plane;
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::Geometry;
-use crate::engine::vector::{Codes, Encoder, Metric, Scalar, Threshold, with_scalar};
+use crate::engine::vector::{Codes, Encoder, Scalar, Threshold, with_scalar};
 
 /// Rows are sorted only as far as this many steps of the staircase need.
 const STEPS: usize = 32;
@@ -396,7 +396,7 @@ impl Sieved {
     #[inline(always)]
     fn pick(&mut self, bucket: &Bucket, plane: &Plane, products: &[f32], radius: f32, threshold: &Threshold) {
         self.picks.reset(self.rows.len());
-        let shared = (threshold.metric != Metric::NegativeInnerProduct).then(|| threshold.allowance(0.0));
+        let shared = (!threshold.metric.is_product()).then(|| threshold.allowance(0.0));
         for (at, sieved) in self.rows.iter_mut().enumerate() {
             let (row, codes) = (sieved.row as usize, &bucket.codes);
             let allowance = shared.unwrap_or_else(|| threshold.allowance(bucket.norm(row)));

@@ -33,7 +33,7 @@ impl<'a> Join<'a> {
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.sides().any(|side| side.rows() == 0)
+        self.sides().any(|side| side.rows() == 0) || (self.space.metric.counts_bits() && self.threshold < 0.0)
     }
 
     pub(super) fn geometry(&self) -> Geometry<'a> {

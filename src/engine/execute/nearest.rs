@@ -7,6 +7,7 @@
 //! ```
 
 mod best;
+mod bits;
 mod calibrate;
 mod copies;
 mod emit;

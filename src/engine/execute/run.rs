@@ -5,7 +5,7 @@ use super::plan::Searched;
 use super::remote::Dispatch;
 use super::side::with_sorted;
 use super::stream::Stream;
-use super::{Bucket, Collector, Join, Pairs, pipeline, plan, prefix, scoped, sketched};
+use super::{Bucket, Collector, Join, Pairs, bits, pipeline, plan, prefix, scoped, sketched};
 use crate::engine::job::{Job, Path, Result};
 use crate::engine::orchestrate::CellGraph;
 
@@ -26,6 +26,10 @@ impl Join<'_> {
         }
         if !self.left.keys.is_empty() {
             return scoped::join(job, self, collector, &|group, collector| group.run_with(job, collector));
+        }
+        if self.space.metric.counts_bits() {
+            return bits::choose(job, self)
+                .and_then(|masks| bits::run(job, self, &masks, 0..masks.all.len(), collector));
         }
         if sketched::plan(job, self, 1, |plan| plan.run(job, self, collector))?.is_some() {
             return Ok(());

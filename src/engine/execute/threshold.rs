@@ -70,7 +70,7 @@ pub fn estimate_threshold(
             threshold = keep_least(&mut distances, wanted).unwrap_or(threshold);
         }
         // With so many copies the answer is known, and a larger part would be slow to join.
-        if threshold == 0.0 && metric != Metric::NegativeInnerProduct {
+        if threshold == 0.0 && !metric.is_product() {
             break;
         }
     }

@@ -2,17 +2,22 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The two ways to join.
+/// The ways to join.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Path {
     Tiles,
     Sketches,
+    Bits,
 }
 
 impl Path {
     pub fn name(self) -> &'static str {
-        if self == Self::Tiles { "tiles" } else { "sketches" }
+        match self {
+            Self::Tiles => "tiles",
+            Self::Sketches => "sketches",
+            Self::Bits => "bits",
+        }
     }
 }
 

@@ -9,7 +9,7 @@ const ROUNDS: usize = 4;
 
 /// At most `cells` centres for `rows`, which come in random order.
 pub fn train(job: &Job, space: &Space, rows: &[Row], cells: usize) -> Result<Points> {
-    if rows.is_empty() {
+    if rows.is_empty() || space.metric.counts_bits() {
         return Ok(Points::zeros(space.dimensions, 1));
     }
     let centres = k_means(job, space, rows, cells, ROUNDS, Router::assign_all)?;

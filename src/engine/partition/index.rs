@@ -112,7 +112,7 @@ mod tests {
     fn scan_and_hnsw_both_find_the_nearest_centres_and_repeat_themselves() {
         let mut random = StdRng::seed_from_u64(4);
         let job = Job::for_test(64 << 20, 2);
-        let space = Space { metric: Metric::L2, dimensions: 8, unit: 1.0, kernel: Kernel::select(None) };
+        let space = Space::new(Metric::L2, 8, 1.0, Kernel::select(None));
         let centres = Points { dimensions: 8, coordinates: (0..8 * 600).map(|_| random.random()).collect() };
         let ids = |_, found: &mut dyn Iterator<Item = u32>| found.collect::<Vec<_>>();
         let hnsw = by_hnsw(&job, &space, &centres, &centres, 10, ids).unwrap();

@@ -25,6 +25,7 @@ pub struct Router {
 }
 
 enum Way {
+    OneCell,
     Sketches(Prober),
     /// The origin of the codes, and the levels from the fewest pivots down to the centres themselves.
     Tiles(Vec<f32>, Vec<Level>),
@@ -39,7 +40,9 @@ struct Level {
 
 impl Router {
     pub fn new(job: &Job, space: &Space, centres: &Points) -> Result<Self> {
-        if Prober::suits(space.dimensions) {
+        if space.metric.counts_bits() {
+            return Ok(Self { way: Way::OneCell, _held: job.memory.hold(0) });
+        } else if Prober::suits(space.dimensions) {
             let prober = Prober::new(space, centres);
             let _held = job.memory.hold(prober.bytes());
             return Ok(Self { way: Way::Sketches(prober), _held });
@@ -81,6 +84,7 @@ impl Router {
     pub fn assign<'a>(&self, space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<u32> {
         let rows: Vec<Row> = rows.collect();
         let (origin, levels) = match &self.way {
+            Way::OneCell => return vec![0; rows.len()],
             Way::Sketches(prober) => return prober.assign(&rows),
             Way::Tiles(origin, levels) => (origin, levels),
         };
@@ -137,7 +141,7 @@ mod tests {
     fn nearly_all_rows_reach_their_nearest_centre() {
         let mut random = StdRng::seed_from_u64(3);
         let job = Job::for_test(64 << 20, 2);
-        let space = Space { metric: Metric::L2, dimensions: 6, unit: 1.0, kernel: Kernel::select(None) };
+        let space = Space::new(Metric::L2, 6, 1.0, Kernel::select(None));
         // The gap makes two tight clumps, in which codes alone cannot tell centres apart.
         for (cells, gap) in [(50, 0.0), (3000, 0.0), (200, 1e4)] {
             let mut points = |len: usize| Points {

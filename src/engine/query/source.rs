@@ -67,8 +67,14 @@ pub struct Source {
 
 impl Source {
     /// Batches of which `columns` will be asked for.
-    pub fn of_batches(name: &str, schema: &SchemaRef, vector: SourceColumn, columns: &[SourceColumn]) -> Self {
-        let attributes = attribute_columns(schema, vector.0).into_iter().map(SourceColumn);
+    pub fn of_batches(
+        name: &str,
+        schema: &SchemaRef,
+        vector: SourceColumn,
+        metric: Metric,
+        columns: &[SourceColumn],
+    ) -> Self {
+        let attributes = attribute_columns(schema, vector.0, metric).into_iter().map(SourceColumn);
         Self {
             name: name.to_owned(),
             schema: Arc::clone(schema),
@@ -83,13 +89,18 @@ impl Source {
     }
 
     /// Batches of which every row and column is kept, as a store needs them.
-    pub fn of_whole_batches(name: &str, schema: &SchemaRef, vector: SourceColumn) -> Self {
+    pub fn of_whole_batches(name: &str, schema: &SchemaRef, vector: SourceColumn, metric: Metric) -> Self {
         let columns: Vec<SourceColumn> = (0..schema.fields().len()).map(SourceColumn).collect();
-        Self { keep_all: true, ..Self::of_batches(name, schema, vector, &columns) }
+        Self { keep_all: true, ..Self::of_batches(name, schema, vector, metric, &columns) }
     }
 
     pub fn of_store(name: &str, store: Arc<Snapshot>) -> Self {
-        let batches = Self::of_whole_batches(name, &store.schema, SourceColumn(store.manifest.vector_column));
+        let batches = Self::of_whole_batches(
+            name,
+            &store.schema,
+            SourceColumn(store.manifest.vector_column),
+            store.manifest.metric,
+        );
         Self { store: Some(store), ..batches }
     }
 
@@ -100,9 +111,8 @@ impl Source {
         metric: Metric,
         in_store: impl Fn(SourceColumn) -> Option<usize>,
     ) -> Option<Self> {
-        // All metrics but cosine share one space.
         let same_space = in_store(self.vector) == Some(store.manifest.vector_column)
-            && (metric == Metric::Cosine) == (store.manifest.metric == Metric::Cosine);
+            && metric.cells() == store.manifest.metric.cells();
         let stored = store.attributes();
         let attribute = |&(column, _): &_| Some((column, stored.binary_search(&in_store(column)?).ok()?));
         let attributes = self.attributes.iter().map(attribute).collect::<Option<_>>().filter(|_| same_space)?;
@@ -211,7 +221,7 @@ impl Input<'_> {
         }
         let mut reader = source.reader(job, metric, first_rowid);
         if let Build::Reuse(layout, whose) = how {
-            reader = reader.expecting(layout.space.dimensions, whose);
+            reader = reader.expecting(layout.space.length, whose);
         }
         let partitions = partitions.into_iter().map(|(start, batches)| {
             let (mut next, reader) = (first_rowid as i64 + start as i64, reader.clone());

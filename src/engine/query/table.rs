@@ -79,18 +79,20 @@ impl<'a> Table<'a> {
         right_first: bool,
         sorting: Sorting,
     ) -> Result<Vec<Self>> {
-        // Each large group gets cells of its own.
-        let sorting = if inputs[0].source.within.is_empty() { sorting } else { Sorting::None };
+        // Each large group gets cells of its own, and bits need none.
+        let sorting = if inputs[0].source.within.is_empty() && !metric.counts_bits() { sorting } else { Sorting::None };
         let train = Build::Train(metric, cells);
         let first = Self::bucket(job, inputs.remove(usize::from(right_first)), metric, train, sorting)?;
         let Some(second) = inputs.pop() else { return Ok(vec![first]) };
         let (layout, whose) = (&first.store.layout, format!("the rows of '{}'", first.source.name));
         let how = if layout.space.dimensions == 0 { train } else { Build::Reuse(layout, &whose) };
         let second = Self::bucket(job, second, metric, how, sorting)?;
-        let (ours, theirs) = (second.store.layout.space.dimensions, layout.space.dimensions);
+        let (ours, theirs) = (second.store.layout.space.length, layout.space.length);
         if ours != theirs && ours.min(theirs) > 0 {
-            let name = &second.source.name;
-            return Err(Error::Input(format!("the vectors of '{name}' have {ours} values, but {whose} have {theirs}")));
+            let (name, units) = (&second.source.name, metric.units());
+            return Err(Error::Input(format!(
+                "the vectors of '{name}' have {ours} {units}, but {whose} have {theirs}"
+            )));
         }
         Ok(if right_first { vec![second, first] } else { vec![first, second] })
     }

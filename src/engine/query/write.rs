@@ -32,6 +32,13 @@ impl StoreTarget {
         }
     }
 
+    pub fn metric(&self) -> Metric {
+        match self {
+            Self::New { metric, .. } => *metric,
+            Self::Append(planned) | Self::Overwrite(planned) => planned.manifest.metric,
+        }
+    }
+
     pub fn planned(&self) -> Option<&Snapshot> {
         if let Self::Append(planned) | Self::Overwrite(planned) = self { Some(planned) } else { None }
     }

@@ -45,17 +45,18 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
     job.begin(Phase::Read, source.expected_rows.unwrap_or(0) as u64);
     let types = source.types.clone();
     let sample = match how {
+        Build::Train(metric, _) if metric.counts_bits() => None,
         Build::Train(_, count) => Some(Sample::new(job, SampleSize::new(job, count, None))),
         Build::Reuse(..) => None,
     };
     let staging = Staging::new(job, sample.as_ref());
-    let (dimensions, skipped) = ingest(job, source, &staging)?;
+    let (length, skipped) = ingest(job, source, &staging)?;
     let staged = staging.finish()?;
 
     job.begin(Phase::Centres, 0);
     let (space, centres) = match (how, sample) {
         (Build::Reuse(layout, _), _) => (layout.space, layout.centres.clone()),
-        (Build::Train(metric, _), sample) => fit(job, metric, dimensions, sample)?,
+        (Build::Train(metric, _), sample) => fit(job, metric, length, sample)?,
     };
     let layout = Arc::new(Layout { space, centres, types });
     let _held = job.memory.hold(layout.centres.bytes());
@@ -94,9 +95,9 @@ pub fn divide(job: &Job, store: &Store, pieces: &[Piece], cells: usize, assign: 
 }
 
 /// The space and the centres that suit a sample.
-pub fn fit(job: &Job, metric: Metric, dimensions: usize, mut sample: Option<Sample>) -> Result<(Space, Points)> {
+pub fn fit(job: &Job, metric: Metric, length: usize, mut sample: Option<Sample>) -> Result<(Space, Points)> {
     let (rows, cells) = sample.as_mut().map(Sample::rows).unwrap_or_default();
-    let space = Space::fitted(metric, dimensions, Kernel::for_job(job), rows.iter().copied());
+    let space = Space::fitted(metric, length, Kernel::for_job(job), rows.iter().copied());
     Ok((space, train(job, &space, &rows, cells)?))
 }
 

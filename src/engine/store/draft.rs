@@ -34,10 +34,10 @@ pub fn write_layout(
     let manifest = Manifest {
         version: FORMAT_VERSION,
         metric: space.metric,
-        dimensions: space.dimensions,
+        dimensions: space.length,
         unit_exponent: space.unit.log2().round() as i32,
         cells: centres.len() as u32,
-        sketches: Prober::suits(space.dimensions),
+        sketches: !space.metric.counts_bits() && Prober::suits(space.dimensions),
         wanted_cells: settings.wanted_cells,
         vector_column: settings.vector_column,
         sort_by: settings.sort_by,

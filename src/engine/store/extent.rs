@@ -307,9 +307,12 @@ fn begin(buffer: &PageBuffer, cell: u32, rows: usize, element: Element, dimensio
 }
 
 fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row) {
-    // The length is kept under L2 too, so that the same cells serve the inner product.
     let space = layout.space;
-    let norm = if space.metric == Metric::Cosine {
+    if space.metric.counts_bits() {
+        return;
+    }
+    // The length is kept under L2 too, so that the same cells serve the inner product.
+    let norm = if space.metric.is_normalised() {
         space.norm(row)
     } else {
         space.with_metric(Metric::NegativeInnerProduct).norm(row)
@@ -317,7 +320,7 @@ fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row
     let distance = encoder.distance_from(row, norm, layout.centres.get(extent.cell as usize));
     extent.radius = extent.radius.max(distance);
     extent.spread += u64::from(distance.to_bits());
-    if space.metric != Metric::Cosine {
+    if !space.metric.is_normalised() {
         extent.length = extent.length.max(norm);
     }
 }

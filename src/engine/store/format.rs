@@ -26,7 +26,7 @@ pub struct Manifest {
     #[serde(skip)]
     pub version: u32,
     pub metric: Metric,
-    /// 0 while no row has a vector.
+    /// The length of a vector, in the metric's units. It is 0 while no row has one.
     pub dimensions: usize,
     /// The space's unit is two to this power.
     pub unit_exponent: i32,
@@ -131,7 +131,8 @@ impl Manifest {
     }
 
     pub fn centres_range(&self) -> Range<u64> {
-        self.schema_bytes..self.schema_bytes + 4 * u64::from(self.cells) * self.dimensions as u64
+        self.schema_bytes
+            ..self.schema_bytes + 4 * u64::from(self.cells) * self.metric.dimensions(self.dimensions) as u64
     }
 
     pub fn encode(&self) -> Result<Vec<u8>> {
@@ -158,7 +159,8 @@ impl Manifest {
         let rows = manifest.segments.iter().try_fold(0_u64, |rows, segment| rows.checked_add(segment.rows));
         let sound = manifest.dimensions <= MAX_DIMENSIONS
             && manifest.unit_exponent.abs_diff(0) <= 1000
-            && (!manifest.sketches || (version > 1 && Prober::suits(manifest.dimensions)))
+            && (!manifest.sketches
+                || (version > 1 && !manifest.metric.counts_bits() && Prober::suits(manifest.dimensions)))
             && manifest.schema_bytes < HUGE
             && (manifest.dimensions > 0 || manifest.cells == 0)
             && rows.is_some_and(|rows| rows < HUGE)
@@ -208,12 +210,15 @@ pub fn decode_directory(
         let (cell, rows, offset) =
             (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?, bytes.try_get_u64_le().ok()?);
         let element = *ELEMENTS.get(usize::from(bytes.try_get_u8().ok()?))?;
+        if manifest.metric.counts_bits() && element != Element::U8 && cell != NO_CELL {
+            return None;
+        }
         let (radius, length, spread) =
             (bytes.try_get_f32_le().ok()?, bytes.try_get_f64_le().ok()?, bytes.try_get_u64_le().ok()?);
         let (row_bytes, columns) = if cell == NO_CELL {
             (0, attributes + 1)
         } else {
-            ((manifest.dimensions * element.bytes()) as u32, attributes)
+            ((manifest.metric.dimensions(manifest.dimensions) * element.bytes()) as u32, attributes)
         };
         let column_bytes =
             (0..columns).map(|_| bytes.try_get_u32_le().ok().filter(|&len| len > 0)).collect::<Option<_>>()?;

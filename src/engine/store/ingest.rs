@@ -87,7 +87,7 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
     } else {
         job.drain(partitions.into_iter().map(Ok), || (), read_partition)?;
     }
-    Ok((agreed.into_inner().dimensions().unwrap_or(0), skipped.into_inner()))
+    Ok((agreed.into_inner().length().unwrap_or(0), skipped.into_inner()))
 }
 
 impl RowBatch {

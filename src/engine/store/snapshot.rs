@@ -19,12 +19,14 @@ use super::names::{file_name, manifest_name};
 use super::{Chunk, Layout, Location, PagedFile, Piece, Segment, Selection, Store, remote, stored_type};
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::kernel::Kernel;
-use crate::engine::vector::{Points, Space, is_restorable, likelihood};
+use crate::engine::vector::{Metric, Points, Space, can_measure, is_restorable};
 
 /// The columns of a table that a store keeps as attributes. The vector column is among them if
 /// its exact values cannot be had back from the stored vectors.
-pub fn attribute_columns(schema: &Schema, vector: usize) -> Vec<usize> {
-    (0..schema.fields().len()).filter(|&at| at != vector || !is_restorable(schema.field(at).data_type())).collect()
+pub fn attribute_columns(schema: &Schema, vector: usize, metric: Metric) -> Vec<usize> {
+    (0..schema.fields().len())
+        .filter(|&at| at != vector || !is_restorable(metric, schema.field(at).data_type()))
+        .collect()
 }
 
 /// [`Layout::types`] for these attributes of a table.
@@ -65,8 +67,10 @@ impl Snapshot {
         let schema = StreamReader::try_new(bytes.as_slice(), None)
             .map_err(|error| Error::damaged(layout.path(), error))?
             .schema();
-        let holds_vectors =
-            schema.fields().get(manifest.vector_column).is_some_and(|field| likelihood(field.data_type()).is_some());
+        let holds_vectors = schema
+            .fields()
+            .get(manifest.vector_column)
+            .is_some_and(|field| can_measure(manifest.metric, field.data_type()));
         if !holds_vectors
             || manifest
                 .sort_by
@@ -106,7 +110,7 @@ impl Snapshot {
     }
 
     pub fn attributes(&self) -> Vec<usize> {
-        attribute_columns(&self.schema, self.manifest.vector_column)
+        attribute_columns(&self.schema, self.manifest.vector_column, self.manifest.metric)
     }
 
     /// The size of the store's files of pages.
@@ -133,10 +137,10 @@ impl Snapshot {
         if !coordinates.iter().all(|coordinate| coordinate.abs() <= 1e15) {
             return Err(Error::damaged(file.path(), "a centre is out of range"));
         }
-        let space = Space { metric, dimensions, unit: 2_f64.powi(unit_exponent), kernel: Kernel::for_job(job) };
+        let space = Space::new(metric, dimensions, 2_f64.powi(unit_exponent), Kernel::for_job(job));
         Ok(Layout {
             space,
-            centres: Points { dimensions, coordinates },
+            centres: Points { dimensions: space.dimensions, coordinates },
             types: column_types(&self.schema, &self.attributes(), vector_column),
         })
     }

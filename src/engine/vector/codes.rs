@@ -212,7 +212,7 @@ mod tests {
             for _ in 0..300 {
                 let dimensions = random.random_range(1..1200);
                 let (size, offset) = (10_f32.powi(random.random_range(-5..8)), random.random_range(0..1000) as f32);
-                let space = Space { metric: Metric::L2, dimensions, unit: 1.0, kernel };
+                let space = Space::new(Metric::L2, dimensions, 1.0, kernel);
                 let origin = vec![offset * size; dimensions];
                 let row: Vec<f32> =
                     origin.iter().map(|origin| origin + size * random.random_range(-1.0..1.0)).collect();

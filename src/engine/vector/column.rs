@@ -9,8 +9,10 @@ use arrow::array::{
 };
 use arrow::buffer::{BooleanBuffer, Buffer, OffsetBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options, take};
-use arrow::datatypes::{DataType, Field, Float16Type, Float32Type, Float64Type, Int8Type, UInt8Type};
+use arrow::datatypes::{DataType, Float16Type, Float32Type, Float64Type, Int8Type, UInt8Type};
 
+use super::bits::{self, Packed, holds_bits};
+use super::lists::{element_field, element_type, lists};
 use super::{Element, Matrix, Metric, Scalar, is_text, parse_vectors, with_scalar};
 use crate::engine::job::{Error, Result};
 use crate::engine::kernel::Kernel;
@@ -38,31 +40,25 @@ pub fn likelihood(data_type: &DataType) -> Option<Likelihood> {
     }
 }
 
-pub fn element_field(data_type: &DataType) -> Option<&Arc<Field>> {
-    use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView};
-    match data_type {
-        List(field) | LargeList(field) | ListView(field) | LargeListView(field) | FixedSizeList(field, _) => {
-            Some(field)
-        }
-        _ => None,
-    }
-}
-
-pub fn element_type(data_type: &DataType) -> Option<&DataType> {
-    element_field(data_type).map(|field| field.data_type())
+/// Whether a column of this type can hold vectors for `metric`.
+pub fn can_measure(metric: Metric, data_type: &DataType) -> bool {
+    if metric.counts_bits() { holds_bits(data_type) } else { likelihood(data_type).is_some() }
 }
 
 /// Whether [`restore`] gives back exactly the column that a matrix was read from.
-pub fn is_restorable(data_type: &DataType) -> bool {
+pub fn is_restorable(metric: Metric, data_type: &DataType) -> bool {
     use DataType::{Int8, Int16, Int32, UInt8, UInt16, UInt32};
+    if metric.counts_bits() {
+        return bits::is_restorable(data_type);
+    }
     element_type(data_type).is_some_and(|element| {
         element.is_floating() || matches!(element, Int8 | Int16 | Int32 | UInt8 | UInt16 | UInt32)
     })
 }
 
-/// The rows of `matrix` as a column of a list type.
+/// The rows of `matrix` as a column of a type that [`is_restorable`].
 pub fn restore(matrix: &Matrix, data_type: &DataType) -> Result<ArrayRef> {
-    let field = element_field(data_type).ok_or_else(|| Error::Internal(format!("{data_type} is not a list type")))?;
+    let Some(field) = element_field(data_type) else { return bits::restore(matrix, data_type) };
     let data = matrix.data().clone();
     let values: ArrayRef = match matrix.element() {
         Element::U8 => Arc::new(PrimitiveArray::<UInt8Type>::new(ScalarBuffer::from(data), None)),
@@ -108,8 +104,8 @@ impl VectorReader {
     }
 
     /// Holds all rows to the length of some `others`, such as "the store's rows".
-    pub fn expecting(self, dimensions: usize, others: &str) -> Self {
-        Self { first: Some((dimensions, -1)), others: others.to_owned(), ..self }
+    pub fn expecting(self, length: usize, others: &str) -> Self {
+        Self { first: Some((length, -1)), others: others.to_owned(), ..self }
     }
 
     /// Treats a row as having no distance if the plain formula would overflow or vanish on it.
@@ -131,12 +127,23 @@ impl VectorReader {
     /// shorter float is not. Arrow's own cast would make such a value infinite, and it misplaces the
     /// values of a sliced list.
     pub fn conform(&self, column: &ArrayRef, rowids: &[i64], to: &DataType) -> Result<ArrayRef> {
+        let elements = [column.data_type(), to].map(|data_type| element_type(data_type).map(DataType::is_integer));
+        if self.metric.counts_bits() && (elements[0] != elements[1] || elements[0].is_none()) {
+            return bits::convert(column, to).ok_or_else(|| {
+                let Self { column: name, source, .. } = self;
+                Error::Input(format!(
+                    "\"{name}\" of '{source}' is {}, but the store keeps its bits as {to}",
+                    column.data_type()
+                ))
+            });
+        }
         let Some(field) = element_field(to).filter(|_| column.data_type() != to) else { return Ok(cast(column, to)?) };
         let parsed = self.parse(column, rowids)?;
         let column: &dyn Array = parsed.as_ref().map_or(column, |lists| lists);
         let (values, ranges) = lists(column)?;
         let fixed = if let DataType::FixedSizeList(_, len) = to { Some(*len as usize) } else { None };
-        let mut checker = fixed.map(|len| self.clone().expecting(len, "the store's rows"));
+        let mut checker =
+            fixed.map(|len| Self { metric: Metric::L2, ..self.clone() }.expecting(len, "the store's rows"));
         let (mut places, mut lengths, mut present) = (Vec::new(), Vec::new(), Vec::new());
         for (row, range) in ranges.into_iter().enumerate() {
             let range = if column.is_valid(row) { range } else { 0..0 };
@@ -189,8 +196,8 @@ impl VectorReader {
     }
 
     /// `None` until a row with a vector has been read.
-    pub fn dimensions(&self) -> Option<usize> {
-        self.first.map(|(dimensions, _)| dimensions)
+    pub fn length(&self) -> Option<usize> {
+        self.first.map(|(length, _)| length)
     }
 
     /// Checks that a reader of other rows of the same column saw the same length.
@@ -201,20 +208,20 @@ impl VectorReader {
     }
 
     fn check_length(&mut self, len: usize, rowid: i64) -> Result<()> {
-        let Self { column, others, .. } = &*self;
+        let (Self { column, others, .. }, units) = (&*self, self.metric.units());
         let (expected, _) = self.first.unwrap_or((len, rowid));
         match len {
             _ if len != expected => Err(self.error(
                 rowid,
                 format!(
-                    "has {len} values in \"{column}\", but {others} have {expected}. \
+                    "has {len} {units} in \"{column}\", but {others} have {expected}. \
                  All vectors must have one length: correct that row or filter it out in a view"
                 ),
             )),
             _ if len > MAX_DIMENSIONS => Err(self.error(
                 rowid,
                 format!(
-                    "has {len} values in \"{column}\", but a vector can have at most {MAX_DIMENSIONS}. \
+                    "has {len} {units} in \"{column}\", but a vector can have at most {MAX_DIMENSIONS}. \
                  Reduce the dimensions first"
                 ),
             )),
@@ -225,8 +232,27 @@ impl VectorReader {
         }
     }
 
+    fn read_bits(&mut self, column: &dyn Array, rowids: &[i64]) -> Result<(Matrix, BooleanBuffer)> {
+        let Packed { bytes, lengths } = Packed::of(column)
+            .map_err(|(row, fault)| self.error(rowids[row], format!("has no bits in \"{}\": {fault}", self.column)))?;
+        for (&length, &rowid) in lengths.iter().zip(rowids).filter(|(length, _)| **length > 0) {
+            self.check_length(length, rowid).map_err(|error| match is_text(column.data_type()) {
+                true => Error::Input(format!(
+                    "{error}. Text is read as hexadecimal: cast decimal numbers to BIGINT UNSIGNED"
+                )),
+                false => error,
+            })?;
+        }
+        let matrix =
+            Matrix::new(Element::U8, self.metric.dimensions(self.length().unwrap_or(0)), Buffer::from_vec(bytes));
+        Ok((matrix, lengths.iter().map(|&length| length > 0).collect()))
+    }
+
     /// The rows that have a distance, and a mask of which rows those are.
     pub fn read(&mut self, column: &dyn Array, rowids: &[i64]) -> Result<(Matrix, BooleanBuffer)> {
+        if self.metric.counts_bits() {
+            return self.read_bits(column, rowids);
+        }
         let parsed = self.parse(column, rowids)?;
         let column: &dyn Array = parsed.as_ref().map_or(column, |lists| lists);
         let (values, ranges) = lists(column)?;
@@ -253,7 +279,7 @@ impl VectorReader {
             [range] => values.slice(range.start, range.len()),
             _ => take(values, &UInt64Array::from_iter_values(kept.into_iter().flatten().map(|at| at as u64)), None)?,
         };
-        let mut matrix = to_matrix(&values, self.dimensions().unwrap_or(0))?;
+        let mut matrix = to_matrix(&values, self.length().unwrap_or(0))?;
 
         let has_distance = self.kernel.vectorised(
             #[inline(always)]
@@ -275,39 +301,6 @@ impl VectorReader {
         );
         Ok((narrowed.unwrap_or(matrix), usable))
     }
-}
-
-/// The child values of a list column, and the range of each row in them.
-pub fn lists(column: &dyn Array) -> Result<(&ArrayRef, Vec<Range<usize>>)> {
-    macro_rules! by_offsets {
-        ($list:expr) => {
-            ($list.values(), $list.value_offsets().windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect())
-        };
-    }
-    macro_rules! by_views {
-        ($list:expr) => {
-            (
-                $list.values(),
-                $list
-                    .offsets()
-                    .iter()
-                    .zip($list.sizes())
-                    .map(|(&start, &len)| start as usize..(start + len) as usize)
-                    .collect(),
-            )
-        };
-    }
-    Ok(match column.data_type() {
-        DataType::List(_) => by_offsets!(column.as_list::<i32>()),
-        DataType::LargeList(_) => by_offsets!(column.as_list::<i64>()),
-        DataType::ListView(_) => by_views!(column.as_list_view::<i32>()),
-        DataType::LargeListView(_) => by_views!(column.as_list_view::<i64>()),
-        DataType::FixedSizeList(_, len) => {
-            let len = *len as usize;
-            (column.as_fixed_size_list().values(), (0..column.len()).map(|row| row * len..(row + 1) * len).collect())
-        }
-        other => return Err(Error::Input(format!("a vector column must be a list of numbers, got {other}"))),
-    })
 }
 
 fn to_matrix(values: &ArrayRef, dimensions: usize) -> Result<Matrix> {
@@ -342,7 +335,7 @@ fn rows_with_distance<T: Scalar>(matrix: &Matrix, metric: Metric, extremes_apart
             }
             (largest < limit.to_bits(), largest > 0)
         };
-        verdicts.push(finite && (nonzero || metric != Metric::Cosine));
+        verdicts.push(finite && (nonzero || !metric.is_normalised()));
     }
     verdicts
 }

@@ -1,4 +1,4 @@
-//! The metrics, and the one formula for each that decides whether a pair is in the answer.
+//! The metrics: all that differs between them, and the one formula for each that decides whether a pair is in the answer.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Scalar;
 use super::reduce::sum_pairs;
+use crate::engine::kernel::differing_bytes;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -16,10 +17,20 @@ pub enum Metric {
     SquaredL2,
     Cosine,
     NegativeInnerProduct,
+    Hamming,
+}
+
+/// What rows are sorted into cells by. Metrics of one kind can share a store's cells.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CellKind {
+    Values,
+    Directions,
+    /// All rows lie in one cell. They are packed bits, and have a join of their own.
+    Bits,
 }
 
 impl Metric {
-    pub const ALL: [Self; 4] = [Self::L2, Self::SquaredL2, Self::Cosine, Self::NegativeInnerProduct];
+    pub const ALL: [Self; 5] = [Self::L2, Self::SquaredL2, Self::Cosine, Self::NegativeInnerProduct, Self::Hamming];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -27,6 +38,60 @@ impl Metric {
             Self::SquaredL2 => "squared_l2",
             Self::Cosine => "cosine",
             Self::NegativeInnerProduct => "negative_inner_product",
+            Self::Hamming => "hamming",
+        }
+    }
+
+    #[inline(always)]
+    pub fn cells(self) -> CellKind {
+        match self {
+            Self::L2 | Self::SquaredL2 | Self::NegativeInnerProduct => CellKind::Values,
+            Self::Cosine => CellKind::Directions,
+            Self::Hamming => CellKind::Bits,
+        }
+    }
+
+    /// Whether a row's point has the length 1, so that a zero vector has no distance.
+    #[inline(always)]
+    pub fn is_normalised(self) -> bool {
+        self.cells() == CellKind::Directions
+    }
+
+    #[inline(always)]
+    pub fn counts_bits(self) -> bool {
+        self.cells() == CellKind::Bits
+    }
+
+    /// Whether distances can be negative, and how far apart the points of a pair can be depends on their lengths.
+    #[inline(always)]
+    pub fn is_product(self) -> bool {
+        self == Self::NegativeInnerProduct
+    }
+
+    /// Whether [`Self::distance`] or [`Self::allowance`] needs each row's [`Self::norm`].
+    #[inline(always)]
+    pub fn has_norms(self) -> bool {
+        self.is_normalised() || self.is_product()
+    }
+
+    /// What the length of a vector is counted in.
+    pub fn units(self) -> &'static str {
+        if self.counts_bits() { "bits" } else { "values" }
+    }
+
+    /// The stored values of a vector of this length.
+    pub fn dimensions(self, length: usize) -> usize {
+        if self.counts_bits() { length.div_ceil(8) } else { length }
+    }
+
+    /// Half the squared distance of two points whose rows are at `distance`, less what their lengths add. Points are `unit` times their rows.
+    pub(super) fn allowance(self, distance: f64, unit: f64) -> f64 {
+        match self {
+            Self::L2 => (distance * unit).abs() * (distance * unit) / 2.0,
+            Self::SquaredL2 => distance * unit * unit / 2.0,
+            Self::Cosine => distance,
+            Self::NegativeInnerProduct => distance * unit * unit,
+            Self::Hamming => f64::INFINITY,
         }
     }
 
@@ -34,12 +99,12 @@ impl Metric {
     /// inner product, and nothing (0) for the others.
     #[inline(always)]
     pub fn norm<T: Scalar>(self, x: &[T]) -> f64 {
-        if matches!(self, Self::L2 | Self::SquaredL2) {
+        if !self.has_norms() {
             return 0.0;
         }
         let square = T::dot(x, x);
         let (scale, length) = if (1e-280..1e280).contains(&square) { (1.0, square.sqrt()) } else { scaled_length(x) };
-        if self == Self::Cosine { 1.0 / scale / length } else { scale * length }
+        if self.is_normalised() { 1.0 / scale / length } else { scale * length }
     }
 
     /// The distance in 64-bit floats, given each row's [`Self::norm`]. It is symmetric to the bit.
@@ -49,6 +114,7 @@ impl Metric {
             Self::L2 => T::squared_l2(x, y).sqrt(),
             Self::SquaredL2 => T::squared_l2(x, y),
             Self::NegativeInnerProduct => 0.0 - T::dot(x, y),
+            Self::Hamming => differing_bytes(bytemuck::cast_slice(x), bytemuck::cast_slice(y)).into(),
             Self::Cosine => {
                 let (x_factor, y_factor) = norms();
                 let distance = 0.5
@@ -89,7 +155,9 @@ impl FromStr for Metric {
             _ => "",
         };
         Self::ALL.into_iter().find(|metric| metric.name() == name).ok_or_else(|| {
-            format!("metric must be 'l2', 'squared_l2', 'cosine' or 'negative_inner_product', got '{text}'{hint}")
+            format!(
+                "metric must be 'l2', 'squared_l2', 'cosine', 'negative_inner_product' or 'hamming', got '{text}'{hint}"
+            )
         })
     }
 }

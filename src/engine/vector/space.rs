@@ -15,6 +15,9 @@ pub(super) const MAX_COORDINATE: f32 = 1e15;
 #[derive(Clone, Copy, Debug)]
 pub struct Space {
     pub metric: Metric,
+    /// Of a vector, in the metric's [units](Metric::units).
+    pub length: usize,
+    /// The values that hold it.
     pub dimensions: usize,
     /// The factor of all rows, unless the metric is cosine.
     pub unit: f64,
@@ -22,23 +25,22 @@ pub struct Space {
 }
 
 impl Space {
+    pub fn new(metric: Metric, length: usize, unit: f64, kernel: Kernel) -> Self {
+        Self { metric, length, dimensions: metric.dimensions(length), unit, kernel }
+    }
+
     /// A space whose unit suits the typical row of `sample`.
-    pub fn fitted<'a>(
-        metric: Metric,
-        dimensions: usize,
-        kernel: Kernel,
-        sample: impl Iterator<Item = Row<'a>>,
-    ) -> Self {
+    pub fn fitted<'a>(metric: Metric, length: usize, kernel: Kernel, sample: impl Iterator<Item = Row<'a>>) -> Self {
         let largest = |row: Row| with_scalar!(row.element, T => row.values::<T>().iter().fold(0.0, |most, value| value.as_f64().abs().max(most)));
         let mut sizes: Vec<f64> = sample.take(256).map(largest).filter(|size| size.is_normal()).collect();
         sizes.sort_by(f64::total_cmp);
         let unit = match sizes.get(sizes.len() / 2) {
-            Some(size) if metric != Metric::Cosine && !(1e-6..1e9).contains(size) => {
+            Some(size) if !metric.is_normalised() && !(1e-6..1e9).contains(size) => {
                 2_f64.powi(-size.log2().clamp(-1000.0, 1000.0) as i32)
             }
             _ => 1.0,
         };
-        Self { metric, dimensions, unit, kernel }
+        Self::new(metric, length, unit, kernel)
     }
 
     pub fn with_metric(&self, metric: Metric) -> Self {
@@ -69,7 +71,7 @@ impl Space {
     /// Writes the row's point minus `origin` to `residual`.
     #[inline(always)]
     pub(super) fn residual(&self, row: Row, norm: f64, origin: &[f32], residual: &mut [f32]) {
-        let factor = if self.metric == Metric::Cosine { norm } else { self.unit };
+        let factor = if self.metric.is_normalised() { norm } else { self.unit };
         let single = row.element != Element::F64 && (1e-30..1e30).contains(&factor);
         with_scalar!(row.element, T => {
             let places = residual.iter_mut().zip(row.values::<T>()).zip(origin);
@@ -89,7 +91,7 @@ impl Space {
     #[inline(always)]
     pub fn bounded_residual(&self, row: Row, origin: &[f32], residual: &mut [f32]) {
         // An error in the last bits of the length does no harm here, and f32 is much the quicker.
-        let square = (row.element == Element::F32 && self.metric == Metric::Cosine)
+        let square = (row.element == Element::F32 && self.metric.is_normalised())
             .then(|| sum_pairs::<32, f32, _>(row.values(), row.values(), |x, y| x * y))
             .filter(|square| (1e-20..1e20).contains(square));
         self.residual(
@@ -105,12 +107,12 @@ impl Space {
 
     /// How far rounding can move a point, beyond the share that grows with the residual.
     pub(super) fn rounding(&self) -> f32 {
-        if self.metric == Metric::Cosine { 3e-7 } else { 1.0 / MAX_COORDINATE }
+        if self.metric.is_normalised() { 3e-7 } else { 1.0 / MAX_COORDINATE }
     }
 
     /// Writes the row's point, with huge coordinates cut short, so that it can serve as a centre.
     pub fn point(&self, row: Row, point: &mut [f32]) {
-        let factor = if self.metric == Metric::Cosine { self.norm(row) } else { self.unit };
+        let factor = if self.metric.is_normalised() { self.norm(row) } else { self.unit };
         self.kernel.vectorised(
             #[inline(always)]
             || {
@@ -229,12 +231,8 @@ pub struct Threshold {
 impl Threshold {
     pub fn new(space: &Space, distance: f64) -> Self {
         let unit = space.unit;
-        let (base, length_unit) = match space.metric {
-            Metric::L2 => ((distance * unit).abs() * (distance * unit) / 2.0, 0.0),
-            Metric::SquaredL2 => (distance * unit * unit / 2.0, 0.0),
-            Metric::Cosine => (distance, 0.0),
-            Metric::NegativeInnerProduct => (distance * unit * unit, unit),
-        };
+        let (base, length_unit) =
+            (space.metric.allowance(distance, unit), if space.metric.is_product() { unit } else { 0.0 });
         Self { metric: space.metric, distance, base, length_unit, vanishing: 1e-300 * unit * unit }
     }
 

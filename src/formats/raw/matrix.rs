@@ -43,6 +43,8 @@ pub struct RawMatrix {
     pub row_prefix: usize,
     pub big_endian: bool,
     pub by_column: bool,
+    /// Whether a row is one 64-bit hash, and no list.
+    pub is_hashes: bool,
 }
 
 /// The rows and dimensions of an array of vectors. One axis is one vector, and later axes of length 1 do not count.
@@ -64,7 +66,8 @@ impl RawMatrix {
         if element.is_none() && code != BFLOAT16 {
             return Err(format!("its values have the type '{}', not floats or integers", shortened(code)).into());
         }
-        let Some((rows, dimensions)) = as_matrix(shape) else {
+        let is_hashes = shape.len() == 1 && matches!(element, Some(DataType::Int64 | DataType::UInt64));
+        let Some((rows, dimensions)) = (if is_hashes { Some((shape[0], 1)) } else { as_matrix(shape) }) else {
             let shape = shortened(&shape.iter().map(usize::to_string).collect::<Vec<_>>().join(","));
             return Err(format!("its shape is ({shape}), but it must have two axes: a row for each vector").into());
         };
@@ -75,7 +78,7 @@ impl RawMatrix {
             )
             .into());
         }
-        Ok(Self { rows, dimensions, element, start, row_prefix: 0, big_endian: false, by_column: false })
+        Ok(Self { rows, dimensions, element, start, row_prefix: 0, big_endian: false, by_column: false, is_hashes })
     }
 
     /// Checks that it ends where a file of `len` bytes does.
@@ -115,7 +118,8 @@ impl RawMatrix {
 
     pub fn schema(&self) -> Schema {
         let element = self.element.cloned().unwrap_or(DataType::Float32);
-        let vectors = DataType::new_fixed_size_list(element, self.dimensions as i32, true);
+        let vectors =
+            if self.is_hashes { element } else { DataType::new_fixed_size_list(element, self.dimensions as i32, true) };
         Schema::new(vec![Field::new(VECTOR_COLUMN, vectors, false)])
     }
 
@@ -162,6 +166,9 @@ impl RawMatrix {
                 Arc::new(Float32Array::from_iter_values(values.as_chunks().0.iter().map(widen)))
             }
         };
+        if self.is_hashes {
+            return Ok(values);
+        }
         let field = Arc::new(Field::new_list_field(values.data_type().clone(), true));
         Ok(Arc::new(FixedSizeListArray::try_new(field, self.dimensions as i32, values, None)?))
     }

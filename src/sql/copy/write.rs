@@ -47,7 +47,7 @@ impl TableProvider for FileWrite {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let source = Source::of_whole_batches(QUERY, self.rows.schema().inner(), SourceColumn(0));
+        let source = Source::of_whole_batches(QUERY, self.rows.schema().inner(), SourceColumn(0), Default::default());
         let plan = Some(ordered_plan(session, &self.rows, &source.batch_columns(), false).await?);
         Ok(Arc::new(OperatorExec::new(count_schema(), 1, vec![PlannedSource { source, plan }], Arc::new(self.clone()))))
     }

@@ -15,7 +15,9 @@ use crate::engine::{Metric, Query, Recall};
 use crate::sql::blocking::block_on;
 use crate::sql::join::{Call, MOST_NEIGHBOURS};
 use crate::sql::settings::Settings;
-use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name, set_within};
+use crate::sql::source::{
+    ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name, set_within, spells_bits,
+};
 use crate::sql::stores::StoreTable;
 use crate::sql::warnings::Warnings;
 
@@ -140,22 +142,40 @@ impl<'a> Arguments<'a> {
         if let Some(twice) = repeated_name(plan.schema().inner()) {
             return Err(self.error(format!("two columns of '{name}' are called \"{twice}\". Rename one with AS")));
         }
-        let find = |wanted| {
-            let request = ColumnRequest { subject: self.function.name, wanted, argument };
+        let (metric, store) = (self.metric()?, StoreTable::of_plan(&plan));
+        let of_bits = store
+            .as_ref()
+            .map(|store| &store.opened)
+            .filter(|store| metric.counts_bits() && store.manifest.metric == metric);
+        let stored = of_bits.map(|store| store.schema.field(store.manifest.vector_column).name().as_str());
+        let find = |wanted: Option<&str>| {
+            let request = ColumnRequest { subject: self.function.name, metric, wanted: wanted.or(stored), argument };
             block_on(find_vectors(self.session, &name, plan.clone(), request))
         };
         // The vectors of a corpus may have another name than those of the source.
         let source =
             find(wanted).or_else(|error| if is_corpus { find(None).map_err(|_| error) } else { Err(error) })?;
         self.warn_of_default_metric(&source);
+        if metric.counts_bits()
+            && StoreTable::behind(&source).is_none()
+            && block_on(spells_bits(self.session, &source))?
+        {
+            Warnings::of(self.session.config()).add(format!(
+                "{}: \"{}\" of '{name}' has only the digits 0 and 1, but it is read as 64-bit integers. If its digits are the bits, cast it to VARCHAR in a view",
+                self.function.name,
+                source.schema().field(source.vector.0).name()
+            ));
+        }
         Ok(source)
     }
 
     fn warn_of_default_metric(&self, source: &SourceTable) {
         let made_for = StoreTable::behind(source).map(|store| store.opened.manifest.metric);
-        if made_for == Some(Metric::Cosine) && !self.values.contains_key("metric") {
+        if let Some(metric) = made_for.filter(|metric| metric.cells() != Metric::default().cells())
+            && !self.values.contains_key("metric")
+        {
             Warnings::of(self.session.config()).add(format!(
-                "{}: '{}' is a store for the metric 'cosine', but this call has the default, 'l2'. Add metric => 'cosine', or metric => 'l2' if that is meant",
+                "{}: '{}' is a store for the metric '{metric}', but this call has the default, 'l2'. Add metric => '{metric}', or metric => 'l2' if that is meant",
                 self.function.name, source.name
             ));
         }
@@ -175,7 +195,7 @@ impl<'a> Arguments<'a> {
     pub fn call(&self) -> Result<Call> {
         let (threshold, recall, metric) =
             (self.number("threshold")?.unwrap_or(f64::INFINITY), self.number("recall")?, self.metric()?);
-        if threshold < 0.0 && metric != Metric::NegativeInnerProduct {
+        if threshold < 0.0 && !metric.is_product() {
             return Err(self.error(format!("threshold must be 0 or more under the metric '{metric}', got {threshold}")));
         }
         let settings = Settings::of(self.session.config_options());

@@ -69,7 +69,8 @@ pub(super) async fn engine_source(
     columns: &[SourceColumn],
     accepts: impl Fn(&Source) -> bool,
 ) -> Result<Source> {
-    let mut batches = Source::of_batches(&table.name, table.schema(), table.vector, &[columns, &table.within].concat());
+    let mut batches =
+        Source::of_batches(&table.name, table.schema(), table.vector, metric, &[columns, &table.within].concat());
     batches.within.clone_from(&table.within);
     let in_store = |column: SourceColumn| Some(plain_scan(&table.plan, column.0)?.1);
     let Some(store) = StoreTable::behind(table) else { return Ok(batches) };

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use crate::engine::JoinSide::{self, Left, Right};
 use crate::engine::columns::{batch_of, unset_bits};
-use crate::engine::{Job, Metric, PairColumn, PairQuery, Result, RowKind, RowOrder, Scan, SideColumn, Sink, Table};
+use crate::engine::{Job, PairColumn, PairQuery, Result, RowKind, RowOrder, Scan, SideColumn, Sink, Table};
 use crate::sql::error::from_datafusion;
 
 /// Far above the rounding of a sum of the longest vector in f64, and far below any distance of interest.
@@ -75,7 +75,7 @@ impl Predicate {
         let join = RunningJoin { predicate: self, job, columns: &pairs.columns, tables, output, matched, unfilled };
 
         let mut pairs = pairs.clone();
-        if pairs.query.metric == Metric::NegativeInnerProduct && self.nearest.is_none() {
+        if pairs.query.metric.is_product() && self.nearest.is_none() {
             // The rounding of a dot product grows with the vectors.
             pairs.query.threshold += SLACK * Left.of(tables).longest_vector() * Right.of(tables).longest_vector();
         }

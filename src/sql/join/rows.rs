@@ -17,9 +17,7 @@ use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 use super::call::{TableTask, engine_source, plan_whole};
 use super::{Call, Preference};
 use crate::engine::columns::batch_of;
-use crate::engine::{
-    self, Counter, Fold, Metric, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn, Table,
-};
+use crate::engine::{self, Counter, Fold, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn, Table};
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
@@ -205,7 +203,7 @@ impl TableTask for RowTask {
         };
         table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })?;
         let Query { metric, threshold, .. } = self.call.query;
-        if metric == Metric::Cosine && threshold > 0.5 && 2 * dropped.get() > table.rows() {
+        if metric.is_normalised() && threshold > 0.5 && 2 * dropped.get() > table.rows() {
             Warnings::of(execution.context.session_config()).add(format!(
                 "{}: the threshold {threshold} drops {} of {} rows. It is a cosine distance, not a similarity: for a similarity of {threshold}, use {}",
                 self.call.function,

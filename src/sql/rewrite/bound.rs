@@ -6,9 +6,9 @@ use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Join, LogicalPla
 use datafusion::scalar::ScalarValue;
 
 use crate::engine::Metric;
-use crate::engine::columns::likelihood;
-use crate::sql::compat::built_in_metric;
+use crate::engine::columns::{can_measure, likelihood};
 use crate::sql::join::SLACK;
+use crate::sql::scalar::metric_of;
 
 /// A built-in distance between the vectors of a join's two sides.
 pub struct Distance {
@@ -20,14 +20,13 @@ pub struct Distance {
 impl Distance {
     /// `None` unless `sign` times `call` rises with the metric.
     fn of(call: &ScalarFunction, sign: f64, join: &Join) -> Option<Self> {
-        let metric =
-            built_in_metric(&call.func).filter(|&metric| (metric == Metric::NegativeInnerProduct) == (sign < 0.0))?;
+        let metric = metric_of(&call.func).filter(|&metric| metric.is_product() == (sign < 0.0))?;
         let [first, second] = &call.args[..] else { return None };
         let belongs = |vector: &Expr, side: &LogicalPlan| {
             let in_side = vector.any_column_refs()
                 && vector.column_refs().into_iter().all(|column| side.schema().has_column(column));
             in_side
-                && uncast(vector, side).get_type(side.schema()).is_ok_and(|data_type| likelihood(&data_type).is_some())
+                && uncast(vector, side).get_type(side.schema()).is_ok_and(|data_type| can_measure(metric, &data_type))
         };
         let (left, right) = [(first, second), (second, first)]
             .into_iter()
@@ -64,7 +63,7 @@ impl Bound {
             _ => return None,
         };
         let distance = Distance::of(call, sign, join)?;
-        let size = size + constant.abs() + if distance.metric == Metric::Cosine { 1.0 } else { 0.0 };
+        let size = size + constant.abs() + if distance.metric.is_normalised() { 1.0 } else { 0.0 };
         let threshold = -(offset + constant) + SLACK * size;
         threshold.is_finite().then_some(Self { distance, threshold })
     }
@@ -86,7 +85,11 @@ pub fn uncast<'a>(vector: &'a Expr, side: &LogicalPlan) -> &'a Expr {
 }
 
 fn constant(expr: &Expr) -> Option<f64> {
-    if let Some(ScalarValue::Float64(value)) = expr.as_literal() { *value } else { None }
+    match *expr.as_literal()? {
+        ScalarValue::Float64(value) => value,
+        ScalarValue::Int64(value) => value.map(|value| value as f64),
+        _ => None,
+    }
 }
 
 /// `sign * call + offset`. `size` is the magnitude of the constants, for their rounding.
@@ -101,6 +104,7 @@ impl<'a> Term<'a> {
     fn of(expr: &'a Expr) -> Option<Self> {
         match expr {
             Expr::ScalarFunction(call) => Some(Self { call, sign: 1.0, offset: 0.0, size: 0.0 }),
+            Expr::Cast(cast) if *cast.field.data_type() == DataType::Float64 => Self::of(&cast.expr),
             Expr::Alias(alias) => Self::of(&alias.expr),
             Expr::Negative(inner) => Some(Self::of(inner)?.negated()),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (constant(left), op, constant(right)) {

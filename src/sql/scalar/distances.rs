@@ -12,7 +12,9 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_expr_common::datum::apply;
 
+use super::hamming::hamming_distance;
 use super::parse::{parse_text, parse_vector};
+use crate::engine::Metric;
 use crate::engine::columns::is_text;
 use crate::sql::compat::built_in_metric;
 
@@ -37,9 +39,14 @@ pub fn add_distances(functions: &mut Vec<Arc<ScalarUDF>>) {
     }
 }
 
-/// Whether it is a call of one of those.
+/// Of a distance function as the optimizer leaves it.
+pub fn metric_of(function: &Arc<ScalarUDF>) -> Option<Metric> {
+    built_in_metric(function).or_else(|| (**function == hamming_distance()).then_some(Metric::Hamming))
+}
+
+/// Whether it is a call of any distance function.
 pub fn is_distance(expr: &Expr) -> bool {
-    matches!(expr, Expr::ScalarFunction(call) if call.func.inner().is::<TextDistance>() || built_in_metric(&call.func).is_some())
+    matches!(expr, Expr::ScalarFunction(call) if call.func.inner().is::<TextDistance>() || metric_of(&call.func).is_some())
 }
 
 /// A built-in function that also takes text, under its own name or another. The optimizer turns it back into the built-in one.

@@ -7,8 +7,10 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 
 use super::SourceTable;
+use super::bits::{bits_fault, detect_bits};
 use super::layout::{Layout, Place, bytes_advice};
 use super::peek::{Content, peek};
+use crate::engine::Metric;
 use crate::engine::columns::{Likelihood, likelihood, listed};
 use crate::sql::warnings::Warnings;
 
@@ -39,6 +41,7 @@ pub fn repeated_name(schema: &SchemaRef) -> Option<&str> {
 pub struct ColumnRequest<'a> {
     /// The function or statement that messages start with.
     pub subject: &'a str,
+    pub metric: Metric,
     pub wanted: Option<&'a str>,
     /// How the user would name a column.
     pub argument: &'a str,
@@ -56,9 +59,13 @@ pub async fn find_vectors(
         Some(wanted) => find_column(schema, name, wanted).map(|at| Layout::of_column(schema, at)).or_else(|missing| {
             Layout::of_path(schema, wanted).or_else(|| Layout::of_pattern(schema, wanted)).ok_or(missing)
         }),
+        None if request.metric.counts_bits() => detect_bits(schema, name, request.argument),
         None => detect(session, name, &plan, request).await?,
     };
-    let sound = layout.and_then(|layout| layout.fault(schema, name).map_or(Ok(layout), Err));
+    let fault = |layout: &Layout| {
+        if request.metric.counts_bits() { bits_fault(layout, name) } else { layout.fault(schema, name) }
+    };
+    let sound = layout.and_then(|layout| fault(&layout).map_or(Ok(layout), Err));
     sound.map_err(|fault| plan_datafusion_err!("{}: {fault}", request.subject))?.apply(name.to_owned(), plan)
 }
 

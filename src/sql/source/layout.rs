@@ -135,7 +135,11 @@ impl Layout {
 
 /// A sentence with a full stop before it, for a column of bytes.
 pub fn bytes_advice(data_type: &DataType, column: &str) -> Option<String> {
-    data_type.is_binary().then(|| format!(". Read bytes in a view, with parse_vector(\"{column}\", 'float32')"))
+    data_type.is_binary().then(|| {
+        format!(
+            ". Read bytes in a view, with parse_vector(\"{column}\", 'float32'), or as bits, with metric => 'hamming'"
+        )
+    })
 }
 
 /// The field that a path starts with, the keys after it, and the type that they lead to. Any key may follow text, as JSON.

@@ -32,7 +32,8 @@ pub async fn plan_delete(
     let all = || LogicalPlanBuilder::scan("store", provider_as_source(Arc::new(table.clone())), None)?.build();
     let (rows, rowid) = with_rowids(rows.cloned().map_or_else(all, Ok)?, &snapshot, RowOrder::Any)?;
     let rowids = LogicalPlanBuilder::from(rows).project([Expr::Column(rowid)])?.build()?;
-    let source = Source::of_batches("the rows to delete", rowids.schema().inner(), SourceColumn(0), &[]);
+    let source =
+        Source::of_batches("the rows to delete", rowids.schema().inner(), SourceColumn(0), Default::default(), &[]);
     let input = PlannedSource::new(session, source, &rowids).await?;
     Ok(Arc::new(OperatorExec::new(count_schema(), 1, vec![input], Arc::new(DeleteTask(snapshot)))))
 }

@@ -18,7 +18,7 @@ use datafusion::optimizer::AnalyzerRule;
 
 use super::write::WriteTable;
 use super::{StoreOptions, StoreTable};
-use crate::engine::columns::likelihood;
+use crate::engine::columns::can_measure;
 use crate::sql::endings::Ending;
 use crate::sql::source::repeated_name;
 use crate::sql::state::writing_plan;
@@ -102,7 +102,9 @@ fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<Logical
             let (at, mut rows) = (values.schema.index_of_column(column)?, values.values.clone());
             let uncast: Vec<Expr> = rows.iter().map(|row| without_cast(&row[at])).collect();
             let types = uncast.iter().map(|vector| vector.get_type(&values.schema)).collect::<Result<Vec<_>>>()?;
-            if types.iter().all(|data_type| data_type.is_null() || data_type.is_list()) {
+            if !store.manifest.metric.counts_bits()
+                && types.iter().all(|data_type| data_type.is_null() || data_type.is_list())
+            {
                 let doubles = arrow::datatypes::DataType::new_list(arrow::datatypes::DataType::Float64, true);
                 for (row, vector) in rows.iter_mut().zip(uncast) {
                     row[at] = vector.cast_to(&doubles, &values.schema)?;
@@ -110,7 +112,7 @@ fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<Logical
                 input = Arc::new(LogicalPlanBuilder::values(rows)?.build()?);
             }
         }
-        if likelihood(&given.get_type(input.schema())?).is_some() {
+        if can_measure(store.manifest.metric, &given.get_type(input.schema())?) {
             exprs[vector] = given.alias(store.schema.field(vector).name());
             plan = LogicalPlan::Projection(Projection::try_new(exprs, input)?);
         }

@@ -8,7 +8,7 @@ use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::plan_err;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::logical_expr::{CreateExternalTable, Expr, TableProviderFilterPushDown, TableType, lit};
+use datafusion::logical_expr::{CreateExternalTable, Expr, LogicalPlan, TableProviderFilterPushDown, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
@@ -32,6 +32,12 @@ impl StoreTable {
     /// The store of which `source` only picks columns.
     pub fn behind(source: &SourceTable) -> Option<Self> {
         let (scan, _) = plain_scan(&source.plan, source.vector.0)?;
+        source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
+    }
+
+    /// The store of which `plan` is a scan.
+    pub fn of_plan(plan: &LogicalPlan) -> Option<Self> {
+        let LogicalPlan::TableScan(scan) = plan else { return None };
         source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
     }
 

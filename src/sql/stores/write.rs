@@ -40,8 +40,13 @@ async fn new_store(
     options: &StoreOptions,
 ) -> Result<(LogicalPlan, SourceColumn, StoreTarget)> {
     let location = locate(session.runtime_env(), location)?;
-    let request =
-        ColumnRequest { subject: "COPY", wanted: options.column.as_deref(), argument: "the option 'vectors.column'" };
+    let metric = options.metric.unwrap_or_default();
+    let request = ColumnRequest {
+        subject: "COPY",
+        metric,
+        wanted: options.column.as_deref(),
+        argument: "the option 'vectors.column'",
+    };
     let SourceTable { plan, vector, .. } =
         find_vectors(session, QUERY, plan.clone(), request).await?.with_plain_vectors()?;
     let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
@@ -50,7 +55,7 @@ async fn new_store(
         return plan_err!("COPY: vectors.sort_by must be a column other than the vectors");
     }
     let settings = StoreSettings { vector_column: vector.0, sort_by, wanted_cells: options.buckets };
-    Ok((plan, vector, StoreTarget::New { location, metric: options.metric.unwrap_or_default(), settings }))
+    Ok((plan, vector, StoreTarget::New { location, metric, settings }))
 }
 
 #[async_trait]
@@ -81,7 +86,8 @@ impl TableProvider for WriteTable {
         };
         let schema = target.planned().map_or(plan.schema().inner(), |store| &store.schema);
         let name = plain_scan(&plan, vector.0).map_or(QUERY, |(scan, _)| scan.table_name.table());
-        let input = PlannedSource::new(session, Source::of_whole_batches(name, schema, vector), &plan).await?;
+        let input =
+            PlannedSource::new(session, Source::of_whole_batches(name, schema, vector, target.metric()), &plan).await?;
         Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input], Arc::new(target))))
     }
 }

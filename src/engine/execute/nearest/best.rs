@@ -97,6 +97,11 @@ pub(super) struct List<'a> {
 }
 
 impl List<'_> {
+    /// The neighbour that the next one must beat, once the list is full.
+    pub fn last(&self) -> Option<&Neighbour> {
+        self.heap.peek().filter(|_| self.heap.len() == self.k)
+    }
+
     /// Returns the row's bound, if that has shrunk.
     #[inline(always)]
     pub fn offer(&mut self, neighbour: Neighbour) -> Option<f64> {

@@ -10,7 +10,7 @@ use std::ops::Range;
 use super::Nearest;
 use crate::engine::job::{Held, Job};
 use crate::engine::kernel::{Picks, Strip};
-use crate::engine::vector::{Codes, Metric, Threshold};
+use crate::engine::vector::{Codes, Threshold};
 
 /// The homes hold this many rows for each neighbour that is wanted.
 const HOME_ROWS_PER_NEIGHBOUR: usize = 3;
@@ -74,7 +74,7 @@ pub(super) struct Centres<'a> {
 impl<'a> Centres<'a> {
     pub fn new(job: &Job, join: &'a Nearest<'a>) -> Self {
         let (space, centres) = (&join.space, &join.right.store.layout.centres);
-        let is_product = space.metric == Metric::NegativeInnerProduct;
+        let is_product = space.metric.is_product();
         let origin = if is_product { vec![0.0; space.dimensions] } else { centres.median() };
         let occupied = (0..).zip(&join.right.cells).filter(|(_, cell)| cell.rows > 0).map(|(number, _)| number);
         let _held = job.memory.hold(centres.len() * Codes::bytes_per_row(space.dimensions));
@@ -86,7 +86,7 @@ impl<'a> Centres<'a> {
         let Nearest { left, right, space, .. } = self.join;
         let (own, centres) = (left.store.layout.centres.get(cell as usize), &right.store.layout.centres);
         let distance = |other: u32| match space.metric {
-            Metric::NegativeInnerProduct => -space.dot_and_size(own, centres.get(other as usize)).0 as f32,
+            metric if metric.is_product() => -space.dot_and_size(own, centres.get(other as usize)).0 as f32,
             _ => space.squared_distance(own, centres.get(other as usize)),
         };
         let mut all: Vec<(f32, u32)> = self.occupied.iter().map(|&other| (distance(other), other)).collect();
@@ -174,7 +174,7 @@ impl<'a> Gaps<'a> {
                 #[inline(always)]
                 || {
                     match space.metric {
-                        Metric::NegativeInnerProduct => product_gaps(
+                        metric if metric.is_product() => product_gaps(
                             gaps,
                             &self.numbers,
                             square.sqrt(),

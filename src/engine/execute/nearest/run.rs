@@ -1,12 +1,12 @@
 //! The steps of a nearest join.
 
-use super::Nearest;
 use super::calibrate::choose_reach;
 use super::copies::without_surplus;
 use super::emit::emit;
 use super::group::Group;
 use super::probe::{Centres, Reach};
 use super::small::rank_all;
+use super::{Nearest, bits};
 use crate::engine::execute::Collector;
 use crate::engine::execute::edge::Collectors;
 use crate::engine::execute::scoped::ByGroup;
@@ -55,6 +55,9 @@ impl Nearest<'_> {
 
     /// Calibrates, unless `reach` is known.
     pub(in super::super) fn search(&self, job: &Job, reach: Option<Reach>, collector: Collectors) -> Result<()> {
+        if self.space.metric.counts_bits() {
+            return bits::search(job, self, collector);
+        }
         *job.stats.path.lock() = Some(Path::Tiles);
         self.thinned(job, |join, centres| {
             join.follow(job, centres, reach.map_or_else(|| choose_reach(job, join, centres), Ok)?, collector)

@@ -8,7 +8,7 @@ use crate::engine::execute::{Bucket, Pairs};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::store::Chunk;
-use crate::engine::vector::{Codes, Encoder, Metric, Space, Threshold};
+use crate::engine::vector::{Codes, Encoder, Space, Threshold};
 
 /// The share of a sum of products that covers its rounding in f32.
 const ROUNDING: f32 = 1e-5;
@@ -39,7 +39,7 @@ impl Limits {
     #[inline(always)]
     fn at(&self, space: &Space, bound: f64) -> f32 {
         let limit = match space.metric {
-            Metric::NegativeInnerProduct => {
+            metric if metric.is_product() => {
                 let product = bound * space.unit * space.unit;
                 2.0 * ((product + self.with_centre + 1e-6 * product.abs()) as f32 + self.error)
             }
@@ -148,12 +148,12 @@ impl<'a> Searcher<'a> {
     /// The tile's term for a code of this squared length.
     #[inline(always)]
     fn term(&self, square: f32) -> f32 {
-        if self.join.space.metric == Metric::NegativeInnerProduct { 0.0 } else { square }
+        if self.join.space.metric.is_product() { 0.0 } else { square }
     }
 
     fn target(&mut self, chunk: Chunk, number: usize) -> Target<'a> {
         let (Nearest { right, space, .. }, cell) = (self.join, self.join.right.buckets[number].cell as usize);
-        let (centre, is_product) = (right.store.layout.centres.get(cell), space.metric == Metric::NegativeInnerProduct);
+        let (centre, is_product) = (right.store.layout.centres.get(cell), space.metric.is_product());
         let is_tight =
             !is_product && TIGHT * right.cells[cell].spread < space.squared_distance(centre, self.origin).sqrt();
         let (norms, held) = (Bucket::norms(space, &chunk), self.job.memory.hold(right.buckets[number].bytes));
@@ -178,7 +178,7 @@ impl<'a> Searcher<'a> {
         }
         let (codes, at) = if is_tight { (&self.codes, self.codes.len() - 1) } else { (&self.rows.codes, row) };
         let (length, error) = (codes.square(at).sqrt(), codes.errors()[at]);
-        if space.metric != Metric::NegativeInnerProduct {
+        if !space.metric.is_product() {
             return Limits {
                 error: self.caution * (error + worst_error),
                 with_centre: 0.0,

@@ -85,8 +85,11 @@ impl<'a> Dispatch<'a> {
                 vec![shares::whole(join, &Action::Whole(None))]
             }
             _ if !join.left.keys.is_empty() => return self.find_by_groups(each),
-            Some(_) if join.recall == Recall::EXACT => shares::of_nearest(join, Reach::EXACT, count),
+            Some(_) if join.recall == Recall::EXACT || join.space.metric.counts_bits() => {
+                shares::of_nearest(join, Reach::EXACT, count)
+            }
             Some(_) => shares::of_nearest(join, self.ask_one(&Action::PlanNearest)?, count),
+            None if join.space.metric.counts_bits() => shares::of_bits(join, &self.ask_one(&Action::PlanBits)?, count),
             None => self.plan(count)?,
         };
         self.job.begin(Phase::Join, 0);

@@ -10,7 +10,7 @@ use super::step::{Action, Call, Part, Step};
 use crate::engine::execute::edge::Collectors;
 use crate::engine::execute::plan::search_part;
 use crate::engine::execute::rows::{Copies, clump_leaders};
-use crate::engine::execute::{Admits, Join, JoinSide, Output, Ranking, Side, pipeline, sketched};
+use crate::engine::execute::{Admits, Join, JoinSide, Output, Ranking, Side, bits, pipeline, sketched};
 use crate::engine::job::{Error, Job, Result, encode, message};
 use crate::engine::orchestrate::CellGraph;
 use crate::engine::store::{Resolver, Store};
@@ -80,11 +80,15 @@ impl Work<'_> {
                 return done(pipeline::run(job, join, cells, method, collector));
             }
             Action::Sketches { scan, first_row } => return done(scan.run_share(job, join, first_row, collector)),
+            Action::Bits(ref masks, ref numbers) => {
+                return done(bits::run(job, join, masks, numbers.clone(), collector));
+            }
             Action::Nearest(reach) => return done(nearest()?.search(job, Some(reach), collector)),
             Action::PairWithItself => return done(join.pair_with_itself(job, collector)),
             Action::Survey { number, count } => encode(&search_part(job, join, number, count)?),
             Action::PlanTiles { shares, ref searched } => encode(&shares::of_tiles(job, join, searched, shares)?),
             Action::PlanSketches { shares } => encode(&sketched::plan(job, join, shares, |plan| Ok(plan.scan))?),
+            Action::PlanBits => encode(&bits::choose(job, join)?),
             Action::PlanNearest => encode(&nearest()?.calibrate(job)?),
             Action::FindCopies => encode(&Copies::list(job, join)?),
             Action::FindClumps => encode(&clump_leaders(job, join)?),

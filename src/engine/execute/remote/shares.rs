@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::rows::{Picker, Rows};
 use super::step::{Action, Part, Share};
+use crate::engine::execute::bits::Masks;
 use crate::engine::execute::nearest::Reach;
 use crate::engine::execute::plan::Searched;
 use crate::engine::execute::sketched::{Scan, UNCALIBRATED_ROWS};
@@ -67,6 +68,24 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
         count,
         &Action::Sketches { scan, first_row: None },
     )
+}
+
+/// Where the masks are too few to go round, the rows are cut too.
+pub(super) fn of_bits(join: &Join, masks: &Masks, count: usize) -> Vec<Share> {
+    let (len, groups) = (masks.all.len(), count.min(masks.all.len()));
+    let of_group = |number: usize| {
+        let action = Action::Bits(masks.clone(), len * number / groups..len * (number + 1) / groups);
+        if join.right.is_some() {
+            return of_one_side(join, JoinSide::Left, count / groups, &action);
+        }
+        let rows = Picker::of(join.left);
+        let share = |own: Range<u64>| {
+            let sides = [vec![rows.range(own.clone())], vec![rows.range(own.clone()), rows.range(0..own.start)]];
+            (own.end as f64, sides.map(|sides| Part { sides, action: action.clone() }).into())
+        };
+        cut_rows(join.left, count / groups).into_iter().map(share).collect()
+    };
+    (0..groups).flat_map(of_group).collect()
 }
 
 pub(super) fn of_nearest(join: &Join, reach: Reach, count: usize) -> Vec<Share> {

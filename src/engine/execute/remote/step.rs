@@ -1,9 +1,12 @@
 //! What one process is asked to do for a join.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::groups::GroupShare;
 use super::rows::Rows;
+use crate::engine::execute::bits::Masks;
 use crate::engine::execute::edge::Method;
 use crate::engine::execute::nearest::Reach;
 use crate::engine::execute::plan::Searched;
@@ -60,6 +63,8 @@ pub(in super::super) enum Action {
         scan: Scan,
         first_row: Option<u32>,
     },
+    /// Under those with these numbers.
+    Bits(Masks, Range<usize>),
     Nearest(Reach),
     PairWithItself,
 
@@ -74,6 +79,7 @@ pub(in super::super) enum Action {
     PlanSketches {
         shares: usize,
     },
+    PlanBits,
     PlanNearest,
     FindCopies,
     FindClumps,

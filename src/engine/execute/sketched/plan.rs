@@ -23,7 +23,7 @@ const UNSURVEYED: f64 = 0.05 + HeadTest::MISSES;
 
 /// Whether a join of wide vectors could go by sketches. They prove nothing, and know only Euclidean distances.
 pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
-    recall != Recall::EXACT && metric != Metric::NegativeInnerProduct && job.tuning.path != Some(Path::Tiles)
+    recall != Recall::EXACT && !metric.is_product() && job.tuning.path != Some(Path::Tiles)
 }
 
 /// The side that probes, and the one that is indexed.

@@ -102,9 +102,9 @@ impl Rounds<'_> {
         let parcels: Vec<Parcel> = self.ask([Action::Sample(sampling.clone())])?;
         parcels.iter().for_each(|parcel| location.adopt(parcel.file));
         self.job.begin(Phase::Centres, 0);
-        Ok(self.ask([Action::Train(sampling, parcels)])?.pop().map(|Trained { dimensions, unit, centres }| {
-            let space = Space { metric: self.metric, dimensions, unit, kernel: Kernel::for_job(self.job) };
-            (space, Points { dimensions, coordinates: centres })
+        Ok(self.ask([Action::Train(sampling, parcels)])?.pop().map(|Trained { length, unit, centres }| {
+            let space = Space::new(self.metric, length, unit, Kernel::for_job(self.job));
+            (space, Points { dimensions: space.dimensions, coordinates: centres })
         }))
     }
 

@@ -67,7 +67,7 @@ pub(super) struct Sampling {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Trained {
-    pub dimensions: usize,
+    pub length: usize,
     pub unit: f64,
     pub centres: Vec<f32>,
 }
@@ -100,8 +100,12 @@ impl WriteStep {
             }
             Action::Bucket { store, whose } => {
                 let (store, place) = (store.open(resolver)?, partitions.first().map_or(0, |(start, _)| *start as u64));
-                let mut source =
-                    Source::of_whole_batches(&self.name, &store.schema, SourceColumn(store.manifest.vector_column));
+                let mut source = Source::of_whole_batches(
+                    &self.name,
+                    &store.schema,
+                    SourceColumn(store.manifest.vector_column),
+                    self.metric,
+                );
                 source.extremes_apart = self.extremes_apart;
                 let (input, layout) = (Input { source: &source, partitions, rows: None }, store.layout(job)?);
                 let rows = input.bucket(
@@ -181,9 +185,9 @@ impl WriteStep {
                 sample.add(rowids, &reader.read(batch.column(1), rowids)?.0);
             }
         }
-        let Some(dimensions) = reader.dimensions() else { return Ok(None) };
-        let (space, centres) = fit(job, self.metric, dimensions, Some(sample))?;
-        Ok(Some(Trained { dimensions, unit: space.unit, centres: centres.coordinates }))
+        let Some(length) = reader.length() else { return Ok(None) };
+        let (space, centres) = fit(job, self.metric, length, Some(sample))?;
+        Ok(Some(Trained { length, unit: space.unit, centres: centres.coordinates }))
     }
 }
 

@@ -1,0 +1,133 @@
+//! Brings the rows that have one key into memory together.
+//!
+//! Rows that do not fit are taken a *block* at a time, and each block meets each other one under all masks. If
+//! that makes too many meetings, the rows are first rewritten in *parts* by their key, once for each mask.
+
+use std::ops::Range;
+
+use super::masks::Masks;
+use super::meet::Meeting;
+use super::words::Words;
+use crate::engine::execute::edge::Collectors;
+use crate::engine::execute::stream::Stream;
+use crate::engine::execute::{Bucket, Join, Output, Side};
+use crate::engine::job::{Job, Path, Phase, Result, cut_by_weight};
+use crate::engine::store::{Chunk, Piece, Store, divide};
+
+/// A block's attributes are one array each, whose offsets may have 32 bits.
+const LARGEST_BLOCK: usize = 1 << 30;
+/// In nanoseconds of one core: sorting a row by its key, each word of that key, and rewriting a byte and reading it back.
+const ROW_COST: f64 = 7.0;
+const WORD_COST: f64 = 0.7;
+const BYTE_COST: f64 = 5.0;
+
+/// The size of a join.
+pub(super) struct Load {
+    pub rows: f64,
+    row_cost: f64,
+    stored_bytes: f64,
+    /// For each side, in memory.
+    bytes: Vec<usize>,
+}
+
+fn loaded_bytes(side: &Side, piece: &Piece) -> usize {
+    piece.len() * (side.loaded_row_bytes(piece) + Words::copied_bytes(side.store.layout.space.dimensions))
+}
+
+impl Load {
+    pub fn of(join: &Join) -> Self {
+        Self {
+            rows: join.sides().map(Side::rows).sum::<u64>() as f64,
+            row_cost: ROW_COST + WORD_COST * join.space.dimensions.div_ceil(8).min(32) as f64,
+            stored_bytes: join.sides().flat_map(|side| &side.pieces).map(Piece::share_of_bytes).sum::<usize>() as f64,
+            bytes: join.sides().map(|side| side.pieces.iter().map(|piece| loaded_bytes(side, piece)).sum()).collect(),
+        }
+    }
+
+    /// For one mask.
+    pub fn cost_in_blocks(&self, memory: usize) -> f64 {
+        let smaller =
+            if self.bytes.iter().sum::<usize>() <= memory { 0 } else { self.bytes.iter().copied().min().unwrap_or(0) };
+        let meetings = (2 * smaller).div_ceil(memory).max(1) * if smaller > memory / 2 { self.bytes.len() } else { 1 };
+        self.rows * self.row_cost * meetings as f64
+    }
+
+    pub fn cost_in_parts(&self) -> f64 {
+        2.0 * self.rows * self.row_cost + BYTE_COST * self.stored_bytes
+    }
+}
+
+/// Finds the pairs whose first mask is among those with these `numbers`.
+pub fn run(job: &Job, join: &Join, masks: &Masks, numbers: Range<usize>, collector: Collectors) -> Result<()> {
+    *job.stats.path.lock() = Some(Path::Bits);
+    *job.stats.estimated_recall.lock() = Some((masks.recall, masks.recall));
+    job.stats.buckets.set(masks.all.len() as u64);
+    let (load, _output) = (Load::of(join), job.memory.hold(Output::memory(job)));
+    let memory =
+        job.memory.available().saturating_sub(job.memory.budget() / 6).clamp(job.memory.budget() / 8, LARGEST_BLOCK);
+    let blocks = Blocks { job, join, masks, memory, collector };
+    if masks.all[0].is_empty() || load.cost_in_blocks(memory) <= load.cost_in_parts() {
+        job.begin(Phase::Join, 0);
+        return blocks.meet_all(&Vec::from_iter(join.sides().map(|side| &side.pieces[..])), numbers);
+    }
+    let count = (load.bytes.iter().sum::<usize>() * 3 / 2).div_ceil(memory) as u64;
+    numbers.into_iter().try_for_each(|number| {
+        let assign = |chunk: &Chunk| {
+            Ok(Words::of(&chunk.vectors).rows().map(|row| (masks.all[number].key(row) % count) as u32).collect())
+        };
+        let rewrite = |side: &Side| divide(job, side.store, &side.pieces, count as usize, Box::new(assign));
+        let stores = join.sides().map(rewrite).collect::<Result<Vec<Store>>>()?;
+        let (_held, all) = (
+            job.memory.hold(stores.iter().map(Store::footprint).sum()),
+            Vec::from_iter(stores.iter().map(Store::pieces)),
+        );
+        job.begin(Phase::Join, count);
+        for part in 0..count as u32 {
+            let range = |all: &[Piece]| {
+                all.partition_point(|it| it.extent.cell < part)..all.partition_point(|it| it.extent.cell <= part)
+            };
+            blocks.meet_all(&Vec::from_iter(all.iter().map(|all| &all[range(all)])), number..number + 1)?;
+            job.stats.done.add(1);
+        }
+        drop(all);
+        job.discard(stores);
+        Ok(())
+    })
+}
+
+struct Blocks<'a, 'c> {
+    job: &'a Job,
+    join: &'a Join<'a>,
+    masks: &'a Masks,
+    memory: usize,
+    collector: Collectors<'c>,
+}
+
+impl Blocks<'_, '_> {
+    /// `rows` has some for each side of the join.
+    fn meet_all(&self, rows: &[&[Piece]], numbers: Range<usize>) -> Result<()> {
+        let (&Self { job, join, masks, memory, collector }, sides) = (self, Vec::from_iter(self.join.sides()));
+        let weights =
+            |at: usize| rows[at].iter().map(move |piece| (at, piece)).map(|(at, piece)| loaded_bytes(sides[at], piece));
+        let limit = if (0..rows.len()).flat_map(weights).sum::<usize>() <= memory { memory } else { memory / 2 };
+        let (last, blocks) =
+            (rows.len() - 1, Vec::from_iter((0..rows.len()).map(|at| cut_by_weight(weights(at), limit))));
+        let load = |at: usize, block: &Range<usize>| {
+            Stream::new(job, sides[at], &rows[at][block.clone()], sides[at].selection.clone()).load(job, &join.space)
+        };
+        let meet = |left: &Bucket, right: Option<&Bucket>| {
+            Meeting::run(job, join.space.kernel, masks, numbers.clone(), left, right, collector)
+        };
+        for (at, block) in blocks[0].iter().enumerate().filter(|_| !blocks[last].is_empty()) {
+            let left = load(0, block)?;
+            if last == 0 {
+                meet(&left, None)?;
+            }
+            for other in &blocks[last][if last == 0 { at + 1 } else { 0 }..] {
+                meet(&left, Some(&load(last, other)?))?;
+                job.memory.release_freed();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,160 @@
+//! Chooses the masks that cost least, judging by how often sampled rows agree under them.
+//!
+//! The choice decides which pairs are missed. So it depends on the budget, and on neither the CPU nor the spare memory.
+
+use std::collections::HashMap;
+
+use rand::prelude::*;
+
+use super::blocks::Load;
+use super::masks::{Mask, Masks};
+use super::words::Words;
+use crate::engine::execute::plan::ALWAYS_EXACT;
+use crate::engine::execute::stream::{Numbered, Stream, stratified};
+use crate::engine::execute::{Bucket, Join, JoinSide, Side};
+use crate::engine::job::{Job, Phase, Result, mix};
+use crate::engine::orchestrate::Recall;
+use crate::engine::store::Selection;
+
+const SAMPLED_ROWS: usize = 4096;
+/// The masks of a scheme that are tried on the sample.
+const TRIED_MASKS: usize = 4;
+const MOST_MASKS: usize = 1024;
+/// So few pairs are all measured.
+const FEW_PAIRS: f64 = 4e6;
+/// Pairs of two clumps are missed together, and a join may have few pairs. So even one at the threshold
+/// is missed with at most this share of the allowed misses, and at most this chance.
+const MISSES: f64 = 0.25;
+const MOST_MISSES: f64 = 0.03;
+/// In nanoseconds of one core: for each word of a pair, and for fetching a row that has the key of another.
+const WORD_COST: f64 = 0.35;
+const FETCH_COST: f64 = 30.0;
+
+#[derive(Clone, Copy)]
+enum Scheme {
+    /// One mask of no bits, under which all rows agree.
+    AllPairs,
+    /// Two rows within r bits agree entirely on all but r of so many parts. There is a mask for each choice of those.
+    Parts(usize),
+    /// Masks of so many random bits.
+    Random(usize),
+}
+
+struct Schemes<'a> {
+    job: &'a Job,
+    recall: Recall,
+    radius: usize,
+    /// The places of a row's bits, those that vary most first. Dealing them out in turn leaves no part constant.
+    bits: Vec<usize>,
+}
+
+fn binomial(n: usize, k: usize) -> f64 {
+    (0..k.min(n - k)).fold(1.0, |product, at| product * (n - at) as f64 / (at + 1) as f64).round()
+}
+
+impl Schemes<'_> {
+    /// The chance that two rows at the radius agree on so many random bits.
+    fn agreement(&self, bits: usize) -> f64 {
+        (0..bits)
+            .map(|at| (self.bits.len() - self.radius).saturating_sub(at) as f64 / (self.bits.len() - at) as f64)
+            .product()
+    }
+
+    fn count(&self, scheme: Scheme) -> f64 {
+        match scheme {
+            Scheme::AllPairs => 1.0,
+            Scheme::Parts(parts) => binomial(parts, self.radius),
+            Scheme::Random(bits) => {
+                let misses = (MISSES * self.recall.allowed_misses()).min(MOST_MISSES);
+                (misses.ln() / (-self.agreement(bits)).ln_1p()).abs().ceil().max(1.0)
+            }
+        }
+    }
+
+    fn mask(&self, scheme: Scheme, number: usize) -> Mask {
+        match scheme {
+            Scheme::AllPairs => Mask::of(std::iter::empty()),
+            Scheme::Parts(parts) => {
+                // The choices are numbered as in a dictionary.
+                let (mut rest, mut wanted) = (number as f64, parts - self.radius);
+                let is_chosen = |part: usize| {
+                    let with_it = if wanted > 0 { binomial(parts - part - 1, wanted - 1) } else { 0.0 };
+                    let is_chosen = rest < with_it;
+                    (rest, wanted) = if is_chosen { (rest, wanted - 1) } else { (rest - with_it, wanted) };
+                    is_chosen
+                };
+                let chosen = Vec::from_iter((0..parts).map(is_chosen));
+                Mask::of(
+                    self.bits.iter().zip(chosen.iter().cycle()).filter(|(_, chosen)| **chosen).map(|(&bit, _)| bit),
+                )
+            }
+            Scheme::Random(bits) => {
+                let mut random = StdRng::seed_from_u64(self.job.hash(mix(number as u64)));
+                Mask::of(self.bits.sample(&mut random, bits).copied())
+            }
+        }
+    }
+
+    fn masks(&self, scheme: Scheme) -> Masks {
+        let count = self.count(scheme);
+        let recall =
+            if let Scheme::Random(bits) = scheme { 1.0 - (1.0 - self.agreement(bits)).powf(count) } else { 1.0 };
+        Masks {
+            all: (0..count as usize).map(|number| self.mask(scheme, number)).collect(),
+            radius: self.radius as u32,
+            recall,
+        }
+    }
+}
+
+/// Both sides have rows, and the threshold is not negative.
+pub fn choose(job: &Job, join: &Join) -> Result<Masks> {
+    job.begin(Phase::Calibrate, 0);
+    let (length, rows) = (join.space.length, Vec::from_iter(join.sides().map(|side| side.rows() as f64)));
+    // The first bit of a row is the top one of its first byte.
+    let bits = (0..length).map(|bit| bit ^ 7).collect();
+    let mut schemes = Schemes { job, recall: join.recall, radius: length.min(join.threshold as usize), bits };
+    let pairs = if let [left, right] = rows[..] { left * right } else { rows[0] * rows[0] / 2.0 };
+    if pairs <= FEW_PAIRS || schemes.radius == length {
+        return Ok(schemes.masks(Scheme::AllPairs));
+    }
+
+    let samples =
+        join.sides().zip(0..).map(|(side, round)| sample(job, join, side, round)).collect::<Result<Vec<_>>>()?;
+    let samples = Vec::from_iter(samples.iter().map(|bucket| Words::of(&bucket.chunk.vectors)));
+    let ones = |bit: usize| samples[0].rows().filter(|row| row[bit / 64] >> (bit % 64) & 1 == 1).count();
+    schemes.bits.sort_by_cached_key(|&bit| (2 * ones(bit)).abs_diff(samples[0].len()));
+
+    let may_miss = join.recall != Recall::EXACT && join.sides().any(|side| side.rows() > ALWAYS_EXACT);
+    let exact = (schemes.radius + 1..=length.min(schemes.radius + 4)).map(Scheme::Parts);
+    let random = (6..=length.min(48)).step_by(2).filter(|_| may_miss).map(Scheme::Random);
+    let all = [Scheme::AllPairs].into_iter().chain(exact).chain(random);
+    let all = Vec::from_iter(all.filter(|&scheme| schemes.count(scheme) <= MOST_MASKS as f64));
+    let (load, memory) = (Load::of(join), job.memory.planning_budget() / 2);
+    let costs = job.map(all.len(), |at| {
+        let (count, tried) = (schemes.count(all[at]), TRIED_MASKS.min(schemes.count(all[at]) as usize));
+        let share = |number: usize| agreeing_share(&schemes.mask(all[at], number * count as usize / tried), &samples);
+        let compared = pairs * (0..tried).map(share).sum::<f64>() / tried as f64;
+        let keys = load.cost_in_blocks(memory).min(load.cost_in_parts());
+        Ok(count * (keys + FETCH_COST * compared.min(load.rows) + WORD_COST * compared * samples[0].width as f64))
+    })?;
+    let cheapest = (0..all.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b]));
+    Ok(schemes.masks(all[cheapest.unwrap_or(0)]))
+}
+
+fn sample(job: &Job, join: &Join, side: &Side, round: u64) -> Result<Bucket> {
+    let count = SAMPLED_ROWS
+        .min(job.memory.planning_budget() / 16 / (join.space.dimensions + 128))
+        .clamp(1, side.rows() as usize);
+    let pieces = Numbered::of(side).single_rows(&stratified(job, side.rows(), count, round));
+    Stream::new(job, side, &pieces, Selection { vectors: true, ..Selection::default() }).load(job, &join.space)
+}
+
+/// Of the pairs within one sample, or between two.
+fn agreeing_share(mask: &Mask, samples: &[Words]) -> f64 {
+    let ([left, right], mut counts) = (JoinSide::BOTH.map(|side| side.of(samples)), HashMap::new());
+    left.rows().for_each(|row| *counts.entry(mask.key(row)).or_insert(0_usize) += 1);
+    let own = if samples.len() == 1 { left.len() } else { 0 };
+    let agreeing = right.rows().filter_map(|row| counts.get(&mask.key(row))).sum::<usize>() - own;
+    agreeing as f64 / (left.len() * right.len() - own).max(1) as f64
+}
