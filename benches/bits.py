@@ -34,7 +34,7 @@ class Workload:
     fastest: str
 
 
-WORKLOADS = {"hashes": Workload(4, 1, "faiss-multihash"), "signs": Workload(110, 0.95, "faiss-ivf")}
+WORKLOADS = {"hashes": Workload(4, 1, "faiss-multihash"), "signs": Workload(100, 0.95, "faiss-ivf")}
 
 
 def make(folder: Path, name: str) -> np.ndarray:

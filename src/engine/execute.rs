@@ -20,6 +20,7 @@ mod sketched;
 mod stream;
 mod survey;
 mod threshold;
+mod worker;
 
 pub use bucket::Bucket;
 pub use edge::{Collector, Pairs};

@@ -226,8 +226,8 @@ fn distributed_nodes_share_nothing_but_a_bucket_and_outlast_its_faults() {
             .map(|verb| bucket.expand(&format!("SET vector_join.cluster_temp = '@/temp'; {verb} {sql}")));
         assert!(cluster.assert_same(&sql) > 5 && cluster.run(true, &plan).contains("tasks="), "{sql}");
     }
-    // Only an empty prefix takes a new store.
-    cluster.run(true, &bucket.expand("COPY (SELECT * FROM '@/b.parquet') TO '@/temp' STORED AS VECTORS"));
+    let keys = bucket.keys();
+    assert!(!keys.is_empty() && keys.iter().all(|key| !key.contains("/temp/")), "{keys:?}");
 }
 
 #[test]

@@ -60,6 +60,18 @@ impl Bucket {
         sql.replace('@', &self.prefix)
     }
 
+    /// The keys of all objects under the prefix, as curl finds them. SeaweedFS also lists folders that are empty.
+    #[cfg(feature = "distributed")]
+    pub fn keys(&self) -> Vec<String> {
+        let url = format!("http://{}/test?list-type=2&prefix={}", self.server, &self.prefix["s3://test/".len()..]);
+        let mut curl = Command::new("curl");
+        curl.args(["--fail", "--noproxy", "127.0.0.1", "--aws-sigv4", "aws:amz:us-east-1:s3", &url]);
+        curl.args(["--user", &format!("{KEY_ID}:{SECRET}"), "--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
+        let listing = finish(&mut curl, b"").out;
+        let keys = listing.split("<Key>").skip(1).filter_map(|rest| rest.split('<').next());
+        keys.filter(|key| !key.ends_with('/')).map(String::from).collect()
+    }
+
     fn command(&self, sql: &str) -> Command {
         let mut command = vecjoin();
         command.envs(self.environment(self.server)).current_dir(self.folder.path());

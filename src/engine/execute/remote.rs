@@ -12,11 +12,13 @@
 
 mod dispatch;
 mod groups;
-mod perform;
 mod rows;
 mod shares;
 mod step;
 
 pub use dispatch::Dispatch;
-pub(super) use step::Action;
+pub(super) use groups::with_groups;
+pub(super) use rows::Rows;
+pub(super) use shares::of_tiles;
 pub use step::Step;
+pub(super) use step::{Action, Call, Part};

@@ -21,7 +21,7 @@ impl Table<'_> {
     /// The table must have kept all its rows. Those of `corpus` count as kept by a dedup.
     pub fn fold(&self, job: &Job, query: Query, fold: Fold, corpus: Option<&Table>) -> Result<Answers> {
         let element = Element::common_to([self].into_iter().chain(corpus).map(|table| table.store.element()));
-        let all = self.side(job, Vec::new(), None, element)?;
+        let (all, rows) = (self.side(job, Vec::new(), None, element)?, self.rows() as usize);
         // Sorting brings copies together. A few of them are cheaper to find as pairs.
         let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? { all.sort(job)? } else { None };
         let all = sorted.as_ref().map(|store| all.in_store(job, store)).transpose()?.unwrap_or(all);
@@ -29,9 +29,9 @@ impl Table<'_> {
             true => {
                 // It is dropped here, which leaves its memory to the join.
                 let all = [all];
-                Copies::find(job, &query.join(&all, false), &all[0])?
+                Copies::find(job, &query.join(&all, false), &all[0], rows)?
             }
-            false => (Copies::none(job, &all)?, all),
+            false => (Copies::none(job, &all, rows)?, all),
         };
         let (distinct, corpus) =
             ([distinct], corpus.map(|table| table.side(job, Vec::new(), None, element)).transpose()?);

@@ -48,8 +48,10 @@ enum Medium {
     /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
     Stored,
     /// With its name there, and a temporary copy if it has been downloaded.
-    Remote(Arc<dyn Objects>, String, OnceLock<Box<PagedFile>>),
+    Remote(Arc<dyn Objects>, String, Download),
 }
+
+type Download = OnceLock<Box<PagedFile>>;
 
 impl PagedFile {
     pub fn in_memory(job: &Job) -> Self {
@@ -126,7 +128,7 @@ impl PagedFile {
     }
 
     /// `None` unless reads go to object storage.
-    fn as_remote(&self) -> Option<(&Arc<dyn Objects>, &str, &OnceLock<Box<Self>>)> {
+    fn as_remote(&self) -> Option<(&Arc<dyn Objects>, &str, &Download)> {
         let Medium::Remote(objects, name, copy) = &self.medium else { return None };
         copy.get().is_none().then_some((objects, name, copy))
     }

@@ -160,8 +160,8 @@ impl MemoryQueue {
         let share = self.limit().map_or_else(|| machine_memory() / 4, |limit| limit / 8 * 5);
         let full = share.min(request.most);
         let least = if settle { 0 } else { (full / 8).min(WORTH_WAITING_FOR) }.max(Memory::MINIMUM);
-        let mut budgets =
-            std::iter::successors(Some(full), |budget| Some(budget / 2)).take_while(|&budget| budget >= least);
+        let halves = std::iter::successors(Some(full), |budget| Some(budget / 2)).take_while(|&budget| budget >= least);
+        let mut budgets = halves.chain((least == Memory::MINIMUM && full > least).then_some(least));
         let budget = budgets.find(|&budget| budget <= self.free() / 3 * 2 && reservation.try_grow(budget).is_ok())?;
         if let Some(limit) =
             self.limit().filter(|_| request.alone && self.pool.reserved() == share && share < request.most)

@@ -19,7 +19,7 @@ use crate::engine::vector::{Matrix, Points};
 const SAMPLED_ROWS: usize = 8;
 
 /// Plans a join by tiles, and divides its graph.
-pub(super) fn of_tiles(job: &Job, join: &Join, searched: &[Searched], count: usize) -> Result<Vec<Share>> {
+pub(in super::super) fn of_tiles(job: &Job, join: &Join, searched: &[Searched], count: usize) -> Result<Vec<Share>> {
     let (cells, method) = join.plan(job, searched)?;
     job.begin(Phase::Schedule, 0);
     job.stats.buckets.set(join.sides().map(|side| side.buckets.len() as u64).sum());

@@ -19,30 +19,30 @@ use crate::engine::vector::Metric;
 #[derive(Serialize, Deserialize)]
 pub struct Step {
     pub call: Call,
-    pub(super) parts: Vec<Part>,
+    pub(in super::super) parts: Vec<Part>,
 }
 
 /// What all steps of a join have in common.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Call {
     /// Each of these three has one item for each side, or one for both.
-    pub(super) stores: Vec<StoreAddress>,
-    pub(super) attributes: Vec<Vec<usize>>,
-    pub(super) keys: Vec<Vec<usize>>,
-    pub(super) metric: Metric,
-    pub(super) threshold: f64,
-    pub(super) recall: Recall,
-    pub(super) distances: bool,
-    pub(super) only_left_rows: bool,
-    pub(super) ranking: Option<Ranking>,
+    pub(in super::super) stores: Vec<StoreAddress>,
+    pub(in super::super) attributes: Vec<Vec<usize>>,
+    pub(in super::super) keys: Vec<Vec<usize>>,
+    pub(in super::super) metric: Metric,
+    pub(in super::super) threshold: f64,
+    pub(in super::super) recall: Recall,
+    pub(in super::super) distances: bool,
+    pub(in super::super) only_left_rows: bool,
+    pub(in super::super) ranking: Option<Ranking>,
     /// The client's, so that it alone decides which pairs are found.
-    pub(super) budget: usize,
+    pub(in super::super) budget: usize,
     pub columns: Vec<OutputColumn>,
-    pub(super) orientation: Orientation,
+    pub(in super::super) orientation: Orientation,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Part {
+pub(in super::super) struct Part {
     /// One for a self-join of these rows, else two.
     pub sides: Vec<Rows>,
     pub action: Action,

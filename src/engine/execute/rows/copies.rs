@@ -59,9 +59,8 @@ impl Copies {
         Ok(count - hashes.iter().collect::<HashSet<_>>().len() >= MANY_IN_SAMPLE.min(count / 2))
     }
 
-    /// Lets each row of a side stand for itself.
-    pub fn none(job: &Job, side: &Side) -> Result<Self> {
-        let rows = side.store.rows() as usize;
+    /// Lets each row of a side stand for itself. Its source has so many `rows`, with or without a distance.
+    pub fn none(job: &Job, side: &Side, rows: usize) -> Result<Self> {
         let (held, originals) = (reserve_per_row(job, rows, size_of::<u32>())?, Mutex::new(vec![NONE; rows]));
         Stream::new(job, side, &side.pieces, Selection::of_rows(false, Vec::new())).map(job, |_, chunk| {
             let originals = &mut *originals.lock();
@@ -72,12 +71,12 @@ impl Copies {
     }
 
     /// The copies of a sorted self-join's rows that are within the threshold of each other, and its side without them.
-    pub fn find<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<(Self, Side<'a>)> {
+    pub fn find<'a>(job: &Job, join: &Join, side: &Side<'a>, rows: usize) -> Result<(Self, Side<'a>)> {
         job.begin(Phase::Copies, side.rows());
         let Some(dispatch) = Dispatch::of(job, join) else {
-            return Self::search(job, join).map(|(copies, marks)| (copies, side.only(job, marks.into_iter())));
+            return Self::search(job, join, rows).map(|(copies, marks)| (copies, side.only(job, marks.into_iter())));
         };
-        let mut all = Self::none(job, side)?;
+        let mut all = Self::none(job, side, rows)?;
         for (copies, mut own_distances) in dispatch.ask_all::<Listed>(&Action::FindCopies)? {
             copies.into_iter().for_each(|(copy, original)| all.originals[copy as usize] = original);
             all.held.resize(all.held.bytes() + size_of_val(&own_distances[..]));
@@ -91,7 +90,7 @@ impl Copies {
         if Prober::suits(join.space.dimensions) && !Self::are_many(job, join.left)? {
             return Ok(Listed::default());
         }
-        let (Self { originals, own_distances, .. }, _) = Self::search(job, join)?;
+        let (Self { originals, own_distances, .. }, _) = Self::search(job, join, join.left.store.rows() as usize)?;
         Ok((
             (0..).zip(originals).filter(|&(row, original)| original != row && original != NONE).collect(),
             own_distances,
@@ -99,8 +98,8 @@ impl Copies {
     }
 
     /// With the rows of each bucket that are no copy.
-    fn search(job: &Job, join: &Join) -> Result<(Self, Vec<BooleanBuffer>)> {
-        let (side, space, threshold, rows) = (join.left, &join.space, join.threshold, join.left.store.rows() as usize);
+    fn search(job: &Job, join: &Join, rows: usize) -> Result<(Self, Vec<BooleanBuffer>)> {
+        let (side, space, threshold) = (join.left, &join.space, join.threshold);
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
         let copies = Mutex::new(Self { originals: vec![NONE; rows], own_distances: Vec::new(), held });
         let count = job.threads().min(MOST_RANGES);

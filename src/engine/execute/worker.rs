@@ -1,16 +1,13 @@
-//! A worker's part: it performs a step.
+//! Performs a step of a join that another process has handed out.
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
-use super::groups::with_groups;
-use super::rows::Rows;
-use super::shares;
-use super::step::{Action, Call, Part, Step};
-use crate::engine::execute::edge::Collectors;
-use crate::engine::execute::plan::search_part;
-use crate::engine::execute::rows::{Copies, clump_leaders};
-use crate::engine::execute::{Admits, Join, JoinSide, Output, Ranking, Side, bits, pipeline, sketched};
+use super::edge::Collectors;
+use super::plan::search_part;
+use super::remote::{Action, Call, Part, Rows, Step, of_tiles, with_groups};
+use super::rows::{Copies, clump_leaders};
+use super::{Admits, Join, JoinSide, Output, Ranking, Side, bits, pipeline, sketched};
 use crate::engine::job::{Error, Job, Result, encode, message};
 use crate::engine::orchestrate::CellGraph;
 use crate::engine::store::{Resolver, Store};
@@ -86,7 +83,7 @@ impl Work<'_> {
             Action::Nearest(reach) => return done(nearest()?.search(job, Some(reach), collector)),
             Action::PairWithItself => return done(join.pair_with_itself(job, collector)),
             Action::Survey { number, count } => encode(&search_part(job, join, number, count)?),
-            Action::PlanTiles { shares, ref searched } => encode(&shares::of_tiles(job, join, searched, shares)?),
+            Action::PlanTiles { shares, ref searched } => encode(&of_tiles(job, join, searched, shares)?),
             Action::PlanSketches { shares } => encode(&sketched::plan(job, join, shares, |plan| Ok(plan.scan))?),
             Action::PlanBits => encode(&bits::choose(job, join)?),
             Action::PlanNearest => encode(&nearest()?.calibrate(job)?),
