@@ -24,6 +24,7 @@
 pub mod cluster;
 mod engine;
 mod formats;
+mod report;
 mod sql;
 
 /// The version of DataFusion that this crate works with.
@@ -39,6 +40,7 @@ pub use sql::warnings::take_warnings;
 /// What the `vecjoin` command and the Python package share. It is no part of the API.
 #[doc(hidden)]
 pub mod frontend {
+    pub use crate::report::Report;
     pub use crate::sql::compat::{is_unfinished, with_reader_hint};
     pub use crate::sql::objects::without_secrets;
     pub use crate::sql::operator::cgroup_limit;

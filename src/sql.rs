@@ -1,6 +1,6 @@
 //! Everything that DataFusion sees: the session, functions, rewrites, the operator, and stores and files as tables.
 
-mod blocking;
+pub mod blocking;
 pub mod compat;
 mod copy;
 mod endings;
@@ -18,7 +18,7 @@ mod rewrite;
 mod scalar;
 pub mod session;
 pub mod settings;
-mod source;
+pub mod source;
 pub mod state;
 pub mod statement;
 pub mod stores;

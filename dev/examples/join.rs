@@ -69,7 +69,7 @@ impl Workload {
         }
         let inputs = vec![Input { source: &self.source, partitions, rows }];
         let tables = match self.k {
-            Some(_) => Table::open_for_nearest(&job, inputs, query.metric)?,
+            Some(_) => Table::open_for_nearest(&job, inputs, query.metric, None)?,
             None => Table::open_all(&job, inputs, query)?,
         };
         let [left, right] = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid));

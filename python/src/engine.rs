@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use datafusion_vector_join::frontend::SessionBuilder;
+use datafusion_vector_join::frontend::{Report, SessionBuilder};
 use datafusion_vector_join::{datafusion, parse_memory_limit, run_sql, take_warnings};
 
 use datafusion::catalog::TableProvider;
@@ -78,6 +78,20 @@ impl Engine {
 
     fn take_warnings(&self) -> Vec<String> {
         take_warnings(&self.session)
+    }
+
+    /// Its HTML.
+    fn report(
+        &self,
+        py: Python,
+        source: String,
+        metric: Option<String>,
+        vector_column: Option<String>,
+        show: Vec<String>,
+        images: Option<String>,
+    ) -> PyResult<String> {
+        let (session, report) = (self.session.clone(), Report { source, metric, vector_column, show, images });
+        self.waiter.wait(py, async move { report.html(&session).await }, || Ok(()))
     }
 
     /// Plans one statement. DataFusion runs one that only changes the catalog or a setting right away.

@@ -7,10 +7,12 @@
 
 from ._functions import dedup, groups, join, knn_join, knn_self_join, neighbor_count, read_vectors, self_join, threshold
 from ._native import VERSION as __version__
+from ._report import Report, report
 from ._result import Result, SkippedRowsWarning
 from ._session import Session
 
 __all__ = [
+    "Report",
     "Result",
     "Session",
     "SkippedRowsWarning",
@@ -22,6 +24,7 @@ __all__ = [
     "knn_self_join",
     "neighbor_count",
     "read_vectors",
+    "report",
     "self_join",
     "threshold",
 ]

@@ -242,3 +242,51 @@ fn the_prompt_takes_comments_open_quotes_and_commands() {
     assert!(child.wait().unwrap().success());
     assert!(std::fs::read_to_string(home.path().join(".vecjoin_history")).unwrap().contains("6 * 7"));
 }
+
+#[test]
+fn a_report_is_one_file_and_never_takes_the_place_of_its_source() {
+    let sandbox = Sandbox::new();
+    sandbox.write("it's.csv", "name,v\n</script>,\"[1, 2]\"\nb,\"[1, 3]\"\n");
+    let report = |more: &[&str]| {
+        finish(vecjoin().current_dir(sandbox.folder.path()).args(["report", "it's.csv", "-m", "32m"]).args(more), b"")
+    };
+    assert_eq!(report(&["-o", "a.html", "--show", "name", "-q"]).err, "");
+    let page = std::fs::read_to_string(sandbox.path("a.html")).unwrap();
+    assert!(
+        page.contains("vector_dedup('it''s.csv'")
+            && page.contains("\"distances\":[1.0,1.0]")
+            && page.matches("</script>").count() == 2
+    );
+    assert!(
+        report(&["-o", "it's.csv"]).err.contains("is the source")
+            && report(&["-o", "no/a.html"]).err.contains("cannot write")
+    );
+}
+
+/// `script` gives the command a terminal.
+#[cfg(target_os = "linux")]
+#[test]
+fn tables_and_plans_fit_a_terminal() {
+    let on_terminal = |sql: &str| {
+        let mut script = Command::new("script");
+        script.args(["-qec", "stty cols 100 rows 40; \"$VECJOIN\" -q -c \"$SQL\"", "/dev/null"]);
+        let out = finish(script.env("VECJOIN", env!("CARGO_BIN_EXE_vecjoin")).env("SQL", sql), b"").out;
+        assert!(out.lines().all(|line| line.chars().count() <= 100), "{out}");
+        out
+    };
+    let rows = "SELECT *, repeat(text, 9) AS long FROM 'sql-examples/data/tickets.parquet' LIMIT 3";
+    let table = on_terminal(rows);
+    assert!(table.lines().count() == 7 && table.contains('…'), "{table}");
+    assert!(!finish(vecjoin().args(["-c", rows]), b"").out.contains('…'));
+    let many = Vec::from_iter((0..30).map(|at| format!("{at}000000007 AS c{at}"))).join(", ");
+    assert!(on_terminal(&format!("SELECT {many}")).contains("29000000007"));
+    let plan =
+        on_terminal("EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('sql-examples/data/tickets.parquet', 0.1)");
+    assert!(plan.contains("path=tiles") && plan.contains("peak_memory="), "{plan}");
+}
+
+#[test]
+fn an_equals_sign_for_an_arrow_gets_a_hint() {
+    let outcome = finish(vecjoin().args(["-c", "SELECT * FROM vector_dedup('t', 0.1, metric = 'cosine')"]), b"");
+    assert!(outcome.err.contains("as in metric => 'cosine'"), "{}", outcome.err);
+}

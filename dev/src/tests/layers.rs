@@ -11,7 +11,8 @@ use syn::{ItemMod, ItemUse, UseTree, Visibility};
 use super::support::files;
 
 /// Each may use only those after it.
-const ORDER: [&str; 11] = [
+const ORDER: [&str; 12] = [
+    "report",
     "cluster",
     "sql",
     "formats",

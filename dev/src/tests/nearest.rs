@@ -16,7 +16,8 @@ type Lists = Vec<List>;
 
 fn nearest(job: &Job, left: &Rows, right: Option<&Rows>, k: usize, query: Query) -> Lists {
     let data: Vec<Data> = std::iter::once(left).chain(right).map(|rows| Data::of(rows)).collect();
-    let tables = Table::open_for_nearest(job, data.iter().map(|data| data.input(job)).collect(), query.metric).unwrap();
+    let tables =
+        Table::open_for_nearest(job, data.iter().map(|data| data.input(job)).collect(), query.metric, None).unwrap();
     let [left_rowid, right_id] =
         [(JoinSide::Left, SideColumn::Rowid), (JoinSide::Right, SideColumn::Source(SourceColumn(0)))];
     let columns = vec![

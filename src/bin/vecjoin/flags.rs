@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::num::NonZero;
 use std::path::PathBuf;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::MaxRows;
 use datafusion_vector_join::parse_memory_limit;
@@ -28,7 +28,7 @@ pub struct Flags {
     file: Vec<PathBuf>,
 
     /// Show no progress, row counts or times. Warnings and errors still show
-    #[arg(short, long)]
+    #[arg(short, long, global = true)]
     pub quiet: bool,
 
     /// How to print results
@@ -47,12 +47,46 @@ pub struct Flags {
     #[arg(long, global = true, value_name = "DIR")]
     pub temp_dir: Option<PathBuf>,
 
-    /// Run joins and builds of stores on the cluster whose scheduler is at this address, such as localhost:50050
+    /// Run joins, dedup and builds of stores on the cluster whose scheduler is at this address, such as localhost:50050
     #[arg(long, value_name = "URL")]
     pub cluster: Option<String>,
 
     #[command(subcommand)]
-    pub node: Option<Node>,
+    pub action: Option<Action>,
+}
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Write an HTML page that shows a source's duplicates, and helps to choose a threshold
+    Report(ReportFlags),
+    #[command(flatten)]
+    Node(Node),
+}
+
+#[derive(Args)]
+pub struct ReportFlags {
+    /// A file, a glob, a folder or a store
+    pub source: String,
+
+    /// The file to write
+    #[arg(short, long, value_name = "FILE", default_value = "report.html")]
+    pub output: PathBuf,
+
+    /// l2, squared_l2, cosine, negative_inner_product or hamming [default: l2]
+    #[arg(long)]
+    pub metric: Option<String>,
+
+    /// The column of vectors, if several could be
+    #[arg(long, value_name = "COLUMN")]
+    pub vector_column: Option<String>,
+
+    /// A column to show. It can be given several times [default: the first three, text first]
+    #[arg(long, value_name = "COLUMN")]
+    pub show: Vec<String>,
+
+    /// A column of pictures: their local paths, or their bytes
+    #[arg(long, value_name = "COLUMN")]
+    pub images: Option<String>,
 }
 
 /// A process of a cluster.
@@ -118,8 +152,8 @@ impl Flags {
         let mut scripts: Vec<(usize, Script)> =
             commands.chain(places("file").zip(flags.file.iter().map(file))).collect();
         scripts.sort_by_key(|(place, _)| *place);
-        if flags.node.is_some() && (!scripts.is_empty() || flags.cluster.is_some()) {
-            let message = "a scheduler or an executor takes no SQL and no --cluster";
+        if flags.action.is_some() && (!scripts.is_empty() || flags.cluster.is_some()) {
+            let message = "a report, a scheduler or an executor takes no SQL and no --cluster";
             <Self as CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit();
         }
         (flags, scripts.into_iter().map(|(_, script)| script).collect())

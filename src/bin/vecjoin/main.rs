@@ -6,9 +6,11 @@ mod flags;
 mod output;
 mod progress;
 mod prompt;
+mod report;
 mod script;
 mod shell;
 mod signals;
+mod terminal;
 
 use std::io::{IsTerminal, Read, Write};
 use std::process::ExitCode;
@@ -16,7 +18,7 @@ use std::process::ExitCode;
 use datafusion::error::Result;
 use datafusion_vector_join::frontend::STACK_BYTES;
 
-use crate::flags::{Flags, Script};
+use crate::flags::{Action, Flags, Script};
 use crate::shell::{Shell, Stop};
 
 fn main() -> ExitCode {
@@ -45,8 +47,10 @@ fn main() -> ExitCode {
 }
 
 async fn run(flags: &Flags, mut scripts: Vec<Script>) -> Result<(), Stop> {
-    if let Some(node) = &flags.node {
-        return Ok(cluster::serve(flags, node).await?);
+    match &flags.action {
+        Some(Action::Node(node)) => return Ok(cluster::serve(flags, node).await?),
+        Some(Action::Report(wanted)) => return report::write(&Shell::new(flags, false)?, wanted).await,
+        None => {}
     }
     let interactive = scripts.is_empty() && std::io::stdin().is_terminal();
     if scripts.is_empty() && !interactive {

@@ -14,6 +14,7 @@ use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use futures::TryStreamExt;
 
 use crate::progress::ProgressLine;
+use crate::terminal;
 
 /// A table must be held whole to align its columns, so a long one is printed in parts of this many rows.
 const TABLE_ROWS: usize = 100_000;
@@ -22,6 +23,7 @@ const TABLE_ROWS: usize = 100_000;
 pub async fn print(
     mut stream: SendableRecordBatchStream,
     options: &PrintOptions,
+    is_plan: bool,
     context: &TaskContext,
     line: &ProgressLine,
 ) -> Result<usize> {
@@ -29,7 +31,17 @@ pub async fn print(
     let render = |format: PrintFormat, batches: &[RecordBatch], header: bool| -> Result<Vec<u8>> {
         let mut text = Vec::new();
         let formatting = &context.session_config().options().format;
-        format.print_batches(&mut text, schema.clone(), batches, options.maxrows, header, formatting)?;
+        match terminal::width()
+            .filter(|_| format == PrintFormat::Table && batches.iter().any(|batch| batch.num_rows() > 0))
+        {
+            Some(width) if is_plan => text = terminal::plans(batches, width)?.into_bytes(),
+            Some(width) => {
+                let shown = if let MaxRows::Limited(shown) = options.maxrows { shown + 1 } else { usize::MAX };
+                let fitted = terminal::fitted(batches, shown, &formatting.try_into()?, width)?;
+                format.print_batches(&mut text, fitted.schema(), &[fitted], options.maxrows, header, formatting)?;
+            }
+            None => format.print_batches(&mut text, schema.clone(), batches, options.maxrows, header, formatting)?,
+        }
         Ok(text)
     };
     let write = |text: &[u8]| line.suspend(|| std::io::stdout().lock().write_all(text));

@@ -94,21 +94,30 @@ impl Shell {
     /// Runs statements until one fails.
     pub async fn run_script(&mut self, text: &str) -> Result<(), Stop> {
         for statement in script::statements(text) {
-            let outcome = tokio::select! {
-                biased;
-                status = interrupt() => Err(Stop::Interrupted(status)),
-                outcome = guarded(&statement, self.run_statement(&statement)) => outcome.map_err(Stop::from),
-            };
-            // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
-            self.latest.forget();
-            let (pool, ended) = (Arc::clone(&self.session.runtime_env().memory_pool), Instant::now());
-            while pool.reserved() > 0 && ended.elapsed() < CLEAN_UP {
-                tokio::time::sleep(Duration::from_millis(2)).await;
-            }
-            self.print_warnings();
-            outcome?;
+            self.until_interrupted(guarded(&statement, self.run_statement(&statement))).await?;
         }
         Ok(())
+    }
+
+    /// Does `work`, waits until it has cleaned up, and prints its warnings.
+    pub async fn until_interrupted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T, Stop> {
+        let outcome = tokio::select! {
+            biased;
+            status = interrupt() => Err(Stop::Interrupted(status)),
+            outcome = work => outcome.map_err(Stop::from),
+        };
+        // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
+        self.latest.forget();
+        let (pool, ended) = (Arc::clone(&self.session.runtime_env().memory_pool), Instant::now());
+        while pool.reserved() > 0 && ended.elapsed() < CLEAN_UP {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        self.print_warnings();
+        outcome
+    }
+
+    pub fn progress_line(&self) -> ProgressLine {
+        ProgressLine::start(&self.latest, self.print.quiet)
     }
 
     async fn run_statement(&self, sql: &str) -> Result<()> {
@@ -139,21 +148,21 @@ impl Shell {
 
     async fn execute(&self, plan: LogicalPlan) -> Result<()> {
         let started = Instant::now();
-        let explains =
-            matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) | LogicalPlan::DescribeTable(_));
+        let is_plan = matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
+        let explains = is_plan || matches!(plan, LogicalPlan::DescribeTable(_));
         let print = PrintOptions {
             maxrows: if explains { MaxRows::Unlimited } else { self.print.maxrows },
             ..self.print.clone()
         };
-        let line = ProgressLine::start(&self.latest, self.print.quiet);
+        let line = self.progress_line();
         self.latest.forget();
         // CREATE TABLE AS runs its query here.
         let frame = run_plan(&self.session, plan).await?;
         let skipped = self.latest.progress().skipped_rows;
         let (context, plan) = (self.session.task_ctx(), frame.create_physical_plan().await?);
         line.suspend(|| self.print_warnings());
-        let rows =
-            output::print(execute_stream(Arc::clone(&plan), Arc::clone(&context))?, &print, &context, &line).await?;
+        let rows = execute_stream(Arc::clone(&plan), Arc::clone(&context))?;
+        let rows = output::print(rows, &print, is_plan, &context, &line).await?;
         drop(line);
 
         match skipped + Progress::of(plan.as_ref()).skipped_rows {

@@ -59,15 +59,24 @@ impl<'a> Table<'a> {
     }
 
     /// The same for a nearest join, whose cells are made for the side that is searched.
-    pub fn open_for_nearest(job: &Job, inputs: Vec<Input<'a>>, metric: Metric) -> Result<Vec<Self>> {
+    /// A filter leaves at most `left_rows`, if that is known.
+    pub fn open_for_nearest(
+        job: &Job,
+        inputs: Vec<Input<'a>>,
+        metric: Metric,
+        left_rows: Option<usize>,
+    ) -> Result<Vec<Self>> {
         let right_first =
             matches!(&inputs[..], [left, right] if left.source.store().is_none() || right.source.store().is_some());
-        let is_few = |input: &Input| input.rows.is_some_and(|rows| rows as u64 <= FEW_ROWS);
-        match &inputs[..] {
-            [left, right] if is_few(left) && right.source.store().is_none() => {
-                Self::open_in_turn(job, inputs, metric, CellCount::Exactly(1), true, Sorting::None)
-            }
-            _ => Self::open_in_turn(job, inputs, metric, CellCount::Fine, right_first, Sorting::All),
+        let is_few = inputs[0]
+            .rows
+            .filter(|_| inputs.len() == 2)
+            .into_iter()
+            .chain(left_rows)
+            .any(|rows| rows as u64 <= FEW_ROWS);
+        match is_few && inputs.iter().all(|input| input.source.store().is_none()) {
+            true => Self::open_in_turn(job, inputs, metric, CellCount::Exactly(1), right_first, Sorting::None),
+            false => Self::open_in_turn(job, inputs, metric, CellCount::Fine, right_first, Sorting::All),
         }
     }
 

@@ -73,6 +73,11 @@ fn plan_argument(
                 "{function}: arguments must be constants, got {word}. Names go in single quotes: '{text}'"
             );
         }
+        FunctionArgExpr::Expr(ast::Expr::BinaryOp { left, op: ast::BinaryOperator::Eq, right })
+            if matches!(*left, ast::Expr::Identifier(_)) =>
+        {
+            return plan_err!("{function}: an argument is named with =>, as in {left} => {right}");
+        }
         // Unlike a scalar subquery, this may have several columns.
         FunctionArgExpr::Expr(ast::Expr::Subquery(subquery)) if is_source => {
             ast::Expr::Exists { subquery, negated: false }

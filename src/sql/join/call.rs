@@ -42,13 +42,18 @@ pub trait TableTask: Task {
         false
     }
 
+    /// The most that a filter leaves, if that is known.
+    fn left_rows(&self) -> Option<usize> {
+        None
+    }
+
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()>;
 
     /// Buckets the inputs, and counts their rows that have no distance.
     fn open<'a>(&self, execution: &'a Execution, inputs: &'a [PlannedSource]) -> engine::Result<Vec<Table<'a>>> {
         let inputs = inputs.iter().map(|input| input.input(execution)).collect();
         let tables = match self.is_nearest() {
-            true => Table::open_for_nearest(&execution.job, inputs, self.query().metric)?,
+            true => Table::open_for_nearest(&execution.job, inputs, self.query().metric, self.left_rows())?,
             false => Table::open_all(&execution.job, inputs, self.query())?,
         };
         execution.job.stats.skipped_rows.set(tables.iter().map(Table::skipped_rows).sum());

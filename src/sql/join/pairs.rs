@@ -208,8 +208,10 @@ impl TableProvider for PairTable {
         }
         details.extend(predicate.iter().flat_map(Predicate::details));
         let pairs = PairQuery { query: call.query, filters, both_orders: self.both_orders, columns, nearest };
-        let (schema, task) =
-            (Arc::new(self.schema.project(&projection)?), PairTask { call, pairs, predicate, details });
+        let (schema, task) = (
+            Arc::new(self.schema.project(&projection)?),
+            PairTask { call, pairs, predicate, left_rows: conditions[0].most_rows(), details },
+        );
         Ok(Arc::new(OperatorExec::new(schema, session.config().target_partitions(), inputs, Arc::new(task))))
     }
 }
@@ -219,6 +221,7 @@ pub struct PairTask {
     pub pairs: PairQuery,
     /// That of a plain join.
     pub predicate: Option<Predicate>,
+    left_rows: Option<usize>,
     details: Vec<String>,
 }
 
@@ -243,6 +246,10 @@ impl TableTask for PairTask {
 
     fn is_nearest(&self) -> bool {
         self.pairs.nearest.is_some()
+    }
+
+    fn left_rows(&self) -> Option<usize> {
+        self.left_rows
     }
 
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {

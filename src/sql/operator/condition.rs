@@ -113,6 +113,17 @@ impl Condition {
         Self(each.and_then(disjunction).into_iter().collect())
     }
 
+    /// The most rows that pass, if it lists their rowids.
+    pub fn most_rows(&self) -> Option<usize> {
+        let listed = |conjunct: &Expr| match conjunct {
+            Expr::InList(list) if !list.negated && *list.expr == Self::column(SideColumn::Rowid) => {
+                Some(list.list.len())
+            }
+            _ => None,
+        };
+        self.0.iter().filter_map(listed).min()
+    }
+
     /// The columns that it reads, in rising order.
     pub fn columns(&self) -> Vec<SideColumn> {
         let mut columns: Vec<SideColumn> = self.0.iter().flat_map(Expr::column_refs).map(column_named).collect();

@@ -1,0 +1,61 @@
+"""The page that shows a source's duplicates."""
+
+from __future__ import annotations
+
+import html
+import os
+import pathlib
+from typing import TYPE_CHECKING
+
+from ._functions import Columns, Options
+from ._result import warn
+from ._session import Session, expecting, path_text
+from ._sources import Path, Source
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class Report:
+    """One HTML page that works offline. A notebook shows it."""
+
+    def __init__(self, page: str) -> None:
+        """Reports come from `report`."""
+        self._page = page
+
+    def save(self, path: Path) -> None:
+        """Writes the page to a file."""
+        pathlib.Path(path_text(path)).write_text(self._page, encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        frame = 'title="Duplicates" sandbox="allow-scripts" style="width: 100%; height: 860px; border: 0"'
+        return f'<iframe {frame} srcdoc="{html.escape(self._page)}"></iframe>'
+
+
+def report(
+    source: Source,
+    metric: str | None = None,
+    vector_column: str | None = None,
+    *,
+    show: Columns = (),
+    images: str | None = None,
+    **options: Unpack[Options],
+) -> Report:
+    """A page that shows the duplicates of a sample of `source`, with a slider to choose the threshold.
+
+    Args:
+        source, metric, vector_column, options: As for `self_join`.
+        show: The columns to show. By default the first three are, text first.
+        images: A column of pictures: their local paths, or their bytes.
+    """
+    session, name = Session(**options), "source"
+    if isinstance(source, str | os.PathLike):
+        name = path_text(source)
+    else:
+        session.register(name, source)
+    with expecting(*([] if name == "source" else [name])):
+        page = session._engine.report(
+            name, metric, vector_column, [show] if isinstance(show, str) else list(show), images
+        )
+    warn(session._engine.take_warnings())
+    return Report(page)
