@@ -98,7 +98,7 @@ try:
     except Exception:
         time.sleep(0)
 except KeyboardInterrupt:
-    print([path for path in pathlib.Path(sys.argv[1]).rglob("*") if path.is_file()])
+    print([path for path in pathlib.Path(sys.argv[1]).rglob("*") if path.is_file() and path.name != "LOCK"])
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], **pipes) as child:
@@ -106,7 +106,8 @@ except KeyboardInterrupt:
         while b"join " not in shown:
             assert (more := child.stderr.read1()), shown
             shown += more
-        assert any(path.is_file() for path in tmp_path.rglob("*"))
+        # A session keeps its empty lock file for as long as it lives.
+        assert any(path.is_file() and path.name != "LOCK" for path in tmp_path.rglob("*"))
         child.send_signal(signal.SIGINT)
         out, errors = child.communicate(timeout=60)
         assert out.strip() == b"[]", errors.decode()
