@@ -15,6 +15,7 @@ mod temp;
 pub use condition::{Condition, PlannedCondition, row_test};
 pub use exec::{OperatorExec, Task};
 pub use execution::Execution;
+pub use fitted::FittedExec;
 pub use input::PlannedSource;
 pub use machine::cgroup_limit;
 pub use metrics::Progress;

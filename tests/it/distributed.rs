@@ -160,9 +160,9 @@ fn distributed_heavy_statements_run_on_the_executors() {
         let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
         assert!(plan.contains("tasks=8") && plan.contains("path=tiles"), "{plan}");
     }
-    let kept = cluster.run(false, "SELECT id, v[1] FROM 'a' WHERE id % 3 > 0");
+    let kept = cluster.run(false, "SELECT id, v FROM 'a' WHERE id % 3 > 0");
     cluster.run(true, "DELETE FROM 'a' WHERE id % 3 = 0; INSERT OVERWRITE 'a' SELECT * FROM 'a'");
-    assert!(cluster.run(false, "SELECT id, v[1] FROM 'a'") == kept);
+    assert!(cluster.run(false, "SELECT id, v FROM 'a'") == kept);
     assert_eq!(std::fs::read_dir(cluster.folder.path().join("temp")).unwrap().count(), 0);
 }
 

@@ -59,6 +59,12 @@ fn sorts_windows_and_aggregates_of_text_spill_and_finish() {
         ] {
             assert_eq!(within_limit(folder.path(), &format!("COPY ({query}) TO 'out.arrow'")), "50000");
         }
+        let preferred = |row: usize| row + usize::from(pool[row + 1..][..len] < pool[row..][..len]);
+        let kept = "SELECT sum(id) FROM vector_dedup('t.parquet', 1, prefer => 'text') WHERE keep";
+        assert_eq!(
+            within_limit(folder.path(), kept),
+            (0..100_000).step_by(2).map(preferred).sum::<usize>().to_string()
+        );
     }
 }
 

@@ -93,7 +93,8 @@ fn imports(root: &str) -> BTreeMap<String, BTreeSet<String>> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../src").join(root);
     let folder = root.parent().unwrap();
     let mut modules = BTreeMap::new();
-    for file in files(folder).iter().filter(|file| !file.starts_with(folder.join("bin"))) {
+    let is_rust = |file: &Path| file.extension().is_some_and(|ending| ending == "rs");
+    for file in files(folder).iter().filter(|file| is_rust(file) && !file.starts_with(folder.join("bin"))) {
         let name = file.strip_prefix(folder).unwrap().with_extension("");
         let name: Name = name.iter().map(|part| part.to_str().unwrap().to_owned()).filter(|_| *file != root).collect();
         let module: &mut Module = modules.entry(name).or_default();
