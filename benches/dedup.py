@@ -22,7 +22,7 @@ def functions(bench: Bench) -> None:
     bench.run("text: `vector_dedup` with `prefer`", 64, f"SELECT count(*) FROM {preferring} WHERE keep", 3)
     kept = f"SELECT * FROM {call.format('dedup', '')} WHERE keep"
     bench.run("text: dedup, and write the kept rows", 64, f"COPY ({kept}) TO 'kept.parquet'")
-    for ending, vector in [("csv", "CAST(embedding AS VARCHAR)"), ("jsonl", "embedding")]:
+    for ending, vector in [("csv", "'[' || array_to_string(embedding, ',') || ']'"), ("jsonl", "embedding")]:
         rows = f"SELECT id, {vector} AS embedding FROM 'text-200k.parquet' LIMIT 100000"
         bench.run(None, 1024, f"COPY ({rows}) TO 'half.{ending}'")
         join = f"SELECT count(*) FROM vector_self_join('half.{ending}', 0.1, 0.99, 'cosine')"
