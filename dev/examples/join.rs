@@ -2,7 +2,7 @@
 //!
 //! usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]
 //!
-//! The vectors are the column `embedding`. With several seeds, each one's recalls are measured against an exact join.
+//! The vectors are the column `embedding`, or `bits` under `hamming`. With several seeds, each one's recalls are measured against an exact join.
 //! A THRESHOLD such as `k=10` makes it a nearest join.
 
 use std::path::Path;
@@ -26,7 +26,7 @@ struct Workload {
 }
 
 impl Workload {
-    fn open(path: &str, limit: usize, threads: usize, k: Option<usize>) -> Outcome<Self> {
+    fn open(path: &str, metric: Metric, limit: usize, threads: usize, k: Option<usize>) -> Outcome<Self> {
         if is_store(Path::new(path)) {
             return Ok(Self {
                 source: Source::of_store(path, Snapshot::open(&Location::Folder(path.into()))?.into()),
@@ -38,10 +38,11 @@ impl Workload {
         }
         let format = format_with_extension(&Extension::of(path).format).ok_or("unknown format")?;
         let schema = format.schema(&[DataFile::at(path)])?;
-        let schema = Arc::new(schema.project(&[schema.index_of("embedding")?])?);
+        let schema =
+            Arc::new(schema.project(&[schema.index_of(if metric.counts_bits() { "bits" } else { "embedding" })?])?);
         let files = FileSet::open(format, vec![DataFile::at(path)])?;
         Ok(Self {
-            source: Source::of_batches(path, &schema, SourceColumn(0), Metric::L2, &[]),
+            source: Source::of_batches(path, &schema, SourceColumn(0), metric, &[]),
             files: Some(Arc::new(files)),
             limit,
             threads,
@@ -169,7 +170,7 @@ fn main() -> Outcome<()> {
     };
     let threads = rest.get(1).map_or(Ok(std::thread::available_parallelism()?.get()), |threads| threads.parse())?;
     let k = threshold.strip_prefix("k=").map(str::parse).transpose()?;
-    let workload = Workload::open(path, limit.parse::<usize>()? << 20, threads, k)?;
+    let workload = Workload::open(path, metric.parse()?, limit.parse::<usize>()? << 20, threads, k)?;
     let threshold = if k.is_some() { f64::INFINITY } else { threshold.parse()? };
     let query = Query { threshold, recall: Recall::new(recall.parse()?)?, metric: metric.parse()? };
     match rest.first().map_or(Ok(1), |seeds| seeds.parse())? {

@@ -188,6 +188,11 @@ impl Kernel {
         dispatch!(self, _isa => tile.near(first, row, most, found));
     }
 
+    /// Fills `distances` with that of `row` to each row of `tile`.
+    pub fn bit_distances(self, tile: &BitTile, row: &[u64], distances: &mut Vec<i32>) {
+        dispatch!(self, _isa => tile.distances(row, distances));
+    }
+
     /// Holds the `tables` of one to [`SHARERS`] rows against every sketch of `blocks`.
     pub fn scan(self, blocks: &[Block], tables: &[Table], found: &mut Estimates) {
         dispatch!(self, isa => shuffle::scan(isa, blocks, tables, found));
@@ -296,11 +301,13 @@ mod tests {
             let (mut tile, first, most) = (BitTile::default(), len / 3, 32 * words as u32);
             tile.fill(words, rows[..len].iter().map(Vec::as_slice));
             let differs = |at: usize, bit: usize| (rows[at][bit / 64] ^ rows[len][bit / 64]) >> (bit % 64) & 1 == 1;
-            let all =
-                (first..len).map(|at| (at as u32, (0..64 * words).filter(|&bit| differs(at, bit)).count() as u32));
+            let distance = |at: usize| (0..64 * words).filter(|&bit| differs(at, bit)).count();
+            let all = (first..len).map(|at| (at as u32, distance(at) as u32));
             let expected: Vec<_> = all.filter(|&(_, distance)| distance <= most).collect();
             for kernel in Kernel::available() {
-                let mut found = Vec::new();
+                let (mut found, mut distances) = (Vec::new(), vec![7; 50]);
+                kernel.bit_distances(&tile, &rows[len], &mut distances);
+                assert!(distances.into_iter().eq((0..len).map(|at| distance(at) as i32)), "{}", kernel.name());
                 kernel.near_bits(&tile, first, &rows[len], most, &mut found);
                 assert_eq!(found, expected, "{}", kernel.name());
             }

@@ -10,7 +10,7 @@ use crate::engine::*;
 
 type Bytes = Vec<Vec<u8>>;
 
-fn data(rows: &[Vec<u8>]) -> Data {
+pub fn data(rows: &[Vec<u8>]) -> Data {
     let ids: ArrayRef = Arc::new(Int64Array::from_iter_values(0..rows.len() as i64));
     let bits = Arc::new(FixedSizeBinaryArray::try_from_iter(rows.iter()).unwrap());
     Data::for_metric(RecordBatch::try_from_iter([("id", ids), ("v", bits)]).unwrap(), Metric::Hamming)
@@ -93,5 +93,36 @@ fn random_masks_keep_the_recall_of_long_rows() {
         let (pairs, rows) = recalls(&found, &truth, true);
         assert!(found.iter().all(|(pair, distance)| truth.get(pair) == Some(distance)));
         assert!(pairs.min(rows) >= 0.9 && pairs < 1.0, "{pairs} and {rows} of {}", truth.len());
+    }
+}
+
+/// Rows in loose clumps, as the signs of embeddings are: any two of a clump differ in about a fifth of their bits.
+pub fn signs(random: &mut StdRng, rows: usize, bytes: usize) -> Bytes {
+    let mut sparse = |ands: usize| (0..ands).fold(u8::MAX, |byte, _| byte & random.random::<u8>());
+    let middles = Vec::from_iter((0..rows / 40).map(|_| Vec::from_iter((0..bytes).map(|_| sparse(1)))));
+    (0..rows).map(|at| middles[at % middles.len()].iter().map(|byte| byte ^ sparse(3)).collect()).collect()
+}
+
+#[test]
+fn cells_keep_the_recall_of_embeddings_at_a_wide_radius() {
+    let mut all = signs(&mut StdRng::seed_from_u64(4), 40_000, 41);
+    all.iter_mut().step_by(400).for_each(|row| row.fill(0));
+    let (whole, left, right) = (data(&all), data(&all[..22_000]), data(&all[22_000..]));
+    for sides in [&[&whole][..], &[&left, &right]] {
+        let truth = try_join(&Job::for_test(64 << 20, 2), sides, query(Metric::Hamming, 68.0, 1.0), true).unwrap();
+        let approximate = |seed: u64, threads: usize| {
+            let mut job = Job::for_test(4 << 20, threads);
+            job.seed = seed;
+            let found = try_join(&job, sides, query(Metric::Hamming, 68.0, 0.9), true).unwrap();
+            assert!(job.stats.probes.get() > 0, "it went by masks");
+            assert!(job.stats.peak_memory.get() <= 4 << 20, "{}", job.stats.peak_memory.get());
+            found
+        };
+        for found in (0..3).map(|seed| approximate(seed, 2)) {
+            let (pairs, rows) = recalls(&found, &truth, sides.len() == 1);
+            assert!(found.iter().all(|(pair, distance)| truth.get(pair) == Some(distance)));
+            assert!(pairs.min(rows) >= 0.9 && pairs < 1.0, "{pairs} and {rows} of {}", truth.len());
+        }
+        assert!(approximate(0, 1) == approximate(0, 2));
     }
 }

@@ -7,6 +7,7 @@ use arrow::datatypes::SchemaRef;
 use parking_lot::Mutex;
 use rand::prelude::*;
 
+use super::bits;
 use super::support::*;
 use crate::engine::parts::{Emits, Workers, perform_step};
 use crate::engine::*;
@@ -108,4 +109,15 @@ fn shares_of_sketches_keep_the_recall_and_repeat_no_pair() {
             assert_eq!((*job.stats.path.lock(), costs.len()), (Some(Path::Sketches), 7));
         }
     }
+}
+
+#[test]
+fn shares_of_bits_by_cells_find_the_pairs_of_one_process() {
+    let (folder, job) = (tempfile::tempdir().unwrap(), Job::for_test(16 << 20, 2));
+    let (path, rows) = (folder.path().join("signs"), bits::signs(&mut StdRng::seed_from_u64(3), 40_000, 40));
+    bits::data(&rows).write(&job, &path, Metric::Hamming, None).unwrap();
+    let (store, query) = (Data::of_store(&path).unwrap(), query(Metric::Hamming, 66.0, 0.9));
+    let (found, costs) = join_in_shares(&job, &[&store], query, 7);
+    assert!(job.stats.probes.get() > 0 && costs.len() == 3, "{costs:?}");
+    assert!(found.len() > 10_000 && found == try_join(&job, &[&store], query, true).unwrap());
 }

@@ -1,18 +1,23 @@
-//! The threshold join of packed bits. Cells would prune little here, so rows are matched by some of their bits instead.
+//! The threshold join of packed bits. It takes the cheaper of two ways:
 //!
 //! ```text
-//!  for each mask:  rows --> key of the masked bits --> rows of one key --> count the differing bits
+//!  masks:  for each mask:  rows --> key of the masked bits --> rows of one key --> count the differing bits
+//!  cells:  right rows --> by nearest centre;  left rows --> the cells within their gap --> count the differing bits
 //! ```
 //!
-//! A pair may agree under several masks, and counts only under the first.
+//! Masks suit hashes and small radii. A pair may agree under several, and counts only under the first.
+//! Cells suit binary embeddings, whose pairs differ in too many bits to agree under any long mask.
 
 mod blocks;
-mod choose;
+mod centres;
 mod masks;
 mod meet;
+mod plan;
+mod probe;
+mod sample;
+mod schemes;
+mod survey;
 mod words;
 
-pub(super) use blocks::run;
-pub(super) use choose::choose;
-pub(super) use masks::Masks;
+pub(super) use plan::Plan;
 pub(super) use words::Words;

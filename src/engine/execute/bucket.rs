@@ -52,6 +52,12 @@ impl Bucket {
         Self { chunk, widest_row, cell: 0, codes: Codes::default(), norms, _held: held }
     }
 
+    /// The same, which counts as in use and has its norms.
+    pub(super) fn of_rows(job: &Job, space: &Space, chunk: Chunk) -> Self {
+        let (norms, held) = (Self::norms(space, &chunk), job.memory.hold(chunk.bytes()));
+        Self::uncoded(chunk, norms, held)
+    }
+
     /// What [`Self::uncoded`] needs for these rows.
     pub(super) fn norms(space: &Space, chunk: &Chunk) -> Vec<f64> {
         let has_norms = space.metric.has_norms();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Side;
+use super::{JoinSide, Side};
 use crate::engine::orchestrate::{BucketId, Geometry, Recall};
 use crate::engine::vector::{Element, Space, Threshold};
 
@@ -25,6 +25,11 @@ impl<'a> Join<'a> {
     /// One in a self-join, else two.
     pub(super) fn sides(&self) -> impl Iterator<Item = &'a Side<'a>> + use<'a> {
         std::iter::once(self.left).chain(self.right)
+    }
+
+    /// In a self-join the left side is the right one too.
+    pub(super) fn side(&self, side: JoinSide) -> &'a Side<'a> {
+        self.right.filter(|_| side == JoinSide::Right).unwrap_or(self.left)
     }
 
     /// The same join of one or two other sides.

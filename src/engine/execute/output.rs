@@ -21,6 +21,10 @@ pub enum JoinSide {
 impl JoinSide {
     pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
 
+    pub fn other(self) -> Self {
+        if self == Self::Left { Self::Right } else { Self::Left }
+    }
+
     /// This side's item of one for each side, or of one for both.
     pub fn of<T>(self, items: &[T]) -> &T {
         &items[(self as usize).min(items.len() - 1)]

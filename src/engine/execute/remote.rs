@@ -5,7 +5,7 @@
 //! ```text
 //!  tiles:     survey, on all --> calibrate and divide, on one --> shares of the graph
 //!  sketches:  calibrate, on one --------------------------------> ranges of the probing rows
-//!  bits:      choose masks, on one -----------------------------> some masks each
+//!  bits:      choose masks or cells, on one --------------------> some masks each, or ranges of the right rows
 //!  nearest:   calibrate, on one --------------------------------> ranges of the left rows
 //!  within:    each worker takes some groups whole. A large group is a join of its own.
 //! ```

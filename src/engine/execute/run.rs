@@ -28,8 +28,7 @@ impl Join<'_> {
             return scoped::join(job, self, collector, &|group, collector| group.run_with(job, collector));
         }
         if self.space.metric.counts_bits() {
-            return bits::choose(job, self)
-                .and_then(|masks| bits::run(job, self, &masks, 0..masks.all.len(), collector));
+            return bits::Plan::choose(job, self)?.run(job, self, collector);
         }
         if sketched::plan(job, self, 1, |plan| plan.run(job, self, collector))?.is_some() {
             return Ok(());

@@ -11,6 +11,9 @@ use crate::engine::job::{Job, Result, cut_by_weight, mix};
 use crate::engine::store::{Chunk, Fetched, Piece, Selection, read_ahead, read_bytes, read_each};
 use crate::engine::vector::{Element, Matrix, Space};
 
+/// The most rows that [`Stream::load`] should get, in bytes. Their attributes are one array each, whose offsets may have 32 bits.
+pub(super) const MOST_LOADED_BYTES: usize = 1 << 30;
+
 /// Pieces, cut into requests. Their rows are numbered from 0.
 pub(super) struct Stream<'a> {
     pieces: &'a [Piece<'a>],

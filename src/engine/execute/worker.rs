@@ -77,15 +77,13 @@ impl Work<'_> {
                 return done(pipeline::run(job, join, cells, method, collector));
             }
             Action::Sketches { scan, first_row } => return done(scan.run_share(job, join, first_row, collector)),
-            Action::Bits(ref masks, ref numbers) => {
-                return done(bits::run(job, join, masks, numbers.clone(), collector));
-            }
+            Action::Bits(ref plan) => return done(plan.run(job, join, collector)),
             Action::Nearest(reach) => return done(nearest()?.search(job, Some(reach), collector)),
             Action::PairWithItself => return done(join.pair_with_itself(job, collector)),
             Action::Survey { number, count } => encode(&search_part(job, join, number, count)?),
             Action::PlanTiles { shares, ref searched } => encode(&of_tiles(job, join, searched, shares)?),
             Action::PlanSketches { shares } => encode(&sketched::plan(job, join, shares, |plan| Ok(plan.scan))?),
-            Action::PlanBits => encode(&bits::choose(job, join)?),
+            Action::PlanBits => encode(&bits::Plan::choose(job, join)?),
             Action::PlanNearest => encode(&nearest()?.calibrate(job)?),
             Action::FindCopies => encode(&Copies::list(job, join)?),
             Action::FindClumps => encode(&clump_leaders(job, join)?),

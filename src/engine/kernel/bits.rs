@@ -38,15 +38,31 @@ impl BitTile {
         }
     }
 
+    /// The distances of `row` to the rows of one block.
+    #[inline(always)]
+    fn counts(block: &[[u64; LANES]], row: &[u64]) -> [u64; LANES] {
+        let mut counts = [0; LANES];
+        for (lanes, word) in block.iter().zip(row) {
+            for (count, other) in counts.iter_mut().zip(lanes) {
+                *count += u64::from((word ^ other).count_ones());
+            }
+        }
+        counts
+    }
+
+    #[inline(always)]
+    pub(super) fn distances(&self, row: &[u64], distances: &mut Vec<i32>) {
+        distances.resize(self.len.next_multiple_of(LANES), 0);
+        for (block, own) in self.lanes.chunks_exact(row.len()).zip(distances.as_chunks_mut::<LANES>().0) {
+            own.iter_mut().zip(Self::counts(block, row)).for_each(|(own, count)| *own = count as i32);
+        }
+        distances.truncate(self.len);
+    }
+
     #[inline(always)]
     pub(super) fn near(&self, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
         for (number, block) in self.lanes.chunks_exact(row.len()).enumerate().skip(first / LANES) {
-            let mut counts = [0_u64; LANES];
-            for (lanes, word) in block.iter().zip(row) {
-                for (count, other) in counts.iter_mut().zip(lanes) {
-                    *count += u64::from((word ^ other).count_ones());
-                }
-            }
+            let counts = Self::counts(block, row);
             // A count of at most `most` sets the top bit.
             if counts.iter().fold(0, |any, count| any | count.wrapping_sub(u64::from(most) + 1)) >> 63 == 1 {
                 let places = (number * LANES..self.len).zip(counts);

@@ -126,6 +126,12 @@ impl<'a> Piece<'a> {
         self.rows().enumerate().filter(|&(at, _)| self.mask().is_none_or(|mask| mask.value(at))).map(|(_, row)| row)
     }
 
+    /// Those of `pieces`, which are in order of cell, that are in `cell`.
+    pub fn of_cell(pieces: &[Self], cell: u32) -> &[Self] {
+        let rest = &pieces[pieces.partition_point(|piece| piece.extent.cell < cell)..];
+        &rest[..rest.partition_point(|piece| piece.extent.cell == cell)]
+    }
+
     /// What is left of `pieces`, given one mask for all their rows.
     pub fn filter_all(pieces: &[Self], mask: &BooleanBuffer) -> Vec<Self> {
         let mut done = 0;

@@ -22,8 +22,7 @@ impl RunningJoin<'_> {
         else {
             return Ok(());
         };
-        let (other, rows) =
-            (if side == Left { Right } else { Left }, |rows, order| Scan { rows, ..Scan::of(&[], order) });
+        let (other, rows) = (side.other(), |rows, order| Scan { rows, ..Scan::of(&[], order) });
         // Rows in order are emitted by this thread, which leaves the job's threads to the inner scan.
         self.scan(side, rows(RowKind::WithoutDistance, RowOrder::ByRowid), &|_| true, &|irregular| {
             let verdicts =

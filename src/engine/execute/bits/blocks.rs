@@ -9,13 +9,11 @@ use super::masks::Masks;
 use super::meet::Meeting;
 use super::words::Words;
 use crate::engine::execute::edge::Collectors;
-use crate::engine::execute::stream::Stream;
+use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
 use crate::engine::execute::{Bucket, Join, Output, Side};
-use crate::engine::job::{Job, Path, Phase, Result, cut_by_weight};
+use crate::engine::job::{Job, Phase, Result, cut_by_weight};
 use crate::engine::store::{Chunk, Piece, Store, divide};
 
-/// A block's attributes are one array each, whose offsets may have 32 bits.
-const LARGEST_BLOCK: usize = 1 << 30;
 /// In nanoseconds of one core: sorting a row by its key, each word of that key, and rewriting a byte and reading it back.
 const ROW_COST: f64 = 7.0;
 const WORD_COST: f64 = 0.7;
@@ -57,21 +55,22 @@ impl Load {
     }
 }
 
-/// Finds the pairs whose first mask is among those with these `numbers`.
-pub fn run(job: &Job, join: &Join, masks: &Masks, numbers: Range<usize>, collector: Collectors) -> Result<()> {
-    *job.stats.path.lock() = Some(Path::Bits);
+pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Result<()> {
     *job.stats.estimated_recall.lock() = Some((masks.recall, masks.recall));
     job.stats.buckets.set(masks.all.len() as u64);
     let (load, _output) = (Load::of(join), job.memory.hold(Output::memory(job)));
-    let memory =
-        job.memory.available().saturating_sub(job.memory.budget() / 6).clamp(job.memory.budget() / 8, LARGEST_BLOCK);
+    let memory = job
+        .memory
+        .available()
+        .saturating_sub(job.memory.budget() / 6)
+        .clamp(job.memory.budget() / 8, MOST_LOADED_BYTES);
     let blocks = Blocks { job, join, masks, memory, collector };
     if masks.all[0].is_empty() || load.cost_in_blocks(memory) <= load.cost_in_parts() {
         job.begin(Phase::Join, 0);
-        return blocks.meet_all(&Vec::from_iter(join.sides().map(|side| &side.pieces[..])), numbers);
+        return blocks.meet_all(&Vec::from_iter(join.sides().map(|side| &side.pieces[..])), masks.used.clone());
     }
     let count = (load.bytes.iter().sum::<usize>() * 3 / 2).div_ceil(memory) as u64;
-    numbers.into_iter().try_for_each(|number| {
+    masks.used.clone().try_for_each(|number| {
         let assign = |chunk: &Chunk| {
             Ok(Words::of(&chunk.vectors).rows().map(|row| (masks.all[number].key(row) % count) as u32).collect())
         };
@@ -83,10 +82,7 @@ pub fn run(job: &Job, join: &Join, masks: &Masks, numbers: Range<usize>, collect
         );
         job.begin(Phase::Join, count);
         for part in 0..count as u32 {
-            let range = |all: &[Piece]| {
-                all.partition_point(|it| it.extent.cell < part)..all.partition_point(|it| it.extent.cell <= part)
-            };
-            blocks.meet_all(&Vec::from_iter(all.iter().map(|all| &all[range(all)])), number..number + 1)?;
+            blocks.meet_all(&Vec::from_iter(all.iter().map(|all| Piece::of_cell(all, part))), number..number + 1)?;
             job.stats.done.add(1);
         }
         drop(all);

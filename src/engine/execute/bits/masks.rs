@@ -1,5 +1,7 @@
 //! Choices of bits, under one of which the rows of a pair agree: for certain, or with a known chance.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use crate::engine::job::mix;
@@ -43,6 +45,8 @@ pub struct Masks {
     pub radius: u32,
     /// The chance that a pair at the radius agrees under one.
     pub recall: f64,
+    /// The pairs whose first mask has one of these numbers are wanted.
+    pub used: Range<usize>,
 }
 
 impl Masks {

@@ -89,7 +89,9 @@ impl<'a> Dispatch<'a> {
                 shares::of_nearest(join, Reach::EXACT, count)
             }
             Some(_) => shares::of_nearest(join, self.ask_one(&Action::PlanNearest)?, count),
-            None if join.space.metric.counts_bits() => shares::of_bits(join, &self.ask_one(&Action::PlanBits)?, count),
+            None if join.space.metric.counts_bits() => {
+                shares::of_bits(join, self.ask_one(&Action::PlanBits)?, count, self.workers.count())
+            }
             None => self.plan(count)?,
         };
         self.job.begin(Phase::Join, 0);

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::rows::{Picker, Rows};
 use super::step::{Action, Part, Share};
-use crate::engine::execute::bits::Masks;
+use crate::engine::execute::bits::Plan;
 use crate::engine::execute::nearest::Reach;
 use crate::engine::execute::plan::Searched;
 use crate::engine::execute::sketched::{Scan, UNCALIBRATED_ROWS};
@@ -70,11 +70,22 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
     )
 }
 
-/// Where the masks are too few to go round, the rows are cut too.
-pub(super) fn of_bits(join: &Join, masks: &Masks, count: usize) -> Vec<Share> {
+/// So many shares of masks, and where those are too few to go round, of the rows too. By cells each share locates all left rows,
+/// so there is only one for each of the `workers`.
+pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> Vec<Share> {
+    let Plan::Masks(masks) = &plan else {
+        return of_one_side(
+            &Join { right: Some(join.side(JoinSide::Right)), ..*join },
+            JoinSide::Right,
+            workers,
+            &Action::Bits(plan),
+        );
+    };
     let (len, groups) = (masks.all.len(), count.min(masks.all.len()));
     let of_group = |number: usize| {
-        let action = Action::Bits(masks.clone(), len * number / groups..len * (number + 1) / groups);
+        let mut own = masks.clone();
+        own.used = len * number / groups..len * (number + 1) / groups;
+        let action = Action::Bits(Plan::Masks(own));
         if join.right.is_some() {
             return of_one_side(join, JoinSide::Left, count / groups, &action);
         }

@@ -1,12 +1,10 @@
 //! What one process is asked to do for a join.
 
-use std::ops::Range;
-
 use serde::{Deserialize, Serialize};
 
 use super::groups::GroupShare;
 use super::rows::Rows;
-use crate::engine::execute::bits::Masks;
+use crate::engine::execute::bits;
 use crate::engine::execute::edge::Method;
 use crate::engine::execute::nearest::Reach;
 use crate::engine::execute::plan::Searched;
@@ -63,8 +61,7 @@ pub(in super::super) enum Action {
         scan: Scan,
         first_row: Option<u32>,
     },
-    /// Under those with these numbers.
-    Bits(Masks, Range<usize>),
+    Bits(bits::Plan),
     Nearest(Reach),
     PairWithItself,
 

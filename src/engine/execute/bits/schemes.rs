@@ -1,6 +1,4 @@
 //! Chooses the masks that cost least, judging by how often sampled rows agree under them.
-//!
-//! The choice decides which pairs are missed. So it depends on the budget, and on neither the CPU nor the spare memory.
 
 use std::collections::HashMap;
 
@@ -8,13 +6,12 @@ use rand::prelude::*;
 
 use super::blocks::Load;
 use super::masks::{Mask, Masks};
+use super::sample::{sample, sampled_bytes};
 use super::words::Words;
 use crate::engine::execute::plan::ALWAYS_EXACT;
-use crate::engine::execute::stream::{Numbered, Stream, stratified};
-use crate::engine::execute::{Bucket, Join, JoinSide, Side};
-use crate::engine::job::{Job, Phase, Result, mix};
+use crate::engine::execute::{Join, JoinSide};
+use crate::engine::job::{Job, Result, mix};
 use crate::engine::orchestrate::Recall;
-use crate::engine::store::Selection;
 
 const SAMPLED_ROWS: usize = 4096;
 /// The masks of a scheme that are tried on the sample.
@@ -22,10 +19,9 @@ const TRIED_MASKS: usize = 4;
 const MOST_MASKS: usize = 1024;
 /// So few pairs are all measured.
 const FEW_PAIRS: f64 = 4e6;
-/// Pairs of two clumps are missed together, and a join may have few pairs. So even one at the threshold
-/// is missed with at most this share of the allowed misses, and at most this chance.
-const MISSES: f64 = 0.25;
-const MOST_MISSES: f64 = 0.03;
+/// Pairs of two clumps are missed together, and a join may have few pairs. So even one at the threshold is missed with
+/// only this share of the allowed misses. Then at most that share of the seeds falls short, whatever the data.
+const MISSES: f64 = 0.05;
 /// In nanoseconds of one core: for each word of a pair, and for fetching a row that has the key of another.
 const WORD_COST: f64 = 0.35;
 const FETCH_COST: f64 = 30.0;
@@ -65,7 +61,7 @@ impl Schemes<'_> {
             Scheme::AllPairs => 1.0,
             Scheme::Parts(parts) => binomial(parts, self.radius),
             Scheme::Random(bits) => {
-                let misses = (MISSES * self.recall.allowed_misses()).min(MOST_MISSES);
+                let misses = MISSES * self.recall.allowed_misses();
                 (misses.ln() / (-self.agreement(bits)).ln_1p()).abs().ceil().max(1.0)
             }
         }
@@ -103,31 +99,40 @@ impl Schemes<'_> {
             all: (0..count as usize).map(|number| self.mask(scheme, number)).collect(),
             radius: self.radius as u32,
             recall,
+            used: 0..count as usize,
         }
     }
 }
 
-/// Both sides have rows, and the threshold is not negative.
-pub fn choose(job: &Job, join: &Join) -> Result<Masks> {
-    job.begin(Phase::Calibrate, 0);
+pub fn may_miss(join: &Join) -> bool {
+    join.recall != Recall::EXACT && join.sides().any(|side| side.rows() > ALWAYS_EXACT)
+}
+
+/// Of counting the bits in which two rows differ.
+pub fn pair_cost(join: &Join) -> f64 {
+    WORD_COST * join.space.dimensions.div_ceil(8) as f64
+}
+
+/// With their cost.
+pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
     let (length, rows) = (join.space.length, Vec::from_iter(join.sides().map(|side| side.rows() as f64)));
     // The first bit of a row is the top one of its first byte.
     let bits = (0..length).map(|bit| bit ^ 7).collect();
     let mut schemes = Schemes { job, recall: join.recall, radius: length.min(join.threshold as usize), bits };
     let pairs = if let [left, right] = rows[..] { left * right } else { rows[0] * rows[0] / 2.0 };
     if pairs <= FEW_PAIRS || schemes.radius == length {
-        return Ok(schemes.masks(Scheme::AllPairs));
+        return Ok((schemes.masks(Scheme::AllPairs), 0.0));
     }
 
-    let samples =
-        join.sides().zip(0..).map(|(side, round)| sample(job, join, side, round)).collect::<Result<Vec<_>>>()?;
+    let count = SAMPLED_ROWS.min(job.memory.planning_budget() / 16 / sampled_bytes(join));
+    let samples = join.sides().zip(0..).map(|(side, round)| sample(job, join, side, count, round));
+    let samples = samples.collect::<Result<Vec<_>>>()?;
     let samples = Vec::from_iter(samples.iter().map(|bucket| Words::of(&bucket.chunk.vectors)));
     let ones = |bit: usize| samples[0].rows().filter(|row| row[bit / 64] >> (bit % 64) & 1 == 1).count();
     schemes.bits.sort_by_cached_key(|&bit| (2 * ones(bit)).abs_diff(samples[0].len()));
 
-    let may_miss = join.recall != Recall::EXACT && join.sides().any(|side| side.rows() > ALWAYS_EXACT);
     let exact = (schemes.radius + 1..=length.min(schemes.radius + 4)).map(Scheme::Parts);
-    let random = (6..=length.min(48)).step_by(2).filter(|_| may_miss).map(Scheme::Random);
+    let random = (6..=length.min(48)).step_by(2).filter(|_| may_miss(join)).map(Scheme::Random);
     let all = [Scheme::AllPairs].into_iter().chain(exact).chain(random);
     let all = Vec::from_iter(all.filter(|&scheme| schemes.count(scheme) <= MOST_MASKS as f64));
     let (load, memory) = (Load::of(join), job.memory.planning_budget() / 2);
@@ -136,18 +141,10 @@ pub fn choose(job: &Job, join: &Join) -> Result<Masks> {
         let share = |number: usize| agreeing_share(&schemes.mask(all[at], number * count as usize / tried), &samples);
         let compared = pairs * (0..tried).map(share).sum::<f64>() / tried as f64;
         let keys = load.cost_in_blocks(memory).min(load.cost_in_parts());
-        Ok(count * (keys + FETCH_COST * compared.min(load.rows) + WORD_COST * compared * samples[0].width as f64))
+        Ok(count * (keys + FETCH_COST * compared.min(load.rows) + pair_cost(join) * compared))
     })?;
-    let cheapest = (0..all.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b]));
-    Ok(schemes.masks(all[cheapest.unwrap_or(0)]))
-}
-
-fn sample(job: &Job, join: &Join, side: &Side, round: u64) -> Result<Bucket> {
-    let count = SAMPLED_ROWS
-        .min(job.memory.planning_budget() / 16 / (join.space.dimensions + 128))
-        .clamp(1, side.rows() as usize);
-    let pieces = Numbered::of(side).single_rows(&stratified(job, side.rows(), count, round));
-    Stream::new(job, side, &pieces, Selection { vectors: true, ..Selection::default() }).load(job, &join.space)
+    let cheapest = (0..all.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b])).unwrap_or(0);
+    Ok((schemes.masks(all[cheapest]), costs[cheapest]))
 }
 
 /// Of the pairs within one sample, or between two.

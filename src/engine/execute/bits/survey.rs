@@ -1,0 +1,174 @@
+//! Finds out whether cells would cost less than masks, and with which gap, from the true neighbours of sampled rows.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use super::centres::{Centres, TRAINING_ROUNDS};
+use super::probe::Probes;
+use super::sample::{sample, sampled_bytes};
+use super::schemes::{may_miss, pair_cost};
+use super::words::Words;
+use crate::engine::execute::stream::Stream;
+use crate::engine::execute::{Bucket, Join, JoinSide};
+use crate::engine::job::{Job, Result};
+use crate::engine::kernel::BitTile;
+use crate::engine::orchestrate::{Choices, Costs, Evidence, Need, Observation, calibrate};
+use crate::engine::store::Selection;
+
+const ROWS_PER_CENTRE: usize = 24;
+/// Fewer cells than this prune too little.
+const FEW_CELLS: usize = 32;
+/// A cut stands for some gaps. The last stands for twice the radius, which no pair exceeds.
+const CUTS: usize = 128;
+const FIRST_ROWS: usize = 500;
+/// The sample is to have as many rows with a neighbour as would lose this many at the recall that is asked for.
+const WANTED_MISSES: f64 = 40.0;
+/// With no hope of this many, the sample shows too little.
+const USEFUL_MISSES: f64 = 8.0;
+/// It has at least this share of the rows, if it can, so that it meets the clumps that own many pairs.
+const LEAST_SHARE: f64 = 1.0 / 300.0;
+/// The share of the masks' cost that may be spent on finding out: on the cells, and again on the samples.
+const STAKE: f64 = 0.2;
+/// In nanoseconds of one core: moving a byte to or from the disk.
+const BYTE_COST: f64 = 2.0;
+
+/// `None` unless cells keep the recall at less than `to_beat`, in nanoseconds of one core.
+pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Probes>> {
+    let (budget, pair_cost) = (job.memory.planning_budget(), pair_cost(join));
+    let [lefts, rights] = JoinSide::BOTH.map(|side| join.side(side).rows() as f64);
+    // Each row of both sides is held against every centre.
+    let count = (2.0 * (2.0 * lefts * rights / (lefts + rights)).sqrt()).min(rights / 100.0) as usize;
+    let count = count.min(budget / 3 / ROWS_PER_CENTRE / sampled_bytes(join));
+    let locating = pair_cost * count as f64 * (lefts + rights);
+    let training = pair_cost * (TRAINING_ROUNDS * ROWS_PER_CENTRE * count * count) as f64;
+    let surveyed = if join.right.is_some() && !join.only_left_rows { &JoinSide::BOTH[..] } else { &[JoinSide::Left] };
+    let searched = if surveyed.len() > 1 { lefts + rights } else { rights };
+    let most_rows = ((STAKE * to_beat / pair_cost / searched) as usize).min(budget / 2 / (sampled_bytes(join) + 1024));
+    let is_promising =
+        locating + training < 2.0 * STAKE * to_beat && most_rows as f64 * join.recall.allowed_misses() >= USEFUL_MISSES;
+    if !may_miss(join) || count < FEW_CELLS || !is_promising {
+        return Ok(None);
+    }
+
+    let rows = sample(job, join, join.side(JoinSide::Right), ROWS_PER_CENTRE * count, 0)?;
+    let (centres, shares) = Centres::train(job, join.space.kernel, &Words::of(&rows.chunk.vectors), count)?;
+    drop(rows);
+    let radius = join.space.length.min(join.threshold as usize) as u32;
+    let survey = Survey { job, join, centres: &centres, radius, step: (2 * radius).div_ceil(CUTS as u32 - 1).max(1) };
+    let (_held, mut evidence) = (job.memory.hold(centres.bytes() + most_rows * 1024), Vec::new());
+    for &side in surveyed {
+        let Some(observed) = survey.run(side, most_rows)? else { return Ok(None) };
+        evidence.push(observed);
+    }
+
+    let (probes, scanned) = survey.work(&shares)?;
+    let costs = Costs((0..).zip(scanned).map(|(cut, share)| (need(cut), pair_cost * share * lefts * rights)).collect());
+    let choices = Choices { scores: &[0], cuts: CUTS, reaches: 1, allows: &|_, _| true };
+    let Some(setting) = calibrate(&evidence, &costs, join.recall.allowed_misses(), choices) else { return Ok(None) };
+    let probes = Probes {
+        gap: (u32::from(setting.cut) * survey.step) as i32,
+        centres,
+        radius,
+        is_self_join: join.right.is_none(),
+        per_row: probes[..=setting.cut.into()].iter().sum::<f64>().ceil() as usize,
+        recalls: (setting.pair_recall, setting.row_recall),
+    };
+    let passes = 2.0 + lefts * (join.space.dimensions + probes.row_bytes()) as f64 / budget as f64;
+    let moving = BYTE_COST * passes * rights * (join.space.dimensions + size_of::<i64>()) as f64;
+    Ok((setting.cost + locating + moving < to_beat).then_some(probes))
+}
+
+fn need(cut: u8) -> Need {
+    Need { levels: [cut; 2], reach: 0 }
+}
+
+struct Survey<'a> {
+    job: &'a Job,
+    join: &'a Join<'a>,
+    centres: &'a Centres,
+    radius: u32,
+    /// The gaps that a cut stands for.
+    step: u32,
+}
+
+impl Survey<'_> {
+    fn cut_for(&self, gap: i32) -> usize {
+        (gap as u32).div_ceil(self.step) as usize
+    }
+
+    /// Samples up to `most_rows` rows of one side. `None` if too few of those would have a neighbour.
+    fn run(&self, side: JoinSide, most_rows: usize) -> Result<Option<Evidence>> {
+        let (rows, mut evidence) = (self.join.side(side).rows() as f64, Evidence::new());
+        let most = rows.min(most_rows as f64);
+        let mut wanted = most.min(FIRST_ROWS as f64);
+        for round in 1.. {
+            let drawn = sample(self.job, self.join, self.join.side(side), wanted as usize - evidence.len(), round)?;
+            evidence.extend(self.observe(side, &drawn)?);
+            let matched = evidence.iter().filter(|row| !row.neighbours.is_empty()).count();
+            let misses_per_row = self.join.recall.allowed_misses() * matched as f64 / evidence.len() as f64;
+            if most * misses_per_row < USEFUL_MISSES {
+                return Ok(None);
+            }
+            wanted = (WANTED_MISSES / misses_per_row).max(LEAST_SHARE * rows).min(most);
+            if wanted < 1.2 * evidence.len() as f64 {
+                break;
+            }
+        }
+        Ok(Some(evidence))
+    }
+
+    /// Holds some rows of one side against all of the other.
+    fn observe(&self, side: JoinSide, drawn: &Bucket) -> Result<Evidence> {
+        let (&Self { job, join, centres, radius, .. }, kernel) = (self, self.join.space.kernel);
+        let (scorer, samples) = (centres.scorer(kernel), Words::of(&drawn.chunk.vectors));
+        let (homes, other) = (scorer.homes(samples.rows()), join.side(side.other()));
+        let has_itself = join.right.is_none() || join.may_meet_itself();
+        let needs = Vec::from_iter(samples.rows().map(|_| Mutex::new(BTreeMap::<usize, u64>::new())));
+        let stream = Stream::new(job, other, &other.pieces, Selection::of_rows(true, Vec::new()));
+        stream.drain(job, <(BitTile, Vec<_>, Vec<_>)>::default, |(tile, hits, gaps), request, fetched| {
+            let chunk = stream.chunk(request, fetched)?;
+            let rows = Words::of(&chunk.vectors);
+            for first in (0..rows.len()).step_by(BitTile::ROWS) {
+                tile.fill(rows.width, rows.rows().skip(first).take(BitTile::ROWS));
+                let mut known_homes = [None; BitTile::ROWS];
+                for (at, own) in samples.rows().enumerate() {
+                    kernel.near_bits(tile, 0, own, radius, hits);
+                    for place in hits.drain(..).map(|(place, _)| place as usize) {
+                        if has_itself && chunk.rowids[first + place] == drawn.chunk.rowids[at] {
+                            continue;
+                        }
+                        let row = rows.row(first + place);
+                        let home = *known_homes[place].get_or_insert_with(|| scorer.locate(row, gaps));
+                        let [there, back] = [centres.gap(own, homes[at], home), centres.gap(row, home, homes[at])];
+                        let gap = if join.right.is_none() { there.min(back) } else { *side.of(&[there, back]) };
+                        *needs[at].lock().entry(self.cut_for(gap)).or_insert(0) += 1;
+                    }
+                }
+                job.check()?;
+            }
+            job.stats.distance_computations.add((rows.len() * samples.len()) as u64);
+            Ok(())
+        })?;
+        let observation = |needs: Mutex<BTreeMap<usize, u64>>| Observation {
+            weight: 1.0,
+            neighbours: needs.into_inner().into_iter().map(|(cut, count)| (need(cut as u8), count as f64)).collect(),
+            stand_in: Vec::new(),
+        };
+        Ok(needs.into_iter().map(observation).collect())
+    }
+
+    /// What each cut adds for the usual left row: to the cells that it probes, and to the share of the right rows in those.
+    fn work(&self, shares: &[f64]) -> Result<([f64; CUTS], [f64; CUTS])> {
+        let drawn = sample(self.job, self.join, self.join.left, FIRST_ROWS, 1)?;
+        let (scorer, mut gaps) = (self.centres.scorer(self.join.space.kernel), Vec::new());
+        let (mut probes, mut scanned, weight) = ([0.0; CUTS], [0.0; CUTS], 1.0 / drawn.len() as f64);
+        for row in Words::of(&drawn.chunk.vectors).rows() {
+            scorer.locate(row, &mut gaps);
+            for (cut, share) in gaps.iter().map(|&gap| self.cut_for(gap)).zip(shares).filter(|(cut, _)| *cut < CUTS) {
+                (probes[cut], scanned[cut]) = (probes[cut] + weight, scanned[cut] + weight * share);
+            }
+        }
+        Ok((probes, scanned))
+    }
+}
