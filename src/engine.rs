@@ -44,8 +44,8 @@ pub mod columns {
     pub use super::store::{array_bytes, batch_of, cast_exactly, stored_type};
     pub use super::vector::{
         BufferBuilder, Likelihood, MAX_DIMENSIONS, Packed, VectorLists, can_measure, element_field, element_type,
-        holds_bits, is_missing, is_text, likelihood, listed, lists, looks_like_bare_vector, looks_like_vector,
-        parse_vectors, shortened,
+        holds_bits, is_bytes, is_missing, is_text, likelihood, listed, lists, looks_like_bare_vector,
+        looks_like_vector, parse_vectors, shortened,
     };
 }
 

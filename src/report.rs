@@ -23,7 +23,8 @@ pub use self::request::Report;
 use self::request::SUBJECT;
 use self::sample::Sample;
 use crate::engine::Metric;
-use crate::sql::source::{find_table, text_literal};
+use crate::sql::quoting::text_literal;
+use crate::sql::source::find_table;
 
 const PAGE: &str = include_str!("report/page.html");
 

@@ -14,6 +14,7 @@ pub mod objects;
 pub mod operator;
 pub mod paths;
 pub mod pool;
+pub mod quoting;
 mod rewrite;
 mod scalar;
 pub mod session;

@@ -106,7 +106,7 @@ def self_join(
         vector_column: Needed only if several columns could be vectors.
         both_orders: Give (a, b) and (b, a).
         within: Rows match only if they are equal in these columns, given as a list or as "tenant, lang".
-        options: `memory_limit`, `temp_dir`, `threads`, `seed` and `progress`, as for `Session`.
+        options: The arguments of `Session`, such as `memory_limit`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
     return call(

@@ -56,7 +56,7 @@ impl Job {
             .num_threads(threads.clamp(1, (budget / BYTES_PER_THREAD).max(2)))
             .thread_name(|number| format!("vector-join-{number}"))
             .build()
-            .map_err(|error| Error::Resources(format!("cannot start threads: {error}")))?;
+            .map_err(Error::no_threads)?;
         let memory = Memory::new(budget, Arc::clone(&stats));
         let temp = Box::new(temp::SystemTempFiles);
         Ok(Self {
@@ -172,8 +172,8 @@ pub fn unset_bits(len: usize) -> arrow::array::BooleanBufferBuilder {
 
 /// The places of a mask's set bits, from the lowest.
 #[inline(always)]
-pub fn set_bits(mask: u32) -> impl Iterator<Item = usize> {
-    let rest = std::iter::successors(Some(mask), |mask| Some(mask & mask.wrapping_sub(1)));
+pub fn set_bits(mask: impl Into<u64>) -> impl Iterator<Item = usize> {
+    let rest = std::iter::successors(Some(mask.into()), |mask| Some(mask & mask.wrapping_sub(1)));
     rest.take_while(|&mask| mask != 0).map(|mask| mask.trailing_zeros() as usize)
 }
 

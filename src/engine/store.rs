@@ -47,7 +47,7 @@ pub use delete::delete_rows;
 pub use disk::{FAULTS, Fault};
 pub use draft::{StoreSettings, regroup, write_layout, write_segment};
 pub use extent::{Extent, NO_CELL, Piece, SEEK_BYTES, Selection};
-pub use fetch::{Fetched, read_ahead, read_bytes, read_each};
+pub use fetch::{Fetched, chunk_bytes, read_ahead, read_bytes, read_each};
 pub use file::PagedFile;
 pub use filter::{RowFilter, apply_filter, keep_rows};
 pub use folder::is_store;

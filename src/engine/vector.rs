@@ -13,7 +13,7 @@ mod sketch;
 mod space;
 mod text;
 
-pub use bits::{Packed, holds_bits};
+pub use bits::{Packed, holds_bits, is_bytes};
 pub use buffer::BufferBuilder;
 pub use codes::{Codes, Encoder};
 pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, can_measure, is_restorable, likelihood, restore};

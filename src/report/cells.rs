@@ -19,7 +19,7 @@ use serde::Serialize;
 use super::request::{Report, SUBJECT};
 use super::thumbnail::{Picture, thumbnail};
 use crate::engine::SourceColumn;
-use crate::engine::columns::is_text;
+use crate::engine::columns::{is_bytes, is_text};
 use crate::sql::blocking::unblock;
 use crate::sql::source::{find_column, ordered_plan};
 use crate::sql::warnings::Warnings;
@@ -46,10 +46,6 @@ pub struct Cells {
     /// A data URL, or nothing if the picture cannot be read.
     #[serde(skip_serializing_if = "Option::is_none")]
     picture: Option<String>,
-}
-
-fn is_bytes(data_type: &DataType) -> bool {
-    data_type.is_binary() || matches!(data_type, DataType::Dictionary(_, values) if values.is_binary())
 }
 
 impl Columns {

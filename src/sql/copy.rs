@@ -18,7 +18,6 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::dml::CopyTo;
 use datafusion::optimizer::AnalyzerRule;
-use url::Url;
 
 use self::columns::{with_lists_as_text, without_views};
 use self::write::FileWrite;
@@ -28,6 +27,7 @@ use super::stores::local_path;
 use super::warnings::Warnings;
 use crate::engine::is_store;
 use crate::formats::{Compression, Container, Extension, format_with_extension};
+use crate::sql::quoting::literal_url;
 
 /// It must run after the rule for stores.
 #[derive(Debug)]
@@ -52,7 +52,7 @@ impl CopyStatements {
         let (target, path) = (copy.output_url.clone(), local_path(&copy.output_url));
         if let Some(path) = &path {
             self.check_target(path, &target)?;
-            copy.output_url = literal_url(path, &target).unwrap_or_else(|| target.clone());
+            copy.output_url = literal_url(&target, path).unwrap_or_else(|| target.clone());
         }
         let Extension { format: written, compression } =
             Extension::of(target.trim_end_matches('/').rsplit('/').next().unwrap_or_default());
@@ -123,13 +123,4 @@ impl CopyStatements {
         }
         Ok(())
     }
-}
-
-/// DataFusion would take the name for a glob or a URL.
-fn literal_url(path: &Path, target: &str) -> Option<String> {
-    let is_misread = target.contains(['*', '?', '[', ':']) && !target.contains("://");
-    let url =
-        if target.ends_with('/') || path.is_dir() { Url::from_directory_path(path) } else { Url::from_file_path(path) };
-    // Parsing it again resolves any `..`.
-    Some(Url::parse(url.ok().filter(|_| is_misread)?.as_str()).ok()?.into())
 }

@@ -21,6 +21,7 @@ use super::endings::Ending;
 use super::warnings::Warnings;
 use crate::engine::columns::listed;
 use crate::formats::{DataFile, Extension, FORMATS, FileError, format_named, format_with_extension};
+use crate::sql::quoting::literal_url;
 
 #[derive(Debug)]
 pub struct Listing {
@@ -107,7 +108,9 @@ fn parse(path: &str) -> Option<ListingTableUrl> {
         let url = format!("{scheme}://{folder}/").parse().ok()?;
         ListingTableUrl::try_new(url, Some(glob::Pattern::new(&rest[folder.len() + 1..]).ok()?)).ok()
     });
-    in_url.or_else(|| ListingTableUrl::parse(local::literal_url(path).as_deref().unwrap_or(path)).ok())
+    // A path that exists is neither a glob nor a URL, whatever its name has in it.
+    let literal = || literal_url(path, &std::path::absolute(path).ok().filter(|path| path.exists())?);
+    in_url.or_else(|| ListingTableUrl::parse(literal().as_deref().unwrap_or(path)).ok())
 }
 
 async fn list_objects(state: &SessionState, url: &ListingTableUrl, selector: &Selector) -> Result<Vec<ListedFile>> {

@@ -11,7 +11,7 @@ mod within;
 
 pub use bits::spells_bits;
 pub use column::{ColumnRequest, find_column, find_vectors, repeated_name};
-pub use lookup::{find_table, text_literal};
+pub use lookup::find_table;
 pub use scan::{ordered_plan, plain_scan};
 pub use table::{QUERY, SourceTable};
 pub use within::set_within;

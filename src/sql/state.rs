@@ -7,12 +7,12 @@ use datafusion::catalog::{CatalogProviderList, Session, TableProvider};
 use datafusion::common::internal_datafusion_err;
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{SessionState, SessionStateBuilder, TaskContext};
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, col};
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
 use datafusion::physical_plan::{Partitioning, PlanProperties};
-use datafusion::prelude::SessionContext;
+use datafusion::prelude::{SessionConfig, SessionContext};
 
 /// Marks a session in which paths are tables.
 pub struct PathsEnabled {
@@ -34,6 +34,20 @@ pub fn rebuild(
     let builder = SessionStateBuilder::new_from_existing(state.read().clone()).with_session_id(session.session_id());
     *state.write() = change(builder).build();
     session
+}
+
+/// The same context under other settings.
+pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
+    Arc::new(TaskContext::new(
+        context.task_id(),
+        context.session_id(),
+        config,
+        context.scalar_functions().clone(),
+        context.higher_order_functions().clone(),
+        context.aggregate_functions().clone(),
+        context.window_functions().clone(),
+        context.runtime_env(),
+    ))
 }
 
 /// The positions of the columns that a scan is asked for.

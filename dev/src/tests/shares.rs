@@ -113,10 +113,10 @@ fn shares_of_sketches_keep_the_recall_and_repeat_no_pair() {
 
 #[test]
 fn shares_of_bits_by_cells_find_the_pairs_of_one_process() {
-    let (folder, job) = (tempfile::tempdir().unwrap(), Job::for_test(16 << 20, 2));
-    let (path, rows) = (folder.path().join("signs"), bits::signs(&mut StdRng::seed_from_u64(3), 40_000, 40));
+    let (folder, job) = (tempfile::tempdir().unwrap(), Job::for_test(4 << 20, 2));
+    let (path, rows) = (folder.path().join("signs"), bits::signs(&mut StdRng::seed_from_u64(3), 40_000, 41));
     bits::data(&rows).write(&job, &path, Metric::Hamming, None).unwrap();
-    let (store, query) = (Data::of_store(&path).unwrap(), query(Metric::Hamming, 66.0, 0.9));
+    let (store, query) = (Data::of_store(&path).unwrap(), query(Metric::Hamming, 68.0, 0.9));
     let (found, costs) = join_in_shares(&job, &[&store], query, 7);
     assert!(job.stats.probes.get() > 0 && costs.len() == 3, "{costs:?}");
     assert!(found.len() > 10_000 && found == try_join(&job, &[&store], query, true).unwrap());

@@ -33,9 +33,9 @@ const FUNCTIONS: &str = "SELECT * FROM
 SELECT ... FROM queries q JOIN docs d APPROX NEAREST 5 BY DISTANCE cosine_distance(q.e, d.e)
 COPY (SELECT ...) TO 'docs.vectors' STORED AS VECTORS OPTIONS ('vectors.metric' 'cosine')
 
-A source is a table or a path, in single quotes. The metrics are 'l2', 'squared_l2', 'cosine' and
-'negative_inner_product'. With within => 'tenant, lang', rows match only if they are equal in those
-columns. SHOW FUNCTIONS LIKE 'array%' describes DataFusion's own functions.";
+A source is a table or a path, in single quotes. The metrics are 'l2', 'squared_l2', 'cosine',
+'negative_inner_product' and 'hamming'. With within => 'tenant, lang', rows match only if they are
+equal in those columns. SHOW FUNCTIONS LIKE 'array%' describes DataFusion's own functions.";
 
 pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
     let broken = |error: ReadlineError| exec_datafusion_err!("cannot use the terminal: {error}");

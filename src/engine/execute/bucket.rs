@@ -29,7 +29,7 @@ impl Bucket {
     ) -> Result<Self> {
         let plan = &side.buckets[number];
         let held = job.memory.hold(plan.bytes);
-        let chunk = fetched.chunk(side.pieces(number), selection, &side.store.layout.types, side.element)?;
+        let chunk = side.chunk(number, selection, fetched)?;
         let norms = Self::norms(space, &chunk);
         let bucket = Self { cell: plan.cell, ..Self::uncoded(chunk, norms, held) };
         Ok(bucket.coded(space, prefix, side.store.layout.centres.get(plan.cell as usize)))

@@ -27,9 +27,13 @@ impl<'a> Join<'a> {
         std::iter::once(self.left).chain(self.right)
     }
 
-    /// In a self-join the left side is the right one too.
+    /// In a self-join that is the left one.
+    pub(super) fn right_side(&self) -> &'a Side<'a> {
+        self.right.unwrap_or(self.left)
+    }
+
     pub(super) fn side(&self, side: JoinSide) -> &'a Side<'a> {
-        self.right.filter(|_| side == JoinSide::Right).unwrap_or(self.left)
+        if side == JoinSide::Left { self.left } else { self.right_side() }
     }
 
     /// The same join of one or two other sides.
@@ -42,7 +46,7 @@ impl<'a> Join<'a> {
     }
 
     pub(super) fn geometry(&self) -> Geometry<'a> {
-        let (left, right) = (self.left.geometry(), self.right.unwrap_or(self.left).geometry());
+        let (left, right) = (self.left.geometry(), self.right_side().geometry());
         Geometry {
             space: self.space,
             threshold: Threshold::new(&self.space, self.threshold),
@@ -60,7 +64,7 @@ impl<'a> Join<'a> {
 
     /// The type in which both sides' values are compared.
     pub(super) fn element(&self) -> Element {
-        self.left.element.common(self.right.unwrap_or(self.left).element)
+        self.left.element.common(self.right_side().element)
     }
 
     /// The side of a bucket of the graph, and its number there.

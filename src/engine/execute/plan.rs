@@ -49,7 +49,7 @@ fn graph_bytes(job: &Job) -> usize {
 
 /// The rows of each side whose neighbours calibration looks for, if both sides have more than so many.
 pub(super) fn survey_size(job: &Job, join: &Join) -> Option<usize> {
-    sample_count(job, join).filter(|&count| join.left.rows().min(join.right.unwrap_or(join.left).rows()) > count as u64)
+    sample_count(job, join).filter(|&count| join.left.rows().min(join.right_side().rows()) > count as u64)
 }
 
 /// Does the part with this `number`, of `count`, of the surveys of a join that has any.
@@ -63,7 +63,7 @@ pub(super) fn search_part(job: &Job, join: &Join, number: usize, count: usize) -
 
 /// How many rows of each side to sample. `None` if no sample that fits in memory can show the recall, or if none would save work.
 fn sample_count(job: &Job, join: &Join) -> Option<usize> {
-    let (lefts, rights) = (join.left.rows(), join.right.unwrap_or(join.left).rows());
+    let (lefts, rights) = (join.left.rows(), join.right_side().rows());
     // More rows give a tighter bound and so a cheaper join, but each is compared with a whole side.
     let (affordable, misses) = (lefts.min(rights) as f64 / 300.0, join.recall.allowed_misses());
     let wanted = affordable.clamp(400.0, (30.0 / misses).max(1500.0)).max(12.0 / misses);
@@ -76,7 +76,7 @@ fn sample_count(job: &Job, join: &Join) -> Option<usize> {
 /// For a side with too few rows to sample: the pairs of cells that any of its rows can reach. The
 /// other side is not scanned, and only its depth is estimated, from `count` rows.
 fn pairs_in_reach(job: &Job, join: &Join, count: usize) -> Result<Vec<(u32, u32)>> {
-    let right = join.right.unwrap_or(join.left);
+    let right = join.right_side();
     let swapped = right.rows() < join.left.rows();
     let (few, many, geometry) =
         if swapped { (right, join.left, join.geometry().mirrored()) } else { (join.left, right, join.geometry()) };

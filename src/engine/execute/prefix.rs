@@ -20,7 +20,7 @@ const OVERHEAD_LANES: f64 = 3.0;
 /// The number of leading dimensions that codes should cover.
 pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
     let (geometry, dimensions) = (join.geometry(), join.space.dimensions);
-    let (right, lanes) = (join.right.unwrap_or(join.left), dimensions.div_ceil(LANE));
+    let (right, lanes) = (join.right_side(), dimensions.div_ceil(LANE));
     if let Some(prefix) = job.tuning.prefix {
         return Ok(prefix.min(dimensions));
     }

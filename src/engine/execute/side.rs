@@ -188,6 +188,11 @@ impl<'a> Side<'a> {
         &self.pieces[self.buckets[bucket].pieces.clone()]
     }
 
+    /// The rows of a bucket that has been fetched.
+    pub(super) fn chunk(&self, bucket: usize, selection: &Selection, fetched: &mut Fetched) -> Result<Chunk> {
+        fetched.chunk(self.pieces(bucket), selection, &self.store.layout.types, self.element)
+    }
+
     pub(super) fn buckets_of(&self, cell: u32) -> Range<usize> {
         self.buckets.partition_point(|bucket| bucket.cell < cell)
             ..self.buckets.partition_point(|bucket| bucket.cell <= cell)
@@ -224,7 +229,7 @@ impl<'a> Side<'a> {
 
     /// The row at `position` among those of `cell`.
     pub(super) fn row(&self, cell: u32, mut position: usize) -> Option<Piece<'a>> {
-        for piece in &self.pieces[self.pieces.partition_point(|piece| piece.extent.cell < cell)..] {
+        for piece in Piece::of_cell(&self.pieces, cell) {
             match position.checked_sub(piece.len()) {
                 Some(rest) => position = rest,
                 None => return Some(piece.slice(position..position + 1)),

@@ -11,8 +11,9 @@ use crate::engine::job::{Job, Result, cut_by_weight, mix};
 use crate::engine::store::{Chunk, Fetched, Piece, Selection, read_ahead, read_bytes, read_each};
 use crate::engine::vector::{Element, Matrix, Space};
 
-/// The most rows that [`Stream::load`] should get, in bytes. Their attributes are one array each, whose offsets may have 32 bits.
-pub(super) const MOST_LOADED_BYTES: usize = 1 << 30;
+/// The most memory that rows should take when they are loaded as one bucket. Each attribute is then one array, whose
+/// offsets may have 32 bits, and [`Side::loaded_row_bytes`] counts attributes twice.
+pub(super) const MOST_LOADED_BYTES: usize = 2 << 30;
 
 /// Pieces, cut into requests. Their rows are numbered from 0.
 pub(super) struct Stream<'a> {

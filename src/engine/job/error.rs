@@ -37,6 +37,10 @@ impl Error {
         move |source| Self::Io { action, path: path.to_owned(), source }
     }
 
+    pub fn no_threads(cause: impl std::fmt::Display) -> Self {
+        Self::Resources(format!("cannot start threads: {cause}"))
+    }
+
     pub fn is_io(&self, kind: io::ErrorKind) -> bool {
         matches!(self, Self::Io { source, .. } if source.kind() == kind)
     }

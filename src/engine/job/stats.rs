@@ -86,7 +86,6 @@ impl Phase {
 
 #[derive(Debug, Default)]
 pub struct Stats {
-    pub rows: Counter,
     pub skipped_rows: Counter,
     pub buckets: Counter,
     pub bucket_pairs: Counter,
@@ -167,11 +166,11 @@ impl Stats {
     }
 
     /// The counters that add up over the tasks of a cluster.
-    fn totals(&self) -> [&Counter; 11] {
+    fn totals(&self) -> [&Counter; 10] {
         let Self { bucket_pairs, distance_computations: compared, rechecks, pairs, cache_hits, cache_misses, .. } =
             self;
-        let Self { rows, probes, bytes_read: read, bytes_used: used, bytes_written: written, .. } = self;
-        [rows, bucket_pairs, compared, rechecks, probes, pairs, cache_hits, cache_misses, read, used, written]
+        let Self { probes, bytes_read: read, bytes_used: used, bytes_written: written, .. } = self;
+        [bucket_pairs, compared, rechecks, probes, pairs, cache_hits, cache_misses, read, used, written]
     }
 
     /// Those of which the largest counts.

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use super::spill::Spill;
 use super::{Chunk, Piece, Segment, Selection, read_ahead, read_bytes};
 use crate::engine::job::{Held, Job, Result, cut_by_weight};
-use crate::engine::vector::{Element, Matrix};
+use crate::engine::vector::Element;
 
 /// The first blocks stay in memory, and the rest go to a temporary file.
 pub struct Bins<'a> {
@@ -77,7 +77,7 @@ impl<'a> Bins<'a> {
             return Ok(());
         }
         // An extent of nothing but rowids is a block of words.
-        let chunk = Chunk { rowids: words.to_vec().into(), vectors: Matrix::empty(), columns: Vec::new() };
+        let chunk = Chunk::of_rowids(words.to_vec().into());
         self.job.memory.require(2 * self.spill.write(self.job, bin, &chunk)?, "setting this many pairs aside")
     }
 

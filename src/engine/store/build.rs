@@ -13,7 +13,7 @@ use super::ingest::ingest;
 use super::merge::merge;
 use super::staging::{Staged, Staging};
 use super::writer::FileWriter;
-use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_bytes, read_each};
+use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, chunk_bytes, read_each};
 use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::Kernel;
 use crate::engine::partition::{CellCount, Prober, Router, Sample, SampleSize, train};
@@ -177,7 +177,7 @@ impl<'a> Builder<'a> {
 
         let row_bytes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len()).collect();
         let weight = |place: &Place| row_bytes[place.0 as usize];
-        let limit = read_bytes(job).min(1 << 20);
+        let limit = chunk_bytes(job);
         let mut extents: Vec<(u32, &[Place])> = Vec::new();
         for (cell, places) in members.iter() {
             extents.extend(

@@ -18,6 +18,10 @@ pub struct Chunk {
 }
 
 impl Chunk {
+    pub fn of_rowids(rowids: ScalarBuffer<i64>) -> Self {
+        Self { rowids, vectors: Matrix::empty(), columns: Vec::new() }
+    }
+
     pub fn len(&self) -> usize {
         self.rowids.len()
     }
@@ -30,16 +34,21 @@ impl Chunk {
 
     /// Some rows of at least one chunk of the same columns. A place is a chunk's number and a row's.
     pub fn gather(chunks: &[Self], places: &[(usize, usize)]) -> Result<Self> {
-        let column = |at: usize| {
-            interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), places)
-        };
         let (dimensions, wanted) = (chunks[0].vectors.dimensions(), places.iter());
         let vectors = wanted.clone().filter(|_| dimensions > 0).map(|&(chunk, row)| chunks[chunk].vectors.row(row));
         Ok(Self {
             rowids: wanted.map(|&(chunk, row)| chunks[chunk].rowids[row]).collect(),
             vectors: Matrix::from_rows(dimensions, None, vectors),
-            columns: (0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?,
+            columns: Self::gather_columns(chunks, places)?,
         })
+    }
+
+    /// The same for their columns alone.
+    pub fn gather_columns(chunks: &[Self], places: &[(usize, usize)]) -> Result<Vec<ArrayRef>> {
+        let column = |at: usize| {
+            interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), places)
+        };
+        Ok((0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?)
     }
 
     /// Joins at least one chunk of the same columns.

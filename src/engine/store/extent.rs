@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::BooleanBuffer;
-use arrow::compute::interleave;
 
 use super::file::{PAGE, PagedFile};
 use super::marks::Numbering;
@@ -256,10 +255,7 @@ pub(super) fn write_extents(
 ) -> Result<Vec<Extent>> {
     let places = cells.iter().flat_map(|(_, places)| *places);
     let places: Vec<(usize, usize)> = places.map(|&(chunk, row)| (chunk as usize, row as usize)).collect();
-    let column = |at: usize| {
-        interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), &places)
-    };
-    let columns = (0..layout.attribute_count()).map(column).collect::<Result<Vec<_>, _>>()?;
+    let columns = Chunk::gather_columns(chunks, &places)?;
     let element = Element::common_to(chunks.iter().map(|chunk| chunk.vectors.element()));
 
     let (mut buffer, mut encoder) = (writer.buffer(), Encoder::new(&layout.space));

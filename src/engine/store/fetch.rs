@@ -28,6 +28,11 @@ pub fn read_bytes(job: &Job) -> usize {
     (job.memory.budget() / 8 / (READERS + job.threads())).min(2 << 20)
 }
 
+/// The most that rows should take when they are written as one extent, or passed on as one chunk.
+pub fn chunk_bytes(job: &Job) -> usize {
+    read_bytes(job).min(1 << 20)
+}
+
 type Buffers = Mutex<Vec<(Vec<Page>, Held)>>;
 
 /// Consecutive pages of one file, and where they lie in a buffer.
@@ -83,7 +88,7 @@ pub fn read_ahead<'p, T>(
                     .try_for_each(|number| sender.send(fetch(job, buffers, &request(number))).ok())
             };
             let started = std::thread::Builder::new().name("vector-join-read".into()).spawn_scoped(scope, read);
-            started.map_err(|error| Error::Resources(format!("cannot start threads: {error}")))?;
+            started.map_err(Error::no_threads)?;
             readers.push(receiver);
         }
         consume(&mut (0..requests).map(move |number| {

@@ -75,7 +75,6 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
                     columns.push(cast_exactly(&vectors, &types[attributes.len()])?);
                     unusable.push(select(&rowids, Matrix::empty(), &columns, lacking)?)?;
                 }
-                job.stats.rows.add(rowids.len() as u64);
                 job.stats.done.add(rowids.len() as u64);
             }
         }

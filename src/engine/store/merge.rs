@@ -8,7 +8,7 @@ use arrow::compute::SortOptions;
 use super::extent::{Place, write_chunk, write_extents};
 use super::segment::pieces_by_cell;
 use super::writer::FileWriter;
-use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, read_bytes, read_each};
+use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, chunk_bytes, read_bytes, read_each};
 use crate::engine::job::{Counter, Job, Result, cut_by_weight};
 use crate::engine::partition::Prober;
 use crate::engine::vector::Element;
@@ -27,7 +27,7 @@ pub(super) fn merge(
     let pieces = pieces_by_cell(segments);
     let bytes = |pieces: &[Piece]| pieces.iter().map(|piece| piece.extent.bytes()).sum::<usize>();
     // Little else is in memory now, and larger requests mean fewer reads of each segment.
-    let (extent_limit, request_limit) = (read_bytes(job).min(1 << 20), 2 * read_bytes(job));
+    let (extent_limit, request_limit) = (chunk_bytes(job), 2 * read_bytes(job));
     let _buffers = job.memory.hold(request_limit * (2 * job.threads() + FileWriter::BUFFERS_BEHIND));
 
     let mut extents: Vec<&[Piece]> = Vec::new();

@@ -8,7 +8,8 @@ use arrow::datatypes::DataType;
 
 use super::spill::Spill;
 use super::{
-    Chunk, Fetched, NO_CELL, Piece, RowFilter, Segment, Selection, Store, apply_filter, read_ahead, read_bytes,
+    Chunk, Fetched, NO_CELL, Piece, RowFilter, Segment, Selection, Store, apply_filter, chunk_bytes, read_ahead,
+    read_bytes,
 };
 use crate::engine::job::{Error, Job, Phase, Result, cut_by_weight};
 use crate::engine::vector::{Element, Matrix, element_type, restore};
@@ -168,7 +169,7 @@ fn in_order(job: &Job, chunks: &[Chunk], span: u64, emit: &dyn Fn(Chunk) -> Resu
     while let Some(&(first, ..)) = rest.first() {
         let range;
         (range, rest) = rest.split_at(rest.partition_point(|place| place.0 as u64 / span == first as u64 / span));
-        for some in cut_by_weight(range.iter().map(|place| row_bytes[place.1 as usize]), read_bytes(job).min(1 << 20)) {
+        for some in cut_by_weight(range.iter().map(|place| row_bytes[place.1 as usize]), chunk_bytes(job)) {
             job.check()?;
             let picked: Vec<(usize, usize)> =
                 range[some].iter().map(|&(_, chunk, row)| (chunk as usize, row as usize)).collect();

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 
 use super::spill::Spill;
-use super::{Chunk, NO_CELL, Segment, read_bytes};
+use super::{Chunk, NO_CELL, Segment, chunk_bytes};
 use crate::engine::job::{Held, Job, Result};
 use crate::engine::partition::Sample;
 
@@ -45,7 +45,7 @@ impl<'a> Staging<'a> {
     }
 
     pub fn chunk_bytes(&self) -> usize {
-        read_bytes(self.job).min(1 << 20)
+        chunk_bytes(self.job)
     }
 
     pub fn push(&self, chunk: Chunk, has_distance: bool) -> Result<()> {

@@ -16,6 +16,10 @@ fn is_hash(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Int64 | DataType::UInt64)
 }
 
+pub fn is_bytes(data_type: &DataType) -> bool {
+    data_type.is_binary() || matches!(data_type, DataType::Dictionary(_, values) if values.is_binary())
+}
+
 /// Whether a column of this type can hold vectors of bits.
 pub fn holds_bits(data_type: &DataType) -> bool {
     match data_type {

@@ -11,6 +11,7 @@ use datafusion::logical_expr::CreateExternalTable;
 use super::open::open_files;
 use crate::sql::compat::USE_THE_PATH;
 use crate::sql::listing::Listing;
+use crate::sql::quoting::text_literal;
 use crate::sql::state::session_state;
 
 /// Serves `CREATE EXTERNAL TABLE ... STORED AS NPY`, and the other raw formats.
@@ -47,7 +48,7 @@ impl TableProviderFactory for SuggestPath {
         };
         let (state, [path]) = (session_state(session)?, &statement.locations[..]) else { return Err(error) };
         match async { open_files(&state, Listing::expecting(&state, path, None).await?).await }.await {
-            Ok(_) => Err(plan_datafusion_err!("{}\n{USE_THE_PATH} '{}'", error.message(), path.replace('\'', "''"))),
+            Ok(_) => Err(plan_datafusion_err!("{}\n{USE_THE_PATH} {}", error.message(), text_literal(path))),
             Err(_) => Err(error),
         }
     }

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch, UInt32Array};
-use arrow::compute::{SortOptions, cast, take_record_batch};
+use arrow::array::{AsArray, RecordBatch};
+use arrow::compute::{SortOptions, cast};
 use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
 use arrow::row::{RowConverter, SortField};
 use datafusion::catalog::Session;
@@ -26,18 +26,13 @@ use datafusion::sql::sqlparser::ast::{ExprWithAlias, OrderByExpr};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::Token;
-use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{Receiver, channel};
 
-use crate::engine::columns::array_bytes;
 use crate::engine::{self, Error, RowOrder, Scan, SideColumn, Sink, SourceColumn, Table};
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Execution, FittedExec};
-use crate::sql::state::session_state;
-
-/// A batch for the sort takes this share of the operator's budget, as a divisor.
-const BATCH_SHARE: usize = 128;
+use crate::sql::state::{session_state, with_config};
 
 #[derive(Clone)]
 pub struct Preference {
@@ -131,8 +126,7 @@ impl Preference {
             let keys = keys
                 .collect::<Result<_>>()
                 .map_err(|error| Error::Input(format!("prefer: {}", error.strip_backtrace())))?;
-            small_batches(RecordBatch::try_new(Arc::clone(&schema), keys)?, execution.job.memory.budget() / BATCH_SHARE)
-                .try_for_each(|keys| sender.blocking_send(keys?).map_err(|_| Error::Cancelled))
+            sender.blocking_send(RecordBatch::try_new(Arc::clone(&schema), keys)?).map_err(|_| Error::Cancelled)
         };
         let columns: Vec<SideColumn> =
             self.columns.iter().copied().map(SideColumn::Source).chain([SideColumn::Rowid]).collect();
@@ -141,10 +135,9 @@ impl Preference {
         };
         std::thread::scope(|scope| {
             let feeder = std::thread::Builder::new().spawn_scoped(scope, feed);
-            let feeder = feeder.map_err(|error| Error::Resources(format!("cannot start threads: {error}")))?;
+            let feeder = feeder.map_err(Error::no_threads)?;
             let mut order = Vec::with_capacity(table.rows() as usize);
-            let batches = futures::stream::once(async { sort.execute(0, sorting_in_place(&execution.context)) });
-            let sorted = execution.pull(batches.try_flatten().boxed()).try_for_each(|batch| {
+            let sorted = execution.read_in(sorting_in_place(&execution.context), &sort, 0).try_for_each(|batch| {
                 let rowids = Arc::clone(batch?.column(self.keys.len() - 1));
                 order.extend(rowids.as_primitive::<Int64Type>().values().iter().map(|&rowid| rowid as u32));
                 Ok(())
@@ -183,17 +176,7 @@ impl Preference {
 fn sorting_in_place(context: &TaskContext) -> Arc<TaskContext> {
     let mut config = context.session_config().clone();
     config.options_mut().execution.sort_in_place_threshold_bytes = usize::MAX;
-    Arc::new(TaskContext::default().with_session_config(config).with_runtime(context.runtime_env()))
-}
-
-/// Copies of about `most_bytes` each. A slice would count as all that it is a slice of.
-fn small_batches(batch: RecordBatch, most_bytes: usize) -> impl Iterator<Item = engine::Result<RecordBatch>> {
-    let (rows, bytes) = (batch.num_rows(), batch.columns().iter().map(|column| array_bytes(column)).sum::<usize>());
-    let step = (rows / bytes.div_ceil(most_bytes).max(1)).max(1);
-    (0..rows).step_by(step).map(move |first| {
-        let places = UInt32Array::from_iter_values(first as u32..rows.min(first + step) as u32);
-        Ok(take_record_batch(&batch, &places)?)
-    })
+    with_config(context, config)
 }
 
 #[derive(Debug)]

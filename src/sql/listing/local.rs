@@ -3,20 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use datafusion::error::{DataFusionError, Result};
-use url::Url;
 
 use super::hugging_face::shards;
 use super::selector::{Position, Selector};
 use super::{ListedFile, Place};
 use crate::formats::{Extension, FileError, format_with_extension};
 use crate::sql::error::unreadable;
-
-/// A path that exists is neither a glob nor a URL, whatever its name has in it.
-pub fn literal_url(path: &str) -> Option<String> {
-    let path = std::path::absolute(path).ok().filter(|_| path.contains(['*', '?', '[', ':']))?;
-    let url = if path.metadata().ok()?.is_dir() { Url::from_directory_path(path) } else { Url::from_file_path(path) };
-    Some(url.ok()?.into())
-}
 
 fn fault(path: &Path, error: std::io::Error) -> DataFusionError {
     match path.read_link() {

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use crate::formats::{Extension, format_with_extension};
+use crate::sql::quoting::text_literal;
 
 /// Whether a name that is no table was meant as a path.
 pub fn looks_like_path(name: &str) -> bool {
@@ -32,12 +33,12 @@ fn subfolders(path: &str) -> Vec<String> {
 
 /// A path below `folder`, as a SQL string.
 fn quoted(folder: &str, below: &str) -> String {
-    format!("'{}/{below}'", folder.trim_end_matches('/').replace('\'', "''"))
+    text_literal(&format!("{}/{below}", folder.trim_end_matches('/')))
 }
 
 /// A sentence with a full stop before it, if the folder has subfolders.
 pub fn subfolder_advice(path: &str) -> Option<String> {
-    let first = subfolders(path).into_iter().next()?.replace('\'', "''");
+    let first = subfolders(path).into_iter().next()?;
     Some(format!(
         ". Name a subfolder, such as {}, or use a glob, such as {}",
         quoted(path, &first),
@@ -53,7 +54,7 @@ pub fn vectors_beside_metadata(path: &str) -> Option<String> {
     Some(format!(
         "'{path}' has its vectors and their metadata in separate folders. Read them together with \
          (SELECT * FROM read_vectors({}, metadata => {}))",
-        quoted(path, &vectors.replace('\'', "''")),
+        quoted(path, vectors),
         quoted(path, "metadata")
     ))
 }

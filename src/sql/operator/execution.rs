@@ -64,7 +64,17 @@ impl Execution {
         plan: &'a Arc<dyn ExecutionPlan>,
         partition: usize,
     ) -> impl Iterator<Item = engine::Result<RecordBatch>> + Send + 'a {
-        self.pull(stream::once(async move { plan.execute(partition, Arc::clone(&self.context)) }).try_flatten().boxed())
+        self.read_in(Arc::clone(&self.context), plan, partition)
+    }
+
+    /// The same in another `context`.
+    pub fn read_in<'a>(
+        &'a self,
+        context: Arc<TaskContext>,
+        plan: &'a Arc<dyn ExecutionPlan>,
+        partition: usize,
+    ) -> impl Iterator<Item = engine::Result<RecordBatch>> + Send + 'a {
+        self.pull(stream::once(async move { plan.execute(partition, context) }).try_flatten().boxed())
     }
 
     /// The items of a stream, for as long as the operator's output is wanted.

@@ -20,6 +20,7 @@ use futures::{TryStreamExt, stream};
 use super::OperatorExec;
 use crate::engine::format_bytes;
 use crate::sql::compat::is_refusal_of_pool;
+use crate::sql::state::with_config;
 
 /// The batches of all partitions together take this share of the limit, as a divisor.
 const BATCH_SHARE: usize = 96;
@@ -60,19 +61,6 @@ fn guessed_bytes(row: &Schema) -> usize {
 /// A filter gathers rows up to a number that is fixed when it is planned, outside the pool.
 pub fn fitted_filter(filter: &FilterExec) -> Result<FilterExec> {
     filter.with_batch_size((FILTER_BYTES / guessed_bytes(&filter.schema()).max(1)).clamp(1, filter.batch_size()))
-}
-
-fn with_batch_size(context: &TaskContext, rows: usize) -> TaskContext {
-    TaskContext::new(
-        context.task_id(),
-        context.session_id(),
-        context.session_config().clone().with_batch_size(rows),
-        context.scalar_functions().clone(),
-        context.higher_order_functions().clone(),
-        context.aggregate_functions().clone(),
-        context.window_functions().clone(),
-        context.runtime_env(),
-    )
 }
 
 /// DataFusion's own message lists the consumers of the pool, and advises settings that the limit has set already.
@@ -145,7 +133,7 @@ impl ExecutionPlan for FittedExec {
             let rows =
                 (limit / BATCH_SHARE / config.target_partitions() / row_bytes.max(1)).clamp(1, config.batch_size());
             // Operators above may ask for their input only later, and the preview keeps it running until then.
-            let batches = plan.execute(partition, Arc::new(with_batch_size(&context, rows)))?;
+            let batches = plan.execute(partition, with_config(&context, config.clone().with_batch_size(rows)))?;
             Result::<_>::Ok(batches.inspect_ok(move |_| _ = &preview))
         };
         let batches = stream::once(start).try_flatten().map_err(move |error| with_remedy(error, limit));

@@ -13,7 +13,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::ScalarUDF;
 
 use super::function::function;
-use crate::engine::columns::{element_field, is_missing, is_text, parse_vectors, shortened};
+use crate::engine::columns::{element_field, is_bytes, is_missing, is_text, parse_vectors, shortened};
 
 const ELEMENTS: [(&str, DataType); 5] = [
     ("float16", DataType::Float16),
@@ -34,8 +34,6 @@ pub fn parse_vector() -> ScalarUDF {
 
 fn typing(types: &[&DataType], element: Option<&str>) -> Result<DataType> {
     let known = ELEMENTS.iter().find(|(name, _)| element.is_some_and(|element| element.eq_ignore_ascii_case(name)));
-    let is_bytes =
-        |given: &DataType| given.is_binary() || matches!(given, DataType::Dictionary(_, values) if values.is_binary());
     match (types, known) {
         ([given], _) if !given.is_nested() => Ok(DataType::new_list(DataType::Float64, true)),
         ([given, _], Some((_, element))) if is_text(given) || is_bytes(given) || given.is_null() => {

@@ -10,11 +10,6 @@ use crate::sql::blocking::block_on;
 use crate::sql::listing::{looks_like_path, why_no_files};
 use crate::sql::state::PathsEnabled;
 
-/// `text` as a constant of SQL.
-pub fn text_literal(text: &str) -> String {
-    format!("'{}'", text.replace('\'', "''"))
-}
-
 /// Finds a table, view or path.
 pub fn find_table(function: &str, session: &dyn Session, name: &str) -> Result<Arc<dyn TableProvider>> {
     match (block_on(find(session, name))?, session.config().get_extension::<PathsEnabled>()) {

@@ -10,7 +10,7 @@ use arrow::datatypes::Int64Type;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, plan_err};
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::JoinType::{Inner, Left, LeftAnti, LeftMark, LeftSemi};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Projection, TableScan, lit};
@@ -41,9 +41,8 @@ pub async fn plan_delete(
 /// The plan with one more column, which has each row's rowid in `store`. After `PREPARE` it has been optimized already.
 fn with_rowids(plan: LogicalPlan, store: &Arc<Snapshot>, order: RowOrder) -> Result<(LogicalPlan, Column)> {
     let is_target = |scan: &TableScan| {
-        let table = source_as_provider(&scan.source).ok();
-        let table = table.as_ref().and_then(|table| table.downcast_ref::<StoreTable>());
-        table.is_some_and(|table| table.opened.location.to_string() == store.location.to_string())
+        StoreTable::of_source(&scan.source)
+            .is_some_and(|table| table.opened.location.to_string() == store.location.to_string())
     };
     let order = if let LogicalPlan::Limit(_) = plan { RowOrder::ByRowid } else { order };
     match &plan {

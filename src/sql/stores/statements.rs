@@ -8,7 +8,6 @@ use std::sync::Arc;
 use datafusion::common::plan_err;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::dml::{CopyTo, InsertOp};
 use datafusion::logical_expr::{
@@ -32,11 +31,10 @@ impl AnalyzerRule for StoreStatements {
     }
 
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
-        let stored = |table: &_| Some(source_as_provider(table).ok()?.downcast_ref::<StoreTable>()?.clone());
         let replace = |plan: LogicalPlan| {
             let write = match &plan {
                 LogicalPlan::Copy(copy) if copy.file_type.get_ext() == Ending::STORE => plan_copy(copy)?,
-                LogicalPlan::Dml(statement) => match stored(&statement.target) {
+                LogicalPlan::Dml(statement) => match StoreTable::of_source(&statement.target) {
                     Some(table) => plan_change(statement, table)?,
                     None => return Ok(Transformed::no(plan)),
                 },

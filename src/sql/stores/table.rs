@@ -8,7 +8,9 @@ use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::plan_err;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::logical_expr::{CreateExternalTable, Expr, LogicalPlan, TableProviderFilterPushDown, TableType, lit};
+use datafusion::logical_expr::{
+    CreateExternalTable, Expr, LogicalPlan, TableProviderFilterPushDown, TableSource, TableType, lit,
+};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::StoreOptions;
@@ -29,16 +31,19 @@ pub struct StoreTable {
 }
 
 impl StoreTable {
+    pub(super) fn of_source(source: &Arc<dyn TableSource>) -> Option<Self> {
+        source_as_provider(source).ok()?.downcast_ref().cloned()
+    }
+
     /// The store of which `source` only picks columns.
     pub fn behind(source: &SourceTable) -> Option<Self> {
-        let (scan, _) = plain_scan(&source.plan, source.vector.0)?;
-        source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
+        Self::of_source(&plain_scan(&source.plan, source.vector.0)?.0.source)
     }
 
     /// The store of which `plan` is a scan.
     pub fn of_plan(plan: &LogicalPlan) -> Option<Self> {
         let LogicalPlan::TableScan(scan) = plan else { return None };
-        source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
+        Self::of_source(&scan.source)
     }
 
     pub async fn open(location: Location) -> Result<Self> {

@@ -10,7 +10,7 @@ use super::centres::{Centres, Scorer};
 use super::words::Words;
 use crate::engine::execute::edge::{Collectors, Edge, FLUSH_AT};
 use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
-use crate::engine::execute::{Bucket, Collector, Join, JoinSide, Output, Pairs};
+use crate::engine::execute::{Bucket, Collector, Join, Output, Pairs};
 use crate::engine::job::{Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::{BitTile, prefetch};
 use crate::engine::store::{Chunk, Piece, divide};
@@ -50,7 +50,7 @@ impl Probes {
     pub(super) fn run(&self, job: &Job, join: &Join, collector: Collectors) -> Result<()> {
         *job.stats.estimated_recall.lock() = Some(self.recalls);
         job.stats.buckets.set(self.centres.len() as u64);
-        let (left, right, scorer) = (join.left, join.side(JoinSide::Right), self.centres.scorer(join.space.kernel));
+        let (left, right, scorer) = (join.left, join.right_side(), self.centres.scorer(join.space.kernel));
         let mut held = job.memory.hold(self.centres.bytes());
         let assign = |chunk: &Chunk| Ok(scorer.homes(Words::of(&chunk.vectors).rows()));
         let store = divide(job, right.store, &right.pieces, self.centres.len(), Box::new(assign))?;
@@ -124,7 +124,7 @@ impl Block<'_> {
 
     /// Reads those of the right side's `cells` that have visitors.
     fn meet(&self, visits: &[u64], cells: &[Piece], collector: Collectors) -> Result<()> {
-        let (job, right) = (self.job, self.join.side(JoinSide::Right));
+        let (job, right) = (self.job, self.join.right_side());
         let start = |cell: u32| visits.partition_point(|&other| other < visit(cell, 0));
         let visitors = |piece: &Piece| &visits[start(piece.extent.cell)..start(piece.extent.cell + 1)];
         let pieces = Vec::from_iter(cells.iter().filter(|piece| !visitors(piece).is_empty()).cloned());

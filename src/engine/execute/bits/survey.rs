@@ -51,7 +51,7 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
         return Ok(None);
     }
 
-    let rows = sample(job, join, join.side(JoinSide::Right), ROWS_PER_CENTRE * count, 0)?;
+    let rows = sample(job, join, join.right_side(), ROWS_PER_CENTRE * count, 0)?;
     let (centres, shares) = Centres::train(job, join.space.kernel, &Words::of(&rows.chunk.vectors), count)?;
     drop(rows);
     let radius = join.space.length.min(join.threshold as usize) as u32;

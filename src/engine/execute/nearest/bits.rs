@@ -7,7 +7,7 @@ use super::best::{Best, Neighbour};
 use super::emit::emit;
 use crate::engine::execute::bits::Words;
 use crate::engine::execute::edge::{Collectors, FLUSH_AT};
-use crate::engine::execute::stream::Stream;
+use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
 use crate::engine::execute::{Bucket, Pairs};
 use crate::engine::job::{Job, Path, Phase, Result, cut_by_weight};
 use crate::engine::kernel::BitTile;
@@ -16,8 +16,6 @@ use crate::engine::store::{Piece, Selection};
 /// A distance and a rowid as one number, in the order of neighbours. Its lower bits hold the rowid.
 const ROWID_BITS: u32 = 46;
 const LAST_ROWID: u64 = (1 << ROWID_BITS) - 1;
-/// A group's attributes are one array each, whose offsets may have 32 bits.
-const LARGEST_GROUP: usize = 1 << 30;
 
 pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result<()> {
     let (Nearest { left, right, space, threshold, .. }, k) = (*join, join.k.min(join.right.rows() as usize));
@@ -29,7 +27,7 @@ pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result
     let own_bytes = Best::bytes_per_row(k) + size_of::<u64>() + Words::copied_bytes(space.dimensions);
     job.memory.require(4 * own_bytes, "this many neighbours")?;
     let (memory, row_bytes) =
-        ((job.memory.available() / 2).min(LARGEST_GROUP), |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes);
+        ((job.memory.available() / 2).min(MOST_LOADED_BYTES), |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes);
     let pieces = Vec::from_iter(left.pieces.iter().flat_map(|piece| piece.cut(memory / row_bytes(piece))));
     let selection = if join.admits.is_some() { right.selection.clone() } else { Selection::of_rows(true, Vec::new()) };
     let (buckets, farthest) = (Vec::from_iter(0..right.buckets.len()), space.length.min(threshold as usize) as u64);
@@ -41,10 +39,8 @@ pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result
         right.read_buckets(job, &buckets, &selection, |fetched| {
             job.drain(fetched, <()>::default, |(), (numbers, mut fetched)| {
                 numbers.iter().try_for_each(|&number| {
-                    let chunk =
-                        fetched.chunk(right.pieces(number), &selection, &right.store.layout.types, right.element)?;
-                    let held = job.memory.hold(chunk.bytes());
-                    group.visit(&Bucket::uncoded(chunk, Vec::new(), held), number)
+                    let chunk = right.chunk(number, &selection, &mut fetched)?;
+                    group.visit(&Bucket::of_rows(job, &space, chunk), number)
                 })
             })
         })?;

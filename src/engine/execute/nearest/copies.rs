@@ -39,7 +39,7 @@ pub(super) fn without_surplus<'a>(job: &Job, join: &Nearest<'a>) -> Result<Optio
                 if bytes > table.bytes() {
                     (seen, bytes) = Default::default();
                 }
-                let chunk = fetched.chunk(side.pieces(number), &selection, &side.store.layout.types, side.element)?;
+                let chunk = side.chunk(number, &selection, &mut fetched)?;
                 let rows = chunk.vectors.rows().zip(&chunk.rowids).map(|(row, &rowid)| {
                     let lowest = seen.entry(row.bytes.into()).or_default();
                     bytes += if lowest.is_empty() { row.bytes.len() + ENTRY_BYTES } else { 0 };

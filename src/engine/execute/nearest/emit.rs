@@ -32,8 +32,7 @@ pub(super) fn emit<C: Collector>(
             || (collector(), Pairs::default()),
             |(collector, pairs), (numbers, mut fetched)| {
                 for &number in numbers {
-                    let chunk =
-                        fetched.chunk(side.pieces(number), &selection, &side.store.layout.types, side.element)?;
+                    let chunk = side.chunk(number, &selection, &mut fetched)?;
                     let (mut rowids, held) = (chunk.rowids.to_vec(), job.memory.hold(chunk.bytes()));
                     by_bucket.get(number).iter().map(neighbour).for_each(|own| rowids[own.row as usize] = own.rowid);
                     let bucket = Bucket::uncoded(Chunk { rowids: rowids.into(), ..chunk }, Vec::new(), held);

@@ -6,9 +6,9 @@ use super::Nearest;
 use super::best::Best;
 use super::probe::{Centres, Gaps, Reach, Route};
 use super::search::Searcher;
-use crate::engine::execute::stream::Stream;
+use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
 use crate::engine::execute::{Bucket, Output};
-use crate::engine::job::{Groups, Held, Job, Result, cut_by_weight};
+use crate::engine::job::{Groups, Held, Job, Result, cut_by_weight, set_bits};
 use crate::engine::store::{Piece, Selection, read_ahead, read_bytes};
 use crate::engine::vector::Codes;
 
@@ -16,8 +16,6 @@ use crate::engine::vector::Codes;
 const RUN: usize = 64;
 /// A thread takes at most this many visits of one bucket at a time, so that a few large buckets keep all threads busy.
 const VISITS_AT_A_TIME: usize = 256;
-/// A group's attributes are one array each, whose offsets may have 32 bits.
-const MOST_BYTES: usize = 2 << 30;
 
 /// Some of the group's rows from `RUN` times `run` on visit a right cell.
 #[derive(Clone, Copy, Default)]
@@ -51,7 +49,7 @@ impl<'a> Group<'a> {
     ) -> Result<()> {
         // The rest is for reading ahead, and for the bucket that each thread has.
         let others = job.memory.budget() / 8 + (job.threads() * job.memory.budget() / 32) + Output::memory(job);
-        let memory = job.memory.available().saturating_sub(others).max(job.memory.budget() / 8).min(MOST_BYTES);
+        let memory = job.memory.available().saturating_sub(others).max(job.memory.budget() / 8).min(MOST_LOADED_BYTES);
         let (all, listed) = (centres.occupied.len(), reach.cells.min(centres.occupied.len()));
         let row_bytes = |piece: &Piece| {
             let cell_rows = join.left.cells[piece.extent.cell as usize].rows as usize;
@@ -170,14 +168,10 @@ impl<'a> Group<'a> {
         read_ahead(job, requests.len(), request, |fetched| {
             let done = job.drain(fetched, state, |(searcher, rows), (at, mut fetched)| {
                 meetings[requests[at].clone()].iter().try_for_each(|&(number, visits)| {
-                    let chunk =
-                        fetched.chunk(right.pieces(number), &selection, &right.store.layout.types, right.element)?;
+                    let chunk = right.chunk(number, &selection, &mut fetched)?;
                     rows.clear();
                     for visit in visits {
-                        let rest = std::iter::successors(Some(visit.rows), |mask| {
-                            Some(mask & (mask - 1)).filter(|&rest| rest != 0)
-                        });
-                        rows.extend(rest.map(|mask| visit.run * RUN as u32 + mask.trailing_zeros()));
+                        rows.extend(set_bits(visit.rows).map(|row| visit.run * RUN as u32 + row as u32));
                     }
                     searcher.search(chunk, number, rows)
                 })

@@ -13,7 +13,6 @@ use crate::engine::execute::{Bucket, Collector, Join, JoinSide, Orientation, Out
 use crate::engine::job::{Emits, Error, Job, Phase, Result, Workers, encode, gather};
 use crate::engine::orchestrate::Recall;
 use crate::engine::store::Chunk;
-use crate::engine::vector::Matrix;
 
 /// Each part of a survey draws the sample again, which pays only if it then searches so many rows.
 const ROWS_PER_SURVEY: u64 = 250_000;
@@ -65,8 +64,7 @@ impl<'a> Dispatch<'a> {
         self.find(&mut |batch| {
             let [left, right] = [0, 1].map(|at| {
                 let rowids = batch.column(at).as_primitive::<Int64Type>().values().clone();
-                let chunk = Chunk { rowids, vectors: Matrix::empty(), columns: Vec::new() };
-                Bucket::uncoded(chunk, Vec::new(), self.job.memory.hold(0))
+                Bucket::uncoded(Chunk::of_rowids(rowids), Vec::new(), self.job.memory.hold(0))
             });
             collector.collect(
                 &left,

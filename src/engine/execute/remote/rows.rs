@@ -55,7 +55,7 @@ impl<'a> Picker<'a> {
     pub fn members(&self, members: &Members) -> Rows {
         let of_cell = |cell: &u32| {
             let sliced = members.slice.clone().filter(|(sliced, _)| sliced == cell);
-            slice(in_cells(&self.side.pieces, std::slice::from_ref(cell)), sliced.map_or(0..u64::MAX, |(_, rows)| rows))
+            slice(Piece::of_cell(&self.side.pieces, *cell).iter(), sliced.map_or(0..u64::MAX, |(_, rows)| rows))
         };
         self.rows(&Vec::from_iter(members.cells.iter().flat_map(of_cell)))
     }
@@ -78,8 +78,7 @@ impl<'a> Picker<'a> {
 
 /// The pieces of `cells`, which are in rising order.
 fn in_cells<'a, 'p>(pieces: &'a [Piece<'p>], cells: &'a [u32]) -> impl Iterator<Item = &'a Piece<'p>> {
-    let start = |cell: u32| pieces.partition_point(|piece| piece.extent.cell < cell);
-    cells.iter().flat_map(move |&cell| &pieces[start(cell)..start(cell + 1)])
+    cells.iter().flat_map(move |&cell| Piece::of_cell(pieces, cell))
 }
 
 /// The rows at these positions among those of `pieces`.

@@ -75,7 +75,7 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
 pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> Vec<Share> {
     let Plan::Masks(masks) = &plan else {
         return of_one_side(
-            &Join { right: Some(join.side(JoinSide::Right)), ..*join },
+            &Join { right: Some(join.right_side()), ..*join },
             JoinSide::Right,
             workers,
             &Action::Bits(plan),

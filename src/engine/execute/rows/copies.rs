@@ -134,8 +134,7 @@ fn search(
         for next in fetched {
             let (numbers, mut fetched) = next?;
             for &number in numbers {
-                let chunk =
-                    fetched.chunk(side.pieces(number), &side.selection, &side.store.layout.types, side.element)?;
+                let chunk = side.chunk(number, &side.selection, &mut fetched)?;
                 seen.make_room(side.buckets[number].cell, table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES));
                 let mut own_distances = Vec::new();
                 let keys = keys.as_ref().map_or(Ok(Vec::new()), |keys| keys.of_loaded(side, &chunk))?;

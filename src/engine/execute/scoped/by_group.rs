@@ -57,10 +57,7 @@ impl<'a> ByGroup<'a> {
         let Self { job, sides, stores, .. } = self;
         let _held = job.memory.hold(stores.iter().map(Store::footprint).sum::<usize>() + Output::memory(job));
         let all: Vec<Vec<Piece>> = stores.iter().map(Store::pieces).collect();
-        let pieces = |side: JoinSide, pack: u32| {
-            let start = |pack: u32| side.of(&all).partition_point(|piece| piece.extent.cell < pack);
-            &side.of(&all)[start(pack)..start(pack + 1)]
-        };
+        let pieces = |side: JoinSide, pack: u32| Piece::of_cell(side.of::<Vec<Piece>>(&all), pack);
         let both = &JoinSide::BOTH[..sides.len()];
         let packs: Vec<u32> =
             (0..self.parts.packs).filter(|&pack| both.iter().all(|&side| !pieces(side, pack).is_empty())).collect();
@@ -89,8 +86,7 @@ impl<'a> ByGroup<'a> {
         let mut keyed: Vec<(u128, u32)> = self.keys.of_loaded(side, &chunk)?.into_iter().zip(0..).collect();
         keyed.sort_unstable();
         let (keys, rows) = keyed.into_iter().unzip();
-        let (norms, held) = (Bucket::norms(&self.space, &chunk), self.job.memory.hold(chunk.bytes()));
-        Ok(Pack { bucket: Bucket::uncoded(chunk, norms, held), keys, rows })
+        Ok(Pack { bucket: Bucket::of_rows(self.job, &self.space, chunk), keys, rows })
     }
 
     fn join_pack(&self, left: &Pack, right: &Pack, measure: Measure, collector: &mut impl Collector) -> Result<()> {

@@ -63,8 +63,7 @@ impl Group<'_> {
         states.iter_mut().try_for_each(|(collector, _)| collector.finish())?;
         let mut states = guests.drain(job, state, |state, request, fetched| {
             let chunk = guests.chunk(request, fetched)?;
-            let (norms, held) = (Bucket::norms(&self.join.space, &chunk), job.memory.hold(chunk.bytes()));
-            let (bucket, first) = (Bucket::uncoded(chunk, norms, held), by_cell.len() + request.rows.start);
+            let (bucket, first) = (Bucket::of_rows(job, &self.join.space, chunk), by_cell.len() + request.rows.start);
             let mut own = pairs[from(first)..from(first + bucket.len())].chunks(PAIRS_AT_A_TIME);
             own.try_for_each(|pairs| self.check(state, pairs, &anchors, &bucket, |key| (key - first) as u32))
         })?;

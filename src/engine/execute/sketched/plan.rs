@@ -28,7 +28,7 @@ pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
 
 /// The side that probes, and the one that is indexed.
 fn sides<'a>(join: &Join<'a>) -> [&'a Side<'a>; 2] {
-    let right = join.right.unwrap_or(join.left);
+    let right = join.right_side();
     if right.rows() < join.left.rows() { [right, join.left] } else { [join.left, right] }
 }
 

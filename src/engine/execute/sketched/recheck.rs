@@ -9,13 +9,10 @@ use arrow::buffer::BooleanBuffer;
 use super::candidates::{Graph, pack, unpack};
 use super::group::Group;
 use super::regroup::{Lot, copied_types, copy_rows};
-use crate::engine::execute::stream::{Numbered, Stream};
+use crate::engine::execute::stream::{MOST_LOADED_BYTES, Numbered, Stream};
 use crate::engine::execute::{Collector, Join, Output, Side};
 use crate::engine::job::{Groups, Job, Phase, Result, cut_by_weight, unset_bits};
 use crate::engine::store::{Bins, FullBins, Piece, SEEK_BYTES, Segment, Selection, Spill};
-
-/// A group's attributes are one array each, whose offsets may have 32 bits.
-const MOST_ATTRIBUTE_BYTES: usize = 1 << 30;
 
 pub(super) struct Recheck<'a> {
     pub job: &'a Job,
@@ -77,12 +74,11 @@ impl Recheck<'_> {
             let all: Vec<Piece> = copies.iter().flat_map(Segment::pieces).collect();
             for group in groups {
                 let (pairs, members) = self.load(&grouped, group)?;
-                let start = |key: usize| all.partition_point(|piece| (piece.extent.cell as usize) < key);
                 let stream = |at: usize| {
                     let selection = Selection::of_rows(true, (0..types[at].len()).collect());
                     Stream::typed(
                         job,
-                        &all[start(2 * group + at)..start(2 * group + at + 1)],
+                        Piece::of_cell(&all, (2 * group + at) as u32),
                         selection,
                         &types[at],
                         probing.element,
@@ -104,7 +100,7 @@ impl Recheck<'_> {
         let weight = |row: u32| {
             let size = sizes[numbered.piece_of(row as usize)];
             let pairs = size_of::<u64>() * graph.degrees[row as usize] as usize;
-            (size + pairs).max((size - vector_bytes) * (memory / MOST_ATTRIBUTE_BYTES))
+            (size + pairs).max((size - vector_bytes) * memory.div_ceil(MOST_LOADED_BYTES))
         };
         let runs = cut_by_weight(rows.clone().map(weight), memory);
         let mut group_of = vec![0; graph.degrees.len()];

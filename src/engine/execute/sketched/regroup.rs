@@ -6,7 +6,7 @@ use arrow::datatypes::DataType;
 use crate::engine::execute::Side;
 use crate::engine::execute::stream::Stream;
 use crate::engine::job::{Job, Result, cut_by_weight};
-use crate::engine::store::{Chunk, Piece, Spill, read_bytes};
+use crate::engine::store::{Chunk, Piece, Spill, chunk_bytes};
 
 /// A key in the file, and the rows of the side that go under it. A row may be in several lots.
 pub(super) type Lot<'a> = (u32, &'a BooleanBuffer);
@@ -32,7 +32,7 @@ pub(super) fn copy_rows(job: &Job, side: &Side, lots: &[Lot], memory: usize, spi
         let sizes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len()).collect();
         let parts = lots.iter().flat_map(|&(key, rows)| {
             let own: Vec<_> = places.iter().filter(|(_, number)| rows.value(*number)).collect();
-            let runs = cut_by_weight(own.iter().map(|((chunk, _), _)| sizes[*chunk]), read_bytes(job).min(1 << 20));
+            let runs = cut_by_weight(own.iter().map(|((chunk, _), _)| sizes[*chunk]), chunk_bytes(job));
             runs.into_iter().map(move |run| {
                 Ok((key, own[run.start].1, own[run].iter().map(|(place, _)| *place).collect::<Vec<_>>()))
             })

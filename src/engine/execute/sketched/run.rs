@@ -64,7 +64,7 @@ impl Plan<'_> {
 impl Scan {
     /// The probing side, and the indexed one.
     fn sides<'a>(&self, join: &Join<'a>) -> [&'a Side<'a>; 2] {
-        let right = join.right.unwrap_or(join.left);
+        let right = join.right_side();
         if self.left_probes { [join.left, right] } else { [right, join.left] }
     }
 
