@@ -185,12 +185,12 @@ impl Kernel {
 
     /// Appends the place and the distance of each row of `tile`, from `first` on, that differs from `row` in at most `most` bits.
     pub fn near_bits(self, tile: &BitTile, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
-        dispatch!(self, _isa => tile.near(first, row, most, found));
+        dispatch!(self, isa => tile.near(isa, first, row, most, found));
     }
 
     /// Fills `distances` with that of `row` to each row of `tile`.
     pub fn bit_distances(self, tile: &BitTile, row: &[u64], distances: &mut Vec<i32>) {
-        dispatch!(self, _isa => tile.distances(row, distances));
+        dispatch!(self, isa => tile.distances(isa, row, distances));
     }
 
     /// Holds the `tables` of one to [`SHARERS`] rows against every sketch of `blocks`.
@@ -297,7 +297,10 @@ mod tests {
     fn every_kernel_counts_differing_bits() {
         let mut random = StdRng::seed_from_u64(4);
         for (words, len) in [(1, 1), (1, 70), (3, 16), (12, 200), (40, 33)] {
-            let rows: Vec<Vec<u64>> = (0..=len).map(|_| (0..words).map(|_| random.random()).collect()).collect();
+            let mut rows: Vec<Vec<u64>> = (0..=len).map(|_| (0..words).map(|_| random.random()).collect()).collect();
+            // The first block is as far as can be, so its count stops early, and would overflow a byte.
+            let opposite = Vec::from_iter(rows[len].iter().map(|word| !word));
+            rows[..16.min(len / 2)].fill(opposite);
             let (mut tile, first, most) = (BitTile::default(), len / 3, 32 * words as u32);
             tile.fill(words, rows[..len].iter().map(Vec::as_slice));
             let differs = |at: usize, bit: usize| (rows[at][bit / 64] ^ rows[len][bit / 64]) >> (bit % 64) & 1 == 1;

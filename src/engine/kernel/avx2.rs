@@ -8,6 +8,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::cast;
 
+use super::bits::Count;
 use super::operand::{Block, LARGEST_VALUE, Lane, PART, Quad};
 use super::prepare::Prepare;
 use super::shuffle::{Line, MIDDLE_ENTRY, Shuffle};
@@ -214,6 +215,20 @@ impl Shuffle for Avx2 {
             let low = _mm256_sub_epi16(all, _mm256_slli_epi16::<8>(high));
             cast(_mm256_add_epi16(_mm256_blend_epi32::<0xf0>(low, high), _mm256_permute2x128_si256::<0x21>(low, high)))
         }
+    }
+}
+
+// SAFETY of all blocks below: as in `dots`.
+#[allow(clippy::undocumented_unsafe_blocks)]
+impl Count for Avx2 {
+    #[inline(always)]
+    fn differing(self, words: __m256i, word: u64) -> __m256i {
+        self.ones(unsafe { _mm256_xor_si256(words, cast([word; 4])) })
+    }
+
+    #[inline(always)]
+    fn sum_bytes(self, bytes: __m256i) -> impl AsRef<[u64]> {
+        cast::<_, [u64; 4]>(unsafe { _mm256_sad_epu8(bytes, _mm256_setzero_si256()) })
     }
 }
 

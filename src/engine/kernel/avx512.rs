@@ -6,6 +6,7 @@ use std::mem::transmute;
 use bytemuck::cast;
 
 use super::avx2::Avx2;
+use super::bits::Count;
 use super::operand::{Block, Lane, Quad};
 use super::shuffle::{Line, Shuffle};
 use super::sweep::{Left, PLACES, Packed, Square, Tile, part_of};
@@ -190,5 +191,19 @@ impl Shuffle for Avx512 {
                 _mm256_add_epi16(_mm512_castsi512_si256(high), _mm512_extracti64x4_epi64::<1>(high)),
             ]
         })
+    }
+}
+
+// SAFETY of all blocks below: as in `dots`.
+#[allow(clippy::undocumented_unsafe_blocks)]
+impl Count for Avx512 {
+    #[inline(always)]
+    fn differing(self, words: __m512i, word: u64) -> __m512i {
+        self.ones(unsafe { _mm512_xor_si512(words, _mm512_set1_epi64(word as i64)) })
+    }
+
+    #[inline(always)]
+    fn sum_bytes(self, bytes: __m512i) -> impl AsRef<[u64]> {
+        cast::<_, [u64; 8]>(numbers(unsafe { _mm512_sad_epu8(bytes, _mm512_setzero_si512()) }))
     }
 }

@@ -1,10 +1,31 @@
 //! Counts the bits in which rows differ.
-//!
-//! The loops are laid out so that the compiler can give each instruction set its own count of bits: that of
-//! the sketches' byte shuffle for AVX2 and AVX-512, and `cnt` for NEON.
 
-/// The rows that are counted side by side.
+use bytemuck::{Zeroable, cast_slice_mut};
+
+use super::shuffle::{Line, Shuffle};
+
+/// The rows that are counted side by side. A word of each fills two lines.
 const LANES: usize = 16;
+/// After so many words, a count stops if all its rows are too far. Their counts fit a byte.
+const STRETCH: usize = 8;
+
+/// What an instruction set must supply.
+pub(super) trait Count: Shuffle {
+    /// For each byte of `words`, the bits in which it differs from that byte of `word`.
+    fn differing(self, words: Self::Register, word: u64) -> Self::Register;
+
+    /// Adds up the bytes of each word.
+    fn sum_bytes(self, bytes: Self::Register) -> impl AsRef<[u64]>;
+
+    /// The set bits of each byte, by looking up its nibbles.
+    #[cfg(target_arch = "x86_64")]
+    #[inline(always)]
+    fn ones(self, bytes: Self::Register) -> Self::Register {
+        let table = self.load(&Line(bytemuck::cast([[0_u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 4])), 0);
+        let [low, high] = self.nibbles(bytes);
+        self.add_bytes(self.look_up(table, low), self.look_up(table, high))
+    }
+}
 
 #[inline(always)]
 pub fn differing_bits(x: &[u64], y: &[u64]) -> u32 {
@@ -22,7 +43,7 @@ pub fn differing_bytes(x: &[u8], y: &[u8]) -> u32 {
 /// Rows in blocks of [`LANES`]. A block has their first words, then their second words, and so on.
 #[derive(Default)]
 pub struct BitTile {
-    lanes: Vec<[u64; LANES]>,
+    lanes: Vec<[Line; 2]>,
     len: usize,
 }
 
@@ -32,39 +53,53 @@ impl BitTile {
 
     pub fn fill<'a>(&mut self, words: usize, rows: impl ExactSizeIterator<Item = &'a [u64]>) {
         self.len = rows.len();
-        self.lanes.resize(self.len.div_ceil(LANES) * words, [0; LANES]);
+        self.lanes.resize(self.len.div_ceil(LANES) * words, Zeroable::zeroed());
+        let lanes: &mut [[u64; LANES]] = cast_slice_mut(&mut self.lanes);
         for (at, row) in rows.enumerate() {
-            self.lanes[at / LANES * words..].iter_mut().zip(row).for_each(|(lanes, &word)| lanes[at % LANES] = word);
+            lanes[at / LANES * words..].iter_mut().zip(row).for_each(|(lanes, &word)| lanes[at % LANES] = word);
         }
     }
 
-    /// The distances of `row` to the rows of one block.
+    /// The distances of `row` to the rows of one block, unless all are more than `most`.
     #[inline(always)]
-    fn counts(block: &[[u64; LANES]], row: &[u64]) -> [u64; LANES] {
-        let mut counts = [0; LANES];
-        for (lanes, word) in block.iter().zip(row) {
-            for (count, other) in counts.iter_mut().zip(lanes) {
-                *count += u64::from((word ^ other).count_ones());
+    fn counts<C: Count>(isa: C, block: &[[Line; 2]], row: &[u64], most: u32) -> Option<[u64; LANES]> {
+        let mut counts = [0_u64; LANES];
+        for (block, row) in block.chunks(STRETCH).zip(row.chunks(STRETCH)) {
+            let mut all_sums = [isa.load(&Line::zeroed(), 0); LANES / 2];
+            let sums = &mut all_sums[..2 * C::PER_LINE];
+            for (lines, &word) in block.iter().zip(row) {
+                for (at, sum) in sums.iter_mut().enumerate() {
+                    let words = isa.load(&lines[at / C::PER_LINE], at % C::PER_LINE);
+                    *sum = isa.add_bytes(*sum, isa.differing(words, word));
+                }
+            }
+            for (counts, &sum) in counts.chunks_exact_mut(LANES / sums.len()).zip(&*sums) {
+                for (count, more) in counts.iter_mut().zip(isa.sum_bytes(sum).as_ref()) {
+                    *count += more;
+                }
+            }
+            // A count of at most `most` sets the top bit.
+            if counts.iter().fold(0, |any, count| any | count.wrapping_sub(u64::from(most) + 1)) >> 63 == 0 {
+                return None;
             }
         }
-        counts
+        Some(counts)
     }
 
     #[inline(always)]
-    pub(super) fn distances(&self, row: &[u64], distances: &mut Vec<i32>) {
+    pub(super) fn distances(&self, isa: impl Count, row: &[u64], distances: &mut Vec<i32>) {
         distances.resize(self.len.next_multiple_of(LANES), 0);
         for (block, own) in self.lanes.chunks_exact(row.len()).zip(distances.as_chunks_mut::<LANES>().0) {
-            own.iter_mut().zip(Self::counts(block, row)).for_each(|(own, count)| *own = count as i32);
+            let counts = Self::counts(isa, block, row, u32::MAX).unwrap_or_default();
+            own.iter_mut().zip(counts).for_each(|(own, count)| *own = count as i32);
         }
         distances.truncate(self.len);
     }
 
     #[inline(always)]
-    pub(super) fn near(&self, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
+    pub(super) fn near(&self, isa: impl Count, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
         for (number, block) in self.lanes.chunks_exact(row.len()).enumerate().skip(first / LANES) {
-            let counts = Self::counts(block, row);
-            // A count of at most `most` sets the top bit.
-            if counts.iter().fold(0, |any, count| any | count.wrapping_sub(u64::from(most) + 1)) >> 63 == 1 {
+            if let Some(counts) = Self::counts(isa, block, row, most) {
                 let places = (number * LANES..self.len).zip(counts);
                 found.extend(
                     places

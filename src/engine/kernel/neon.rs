@@ -4,6 +4,7 @@ use std::arch::aarch64::*;
 
 use bytemuck::cast;
 
+use super::bits::Count;
 use super::operand::{Lane, PART};
 use super::shuffle::{Line, Shuffle};
 use super::sweep::{Packed, Square, Tile, part_of};
@@ -92,5 +93,19 @@ impl Shuffle for Neon {
     #[inline(always)]
     fn fold(self, [all, high]: [uint8x16_t; 2]) -> [u16; 16] {
         cast::<[uint16x8_t; 2], _>([unsafe { vsubq_u16(cast(all), vshlq_n_u16::<8>(cast(high))) }, cast(high)])
+    }
+}
+
+// SAFETY of all blocks below: as in `dots`.
+#[allow(clippy::undocumented_unsafe_blocks)]
+impl Count for Neon {
+    #[inline(always)]
+    fn differing(self, words: uint8x16_t, word: u64) -> uint8x16_t {
+        unsafe { vcntq_u8(veorq_u8(words, cast([word; 2]))) }
+    }
+
+    #[inline(always)]
+    fn sum_bytes(self, bytes: uint8x16_t) -> impl AsRef<[u64]> {
+        cast::<_, [u64; 2]>(unsafe { vpaddlq_u32(vpaddlq_u16(vpaddlq_u8(bytes))) })
     }
 }

@@ -4,6 +4,7 @@ use std::array::from_fn;
 
 use bytemuck::cast;
 
+use super::bits::Count;
 use super::operand::{LANE, Lane, PART};
 use super::prepare::{Prepare, ROUND};
 use super::shuffle::{Line, MIDDLE_ENTRY, Shuffle};
@@ -76,6 +77,19 @@ impl Shuffle for Portable {
     fn fold(self, [all, high]: [[u8; 16]; 2]) -> [u16; 16] {
         let [all, high]: [[u16; 8]; 2] = cast([all, high]);
         cast([from_fn(|at| all[at].wrapping_sub(high[at] << 8)), high])
+    }
+}
+
+impl Count for Portable {
+    #[inline(always)]
+    fn differing(self, words: [u8; 16], word: u64) -> [u8; 16] {
+        let word: [u8; 16] = cast([word; 2]);
+        from_fn(|at| (words[at] ^ word[at]).count_ones() as u8)
+    }
+
+    #[inline(always)]
+    fn sum_bytes(self, bytes: [u8; 16]) -> impl AsRef<[u64]> {
+        cast::<_, [[u8; 8]; 2]>(bytes).map(|word| word.into_iter().map(u64::from).sum::<u64>())
     }
 }
 
