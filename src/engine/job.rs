@@ -24,7 +24,7 @@ pub use folder::{LOCK, OwnFolder};
 #[cfg(test)]
 pub use fuzz::{fuzz_rounds, mutate};
 pub use groups::{Groups, cut_by_weight};
-pub use memory::{Held, Memory, format_bytes};
+pub use memory::{Held, LIMIT_OPTIONS, Memory, format_bytes};
 pub use stats::{Counter, Division, Phase, Stats, Summary};
 pub use temp::{TempFile, TempFiles};
 pub use tuning::{Eviction, Path, ScheduleKind, Tuning};

@@ -12,6 +12,7 @@ use datafusion::execution::memory_pool::{
 };
 
 use super::compat::is_sort_merge;
+use crate::engine::LIMIT_OPTIONS;
 
 /// A pool of `limit` bytes, for [`RuntimeEnvBuilder::with_memory_pool`].
 ///
@@ -66,7 +67,7 @@ impl MemoryPool for SharingPool {
         let share = self.limit / (self.merges.load(Ordering::Relaxed) + 1);
         if is_sort_merge(reservation.consumer()) && reservation.size() + additional > share {
             return resources_err!(
-                "a sort's merge needs more than its share of the memory limit.\nRaise the limit (--memory-limit, memory_limit or datafusion.runtime.memory_limit), or select fewer wide columns"
+                "a sort's merge needs more than its share of the memory limit.\nRaise the limit ({LIMIT_OPTIONS}), or select fewer wide columns"
             );
         }
         self.fair.try_grow(reservation, additional)

@@ -82,6 +82,13 @@ fn rows_far_beyond_the_limit_give_the_same_pairs_within_it() {
 }
 
 #[test]
+fn a_huge_budget_gives_the_same_pairs() {
+    let all = planted(&mut StdRng::seed_from_u64(5), 500, 8, 4);
+    let found = try_join(&Job::for_test(1 << 40, 2), &[&data(&all)], query(Metric::Hamming, 3.0, 1.0), true).unwrap();
+    assert!(found == reference(&all, None, 3));
+}
+
+#[test]
 fn random_masks_keep_the_recall_of_long_rows() {
     let all = planted(&mut StdRng::seed_from_u64(3), 30_000, 64, 60);
     let (data, exact) = (data(&all), Job::for_test(64 << 20, 2));

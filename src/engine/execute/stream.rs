@@ -15,6 +15,11 @@ use crate::engine::vector::{Element, Matrix, Space};
 /// offsets may have 32 bits, and [`Side::loaded_row_bytes`] counts attributes twice.
 pub(super) const MOST_LOADED_BYTES: usize = 2 << 30;
 
+/// The memory for rows that are loaded as one bucket, if so many bytes are needed for `others`.
+pub(super) fn load_memory(job: &Job, others: usize) -> usize {
+    job.memory.available().saturating_sub(others).max(job.memory.budget() / 8).min(MOST_LOADED_BYTES)
+}
+
 /// Pieces, cut into requests. Their rows are numbered from 0.
 pub(super) struct Stream<'a> {
     pieces: &'a [Piece<'a>],

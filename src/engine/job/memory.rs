@@ -9,6 +9,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::{Error, Result, Stats};
 
+/// What sets the limit, for messages.
+pub const LIMIT_OPTIONS: &str = "--memory-limit, memory_limit or datafusion.runtime.memory_limit";
+
 pub struct Memory {
     budget: usize,
     planning_budget: AtomicUsize,
@@ -81,7 +84,7 @@ impl Memory {
         }
         Err(Error::Resources(format!(
             "the memory limit is too small for {what}: this operator needs {} and has {}. \
-             Raise the limit to at least {} (--memory-limit or datafusion.runtime.memory_limit)",
+             Raise the limit to at least {} ({LIMIT_OPTIONS})",
             format_bytes(bytes as u64),
             format_bytes(self.budget as u64),
             format_bytes((bytes as u64).saturating_mul(2)),

@@ -18,7 +18,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 use futures::{TryStreamExt, stream};
 
 use super::OperatorExec;
-use crate::engine::format_bytes;
+use crate::engine::{LIMIT_OPTIONS, format_bytes};
 use crate::sql::compat::is_refusal_of_pool;
 use crate::sql::state::with_config;
 
@@ -69,7 +69,7 @@ fn with_remedy(error: DataFusionError, limit: usize) -> DataFusionError {
         DataFusionError::ResourcesExhausted(message) if is_refusal_of_pool(message) => {
             DataFusionError::ResourcesExhausted(format!(
                 "the memory limit of {} is too small for a sort, window, aggregate or join of this statement.\n\
-                 Raise it (--memory-limit, memory_limit or datafusion.runtime.memory_limit), or select fewer wide columns",
+                 Raise it ({LIMIT_OPTIONS}), or select fewer wide columns",
                 format_bytes(limit as u64)
             ))
         }

@@ -9,7 +9,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool
 use parking_lot::{Condvar, Mutex};
 
 use super::machine::machine_memory;
-use crate::engine::{Error, Memory, Result, format_bytes};
+use crate::engine::{Error, LIMIT_OPTIONS, Memory, Result, format_bytes};
 
 /// What an operator that is alone leaves for batches on their way, and for a writer.
 const LEAST_LEFT: usize = 10 << 20;
@@ -128,7 +128,7 @@ impl MemoryQueue {
             } else if stalled >= BEFORE_FAILING {
                 break Err(Error::Resources(format!(
                     "the memory limit is too small: this operator needs {} to itself, and {} are free. \
-                     Raise the limit (--memory-limit or datafusion.runtime.memory_limit); 16 MB is enough for most data",
+                     Raise the limit ({LIMIT_OPTIONS}); 16 MB is enough for most data",
                     format_bytes(Memory::MINIMUM as u64 * 8 / 5),
                     format_bytes(self.free() as u64),
                 )));

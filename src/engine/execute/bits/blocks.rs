@@ -9,7 +9,7 @@ use super::masks::Masks;
 use super::meet::Meeting;
 use super::words::Words;
 use crate::engine::execute::edge::Collectors;
-use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
+use crate::engine::execute::stream::{Stream, load_memory};
 use crate::engine::execute::{Bucket, Join, Output, Side};
 use crate::engine::job::{Job, Phase, Result, cut_by_weight};
 use crate::engine::store::{Chunk, Piece, Store, divide};
@@ -33,13 +33,20 @@ fn loaded_bytes(side: &Side, piece: &Piece) -> usize {
 }
 
 impl Load {
-    pub fn of(join: &Join) -> Self {
+    fn of(join: &Join) -> Self {
         Self {
             rows: join.sides().map(Side::rows).sum::<u64>() as f64,
             row_cost: ROW_COST + WORD_COST * join.space.dimensions.div_ceil(8).min(32) as f64,
             stored_bytes: join.sides().flat_map(|side| &side.pieces).map(Piece::share_of_bytes).sum::<usize>() as f64,
             bytes: join.sides().map(|side| side.pieces.iter().map(|piece| loaded_bytes(side, piece)).sum()).collect(),
         }
+    }
+
+    /// Without the attributes, whose stored size depends on how the source was divided among threads.
+    pub fn of_vectors(join: &Join) -> Self {
+        let (load, width) = (Self::of(join), join.space.dimensions);
+        let bytes = join.sides().map(|side| side.rows() as usize * (width + Words::copied_bytes(width) + 32)).collect();
+        Self { stored_bytes: load.rows * (width + size_of::<i64>()) as f64, bytes, ..load }
     }
 
     /// For one mask.
@@ -59,11 +66,7 @@ pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Resu
     *job.stats.estimated_recall.lock() = Some((masks.recall, masks.recall));
     job.stats.buckets.set(masks.all.len() as u64);
     let (load, _output) = (Load::of(join), job.memory.hold(Output::memory(job)));
-    let memory = job
-        .memory
-        .available()
-        .saturating_sub(job.memory.budget() / 6)
-        .clamp(job.memory.budget() / 8, MOST_LOADED_BYTES);
+    let memory = load_memory(job, job.memory.budget() / 6);
     let blocks = Blocks { job, join, masks, memory, collector };
     if masks.all[0].is_empty() || load.cost_in_blocks(memory) <= load.cost_in_parts() {
         job.begin(Phase::Join, 0);

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::centres::{Centres, Scorer};
 use super::words::Words;
 use crate::engine::execute::edge::{Collectors, Edge, FLUSH_AT};
-use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
+use crate::engine::execute::stream::{Stream, load_memory};
 use crate::engine::execute::{Bucket, Collector, Join, Output, Pairs};
 use crate::engine::job::{Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::{BitTile, prefetch};
@@ -59,8 +59,7 @@ impl Probes {
 
         job.begin(Phase::Join, left.rows());
         // The rest is for reading ahead, and for the right rows that each thread has.
-        let memory = job.memory.available().saturating_sub(job.memory.budget() / 4);
-        let memory = memory.clamp(job.memory.budget() / 8, MOST_LOADED_BYTES);
+        let memory = load_memory(job, job.memory.budget() / 4);
         let own_bytes = self.row_bytes() + Words::copied_bytes(join.space.dimensions);
         let row_bytes = |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes;
         let pieces = Vec::from_iter(left.pieces.iter().flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece))));

@@ -23,7 +23,7 @@ const FEW_PAIRS: f64 = 4e6;
 /// only this share of the allowed misses. Then at most that share of the seeds falls short, whatever the data.
 const MISSES: f64 = 0.05;
 /// In nanoseconds of one core: for each word of a pair, and for fetching a row that has the key of another.
-const WORD_COST: f64 = 0.35;
+const WORD_COST: f64 = 0.2;
 const FETCH_COST: f64 = 30.0;
 
 #[derive(Clone, Copy)]
@@ -135,7 +135,7 @@ pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
     let random = (6..=length.min(48)).step_by(2).filter(|_| may_miss(join)).map(Scheme::Random);
     let all = [Scheme::AllPairs].into_iter().chain(exact).chain(random);
     let all = Vec::from_iter(all.filter(|&scheme| schemes.count(scheme) <= MOST_MASKS as f64));
-    let (load, memory) = (Load::of(join), job.memory.planning_budget() / 2);
+    let (load, memory) = (Load::of_vectors(join), job.memory.planning_budget() / 2);
     let costs = job.map(all.len(), |at| {
         let (count, tried) = (schemes.count(all[at]), TRIED_MASKS.min(schemes.count(all[at]) as usize));
         let share = |number: usize| agreeing_share(&schemes.mask(all[at], number * count as usize / tried), &samples);

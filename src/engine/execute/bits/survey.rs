@@ -1,8 +1,6 @@
 //! Finds out whether cells would cost less than masks, and with which gap, from the true neighbours of sampled rows.
 
-use std::collections::BTreeMap;
-
-use parking_lot::Mutex;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::centres::{Centres, TRAINING_ROUNDS};
 use super::probe::Probes;
@@ -21,6 +19,8 @@ const ROWS_PER_CENTRE: usize = 24;
 const FEW_CELLS: usize = 32;
 /// A cut stands for some gaps. The last stands for twice the radius, which no pair exceeds.
 const CUTS: usize = 128;
+/// What a sampled row shows takes at most so much: a count for each cut, and then its observation.
+const EVIDENCE_BYTES: usize = CUTS * (size_of::<u32>() + size_of::<(Need, f64)>());
 const FIRST_ROWS: usize = 500;
 /// The sample is to have as many rows with a neighbour as would lose this many at the recall that is asked for.
 const WANTED_MISSES: f64 = 40.0;
@@ -28,6 +28,9 @@ const WANTED_MISSES: f64 = 40.0;
 const USEFUL_MISSES: f64 = 8.0;
 /// It has at least this share of the rows, if it can, so that it meets the clumps that own many pairs.
 const LEAST_SHARE: f64 = 1.0 / 300.0;
+/// Two clumps that the sample has not met are missed as often as any pair, and may own most pairs. So no more than
+/// this share is missed, whatever the recall.
+const MOST_MISSES: f64 = 0.1;
 /// The share of the masks' cost that may be spent on finding out: on the cells, and again on the samples.
 const STAKE: f64 = 0.2;
 /// In nanoseconds of one core: moving a byte to or from the disk.
@@ -44,9 +47,10 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
     let training = pair_cost * (TRAINING_ROUNDS * ROWS_PER_CENTRE * count * count) as f64;
     let surveyed = if join.right.is_some() && !join.only_left_rows { &JoinSide::BOTH[..] } else { &[JoinSide::Left] };
     let searched = if surveyed.len() > 1 { lefts + rights } else { rights };
-    let most_rows = ((STAKE * to_beat / pair_cost / searched) as usize).min(budget / 2 / (sampled_bytes(join) + 1024));
+    let row_bytes = sampled_bytes(join) + surveyed.len() * EVIDENCE_BYTES;
+    let most_rows = ((STAKE * to_beat / pair_cost / searched) as usize).min(budget / 2 / row_bytes);
     let is_promising =
-        locating + training < 2.0 * STAKE * to_beat && most_rows as f64 * join.recall.allowed_misses() >= USEFUL_MISSES;
+        locating + training < 2.0 * STAKE * to_beat && most_rows as f64 * allowed_misses(join) >= USEFUL_MISSES;
     if !may_miss(join) || count < FEW_CELLS || !is_promising {
         return Ok(None);
     }
@@ -56,7 +60,8 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
     drop(rows);
     let radius = join.space.length.min(join.threshold as usize) as u32;
     let survey = Survey { job, join, centres: &centres, radius, step: (2 * radius).div_ceil(CUTS as u32 - 1).max(1) };
-    let (_held, mut evidence) = (job.memory.hold(centres.bytes() + most_rows * 1024), Vec::new());
+    let (_held, mut evidence) =
+        (job.memory.hold(centres.bytes() + most_rows * surveyed.len() * EVIDENCE_BYTES), Vec::new());
     for &side in surveyed {
         let Some(observed) = survey.run(side, most_rows)? else { return Ok(None) };
         evidence.push(observed);
@@ -65,7 +70,7 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
     let (probes, scanned) = survey.work(&shares)?;
     let costs = Costs((0..).zip(scanned).map(|(cut, share)| (need(cut), pair_cost * share * lefts * rights)).collect());
     let choices = Choices { scores: &[0], cuts: CUTS, reaches: 1, allows: &|_, _| true };
-    let Some(setting) = calibrate(&evidence, &costs, join.recall.allowed_misses(), choices) else { return Ok(None) };
+    let Some(setting) = calibrate(&evidence, &costs, allowed_misses(join), choices) else { return Ok(None) };
     let probes = Probes {
         gap: (u32::from(setting.cut) * survey.step) as i32,
         centres,
@@ -77,6 +82,10 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
     let passes = 2.0 + lefts * (join.space.dimensions + probes.row_bytes()) as f64 / budget as f64;
     let moving = BYTE_COST * passes * rights * (join.space.dimensions + size_of::<i64>()) as f64;
     Ok((setting.cost + locating + moving < to_beat).then_some(probes))
+}
+
+fn allowed_misses(join: &Join) -> f64 {
+    join.recall.allowed_misses().min(MOST_MISSES)
 }
 
 fn need(cut: u8) -> Need {
@@ -106,7 +115,7 @@ impl Survey<'_> {
             let drawn = sample(self.job, self.join, self.join.side(side), wanted as usize - evidence.len(), round)?;
             evidence.extend(self.observe(side, &drawn)?);
             let matched = evidence.iter().filter(|row| !row.neighbours.is_empty()).count();
-            let misses_per_row = self.join.recall.allowed_misses() * matched as f64 / evidence.len() as f64;
+            let misses_per_row = allowed_misses(self.join) * matched as f64 / evidence.len() as f64;
             if most * misses_per_row < USEFUL_MISSES {
                 return Ok(None);
             }
@@ -124,7 +133,7 @@ impl Survey<'_> {
         let (scorer, samples) = (centres.scorer(kernel), Words::of(&drawn.chunk.vectors));
         let (homes, other) = (scorer.homes(samples.rows()), join.side(side.other()));
         let has_itself = join.right.is_none() || join.may_meet_itself();
-        let needs = Vec::from_iter(samples.rows().map(|_| Mutex::new(BTreeMap::<usize, u64>::new())));
+        let needs = Vec::from_iter(samples.rows().map(|_| [const { AtomicU32::new(0) }; CUTS]));
         let stream = Stream::new(job, other, &other.pieces, Selection::of_rows(true, Vec::new()));
         stream.drain(job, <(BitTile, Vec<_>, Vec<_>)>::default, |(tile, hits, gaps), request, fetched| {
             let chunk = stream.chunk(request, fetched)?;
@@ -142,7 +151,7 @@ impl Survey<'_> {
                         let home = *known_homes[place].get_or_insert_with(|| scorer.locate(row, gaps));
                         let [there, back] = [centres.gap(own, homes[at], home), centres.gap(row, home, homes[at])];
                         let gap = if join.right.is_none() { there.min(back) } else { *side.of(&[there, back]) };
-                        *needs[at].lock().entry(self.cut_for(gap)).or_insert(0) += 1;
+                        needs[at][self.cut_for(gap)].fetch_add(1, Relaxed);
                     }
                 }
                 job.check()?;
@@ -150,10 +159,10 @@ impl Survey<'_> {
             job.stats.distance_computations.add((rows.len() * samples.len()) as u64);
             Ok(())
         })?;
-        let observation = |needs: Mutex<BTreeMap<usize, u64>>| Observation {
-            weight: 1.0,
-            neighbours: needs.into_inner().into_iter().map(|(cut, count)| (need(cut as u8), count as f64)).collect(),
-            stand_in: Vec::new(),
+        let observation = |counts: [AtomicU32; CUTS]| {
+            let counts = (0..).zip(counts.map(AtomicU32::into_inner)).filter(|&(_, count)| count > 0);
+            let neighbours = counts.map(|(cut, count)| (need(cut), count.into())).collect();
+            Observation { weight: 1.0, neighbours, stand_in: Vec::new() }
         };
         Ok(needs.into_iter().map(observation).collect())
     }

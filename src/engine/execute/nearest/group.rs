@@ -6,7 +6,7 @@ use super::Nearest;
 use super::best::Best;
 use super::probe::{Centres, Gaps, Reach, Route};
 use super::search::Searcher;
-use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
+use crate::engine::execute::stream::{Stream, load_memory};
 use crate::engine::execute::{Bucket, Output};
 use crate::engine::job::{Groups, Held, Job, Result, cut_by_weight, set_bits};
 use crate::engine::store::{Piece, Selection, read_ahead, read_bytes};
@@ -49,7 +49,7 @@ impl<'a> Group<'a> {
     ) -> Result<()> {
         // The rest is for reading ahead, and for the bucket that each thread has.
         let others = job.memory.budget() / 8 + (job.threads() * job.memory.budget() / 32) + Output::memory(job);
-        let memory = job.memory.available().saturating_sub(others).max(job.memory.budget() / 8).min(MOST_LOADED_BYTES);
+        let memory = load_memory(job, others);
         let (all, listed) = (centres.occupied.len(), reach.cells.min(centres.occupied.len()));
         let row_bytes = |piece: &Piece| {
             let cell_rows = join.left.cells[piece.extent.cell as usize].rows as usize;
