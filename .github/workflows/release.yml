@@ -42,7 +42,7 @@ jobs:
           target: ${{ matrix.target }}
           rust-toolchain: ${{ env.RUSTUP_TOOLCHAIN }}
           manylinux: "2_28"
-          args: --release --manifest-path python/Cargo.toml --features distributed --out dist
+          args: --locked --release --manifest-path python/Cargo.toml --features distributed --out dist
       - name: Try the wheel
         run: |
           pip install dist/*.whl
