@@ -5,7 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 
@@ -15,11 +15,11 @@ class Bench:
     def __init__(self, vecjoin: Path, folder: Path) -> None:
         self.vecjoin, self.folder, self.env = vecjoin, folder, dict(os.environ)
 
-    def run(self, task: str | None, memory_mb: int, sql: str, runs: int = 1) -> None:
+    def run(self, task: str | None, memory_mb: int, sql: str, runs: int = 1, flags: Sequence[str] = ()) -> None:
         """Prints the median run, if it has a name."""
         figures = []
         for _ in range(runs):
-            command = ["time", "-f", "%M %I %O", "-o", "usage", str(self.vecjoin), "-q", "-m", f"{memory_mb}m"]
+            command = ["time", "-f", "%M %I %O", "-o", "usage", str(self.vecjoin), "-q", "-m", f"{memory_mb}m", *flags]
             started = time.perf_counter()
             subprocess.run(
                 command, input=sql.encode(), cwd=self.folder, env=self.env, check=True, stdout=subprocess.DEVNULL
