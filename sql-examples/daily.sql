@@ -1,4 +1,5 @@
--- Keep the tickets in a store, and add only what is new in a batch.
+-- Keep the tickets in a store, and add only what is new in a batch. This makes the folder corpus.vectors;
+-- remove it before running this again.
 COPY (SELECT * FROM 'sql-examples/data/tickets.parquet' WHERE id % 2 = 0)
 TO 'corpus.vectors' STORED AS VECTORS OPTIONS ('vectors.metric' 'cosine');
 

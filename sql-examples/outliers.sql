@@ -1,9 +1,9 @@
 -- At which threshold does a ticket have ten neighbours on average?
 SELECT round(threshold, 2) AS threshold FROM vector_threshold('sql-examples/data/tickets.parquet', 10, 'cosine');
 
--- The tickets that have none at about that distance.
+-- The tickets that have none within that distance.
 SELECT topic, text
-FROM vector_neighbor_count('sql-examples/data/tickets.parquet', 0.6, metric => 'cosine')
+FROM vector_neighbor_count('sql-examples/data/tickets.parquet', 0.69, metric => 'cosine')
 WHERE neighbors = 0
 ORDER BY text;
 

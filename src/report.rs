@@ -25,6 +25,7 @@ use self::sample::Sample;
 use crate::engine::Metric;
 use crate::sql::quoting::text_literal;
 use crate::sql::source::find_table;
+use crate::sql::stores::StoreTable;
 
 const PAGE: &str = include_str!("report/page.html");
 
@@ -33,7 +34,9 @@ impl Report {
     pub async fn html(&self, session: &SessionContext) -> Result<String> {
         let table = provider_as_source(find_table(SUBJECT, &session.state(), &self.source)?);
         let rows = LogicalPlanBuilder::scan(TableReference::bare(self.source.as_str()), table, None)?.build()?;
-        let named = [("metric", &self.metric), ("vector_column", &self.vector_column)];
+        let of_store = StoreTable::of_plan(&rows).map(|store| store.opened.manifest.metric.name().to_owned());
+        let metric = self.metric.clone().or(of_store);
+        let named = [("metric", &metric), ("vector_column", &self.vector_column)];
         let named =
             named.map(|(name, value)| value.as_ref().map(|value| format!(", {name} => {}", text_literal(value))));
         let (source, arguments) = (text_literal(&self.source), String::from_iter(named.into_iter().flatten()));
@@ -43,7 +46,7 @@ impl Report {
         let sample = Sample::draw(session, &rows, &source, &arguments).await?;
         let choice = Choice::of(&sample, columns.most_pairs());
         let shown: BTreeSet<i64> = choice.rowids().collect();
-        let metric: Metric = self.metric.as_deref().and_then(|name| name.parse().ok()).unwrap_or_default();
+        let metric: Metric = metric.and_then(|name| name.parse().ok()).unwrap_or_default();
         let data = json!({
             "source": self.source,
             "metric": metric.name(),

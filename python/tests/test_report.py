@@ -106,6 +106,13 @@ def test_a_notebook_shows_it_in_a_frame_even_without_a_pair(show):
     assert page.frame_locator("iframe").locator("#share").inner_text() == "100%"
 
 
+def test_a_store_is_shown_under_its_own_metric(tickets, tmp_path):
+    session, store = vecjoin.Session(), tmp_path / "t.vectors"
+    session.register("t", tickets)
+    session.sql(f"COPY t TO '{store}' OPTIONS ('vectors.metric' 'cosine')")
+    assert vecjoin.report(store)._repr_html_() == vecjoin.report(store, "cosine")._repr_html_()
+
+
 def test_wrong_arguments_are_named(tickets):
     for arguments, message in [
         ({"show": ["txet"]}, 'no column "txet"'),

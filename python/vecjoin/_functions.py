@@ -40,7 +40,8 @@ def literal(name: str, value: object) -> str:
         return str(int(value))
     if isinstance(value, numbers.Real):
         return repr(float(value)) if np.isfinite(float(value)) else f"CAST('{float(value)}' AS DOUBLE)"
-    raise TypeError(f"{name} cannot be of type {type(value).__name__}")
+    hint = ". Read its number with float()" if isinstance(value, Result) else ""
+    raise TypeError(f"{name} cannot be of type {type(value).__name__}{hint}")
 
 
 def listed(columns: Columns | None) -> object:

@@ -44,7 +44,7 @@ def report(
     """A page that shows the duplicates of a sample of `source`, with a slider to choose the threshold.
 
     Args:
-        source, metric, vector_column, options: As for `self_join`.
+        source, metric, vector_column, options: As for `self_join`. The default metric of a store is its own.
         show: The columns to show. By default the first three are, text first.
         images: A column of pictures: their local paths, or their bytes.
     """

@@ -8,7 +8,7 @@ pub const SUBJECT: &str = "report";
 pub struct Report {
     /// A table's name or a path.
     pub source: String,
-    /// The default is that of the functions.
+    /// The default is that of a store, or else that of the functions.
     pub metric: Option<String>,
     /// As in the functions.
     pub vector_column: Option<String>,

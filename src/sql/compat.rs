@@ -49,6 +49,8 @@ pub fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
     let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
     let hint = if misplaced && statement.to_uppercase().contains("INSERT") {
         "INSERT matches columns by position. If they are in another order than the table's, select them by name."
+    } else if message.contains("Column count doesn't match") {
+        "Select each column of the table, and no other. SELECT * EXCLUDE (rowid, keep, ...) leaves out those of a function."
     } else if message.contains("no registered file format") {
         "Name the format after the path, with STORED AS PARQUET, CSV, JSON, ARROW, NPY or VECTORS."
     } else {

@@ -29,6 +29,7 @@ async fn errors_get_their_hints_and_lose_the_rules_name() {
     let session = session();
     run(&session, "CREATE TABLE t (id INT, v FLOAT[])").await;
     assert_fails(&session, "INSERT INTO t SELECT v, id FROM t", "INSERT matches columns by position").await;
+    assert_fails(&session, "INSERT INTO t SELECT * FROM vector_dedup('t', 1)", "SELECT * EXCLUDE (rowid").await;
     assert_fails(&session, "COPY t TO 'a.unknown'", "Name the format after the path").await;
     let error = try_run(&session, "COPY (SELECT {'a': 1} AS s) TO 'a.csv'").await.unwrap_err();
     assert!(

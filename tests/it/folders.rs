@@ -229,6 +229,10 @@ async fn a_parquet_folder_takes_inserts_and_a_repeated_name_keeps_both_columns()
     sandbox.session.register_table("t", folder).unwrap();
     sandbox.lines("INSERT INTO t SELECT id + 1, v FROM t").await;
     assert_eq!(sandbox.lines("SELECT sum(id) FROM t").await, ["3"]);
+    sandbox.assert_warned(&["'@/d/' is not a store, so the rows become a new file"]);
+    for statement in ["INSERT OVERWRITE t", "INSERT INTO '@/d/a.parquet'"] {
+        sandbox.fails(&format!("{statement} SELECT id, v FROM t"), "is not a store. Name one").await;
+    }
 
     let columns = [("id", row(1).column(0).clone()), ("v", row(1).column(1).clone()), ("id", row(2).column(0).clone())];
     write_parquet(&sandbox.path("twice.parquet"), &RecordBatch::try_from_iter(columns).unwrap(), None);

@@ -72,7 +72,7 @@ pub struct ReportFlags {
     #[arg(short, long, value_name = "FILE", default_value = "report.html")]
     pub output: PathBuf,
 
-    /// l2, squared_l2, cosine, negative_inner_product or hamming [default: l2]
+    /// l2, squared_l2, cosine, negative_inner_product or hamming [default: a store's own, or else l2]
     #[arg(long)]
     pub metric: Option<String>,
 

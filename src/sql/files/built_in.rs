@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{ColumnStatistics, DFSchema, ScalarValue, Statistics};
+use datafusion::common::{ColumnStatistics, DFSchema, ScalarValue, Statistics, plan_err};
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::listing::helpers::{expr_applicable_for_cols, filter_partitioned_file};
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, PartitionedFile};
@@ -29,6 +29,7 @@ use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::listing::{ListedFile, Listing, Place};
 use crate::sql::state::{projected, session_state};
+use crate::sql::warnings::Warnings;
 
 #[derive(Debug)]
 pub struct BuiltInTable {
@@ -177,6 +178,12 @@ impl TableProvider for BuiltInTable {
         rows: Arc<dyn ExecutionPlan>,
         how: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let path = &self.listing.path;
+        if how != InsertOp::Append || !self.listing.url.is_collection() {
+            return plan_err!("INSERT: '{path}' is not a store. Name one, or make one with COPY ... STORED AS VECTORS");
+        }
+        Warnings::of(session.config())
+            .add(format!("INSERT: '{path}' is not a store, so the rows become a new file there"));
         let of_folders =
             self.schema.table_partition_cols().iter().map(|field| (field.name().clone(), field.data_type().clone()));
         let options = ListingOptions::new(Arc::clone(&self.format)).with_table_partition_cols(of_folders.collect());

@@ -193,6 +193,11 @@ impl<'a> Arguments<'a> {
 
     /// The threshold, the recall and the metric.
     pub fn call(&self) -> Result<Call> {
+        if let Ok(Some(metric)) = self.text("recall").map(|text| text?.parse::<Metric>().ok()) {
+            return Err(
+                self.error(format!("the recall comes before the metric. To leave it out, use metric => '{metric}'"))
+            );
+        }
         let (threshold, recall, metric) =
             (self.number("threshold")?.unwrap_or(f64::INFINITY), self.number("recall")?, self.metric()?);
         if threshold < 0.0 && !metric.is_product() {

@@ -14,7 +14,7 @@ use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::arguments::{NAME_MARK, SOURCES};
+use super::arguments::{Function, NAME_MARK, SOURCES};
 use super::catalogue::FUNCTIONS;
 use crate::sql::compat::{call_name, distinct_scan, has_expression};
 
@@ -32,9 +32,7 @@ impl RelationPlanner for CallPlanner {
         else {
             return Ok(RelationPlanning::Original(Box::new(relation)));
         };
-        let called =
-            if let [only] = &name.0[..] { only.as_ident().map(|name| name.value.to_lowercase()) } else { None };
-        let Some(function) = FUNCTIONS.iter().find(|function| Some(function.name) == called.as_deref()) else {
+        let Some(function) = find_function(name) else {
             return Ok(RelationPlanning::Original(Box::new(relation)));
         };
         let mut plain = Vec::new();
@@ -60,6 +58,11 @@ impl RelationPlanner for CallPlanner {
     }
 }
 
+fn find_function(name: &ast::ObjectName) -> Option<&'static Function> {
+    let [only] = &name.0[..] else { return None };
+    FUNCTIONS.iter().find(|function| only.as_ident().is_some_and(|name| name.value.eq_ignore_ascii_case(function.name)))
+}
+
 fn plan_argument(
     function: &str,
     value: FunctionArgExpr,
@@ -77,6 +80,9 @@ fn plan_argument(
             if matches!(*left, ast::Expr::Identifier(_)) =>
         {
             return plan_err!("{function}: an argument is named with =>, as in {left} => {right}");
+        }
+        FunctionArgExpr::Expr(ast::Expr::Function(call)) if is_source && find_function(&call.name).is_some() => {
+            return plan_err!("{function}: a source that is a call needs a query around it: (SELECT * FROM {call})");
         }
         // Unlike a scalar subquery, this may have several columns.
         FunctionArgExpr::Expr(ast::Expr::Subquery(subquery)) if is_source => {

@@ -7,7 +7,7 @@ use glob::Pattern;
 
 use super::SourceTable;
 use crate::engine::SourceColumn;
-use crate::engine::columns::{Likelihood, is_text, likelihood};
+use crate::engine::columns::{Likelihood, element_type, is_text, likelihood};
 use crate::sql::scalar::{as_vector, is_wrapped_vector, vector_field, vector_of_columns};
 
 /// What a CSV file without a header calls its columns, before their numbers.
@@ -133,8 +133,11 @@ impl Layout {
     }
 }
 
-/// A sentence with a full stop before it, for a column of bytes.
+/// A sentence with a full stop before it, for a column of bytes or of booleans.
 pub fn bytes_advice(data_type: &DataType, column: &str) -> Option<String> {
+    if element_type(data_type) == Some(&DataType::Boolean) {
+        return Some(". Booleans are bits, which need metric => 'hamming'".to_owned());
+    }
     data_type.is_binary().then(|| {
         format!(
             ". Read bytes in a view, with parse_vector(\"{column}\", 'float32'), or as bits, with metric => 'hamming'"
