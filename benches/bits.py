@@ -67,7 +67,7 @@ def window_pairs(engine: str, rows: np.ndarray, work: Workload, searched: range)
     if engine == "faiss-ivf":
         index = faiss.index_binary_factory(bits, "BIVF4096")
         # The fastest that reaches the recall, of 64 to 16,384 lists. A pair counts if either row finds the other.
-        index.nprobe, index.cp.niter, index.cp.min_points_per_centroid = 9, 5, 1
+        index.nprobe, index.cp.niter, index.cp.min_points_per_centroid = 10, 5, 1
         index.train(rows[:: len(rows) // (20 * 4096)].copy())
     elif engine == "faiss-multihash":
         # Two rows within 5 bits differ in at most 1 on one of three parts. Two or five parts are slower.
