@@ -41,6 +41,23 @@ fn vecjoin_with_small_disk(blocks: usize) -> Command {
     command
 }
 
+/// It heeds a hang-up, even if the tests run under `nohup`.
+#[cfg(unix)]
+#[allow(unsafe_code)]
+fn vecjoin_without_nohup() -> Command {
+    use std::os::unix::process::CommandExt;
+
+    let mut command = vecjoin();
+    // SAFETY: `signal` may be called between fork and exec.
+    unsafe {
+        command.pre_exec(|| {
+            libc::signal(libc::SIGHUP, libc::SIG_DFL);
+            Ok(())
+        });
+    }
+    command
+}
+
 #[test]
 fn every_example_runs() {
     // The examples write their results to the current folder.
@@ -133,7 +150,8 @@ fn an_interrupt_or_a_closed_pipe_stops_the_join_and_removes_its_files() {
     let folder = tempfile::tempdir().unwrap();
     let arguments = endless_join(folder.path());
     for (signal, status) in [(Some("-INT"), 130), (Some("-TERM"), 143), (Some("-HUP"), 129), (None, 0)] {
-        let mut child = vecjoin().args(&arguments).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut command = vecjoin_without_nohup();
+        let mut child = command.args(&arguments).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
         let mut out = child.stdout.take().unwrap();
         out.read_exact(&mut [0; 100]).unwrap();
         assert!(files(&folder.path().join("temp")).len() > 1);
