@@ -1,4 +1,4 @@
-//! The speed of each kernel, in multiply-adds a second, beside the CPU's own peak.
+//! The speed of each kernel, in multiply-adds a second. With AVX-512, the CPU's own peak is measured too.
 #![allow(unsafe_code, missing_docs)]
 
 /// The layers are private, so their source is compiled again here.
