@@ -7,7 +7,8 @@ CREATE VIEW today AS SELECT * FROM 'sql-examples/data/tickets.parquet' WHERE id 
 
 INSERT INTO 'corpus.vectors'
 SELECT * EXCLUDE (rowid, keep, duplicate_of, distance, against_rowid)
-FROM vector_dedup('today', 0.1, metric => 'cosine', against => 'corpus.vectors') WHERE keep;
+FROM vector_dedup('today', 0.1, metric => 'cosine', against => 'corpus.vectors')
+WHERE keep AND id NOT IN (SELECT id FROM 'corpus.vectors');
 
 -- The same batch again would add nothing.
 SELECT count(*) AS new_rows FROM vector_dedup('today', 0.1, metric => 'cosine', against => 'corpus.vectors') WHERE keep;

@@ -45,7 +45,7 @@ pub mod columns {
     pub use super::vector::{
         BufferBuilder, Likelihood, MAX_DIMENSIONS, Packed, VectorLists, can_measure, element_field, element_type,
         holds_bits, is_bytes, is_missing, is_text, likelihood, listed, lists, looks_like_bare_vector,
-        looks_like_vector, parse_vectors, shortened,
+        looks_like_vector, number_in_text, parse_vectors, shortened,
     };
 }
 

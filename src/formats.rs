@@ -5,11 +5,13 @@
 
 mod beside;
 mod compression;
+mod draft;
 mod extension;
 mod files;
 mod format;
 mod ipc;
 mod mapped;
+mod panics;
 mod parquet;
 mod raw;
 mod registry;
@@ -18,10 +20,13 @@ mod text;
 mod write;
 
 pub use compression::Compression;
+pub use draft::{Draft, write_whole};
 pub use extension::Extension;
-pub use files::{FileSet, even_ranges};
-pub use format::{DataFile, FileError, Format, Metadata, RemoteFile, VECTOR_COLUMN};
+pub use files::{FileSet, even_ranges, is_spark_vector, rows_by_reading};
+pub use format::{DataFile, FileError, Format, Metadata, RemoteFile, VECTOR_COLUMN, Warn};
+pub use panics::decoding;
 pub use parquet::parquet_columns;
 pub use registry::{FORMATS, format_named, format_with_extension};
 pub use shards::{Shards, unique_names};
+pub use text::{LABEL_LINES, NUMBER_LINES};
 pub use write::{Container, FileWriter};

@@ -1,17 +1,22 @@
 //! Everything that DataFusion sees: the session, functions, rewrites, the operator, and stores and files as tables.
 
 pub mod blocking;
+#[cfg(feature = "frontend")]
+pub mod builder;
 pub mod compat;
 mod copy;
 mod endings;
 pub mod error;
 pub mod files;
 mod function;
+mod guarded_scan;
 pub mod join;
 pub mod limit;
 mod listing;
+mod memory_tables;
 pub mod objects;
 pub mod operator;
+mod partitions;
 pub mod paths;
 pub mod pool;
 pub mod quoting;

@@ -61,8 +61,12 @@ impl Workload {
             .iter()
             .flat_map(|files| even_ranges(0..rows.unwrap_or(0), self.threads).map(move |range| (files, range)))
         {
-            let batches = Arc::clone(files)
-                .read(Arc::clone(&self.source.schema), Some(range.clone()), |_, _| Err("a column has changed".into()));
+            let batches = Arc::clone(files).read(
+                Arc::clone(&self.source.schema),
+                Some(range.clone()),
+                |_, _| Err("a column has changed".into()),
+                Arc::new(|_| ()),
+            );
             partitions.push((
                 range.start,
                 Box::new(batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string())))),

@@ -37,8 +37,7 @@ impl Engine {
         // Much of PyArrow cannot work on string views.
         let config = SessionConfig::new().set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
         let memory_limit = memory_limit.map(parse_memory_limit).transpose().map_err(to_python)?;
-        let session =
-            SessionBuilder { memory_limit, temp_dir, leaves_s3: false }.build(config, &settings).map_err(to_python)?;
+        let session = SessionBuilder { memory_limit, temp_dir }.build(config, &settings).map_err(to_python)?;
         Ok(Self { session, waiter: Arc::new(Waiter::new()?) })
     }
 

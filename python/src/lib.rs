@@ -13,6 +13,12 @@ mod _native {
     #[pymodule_export]
     use crate::query::{Batch, Cursor, Query};
 
+    /// Replaces a file whole, or not at all.
+    #[pyo3::pyfunction]
+    fn write_whole(path: std::path::PathBuf, content: &[u8]) -> std::io::Result<()> {
+        datafusion_vector_join::frontend::write_whole(&path, content)
+    }
+
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
 }

@@ -16,12 +16,14 @@ pub const TICK: Duration = Duration::from_millis(100);
 pub struct Waiter {
     runtime: Option<Runtime>,
     handle: Handle,
+    /// The process that has the runtime's threads.
+    process: u32,
 }
 
 impl Waiter {
     pub fn new() -> PyResult<Self> {
         let runtime = Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime), process: std::process::id() })
     }
 
     /// Calls `tick` now and then. If that or a signal handler raises, the work is dropped.
@@ -31,6 +33,12 @@ impl Waiter {
         work: impl Future<Output = Result<T>> + Send + 'static,
         mut tick: impl FnMut() -> PyResult<()>,
     ) -> PyResult<T> {
+        if self.process != std::process::id() {
+            return Err(PyRuntimeError::new_err(
+                "this session or result was made before a fork, and its threads are in the parent process. \
+                 Make a new one in this process",
+            ));
+        }
         let mut task = self.handle.spawn(work);
         loop {
             if let Ok(outcome) =
@@ -46,8 +54,10 @@ impl Waiter {
 impl Drop for Waiter {
     /// A plain drop would wait, holding the GIL, for threads that may need it.
     fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
-            runtime.shutdown_background();
+        match self.runtime.take() {
+            Some(runtime) if self.process == std::process::id() => runtime.shutdown_background(),
+            // After a fork, its locks may be held by threads that do not exist here.
+            inherited => std::mem::forget(inherited),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::error::Result;
-use datafusion::execution::object_store::{ObjectStoreRegistry, ObjectStoreUrl};
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::engine::parts::{Place, Resolver, Scratch, StoreAddress};
 use crate::engine::{self, Error, Objects, Part};
 use crate::sql::error::from_datafusion;
-use crate::sql::objects::{EnvironmentStores, Prefix};
+use crate::sql::objects::Prefix;
 use crate::sql::stores::local_path;
 
 /// The objects whose [`Objects::url`] this is, reached with this node's own keys.
@@ -20,10 +20,6 @@ pub fn objects_at(runtime: &RuntimeEnv, url: &str) -> engine::Result<Arc<dyn Obj
     let find = || -> Result<Arc<dyn Objects>> {
         let (root, prefix) = url.split_at(url.match_indices('/').nth(2).map_or(url.len(), |(at, _)| at));
         let root = ObjectStoreUrl::parse(root)?;
-        // The command's shell sets up `s3://` only for the paths that a statement names.
-        if runtime.object_store(&root).is_err() {
-            runtime.register_object_store(root.as_ref(), EnvironmentStores::new(true).get_store(root.as_ref())?);
-        }
         Ok(Arc::new(Prefix::new(runtime.object_store(&root)?, root.as_str(), Path::parse(prefix)?)))
     };
     find().map_err(from_datafusion)

@@ -26,5 +26,6 @@ pub use rotation::{Rotation, distortion, head_width, rotated_width};
 pub use sketch::{SPREAD, Sketches, Tables, push_sketch, sketch_bytes};
 pub use space::{Points, Space, Threshold};
 pub use text::{
-    VectorLists, is_missing, is_text, listed, looks_like_bare_vector, looks_like_vector, parse_vectors, shortened,
+    VectorLists, is_missing, is_text, listed, looks_like_bare_vector, looks_like_vector, number_in_text, parse_vectors,
+    shortened,
 };

@@ -10,8 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use super::beside::{side_by_side, unequal_rows};
 use super::format::{FileBatches, ReadError, Request, overlaps};
-use super::{DataFile, FileError, Format, VECTOR_COLUMN, format_named};
-use crate::engine::columns::batch_of;
+use super::{DataFile, FileError, Format, VECTOR_COLUMN, Warn, format_named};
+use crate::engine::columns::{Likelihood, batch_of, likelihood};
+
+/// The rows of a batch whose vectors may be sparse. Those are made dense later, at up to a megabyte each.
+const SPARSE_ROWS: usize = 64;
 
 type Batches = Box<dyn Iterator<Item = Result<RecordBatch, FileError>> + Send>;
 
@@ -74,13 +77,16 @@ impl FileSet {
         (narrowed, own.first().map_or(0, |(_, rows)| rows.start))
     }
 
-    /// Reads the columns `schema` of some rows, or of all. Only the iterator blocks.
-    pub fn read(self: Arc<Self>, schema: SchemaRef, rows: Option<Range<usize>>, cast: Cast) -> Batches {
+    /// Reads the columns `schema` of some rows, or of all. Only the iterator blocks. `warn` gets whole warnings.
+    pub fn read(self: Arc<Self>, schema: SchemaRef, rows: Option<Range<usize>>, cast: Cast, warn: Warn) -> Batches {
         let all = || (0..self.files.len()).map(|file| (file, 0..usize::MAX)).collect();
         let parts = rows.map_or_else(all, |rows| self.overlaps(rows));
         Box::new(parts.into_iter().flat_map(move |(file, rows)| {
-            let batches =
-                self.read_file(file, &schema, rows).unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
+            let batches = self
+                .read_file(file, &schema, rows, &warn)
+                .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
+            let may_be_sparse = schema.fields().iter().any(|field| is_spark_vector(field.data_type()));
+            let batches = if may_be_sparse { in_slices(batches, SPARSE_ROWS) } else { batches };
             let (file, schema) = (self.files[file].0.clone(), Arc::clone(&schema));
             batches.map(move |batch| {
                 batch
@@ -90,25 +96,61 @@ impl FileSet {
         }))
     }
 
-    fn read_file(&self, number: usize, schema: &Schema, rows: Range<usize>) -> Result<FileBatches, ReadError> {
+    fn read_file(
+        &self,
+        number: usize,
+        schema: &Schema,
+        rows: Range<usize>,
+        warn: &Warn,
+    ) -> Result<FileBatches, ReadError> {
         let ((file, count), format) = (&self.files[number], known_format(&self.format)?);
         if count_rows(format, file)? != *count {
             return Err("it has changed since the query was planned".into());
         }
-        let request = |is_wanted: &dyn Fn(&FieldRef) -> bool| {
+        let request = |read: &DataFile, is_wanted: &dyn Fn(&FieldRef) -> bool| {
             let columns =
                 schema.fields().iter().filter(|field| file.partition_value(field).is_none() && is_wanted(field));
             let columns = Arc::new(Schema::new(columns.cloned().collect::<Vec<_>>()));
             let Self { is_every_column, threads, .. } = *self;
-            Request { columns, is_every_column, rows: rows.clone(), vector: self.vector.clone(), threads }
+            let name = read.path.display().to_string();
+            let warn = Arc::clone(warn);
+            let warn = Arc::new(move |doubt: &str| warn(&format!("'{name}' {doubt}")));
+            Request { columns, is_every_column, rows: rows.clone(), vector: self.vector.clone(), threads, warn }
         };
-        let Some(metadata) = &file.metadata else { return format.read(file, request(&|_| true)) };
-        let vectors = format.read(file, request(&|field| field.name() == VECTOR_COLUMN))?;
-        let others =
-            known_format(&metadata.format)?.read(&metadata.file, request(&|field| field.name() != VECTOR_COLUMN));
+        let Some(metadata) = &file.metadata else { return format.read(file, request(file, &|_| true)) };
+        let vectors = format.read(file, request(file, &|field| field.name() == VECTOR_COLUMN))?;
+        let others = known_format(&metadata.format)?
+            .read(&metadata.file, request(&metadata.file, &|field| field.name() != VECTOR_COLUMN));
         let others = others.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
         Ok(side_by_side(vectors, others, &metadata.file.path))
     }
+}
+
+/// Whether the type is Spark ML's struct for a vector, which is dense or sparse.
+pub fn is_spark_vector(data_type: &DataType) -> bool {
+    let DataType::Struct(fields) = data_type else { return false };
+    fields.iter().map(|field| field.name()).eq(["type", "size", "indices", "values"])
+        && fields[..2].iter().all(|field| field.data_type().is_integer() || field.data_type().is_null())
+        && likelihood(fields[3].data_type()) > Some(Likelihood::Text)
+}
+
+fn in_slices(batches: FileBatches, rows: usize) -> FileBatches {
+    Box::new(batches.flat_map(move |batch| match batch {
+        Ok(batch) => {
+            let starts = (0..batch.num_rows()).step_by(rows);
+            starts.map(|start| Ok(batch.slice(start, rows.min(batch.num_rows() - start)))).collect()
+        }
+        Err(error) => vec![Err(error)],
+    }))
+}
+
+/// Reads all of a file, and returns the number of its rows.
+pub fn rows_by_reading(format: &dyn Format, file: &DataFile) -> Result<usize, FileError> {
+    let columns = Arc::new(format.schema(std::slice::from_ref(file))?);
+    let warn = Arc::new(|_: &str| ());
+    let request = Request { columns, is_every_column: true, rows: 0..usize::MAX, vector: None, threads: 1, warn };
+    let count = || format.read(file, request)?.map(|batch| Ok(batch?.num_rows())).sum::<Result<usize, ReadError>>();
+    count().map_err(|error| FileError::new(&file.path, error))
 }
 
 fn known_format(name: &str) -> Result<&'static dyn Format, ReadError> {

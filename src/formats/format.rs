@@ -17,6 +17,8 @@ pub const VECTOR_COLUMN: &str = "embedding";
 
 /// Why a file cannot be read, without the file's name.
 pub type ReadError = Box<dyn std::error::Error + Send + Sync>;
+/// Takes what the user should know of a file that can be read. It is worded to follow the name of the file.
+pub type Warn = Arc<dyn Fn(&str) + Send + Sync>;
 pub type FileBatches = Box<dyn Iterator<Item = Result<RecordBatch, ReadError>> + Send>;
 
 #[derive(Debug, thiserror::Error)]
@@ -79,6 +81,7 @@ pub struct Request {
     pub vector: Option<String>,
     /// The threads that may parse text.
     pub threads: usize,
+    pub warn: Warn,
 }
 
 /// All methods may block.

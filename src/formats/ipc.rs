@@ -2,7 +2,6 @@
 
 mod messages;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,7 +12,7 @@ use arrow::datatypes::Schema;
 use self::messages::{lacks_end_mark, open};
 use super::format::{BATCH_BYTES, FileBatches, ReadError, Request};
 use super::mapped::Mapped;
-use super::{DataFile, FileError, Format, Shards, unique_names};
+use super::{DataFile, FileError, Format, Shards, decoding, unique_names};
 use crate::engine::columns::{array_bytes, batch_of, cast_exactly, stored_type};
 
 pub struct ArrowIpc;
@@ -28,7 +27,9 @@ impl Format for ArrowIpc {
     }
 
     fn schema(&self, files: &[DataFile]) -> Result<Schema, FileError> {
-        Shards::schema_of(files, |file| Ok(unique_names(&guarded(|| open(&file.path, &Mapped::open(&file.path)?))?.0)))
+        Shards::schema_of(files, |file| {
+            Ok(unique_names(&decoding(|| open(&file.path, &Mapped::open(&file.path)?))??.0))
+        })
     }
 
     fn doubt(&self, path: &Path) -> Option<&'static str> {
@@ -43,7 +44,7 @@ impl Format for ArrowIpc {
 
 fn read(path: &Path, wanted: &Schema) -> Result<FileBatches, ReadError> {
     let map = Mapped::open(path)?;
-    let (schema, mut written) = guarded(|| open(path, &map))?;
+    let (schema, mut written) = decoding(|| open(path, &map))??;
     let named = unique_names(&schema);
     let columns: Vec<usize> = wanted.fields().iter().filter_map(|field| named.index_of(field.name()).ok()).collect();
     let wanted = Arc::new(named.project(&columns)?);
@@ -67,7 +68,7 @@ fn read(path: &Path, wanted: &Schema) -> Result<FileBatches, ReadError> {
         rows.start += len;
         Ok(Some(batch_of(&wanted, copies, len)?))
     };
-    Ok(Box::new(std::iter::from_fn(move || guarded(&mut next).transpose())))
+    Ok(Box::new(std::iter::from_fn(move || decoding(&mut next).flatten().transpose())))
 }
 
 /// A copy that shares no buffer with `array`. It lets the file's pages go, and outlasts a change of the file.
@@ -88,9 +89,4 @@ fn copy_column(column: &ArrayRef, known: &mut Option<(ArrayData, ArrayRef)>) -> 
     };
     let all = UInt32Array::from_iter_values(0..column.len() as u32);
     Ok(take(column, &all, None)?.as_any_dictionary().with_values(Arc::clone(copied)))
-}
-
-/// Arrow's decoder panics on some damaged files.
-fn guarded<T>(work: impl FnOnce() -> Result<T, ReadError>) -> Result<T, ReadError> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err("it is damaged".into()))
 }

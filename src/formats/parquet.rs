@@ -26,7 +26,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use self::input::Input;
 use self::vectors::VectorPages;
 use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps};
-use super::{DataFile, FileError, Format, Shards, unique_names};
+use super::{DataFile, FileError, Format, Shards, decoding, unique_names};
 use crate::engine::columns::batch_of;
 
 pub struct Parquet;
@@ -56,7 +56,7 @@ impl Format for Parquet {
             let (file, request, footer, schema) =
                 (file.clone(), Arc::clone(&request), footer.clone(), Arc::clone(&schema));
             let mut reader = GroupReader { file, request, footer, schema, group, rows, readers: None, fast: true };
-            std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| reader.next_batch()))
+            std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| decoding(|| reader.next_batch())?))
         })))
     }
 }
@@ -67,7 +67,8 @@ pub fn parquet_columns(path: &Path) -> Result<Schema, FileError> {
 }
 
 fn footer(file: &DataFile) -> Result<ArrowReaderMetadata, ReadError> {
-    Ok(ArrowReaderMetadata::load(&Input::open(file)?, ArrowReaderOptions::new())?)
+    let input = Input::open(file)?;
+    Ok(decoding(|| ArrowReaderMetadata::load(&input, ArrowReaderOptions::new()))??)
 }
 
 fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {

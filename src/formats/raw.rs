@@ -34,10 +34,10 @@ pub enum RawKind {
 pub struct RawFormat(pub [&'static str; 1], pub RawKind);
 
 impl RawFormat {
-    /// The matrix, and the entry of an archive that it must be unpacked from.
+    /// The matrix, and its entry if the file is an archive.
     fn locate(&self, file: &DataFile) -> Result<(RawMatrix, Option<npz::Entry>), ReadError> {
         match self.1 {
-            RawKind::Npz => npz::locate(&file.path, file.array.as_deref()),
+            RawKind::Npz => npz::locate(&file.path, file.array.as_deref()).map(|(matrix, entry)| (matrix, Some(entry))),
             RawKind::Safetensors => {
                 Ok((safetensors::locate(&Mapped::open(&file.path)?.bytes()?, file.array.as_deref())?, None))
             }
@@ -77,14 +77,14 @@ impl Format for RawFormat {
     }
 
     fn count_rows(&self, file: &DataFile) -> Result<Option<usize>, ReadError> {
-        self.locate(file).map(|(matrix, packed)| packed.is_none().then_some(matrix.rows))
+        self.locate(file).map(|(matrix, entry)| entry.is_none_or(|entry| !entry.is_deflated).then_some(matrix.rows))
     }
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
-        let (matrix, packed) = self.locate(file)?;
+        let (matrix, entry) = self.locate(file)?;
         let is_wanted = request.columns.index_of(VECTOR_COLUMN).is_ok();
         let schema = Arc::new(if is_wanted { matrix.schema() } else { Schema::empty() });
-        let mut copy = match packed {
+        let mut copy = match entry {
             Some(entry) => entry.rows(&file.path, matrix)?,
             None => matrix.mapped_rows(Mapped::open(&file.path)?),
         };

@@ -4,7 +4,7 @@ use super::Format;
 use super::ipc::ArrowIpc;
 use super::parquet::Parquet;
 use super::raw::{RawFormat, RawKind};
-use super::text::{CSV, JSON, WORD_VECTORS, WORD_VECTORS_AS_TXT};
+use super::text::{CSV, JSON, LABEL_LINES, NUMBER_LINES, WORD_VECTORS, WORD_VECTORS_AS_TXT};
 
 pub static FORMATS: &[&dyn Format] = &[
     &Parquet,
@@ -22,6 +22,8 @@ pub static FORMATS: &[&dyn Format] = &[
     &RawFormat(["safetensors"], RawKind::Safetensors),
     &WORD_VECTORS,
     &WORD_VECTORS_AS_TXT,
+    &NUMBER_LINES,
+    &LABEL_LINES,
 ];
 
 pub fn format_named(name: &str) -> Option<&'static dyn Format> {

@@ -6,13 +6,17 @@ mod csv;
 mod fields;
 #[cfg(test)]
 mod fuzz;
+mod head;
+mod header;
 mod input;
 mod json;
+mod lines;
 mod syntax;
 mod types;
 mod words;
 
 use std::marker::PhantomData;
+use std::sync::Arc;
 
 use arrow::datatypes::Schema;
 
@@ -29,6 +33,9 @@ pub const JSON: TextFormat<json::Json> = TextFormat::new("json", &["jsonl", "ndj
 pub const WORD_VECTORS: TextFormat<words::Words> = TextFormat::new("vec", &["vec"], 1);
 /// Most `.txt` files beside data are notes or labels.
 pub const WORD_VECTORS_AS_TXT: TextFormat<words::Words> = TextFormat::new("txt", &["txt"], 2);
+/// No extension stands for these two. Only `read_vectors` chooses them.
+pub const NUMBER_LINES: TextFormat<lines::Numbers> = TextFormat::new("lines of numbers", &[], 0);
+pub const LABEL_LINES: TextFormat<lines::Labels> = TextFormat::new("lines of labels", &[], 0);
 
 pub struct TextFormat<S> {
     name: &'static str,
@@ -46,7 +53,7 @@ impl<S: Syntax> TextFormat<S> {
         let blocks = Blocks::<S>::open(Input::new(stream)?)?;
         guesses.declare(blocks.syntax.names());
         for block in blocks {
-            block?.parse(guesses)?;
+            block?.parse(guesses, &|_| ())?;
             if guesses.has_enough() {
                 break;
             }
@@ -56,9 +63,11 @@ impl<S: Syntax> TextFormat<S> {
 
     fn batches(stream: Stream, request: &Request) -> Result<FileBatches, ReadError> {
         let (blocks, wanted) = (Blocks::<S>::open(Input::new(stream)?)?, Wanted::new(request));
+        let warn = Arc::clone(&request.warn);
+        blocks.syntax.doubts().iter().for_each(|doubt| warn(doubt));
         Ok(Box::new(in_parallel(blocks, request.threads, move |block| {
             let mut rows = wanted.rows();
-            block.parse(&mut rows)?;
+            block.parse(&mut rows, warn.as_ref())?;
             rows.finish()
         })))
     }

@@ -1,16 +1,16 @@
 //! Writes the files that DataFusion has no writer for. A file gets its name only once it is whole.
 
+use std::fs::File;
 use std::io::{BufWriter, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Schema};
 use arrow::ipc::writer::StreamWriter;
-use tempfile::NamedTempFile;
 
-use super::Compression;
 use super::raw::npy_header;
+use super::{Compression, Draft};
 use crate::engine::columns::{element_type, is_text, listed, lists, parse_vectors};
 
 type WriteError = Box<dyn std::error::Error + Send + Sync>;
@@ -41,8 +41,8 @@ fn npy_element(vectors: &DataType) -> DataType {
 }
 
 pub struct FileWriter {
-    path: PathBuf,
-    file: BufWriter<NamedTempFile>,
+    file: BufWriter<File>,
+    draft: Draft,
     state: State,
     rows: usize,
 }
@@ -56,11 +56,8 @@ enum State {
 impl FileWriter {
     /// `container` has [checked](Container::check) the schema.
     pub fn create(path: &Path, container: Container, schema: &Schema) -> Result<Self, WriteError> {
-        let (folder, mut temporary) = (path.parent().ok_or("it is not the name of a file")?, tempfile::Builder::new());
-        std::fs::create_dir_all(folder)?;
-        #[cfg(unix)]
-        temporary.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let file = BufWriter::with_capacity(1 << 18, temporary.prefix(".").tempfile_in(folder)?);
+        let mut draft = Draft::default();
+        let file = BufWriter::with_capacity(1 << 18, draft.create(path)?);
         let state = match (container, schema.field(0).data_type()) {
             (Container::Npy, vectors @ DataType::FixedSizeList(_, len)) => {
                 State::Npy(npy_element(vectors), Some(*len as usize))
@@ -70,7 +67,7 @@ impl FileWriter {
                 State::ArrowStream(Box::new(StreamWriter::try_new(Vec::new(), schema)?), compression)
             }
         };
-        let mut writer = Self { path: path.to_owned(), file, state, rows: 0 };
+        let mut writer = Self { file, draft, state, rows: 0 };
         writer.write_pending().map(|()| writer)
     }
 
@@ -107,7 +104,8 @@ impl FileWriter {
             writer.finish()?;
         }
         self.write_pending()?;
-        self.file.into_inner().map_err(|error| error.into_error())?.persist(&self.path).map_err(|error| error.error)?;
+        drop(self.file.into_inner().map_err(|error| error.into_error())?);
+        self.draft.publish()?;
         Ok(self.rows)
     }
 }

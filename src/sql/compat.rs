@@ -9,6 +9,10 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::plan_datafusion_err;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::datasource::file_format::csv::CsvSink;
+use datafusion::datasource::file_format::json::JsonSink;
+use datafusion::datasource::file_format::parquet::ParquetSink;
+use datafusion::datasource::sink::DataSink;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
@@ -34,9 +38,26 @@ pub fn is_cut_short(error: &object_store::Error) -> bool {
     error.to_string().contains("response body")
 }
 
+/// Whether the sink is one of DataFusion's own writers of files. That of Arrow files has no public type.
+pub fn is_file_sink(sink: &dyn DataSink) -> bool {
+    sink.is::<ParquetSink>() || sink.is::<CsvSink>() || sink.is::<JsonSink>() || format!("{sink:?}") == "ArrowFileSink"
+}
+
 /// Whether the text ends within a quote or a comment.
 pub fn is_unfinished(error: &TokenizerError) -> bool {
     ["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign))
+}
+
+/// Whether the planner has found no cast between a list and something else.
+pub fn is_failed_cast_to_list(error: &DataFusionError) -> bool {
+    let message = error.message();
+    message.contains("List")
+        && ["Cannot automatically convert", "no valid cast exists"].iter().any(|sign| message.contains(sign))
+}
+
+/// The name of the table function that an error says is not there.
+pub fn missing_function(error: &DataFusionError) -> Option<String> {
+    Some(error.find_root().message().strip_prefix("table function '")?.strip_suffix("' not found")?.to_owned())
 }
 
 /// Drops the name of the rule that failed, and adds a remedy to errors that DataFusion raises before we can.
@@ -46,8 +67,7 @@ pub fn with_hint(statement: &str, error: DataFusionError) -> DataFusionError {
         other => with_reader_hint(other),
     };
     let message = error.message().into_owned();
-    let misplaced = message.contains("Cannot automatically convert") && message.contains("List");
-    let hint = if misplaced && statement.to_uppercase().contains("INSERT") {
+    let hint = if is_failed_cast_to_list(&error) && statement.to_uppercase().contains("INSERT") {
         "INSERT matches columns by position. If they are in another order than the table's, select them by name."
     } else if message.contains("Column count doesn't match") {
         "Select each column of the table, and no other. SELECT * EXCLUDE (rowid, keep, ...) leaves out those of a function."

@@ -1,6 +1,8 @@
 //! Has `COPY` write the file that it names, in the format of its ending, and with types that other programs can use.
 
 mod columns;
+mod held_back;
+mod whole;
 mod write;
 
 use std::path::Path;
@@ -20,8 +22,10 @@ use datafusion::logical_expr::dml::CopyTo;
 use datafusion::optimizer::AnalyzerRule;
 
 use self::columns::{with_lists_as_text, without_views};
+pub use self::whole::whole_writes;
 use self::write::FileWrite;
 use super::endings::Ending;
+use super::partitions::partition_by_text;
 use super::state::writing_plan;
 use super::stores::local_path;
 use super::warnings::Warnings;
@@ -38,9 +42,9 @@ impl AnalyzerRule for CopyStatements {
         "vector_copy_statements"
     }
 
-    fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         let replace = |plan: LogicalPlan| match plan {
-            LogicalPlan::Copy(copy) => self.plan(copy).map(Transformed::yes),
+            LogicalPlan::Copy(copy) => self.plan(copy, config).map(Transformed::yes),
             other => Ok(Transformed::no(other)),
         };
         Ok(plan.transform_up(replace)?.data)
@@ -48,7 +52,7 @@ impl AnalyzerRule for CopyStatements {
 }
 
 impl CopyStatements {
-    fn plan(&self, mut copy: CopyTo) -> Result<LogicalPlan> {
+    fn plan(&self, mut copy: CopyTo, config: &ConfigOptions) -> Result<LogicalPlan> {
         let (target, path) = (copy.output_url.clone(), local_path(&copy.output_url));
         if let Some(path) = &path {
             self.check_target(path, &target)?;
@@ -99,6 +103,10 @@ impl CopyStatements {
             .inspect(|it| by_default("format.compression", it.name()));
         if ["tsv", "tab"].contains(&extension.as_str()) {
             by_default("format.delimiter", "\t");
+        }
+        // Only the writers of these formats have their paths corrected.
+        if ["parquet", "arrow", "csv", "json"].contains(&format) {
+            partition_by_text(&mut copy, config.execution.keep_partition_by_columns)?;
         }
         match format {
             "csv" => copy.input = Arc::new(with_lists_as_text(&copy.input)?),

@@ -8,7 +8,7 @@ mod table;
 mod vectors;
 
 pub use exec::{FileScanExec, partition_starts};
-pub use external::{RawFileFactory, SuggestPath};
+pub use external::{PlainFilesOnly, RawFileFactory, SuggestPath};
 pub use open::{open_files, with_own_reader};
 pub use table::Reading;
 pub use vectors::read_vectors;

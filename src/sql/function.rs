@@ -2,8 +2,10 @@
 
 mod arguments;
 mod catalogue;
+mod mistakes;
 mod planner;
 mod store_info;
 
 pub use catalogue::table_functions;
+pub use mistakes::mistaken_call;
 pub use planner::CallPlanner;

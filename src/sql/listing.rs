@@ -5,6 +5,7 @@ mod hugging_face;
 mod local;
 mod missing;
 mod selector;
+mod table_formats;
 
 use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::datasource::listing::ListingTableUrl;
@@ -13,9 +14,10 @@ use datafusion::execution::SessionState;
 use datafusion::object_store::{self, ObjectMeta, ObjectStoreExt};
 use futures::TryStreamExt;
 
-pub use self::file::{ListedFile, Place};
+pub use self::file::{ListedFile, NULL_PARTITION, Place};
 pub use self::missing::{looks_like_path, why_no_files};
 use self::selector::Selector;
+use self::table_formats::refuse_tables;
 use super::blocking::unblock;
 use super::endings::Ending;
 use super::warnings::Warnings;
@@ -38,12 +40,7 @@ impl Listing {
     /// `None` if there is no file. With `format`, files of other formats are passed over, unless `path` names one.
     pub async fn of(state: &SessionState, path: &str, format: Option<&str>) -> Result<Option<Self>> {
         let Some(url) = parse(path) else { return Ok(None) };
-        let selector =
-            Selector::new(url.get_glob().clone(), !state.config_options().execution.listing_table_ignore_subdirectory);
-        let mut files = match url.get_url().to_file_path() {
-            Ok(root) if url.scheme() == "file" => unblock(move || local::list(&root, &selector)).await?,
-            _ => list_objects(state, &url, &selector).await?,
-        };
+        let mut files = list(state, path, &url).await?;
         if files.is_empty() {
             return Ok(None);
         }
@@ -100,6 +97,36 @@ impl Listing {
     }
 }
 
+/// Fails if `path` is the folder of a Delta table or the like, or has files of one.
+pub async fn check_plain_files(state: &SessionState, path: &str) -> Result<()> {
+    let Some(url) = parse(path) else { return Ok(()) };
+    // Other faults are for whoever reads the files to report.
+    let files = list_unchecked(state, &url).await.unwrap_or_default();
+    if is_one_file(&url, &files) { Ok(()) } else { refuse_tables(state, path, &url, &files).await }
+}
+
+async fn list(state: &SessionState, path: &str, url: &ListingTableUrl) -> Result<Vec<ListedFile>> {
+    let files = list_unchecked(state, url).await?;
+    if !is_one_file(url, &files) {
+        refuse_tables(state, path, url, &files).await?;
+    }
+    Ok(files)
+}
+
+async fn list_unchecked(state: &SessionState, url: &ListingTableUrl) -> Result<Vec<ListedFile>> {
+    let is_recursive = !state.config_options().execution.listing_table_ignore_subdirectory;
+    let selector = Selector::new(url.get_glob().clone(), is_recursive);
+    match url.get_url().to_file_path() {
+        Ok(root) if url.scheme() == "file" => unblock(move || local::list(&root, &selector)).await,
+        _ => list_objects(state, url, &selector).await,
+    }
+}
+
+/// Whether the URL names a file itself. Whoever does that gets its rows, wherever it lies.
+fn is_one_file(url: &ListingTableUrl, files: &[ListedFile]) -> bool {
+    !url.is_collection() && matches!(files, [only] if url.prefix().filename() == Some(&only.relative))
+}
+
 /// DataFusion finds a glob only in a local path. On a web server, which lists no files, `?` starts a query.
 fn parse(path: &str) -> Option<ListingTableUrl> {
     let is_listed = |(scheme, _): &(&str, &str)| !["http", "https", "file"].contains(scheme);
@@ -110,7 +137,26 @@ fn parse(path: &str) -> Option<ListingTableUrl> {
     });
     // A path that exists is neither a glob nor a URL, whatever its name has in it.
     let literal = || literal_url(path, &std::path::absolute(path).ok().filter(|path| path.exists())?);
-    in_url.or_else(|| ListingTableUrl::parse(literal().as_deref().unwrap_or(path)).ok())
+    match literal() {
+        Some(url) => ListingTableUrl::parse(url).ok(),
+        None => in_url.or_else(|| local_glob(path)).or_else(|| ListingTableUrl::parse(path).ok()),
+    }
+}
+
+/// A glob starts at the first name that has a wildcard and is no folder. So `run [v2]/` can be part of its path.
+fn local_glob(path: &str) -> Option<ListingTableUrl> {
+    let mut folder = std::path::PathBuf::from(".");
+    let mut names = std::path::Path::new(path).components();
+    loop {
+        let rest = names.as_path().to_str().filter(|_| !path.contains("://"))?;
+        let name = names.next()?;
+        if name.as_os_str().to_str()?.contains(['*', '?', '[']) && !folder.join(name).is_dir() {
+            let url = url::Url::from_directory_path(std::path::absolute(folder).ok()?).ok()?;
+            // Parsing it again resolves any `..`.
+            return ListingTableUrl::try_new(url.as_str().parse().ok()?, Some(glob::Pattern::new(rest).ok()?)).ok();
+        }
+        folder.push(name);
+    }
 }
 
 async fn list_objects(state: &SessionState, url: &ListingTableUrl, selector: &Selector) -> Result<Vec<ListedFile>> {

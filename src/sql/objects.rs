@@ -1,9 +1,17 @@
-//! Object storage: as the engine reads and writes it, as the environment sets it up, and its errors.
+//! Object storage: how a bucket is set up, how it is read and written, and its errors.
 
-mod environment;
+#[cfg(feature = "frontend")]
+mod buckets;
+#[cfg(feature = "frontend")]
+mod patience;
 mod prefix;
+#[cfg(feature = "frontend")]
+mod s3;
 mod secrets;
+mod upload;
 
-pub use environment::EnvironmentStores;
+#[cfg(feature = "frontend")]
+pub use buckets::Buckets;
 pub use prefix::Prefix;
 pub use secrets::without_secrets;
+pub use upload::Upload;

@@ -10,7 +10,8 @@ use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 use parking_lot::RwLock;
 
-use super::files::{SuggestPath, open_files};
+use super::files::{PlainFilesOnly, SuggestPath, open_files};
+use super::guarded_scan::guarded_scans;
 use super::listing::{Listing, why_no_files};
 use super::state::{PathsEnabled, rebuild};
 use super::stores::{StoreTable, find_store};
@@ -28,13 +29,14 @@ pub fn enable_paths(session: SessionContext) -> SessionContext {
     let catalogs = Arc::new(DynamicFileCatalog::new(Arc::clone(&registered), factory));
     rebuild(session, |mut builder| {
         builder.config().get_or_insert_default().set_extension(Arc::new(PathsEnabled { registered }));
-        let factories = builder.table_factories().iter_mut().flatten();
-        for (_, factory) in
-            factories.filter(|(format, _)| ["CSV", "JSON", "NDJSON", "ARROW"].contains(&format.as_str()))
-        {
-            *factory = Arc::new(SuggestPath(Arc::clone(factory)));
+        for (format, factory) in builder.table_factories().iter_mut().flatten() {
+            match format.as_str() {
+                "CSV" | "JSON" | "NDJSON" | "ARROW" => *factory = Arc::new(SuggestPath(Arc::clone(factory))),
+                "PARQUET" => *factory = Arc::new(PlainFilesOnly(Arc::clone(factory))),
+                _ => {}
+            }
         }
-        builder.with_catalog_list(catalogs)
+        builder.with_catalog_list(catalogs).with_physical_optimizer_rule(Arc::new(guarded_scans()))
     })
 }
 

@@ -5,6 +5,7 @@
 //! threshold, and the user's own predicate judges them. What cannot be shown equal is left alone.
 
 mod bound;
+mod candidates;
 mod lateral;
 mod nearest;
 mod ranking;
@@ -46,7 +47,7 @@ impl OptimizerRule for RewriteJoins {
         let applies = || settings.rewrite && !is_preparing(config) && stands_alone(&plan) && is_supported(join);
         let Some(Bound { distance, threshold }) = bound.filter(|_| applies()) else { return Ok(Transformed::no(plan)) };
         let query = Query { threshold, recall: settings.recall, metric: distance.metric };
-        Ok(Transformed::yes(as_operator(join, distance.call, query, None)?.build()?))
+        Ok(Transformed::yes(as_operator(join, distance.call, query, &[], None)?.build()?))
     }
 }
 

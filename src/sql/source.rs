@@ -9,7 +9,7 @@ mod scan;
 mod table;
 mod within;
 
-pub use bits::spells_bits;
+pub use bits::doubt_about_bits;
 pub use column::{ColumnRequest, find_column, find_vectors, repeated_name};
 pub use lookup::find_table;
 pub use scan::{ordered_plan, plain_scan};

@@ -37,8 +37,8 @@ pub fn rebuild(
 }
 
 /// The same context under other settings.
-pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
-    Arc::new(TaskContext::new(
+pub fn with_config(context: &TaskContext, config: SessionConfig) -> TaskContext {
+    TaskContext::new(
         context.task_id(),
         context.session_id(),
         config,
@@ -47,7 +47,7 @@ pub fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskCont
         context.aggregate_functions().clone(),
         context.window_functions().clone(),
         context.runtime_env(),
-    ))
+    )
 }
 
 /// The positions of the columns that a scan is asked for.

@@ -13,11 +13,12 @@ use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
 use super::compat::{missing_table, with_hint};
+use super::function::mistaken_call;
 use super::listing::{looks_like_path, why_no_files};
 use super::paths::TABLE_AT_ISSUE;
 use super::rewrite::NearestJoins;
 use super::state::PathsEnabled;
-use super::syntax::parse_statement;
+use super::syntax::{parse_statement, plan_statement};
 
 /// DataFusion plans a chain of operators by recursion, in time that grows with the square of its length.
 const LONGEST_CHAIN: usize = 6000;
@@ -30,17 +31,19 @@ pub const STACK_BYTES: usize = 256 << 20;
 /// even if there is a folder `docs`, which DataFusion alone would take for a table that exists.
 pub async fn run_sql(session: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = session.state();
-    guarded(sql, async { run_plan(session, state.statement_to_plan(parse_statement(&state, sql)?).await?).await }).await
+    guarded(sql, async { run_plan(session, plan_statement(&state, parse_statement(&state, sql)?).await?).await }).await
 }
 
 /// Runs `work`, which plans the statement `sql`, unless that is too deep to plan. Errors get their hints.
 pub async fn guarded<T>(sql: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
     let tokens = Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default();
     check_depth(&tokens)?;
-    TABLE_AT_ISSUE.scope(table_at_issue(tokens), work).await.map_err(|error| match missing_table(&error) {
-        Some(name) if looks_like_path(&name) => plan_datafusion_err!("{}", why_no_files(&name)),
+    let explain = |error| match (missing_table(&error), mistaken_call(&tokens, &error)) {
+        (Some(name), _) if looks_like_path(&name) => plan_datafusion_err!("{}", why_no_files(&name)),
+        (_, Some(advice)) => plan_datafusion_err!("{advice}"),
         _ => with_hint(sql, error),
-    })
+    };
+    TABLE_AT_ISSUE.scope(table_at_issue(&tokens), work).await.map_err(explain)
 }
 
 /// To a statement that makes or drops a table, a folder of the same name is not that table.
@@ -56,16 +59,19 @@ pub async fn run_plan(session: &SessionContext, mut plan: LogicalPlan) -> Result
         session = SessionContext::new_with_state(state);
         session.register_catalog_list(Arc::clone(&paths.registered));
     }
+    #[cfg(feature = "frontend")]
+    if let Some(buckets) = session.copied_config().get_extension::<super::objects::Buckets>() {
+        return buckets.execute(&session, plan).await;
+    }
     session.execute_logical_plan(plan).await
 }
 
 /// The name of the table or view that a statement makes or drops.
-fn table_at_issue(tokens: Vec<Token>) -> Option<String> {
-    let mut words =
-        tokens.into_iter().filter_map(|token| if let Token::Word(word) = token { Some(word) } else { None });
+fn table_at_issue(tokens: &[Token]) -> Option<String> {
+    let mut words = tokens.iter().filter_map(|token| if let Token::Word(word) = token { Some(word) } else { None });
     words.next().filter(|word| matches!(word.keyword, Keyword::CREATE | Keyword::DROP))?;
     words.find(|word| matches!(word.keyword, Keyword::TABLE | Keyword::VIEW))?;
-    Some(words.find(|word| !matches!(word.keyword, Keyword::IF | Keyword::NOT | Keyword::EXISTS))?.value)
+    Some(words.find(|word| !matches!(word.keyword, Keyword::IF | Keyword::NOT | Keyword::EXISTS))?.value.clone())
 }
 
 /// Refuses a statement with an expression so deep that planning it would overflow the stack.

@@ -182,7 +182,7 @@ async fn files_of_hashes_and_what_is_wrong_with_them() {
     };
     sandbox.fails(&two("[true, false, true]", "[true, true]"), "bits").await;
     sandbox.fails(&two("[0.5]", "[1]"), "the metric 'hamming' takes").await;
-    sandbox.fails("SELECT hamming_distance('ab', 1)", "one vector has 8 bits, and the other 64").await;
+    sandbox.fails("SELECT hamming_distance(X'ab', 1)", "one vector has 8 bits, and the other 64").await;
     sandbox.fails("SELECT hamming_distance([0.5], [1])", "hamming_distance takes").await;
     assert_eq!(sandbox.lines("SELECT hamming_distance(-1, CAST(1 AS BIGINT UNSIGNED)), hamming_distance('f', NULL), hamming_distance(X'80', [true, false, false, false, false, false, false, true])").await, ["63 NULL 1"]);
 }

@@ -191,6 +191,36 @@ fn a_full_disk_is_named() {
     assert!(files(&folder.path().join("temp")).is_empty());
 }
 
+#[cfg(unix)]
+#[test]
+fn a_full_disk_leaves_the_old_output() {
+    let folder = tempfile::tempdir().unwrap();
+    for name in ["a.parquet", "a.csv", "a.json", "a.arrow", "a.arrows", "a.npy"] {
+        let path = folder.path().join(name);
+        std::fs::write(&path, "old").unwrap();
+        let copy = format!("COPY (SELECT [random(), random()] AS v FROM range(20000)) TO '{}'", path.display());
+        let outcome = finish(vecjoin_with_small_disk(64).args(["-c", &copy]), b"");
+        assert!(outcome.err.contains(&format!("cannot write '{}'", path.display())), "{}", outcome.err);
+        assert_eq!((files(folder.path()), std::fs::read(&path).unwrap()), (vec![path.clone()], b"old".to_vec()));
+        std::fs::remove_file(path).unwrap();
+    }
+}
+
+#[test]
+fn the_daily_batch_can_be_run_again() {
+    let folder = tempfile::tempdir().unwrap();
+    let batch = "INSERT INTO 'corpus.vectors' SELECT * EXCLUDE (rowid, keep, duplicate_of, distance, against_rowid)
+        FROM vector_dedup('today.parquet', 0.05, 0.99, against => 'corpus.vectors')
+        WHERE keep AND id NOT IN (SELECT id FROM 'corpus.vectors')";
+    let run = |sql: &str| finish(vecjoin().current_dir(folder.path()).args(["-q", "--format", "csv", "-c", sql]), b"");
+    run("COPY (SELECT -1 AS id, [-1.0] AS v) TO 'corpus.vectors';
+         COPY (SELECT value AS id, CASE WHEN value >= 26 THEN [value / 2 * 1.0] END AS v FROM range(100)) TO 'today.parquet'");
+    let first = run(batch);
+    assert!(first.out == "count\n63\n" && first.err.starts_with("Warning: 26 rows have"), "{}{}", first.out, first.err);
+    let again = run(batch);
+    assert!(again.out == "count\n0\n" && again.err.starts_with("Warning: 26 rows have"), "{}{}", again.out, again.err);
+}
+
 #[test]
 fn a_table_may_have_the_name_of_a_folder_and_vectors_go_to_csv_and_back() {
     let folder = tempfile::tempdir().unwrap();

@@ -5,6 +5,7 @@ mod binary_files;
 mod bits;
 mod changes;
 mod citizen;
+mod clauses;
 #[cfg(feature = "distributed")]
 mod cluster;
 mod columns;
@@ -14,6 +15,8 @@ mod compat;
 #[cfg(feature = "distributed")]
 mod distributed;
 mod folders;
+mod growth;
+mod keys;
 mod layouts;
 #[cfg(all(feature = "cli", target_os = "linux"))]
 mod memory;
@@ -30,4 +33,7 @@ mod slt;
 mod statements;
 mod stores;
 mod support;
+mod table_formats;
 mod text_files;
+mod untidy_files;
+mod whole_writes;

@@ -61,13 +61,24 @@ impl Bucket {
     }
 
     /// The keys of all objects under the prefix, as curl finds them. SeaweedFS also lists folders that are empty.
-    #[cfg(feature = "distributed")]
     pub fn keys(&self) -> Vec<String> {
-        let url = format!("http://{}/test?list-type=2&prefix={}", self.server, &self.prefix["s3://test/".len()..]);
+        self.listed("list-type=2")
+    }
+
+    /// The keys of the uploads in parts that are neither finished nor aborted.
+    fn open_uploads(&self) -> Vec<String> {
+        self.listed("uploads=")
+    }
+
+    fn listed(&self, query: &str) -> Vec<String> {
+        let mut parameters = [query.to_owned(), format!("prefix={}", &self.prefix["s3://test/".len()..])];
+        parameters.sort();
+        let url = format!("http://{}/test?{}", self.server, parameters.join("&"));
         let mut curl = Command::new("curl");
         curl.args(["--fail", "--noproxy", "127.0.0.1", "--aws-sigv4", "aws:amz:us-east-1:s3", &url]);
         curl.args(["--user", &format!("{KEY_ID}:{SECRET}"), "--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
         let listing = finish(&mut curl, b"").out;
+        assert!(listing.contains("Result"), "{listing}");
         let keys = listing.split("<Key>").skip(1).filter_map(|rest| rest.split('<').next());
         keys.filter(|key| !key.ends_with('/')).map(String::from).collect()
     }
@@ -112,6 +123,8 @@ pub enum Fault {
     /// This status comes back, and the server hears nothing.
     Refused(&'static str),
     Timeout,
+    /// The request takes twice the client's timeout to arrive.
+    SlowUplink,
     ShortReply,
     LostReply,
     /// A put that the server refuses seems to have worked.
@@ -148,6 +161,7 @@ fn relay(mut client: TcpStream, server: SocketAddr, fault: &dyn Fn(&str) -> Opti
         Some(Fault::Timeout) => {
             return client.set_read_timeout(Some(Duration::from_secs(9))).and(client.read_exact(&mut [0]));
         }
+        Some(Fault::SlowUplink) => std::thread::sleep(Duration::from_secs(4)),
         _ => {}
     }
     let whole = |head: &str, body: &[u8]| [head.as_bytes(), b"\r\nconnection: close\r\n\r\n", body].concat();
@@ -259,5 +273,69 @@ fn keys_appear_nowhere() {
     }
     for text in texts {
         assert!(!text.contains(KEY_ID) && !text.contains(SECRET), "{text}");
+    }
+}
+
+/// It writes about 13 MB, and so is an upload in parts. It divides by zero at `failing_row`.
+fn large_copy(target: &str, failing_row: i64) -> String {
+    format!(
+        "COPY (SELECT 1 / (value - {failing_row}) AS n, [value * 0.1, random()] AS v, repeat('x', 600) AS text FROM range(20000)) TO {target}"
+    )
+}
+
+#[test]
+fn a_failed_upload_is_aborted_and_the_old_object_stays() {
+    let Some(bucket) = Bucket::new() else { return };
+    bucket.run("COPY (SELECT 7 AS n) TO '@/a.csv'");
+    let refusing =
+        |sign: &'static str| bucket.proxy(move |head| head.contains(sign).then_some(Fault::Refused("403 Forbidden")));
+    for (server, failing_row) in
+        [(bucket.server, 19_000), (refusing("partNumber=2"), -1), (refusing("partNumber=3"), -1)]
+    {
+        let outcome = bucket.run_through(server, &large_copy("'@/a.csv'", failing_row));
+        assert_eq!(outcome.status, Some(1), "{}", outcome.err);
+        assert_eq!((bucket.keys().len(), bucket.open_uploads()), (1, Vec::new()), "{}", outcome.err);
+        assert_eq!(bucket.run("SELECT * FROM '@/a.csv'"), "7");
+    }
+    // The last part of a store's file fails.
+    write_parquet(&bucket.folder.path().join("wide.parquet"), &table(vectors(&random_rows(81, 7000, 256))), None);
+    let outcome = bucket.run_through(refusing("partNumber=2"), "COPY (SELECT * FROM 'wide.parquet') TO '@/s.vectors'");
+    assert_eq!((outcome.status, bucket.open_uploads()), (Some(1), Vec::new()), "{}", outcome.err);
+}
+
+#[test]
+fn a_slow_uplink_can_write() {
+    let Some(bucket) = Bucket::new() else { return };
+    let proxy = bucket.proxy(|head| head.contains("partNumber").then_some(Fault::SlowUplink));
+    assert_eq!(last_line(&bucket.run_through(proxy, &large_copy("'@/a.csv'", -1))), "20000");
+}
+
+#[test]
+fn a_profile_and_a_statements_options_set_up_a_bucket_for_any_copy() {
+    let Some(bucket) = Bucket::new() else { return };
+    let home = bucket.folder.path();
+    std::fs::create_dir(home.join(".aws")).unwrap();
+    let profile =
+        format!("[profile work]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\nregion = us-east-1\n");
+    std::fs::write(home.join(".aws/config"), profile).unwrap();
+    let copy = "COPY (SELECT a.id FROM 't.parquet' a JOIN 't.parquet' b EXACT NEAREST BY DISTANCE array_distance(a.v, b.v)) TO '@/a.parquet'";
+    let count = "SELECT count(*) FROM '@/a.parquet'";
+
+    let mut command = bucket.command(&format!("{copy}; {count}"));
+    command
+        .env_remove("AWS_ACCESS_KEY_ID")
+        .env_remove("AWS_SECRET_ACCESS_KEY")
+        .env("HOME", home)
+        .env("AWS_PROFILE", "work");
+    assert_eq!(last_line(&finish(&mut command, b"")), "2000");
+
+    let options = format!("OPTIONS ('aws.access_key_id' '{KEY_ID}', 'aws.secret_access_key' '{SECRET}')");
+    let table =
+        format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '@/a.parquet' {options}; SELECT count(*) FROM t");
+    for sql in [format!("{copy} {options}; {count}"), table] {
+        assert_eq!(
+            last_line(&finish(bucket.command(&sql).env("AWS_SECRET_ACCESS_KEY", "made-up-and-wrong"), b"")),
+            "2000"
+        );
     }
 }

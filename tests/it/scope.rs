@@ -133,7 +133,7 @@ async fn against_drops_what_the_corpus_has_and_then_dedups_the_rest() {
 async fn a_wrong_scope_is_named() {
     let session = session();
     run(&session, "CREATE TABLE t (k INT, v FLOAT[]) AS VALUES (1, [1, 2])").await;
-    run(&session, "CREATE TABLE u (k TEXT, v FLOAT[]) AS VALUES ('a', [1, 2, 3])").await;
+    run(&session, "CREATE TABLE u (k BOOLEAN, v FLOAT[]) AS VALUES (true, [1, 2, 3])").await;
     for (call, message) in [
         ("vector_self_join('t', 1, within => 'lang')", "has no column \"lang\""),
         ("vector_self_join('t', 1, within => 'v')", "within cannot name the vector column"),

@@ -92,7 +92,7 @@ async fn a_fault_is_named_with_its_file_and_row() {
         ("c.csv", b"v\n[1 2]\n[1 2 3]\n", "row 1 of '@' has 3 values"),
         ("d.csv", b"id,v\n1,[1 2]\n2,[1, 2]\n", "'@': line 3: the row has 3 fields"),
         ("e.csv", b"v,text\n[1 2],\"open\n[1 2],b\n", "'@': line 2: a quote that opens"),
-        ("f.csv", b"text,v\ncaf\xe9,[1 2]\n", "line 2: its text is not UTF-8"),
+        ("f.csv", b"text,v\n\xef\xf0\xe8\xe2\xe5\xf2,[1 2]\n", "line 2: its text is not UTF-8"),
         ("g.csv", b"id;v\n1;[0,5 0,25]\n", "decimals with a point"),
         ("h.csv", b"a,b;v\n1,2;[1 2]\n", "could be its delimiter"),
         ("i.csv", b"", "it is empty"),

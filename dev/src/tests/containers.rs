@@ -17,7 +17,9 @@ fn read(extension: &str, bytes: &[u8]) -> Result<Vec<RecordBatch>, FileError> {
     std::fs::write(&file, bytes).unwrap();
     let files = vec![DataFile::at(file.path())];
     let schema = Arc::new(format.schema(&files)?);
-    Arc::new(FileSet::open(format, files)?).read(schema, None, |_, _| Err("no cast is needed".into())).collect()
+    Arc::new(FileSet::open(format, files)?)
+        .read(schema, None, |_, _| Err("no cast is needed".into()), Arc::new(|_| ()))
+        .collect()
 }
 
 /// An archive of one deflated matrix of bytes, which claims to have `rows` rows of two values.

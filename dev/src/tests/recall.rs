@@ -67,3 +67,56 @@ fn approximate_pairs_are_the_same_on_any_number_of_threads() {
     let alone = run(1);
     assert!(alone == run(2) && alone == run(4));
 }
+
+/// Rows around 50 centres of their own.
+fn around_centres(random: &mut StdRng, rows: usize, dimensions: usize) -> Rows {
+    let centres: Rows = (0..50).map(|_| (0..dimensions).map(|_| noise(random)).collect()).collect();
+    let row = |at: usize| centres[at % 50].iter().map(|value| value + 0.7 * noise(random)).collect();
+    (0..rows).map(row).collect()
+}
+
+/// The right side is a store whose cells know nothing of the left rows, and 40 pairs lie just within the threshold.
+/// With `is_stale`, its cells were made from other rows, which have been deleted.
+fn assert_promise_for_rare_pairs(dimensions: usize, is_stale: bool) {
+    let mut random = StdRng::seed_from_u64(12);
+    let [left, mut right, gone] = std::array::from_fn(|_| around_centres(&mut random, 6000, dimensions));
+    let threshold = 11.0 * (dimensions as f64 / 256.0).sqrt();
+    for pair in 0..40 {
+        let step: Vec<f64> = (0..dimensions).map(|_| noise(&mut random)).collect();
+        let scale = 0.999 * threshold / step.iter().map(|value| value * value).sum::<f64>().sqrt();
+        right[149 * pair] = left[147 * pair].iter().zip(&step).map(|(value, step)| value + scale * step).collect();
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let left = Data::of(&left);
+
+    let mut broken = 0;
+    for seed in 0..20 {
+        let mut job = Job::for_test(64 << 20, 2);
+        job.seed = seed;
+        let path = folder.path().join(seed.to_string());
+        if is_stale {
+            Data::of(&gone).write(&job, &path, Metric::L2, None).unwrap();
+        }
+        Data::of(&right).write(&job, &path, Metric::L2, None).unwrap();
+        if is_stale {
+            delete_rows(&job, &snapshot(&path).unwrap(), &(0..12_000).map(|row| row < 6000).collect()).unwrap();
+        }
+        let store = Data::of_store(&path).unwrap();
+        let found = try_join(&job, &[&left, &store], query(Metric::L2, threshold, 0.95), true).unwrap();
+        let planted = (0..40).filter(|pair| found.contains_key(&(147 * pair, 149 * pair)));
+        broken += usize::from(planted.count() < 38);
+    }
+    assert!(broken <= 1, "{broken} of 20 seeds find fewer than 38 of 40 pairs in {dimensions} dimensions");
+}
+
+#[test]
+fn the_recall_promise_holds_for_rare_pairs_with_a_store() {
+    assert_promise_for_rare_pairs(256, false);
+    assert_promise_for_rare_pairs(96, false);
+}
+
+#[test]
+fn the_recall_promise_holds_for_rare_pairs_with_a_store_of_stale_cells() {
+    assert_promise_for_rare_pairs(256, true);
+    assert_promise_for_rare_pairs(96, true);
+}

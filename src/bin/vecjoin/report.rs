@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 
 use datafusion::common::exec_datafusion_err;
-use datafusion_vector_join::frontend::Report;
+use datafusion_vector_join::frontend::{Report, write_whole};
 
 use crate::flags::ReportFlags;
 use crate::shell::{Shell, Stop};
@@ -24,7 +24,7 @@ pub async fn write(shell: &Shell, flags: &ReportFlags) -> Result<(), Stop> {
         let _line = shell.progress_line();
         report.html(&shell.session).await
     });
-    std::fs::write(output, page.await?).map_err(unwritable)?;
+    write_whole(output, page.await?.as_bytes()).map_err(unwritable)?;
     if !shell.print.quiet {
         writeln!(std::io::stderr(), "Wrote {}. Open it in a browser.", output.display()).ok();
     }

@@ -14,14 +14,17 @@ use datafusion::object_store::ObjectStore;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
-use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::functions::ParquetMetadataFunc;
+use datafusion_cli::object_storage::is_stdin_location;
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
-use datafusion_vector_join::frontend::{SessionBuilder, guarded, parse_statement, run_plan, without_secrets};
+use datafusion_vector_join::frontend::{
+    SessionBuilder, guarded, parse_statement, plan_statement, run_plan, without_secrets,
+};
 use datafusion_vector_join::{Progress, take_warnings};
+use parking_lot::Mutex;
 
 use crate::flags::Flags;
 use crate::progress::{LatestPlan, ProgressLine};
@@ -63,6 +66,8 @@ pub struct Shell {
     pub session: SessionContext,
     pub print: PrintOptions,
     latest: Arc<LatestPlan>,
+    /// Those of the present statement. Planning and running it may give the same one.
+    printed_warnings: Mutex<Vec<String>>,
 }
 
 impl Shell {
@@ -72,10 +77,6 @@ impl Shell {
         let state =
             SessionStateBuilder::new_from_existing(session.state()).with_query_planner(Arc::clone(&latest) as _);
         *session.state_ref().write() = state.build();
-        session.register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(
-            Arc::clone(session.state().catalog_list()),
-            session.state_weak_ref(),
-        )));
         session.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
 
         let terminal = std::io::stdout().is_terminal();
@@ -88,7 +89,7 @@ impl Shell {
             color: interactive,
             instrumented_registry: Arc::default(),
         };
-        Ok(Self { session, print, latest })
+        Ok(Self { session, print, latest, printed_warnings: Mutex::default() })
     }
 
     /// Runs statements until one fails.
@@ -113,6 +114,7 @@ impl Shell {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
         self.print_warnings();
+        self.printed_warnings.lock().clear();
         outcome
     }
 
@@ -123,27 +125,27 @@ impl Shell {
     async fn run_statement(&self, sql: &str) -> Result<()> {
         let state = self.session.state();
         let statement = parse_statement(&state, sql)?;
-        let is_set_up = |location: &String, options: &[(String, _)]| {
-            location.starts_with("s3://")
-                && names_s3_server()
-                && !options.iter().any(|(key, _)| key.to_lowercase().starts_with("aws."))
-        };
-        let may_need_object_store = match &statement {
-            Statement::CopyTo(copy) => copy.target.contains("://") && !is_set_up(&copy.target, &copy.options),
-            Statement::CreateExternalTable(table) => !table.locations.iter().all(|it| is_set_up(it, &table.options)),
+        let reads_standard_input = match &statement {
+            Statement::CreateExternalTable(table) => table.locations.iter().any(|location| is_stdin_location(location)),
             _ => false,
         };
-        if !may_need_object_store {
-            return self.execute(state.statement_to_plan(statement).await?).await;
+        if !reads_standard_input {
+            return self.execute(plan_statement(&state, statement).await?).await;
         }
-        // DataFusion's shell sets it up from the statement's options, and calls `execute_logical_plan` below.
-        // It is left nothing to print.
+        // Only DataFusion's shell can make a table of standard input. It calls `execute_logical_plan` below,
+        // and is left nothing to print.
         let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
         exec_from_commands(self, vec![sql.to_owned()], &silent).await
     }
 
     fn print_warnings(&self) {
-        take_warnings(&self.session).iter().for_each(|warning| eprintln!("Warning: {warning}."));
+        let mut printed = self.printed_warnings.lock();
+        for warning in take_warnings(&self.session) {
+            if !printed.contains(&warning) {
+                eprintln!("Warning: {warning}.");
+                printed.push(warning);
+            }
+        }
     }
 
     async fn execute(&self, plan: LogicalPlan) -> Result<()> {
@@ -189,24 +191,13 @@ impl Shell {
     }
 }
 
-/// Whether the environment has a server and a key for `s3://`. If not, DataFusion's shell sets it up, which also
-/// knows AWS's profiles and asks AWS for a bucket's region.
-fn names_s3_server() -> bool {
-    let is_set = |name: &str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
-    is_set("AWS_ACCESS_KEY_ID") && (is_set("AWS_ENDPOINT") || is_set("AWS_ENDPOINT_URL"))
-}
-
 /// With the memory limit and the temporary folder that the flags ask for.
 pub fn session_builder(flags: &Flags) -> Result<SessionBuilder> {
     if let Some(folder) = &flags.temp_dir {
         let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
         usable.map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
     }
-    Ok(SessionBuilder {
-        memory_limit: flags.memory_limit,
-        temp_dir: flags.temp_dir.clone(),
-        leaves_s3: !names_s3_server(),
-    })
+    Ok(SessionBuilder { memory_limit: flags.memory_limit, temp_dir: flags.temp_dir.clone() })
 }
 
 #[async_trait]

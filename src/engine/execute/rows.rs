@@ -4,6 +4,7 @@
 
 mod clumps;
 mod copies;
+mod corpus;
 mod counts;
 mod dedup;
 mod groups;
@@ -13,6 +14,7 @@ use arrow::array::ArrayRef;
 
 pub(super) use self::clumps::clump_leaders;
 pub use self::copies::Copies;
+pub use self::corpus::Corpus;
 pub use self::counts::count_neighbours;
 pub use self::dedup::deduplicate;
 pub use self::groups::find_groups;

@@ -121,7 +121,6 @@ impl SampledRows {
                 0.9999 * square - to_home * to_home
                     <= 2.0 * (radius + depth) * space.squared_distance(centre, right.centres.get(home)).sqrt()
             };
-            // The home cell always counts, so that each sample has a nearest row.
             Some(home == cell || (square.sqrt() * 0.999 <= right.cells[cell].radius + radius && in_reach()))
         };
         job.map(right.cells.len(), |cell| {
@@ -151,7 +150,7 @@ impl SampledRows {
 }
 
 /// Reads the vectors of single rows.
-pub(super) fn fetch_rows(job: &Job, side: &Side, addresses: &[Address]) -> Result<Matrix> {
+fn fetch_rows(job: &Job, side: &Side, addresses: &[Address]) -> Result<Matrix> {
     let piece = |&(cell, position): &Address| {
         side.row(cell, position).ok_or_else(|| Error::Internal("a sampled row does not exist".into()))
     };

@@ -8,10 +8,12 @@
 
 mod by_group;
 mod keys;
+mod own_cells;
 mod parts;
 mod threshold;
 
 pub(super) use by_group::{ByGroup, Members};
 pub(super) use keys::Keys;
 pub use keys::key_type;
+pub(super) use own_cells::with_own_cells;
 pub(super) use threshold::join;

@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::plane::{Bounds, Plane};
-use super::samples::{Address, SampledRows, fetch_rows};
+use super::samples::SampledRows;
+use super::stand_ins::stand_ins;
 use super::{Bucket, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
@@ -16,7 +17,7 @@ use crate::engine::orchestrate::{
 };
 use crate::engine::partition::Router;
 use crate::engine::store::Selection;
-use crate::engine::vector::{Codes, Encoder, Points, Row};
+use crate::engine::vector::{Codes, Encoder, Row};
 
 /// The cost of the sieves is judged on every so many samples, with a few rows of each bucket.
 const COST_SAMPLE_STEP: usize = 8;
@@ -40,13 +41,8 @@ pub(super) struct Survey<'a> {
     pub skips_copies: bool,
 }
 
-/// What is known of one sample so far.
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Findings {
-    neighbours: BTreeMap<Need, u64>,
-    /// The tile's value for the nearest other row, and that row.
-    nearest: Option<(f32, Address)>,
-}
+/// The neighbours of one sample so far: how many have each need.
+type Findings = BTreeMap<Need, u64>;
 
 /// What one part of a search has found.
 #[derive(Clone, Serialize, Deserialize)]
@@ -101,17 +97,19 @@ impl Survey<'_> {
         let (samples, mut findings, mut costs) =
             (self.samples, vec![Findings::default(); self.samples.len()], BTreeMap::new());
         for part in parts {
-            findings.iter_mut().zip(&part.findings).for_each(|(all, own)| all.add(own));
+            for (all, own) in findings.iter_mut().zip(&part.findings) {
+                own.iter().for_each(|(&need, count)| *all.entry(need).or_insert(0) += count);
+            }
             part.costs.iter().for_each(|&(need, cost)| *costs.entry(need).or_insert(0) += cost);
         }
         let observe = |(found, &weight): (&Findings, &f64)| Observation {
             weight,
-            neighbours: found.neighbours.iter().map(|(&need, &count)| (need, count as f64)).collect(),
+            neighbours: found.iter().map(|(&need, &count)| (need, count as f64)).collect(),
             stand_in: Vec::new(),
         };
         let mut evidence: Evidence = findings.iter().zip(&samples.weights).map(observe).collect();
         if is_sparse(&evidence, recall) {
-            self.add_stand_ins(&findings, &mut evidence)?;
+            self.add_stand_ins(&mut evidence)?;
         }
         Ok((evidence, Costs(costs.into_iter().map(|(need, cost)| (need, cost as f64)).collect())))
     }
@@ -153,11 +151,9 @@ impl Survey<'_> {
 
         // Few samples have a candidate here. Those are compared again, this time to list the rows.
         let mut close = Picks::default();
-        for (at, (&sample, &(row, value))) in visitors.iter().zip(&nearest).enumerate() {
+        for (at, (&sample, &(_, value))) in visitors.iter().zip(&nearest).enumerate() {
             if value <= 0.0 {
                 codes.pick(&mut close, at, left.term(at));
-            } else {
-                findings[sample].lock().see(value, (bucket.cell, position + row as usize));
             }
             if sample % COST_SAMPLE_STEP == 0 {
                 self.add_costs(sample, bucket, position, scratch);
@@ -178,15 +174,13 @@ impl Survey<'_> {
                 let certain = value + bounds(&codes, at, samples.row(sample).1).doubt + row_bounds[row].doubt <= 0.0;
                 if certain || space.distance(samples.row(sample), bucket.row(row)) <= threshold.distance {
                     matched[i - first].push(row);
-                } else {
-                    findings[sample].lock().see(value, address);
                 }
             }
             for (i, rows) in matched.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
                 let sample = visitors[close.row(first + i)];
                 let mut counts = [0; REACH_STEPS as usize + 1];
                 let levels = self.each_reach(sample, bucket, rows, scratch, |reach| counts[usize::from(reach)] += 1);
-                let neighbours = &mut findings[sample].lock().neighbours;
+                let neighbours = &mut *findings[sample].lock();
                 (0..)
                     .zip(counts)
                     .filter(|&(_, count)| count > 0)
@@ -242,59 +236,32 @@ impl Survey<'_> {
         reaches.into_iter().for_each(|reach| *scratch.costs.entry(Need { levels, reach }).or_insert(0) += cost);
     }
 
-    /// For each sampled row without a neighbour: what its nearest row would need if it lay at the threshold.
-    fn add_stand_ins(&self, findings: &[Findings], evidence: &mut Evidence) -> Result<()> {
-        let (Geometry { space, left, right, .. }, samples) = (self.geometry, self.samples);
-        let lonely = findings.iter().enumerate().filter(|(_, found)| found.neighbours.is_empty());
-        let (lonely, addresses): (Vec<usize>, Vec<Address>) =
-            lonely.filter_map(|(sample, found)| Some((sample, found.nearest?.1))).unzip();
-        let _held = self.job.memory.hold(lonely.len() * SampledRows::bytes_per_row(&space, self.side.element));
-        let mut moved = Points::of_rows(&space, fetch_rows(self.job, self.side, &addresses)?.rows());
-        for (at, &sample) in lonely.iter().enumerate() {
-            let (point, radius) = (
-                samples.points.get(sample),
-                self.geometry.radius(samples.addresses[sample].0, addresses[at].0).unwrap_or(0.0),
-            );
-            let share = (radius / space.squared_distance(point, moved.get(at)).sqrt()).min(1.0);
-            moved
-                .get_mut(at)
-                .iter_mut()
-                .zip(point)
-                .for_each(|(moved, point)| *moved = point + (*moved - point) * share);
-        }
+    /// Notes what the stand-ins of each sampled row would need.
+    fn add_stand_ins(&self, evidence: &mut Evidence) -> Result<()> {
+        let Geometry { space, left, right, .. } = self.geometry;
         let (numbers, occupied) = right.occupied();
-        let cells = Router::new(self.job, &space, &occupied)?.assign(&space.of_points(), moved.iter().map(Row::of));
-        for ((&sample, moved), cell) in lonely.iter().zip(moved.iter()).zip(cells) {
-            let (own, other) = (samples.addresses[sample].0, numbers[cell as usize]);
-            let direction =
-                left.centres.get(own as usize).iter().zip(right.centres.get(other as usize)).map(|(a, b)| a - b);
-            let along: f32 = samples
-                .points
-                .get(sample)
-                .iter()
-                .zip(moved)
-                .zip(direction)
-                .map(|((x, y), direction)| (x - y) * direction)
-                .sum();
-            let radius = self.geometry.radius(own, other).unwrap_or(0.0);
-            evidence[sample].stand_in = vec![(
-                Sieves::need(self.levels(own, other), along / self.geometry.centre_distance(own, other), radius),
-                1.0,
-            )];
+        let router = Router::new(self.job, &space, &occupied)?;
+        let of_sample = |sample: usize| {
+            let own = self.samples.addresses[sample].0;
+            let point = self.samples.points.get(sample);
+            let home = numbers[router.assign(&space.of_points(), std::iter::once(Row::of(point)))[0] as usize];
+            let radius_to = |other: u32| self.geometry.radius(own, other).unwrap_or(0.0);
+            let moved = stand_ins(self.job, &space, &self.samples.points, sample, radius_to(home));
+            let cells = router.assign(&space.of_points(), moved.iter().map(Row::of));
+            let mut needs = Vec::new();
+            for (stand_in, cell) in moved.iter().zip(cells) {
+                let other = numbers[cell as usize];
+                let centres = left.centres.get(own as usize).iter().zip(right.centres.get(other as usize));
+                let along: f32 =
+                    point.iter().zip(stand_in).zip(centres).map(|((x, y), (a, b))| (x - y) * (a - b)).sum();
+                let gap = along / self.geometry.centre_distance(own, other);
+                needs.push((Sieves::need(self.levels(own, other), gap, radius_to(other)), 1.0 / moved.len() as f64));
+            }
+            Ok(needs)
+        };
+        for (row, needs) in evidence.iter_mut().zip(self.job.map(self.samples.len(), of_sample)?) {
+            row.stand_in = needs;
         }
         Ok(())
-    }
-}
-
-impl Findings {
-    fn add(&mut self, other: &Self) {
-        other.neighbours.iter().for_each(|(&need, count)| *self.neighbours.entry(need).or_insert(0) += count);
-        other.nearest.inspect(|&(value, address)| self.see(value, address));
-    }
-
-    fn see(&mut self, value: f32, address: Address) {
-        if self.nearest.is_none_or(|nearest| (value, address) < nearest) {
-            self.nearest = Some((value, address));
-        }
     }
 }

@@ -11,6 +11,8 @@ pub const LOCK: &str = "LOCK";
 pub struct OwnFolder {
     path: PathBuf,
     lock: Option<File>,
+    /// A forked process must leave the folder to the one that made it.
+    process: u32,
 }
 
 impl OwnFolder {
@@ -38,7 +40,11 @@ impl OwnFolder {
             lock.lock()?;
             fs::rename(unnamed, path.join(LOCK)).map(|()| lock)
         };
-        Ok(Self { lock: Some(lock().inspect_err(|_| _ = fs::remove_dir_all(&path))?), path })
+        Ok(Self {
+            lock: Some(lock().inspect_err(|_| _ = fs::remove_dir_all(&path))?),
+            path,
+            process: std::process::id(),
+        })
     }
 
     pub fn path(&self) -> &Path {
@@ -58,6 +64,9 @@ impl OwnFolder {
 
 impl Drop for OwnFolder {
     fn drop(&mut self) {
+        if self.process != std::process::id() {
+            return;
+        }
         fs::remove_dir_all(&self.path).ok();
         // Closing is not enough, since a process that was forked meanwhile has the file open too.
         self.lock.take().map(|lock| lock.unlock());

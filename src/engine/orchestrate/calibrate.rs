@@ -3,6 +3,9 @@
 //! A setting is a *cut*, which says which cells meet, and a *reach*, which says which of their rows do.
 //! The evidence is the true neighbours of sampled rows, with the setting that each pair needs.
 //! Pairs of one row are not independent, so the row is the unit of all statistics.
+//!
+//! A sample with few pairs proves nothing. Its rows then get *stand-ins*: made-up neighbours at the threshold.
+//! Those must be missed far more rarely than the recall allows, since a single miss among few pairs breaks the promise.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +16,10 @@ const MARGIN: f64 = 2.3;
 const UNSEEN: f64 = 3.0;
 /// With fewer expected misses than this, the rows that have neighbours are too few to rely on alone.
 const SPARSE: f64 = 12.0;
+/// The stand-ins of each row. They cost little, and must show chances that are far below one in the sample's size.
+pub const STAND_INS: usize = 8;
+/// The standard deviations that a normal value exceeds once in twenty times.
+const ONE_IN_TWENTY: f64 = 1.645;
 
 /// A share of the true pairs, above 0 and at most 1.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,7 +65,7 @@ pub struct Observation {
     pub weight: f64,
     /// Its true neighbours: how many have each need.
     pub neighbours: Vec<(Need, f64)>,
-    /// If it has none, the same of one made-up neighbour at the threshold, or nothing.
+    /// The same of its stand-ins, if it has any. The amounts add up to 1.
     pub stand_in: Vec<(Need, f64)>,
 }
 
@@ -69,6 +76,22 @@ pub type Evidence = Vec<Observation>;
 pub fn is_sparse(evidence: &Evidence, recall: Recall) -> bool {
     let weights = evidence.iter().filter(|row| !row.neighbours.is_empty()).map(|row| row.weight);
     effective_count(weights) * recall.allowed_misses() < SPARSE
+}
+
+/// The share of the `allowed` misses that may be expected among so many `pairs`, if more than allowed are to occur at
+/// most once in twenty joins. It is 0.04 while no miss is allowed, 0.27 where two are, and tends to 1.
+///
+/// Misses are a Poisson count, and this is Wilson and Hilferty's approximation of its bound.
+fn safe_share(pairs: f64, allowed: f64) -> f64 {
+    let breaking = (pairs * allowed).max(1.0);
+    (1.0 - 1.0 / (9.0 * breaking) - ONE_IN_TWENTY / (3.0 * breaking.sqrt())).powi(3)
+}
+
+/// A lower bound on the pairs of the whole join. Each has at most two rows of the sampled side.
+fn fewest_pairs(evidence: &Evidence) -> f64 {
+    let weights = evidence.iter().filter(|row| !row.neighbours.is_empty()).map(|row| row.weight);
+    let certain_share = (1.0 - 2.0 / effective_count(weights.clone()).sqrt()).max(0.0);
+    certain_share * weights.sum::<f64>() / 2.0
 }
 
 fn effective_count(weights: impl Iterator<Item = f64> + Clone) -> f64 {
@@ -161,31 +184,33 @@ impl Misses {
 struct Estimates {
     pairs: Misses,
     rows: Misses,
-    /// Over all sampled rows, with stand-ins for those that have no neighbour.
-    padded: Option<Misses>,
+    stand_ins: Misses,
+    fewest_pairs: f64,
 }
 
 impl Estimates {
     fn new(evidence: &Evidence, choices: Choices, score: usize) -> Self {
-        let (mut pairs, mut rows) = (Misses::new(choices), Misses::new(choices));
-        let mut padded = evidence.iter().any(|row| !row.stand_in.is_empty()).then(|| Misses::new(choices));
+        let [mut pairs, mut rows, mut stand_ins] = std::array::from_fn(|_| Misses::new(choices));
         for row in evidence {
             let count: f64 = row.neighbours.iter().map(|&(_, count)| count).sum();
             if count > 0.0 {
                 let found = Grid::met(choices, score, &row.neighbours);
                 pairs.add(row.weight * count, &found, count);
-                padded.iter_mut().chain([&mut rows]).for_each(|misses| misses.add(row.weight, &found, count));
-            } else if let Some(padded) = padded.as_mut().filter(|_| !row.stand_in.is_empty()) {
-                padded.add(row.weight, &Grid::met(choices, score, &row.stand_in), 1.0);
+                rows.add(row.weight, &found, count);
+            }
+            if !row.stand_in.is_empty() {
+                stand_ins.add(row.weight, &Grid::met(choices, score, &row.stand_in), 1.0);
             }
         }
-        Self { pairs, rows, padded }
+        Self { pairs, rows, stand_ins, fewest_pairs: fewest_pairs(evidence) }
     }
 
     fn passes(&self, at: usize, allowed: f64) -> bool {
         let seen = self.pairs.high(at).max(self.rows.high(at));
-        let by_stand_ins = |padded: &Misses| seen <= allowed && padded.high(at) + padded.unseen() <= allowed;
-        seen + self.rows.unseen() <= allowed || self.padded.as_ref().is_some_and(by_stand_ins)
+        let by_true_pairs = seen + self.rows.unseen() <= allowed;
+        let by_stand_ins = self.stand_ins.unseen() <= allowed
+            && self.stand_ins.high(at) <= allowed * safe_share(self.fewest_pairs, allowed);
+        by_true_pairs || (seen <= allowed && by_stand_ins)
     }
 }
 
@@ -273,5 +298,25 @@ mod tests {
         let stand_ins = vec![Observation { weight: 1.0, neighbours: Vec::new(), stand_in: vec![(need(3), 1.0)] }; 1000];
         assert_eq!(cut([stand_ins.clone(), rows(5, 1, 1)].concat()), Some(3));
         assert_eq!(cut([stand_ins, rows(5, 7, 1)].concat()), Some(7));
+    }
+
+    #[test]
+    fn without_true_pairs_hardly_a_stand_in_may_be_missed() {
+        let stand_ins = |count, level| {
+            vec![Observation { weight: 1.0, neighbours: Vec::new(), stand_in: vec![(need(level), 1.0)] }; count]
+        };
+        assert_eq!(cut([stand_ins(970, 3), stand_ins(30, 6)].concat()), Some(6));
+        assert_eq!(cut([stand_ins(9990, 3), stand_ins(10, 6)].concat()), Some(3));
+    }
+
+    #[test]
+    fn the_safe_share_breaks_the_promise_at_most_once_in_twenty() {
+        for pairs in [1, 19, 20, 39, 40, 59, 200, 2000] {
+            let mean = f64::from(pairs) * 0.05 * safe_share(pairs.into(), 0.05);
+            let chance_of =
+                |misses: i32| (1..=misses).fold((-mean).exp(), |chance, next| chance * mean / f64::from(next));
+            let kept: f64 = (0..=pairs / 20).map(chance_of).sum();
+            assert!(kept >= 0.95, "{pairs} pairs: {kept}");
+        }
     }
 }

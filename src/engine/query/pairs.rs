@@ -144,7 +144,13 @@ impl PairQuery {
         let projection = self.projection(tables);
         let element = Element::common_to(tables.iter().map(|table| table.store.element()));
         let side = |(side, filter): (JoinSide, &Option<Filter>)| {
-            side.of(tables).side(job, side.of(&projection.attributes).clone(), filter.as_ref(), element)
+            side.of(tables).side(
+                job,
+                side.of(&projection.attributes).clone(),
+                filter.as_ref(),
+                element,
+                tables.len() == 2,
+            )
         };
         let sides = JoinSide::BOTH.into_iter().zip(&self.filters).map(side).collect::<Result<Vec<_>>>()?;
         work(self.query.join(&sides, self.columns.contains(&PairColumn::Distance)), projection)

@@ -2,7 +2,8 @@
 
 use super::{Input, Query, Table};
 use crate::engine::execute::{
-    Answers, Copies, count_neighbours, deduplicate, estimate_threshold, find_groups, sample_filter, sample_share,
+    Answers, Copies, Corpus, count_neighbours, deduplicate, estimate_threshold, find_groups, sample_filter,
+    sample_share,
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::CellCount;
@@ -21,7 +22,7 @@ impl Table<'_> {
     /// The table must have kept all its rows. Those of `corpus` count as kept by a dedup.
     pub fn fold(&self, job: &Job, query: Query, fold: Fold, corpus: Option<&Table>) -> Result<Answers> {
         let element = Element::common_to([self].into_iter().chain(corpus).map(|table| table.store.element()));
-        let (all, rows) = (self.side(job, Vec::new(), None, element)?, self.rows() as usize);
+        let (all, rows) = (self.side(job, Vec::new(), None, element, false)?, self.rows() as usize);
         // Sorting brings copies together. A few of them are cheaper to find as pairs.
         let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? { all.sort(job)? } else { None };
         let all = sorted.as_ref().map(|store| all.in_store(job, store)).transpose()?.unwrap_or(all);
@@ -33,10 +34,11 @@ impl Table<'_> {
             }
             false => (Copies::none(job, &all, rows)?, all),
         };
-        let (distinct, corpus) =
-            ([distinct], corpus.map(|table| table.side(job, Vec::new(), None, element)).transpose()?);
+        let distinct = [distinct];
+        let corpus = corpus.map(|table| table.side(job, Vec::new(), None, element, true)).transpose()?;
+        let corpus = corpus.as_ref().map(|side| Corpus { side, source_keys: self.source.keys(true) });
         match fold {
-            Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order, corpus.as_ref()),
+            Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order, corpus),
             Fold::Groups => find_groups(job, &query.join(&distinct, false), copies),
             Fold::NeighbourCount => count_neighbours(job, &query.join(&distinct, false), copies),
         }

@@ -54,8 +54,10 @@ pub struct Source {
     pub vector: SourceColumn,
     /// Batches lose the rows that fail it as they are read. A store keeps all, and leaves them out of joins.
     pub prefilter: Option<Filter>,
-    /// Rows match only if they are equal in these columns, which are among those that will be asked for.
+    /// Two of its rows match only if they are equal in these columns, which are among those that will be asked for.
     pub within: Vec<SourceColumn>,
+    /// The columns that take the place of `within` in a pair with a row of another source, if those are others.
+    pub keys_in_pairs: Vec<SourceColumn>,
     /// Whether batches keep the rows that have no distance.
     pub keep_all: bool,
     /// See [`VectorReader::setting_extremes_apart`].
@@ -81,6 +83,7 @@ impl Source {
             vector,
             prefilter: None,
             within: Vec::new(),
+            keys_in_pairs: Vec::new(),
             keep_all: false,
             extremes_apart: false,
             attributes: attributes.filter(|column| columns.contains(column)).zip(0..).collect(),
@@ -142,6 +145,12 @@ impl Source {
     /// back from the stored vectors.
     pub(super) fn attribute(&self, column: SourceColumn) -> Option<usize> {
         self.attributes.iter().find(|(other, _)| *other == column).map(|&(_, stored)| stored)
+    }
+
+    /// The attributes in which a row must equal its partner, which is of another source if the join `has_two`.
+    pub(super) fn keys(&self, has_two: bool) -> Vec<usize> {
+        let keys = if has_two && !self.keys_in_pairs.is_empty() { &self.keys_in_pairs } else { &self.within };
+        keys.iter().filter_map(|&column| self.attribute(column)).collect()
     }
 
     /// `filter` over the stored attributes.

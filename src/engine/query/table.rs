@@ -100,7 +100,7 @@ impl<'a> Table<'a> {
         if ours != theirs && ours.min(theirs) > 0 {
             let (name, units) = (&second.source.name, metric.units());
             return Err(Error::Input(format!(
-                "the vectors of '{name}' have {ours} {units}, but {whose} have {theirs}"
+                "the vectors of '{name}' have {ours} {units}, but {whose} have {theirs}. The two sources differ, so they cannot be compared"
             )));
         }
         Ok(if right_first { vec![second, first] } else { vec![first, second] })
@@ -121,20 +121,21 @@ impl<'a> Table<'a> {
         self.remote.is_some()
     }
 
-    /// The rows that pass `filter` as a side of a join, which loads these `attributes`.
+    /// The rows that pass `filter` as a side of a join, which loads these `attributes`. Its keys are those for a
+    /// join that `has_two` sources.
     pub(super) fn side(
         &self,
         job: &Job,
         attributes: Vec<usize>,
         filter: Option<&Filter>,
         element: Element,
+        has_two: bool,
     ) -> Result<Side<'_>> {
         let filter = filter.or(self.source.store().and(self.source.prefilter.as_ref()));
         let filter = filter.map(|filter| self.source.row_filter(filter));
-        let keys = self.source.within.iter().filter_map(|&column| self.source.attribute(column)).collect();
         Ok(Side::new(job, &self.store, attributes, filter.as_ref(), element)?
             .with_remote(self.remote.as_ref())
-            .within(job, keys))
+            .within(job, self.source.keys(has_two)))
     }
 
     /// The rows that were kept.

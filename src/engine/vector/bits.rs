@@ -68,6 +68,16 @@ pub struct Packed {
     pub bytes: Vec<u8>,
     /// In bits. A row that is NULL or empty, or has a NULL in it, has 0.
     pub lengths: Vec<usize>,
+    /// Whether the rows were hexadecimal numbers, which may lack their leading zeros.
+    pub are_numbers: bool,
+}
+
+/// The bits of the usual hash.
+pub const HASH_BITS: usize = 64;
+
+/// A row of at most [`HASH_BITS`] as a number.
+fn as_number(bits: usize, bytes: &[u8]) -> u64 {
+    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)) >> (8 * bytes.len() - bits)
 }
 
 /// The number of a row, and what is wrong with it.
@@ -92,6 +102,7 @@ impl Packed {
                 plain(&DataType::LargeBinary)?.as_binary::<i64>().iter().for_each(|bytes| packed.push(bytes))
             }
             other if is_text(other) => {
+                packed.are_numbers = true;
                 for (row, text) in plain(&DataType::Utf8View)?.as_string_view().iter().enumerate() {
                     packed.push_text(text.unwrap_or_default().trim()).map_err(|fault| (row, fault))?;
                 }
@@ -104,12 +115,30 @@ impl Packed {
 
     /// The bits in which each row differs from the same row of `other`. Fails with the lengths of the first two that have not the same.
     pub fn distances(&self, other: &Self) -> Result<Int64Array, (usize, usize)> {
+        let may_be_hash = |rows: &Self, bits: usize| bits == HASH_BITS || (rows.are_numbers && bits < HASH_BITS);
         let distance = |((ours, x), (theirs, y))| match (ours, theirs) {
             (0, _) | (_, 0) => Ok(None),
+            _ if ours != theirs && may_be_hash(self, ours) && may_be_hash(other, theirs) => {
+                Ok(Some((as_number(ours, x) ^ as_number(theirs, y)).count_ones().into()))
+            }
             _ if ours != theirs => Err((ours, theirs)),
             _ => Ok(Some(i64::from(differing_bytes(x, y)))),
         };
         self.rows().zip(other.rows()).map(distance).collect()
+    }
+
+    /// Gives each number of fewer than [`HASH_BITS`] its leading zeros.
+    pub(super) fn padded_to_hashes(&self) -> Self {
+        let mut padded = Self::default();
+        for (bits, bytes) in self.rows() {
+            if (1..HASH_BITS).contains(&bits) {
+                padded.push(Some(&as_number(bits, bytes).to_be_bytes()));
+            } else {
+                padded.bytes.extend_from_slice(bytes);
+                padded.lengths.push(bits);
+            }
+        }
+        padded
     }
 
     fn rows(&self) -> impl Iterator<Item = (usize, &[u8])> {
@@ -137,6 +166,7 @@ impl Packed {
     /// Hexadecimal digits, or bytes in brackets.
     fn push_text(&mut self, text: &str) -> Result<(), String> {
         if let Some(inner) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+            self.are_numbers = false;
             let words =
                 inner.split(|letter: char| letter == ',' || letter.is_whitespace()).filter(|word| !word.is_empty());
             return self.push_digits(

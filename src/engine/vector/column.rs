@@ -11,7 +11,7 @@ use arrow::buffer::{BooleanBuffer, Buffer, OffsetBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast, cast_with_options, take};
 use arrow::datatypes::{DataType, Float16Type, Float32Type, Float64Type, Int8Type, UInt8Type};
 
-use super::bits::{self, Packed, holds_bits};
+use super::bits::{self, HASH_BITS, Packed, holds_bits};
 use super::lists::{element_field, element_type, lists};
 use super::{Element, Matrix, Metric, Scalar, is_text, parse_vectors, with_scalar};
 use crate::engine::job::{Error, Result};
@@ -81,6 +81,8 @@ pub struct VectorReader {
     kernel: Kernel,
     /// The length of the vectors, and the first row that had it.
     first: Option<(usize, i64)>,
+    /// Whether any row of its own has had that length.
+    has_sound_row: bool,
     /// What messages call the rows that set the length.
     others: String,
     /// The rowid of the source's first row.
@@ -97,6 +99,7 @@ impl VectorReader {
             metric,
             kernel,
             first: None,
+            has_sound_row: false,
             others: "earlier rows".to_owned(),
             base: 0,
             extremes_apart: false,
@@ -146,7 +149,8 @@ impl VectorReader {
             fixed.map(|len| Self { metric: Metric::L2, ..self.clone() }.expecting(len, "the store's rows"));
         let (mut places, mut lengths, mut present) = (Vec::new(), Vec::new(), Vec::new());
         for (row, range) in ranges.into_iter().enumerate() {
-            let range = if column.is_valid(row) { range } else { 0..0 };
+            let is_absent = column.is_null(row) || (fixed > Some(1) && is_placeholder(values, &range));
+            let range = if is_absent { 0..0 } else { range };
             checker
                 .as_mut()
                 .filter(|_| !range.is_empty())
@@ -211,13 +215,14 @@ impl VectorReader {
         let (Self { column, others, .. }, units) = (&*self, self.metric.units());
         let (expected, _) = self.first.unwrap_or((len, rowid));
         match len {
-            _ if len != expected => Err(self.error(
-                rowid,
-                format!(
-                    "has {len} {units} in \"{column}\", but {others} have {expected}. \
-                 All vectors must have one length: correct that row or filter it out in a view"
-                ),
-            )),
+            _ if len != expected => {
+                let advice = match self.has_sound_row {
+                    true => "All vectors must have one length: correct that row or filter it out in a view",
+                    false => "The two sources differ, so they cannot be compared. Check that one model made both",
+                };
+                Err(self
+                    .error(rowid, format!("has {len} {units} in \"{column}\", but {others} have {expected}. {advice}")))
+            }
             _ if len > MAX_DIMENSIONS => Err(self.error(
                 rowid,
                 format!(
@@ -227,14 +232,23 @@ impl VectorReader {
             )),
             _ => {
                 self.first.get_or_insert((len, rowid));
+                self.has_sound_row = true;
                 Ok(())
             }
         }
     }
 
     fn read_bits(&mut self, column: &dyn Array, rowids: &[i64]) -> Result<(Matrix, BooleanBuffer)> {
-        let Packed { bytes, lengths } = Packed::of(column)
+        let packed = Packed::of(column)
             .map_err(|(row, fault)| self.error(rowids[row], format!("has no bits in \"{}\": {fault}", self.column)))?;
+        // If the longest number lacks at most one digit of a hash, all are hashes.
+        let is_nearly_hash = |longest: &usize| (HASH_BITS - 4..=HASH_BITS).contains(longest);
+        let are_hashes = match self.length() {
+            Some(length) => length == HASH_BITS,
+            None => packed.lengths.iter().max().is_some_and(is_nearly_hash),
+        };
+        let Packed { bytes, lengths, .. } =
+            if packed.are_numbers && are_hashes { packed.padded_to_hashes() } else { packed };
         for (&length, &rowid) in lengths.iter().zip(rowids).filter(|(length, _)| **length > 0) {
             self.check_length(length, rowid).map_err(|error| match is_text(column.data_type()) {
                 true => Error::Input(format!(
@@ -259,7 +273,7 @@ impl VectorReader {
         let mut usable = BooleanBufferBuilder::new(column.len());
         let mut kept: Vec<Range<usize>> = Vec::new();
         for (row, range) in ranges.into_iter().enumerate() {
-            let present = column.is_valid(row) && !range.is_empty();
+            let present = column.is_valid(row) && !range.is_empty() && !is_placeholder(values, &range);
             if present {
                 self.check_length(range.len(), rowids[row])?;
             }
@@ -301,6 +315,18 @@ impl VectorReader {
         );
         Ok((narrowed.unwrap_or(matrix), usable))
     }
+}
+
+/// Whether a row is `[NaN]` or `[NULL]`, which scripts write for an embedding that has failed.
+fn is_placeholder(values: &ArrayRef, row: &Range<usize>) -> bool {
+    row.len() == 1
+        && (values.is_null(row.start)
+            || match values.data_type() {
+                DataType::Float16 => values.as_primitive::<Float16Type>().value(row.start).is_nan(),
+                DataType::Float32 => values.as_primitive::<Float32Type>().value(row.start).is_nan(),
+                DataType::Float64 => values.as_primitive::<Float64Type>().value(row.start).is_nan(),
+                _ => false,
+            })
 }
 
 fn to_matrix(values: &ArrayRef, dimensions: usize) -> Result<Matrix> {

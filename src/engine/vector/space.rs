@@ -125,17 +125,23 @@ impl Space {
         );
     }
 
-    /// A row on the way from one to another, whose point is about `radius` from the first one's, or less if the other is nearer.
-    pub fn towards(&self, from: Row, to: Row, radius: f32) -> Vec<f64> {
-        let (ends, mut point) = (Points::of_rows(self, [from, to].into_iter()), vec![0.0; self.dimensions]);
-        let between = |share: f32| {
-            let mix = |(&from, &to): (&f32, &f32)| (f64::from(from) + f64::from(share * (to - from))) / self.unit;
-            ends.get(0).iter().zip(ends.get(1)).map(mix).collect::<Vec<f64>>()
-        };
-        // Under cosine the way is an arc, so the first guess needs correcting.
-        let guess = (radius / self.squared_distance(ends.get(0), ends.get(1)).sqrt()).min(1.0);
-        self.point(Row::of(&between(guess)), &mut point);
-        between((guess * radius / self.squared_distance(ends.get(0), &point).sqrt()).min(1.0))
+    /// A point that lies `radius` from `start`, in the direction that leads from the point `from` to the point `to`.
+    /// `None` if those two show no direction.
+    pub fn moved(&self, start: &[f32], from: &[f32], to: &[f32], radius: f32) -> Option<Vec<f32>> {
+        let mut step: Vec<f32> = to.iter().zip(from).map(|(to, from)| to - from).collect();
+        let mut kept = 1.0;
+        let mut length = radius;
+        if self.metric.is_normalised() {
+            // The point stays on the sphere, so it turns by the angle whose chord is the radius.
+            let along = self.dot_and_size(&step, start).0 as f32;
+            step.iter_mut().zip(start).for_each(|(step, start)| *step -= along * start);
+            kept = (1.0 - radius * radius / 2.0).max(-1.0);
+            length = (1.0 - kept * kept).sqrt();
+        }
+        let scale = length / self.dot_and_size(&step, &step).0.sqrt() as f32;
+        let coordinate =
+            |(start, step): (&f32, &f32)| (kept * start + scale * step).clamp(-Points::LARGEST, Points::LARGEST);
+        scale.is_finite().then(|| start.iter().zip(&step).map(coordinate).collect())
     }
 
     /// The product of two points, and the sum of the sizes of its terms, which bounds its rounding.

@@ -8,7 +8,7 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 
 /// How programs write a value that is not there.
-const MISSING: [&str; 7] = ["", "null", "none", "nan", "na", "<na>", "\\n"];
+const MISSING: [&str; 9] = ["", "null", "none", "nan", "na", "n/a", "#n/a", "<na>", "\\n"];
 
 pub fn is_text(data_type: &DataType) -> bool {
     match data_type {
@@ -20,6 +20,15 @@ pub fn is_text(data_type: &DataType) -> bool {
 /// Whether the text stands for no vector, or for no value within one.
 pub fn is_missing(text: &str) -> bool {
     MISSING.iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
+/// One number, which may have a decimal comma. It is `Some(None)` if it is missing, and `None` if it is no number.
+pub fn number_in_text(text: &str) -> Option<Option<f64>> {
+    let text = text.trim();
+    if is_missing(text) {
+        return Some(None);
+    }
+    text.parse().or_else(|_| text.replacen(',', ".", 1).parse()).ok().map(Some)
 }
 
 /// The text from the opening bracket on. Python prints `array([1, 2], dtype=float32)` and the like.
@@ -39,7 +48,9 @@ pub fn looks_like_vector(text: &str) -> Option<bool> {
         rest.split(|letter: char| letter.is_whitespace() || ",;[]{}".contains(letter)).filter(|word| !word.is_empty());
     // "[1] A footnote" starts like a vector too.
     let closed = text.ends_with([']', '}', ')']) || text.ends_with("...");
-    Some(closed && words.next().is_some_and(|word| value(word).is_ok()))
+    // Whole numbers in quotes are more likely to be labels, such as years.
+    let has_labels = rest.trim_start().starts_with(['"', '\'']) && !rest.contains('.');
+    Some(closed && !has_labels && words.next().is_some_and(|word| value(word).is_ok()))
 }
 
 /// Whether the text starts as several numbers without brackets do, parted by spaces, bars or commas.
@@ -53,7 +64,9 @@ pub fn looks_like_bare_vector(text: &str) -> bool {
 
 fn value(word: &str) -> Result<Option<f64>, String> {
     let as_numpy = || word.strip_prefix("np.")?.split_once('(')?.1.strip_suffix(')')?.parse().ok();
-    match word.parse().ok().or_else(as_numpy) {
+    let in_quotes =
+        || ['"', '\''].iter().find_map(|&quote| word.strip_prefix(quote)?.strip_suffix(quote)?.trim().parse().ok());
+    match word.parse().ok().or_else(as_numpy).or_else(in_quotes) {
         Some(number) => Ok(Some(number)),
         None if word.is_empty() => Err("a number is missing between its commas".to_owned()),
         None if is_missing(word) => Ok(None),
@@ -217,6 +230,8 @@ mod tests {
             "[np.float32(0.1), np.float32(-0.002)]",
             "array([ 0.1  , -0.002], dtype=float32)",
             "tensor([0.1, -0.002])",
+            "[\"0.1\", \"-2e-3\"]",
+            "['0.1', '-0.002']",
         ] {
             assert_eq!(parsed(text), Ok(Some(vec![Some(0.1), Some(-0.002)])), "{text}");
             assert_eq!(looks_like_vector(text), Some(true), "{text}");
@@ -227,7 +242,7 @@ mod tests {
         assert_eq!(["1,234", "1,234.5", "0.5", "1 egg"].map(looks_like_bare_vector), [false; 4]);
         assert_eq!(parsed("{1,NULL}"), Ok(Some(vec![Some(1.0), None])));
         assert_eq!((parsed("\\N"), parsed("[]")), (Ok(None), Ok(Some(vec![]))));
-        for text in ["[1] A footnote", "{\"a\": 1}", "(see above)", "12"] {
+        for text in ["[1] A footnote", "{\"a\": 1}", "(see above)", "12", "[\"2019\", \"2020\"]"] {
             assert_eq!(looks_like_vector(text), Some(false), "{text}");
         }
     }

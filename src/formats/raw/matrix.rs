@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayData, ArrayRef, FixedSizeListArray, Float32Array, make_array};
+use arrow::array::{ArrayData, ArrayRef, BooleanArray, FixedSizeListArray, Float32Array, make_array};
 use arrow::datatypes::{DataType, Field, Schema};
 
 use crate::engine::columns::{BufferBuilder, MAX_DIMENSIONS, shortened};
@@ -14,7 +14,11 @@ use crate::formats::mapped::Mapped;
 /// The code of bfloat16, which NumPy and Arrow lack. It is the high half of a Float32, and is read as one.
 pub const BFLOAT16: &str = "bf2";
 
-/// By NumPy's codes.
+/// The code of booleans, which take a byte each.
+pub const BOOLEAN: &str = "b1";
+static BOOLEAN_TYPE: DataType = DataType::Boolean;
+
+/// The numbers, by NumPy's codes.
 pub static ELEMENTS: [(&str, DataType); 11] = [
     ("f2", DataType::Float16),
     ("f4", DataType::Float32),
@@ -63,8 +67,11 @@ pub fn as_matrix(shape: &[usize]) -> Option<(usize, usize)> {
 impl RawMatrix {
     pub fn new(code: &str, shape: &[usize], start: usize) -> Result<Self, ReadError> {
         let element = ELEMENTS.iter().find(|(known, _)| *known == code).map(|(_, element)| element);
+        let element = if code == BOOLEAN { Some(&BOOLEAN_TYPE) } else { element };
         if element.is_none() && code != BFLOAT16 {
-            return Err(format!("its values have the type '{}', not floats or integers", shortened(code)).into());
+            return Err(
+                format!("its values have the type '{}', not floats, integers or booleans", shortened(code)).into()
+            );
         }
         let is_hashes = shape.len() == 1 && matches!(element, Some(DataType::Int64 | DataType::UInt64));
         let Some((rows, dimensions)) = (if is_hashes { Some((shape[0], 1)) } else { as_matrix(shape) }) else {
@@ -101,7 +108,7 @@ impl RawMatrix {
     }
 
     fn width(&self) -> usize {
-        self.element.and_then(DataType::primitive_width).unwrap_or(2)
+        self.element.map_or(2, |element| element.primitive_width().unwrap_or(1))
     }
 
     pub fn row_bytes(&self) -> usize {
@@ -159,7 +166,10 @@ impl RawMatrix {
             values.bytes_mut().chunks_exact_mut(width).for_each(<[u8]>::reverse);
         }
         let (values, len) = (values.finish(), rows.len() * self.dimensions);
-        let values = match self.element {
+        let values: ArrayRef = match self.element {
+            Some(DataType::Boolean) => {
+                Arc::new(BooleanArray::new(values.iter().map(|&byte| byte != 0).collect(), None))
+            }
             Some(element) => make_array(ArrayData::builder(element.clone()).len(len).add_buffer(values).build()?),
             None => {
                 let widen = |&[low, high]: &[u8; 2]| f32::from_le_bytes([0, 0, low, high]);

@@ -13,7 +13,8 @@ use super::matrix::{RawMatrix, RowCopier};
 use super::npy::{HEADER_BYTES, Header};
 use crate::engine::format_bytes;
 use crate::formats::compression::{Stream, check_growth};
-use crate::formats::format::ReadError;
+use crate::formats::format::{BATCH_BYTES, ReadError};
+use crate::formats::mapped::Mapped;
 
 /// A compressed matrix that is stored by columns must be unpacked whole, so it may be no larger.
 const LARGEST_BY_COLUMN: u64 = 64 << 20;
@@ -25,12 +26,12 @@ pub struct Entry {
     start: u64,
     packed_bytes: u64,
     bytes: u64,
-    is_deflated: bool,
+    pub is_deflated: bool,
     checksum: u32,
 }
 
-/// The matrix, and its entry if that is compressed. One that is not is read where it lies.
-pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Option<Entry>), ReadError> {
+/// The matrix, and its entry. One that is not compressed starts where it lies in the file.
+pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Entry), ReadError> {
     let (mut entries, mut headers) = (entries(path)?, Vec::new());
     for entry in &entries {
         let mut head = Vec::new();
@@ -50,14 +51,14 @@ pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Option<En
     check_growth(entry.packed_bytes, entry.bytes)?;
     matrix.check_length(usize::try_from(entry.bytes)?)?;
     match entry.is_deflated {
-        false => Ok((RawMatrix { start: matrix.start + usize::try_from(entry.start)?, ..matrix }, None)),
+        false => Ok((RawMatrix { start: matrix.start + usize::try_from(entry.start)?, ..matrix }, entry)),
         true if matrix.by_column && entry.bytes > LARGEST_BY_COLUMN => Err(format!(
             "its matrix is compressed and in Fortran order, and such a one can have at most {}. \
              Save it with np.savez, or as np.ascontiguousarray(matrix)",
             format_bytes(LARGEST_BY_COLUMN)
         )
         .into()),
-        true => Ok((matrix, Some(entry))),
+        true => Ok((matrix, entry)),
     }
 }
 
@@ -90,8 +91,27 @@ impl Entry {
         Ok(if self.is_deflated { Box::new(DeflateDecoder::new(packed)) } else { Box::new(packed) })
     }
 
-    /// All rows must be asked for. The last ones come only if the checksum matches.
+    /// What gives the rows of its `matrix`. The last ones come only if the checksum matches.
     pub fn rows(self, path: &Path, matrix: RawMatrix) -> Result<RowCopier, ReadError> {
+        if self.is_deflated {
+            return self.unpacked_rows(path, matrix);
+        }
+        let mut copy = matrix.mapped_rows(Mapped::open(path)?);
+        let mut stream = CrcReader::new(BufReader::with_capacity(BATCH_BYTES, self.open(path)?));
+        Ok(Box::new(move |rows| {
+            // Other threads read the other rows, so this one reads all bytes once more.
+            if rows.end == matrix.rows {
+                std::io::copy(&mut stream, &mut std::io::sink())?;
+                if stream.crc().sum() != self.checksum {
+                    return Err(DAMAGED.into());
+                }
+            }
+            copy(rows)
+        }))
+    }
+
+    /// All rows must be asked for.
+    fn unpacked_rows(self, path: &Path, matrix: RawMatrix) -> Result<RowCopier, ReadError> {
         let (mut stream, mut bytes) = (CrcReader::new(self.open(path)?), vec![0; matrix.start]);
         stream.read_exact(&mut bytes)?;
         Ok(Box::new(move |rows| {

@@ -1,10 +1,11 @@
 //! Cuts a text file into blocks of whole rows, and has several threads work on them in order.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use super::input::{Input, as_utf8, lines_in};
+use super::input::{CODE_PAGE_DOUBT, Input, decoded, lines_in};
 use super::syntax::{Rows, Syntax};
 use crate::formats::format::{BATCH_BYTES, ReadError};
 
@@ -21,16 +22,24 @@ pub struct Block<S> {
 }
 
 impl<S: Syntax> Block<S> {
-    pub fn parse(&self, rows: &mut impl Rows) -> Result<(), ReadError> {
+    pub fn parse(&self, rows: &mut impl Rows, warn: &dyn Fn(&str)) -> Result<(), ReadError> {
+        let mut is_utf8 = true;
         for (start, &end) in std::iter::once(0).chain(self.ends.iter().copied()).zip(&self.ends) {
             let row = &self.text[start..end];
-            let is_row = as_utf8(row).and_then(|row| self.syntax.parse(row, rows)).map_err(|fault| {
+            let parse = |text: Cow<str>| {
+                is_utf8 &= matches!(text, Cow::Borrowed(_));
+                self.syntax.parse(&text, rows)
+            };
+            let is_row = decoded(row, S::MAY_BE_WESTERN).and_then(parse).map_err(|fault| {
                 let first_letter = end - row.trim_ascii_start().len();
                 format!("line {}: {fault}", self.first_line + lines_in(&self.text[..first_letter]))
             })?;
             if is_row && !rows.end_row(row.len()) {
                 break;
             }
+        }
+        if !is_utf8 {
+            warn(CODE_PAGE_DOUBT);
         }
         Ok(())
     }

@@ -37,11 +37,27 @@ fn twice(name: &str) -> String {
     format!("the key \"{name}\" occurs twice")
 }
 
+/// What the rows so far show of one column.
+struct Guess {
+    name: String,
+    column_type: ColumnType,
+    has_negative: bool,
+    /// The number of rows up to its latest value.
+    rows: usize,
+}
+
+impl Guess {
+    fn field(&self) -> Field {
+        let has_both_extremes = self.column_type == ColumnType::Unsigned && self.has_negative;
+        let column_type = if has_both_extremes { ColumnType::Text } else { self.column_type };
+        Field::new(&self.name, column_type.data_type(), true)
+    }
+}
+
 /// The types that the rows so far suggest.
 #[derive(Default)]
 pub struct Guesses {
-    /// Each with the number of rows up to its latest value.
-    columns: Vec<(String, ColumnType, usize)>,
+    columns: Vec<Guess>,
     places: HashMap<String, usize>,
     recent: Recent,
     rows: usize,
@@ -52,7 +68,12 @@ impl Guesses {
     fn place(&mut self, position: usize, name: &str) -> usize {
         let add = || {
             let place = self.places.entry(name.to_owned()).or_insert_with(|| {
-                self.columns.push((name.to_owned(), ColumnType::Null, 0));
+                self.columns.push(Guess {
+                    name: name.to_owned(),
+                    column_type: ColumnType::Null,
+                    has_negative: false,
+                    rows: 0,
+                });
                 self.columns.len() - 1
             });
             Some(*place)
@@ -69,16 +90,16 @@ impl Guesses {
     }
 
     pub fn schema(&self) -> Schema {
-        let field = |(name, column_type, _): &(String, ColumnType, _)| Field::new(name, column_type.data_type(), true);
-        Schema::new(self.columns.iter().map(field).collect::<Vec<_>>())
+        Schema::new(self.columns.iter().map(Guess::field).collect::<Vec<_>>())
     }
 }
 
 impl Rows for Guesses {
     fn value(&mut self, position: usize, name: &str, value: Value) -> Result<(), String> {
         let place = self.place(position, name);
-        let (_, column_type, rows) = &mut self.columns[place];
+        let Guess { column_type, has_negative, rows, .. } = &mut self.columns[place];
         if *column_type != ColumnType::Text {
+            *has_negative |= value.is_negative();
             *column_type = column_type.common(ColumnType::of(value));
         }
         if std::mem::replace(rows, self.rows + 1) > self.rows { Err(twice(name)) } else { Ok(()) }

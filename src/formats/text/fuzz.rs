@@ -37,8 +37,14 @@ fn read<S: Syntax>(bytes: &[u8], threads: usize) -> Result<RecordBatch, ReadErro
     let (stream, mut guesses) = (|| Box::new(Cursor::new(bytes.to_vec())), Guesses::default());
     TextFormat::<S>::sample(stream(), &mut guesses)?;
     let columns = Arc::new(guesses.schema());
-    let request =
-        Request { columns: Arc::clone(&columns), is_every_column: true, rows: 0..usize::MAX, vector: None, threads };
+    let request = Request {
+        columns: Arc::clone(&columns),
+        is_every_column: true,
+        rows: 0..usize::MAX,
+        vector: None,
+        threads,
+        warn: Arc::new(|_| ()),
+    };
     let batches: Vec<RecordBatch> = TextFormat::<S>::batches(stream(), &request)?.collect::<Result<_, _>>()?;
     Ok(concat_batches(&columns, &batches)?)
 }

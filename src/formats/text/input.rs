@@ -1,8 +1,9 @@
 //! A text file as UTF-8, however it is encoded, with as much look-ahead as a row needs.
 
+use std::borrow::Cow;
 use std::io::Read;
 
-use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::formats::compression::{Stream, peek};
@@ -109,7 +110,21 @@ pub fn lines_in(text: &[u8]) -> u64 {
     memchr::memchr_iter(b'\n', text).count() as u64
 }
 
-pub fn as_utf8(bytes: &[u8]) -> Result<&str, String> {
-    str::from_utf8(bytes)
-        .map_err(|_| "its text is not UTF-8, and a code page cannot be guessed. Save the file as UTF-8".into())
+/// What is said of a file that has been read as [`decoded`] does where it is not UTF-8.
+pub const CODE_PAGE_DOUBT: &str =
+    "is not UTF-8, so it was read as Windows-1252. If its letters look wrong, save it as UTF-8";
+
+/// The text of a row. It is owned only if it is not UTF-8, and `may_be_western`, and looks like Windows-1252.
+pub fn decoded(row: &[u8], may_be_western: bool) -> Result<Cow<'_, str>, String> {
+    if let Ok(text) = str::from_utf8(row) {
+        return Ok(text.into());
+    }
+    // Other alphabets have long runs of such bytes, and damaged UTF-8 still has some sound letters.
+    let is_western = !row.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+        && row.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+        && !row.iter().any(|byte| [0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
+    match may_be_western && is_western {
+        true => Ok(WINDOWS_1252.decode_without_bom_handling(row).0),
+        false => Err("its text is not UTF-8, and a code page cannot be guessed. Save the file as UTF-8".into()),
+    }
 }

@@ -15,11 +15,19 @@ pub trait Rows {
 
 /// A file's dialect, and how far it has been cut into rows.
 pub trait Syntax: Clone + Send + 'static {
+    /// Whether spreadsheets write it, which use Windows-1252 in much of the world.
+    const MAY_BE_WESTERN: bool = false;
+
     /// Works the dialect out, and takes what precedes the first row.
     fn open(input: &mut Input) -> Result<Self, ReadError>;
 
     /// The columns that the file declares.
     fn names(&self) -> &[String] {
+        &[]
+    }
+
+    /// What the user should know of how the file's start was read.
+    fn doubts(&self) -> &[String] {
         &[]
     }
 

@@ -8,7 +8,7 @@ use arrow::compute::kernels::cast_utils::Parser;
 use arrow::datatypes::{DataType, Date32Type, TimeUnit, TimestampMicrosecondType};
 use serde::de::{Deserializer, Visitor};
 
-use crate::engine::columns::{VectorLists, cast_exactly, shortened};
+use crate::engine::columns::{VectorLists, cast_exactly, is_missing, shortened};
 use crate::formats::format::ReadError;
 
 /// A Float64 holds every whole number of up to this many digits.
@@ -32,6 +32,10 @@ impl<'a> Value<'a> {
             Self::Null => None,
             Self::Bare(text) | Self::Text(text) | Self::Json(text) | Self::Numbers(text) => Some(text),
         }
+    }
+
+    pub fn is_negative(self) -> bool {
+        self.text().is_some_and(|text| text.trim_start().starts_with('-'))
     }
 }
 
@@ -66,6 +70,8 @@ pub enum ColumnType {
     Integer,
     /// One that a float would round.
     LongInteger,
+    /// One from 2⁶³ up, as half of all 64-bit hashes are.
+    Unsigned,
     /// Such as `12e34`: a float among floats, and else an id in hexadecimal.
     FloatOrId,
     Float,
@@ -77,9 +83,10 @@ pub enum ColumnType {
 }
 
 impl ColumnType {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Boolean,
         Self::LongInteger,
+        Self::Unsigned,
         Self::Float,
         Self::Date,
         Self::Timestamp,
@@ -117,6 +124,7 @@ impl ColumnType {
             [b'0', b'0'..=b'9', ..] | [b'+', ..] => Self::Text,
             _ if word.parse::<i64>().is_ok_and(|number| number as f64 as i128 != number.into()) => Self::LongInteger,
             _ if word.parse::<i64>().is_ok() => Self::Integer,
+            _ if word.parse::<u64>().is_ok() => Self::Unsigned,
             all if all.iter().all(u8::is_ascii_digit) => Self::Text,
             _ if word.parse::<f64>().is_ok() => Self::Float,
             _ if word.eq_ignore_ascii_case("true") || word.eq_ignore_ascii_case("false") => Self::Boolean,
@@ -152,6 +160,7 @@ impl ColumnType {
         match (self.min(other), self.max(other)) {
             (Self::Null, wider)
             | (Self::Integer, wider @ (Self::LongInteger | Self::FloatOrId | Self::Float))
+            | (Self::Integer | Self::LongInteger, wider @ Self::Unsigned)
             | (Self::FloatOrId, wider @ Self::Float)
             | (Self::Date, wider @ Self::Timestamp)
             | (Self::Integers, wider @ Self::Floats) => wider,
@@ -164,6 +173,7 @@ impl ColumnType {
         match self {
             Self::Boolean => DataType::Boolean,
             Self::Integer | Self::LongInteger => DataType::Int64,
+            Self::Unsigned => DataType::UInt64,
             Self::Float => DataType::Float64,
             Self::Date => DataType::Date32,
             Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
@@ -212,7 +222,14 @@ impl ColumnBuilder {
             floats.append_value(number);
             return Ok(());
         }
-        if column_type != ColumnType::Text && column_type.common(ColumnType::of(value)) != column_type {
+        let is_negative_hash = column_type == ColumnType::Unsigned && value.is_negative();
+        if column_type != ColumnType::Text
+            && (column_type.common(ColumnType::of(value)) != column_type || is_negative_hash)
+        {
+            if column_type.data_type().is_numeric() && is_missing(text.trim()) {
+                self.push_null();
+                return Ok(());
+            }
             let (text, expected) = (shortened(text), column_type.data_type());
             return Err(format!(
                 "is '{text}', but earlier rows are {expected}. Declare the columns with CREATE EXTERNAL TABLE, or correct that row"

@@ -22,7 +22,7 @@ fn changed(rows: &LogicalPlan, change: impl Fn(Expr, &Field) -> Result<Option<Ex
     if is_changed { LogicalPlanBuilder::from(rows.clone()).project(columns)?.build() } else { Ok(rows.clone()) }
 }
 
-/// Arrow's writer of CSV refuses any nested column, and only after it has emptied the file.
+/// Arrow's writer of CSV refuses any nested column.
 pub fn with_lists_as_text(rows: &LogicalPlan) -> Result<LogicalPlan> {
     changed(rows, |column, field| match field.data_type() {
         list if element_type(list).is_some_and(|element| element.is_numeric() || element.is_null()) => {

@@ -17,10 +17,11 @@ use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::logical_expr::TableProviderFilterPushDown::{self, Exact, Inexact};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
-use datafusion::logical_expr::{Expr, TableType};
+use datafusion::logical_expr::{Expr, TableType, cast, ident};
 use datafusion::object_store::{self, ObjectMeta};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::projection::ProjectionExec;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::table::{ListsFiles, folder_columns};
@@ -28,6 +29,7 @@ use crate::formats::FileError;
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::listing::{ListedFile, Listing, Place};
+use crate::sql::partitions::folder_value;
 use crate::sql::state::{projected, session_state};
 use crate::sql::warnings::Warnings;
 
@@ -71,6 +73,20 @@ impl BuiltInTable {
     fn is_on_folders(&self, filter: &Expr) -> bool {
         let names: Vec<&str> = self.schema.table_partition_cols().iter().map(|field| field.name().as_str()).collect();
         !names.is_empty() && expr_applicable_for_cols(&names, filter)
+    }
+
+    /// Rows that are to be inserted, with the values of the folders' columns as the writers must get them.
+    fn with_folder_names(&self, session: &dyn Session, rows: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+        let schema = DFSchema::try_from(rows.schema())?;
+        let mut columns = Vec::new();
+        for (at, field) in schema.fields().iter().enumerate() {
+            let mut column = ident(field.name());
+            if at >= self.schema.file_schema().fields().len() {
+                column = cast(folder_value(column, field.data_type())?, field.data_type().clone());
+            }
+            columns.push((session.create_physical_expr(column, &schema)?, field.name().clone()));
+        }
+        Ok(Arc::new(ProjectionExec::try_new(columns, rows)?))
     }
 
     /// Gives each file its statistics, and returns those of all.
@@ -189,6 +205,7 @@ impl TableProvider for BuiltInTable {
         let options = ListingOptions::new(Arc::clone(&self.format)).with_table_partition_cols(of_folders.collect());
         let config = ListingTableConfig::new(self.listing.url.clone()).with_listing_options(options);
         self.is_written.store(true, Ordering::Relaxed);
+        let rows = self.with_folder_names(session, rows)?;
         ListingTable::try_new(config.with_schema(Arc::clone(self.schema.file_schema())))?
             .insert_into(session, rows, how)
             .await

@@ -23,6 +23,7 @@ use crate::formats::{FileSet, even_ranges};
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::state::bounded;
+use crate::sql::warnings::Warnings;
 
 /// Its partitions, one after another, give the rows in order.
 #[derive(Debug)]
@@ -91,13 +92,15 @@ impl ExecutionPlan for FileScanExec {
         Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
     }
 
-    fn execute(&self, partition: usize, _: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let rows =
             self.partitions.get(partition).ok_or_else(|| internal_datafusion_err!("no partition {partition}"))?;
         let cast = |column: &ArrayRef, to: &DataType| {
             cast_column(column, to, &DEFAULT_CAST_OPTIONS).map_err(|error| error.strip_backtrace().into())
         };
-        let batches = Arc::clone(&self.files).read(self.schema(), rows.clone(), cast);
+        let warnings = Warnings::of(context.session_config());
+        let warn = Arc::new(move |warning: &str| warnings.add(warning.to_owned()));
+        let batches = Arc::clone(&self.files).read(self.schema(), rows.clone(), cast, warn);
         let stream = futures::stream::try_unfold(batches, |mut batches| {
             unblock(move || Ok(batches.next().transpose().map_err(unreadable)?.map(|batch| (batch, batches))))
         });

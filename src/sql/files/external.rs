@@ -1,4 +1,4 @@
-//! `CREATE EXTERNAL TABLE` for raw vector files, and the advice where it fails on text files.
+//! `CREATE EXTERNAL TABLE`: for raw vector files, and the checks and advice around DataFusion's own formats.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use datafusion::logical_expr::CreateExternalTable;
 
 use super::open::open_files;
 use crate::sql::compat::USE_THE_PATH;
-use crate::sql::listing::Listing;
+use crate::sql::listing::{Listing, check_plain_files};
 use crate::sql::quoting::text_literal;
 use crate::sql::state::session_state;
 
@@ -51,5 +51,20 @@ impl TableProviderFactory for SuggestPath {
             Ok(_) => Err(plan_datafusion_err!("{}\n{USE_THE_PATH} {}", error.message(), text_literal(path))),
             Err(_) => Err(error),
         }
+    }
+}
+
+/// DataFusion's factory of Parquet tables. It refuses the folders of Delta tables and the like, as a path does.
+#[derive(Debug)]
+pub struct PlainFilesOnly(pub Arc<dyn TableProviderFactory>);
+
+#[async_trait]
+impl TableProviderFactory for PlainFilesOnly {
+    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let state = session_state(session)?;
+        for path in &statement.locations {
+            check_plain_files(&state, path).await?;
+        }
+        self.0.create(session, statement).await
     }
 }

@@ -10,7 +10,9 @@ use datafusion::error::Result;
 use datafusion::execution::SessionState;
 
 use super::table::FileTable;
-use crate::formats::{Metadata, VECTOR_COLUMN, format_named};
+use crate::formats::{
+    DataFile, Format, LABEL_LINES, Metadata, NUMBER_LINES, VECTOR_COLUMN, format_named, rows_by_reading,
+};
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::listing::Listing;
@@ -26,7 +28,11 @@ pub async fn read_vectors(
         return plan_err!("read_vectors: this session does not read paths. Allow them with enable_paths");
     }
     let vectors = Listing::expecting(state, path, None).await?;
-    let Some(format) = format_named(&vectors.format).filter(|format| format.is_raw()) else {
+    let format = match vectors.format.as_str() {
+        "csv" | "txt" if metadata.is_some() => Some(&NUMBER_LINES as &dyn Format),
+        other => format_named(other).filter(|format| format.is_raw()),
+    };
+    let Some(format) = format else {
         return plan_err!(
             "read_vectors: '{path}' is {}, not raw vectors such as .npy. Its path alone is a table",
             vectors.format
@@ -47,25 +53,47 @@ pub async fn read_vectors(
             return plan_err!("read_vectors: metadata cannot be {} files", listing.format);
         };
         let others = listing.data_files()?;
-        for (own, other) in pair_up(&vectors, &listing)? {
-            files[own].metadata =
-                Some(Box::new(Metadata { format: listing.format.clone(), file: others[other].clone() }));
-        }
-        beside = Some((format, others));
+        let mut pairs = pair_up(&vectors, &listing)?;
+        pairs.sort_unstable();
+        beside = Some((format, pairs.into_iter().map(|(_, other)| others[other].clone()).collect::<Vec<_>>()));
     }
     unblock(move || {
         let mut fields = Vec::new();
-        if let Some((format, others)) = beside {
-            fields = format.schema(&others).map_err(unreadable)?.fields().to_vec();
+        if let Some((mut their_format, others)) = beside {
+            if are_labels((format, &files), (their_format, &others)) {
+                their_format = &LABEL_LINES;
+            }
+            fields = their_format.schema(&others).map_err(unreadable)?.fields().to_vec();
             if fields.iter().any(|field| field.name() == VECTOR_COLUMN) {
                 let path = others[0].path.display();
                 return plan_err!("read_vectors: the metadata '{path}' has a column \"{VECTOR_COLUMN}\" of its own");
+            }
+            for (file, other) in files.iter_mut().zip(others) {
+                file.metadata = Some(Box::new(Metadata { format: their_format.name().to_owned(), file: other }));
             }
         }
         fields.extend_from_slice(format.schema(&files).map_err(unreadable)?.fields());
         Ok(Arc::new(FileTable::new(format, &Schema::new(fields), files)) as _)
     })
     .await
+}
+
+/// Files, and their format.
+type Files<'a> = (&'a dyn Format, &'a [DataFile]);
+
+/// Whether the metadata is one label a line, without a header or quoting. Only the counts can tell: it then has a line
+/// for each vector, and read as a table it has other rows, or none.
+fn are_labels((format, vectors): Files, (their_format, metadata): Files) -> bool {
+    let has_one_column = || their_format.schema(metadata).map_or(true, |schema| schema.fields().len() == 1);
+    if !["csv", "txt"].contains(&their_format.name()) || !has_one_column() {
+        return false;
+    }
+    let rows_of = |format: &dyn Format, files: &[DataFile]| -> Option<Vec<usize>> {
+        let rows = |file| format.count_rows(file).ok()?.or_else(|| rows_by_reading(format, file).ok());
+        files.iter().map(rows).collect()
+    };
+    let rows = rows_of(format, vectors);
+    rows.is_some() && rows_of(&LABEL_LINES, metadata) == rows && rows_of(their_format, metadata) != rows
 }
 
 /// The text of a path without its extension, cut into words and the numbers after them. It sorts `_2` before `_10`.

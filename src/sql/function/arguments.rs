@@ -16,7 +16,7 @@ use crate::sql::blocking::block_on;
 use crate::sql::join::{Call, MOST_NEIGHBOURS};
 use crate::sql::settings::Settings;
 use crate::sql::source::{
-    ColumnRequest, QUERY, SourceTable, find_table, find_vectors, repeated_name, set_within, spells_bits,
+    ColumnRequest, QUERY, SourceTable, doubt_about_bits, find_table, find_vectors, repeated_name, set_within,
 };
 use crate::sql::stores::StoreTable;
 use crate::sql::warnings::Warnings;
@@ -127,7 +127,9 @@ impl<'a> Arguments<'a> {
 
     /// The source in argument `name`, with the vector column that argument `column` may name.
     pub fn source(&self, name: &str, column: &str) -> Result<SourceTable> {
-        let (wanted, argument) = (self.text(column)?, &format!("{column} =>"));
+        // Of two sources, `vector_column` serves each that has no argument of its own.
+        let wanted = self.text(column)?.or(self.text("vector_column")?);
+        let argument = &format!("{column} =>");
         let is_corpus = name == "against";
         let (name, plan) = if let Some(Expr::Exists(query)) = self.values.get(name) {
             let plan = query.subquery.subquery.as_ref().clone();
@@ -158,13 +160,11 @@ impl<'a> Arguments<'a> {
         self.warn_of_default_metric(&source);
         if metric.counts_bits()
             && StoreTable::behind(&source).is_none()
-            && block_on(spells_bits(self.session, &source))?
+            && let Some(doubt) = block_on(doubt_about_bits(self.session, &source))?
         {
-            Warnings::of(self.session.config()).add(format!(
-                "{}: \"{}\" of '{name}' has only the digits 0 and 1, but it is read as 64-bit integers. If its digits are the bits, cast it to VARCHAR in a view",
-                self.function.name,
-                source.schema().field(source.vector.0).name()
-            ));
+            let column = source.schema().field(source.vector.0).name();
+            Warnings::of(self.session.config())
+                .add(format!("{}: \"{column}\" of '{name}' {doubt}", self.function.name));
         }
         Ok(source)
     }

@@ -27,7 +27,7 @@ pub const FUNCTIONS: &[Function] = &[
         name: "vector_join",
         positional: &["left", "right", "threshold", "recall", "metric", "left_vector_column", "right_vector_column"],
         required: 3,
-        named_only: &["within"],
+        named_only: &["vector_column", "within"],
         plan: cross_join,
     },
     Function {
@@ -41,7 +41,7 @@ pub const FUNCTIONS: &[Function] = &[
         name: "vector_knn_join",
         positional: &["left", "right", "k", "recall", "metric", "left_vector_column", "right_vector_column"],
         required: 3,
-        named_only: &["threshold", "within"],
+        named_only: &["vector_column", "threshold", "within"],
         plan: cross_join,
     },
     Function {

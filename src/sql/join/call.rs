@@ -7,6 +7,10 @@ use crate::engine::{self, Metric, Query, Sink, Source, SourceColumn, Table};
 use crate::sql::operator::{Execution, PlannedSource, Task};
 use crate::sql::source::{SourceTable, plain_scan};
 use crate::sql::stores::StoreTable;
+use crate::sql::warnings::Warnings;
+
+/// A threshold that matches more than this share of all pairs is rarely meant.
+pub(super) const SUSPECT_SHARE: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Call {
@@ -16,6 +20,18 @@ pub struct Call {
 }
 
 impl Call {
+    /// For a query that has matched very much, which `effect` describes. Its threshold may have been meant as a similarity.
+    pub(super) fn warn_of_similarity(&self, execution: &Execution, effect: &str) {
+        let Query { metric, threshold, .. } = self.query;
+        if metric.is_normalised() && threshold > 0.5 {
+            let distance = ((1.0 - threshold).max(0.0) * 1e9).round() / 1e9;
+            Warnings::of(execution.context.session_config()).add(format!(
+                "{}: the threshold {threshold} {effect}. It is a cosine distance, not a similarity: for a similarity of {threshold}, use {distance}",
+                self.function
+            ));
+        }
+    }
+
     /// The `key=value` items of `EXPLAIN`.
     pub(super) fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
         let keys = if inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };
@@ -47,6 +63,11 @@ pub trait TableTask: Task {
         None
     }
 
+    /// The rows without a distance that the user is told of.
+    fn skipped_rows(&self, tables: &[Table]) -> u64 {
+        tables.iter().map(Table::skipped_rows).sum()
+    }
+
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()>;
 
     /// Buckets the inputs, and counts their rows that have no distance.
@@ -56,7 +77,7 @@ pub trait TableTask: Task {
             true => Table::open_for_nearest(&execution.job, inputs, self.query().metric, self.left_rows())?,
             false => Table::open_all(&execution.job, inputs, self.query())?,
         };
-        execution.job.stats.skipped_rows.set(tables.iter().map(Table::skipped_rows).sum());
+        execution.job.stats.skipped_rows.set(self.skipped_rows(&tables));
         Ok(tables)
     }
 
@@ -74,9 +95,10 @@ pub(super) async fn engine_source(
     columns: &[SourceColumn],
     accepts: impl Fn(&Source) -> bool,
 ) -> Result<Source> {
-    let mut batches =
-        Source::of_batches(&table.name, table.schema(), table.vector, metric, &[columns, &table.within].concat());
+    let read = [columns, &table.within, &table.keys_in_pairs].concat();
+    let mut batches = Source::of_batches(&table.name, table.schema(), table.vector, metric, &read);
     batches.within.clone_from(&table.within);
+    batches.keys_in_pairs.clone_from(&table.keys_in_pairs);
     let in_store = |column: SourceColumn| Some(plain_scan(&table.plan, column.0)?.1);
     let Some(store) = StoreTable::behind(table) else { return Ok(batches) };
     let stored = batches.in_store(store.snapshot(session).await?, metric, in_store);

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPu
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::scalar::ScalarValue;
 
-use super::call::{TableTask, engine_source};
+use super::call::{SUSPECT_SHARE, TableTask, engine_source};
 use super::keys::hash_join;
 use super::predicate::Predicate;
 use super::{Call, PlainJoin};
@@ -80,7 +80,7 @@ impl PairTable {
             call,
             sources,
             both_orders: true,
-            k: join.nearest.map(|nearest| nearest.k),
+            k: join.nearest.as_ref().map(|nearest| nearest.k),
             schema: join.schema(),
             rows: Rows::Plain(Box::new(join)),
         }
@@ -255,7 +255,17 @@ impl TableTask for PairTask {
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {
         match &self.predicate {
             Some(predicate) => predicate.run(&execution.job, &self.pairs, tables, sink),
-            None => self.pairs.run(&execution.job, tables, sink),
+            None => {
+                self.pairs.run(&execution.job, tables, sink)?;
+                let [lefts, rights] = JoinSide::BOTH.map(|side| side.of(tables).rows() as f64);
+                let all_pairs = if tables.len() == 1 { lefts * (lefts - 1.0) / 2.0 } else { lefts * rights };
+                let share = execution.job.stats.pairs.get() as f64 / all_pairs;
+                if !self.is_nearest() && share > SUSPECT_SHARE {
+                    self.call
+                        .warn_of_similarity(execution, &format!("matches {:.0}% of all pairs", 100.0 * share.min(1.0)));
+                }
+                Ok(())
+            }
         }
     }
 }

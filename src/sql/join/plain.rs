@@ -93,30 +93,32 @@ impl PlainJoin {
 
         let (all, has_irregular) = (
             [join.schema.columns(), ROW_NUMBERS.map(Column::from_name).to_vec()].concat(),
-            self.nearest.is_none_or(|nearest| nearest.nulls_first.is_some()),
+            self.nearest.as_ref().is_none_or(|nearest| nearest.nulls_first.is_some()),
         );
         let mut named: Vec<&Column> = projection.iter().map(|&at| &all[at]).collect();
-        let mut tested: Vec<&Column> = conditions.iter().flat_map(Expr::column_refs).collect();
-        tested.sort_unstable();
-        tested.dedup();
         let mut vectors: Vec<&Column> =
             self.distance.args.iter().filter(|_| has_irregular).flat_map(Expr::column_refs).collect();
         vectors.sort_unstable();
-        for column in tested.iter().copied().chain(vectors).chain(&all[all.len() - 2..]) {
+        for column in columns_of(&conditions).into_iter().chain(vectors).chain(&all[all.len() - 2..]) {
             named.extend((!named.contains(&column)).then_some(column));
         }
         let columns = named.iter().map(|name| Ok(self.locate(name)?.0)).collect::<Result<_>>()?;
         let candidates = self.schema_of(named.iter().copied())?;
 
         let among = |condition: Expr| {
+            let tested = columns_of(std::slice::from_ref(&condition));
             let (schema, place) = (self.schema_of(tested.iter().copied())?, |column: &&Column| {
                 named.iter().take_while(|other| *other != column).count()
             });
-            let condition = session.create_physical_expr(condition, &schema)?;
+            let condition = session.create_physical_expr(condition.clone(), &schema)?;
             let (columns, test) = (tested.iter().map(place).collect(), row_test(Arc::clone(&condition)));
             Result::<_>::Ok((PairFilter { columns, schema: Arc::clone(schema.inner()), test }, condition))
         };
-        let (among, whole) = self.nearest.and(conjunction(conditions.clone())).map(among).transpose()?.unzip();
+        let before_ranking = |nearest: &PlainNearest| {
+            let conjuncts = conditions.iter().flat_map(split_conjunction);
+            conjunction(conjuncts.filter(|conjunct| !nearest.bounds.contains(conjunct)).cloned())
+        };
+        let (among, whole) = self.nearest.as_ref().and_then(before_ranking).map(among).transpose()?.unzip();
         let compile = |expr: Expr| session.create_physical_expr(expr, &candidates);
         let has_distance = |vector: &Expr| compile(self.distance.func.call(vec![vector.clone(); 2]).is_not_null());
         let predicate = Predicate {
@@ -128,10 +130,22 @@ impl PlainJoin {
                 None
             },
             among: whole,
-            nearest: self.nearest,
+            nearest: self.nearest.clone(),
             candidates: Arc::clone(candidates.inner()),
             excludes_same_row: self.excludes_same_row(),
         };
-        Ok((columns, predicate, self.nearest.map(|nearest| Neighbours { k: nearest.k, with_itself: true, among })))
+        Ok((
+            columns,
+            predicate,
+            self.nearest.as_ref().map(|nearest| Neighbours { k: nearest.k, with_itself: true, among }),
+        ))
     }
+}
+
+/// The columns that the conditions read, in a fixed order.
+fn columns_of(conditions: &[Expr]) -> Vec<&Column> {
+    let mut columns: Vec<&Column> = conditions.iter().flat_map(Expr::column_refs).collect();
+    columns.sort_unstable();
+    columns.dedup();
+    columns
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{AsArray, BooleanArray, BooleanBufferBuilder, RecordBatch, new_null_array};
 use arrow::compute::filter_record_batch;
 use arrow::datatypes::{FieldRef, Int64Type, SchemaRef};
-use datafusion::logical_expr::JoinType;
+use datafusion::logical_expr::{Expr, JoinType};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::filter::batch_filter;
 use parking_lot::Mutex;
@@ -19,11 +19,13 @@ use crate::sql::error::from_datafusion;
 pub const SLACK: f64 = 1e-10;
 
 /// What makes a plain join a nearest join. Its condition then says which pairs are ranked.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct PlainNearest {
     pub k: usize,
     /// With this, the pairs whose distance is NULL or not finite come out too, as far as a sort could put them first.
     pub nulls_first: Option<bool>,
+    /// The conditions for which the threshold stands. They judge only the pairs that have been ranked first.
+    pub bounds: Vec<Expr>,
 }
 
 pub struct Predicate {
@@ -32,7 +34,7 @@ pub struct Predicate {
     pub candidates: SchemaRef,
     /// Over `candidates`, one after another.
     pub conditions: Vec<Arc<dyn PhysicalExpr>>,
-    /// Of a nearest join: all of them, over the columns that they read.
+    /// Of a nearest join: those that choose the pairs to rank, over the columns that they read.
     #[cfg_attr(not(feature = "distributed"), allow(dead_code))]
     pub among: Option<Arc<dyn PhysicalExpr>>,
     /// For each side: whether the built-in function can give that row any distance at all.
@@ -64,10 +66,11 @@ impl Predicate {
         let rows = JoinSide::BOTH.map(|side| self.single_rows(side).map_or(0, |_| side.of(tables).rows() as usize));
         let _held = job.memory.try_hold((rows[0] + rows[1]) / 8, "a bit for each row of this join")?;
         let matched = rows.map(|rows| Mutex::new(unset_bits(rows)));
-        let (nulls_first, lefts) =
-            (self.nearest.and_then(|nearest| nearest.nulls_first), Left.of(tables).rows() as usize);
-        let filling =
-            self.nearest.filter(|_| nulls_first.is_some() && tables.iter().any(|table| table.skipped_rows() > 0));
+        let nulls_first = self.nearest.as_ref().and_then(|nearest| nearest.nulls_first);
+        let lefts = Left.of(tables).rows() as usize;
+        // A NULL distance passes no bound.
+        let has_nulls = nulls_first.is_some() && tables.iter().any(|table| table.skipped_rows() > 0);
+        let filling = self.nearest.as_ref().filter(|nearest| has_nulls && nearest.bounds.is_empty());
         let _counts = job
             .memory
             .try_hold(filling.map_or(0, |_| lefts * size_of::<u16>()), "a count for each row of this join")?;
@@ -75,7 +78,7 @@ impl Predicate {
         let join = RunningJoin { predicate: self, job, columns: &pairs.columns, tables, output, matched, unfilled };
 
         let mut pairs = pairs.clone();
-        if pairs.query.metric.is_product() && self.nearest.is_none() {
+        if pairs.query.metric.is_product() && pairs.query.threshold.is_finite() {
             // The rounding of a dot product grows with the vectors.
             pairs.query.threshold += SLACK * Left.of(tables).longest_vector() * Right.of(tables).longest_vector();
         }

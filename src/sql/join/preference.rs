@@ -24,8 +24,9 @@ use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::sql::planner::NullOrdering;
 use datafusion::sql::sqlparser::ast::{ExprWithAlias, OrderByExpr};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::Token;
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 use parking_lot::Mutex;
 use tokio::sync::mpsc::{Receiver, channel};
 
@@ -33,6 +34,10 @@ use crate::engine::{self, Error, RowOrder, Scan, SideColumn, Sink, SourceColumn,
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Execution, FittedExec};
 use crate::sql::state::{session_state, with_config};
+
+/// These keep their meaning, even if a column has their name.
+const ORDER_WORDS: [Keyword; 6] =
+    [Keyword::ASC, Keyword::DESC, Keyword::NULLS, Keyword::FIRST, Keyword::LAST, Keyword::END];
 
 #[derive(Clone)]
 pub struct Preference {
@@ -51,15 +56,31 @@ impl fmt::Debug for Preference {
     }
 }
 
-fn parse_items(text: &str) -> Result<Vec<OrderByExpr>, ParserError> {
-    let mut parser = Parser::new(&GenericDialect).try_with_sql(text)?;
+/// A name that SQL would find no column for is taken as it is written, if the source has a column of that very name.
+fn parse_items(text: &str, source: &Schema) -> Result<Vec<OrderByExpr>, ParserError> {
+    let mut tokens = Tokenizer::new(&GenericDialect, text).tokenize()?;
+    tokens.retain(|token| !matches!(token, Token::Whitespace(_)));
+    let is_column = |name: &str| source.index_of(name).is_ok();
+    let mut is_call = false;
+    for token in tokens.iter_mut().rev() {
+        if let Token::Word(word) = token
+            && !is_call
+            && !ORDER_WORDS.contains(&word.keyword)
+            && is_column(&word.value)
+            && !is_column(&word.value.to_lowercase())
+        {
+            *token = Token::make_word(&word.value, Some('"'));
+        }
+        is_call = *token == Token::LParen;
+    }
+    let mut parser = Parser::new(&GenericDialect).with_tokens(tokens);
     let items = parser.parse_comma_separated(Parser::parse_order_by_expr)?;
     parser.expect_token(&Token::EOF).map(|_| items)
 }
 
 impl Preference {
     pub fn parse(session: &dyn Session, source: &Schema, text: &str) -> Result<Self> {
-        let items = parse_items(text).map_err(|error| plan_datafusion_err!("{error}"))?;
+        let items = parse_items(text, source).map_err(|error| plan_datafusion_err!("{error}"))?;
         let name = if source.index_of("rowid").is_ok() { "\0rowid" } else { "rowid" };
         let all = Schema::new([&source.fields()[..], &[Arc::new(Field::new(name, DataType::Int64, false))]].concat());
         let (state, named) = (session_state(session)?, Arc::new(DFSchema::try_from(all.clone())?));
@@ -176,7 +197,7 @@ impl Preference {
 fn sorting_in_place(context: &TaskContext) -> Arc<TaskContext> {
     let mut config = context.session_config().clone();
     config.options_mut().execution.sort_in_place_threshold_bytes = usize::MAX;
-    with_config(context, config)
+    Arc::new(with_config(context, config))
 }
 
 #[derive(Debug)]

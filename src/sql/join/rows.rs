@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
@@ -14,7 +14,7 @@ use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::filter::batch_filter;
 use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 
-use super::call::{TableTask, engine_source, plan_whole};
+use super::call::{SUSPECT_SHARE, TableTask, engine_source, plan_whole};
 use super::{Call, Preference};
 use crate::engine::columns::batch_of;
 use crate::engine::{self, Counter, Fold, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn, Table};
@@ -22,7 +22,6 @@ use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
 use crate::sql::state::projected;
-use crate::sql::warnings::Warnings;
 
 #[derive(Clone, Debug)]
 pub enum RowFunction {
@@ -44,6 +43,19 @@ impl RowFunction {
                 .to_vec(),
             Self::Groups => vec![number("group_id", false), number("group_size", false)],
             Self::NeighbourCount => vec![number("neighbors", true)],
+        }
+    }
+
+    /// How many of some rows, whose `answers` these are, have matched very much. The source has `all` rows.
+    fn crowded_rows(&self, answers: &[ArrayRef], all: u64) -> usize {
+        let with_many = |counts: &ArrayRef| {
+            let counts = counts.as_primitive::<Int64Type>().iter().flatten();
+            counts.filter(|&count| count > 1 && count as f64 > SUSPECT_SHARE * all as f64).count()
+        };
+        match self {
+            Self::Dedup(_) => answers[0].as_boolean().false_count(),
+            Self::Groups => with_many(&answers[1]),
+            Self::NeighbourCount => with_many(&answers[0]),
         }
     }
 
@@ -181,8 +193,13 @@ impl TableTask for RowTask {
         self.call.query
     }
 
+    /// Those of a corpus are not in the answer, and were reported when they were added to it.
+    fn skipped_rows(&self, tables: &[Table]) -> u64 {
+        tables[0].skipped_rows()
+    }
+
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {
-        let (job, table, dropped) = (&execution.job, &tables[0], Counter::default());
+        let (job, table, crowded) = (&execution.job, &tables[0], Counter::default());
         let fold = match &self.function {
             RowFunction::Dedup(preference) => {
                 Fold::Dedup(preference.as_ref().map(|it| it.order(execution, table)).transpose()?)
@@ -194,7 +211,7 @@ impl TableTask for RowTask {
         let emit = |rows: RecordBatch| {
             let mut own = answers(rows.column(0).as_primitive::<Int64Type>().values());
             own.truncate(self.finished.fields().len() - rows.num_columns());
-            dropped.add(own[0].as_boolean_opt().map_or(0, |keep| keep.false_count() as u64));
+            crowded.add(self.function.crowded_rows(&own, table.rows()) as u64);
             let mut rows = batch_of(&self.finished, [rows.columns(), &own].concat(), rows.num_rows())?;
             if let Some(filter) = &self.filter {
                 rows = batch_filter(&rows, filter).map_err(from_datafusion)?;
@@ -202,15 +219,9 @@ impl TableTask for RowTask {
             (sink.emit)(rows.project(&self.projection)?)
         };
         table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })?;
-        let Query { metric, threshold, .. } = self.call.query;
-        if metric.is_normalised() && threshold > 0.5 && 2 * dropped.get() > table.rows() {
-            Warnings::of(execution.context.session_config()).add(format!(
-                "{}: the threshold {threshold} drops {} of {} rows. It is a cosine distance, not a similarity: for a similarity of {threshold}, use {}",
-                self.call.function,
-                dropped.get(),
-                table.rows(),
-                ((1.0 - threshold).max(0.0) * 1e9).round() / 1e9
-            ));
+        if 2 * crowded.get() > table.rows() {
+            let verb = if matches!(self.function, RowFunction::Dedup(_)) { "drops" } else { "lumps together" };
+            self.call.warn_of_similarity(execution, &format!("{verb} {} of {} rows", crowded.get(), table.rows()));
         }
         Ok(())
     }

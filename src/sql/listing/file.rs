@@ -6,7 +6,7 @@ use datafusion::object_store::ObjectMeta;
 use percent_encoding::percent_decode_str;
 
 /// The folder of the rows whose value is NULL, as Hive, Spark and PyArrow name it.
-const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
+pub const NULL_PARTITION: &str = "__HIVE_DEFAULT_PARTITION__";
 
 #[derive(Clone, Debug)]
 pub struct ListedFile {

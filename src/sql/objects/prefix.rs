@@ -8,12 +8,13 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use datafusion::common::runtime::SpawnedTask;
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use object_store::path::Path;
 use object_store::{ListResult, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
 use tokio::sync::Semaphore;
 
 use super::secrets::without_secrets;
+use super::upload::{EVEN_PARTS, Upload};
 use crate::engine::{Error, Listed, Objects, Part, Result};
 use crate::sql::blocking::own_runtime;
 use crate::sql::compat::is_cut_short;
@@ -27,9 +28,8 @@ const REQUEST_BYTES: u64 = 1 << 20;
 const REQUESTS: usize = 48;
 /// Of a request whose reply is cut short. The object store's client repeats those that fail.
 const TRIES: usize = 4;
-/// S3 takes no smaller part of an upload, and no more than 10,000.
+/// S3 takes no smaller part of an upload.
 const PART_BYTES: u64 = 5 << 20;
-const MOST_PARTS: u64 = 9000;
 const PARTS_AT_ONCE: usize = 4;
 
 pub struct Prefix {
@@ -155,6 +155,28 @@ impl Prefix {
         let (_task, reply) = Self::spawn(|sender| async move { _ = sender.send(request.await) })?;
         reply.recv().map_err(|_| stopped())?.map_err(to_io).map_err(Error::io(action, &shown))
     }
+
+    /// Sends the `size` bytes of `chunks`, in parts of one size.
+    fn send_parts(
+        &self,
+        name: &str,
+        upload: &Upload,
+        size: u64,
+        chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>,
+    ) -> Result<()> {
+        let part_bytes = PART_BYTES.max(size.div_ceil(EVEN_PARTS)) as usize;
+        let at_once = (PARTS_AT_ONCE * PART_BYTES as usize).div_ceil(part_bytes);
+        let mut writer = WriteMultipart::new_with_chunk_size(upload.writer(), part_bytes);
+        for chunk in chunks {
+            let chunk = chunk?;
+            writer = self.wait("write", name, |_, _| async move {
+                writer.wait_for_capacity(at_once).await?;
+                writer.put(chunk.into());
+                Ok(writer)
+            })?;
+        }
+        self.wait("write", name, |_, _| writer.finish()).map(drop)
+    }
 }
 
 fn stopped() -> Error {
@@ -224,24 +246,14 @@ impl Objects for Prefix {
             let payload = chunks.map(|chunk| chunk.map(Bytes::from)).collect::<Result<_>>()?;
             return self.wait("write", name, |store, path| async move { store.put(&path, payload).await }).map(drop);
         }
-        let part_bytes = PART_BYTES.max(size / MOST_PARTS);
-        let at_once = (PARTS_AT_ONCE * PART_BYTES as usize).div_ceil(part_bytes as usize);
-        let upload = self.wait("write", name, |store, path| async move { store.put_multipart(&path).await })?;
-        let mut upload = WriteMultipart::new_with_chunk_size(upload, part_bytes as usize);
-        for chunk in chunks {
-            let (outcome, chunk) = chunk.map_or_else(|error| (Err(error), Vec::new()), |chunk| (Ok(()), chunk));
-            let room;
-            (upload, room) = self.wait("write", name, |_, _| async move {
-                let room = upload.wait_for_capacity(at_once).await.map(|()| upload.put(chunk.into()));
-                Ok((upload, room))
-            })?;
-            if let Err(error) = outcome.and(room.map_err(to_io).map_err(Error::io("write", &self.path_of(name)))) {
-                // The parts of an upload that is never finished would be kept, and billed.
-                self.wait("write", name, |_, _| upload.abort()).ok();
-                return Err(error);
-            }
+        let start =
+            |store: Arc<dyn ObjectStore>, path| async move { store.put_multipart(&path).await.map(Upload::new) };
+        let upload = self.wait("write", name, start)?;
+        if let Err(error) = self.send_parts(name, &upload, size, chunks) {
+            self.wait("write", name, |_, _| upload.abort().map(Ok)).ok();
+            return Err(error);
         }
-        self.wait("write", name, |_, _| upload.finish()).map(drop)
+        self.wait("write", name, |_, _| upload.publish())
     }
 
     fn remove(&self, names: Vec<String>) {

@@ -133,7 +133,8 @@ impl ExecutionPlan for FittedExec {
             let rows =
                 (limit / BATCH_SHARE / config.target_partitions() / row_bytes.max(1)).clamp(1, config.batch_size());
             // Operators above may ask for their input only later, and the preview keeps it running until then.
-            let batches = plan.execute(partition, with_config(&context, config.clone().with_batch_size(rows)))?;
+            let batches =
+                plan.execute(partition, Arc::new(with_config(&context, config.clone().with_batch_size(rows))))?;
             Result::<_>::Ok(batches.inspect_ok(move |_| _ = &preview))
         };
         let batches = stream::once(start).try_flatten().map_err(move |error| with_remedy(error, limit));

@@ -43,12 +43,19 @@ impl Progress {
             MetricValue::Custom { value, .. } => value.as_any().downcast_ref::<TextMetric>()?.progress.clone(),
             _ => None,
         });
-        // An operator below is the one at work, while this one waits for its rows.
-        let all = own.chain(plan.children().into_iter().map(|child| Self::of(child.as_ref())));
-        all.fold(Self::default(), |above, below| {
-            let (pairs, skipped_rows) = (above.pairs + below.pairs, above.skipped_rows + below.skipped_rows);
-            Self { pairs, skipped_rows, ..if below.phase.is_some() { below } else { above } }
-        })
+        let own = own.fold(Self::default(), Self::beside);
+        let below =
+            plan.children().into_iter().map(|child| Self::of(child.as_ref())).fold(Self::default(), Self::beside);
+        // An operator passes on the rows of those below it, so the same rows would be counted again.
+        let skipped_rows = own.skipped_rows.max(below.skipped_rows);
+        Self { skipped_rows, ..own.beside(below) }
+    }
+
+    /// The sum of both. If `later` is at work, this one waits for its rows.
+    fn beside(self, later: Self) -> Self {
+        let pairs = self.pairs + later.pairs;
+        let skipped_rows = self.skipped_rows + later.skipped_rows;
+        Self { pairs, skipped_rows, ..if later.phase.is_some() { later } else { self } }
     }
 }
 

@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
-use datafusion::functions::math::expr_fn::isnan;
+use datafusion::functions::math::expr_fn::{abs, isnan};
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
@@ -19,10 +19,12 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::prelude::ident;
 
 use super::bound::Distance;
+use super::candidates::Candidates;
 use super::sides::{as_operator, stands_alone};
 use crate::engine::{Query, Recall};
 use crate::sql::join::{MOST_NEIGHBOURS, PlainNearest, ROW_NUMBERS};
 use crate::sql::operator::Condition;
+use crate::sql::scalar::is_distance;
 use crate::sql::settings::Settings;
 
 const RANK: &str = "(rank)";
@@ -94,7 +96,13 @@ impl Ranking<'_> {
         let (key, mut on) = (&self.order[0].expr, self.among.clone());
         if self.undefined == Undefined::MatchesNothing {
             let is_float = key.get_type(&self.join.left.schema().join(self.right.schema())?)?.is_floating();
-            on.push(if is_float { !isnan(cast(key.clone(), DataType::Float64)) } else { key.clone().is_not_null() });
+            let number = cast(key.clone(), DataType::Float64);
+            on.push(match is_float {
+                // A vector with an infinite value has no distance.
+                true if key.exists(|part| Ok(is_distance(part)))? => abs(number).lt(lit(f64::INFINITY)),
+                true => !isnan(number),
+                false => key.clone().is_not_null(),
+            });
         }
         let right = with_numbers(&self.right, ROW_NUMBERS[1])?.build()?;
         with_numbers(&self.join.left, ROW_NUMBERS[0])?.join_on(
@@ -128,13 +136,16 @@ impl Ranking<'_> {
             return Ok(None);
         };
 
-        let join = Join {
-            filter: conjunction(self.among.iter().map(simplified).collect::<Result<Vec<_>>>()?),
-            ..join.clone()
-        };
+        let among = self.among.iter().map(simplified).collect::<Result<Vec<_>>>()?;
+        let conditions: Vec<Expr> = among.iter().flat_map(split_conjunction).cloned().collect();
+        let Candidates { keys, known_keys, bounds, threshold } = Candidates::of(&conditions, join, &distance)?;
+        let right = LogicalPlanBuilder::from(Arc::clone(&join.right));
+        let right = conjunction(known_keys).into_iter().try_fold(right, LogicalPlanBuilder::filter)?.build()?;
+        let join = Join { right: Arc::new(right), filter: conjunction(conditions), ..join.clone() };
         let nulls_first = (self.undefined == Undefined::IsSorted).then_some(first.nulls_first);
-        let query = Query { threshold: f64::INFINITY, recall, metric: distance.metric };
-        as_operator(&join, distance.call, query, Some(PlainNearest { k: self.ranks.end, nulls_first })).map(Some)
+        let nearest = PlainNearest { k: self.ranks.end, nulls_first, bounds };
+        let query = Query { threshold, recall, metric: distance.metric };
+        as_operator(&join, distance.call, query, &keys, Some(nearest)).map(Some)
     }
 }
 

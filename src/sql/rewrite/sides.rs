@@ -17,22 +17,26 @@ use crate::sql::join::{Call, PairTable, PlainJoin, PlainNearest, ROW_NUMBERS};
 use crate::sql::operator::Condition;
 use crate::sql::source::{QUERY, SourceTable, plain_scan};
 
-/// A plan with the columns of `join`. That of a nearest join has [`ROW_NUMBERS`] after them.
+/// A plan with the columns of the join. That of a nearest join has [`ROW_NUMBERS`] after them.
+/// Only rows that are equal in each pair of a left and a right key are compared.
 pub fn as_operator(
     join: &Join,
     distance: ScalarFunction,
     query: Query,
+    keys: &[(Expr, Expr)],
     nearest: Option<PlainNearest>,
 ) -> Result<LogicalPlanBuilder> {
-    let (left, left_columns) = as_source(&join.left, uncast(&distance.args[0], &join.left))?;
-    let (right, right_columns) = as_source(&join.right, uncast(&distance.args[1], &join.right))?;
+    let (left_keys, right_keys): (Vec<&Expr>, Vec<&Expr>) = keys.iter().map(|(left, right)| (left, right)).unzip();
+    let (left, left_columns) = as_source(&join.left, uncast(&distance.args[0], &join.left), &left_keys)?;
+    let (right, right_columns) = as_source(&join.right, uncast(&distance.args[1], &join.right), &right_keys)?;
     let sources = if are_one_table(&left, &right) { vec![left] } else { vec![left, right] };
+    let is_nearest = nearest.is_some();
     let plain = PlainJoin { join: join.clone(), distance, columns: [left_columns, right_columns], nearest };
     let numbered = plain.schema();
     let columns = join.schema.iter().zip(numbered.fields());
     let columns =
         columns.map(|((table, field), numbered)| ident(numbered.name()).alias_qualified(table.cloned(), field.name()));
-    let rowids = ROW_NUMBERS.into_iter().filter(|_| nearest.is_some()).map(|name| ident(name).alias(name));
+    let rowids = ROW_NUMBERS.into_iter().filter(|_| is_nearest).map(|name| ident(name).alias(name));
     let table = PairTable::of_plain_join(Call { function: "vector join", query }, sources, plain);
     distinct_scan("vector_join", Arc::new(table))?.project(columns.chain(rowids).collect::<Vec<Expr>>())
 }
@@ -50,26 +54,29 @@ pub fn stands_alone(plan: &LogicalPlan) -> bool {
 
 /// A side as a source, and the source's column behind each of the side's. A side that only picks
 /// columns of a table is that whole table, so that two such can be seen to be one.
-fn as_source(side: &LogicalPlan, vector: &Expr) -> Result<(SourceTable, Vec<SourceColumn>)> {
+fn as_source(side: &LogicalPlan, vector: &Expr, keys: &[&Expr]) -> Result<(SourceTable, Vec<SourceColumn>)> {
     let name = side.schema().iter().find_map(|(table, _)| table).map_or(QUERY, |table| table.table()).to_owned();
-    let source = |plan, vector, columns: Vec<usize>| {
-        (SourceTable::new(name, plan, SourceColumn(vector)), columns.into_iter().map(SourceColumn).collect())
+    let mut source = SourceTable::new(name, side.clone(), SourceColumn(0));
+    let mut column_of = |values: &Expr| match values.try_as_col() {
+        Some(column) => side.schema().index_of_column(column).map(SourceColumn),
+        None => source.add_column(values.clone(), format!("{} (joined)", values.schema_name()), "_"),
     };
-    let own: Vec<usize> = (0..side.schema().fields().len()).collect();
-    let Some(column) = vector.try_as_col() else {
-        let computed = vector.clone().alias(vector.schema_name().to_string() + " (joined)");
-        let all: Vec<Expr> = side.schema().columns().into_iter().map(Expr::Column).chain([computed]).collect();
-        return Ok(source(LogicalPlanBuilder::from(side.clone()).project(all)?.build()?, own.len(), own));
-    };
-    let vector = side.schema().index_of_column(column)?;
-    Ok(match plain_scan(side, vector).zip(own.iter().map(|&at| Some(plain_scan(side, at)?.1)).collect()) {
-        Some(((scan, vector), columns)) => source(
-            LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?.build()?,
-            vector,
-            columns,
-        ),
-        None => source(side.clone(), vector, own),
-    })
+    let vector = column_of(vector)?;
+    let keys = keys.iter().copied().map(column_of).collect::<Result<Vec<_>>>()?;
+
+    let mut columns: Vec<SourceColumn> = (0..source.schema().fields().len()).map(SourceColumn).collect();
+    let in_table = |column: &SourceColumn| Some(SourceColumn(plain_scan(&source.plan, column.0)?.1));
+    if let Some(in_table) = columns.iter().map(in_table).collect::<Option<Vec<_>>>()
+        && let Some((scan, _)) = plain_scan(&source.plan, vector.0)
+    {
+        let table = LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?.build()?;
+        source = SourceTable::new(source.name, table, SourceColumn(0));
+        columns = in_table;
+    }
+    source.vector = columns[vector.0];
+    source.within = keys.iter().map(|key| columns[key.0]).collect();
+    columns.truncate(side.schema().fields().len());
+    Ok((source, columns))
 }
 
 fn are_one_table(left: &SourceTable, right: &SourceTable) -> bool {
@@ -81,5 +88,7 @@ fn are_one_table(left: &SourceTable, right: &SourceTable) -> bool {
         }
         _ => None,
     };
-    left.vector == right.vector && table(left).zip(table(right)).is_some_and(|(left, right)| Arc::ptr_eq(&left, &right))
+    left.vector == right.vector
+        && left.within == right.within
+        && table(left).zip(table(right)).is_some_and(|(left, right)| Arc::ptr_eq(&left, &right))
 }

@@ -16,11 +16,11 @@ use datafusion::logical_expr::ScalarUDF;
 use serde_json::value::RawValue;
 
 use super::function::function;
-use crate::engine::columns::{Likelihood, MAX_DIMENSIONS, element_type, is_text, likelihood, lists, shortened};
+use crate::engine::columns::{
+    Likelihood, MAX_DIMENSIONS, element_type, is_text, likelihood, lists, number_in_text, shortened,
+};
+use crate::formats::is_spark_vector;
 use crate::sql::error::to_datafusion;
-
-/// The values that a batch of sparse rows may grow to.
-const MOST_DENSE_VALUES: usize = 1 << 24;
 
 /// The vector whose dimensions are its arguments.
 pub fn vector_of_columns() -> ScalarUDF {
@@ -40,7 +40,8 @@ pub fn vector_of_columns() -> ScalarUDF {
 fn transpose<T: ArrowPrimitiveType>(columns: &[ArrayRef]) -> Result<ArrayRef> {
     let (mut values, mut known) = (vec![T::Native::default(); columns.len() * columns[0].len()], None);
     for (dimension, column) in columns.iter().enumerate() {
-        let column = cast(column, &T::DATA_TYPE)?;
+        let numbers = is_text(column.data_type()).then(|| parse_dimension(column, dimension)).transpose()?;
+        let column = cast(numbers.as_ref().unwrap_or(column), &T::DATA_TYPE)?;
         let places = values.iter_mut().skip(dimension).step_by(columns.len());
         places.zip(column.as_primitive::<T>().values()).for_each(|(place, value)| *place = *value);
         known = NullBuffer::union(known.as_ref(), column.nulls());
@@ -49,17 +50,26 @@ fn transpose<T: ArrowPrimitiveType>(columns: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(Arc::new(FixedSizeListArray::try_new(Arc::new(field), columns.len() as i32, Arc::new(values), known)?))
 }
 
+/// A column of text that holds one `dimension`, as numbers.
+fn parse_dimension(column: &ArrayRef, dimension: usize) -> Result<ArrayRef> {
+    let parse = |text: Option<&str>| {
+        let text = text.unwrap_or_default();
+        number_in_text(text).ok_or_else(|| {
+            exec_datafusion_err!(
+                "'{}' is no number, but its column is dimension {} of the vectors",
+                shortened(text),
+                dimension + 1
+            )
+        })
+    };
+    let texts = cast(column, &DataType::Utf8View)?;
+    Ok(Arc::new(texts.as_string_view().iter().map(parse).collect::<Result<PrimitiveArray<Float64Type>>>()?))
+}
+
 /// Whether [`as_vector`] takes this type: Spark ML's struct, or a list that holds one list of numbers.
 pub fn is_wrapped_vector(data_type: &DataType) -> bool {
     let is_numbers = |list: &DataType| likelihood(list) > Some(Likelihood::Text);
-    match data_type {
-        DataType::Struct(fields) => {
-            fields.iter().map(|field| field.name()).eq(["type", "size", "indices", "values"])
-                && fields[..2].iter().all(|field| field.data_type().is_integer() || field.data_type().is_null())
-                && is_numbers(fields[3].data_type())
-        }
-        other => element_type(other).is_some_and(is_numbers),
-    }
+    is_spark_vector(data_type) || element_type(data_type).is_some_and(is_numbers)
 }
 
 pub fn as_vector() -> ScalarUDF {
@@ -102,7 +112,7 @@ fn dense(vectors: &StructArray) -> Result<ArrayRef> {
             (true, 0) => {
                 let (size, places) =
                     (sizes.as_primitive::<Int32Type>().value(row), indices.as_list::<i32>().value(row));
-                if size as usize > MAX_DIMENSIONS || start + size as usize > MOST_DENSE_VALUES {
+                if size as usize > MAX_DIMENSIONS {
                     return exec_err!(
                         "sparse vectors of {size} dimensions are too wide to be joined as dense ones. Reduce the dimensions first"
                     );
@@ -117,6 +127,11 @@ fn dense(vectors: &StructArray) -> Result<ArrayRef> {
                 }
             }
             (true, _) => values.extend(own),
+        }
+        if i32::try_from(values.len()).is_err() {
+            return exec_err!(
+                "a batch of sparse vectors is too large to be made dense. Lower datafusion.execution.batch_size"
+            );
         }
         lengths.push(values.len() - start);
     }

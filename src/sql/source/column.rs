@@ -1,5 +1,7 @@
 //! Finds the columns of a source that hold its vectors.
 
+use std::sync::Arc;
+
 use arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::{TableReference, plan_datafusion_err};
@@ -9,7 +11,7 @@ use datafusion::logical_expr::LogicalPlan;
 use super::SourceTable;
 use super::bits::{bits_fault, detect_bits};
 use super::layout::{Layout, Place, bytes_advice};
-use super::peek::{Content, peek};
+use super::peek::{Content, TextColumns};
 use crate::engine::Metric;
 use crate::engine::columns::{Likelihood, likelihood, listed};
 use crate::sql::warnings::Warnings;
@@ -55,28 +57,41 @@ pub async fn find_vectors(
     request: ColumnRequest<'_>,
 ) -> Result<SourceTable> {
     let schema = plan.schema().inner();
+    let mut as_read = Arc::clone(schema);
     let layout = match request.wanted {
-        Some(wanted) => find_column(schema, name, wanted).map(|at| Layout::of_column(schema, at)).or_else(|missing| {
-            Layout::of_path(schema, wanted).or_else(|| Layout::of_pattern(schema, wanted)).ok_or(missing)
-        }),
+        Some(wanted) => match find_column(schema, name, wanted) {
+            Ok(at) => Ok(Layout::of_column(schema, at)),
+            Err(missing) => {
+                if Layout::is_pattern(wanted) {
+                    as_read = TextColumns::of(session, &plan).await?.as_numbers(schema);
+                }
+                Layout::of_path(schema, wanted).or_else(|| Layout::of_pattern(&as_read, wanted)).ok_or(missing)
+            }
+        },
         None if request.metric.counts_bits() => detect_bits(schema, name, request.argument),
-        None => detect(session, name, &plan, request).await?,
+        None => {
+            let has_floats =
+                schema.fields().iter().any(|field| likelihood(field.data_type()) == Some(Likelihood::FloatList));
+            let texts = if has_floats { TextColumns::default() } else { TextColumns::of(session, &plan).await? };
+            as_read = texts.as_numbers(schema);
+            detect(session, name, &as_read, &texts, request)
+        }
     };
     let fault = |layout: &Layout| {
-        if request.metric.counts_bits() { bits_fault(layout, name) } else { layout.fault(schema, name) }
+        if request.metric.counts_bits() { bits_fault(layout, name) } else { layout.fault(&as_read, name) }
     };
     let sound = layout.and_then(|layout| fault(&layout).map_or(Ok(layout), Err));
     sound.map_err(|fault| plan_datafusion_err!("{}: {fault}", request.subject))?.apply(name.to_owned(), plan)
 }
 
 /// A list of floats goes first, then a list of integers or text in brackets, and then the other layouts.
-async fn detect(
+fn detect(
     session: &dyn Session,
     name: &str,
-    plan: &LogicalPlan,
-    request: ColumnRequest<'_>,
-) -> Result<Result<Layout, String>> {
-    let (ColumnRequest { subject, argument, .. }, schema) = (request, plan.schema().inner());
+    schema: &SchemaRef,
+    texts: &TextColumns,
+    ColumnRequest { subject, argument, .. }: ColumnRequest<'_>,
+) -> Result<Layout, String> {
     let (all, column) = (0..schema.fields().len(), |at| Layout::of_column(schema, at));
     let having = |wanted| all.clone().filter(move |&at| likelihood(schema.field(at).data_type()) == Some(wanted));
     let names = |layouts: &[Layout]| listed(layouts.iter().map(|layout| format!("\"{}\"", layout.name)));
@@ -84,11 +99,7 @@ async fn detect(
 
     let mut candidates: Vec<Layout> = having(Likelihood::FloatList).map(column).collect();
     if candidates.is_empty() {
-        let texts: Vec<usize> = having(Likelihood::Text).collect();
-        let contents = peek(session, plan, &texts).await?;
-        let holding = |wanted| {
-            texts.iter().zip(&contents).filter(move |(_, content)| **content == wanted).map(|(at, _)| column(*at))
-        };
+        let holding = |wanted| texts.holding(wanted).map(column);
         let others: Vec<Layout> = holding(Content::BareVectors).chain(Layout::suggested(schema)).collect();
         candidates = having(Likelihood::IntegerList).map(column).chain(holding(Content::Vectors)).collect();
         match (&candidates[..], &others[..], holding(Content::Vectors).count()) {
@@ -108,11 +119,11 @@ async fn detect(
                 .map(|layout| layout.name.clone())
                 .eq(holding(Content::Nothing).map(|layout| layout.name))
         {
-            return Ok(Err(format!(
+            return Err(format!(
                 "'{name}' has no values in {} to show which holds vectors. If it is meant to be empty, name one, as in {argument} '{}'",
                 names(&candidates),
                 last.name
-            )));
+            ));
         }
     }
     if let [Layout { name: pattern, place: Place::Dimensions(taken) }] = &candidates[..]
@@ -124,7 +135,7 @@ async fn detect(
             "the vectors of '{name}' leave out {left_out}. If that is part of them, use {argument} '{pattern}'"
         ));
     }
-    Ok(match candidates.len() {
+    match candidates.len() {
         1 => Ok(candidates.swap_remove(0)),
         0 => Err(format!(
             "'{name}' has no vector column: none of {} is a list of numbers{}",
@@ -138,5 +149,5 @@ async fn detect(
             names(&candidates),
             candidates[0].name
         )),
-    })
+    }
 }

@@ -2,7 +2,7 @@
 
 use arrow::datatypes::{DataType, FieldRef, Fields, Schema};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use glob::Pattern;
 
 use super::SourceTable;
@@ -11,7 +11,7 @@ use crate::engine::columns::{Likelihood, element_type, is_text, likelihood};
 use crate::sql::scalar::{as_vector, is_wrapped_vector, vector_field, vector_of_columns};
 
 /// What a CSV file without a header calls its columns, before their numbers.
-const UNNAMED: &str = "column_";
+pub const UNNAMED: &str = "column_";
 /// Beside this many numbered columns, two or three others such as `address1` are no vector.
 const MANY_COLUMNS: usize = 16;
 
@@ -46,9 +46,13 @@ impl Layout {
         Some(Self { name: path.to_owned(), place: Place::Column(at, keys, data_type) })
     }
 
+    pub fn is_pattern(text: &str) -> bool {
+        text.contains(['*', '?', '['])
+    }
+
     /// Of the numeric columns that match. `None` if it is no pattern, or matches none.
     pub fn of_pattern(schema: &Schema, text: &str) -> Option<Self> {
-        let pattern = Pattern::new(text).ok().filter(|_| text.contains(['*', '?', '[']))?;
+        let pattern = Pattern::new(text).ok().filter(|_| Self::is_pattern(text))?;
         let matched = || schema.fields().iter().enumerate().filter(|(_, field)| pattern.matches(field.name()));
         let first = matched().find(|(_, field)| field.data_type().is_numeric())?.1;
         // A dimension that was read as text must not go missing.
@@ -123,13 +127,10 @@ impl Layout {
                 (vector_of_columns().call(each.iter().map(|&at| columns[at].clone()).collect()), each)
             }
         };
-        let (mut alias, vector) = (self.name, SourceColumn(columns.len()));
-        while plan.schema().has_column_with_unqualified_name(&alias) {
-            alias.push_str(" (as a vector)");
-        }
-        let plan =
-            LogicalPlanBuilder::from(plan).project(columns.into_iter().chain([vectors.alias(alias)]))?.build()?;
-        Ok(SourceTable { made_of: Some(made_of), ..SourceTable::new(name, plan, vector) })
+        let mut source = SourceTable::new(name, plan, SourceColumn(0));
+        source.vector = source.add_column(vectors, self.name, " (as a vector)")?;
+        source.made_of = Some(made_of);
+        Ok(source)
     }
 }
 

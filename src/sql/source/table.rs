@@ -17,10 +17,14 @@ pub struct SourceTable {
     pub name: String,
     pub plan: LogicalPlan,
     pub vector: SourceColumn,
-    /// If the vectors are a last column that was added to the source: the columns that hold nothing else.
+    /// How many columns the user knows. Any after them were [added](Self::add_column).
+    known_columns: usize,
+    /// If the vectors are a column that was added to the source: the columns that hold nothing else.
     pub made_of: Option<Vec<usize>>,
-    /// Rows match only if they are equal in these columns.
+    /// Two of its rows match only if they are equal in these columns.
     pub within: Vec<SourceColumn>,
+    /// The same keys, in the types in which they are compared with those of the query's other source.
+    pub keys_in_pairs: Vec<SourceColumn>,
 }
 
 impl std::fmt::Debug for SourceTable {
@@ -31,7 +35,20 @@ impl std::fmt::Debug for SourceTable {
 
 impl SourceTable {
     pub fn new(name: String, plan: LogicalPlan, vector: SourceColumn) -> Self {
-        Self { name, plan, vector, made_of: None, within: Vec::new() }
+        let known_columns = plan.schema().fields().len();
+        Self { name, plan, vector, known_columns, made_of: None, within: Vec::new(), keys_in_pairs: Vec::new() }
+    }
+
+    /// Adds a column that the user does not see. `name` gets `suffix` as often as it takes to be new.
+    pub fn add_column(&mut self, values: Expr, mut name: String, suffix: &str) -> Result<SourceColumn> {
+        while self.plan.schema().has_column_with_unqualified_name(&name) {
+            name.push_str(suffix);
+        }
+        let mut columns: Vec<Expr> = self.plan.schema().iter().map(Expr::from).collect();
+        let added = SourceColumn(columns.len());
+        columns.push(values.alias(name));
+        self.plan = LogicalPlanBuilder::from(self.plan.clone()).project(columns)?.build()?;
+        Ok(added)
     }
 
     pub fn schema(&self) -> &SchemaRef {
@@ -40,7 +57,7 @@ impl SourceTable {
 
     /// Those that the user knows.
     pub fn fields(&self) -> &[FieldRef] {
-        &self.schema().fields()[..self.schema().fields().len() - usize::from(self.made_of.is_some())]
+        &self.schema().fields()[..self.known_columns]
     }
 
     /// Whether a column is the vectors, or a part of them.

@@ -1,5 +1,8 @@
 //! The `within` argument: the columns in which matching rows must be equal.
 
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::binary::BinaryTypeCoercer;
+use datafusion::logical_expr::{Expr, Operator, cast};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
@@ -20,25 +23,59 @@ pub fn set_within(sources: &mut [SourceTable], text: &str) -> Result<(), String>
             return Err(format!("within must list columns, as in 'tenant, lang', got '{text}'"));
         }
         source.within = names.iter().map(find).collect::<Result<_, _>>()?;
+        source.keys_in_pairs = source.within.clone();
     }
-    let (Some(left), Some(right)) = (sources.first(), sources.last()) else { return Ok(()) };
+    let [left, right] = sources else { return check_groupable(sources) };
     if left.within.len() != right.within.len() {
         return Err(format!("within '{text}' is one column of one source, and several of the other"));
     }
-    let fields =
-        left.within.iter().zip(&right.within).map(|(a, b)| (left.schema().field(a.0), right.schema().field(b.0)));
-    fields.filter(|(ours, theirs)| key_type(ours.data_type(), theirs.data_type()).is_none()).try_for_each(
-        |(ours, theirs)| {
-            Err(format!(
+    for at in 0..left.within.len() {
+        let [ours, theirs] = [&*left, &*right].map(|source| source.schema().field(source.within[at].0).clone());
+        if key_type(ours.data_type(), theirs.data_type()).is_some() {
+            continue;
+        }
+        let Some(common) = compared_as(ours.data_type(), theirs.data_type()) else {
+            return Err(format!(
                 "within cannot compare \"{}\", which is {} in '{}' and {} in '{}'. Cast it in a query",
                 ours.name(),
                 ours.data_type(),
                 left.name,
                 theirs.data_type(),
                 right.name
-            ))
-        },
-    )
+            ));
+        };
+        for source in [&mut *left, &mut *right] {
+            source.keys_in_pairs[at] =
+                cast_key(source, source.within[at], &common).map_err(|error| error.to_string())?;
+        }
+    }
+    Ok(())
+}
+
+fn check_groupable(sources: &[SourceTable]) -> Result<(), String> {
+    let mut keys = sources.iter().flat_map(|source| source.within.iter().map(|key| source.schema().field(key.0)));
+    match keys.find(|key| key_type(key.data_type(), key.data_type()).is_none()) {
+        Some(key) => {
+            Err(format!("within cannot compare \"{}\", which is {}. Cast it in a query", key.name(), key.data_type()))
+        }
+        None => Ok(()),
+    }
+}
+
+/// The type to which a plain join would cast both keys.
+fn compared_as(left: &DataType, right: &DataType) -> Option<DataType> {
+    let (common, _) = BinaryTypeCoercer::new(left, &Operator::IsNotDistinctFrom, right).get_input_types().ok()?;
+    key_type(&common, &common)
+}
+
+/// The column that has the values of `key` in another type. It is added to the source, unless that is `key` itself.
+fn cast_key(source: &mut SourceTable, key: SourceColumn, to: &DataType) -> datafusion::error::Result<SourceColumn> {
+    let (table, field) = source.plan.schema().qualified_field(key.0);
+    if field.data_type() == to {
+        return Ok(key);
+    }
+    let (values, name) = (cast(Expr::from((table, field)), to.clone()), field.name().clone());
+    source.add_column(values, name, " (as a key)")
 }
 
 /// The text between the commas that stand outside quotes.

@@ -20,7 +20,7 @@ pub struct StoreOptions {
 impl StoreOptions {
     pub fn parse(given: &HashMap<String, String>) -> Result<Self> {
         let mut options = Self::default();
-        // DataFusion's shell has used these to set up the object store.
+        // These are for whoever sets up the bucket.
         let mut own = given.iter().filter(|(key, _)| !key.starts_with("aws.") && !key.starts_with("gcp."));
         own.try_for_each(|(key, value)| options.set(key, value)).map(|()| options)
     }

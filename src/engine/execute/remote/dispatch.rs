@@ -59,6 +59,11 @@ impl<'a> Dispatch<'a> {
         }
     }
 
+    /// Makes it a nearest join.
+    pub(in super::super) fn ranked(self, ranking: Ranking) -> Self {
+        Self { call: Call { ranking: Some(ranking), ..self.call }, ..self }
+    }
+
     /// Gives `collector` the pairs, in buckets that have only rowids.
     pub(in super::super) fn collect(&self, collector: &mut impl Collector) -> Result<()> {
         self.find(&mut |batch| {

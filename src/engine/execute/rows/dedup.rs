@@ -10,19 +10,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array};
-use parking_lot::Mutex;
 
 use super::clumps::clump_leaders;
+use super::corpus::{Corpus, Match, NO_MATCH};
 use super::links::{Decisions, Link, LinkWriter, Links};
 use super::{Answers, Copies, NONE, reserve_per_row, rowids};
 use crate::engine::execute::{Bucket, Collector, Join, Pairs, Side};
 use crate::engine::job::{Held, Job, Phase, Result};
 
 const DECISION_BYTES: usize = size_of::<u32>() + size_of::<f64>();
-
-/// The distance and the rowid of the nearest row of the corpus, for a row that has one within the threshold.
-type Match = (f64, i64);
-const NO_MATCH: Match = (f64::INFINITY, i64::MAX);
 
 /// `join` is of the rows that are no copy, with distances. `order` lists all rows, the preferred first, unless rowids give
 /// that order. The rows of `corpus` count as kept. The columns are `keep`, `duplicate_of`, `distance` and `against_rowid`.
@@ -31,25 +27,21 @@ pub fn deduplicate(
     join: &Join,
     copies: Copies,
     order: Option<Vec<u32>>,
-    corpus: Option<&Side>,
+    corpus: Option<Corpus>,
 ) -> Result<Answers> {
     let Copies { originals, own_distances, held } = copies;
     let rows = originals.len();
     let order_held = reserve_per_row(job, order.as_ref().map_or(0, Vec::len), size_of::<u32>())?;
-    let matches_held = reserve_per_row(job, corpus.map_or(0, |_| rows), size_of::<Match>())?;
+    let matches_held = reserve_per_row(job, corpus.as_ref().map_or(0, |_| rows), size_of::<Match>())?;
     // Checked now, and taken after the first join, which can use the memory until then.
     reserve_per_row(job, rows, DECISION_BYTES)?;
     let row_at = move |rank: u32| order.as_ref().map_or(rank, |order| order[rank as usize]);
     let ranks = ranks_of_copies(originals, &row_at);
 
-    let matches = Mutex::new(vec![NO_MATCH; corpus.map_or(0, |_| rows)]);
-    if corpus.is_some() {
-        Join { right: corpus, only_left_rows: true, ..*join }
-            .run(job, || Matcher { ranks: &ranks, matches: &matches })?;
-    }
-    let matches = matches.into_inner();
-    let rest =
-        corpus.map(|_| join.left.with_rowids(job, |row| matches[ranks[row] as usize] == NO_MATCH)).transpose()?;
+    let matches = corpus.map(|corpus| corpus.matches(job, join, &ranks)).transpose()?;
+    let unmatched = |matches: &Vec<Match>| join.left.with_rowids(job, |row| matches[ranks[row] as usize] == NO_MATCH);
+    let rest = matches.as_ref().map(unmatched).transpose()?;
+    let matches = matches.unwrap_or_default();
     let mut rounds = Rounds { job, join, ranks: &ranks, decisions: Decisions::default(), held: job.memory.hold(0) };
     rounds.settle(rest.as_ref().unwrap_or(join.left), 0..rows as u32)?;
 
@@ -154,22 +146,5 @@ impl Collector for Linker<'_> {
 
     fn finish(&mut self) -> Result<()> {
         self.writer.finish()
-    }
-}
-
-struct Matcher<'a> {
-    ranks: &'a [u32],
-    /// By rank.
-    matches: &'a Mutex<Vec<Match>>,
-}
-
-impl Collector for Matcher<'_> {
-    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        let matches = &mut *self.matches.lock();
-        for ((row, other), &distance) in rowids(left, right, pairs).zip(&pairs.distances) {
-            let (best, found) = (&mut matches[self.ranks[row] as usize], (distance, other as i64));
-            *best = if found < *best { found } else { *best };
-        }
-        Ok(())
     }
 }

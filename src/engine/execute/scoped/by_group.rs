@@ -1,18 +1,14 @@
 //! The rows of a join's sides, rewritten so that each group lies together.
 
-use std::sync::Arc;
-
-use arrow::buffer::Buffer;
-
 use super::Keys;
+use super::own_cells::{JoinOfSides, join_part};
 use super::parts::Parts;
 use crate::engine::execute::edge::{Collectors, Edge, FLUSH_AT};
-use crate::engine::execute::stream::Stream;
 use crate::engine::execute::{Bucket, Collector, JoinSide, Output, Pairs, Side};
 use crate::engine::job::{Job, Phase, Result};
-use crate::engine::partition::{CellCount, Sample, SampleSize, train};
-use crate::engine::store::{Chunk, Fetched, Piece, Selection, Store, divide, read_ahead};
-use crate::engine::vector::{Matrix, Points, Space};
+use crate::engine::partition::CellCount;
+use crate::engine::store::{Chunk, Fetched, Piece, Store, divide, read_ahead};
+use crate::engine::vector::Space;
 
 /// The rows of a bucket that are in one group.
 #[derive(Clone, Copy)]
@@ -104,30 +100,9 @@ impl<'a> ByGroup<'a> {
     }
 
     /// Calls `join` with the sides of each large group, which have no keys.
-    pub fn each_large(&self, cells: CellCount, join: &dyn Fn(&Side, Option<&Side>) -> Result<()>) -> Result<()> {
-        let Self { job, sides, stores, .. } = self;
-        let is_one_source = Arc::ptr_eq(&sides[0].store.layout, &JoinSide::Right.of(sides).store.layout);
-        for part in self.parts.packs..self.parts.len() as u32 {
-            let one_cell =
-                |store: &Store| store.part(part, store.layout.with_centres(Points::zeros(self.space.dimensions, 1)));
-            let mut own: Vec<Store> = stores.iter().map(one_cell).collect();
-            let Some(larger) =
-                own.iter().max_by_key(|store| store.rows()).filter(|_| own.iter().all(|store| store.rows() > 0))
-            else {
-                continue;
-            };
-            let centres = centres_for(job, larger, cells)?;
-            own.iter_mut().for_each(|store| store.layout = store.layout.with_centres(centres.clone()));
-            if let ([left, right], true) = (&mut own[..], is_one_source) {
-                right.layout = Arc::clone(&left.layout);
-            }
-            let side = |(at, side): (JoinSide, &&Side)| {
-                Side::new(job, at.of(&own), side.selection.columns.clone(), None, side.element)
-            };
-            let own = JoinSide::BOTH.into_iter().zip(sides).map(side).collect::<Result<Vec<Side>>>()?;
-            join(&own[0], own.get(1))?;
-        }
-        Ok(())
+    pub fn each_large(&self, cells: CellCount, join: JoinOfSides) -> Result<()> {
+        let mut large = self.parts.packs..self.parts.len() as u32;
+        large.try_for_each(|part| join_part(self.job, &self.sides, &self.stores, part, cells, join))
     }
 }
 
@@ -143,18 +118,4 @@ impl Pack {
         let range = self.keys.partition_point(|&other| other < key)..self.keys.partition_point(|&other| other <= key);
         Members { bucket: &self.bucket, rows: &self.rows[range] }
     }
-}
-
-/// Trains them on a sample of a store that has one cell.
-fn centres_for(job: &Job, store: &Store, cells: CellCount) -> Result<Points> {
-    let (side, space) = (Side::new(job, store, Vec::new(), None, store.element())?, store.layout.space);
-    let mut sample = Sample::new(job, SampleSize::new(job, cells, Some(side.rows() as usize)));
-    let limit = sample.limit_after(&Matrix::new(side.element, space.dimensions, Buffer::default()));
-    let side = side.with_rowids(job, |rowid| job.hash(rowid as u64) <= limit)?;
-    Stream::new(job, &side, &side.pieces, Selection::of_rows(true, Vec::new())).map(job, |_, chunk| {
-        sample.add(&chunk.rowids, &chunk.vectors);
-        Ok(())
-    })?;
-    let (rows, cells) = sample.rows();
-    train(job, &space, &rows, cells)
 }

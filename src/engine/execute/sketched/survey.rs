@@ -3,16 +3,19 @@
 //! The first few rows scan every cell, which shows how far afield the others must look. The sample
 //! then grows until enough of its rows have a neighbour, or until that would cost too much.
 
+use std::collections::BTreeMap;
+
 use parking_lot::Mutex;
 
 use super::batch::{Batch, Finder, Search, Visit};
 use super::index::Index;
 use super::setting::{CUTS, HeadTest, REACHES, cut_for, deviations, gap, margin, needs, reach_for};
+use crate::engine::execute::stand_ins::stand_ins;
 use crate::engine::execute::stream::{Numbered, stratified};
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Job, Phase, Result, mix};
 use crate::engine::kernel::BLOCK;
-use crate::engine::orchestrate::{Evidence, Need, Observation};
+use crate::engine::orchestrate::{Evidence, Need, Observation, STAND_INS};
 use crate::engine::partition::{Prober, Probing};
 use crate::engine::vector::{Matrix, Points, Row};
 
@@ -24,6 +27,8 @@ const USEFUL_MISSES: f64 = 6.0;
 const STAND_IN_MISSES: f64 = 12.0;
 /// The sample's least and greatest share of the rows. The first lets it meet the clumps that own many pairs.
 const SHARES: [f64; 2] = [1.0 / 300.0, 1.0 / 16.0];
+/// If this share of the first rows have a neighbour, those alone show how far the others must look.
+const MANY_MATCHED: f64 = 0.25;
 /// Only the estimates within this margin are checked. That loses few pairs, and from all cells alike.
 const CHECKED_MARGIN: f32 = 2.0;
 const MOST_CHECKED: usize = 32;
@@ -62,6 +67,12 @@ pub(super) struct Findings {
 pub(super) struct Work {
     pub scanned: Vec<u64>,
     pub half_candidates: Vec<[u64; REACHES as usize]>,
+}
+
+/// The widest cuts that some sampled rows need.
+struct Widest {
+    of_pairs: u8,
+    of_stand_ins: u8,
 }
 
 /// Of one sampled row.
@@ -161,9 +172,16 @@ impl Survey<'_> {
         job.begin(Phase::Calibrate, 0);
         let mut findings = Findings { evidence: Vec::new(), work: Work::new(), widest_cut: CUTS - 1 };
         let widest = self.observe(&stratified(job, rows, FIRST_ROWS, 1), true, &mut findings)?;
-        // Gaps fall off about as a normal distribution does.
-        let beyond = (deviations(allowed / 8.0) / deviations(1.0 / FIRST_ROWS as f64)).max(1.0);
-        findings.widest_cut = cut_for(gap(widest.max(CUTS / 10)) * beyond, 1.0);
+        // Gaps fall off about as a normal distribution does. That tells how far out the rare ones lie.
+        let extended = |cut: u8, drawn: usize, chance: f64| {
+            let beyond = (deviations(chance) / deviations(1.0 / drawn as f64)).max(1.0);
+            cut_for(gap(cut.max(CUTS / 10)) * beyond, 1.0)
+        };
+        findings.widest_cut = extended(widest.of_pairs, FIRST_ROWS, allowed / 8.0);
+        if findings.matched_share() < MANY_MATCHED {
+            let of_stand_ins = extended(widest.of_stand_ins, FIRST_ROWS * STAND_INS, allowed / 200.0);
+            findings.widest_cut = findings.widest_cut.max(of_stand_ins);
+        }
 
         let [least, most] = SHARES.map(|share| (share * rows as f64).max(STAND_IN_MISSES / allowed));
         for round in 2.. {
@@ -177,13 +195,16 @@ impl Survey<'_> {
             }
             // The share of matched rows is only roughly known, so the sample grows by steps.
             let drawn = stratified(job, rows, (wanted - done).min(7.0 * done).min(rows as f64) as usize, round);
-            let with_stand_ins = is_hopeless || most * misses_per_row < 3.0 * USEFUL_MISSES;
+            let is_sparse = is_hopeless || most * misses_per_row < 3.0 * USEFUL_MISSES;
             for some in drawn
                 .chunks((job.memory.planning_budget() / 8 / (8 * self.join.space.dimensions + 1024)).max(FIRST_ROWS))
             {
-                self.observe(some, with_stand_ins, &mut findings)?;
+                let lacks_stand_ins = (findings.evidence.len() as f64) < STAND_IN_MISSES / allowed;
+                self.observe(some, is_sparse && lacks_stand_ins, &mut findings)?;
             }
         }
+        let weight = rows as f64 / findings.evidence.len() as f64;
+        findings.evidence.iter_mut().for_each(|row| row.weight = weight);
         Ok(findings)
     }
 
@@ -207,8 +228,8 @@ impl Survey<'_> {
         Search { prober, radius: self.radius, gap, margin, heads: None, first_row: None }
     }
 
-    /// Adds the evidence of some rows, and returns the widest cut at which one of them has found a neighbour.
-    fn observe(&self, rows: &[usize], with_stand_ins: bool, findings: &mut Findings) -> Result<u8> {
+    /// Adds the evidence of some rows, and returns the widest cuts that they need.
+    fn observe(&self, rows: &[usize], with_stand_ins: bool, findings: &mut Findings) -> Result<Widest> {
         let (job, space) = (self.job, self.join.space);
         let parts = Numbered::of(self.sampled).map_rows(job, rows, |_, vectors| Ok(vec![vectors]))?;
         let _held = job.memory.hold(parts.iter().map(|part| part.data().len()).sum());
@@ -240,11 +261,9 @@ impl Survey<'_> {
             evidence[sample].neighbours.extend(needs.map(|(need, share)| (need, share * stands_for)));
             widest = widest.max(cut);
         }
-        if with_stand_ins {
-            widest = widest.max(self.add_stand_ins(&samples, &mut evidence)?);
-        }
+        let of_stand_ins = if with_stand_ins { self.add_stand_ins(&samples, &mut evidence)? } else { 0 };
         findings.evidence.append(&mut evidence);
-        Ok(widest)
+        Ok(Widest { of_pairs: widest, of_stand_ins })
     }
 
     fn scan(&self, rows: &[usize], samples: &[Row], findings: &mut Findings) -> Result<Vec<Candidates>> {
@@ -282,27 +301,35 @@ impl Survey<'_> {
         needs(cut_for(gap, self.radius), scale, apart, self.radius, space.dimensions).collect()
     }
 
-    /// Gives each sample without a neighbour one at the threshold, on the way to a sample in a near cell.
-    /// Returns the widest cut that they need.
+    /// Notes what the stand-ins of each sample would need, and returns the widest cut of those.
     fn add_stand_ins(&self, samples: &[Row], evidence: &mut [Observation]) -> Result<u8> {
         let (job, space) = (self.job, self.join.space);
-        let batches: Vec<&[Row]> = samples.chunks(64).collect();
-        let homes = job.map(batches.len(), |at| Ok(self.judge.assign(batches[at])))?.concat();
-        // Cells that are near in their order are near in space.
-        let mut order: Vec<usize> = (0..samples.len()).collect();
-        order.sort_by_key(|&sample| homes[sample]);
-        let scratch = || self.judge.scratch(2);
-        let stand_ins = job.map_with(order.len(), scratch, |scratch, at| {
-            let (own, other) = (order[at], order[if at > 0 { at - 1 } else { 1 % order.len() }]);
-            let moved = || space.towards(samples[own], samples[other], self.radius);
-            Ok(if evidence[own].neighbours.is_empty() {
-                self.needs(scratch, samples[own], Row::of(&moved()))
-            } else {
-                Vec::new()
-            })
-        })?;
-        let widest = stand_ins.iter().flatten().map(|(need, _)| need.levels[0]).max().unwrap_or(0);
-        order.into_iter().zip(stand_ins).for_each(|(sample, needs)| evidence[sample].stand_in = needs);
+        let points = Points::of_rows(&space, samples.iter().copied());
+        let _held = job.memory.hold(points.bytes());
+        let of_sample = |scratch: &mut Probing, sample: usize| {
+            let moved = stand_ins(job, &space, &points, sample, self.radius);
+            let mut all = Vec::new();
+            for point in moved.iter() {
+                let row: Vec<f64> = point.iter().map(|&coordinate| f64::from(coordinate) / space.unit).collect();
+                let needs = self.needs(scratch, samples[sample], Row::of(&row));
+                all.extend(needs.into_iter().map(|(need, share)| (need, share / moved.len() as f64)));
+            }
+            Ok(merged(all))
+        };
+        let needs = job.map_with(samples.len(), || self.judge.scratch(2), of_sample)?;
+        let widest = needs.iter().flatten().map(|(need, _)| need.levels[0]).max().unwrap_or(0);
+        for (row, needs) in evidence.iter_mut().zip(needs) {
+            row.stand_in = needs;
+        }
         Ok(widest)
     }
+}
+
+/// With each need once, and without those whose chance is too small to matter. This saves memory.
+fn merged(needs: Vec<(Need, f64)>) -> Vec<(Need, f64)> {
+    let mut shares = BTreeMap::new();
+    for (need, share) in needs {
+        *shares.entry(need).or_insert(0.0) += share;
+    }
+    shares.into_iter().filter(|&(_, share)| share > 1e-9).collect()
 }
