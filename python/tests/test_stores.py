@@ -72,19 +72,25 @@ def test_a_store_and_temporary_files_work_on_tmpfs(tmp_path):
     assert found.num_rows > 100 and found.equals(pairs(tmp_path))
 
 
-def test_stores_and_parquet_on_s3(monkeypatch, tickets, tmp_path):
+@pytest.mark.parametrize("has_profile", [False, True])
+def test_stores_and_parquet_on_s3(monkeypatch, tickets, tmp_path, has_profile):
     server = os.environ.get("VECJOIN_TEST_S3", "")
     if not server.startswith("127.0.0.1:"):
         pytest.skip("it needs an S3 server. Run the tests under .ci/s3")
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
+    keys = {"AWS_ACCESS_KEY_ID": "made-up-key-id", "AWS_SECRET_ACCESS_KEY": "made-up-secret"}
+    if has_profile:
+        (tmp_path / ".aws").mkdir()
+        lines = "".join(f"{name.lower()} = {value}\n" for name, value in keys.items())
+        (tmp_path / ".aws/credentials").write_text(f"[work]\n{lines}")
+        keys = {"HOME": str(tmp_path), "AWS_PROFILE": "work"}
     for name, value in {
         "AWS_ENDPOINT": f"http://{server}",
         "AWS_ALLOW_HTTP": "true",
-        "AWS_ACCESS_KEY_ID": "made-up-key-id",
-        "AWS_SECRET_ACCESS_KEY": "made-up-secret",
         "AWS_EC2_METADATA_DISABLED": "true",
         "NO_PROXY": "127.0.0.1",
+        **keys,
     }.items():
         monkeypatch.setenv(name, value)
     root, session = f"s3://test/{os.urandom(8).hex()}", vecjoin.Session(temp_dir=tmp_path)

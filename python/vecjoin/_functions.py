@@ -7,15 +7,18 @@ import os
 from typing import TYPE_CHECKING, TypeAlias, TypedDict
 
 import numpy as np
+import pyarrow as pa
 
 from ._result import Result
 from ._session import Session, expecting, path_text
-from ._sources import Path, Source
+from ._sources import Path, Source, WithColumns, as_column
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 Columns: TypeAlias = str | list[str] | tuple[str, ...]
+# Columns, or the keys themselves: an array with one for each row, or such an array for each of two sources.
+Keys: TypeAlias = Columns | np.ndarray | tuple[np.ndarray, np.ndarray]
 
 
 class Options(TypedDict, total=False):
@@ -44,22 +47,44 @@ def literal(name: str, value: object) -> str:
     raise TypeError(f"{name} cannot be of type {type(value).__name__}{hint}")
 
 
-def listed(columns: Columns | None) -> object:
+def listed(columns: object) -> object:
     """Names of columns as the text that SQL takes."""
     if isinstance(columns, list | tuple):
         return ", ".join('"' + str(name).replace('"', '""') + '"' for name in columns)
     return columns
 
 
+def is_array(value: object) -> bool:
+    return hasattr(value, "__array__") and not isinstance(value, np.generic)
+
+
+def take_arrays(arguments: dict[str, object], sources: int) -> list[dict[str, pa.Array]]:
+    """For each source, the columns that `prefer` and `within` give as arrays. The arguments then name those columns."""
+    columns: list[dict[str, pa.Array]] = [{} for _ in range(sources)]
+    if is_array(arguments.get("prefer")):
+        columns[0]["prefer"] = as_column("prefer", arguments["prefer"])
+        arguments["prefer"] = "prefer"
+    within = arguments.get("within")
+    keys = within if isinstance(within, list | tuple) else [within]
+    if any(map(is_array, keys)):
+        if len(keys) != sources:
+            raise ValueError(f"within must be one array for each source, got {len(keys)} for {sources}")
+        for own, values in zip(columns, keys, strict=True):
+            own["within"] = as_column("within", values)
+        within = ["within"]
+    arguments["within"] = listed(within)
+    return columns
+
+
 def call(function: str, sources: dict[str, Source], options: Options, **arguments: object) -> Result:
     session, paths, names = Session(**options), [], {}
-    for argument, source in sources.items():
-        if isinstance(source, str | os.PathLike):
+    for (argument, source), columns in zip(sources.items(), take_arrays(arguments, len(sources)), strict=True):
+        if isinstance(source, str | os.PathLike) and not columns:
             paths.append(path_text(source))
             names[argument] = paths[-1]
         else:
             names[argument] = f"{argument}_rows"
-            session.register(names[argument], source)
+            session.register(names[argument], WithColumns(source, columns) if columns else source)
     arguments["against"] = names.pop("against", None)
     given = [literal(argument, name) for argument, name in names.items()]
     given += [f"{name} => {literal(name, value)}" for name, value in arguments.items() if value is not None]
@@ -91,7 +116,7 @@ def self_join(
     vector_column: str | None = None,
     *,
     both_orders: bool = False,
-    within: Columns | None = None,
+    within: Keys | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Every pair of rows whose distance is at most `threshold`, once, with the earlier row on the left.
@@ -107,12 +132,11 @@ def self_join(
         vector_column: Needed only if several columns could be vectors.
         both_orders: Give (a, b) and (b, a).
         within: Rows match only if they are equal in these columns, given as a list or as "tenant, lang".
+            It may also be an array with a key for each row. Two sources need a pair of such arrays.
         options: The arguments of `Session`, such as `memory_limit`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call(
-        "vector_self_join", {"source": source}, options, **query, both_orders=both_orders, within=listed(within)
-    )
+    return call("vector_self_join", {"source": source}, options, **query, both_orders=both_orders, within=within)
 
 
 def join(
@@ -124,11 +148,16 @@ def join(
     left_vector_column: str | None = None,
     right_vector_column: str | None = None,
     *,
-    within: Columns | None = None,
+    vector_column: str | None = None,
+    within: Keys | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Every pair of a left and a right row within `threshold`. Arguments and columns are as for `self_join`."""
-    columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
+    columns = {
+        "left_vector_column": left_vector_column,
+        "right_vector_column": right_vector_column,
+        "vector_column": vector_column,
+    }
     sources = {"left": left, "right": right}
     return call(
         "vector_join",
@@ -138,7 +167,7 @@ def join(
         recall=recall,
         metric=metric,
         **columns,
-        within=listed(within),
+        within=within,
     )
 
 
@@ -150,7 +179,7 @@ def knn_self_join(
     vector_column: str | None = None,
     *,
     threshold: float | None = None,
-    within: Columns | None = None,
+    within: Keys | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """For each row, the `k` nearest other rows. The columns are those of `self_join`, and `rank`, from 1.
@@ -158,9 +187,7 @@ def knn_self_join(
     Ties go to the earlier row. `threshold` leaves out what is farther. The other arguments are as for `self_join`.
     """
     query = {"k": k, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call(
-        "vector_knn_self_join", {"source": source}, options, **query, threshold=threshold, within=listed(within)
-    )
+    return call("vector_knn_self_join", {"source": source}, options, **query, threshold=threshold, within=within)
 
 
 def knn_join(
@@ -172,14 +199,19 @@ def knn_join(
     left_vector_column: str | None = None,
     right_vector_column: str | None = None,
     *,
+    vector_column: str | None = None,
     threshold: float | None = None,
-    within: Columns | None = None,
+    within: Keys | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """For each left row, its `k` nearest right rows. Arguments and columns are as for `knn_self_join`."""
-    columns = {"left_vector_column": left_vector_column, "right_vector_column": right_vector_column}
+    columns = {
+        "left_vector_column": left_vector_column,
+        "right_vector_column": right_vector_column,
+        "vector_column": vector_column,
+    }
     query = {"k": k, "recall": recall, "metric": metric, "threshold": threshold}
-    return call("vector_knn_join", {"left": left, "right": right}, options, **query, **columns, within=listed(within))
+    return call("vector_knn_join", {"left": left, "right": right}, options, **query, **columns, within=within)
 
 
 def dedup(
@@ -189,8 +221,8 @@ def dedup(
     metric: str = "l2",
     vector_column: str | None = None,
     *,
-    prefer: str | None = None,
-    within: Columns | None = None,
+    prefer: str | np.ndarray | None = None,
+    within: Keys | None = None,
     against: Source | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -198,12 +230,13 @@ def dedup(
 
     Rows are taken in `prefer` order, a SQL ordering such as "quality DESC, year", and then by position. A row is
     kept unless an earlier kept row is within `threshold`. `duplicate_of` is the rowid of the first such row.
+    `prefer` may also be an array with a value for each row. The lowest go first, so pass `-quality` for the best.
     The rows of `against` count as kept already, and the column `against_rowid` names the nearest that drops a row.
     The other arguments are as for `self_join`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
     sources = {"source": source} if against is None else {"source": source, "against": against}
-    return call("vector_dedup", sources, options, **query, prefer=prefer, within=listed(within))
+    return call("vector_dedup", sources, options, **query, prefer=prefer, within=within)
 
 
 def groups(
@@ -213,7 +246,7 @@ def groups(
     metric: str = "l2",
     vector_column: str | None = None,
     *,
-    within: Columns | None = None,
+    within: Keys | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Each row, with `rowid`, and the `group_id` and `group_size` of the rows that pairs connect it with.
@@ -221,7 +254,7 @@ def groups(
     A group's id is its smallest rowid. The arguments are as for `self_join`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_groups", {"source": source}, options, **query, within=listed(within))
+    return call("vector_groups", {"source": source}, options, **query, within=within)
 
 
 def neighbor_count(
@@ -231,7 +264,7 @@ def neighbor_count(
     metric: str = "l2",
     vector_column: str | None = None,
     *,
-    within: Columns | None = None,
+    within: Keys | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Each row, with `rowid` and `neighbors`, the number of other rows within `threshold`.
@@ -239,7 +272,7 @@ def neighbor_count(
     The arguments are as for `self_join`.
     """
     query = {"threshold": threshold, "recall": recall, "metric": metric, "vector_column": vector_column}
-    return call("vector_neighbor_count", {"source": source}, options, **query, within=listed(within))
+    return call("vector_neighbor_count", {"source": source}, options, **query, within=within)
 
 
 def threshold(

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import html
 import os
-import pathlib
 from typing import TYPE_CHECKING
 
 from ._functions import Columns, Options
+from ._native import write_whole
 from ._result import warn
 from ._session import Session, expecting, path_text
 from ._sources import Path, Source
@@ -25,7 +25,7 @@ class Report:
 
     def save(self, path: Path) -> None:
         """Writes the page to a file."""
-        pathlib.Path(path_text(path)).write_text(self._page, encoding="utf-8")
+        write_whole(path_text(path), self._page.encode())
 
     def _repr_html_(self) -> str:
         frame = 'title="Duplicates" sandbox="allow-scripts" style="width: 100%; height: 860px; border: 0"'

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from ._native import Batch, Query
+from ._pandas import to_frame
 from ._progress import ProgressBar
 from ._sources import Path
 
@@ -60,7 +61,7 @@ class Result:
 
     def to_pandas(self) -> pandas.DataFrame:
         """All rows as a pandas data frame."""
-        return self.to_arrow().to_pandas()
+        return to_frame(self.to_arrow())
 
     def to_polars(self) -> polars.DataFrame:
         """All rows as a Polars data frame."""

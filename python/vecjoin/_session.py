@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from ._native import Engine
 from ._result import Result, warn
-from ._sources import Path, Source, opener
+from ._sources import Path, Source, WithColumns, opener
 
 
 def path_text(path: Path) -> str:
@@ -72,7 +72,7 @@ class Session:
         if cluster is not None:
             self._engine.connect(cluster)
 
-    def register(self, name: str, source: Source) -> None:
+    def register(self, name: str, source: Source | WithColumns) -> None:
         """Makes `source` the table `name`, in place of any that has that name.
 
         A source is a path (a file, a glob, a folder or a store), a 2-d NumPy array, whose column is called

@@ -7,11 +7,13 @@ import os
 import tempfile
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+
+from ._pandas import from_frame, from_series
 
 BATCH_BYTES = 1 << 20
 
@@ -25,19 +27,13 @@ Source: TypeAlias = Path | np.ndarray | ArrowStream
 Opener: TypeAlias = Callable[[], pa.RecordBatchReader]
 
 
-def opener(source: object, temp_dir: str | None) -> Opener:
-    kind = (type(source).__module__.split(".")[0], type(source).__name__)
+def opener(source: Any, temp_dir: str | None) -> Opener:
+    if isinstance(source, WithColumns):
+        return source.opener(temp_dir)
     if isinstance(source, np.ndarray):
         return of_array(source)
-    if isinstance(source, pa.Array | pa.ChunkedArray) or kind in {("pandas", "Series"), ("polars", "Series")}:
-        source = pa.table({"embedding": source})
-    elif isinstance(source, pa.RecordBatch) or kind == ("polars", "DataFrame"):
-        source = pa.table(source)
-    elif kind == ("pandas", "DataFrame"):
-        named = None not in source.index.names  # type: ignore[attr-defined]
-        source = pa.Table.from_pandas(source, preserve_index=named).replace_schema_metadata()
-    if isinstance(source, pa.Table):
-        table, rows = source, max(1, BATCH_BYTES * source.num_rows // max(1, source.nbytes))
+    if (table := as_table(source)) is not None:
+        rows = max(1, BATCH_BYTES * table.num_rows // max(1, size_of(table)))
         return lambda: read(table.schema, table.to_reader(max_chunksize=rows))
     if hasattr(source, "__arrow_c_stream__"):
         return Recording(pa.RecordBatchReader.from_stream(source), temp_dir).open
@@ -45,6 +41,73 @@ def opener(source: object, temp_dir: str | None) -> Opener:
         "a source must be a path, a 2-d NumPy array, a pandas, Polars or PyArrow table, "
         f"or have __arrow_c_stream__, got {type(source).__name__}"
     )
+
+
+def as_table(source: Any) -> pa.Table | None:
+    """None unless the source is a table or a column of PyArrow, pandas or Polars."""
+    if isinstance(source, pa.Table | pa.RecordBatch):
+        return pa.table(source)
+    if isinstance(source, pa.Array | pa.ChunkedArray):
+        return pa.table({"embedding": source})
+    # A subclass, such as a GeoDataFrame, counts as its base.
+    kinds = {(kind.__module__.split(".")[0], kind.__name__) for kind in type(source).__mro__}
+    if ("pandas", "DataFrame") in kinds:
+        return from_frame(source)
+    if ("pandas", "Series") in kinds:
+        return pa.table({"embedding": from_series(source)})
+    if ("polars", "DataFrame") in kinds:
+        return pa.table(source)
+    if ("polars", "Series") in kinds:
+        return pa.table(source.to_frame("embedding"))
+    return None
+
+
+def size_of(table: pa.Table) -> int:
+    """Its bytes. Older PyArrow cannot measure a slice of string views, so there the whole buffers count."""
+    try:
+        return table.nbytes
+    except pa.ArrowException:
+        return table.get_total_buffer_size()
+
+
+class WithColumns:
+    """A source in memory, and more columns that have one value for each of its rows."""
+
+    def __init__(self, source: object, columns: dict[str, pa.Array]) -> None:
+        for name, values in columns.items():
+            if isinstance(source, str | os.PathLike) or not isinstance(source, Sized):
+                raise TypeError(f"{name} can be an array only if the source is an array or a table. Name a column")
+            if len(values) != len(source):
+                raise ValueError(f"{name} has {len(values)} values, but the source has {len(source)} rows")
+        self.source, self.columns = source, columns
+
+    def opener(self, temp_dir: str | None) -> Opener:
+        open_source = opener(self.source, temp_dir)
+        schema = open_source().schema
+        for name, values in self.columns.items():
+            if name in schema.names:
+                raise ValueError(f'{name} cannot be an array, since the source has a column "{name}"')
+            schema = schema.append(pa.field(name, values.type))
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            start = 0
+            for batch in open_source():
+                more = [values.slice(start, batch.num_rows) for values in self.columns.values()]
+                yield pa.record_batch(batch.columns + more, schema)
+                start += batch.num_rows
+
+        return lambda: read(schema, batches())
+
+
+def as_column(name: str, values: Any) -> pa.Array:
+    """The argument `name`, which is an array or a series with one value a row."""
+    if getattr(values, "ndim", 1) != 1:
+        raise ValueError(f"{name} must have one value for each row, got the shape {values.shape}")
+    if hasattr(values, "to_arrow"):
+        values = values.to_arrow()
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = pa.array(values, from_pandas=True)
+    return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
 
 
 def read(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> pa.RecordBatchReader:
