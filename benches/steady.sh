@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Whether the recall is steady: 40 seeds on sparse and on dense data, each against the exact join.
+# Whether the recall is steady: 40 seeds on sparse data, dense data and rare pairs, each against the true pairs.
 # usage: steady.sh DATA_DIR
 set -euo pipefail
 data="$(cd "${1:?usage: steady.sh DATA_DIR}" && pwd)"
@@ -13,3 +13,7 @@ text-200k cosine 0.14 0.95
 text-200k cosine 0.355 0.9
 sift-100k l2 245 0.9
 CASES
+
+echo "rare pairs between a batch and a corpus, recall 0.95"
+cargo build -q --release --bin vecjoin
+benches/rare_pairs.py
