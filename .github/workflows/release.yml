@@ -15,33 +15,31 @@ jobs:
       fail-fast: false
       matrix:
         include:
-          - { runner: ubuntu-22.04, target: x86_64-unknown-linux-gnu }
-          - { runner: ubuntu-22.04-arm, target: aarch64-unknown-linux-gnu }
+          - { runner: ubuntu-24.04, target: x86_64-unknown-linux-gnu }
+          - { runner: ubuntu-24.04-arm, target: aarch64-unknown-linux-gnu }
           - { runner: macos-15-intel, target: x86_64-apple-darwin }
           - { runner: macos-15, target: aarch64-apple-darwin }
     runs-on: ${{ matrix.runner }}
     env:
       RUSTUP_TOOLCHAIN: "1.94"
-      TARGET: ${{ matrix.target }}
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - name: Build the command
+      - name: Build the command for macOS
+        if: runner.os == 'macOS'
         run: |
           rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
-          cargo build --locked --release --features distributed --bin vecjoin
-          target/release/vecjoin -f sql-examples/quickstart.sql
-          mkdir dist
-          tar -czf "dist/vecjoin-$TARGET.tar.gz" LICENSE -C target/release vecjoin
-          rm -r target
-      - name: Build the wheel
+          .github/build-command
+      # On Linux both are built in a manylinux container, so that they need no glibc after 2.28.
+      - name: Build the wheel, and the command for Linux
         uses: PyO3/maturin-action@v1
         with:
           target: ${{ matrix.target }}
           rust-toolchain: ${{ env.RUSTUP_TOOLCHAIN }}
           manylinux: "2_28"
+          before-script-linux: .github/build-command
           args: --locked --release --manifest-path python/Cargo.toml --features distributed --out dist
       - name: Try the wheel
         run: |
