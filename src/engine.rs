@@ -26,15 +26,18 @@ mod vector;
 
 pub use execute::JoinSide;
 pub use job::{
-    Counter, Division, Error, Job, LIMIT_OPTIONS, LOCK, Memory, OwnFolder, Phase, Result, Stats, TempFile, TempFiles,
-    Tuning, format_bytes,
+    Counter, Division, Error, Job, LIMIT_OPTIONS, LOCK, Memory, OwnFolder, Phase, Result, Stats,
+    TempFile, TempFiles, Tuning, format_bytes,
 };
 pub use orchestrate::Recall;
 pub use query::{
-    Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query, RowTest, Scan, SideColumn,
-    Sink, Source, SourceColumn, StoreTarget, StoreWrite, Table, threshold_for,
+    Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query, RowTest,
+    Scan, SideColumn, Sink, Source, SourceColumn, StoreTarget, StoreWrite, Table, threshold_for,
 };
-pub use store::{Listed, Location, Objects, Part, RowKind, RowOrder, Snapshot, StoreSettings, delete_rows, is_store};
+pub use store::{
+    Listed, Location, Objects, Part, RowKind, RowOrder, Snapshot, StoreSettings, delete_rows,
+    is_store,
+};
 pub use vector::Metric;
 
 /// What readers of files and planners must know of Arrow columns, and of vectors in them.
@@ -43,15 +46,17 @@ pub mod columns {
     pub use super::job::unset_bits;
     pub use super::store::{array_bytes, batch_of, cast_exactly, stored_type};
     pub use super::vector::{
-        BufferBuilder, Likelihood, MAX_DIMENSIONS, Packed, VectorLists, can_measure, element_field, element_type,
-        holds_bits, is_bytes, is_missing, is_text, likelihood, listed, lists, looks_like_bare_vector,
-        looks_like_vector, number_in_text, parse_vectors, shortened,
+        BufferBuilder, Likelihood, MAX_DIMENSIONS, Packed, VectorLists, can_measure, element_field,
+        element_type, holds_bits, is_bytes, is_missing, is_text, likelihood, listed, lists,
+        looks_like_bare_vector, looks_like_vector, number_in_text, parse_vectors, shortened,
     };
 }
 
 /// Joins and writes, cut into parts that other processes can do.
 pub mod parts {
-    pub use super::job::{Emits, Summary, Workers, decode, encode, gather, message, message_schema, messages};
+    pub use super::job::{
+        Emits, Summary, Workers, decode, encode, gather, message, message_schema, messages,
+    };
     pub use super::query::{SharedInput, WriteStep, perform_step};
     pub use super::store::{Place, Resolver, Scratch, StoreAddress};
 }

@@ -33,20 +33,31 @@ impl Report {
     /// The page. It has everything in it, and fetches nothing.
     pub async fn html(&self, session: &SessionContext) -> Result<String> {
         let table = provider_as_source(find_table(SUBJECT, &session.state(), &self.source)?);
-        let rows = LogicalPlanBuilder::scan(TableReference::bare(self.source.as_str()), table, None)?.build()?;
-        let of_store = StoreTable::of_plan(&rows).map(|store| store.opened.manifest.metric.name().to_owned());
+        let rows =
+            LogicalPlanBuilder::scan(TableReference::bare(self.source.as_str()), table, None)?
+                .build()?;
+        let of_store =
+            StoreTable::of_plan(&rows).map(|store| store.opened.manifest.metric.name().to_owned());
         let metric = self.metric.clone().or(of_store);
         let named = [("metric", &metric), ("vector_column", &self.vector_column)];
-        let named =
-            named.map(|(name, value)| value.as_ref().map(|value| format!(", {name} => {}", text_literal(value))));
-        let (source, arguments) = (text_literal(&self.source), String::from_iter(named.into_iter().flatten()));
+        let named = named.map(|(name, value)| {
+            value
+                .as_ref()
+                .map(|value| format!(", {name} => {}", text_literal(value)))
+        });
+        let (source, arguments) = (
+            text_literal(&self.source),
+            String::from_iter(named.into_iter().flatten()),
+        );
 
         let join = sample::join(session, &source, &arguments, None).await?;
         let columns = Columns::choose(self, rows.schema().inner(), join.schema().inner())?;
         let sample = Sample::draw(session, &rows, &source, &arguments).await?;
         let choice = Choice::of(&sample, columns.most_pairs());
         let shown: BTreeSet<i64> = choice.rowids().collect();
-        let metric: Metric = metric.and_then(|name| name.parse().ok()).unwrap_or_default();
+        let metric: Metric = metric
+            .and_then(|name| name.parse().ok())
+            .unwrap_or_default();
         let data = json!({
             "source": self.source,
             "metric": metric.name(),
@@ -61,8 +72,9 @@ impl Report {
         });
         // No text can end the script, or start a comment in it.
         let data = data.to_string().replace('<', "\\u003c");
-        let (before, after) =
-            PAGE.split_once("{/*data*/}").ok_or_else(|| internal_datafusion_err!("the page has no data"))?;
+        let (before, after) = PAGE
+            .split_once("{/*data*/}")
+            .ok_or_else(|| internal_datafusion_err!("the page has no data"))?;
         Ok([before, &data, after].concat())
     }
 }

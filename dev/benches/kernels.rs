@@ -27,21 +27,39 @@ fn kernels(criterion: &mut Criterion) {
             let mut random = StdRng::seed_from_u64(0);
             let mut points = || Points {
                 dimensions,
-                coordinates: (0..ROWS * dimensions).map(|_| random.random_range(-1.0..1.0)).collect(),
+                coordinates: (0..ROWS * dimensions)
+                    .map(|_| random.random_range(-1.0..1.0))
+                    .collect(),
             };
-            let (space, origin, xs, ys) =
-                (Space::new(Metric::L2, dimensions, 1.0, kernel), vec![0.0; dimensions], points(), points());
-            let (left, right) = (Codes::of_points(&space, &xs, &origin), Codes::of_points(&space, &ys, &origin));
+            let (space, origin, xs, ys) = (
+                Space::new(Metric::L2, dimensions, 1.0, kernel),
+                vec![0.0; dimensions],
+                points(),
+                points(),
+            );
+            let (left, right) = (
+                Codes::of_points(&space, &xs, &origin),
+                Codes::of_points(&space, &ys, &origin),
+            );
             let (mut strip, mut hits, mut found, mut products) =
                 (Strip::default(), Hits::default(), Vec::new(), Vec::new());
             let mut measure = |name: &str, pairs: usize, work: &mut dyn FnMut()| {
                 group.throughput(Throughput::Elements((pairs * dimensions) as u64));
-                group.bench_function(BenchmarkId::new(name, dimensions), |bencher| bencher.iter(&mut *work));
+                group.bench_function(BenchmarkId::new(name, dimensions), |bencher| {
+                    bencher.iter(&mut *work)
+                });
             };
             measure("matches", ROWS * ROWS, &mut || {
-                (0..ROWS)
-                    .step_by(STRIP)
-                    .for_each(|first| kernel.matches(&mut strip, left.all(), first, right.all(), 0..ROWS, &mut hits));
+                (0..ROWS).step_by(STRIP).for_each(|first| {
+                    kernel.matches(
+                        &mut strip,
+                        left.all(),
+                        first,
+                        right.all(),
+                        0..ROWS,
+                        &mut hits,
+                    )
+                });
             });
             measure("nearest", ROWS * ROWS, &mut || {
                 found.clear();
@@ -61,17 +79,25 @@ fn kernels(criterion: &mut Criterion) {
             let mut estimates = Estimates::default();
             measure("sketches", ROWS * ROWS, &mut || {
                 for first in (0..ROWS).step_by(SHARERS) {
-                    let points: [_; SHARERS] = std::array::from_fn(|at| tables.get(first + at, 0.0, 0.0));
+                    let points: [_; SHARERS] =
+                        std::array::from_fn(|at| tables.get(first + at, 0.0, 0.0));
                     kernel.scan(sketches.blocks(u32::MAX), &points, &mut estimates);
                 }
             });
-            let (rotation, mut rotating) = (Rotation::new(dimensions), Rotation::new(dimensions).scratch());
-            measure("rotate", 1, &mut || _ = black_box(rotation.apply(kernel, &mut rotating)));
+            let (rotation, mut rotating) = (
+                Rotation::new(dimensions),
+                Rotation::new(dimensions).scratch(),
+            );
+            measure("rotate", 1, &mut || {
+                _ = black_box(rotation.apply(kernel, &mut rotating))
+            });
             measure("tables", 1, &mut || {
                 tables.clear();
                 tables.push(kernel, black_box(xs.get(0)));
             });
-            measure("encode", ROWS, &mut || drop(black_box(Codes::of_points(&space, &xs, &origin))));
+            measure("encode", ROWS, &mut || {
+                drop(black_box(Codes::of_points(&space, &xs, &origin)))
+            });
             measure("recheck", ROWS, &mut || {
                 black_box(
                     xs.iter()

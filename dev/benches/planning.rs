@@ -28,8 +28,15 @@ const BUCKET_BYTES: usize = 300_000;
 
 /// The bucket one step up or down an axis.
 fn step(bucket: u32, axis: u32, up: bool) -> u32 {
-    let mask: u32 = (axis..BITS).step_by(AXES as usize).map(|bit| 1 << bit).sum();
-    let moved = if up { (bucket | !mask).wrapping_add(1) } else { (bucket & mask).wrapping_sub(1) };
+    let mask: u32 = (axis..BITS)
+        .step_by(AXES as usize)
+        .map(|bit| 1 << bit)
+        .sum();
+    let moved = if up {
+        (bucket | !mask).wrapping_add(1)
+    } else {
+        (bucket & mask).wrapping_sub(1)
+    };
     (bucket & !mask) | (moved & mask)
 }
 
@@ -38,9 +45,16 @@ fn graph(degree: u64) -> BucketGraph {
     for bucket in 0..1_u32 << BITS {
         let walk = |number: u64| {
             let choices = mix(u64::from(bucket) << 16 | number).to_le_bytes();
-            choices[..3].iter().fold(bucket, |at, &choice| step(at, u32::from(choice / 2) % AXES, choice % 2 == 0))
+            choices[..3].iter().fold(bucket, |at, &choice| {
+                step(at, u32::from(choice / 2) % AXES, choice % 2 == 0)
+            })
         };
-        pairs.extend((0..degree / 2).map(walk).chain([bucket]).map(|other| (bucket.min(other), bucket.max(other))));
+        pairs.extend(
+            (0..degree / 2)
+                .map(walk)
+                .chain([bucket])
+                .map(|other| (bucket.min(other), bucket.max(other))),
+        );
     }
     pairs.sort_unstable();
     pairs.dedup();
@@ -50,9 +64,17 @@ fn graph(degree: u64) -> BucketGraph {
 
 fn peak_resident_memory() -> String {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let kilobytes =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok());
-    kilobytes.map_or_else(|| "unknown".to_owned(), |kilobytes| format_bytes(kilobytes << 10))
+    let kilobytes = status.lines().find_map(|line| {
+        line.strip_prefix("VmHWM:")?
+            .split_whitespace()
+            .next()?
+            .parse::<u64>()
+            .ok()
+    });
+    kilobytes.map_or_else(
+        || "unknown".to_owned(),
+        |kilobytes| format_bytes(kilobytes << 10),
+    )
 }
 
 fn main() -> Result<()> {
@@ -62,8 +84,15 @@ fn main() -> Result<()> {
     );
     for degree in [20, 100] {
         let graph = graph(degree);
-        for kind in [Some(ScheduleKind::Blocked), Some(ScheduleKind::Reordered), None] {
-            let (mut job, started) = (Job::new(data / 10, 2, Arc::default(), Arc::default())?, Instant::now());
+        for kind in [
+            Some(ScheduleKind::Blocked),
+            Some(ScheduleKind::Reordered),
+            None,
+        ] {
+            let (mut job, started) = (
+                Job::new(data / 10, 2, Arc::default(), Arc::default())?,
+                Instant::now(),
+            );
             job.tuning.schedule = kind;
             let schedule = Schedule::choose(&job, &graph, data / 10)?;
             let reads = schedule.loaded_bytes(&job)? as f64 / data as f64;

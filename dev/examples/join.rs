@@ -26,10 +26,19 @@ struct Workload {
 }
 
 impl Workload {
-    fn open(path: &str, metric: Metric, limit: usize, threads: usize, k: Option<usize>) -> Outcome<Self> {
+    fn open(
+        path: &str,
+        metric: Metric,
+        limit: usize,
+        threads: usize,
+        k: Option<usize>,
+    ) -> Outcome<Self> {
         if is_store(Path::new(path)) {
             return Ok(Self {
-                source: Source::of_store(path, Snapshot::open(&Location::Folder(path.into()))?.into()),
+                source: Source::of_store(
+                    path,
+                    Snapshot::open(&Location::Folder(path.into()))?.into(),
+                ),
                 files: None,
                 limit,
                 threads,
@@ -38,8 +47,11 @@ impl Workload {
         }
         let format = format_with_extension(&Extension::of(path).format).ok_or("unknown format")?;
         let schema = format.schema(&[DataFile::at(path)])?;
-        let schema =
-            Arc::new(schema.project(&[schema.index_of(if metric.counts_bits() { "bits" } else { "embedding" })?])?);
+        let schema = Arc::new(schema.project(&[schema.index_of(if metric.counts_bits() {
+            "bits"
+        } else {
+            "embedding"
+        })?])?);
         let files = FileSet::open(format, vec![DataFile::at(path)])?;
         Ok(Self {
             source: Source::of_batches(path, &schema, SourceColumn(0), metric, &[]),
@@ -51,16 +63,30 @@ impl Workload {
     }
 
     /// `each` gets the two rowids of some pairs. The memory is what the operator takes of the limit.
-    fn join(&self, query: Query, seed: u64, each: &(dyn Fn(&[i64], &[i64]) + Sync)) -> Outcome<Arc<Stats>> {
-        let mut job = Job::new(self.limit / 8 * 5, self.threads, Arc::default(), Arc::default())?;
-        (job.seed, job.tuning, job.memory.spare) =
-            (seed, Tuning::from_environment()?, (self.limit / 4).min((self.limit / 8 * 3).saturating_sub(10 << 20)));
-        let (rows, mut partitions) = (self.files.as_ref().and_then(|files| files.rows()), Partitions::new());
-        for (files, range) in self
-            .files
-            .iter()
-            .flat_map(|files| even_ranges(0..rows.unwrap_or(0), self.threads).map(move |range| (files, range)))
-        {
+    fn join(
+        &self,
+        query: Query,
+        seed: u64,
+        each: &(dyn Fn(&[i64], &[i64]) + Sync),
+    ) -> Outcome<Arc<Stats>> {
+        let mut job = Job::new(
+            self.limit / 8 * 5,
+            self.threads,
+            Arc::default(),
+            Arc::default(),
+        )?;
+        (job.seed, job.tuning, job.memory.spare) = (
+            seed,
+            Tuning::from_environment()?,
+            (self.limit / 4).min((self.limit / 8 * 3).saturating_sub(10 << 20)),
+        );
+        let (rows, mut partitions) = (
+            self.files.as_ref().and_then(|files| files.rows()),
+            Partitions::new(),
+        );
+        for (files, range) in self.files.iter().flat_map(|files| {
+            even_ranges(0..rows.unwrap_or(0), self.threads).map(move |range| (files, range))
+        }) {
             let batches = Arc::clone(files).read(
                 Arc::clone(&self.source.schema),
                 Some(range.clone()),
@@ -69,10 +95,16 @@ impl Workload {
             );
             partitions.push((
                 range.start,
-                Box::new(batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string())))),
+                Box::new(
+                    batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string()))),
+                ),
             ));
         }
-        let inputs = vec![Input { source: &self.source, partitions, rows }];
+        let inputs = vec![Input {
+            source: &self.source,
+            partitions,
+            rows,
+        }];
         let tables = match self.k {
             Some(_) => Table::open_for_nearest(&job, inputs, query.metric, None)?,
             None => Table::open_all(&job, inputs, query)?,
@@ -83,16 +115,27 @@ impl Workload {
             filters: vec![None; 1 + usize::from(self.k.is_some())],
             both_orders: false,
             columns: vec![left, right, PairColumn::Distance],
-            nearest: self.k.map(|k| Neighbours { k, with_itself: false, among: None }),
+            nearest: self.k.map(|k| Neighbours {
+                k,
+                with_itself: false,
+                among: None,
+            }),
         };
-        let fields =
-            [DataType::Int64, DataType::Int64, DataType::Float64].map(|data_type| Field::new("", data_type, false));
+        let fields = [DataType::Int64, DataType::Int64, DataType::Float64]
+            .map(|data_type| Field::new("", data_type, false));
         let emit = |batch: RecordBatch| {
             let rowids = |at: usize| batch.column(at).as_primitive::<Int64Type>().values();
             each(rowids(0), rowids(1));
             Ok(())
         };
-        pairs.run(&job, &tables, Sink { schema: &Arc::new(Schema::new(fields.to_vec())), emit: &emit })?;
+        pairs.run(
+            &job,
+            &tables,
+            Sink {
+                schema: &Arc::new(Schema::new(fields.to_vec())),
+                emit: &emit,
+            },
+        )?;
         job.stats.finish();
         Ok(Arc::clone(&job.stats))
     }
@@ -113,26 +156,49 @@ impl Workload {
 
 /// The seconds that this thread has run, on Linux. The engine's threads wait while it does.
 fn serial_seconds() -> Option<f64> {
-    Some(std::fs::read_to_string("/proc/thread-self/schedstat").ok()?.split(' ').next()?.parse::<f64>().ok()? / 1e9)
+    Some(
+        std::fs::read_to_string("/proc/thread-self/schedstat")
+            .ok()?
+            .split(' ')
+            .next()?
+            .parse::<f64>()
+            .ok()?
+            / 1e9,
+    )
 }
 
 fn profile(workload: &Workload, query: Query) -> Outcome<()> {
     let started = Instant::now();
     let stats = workload.join(query, 0, &|_, _| ())?;
-    let phases = Phase::ALL.into_iter().filter(|&phase| !stats.time(phase).is_zero());
-    let phases: Vec<String> =
-        phases.map(|phase| format!("{} {:.2}", phase.name(), stats.time(phase).as_secs_f64())).collect();
-    let (seconds, serial) = (started.elapsed().as_secs_f64(), serial_seconds().unwrap_or(f64::NAN));
-    println!("{seconds:.2} s, {serial:.2} of them on one thread: {}", phases.join(", "));
-    let [read, written, peak] =
-        [&stats.bytes_read, &stats.bytes_written, &stats.peak_memory].map(|bytes| format_bytes(bytes.get()));
+    let phases = Phase::ALL
+        .into_iter()
+        .filter(|&phase| !stats.time(phase).is_zero());
+    let phases: Vec<String> = phases
+        .map(|phase| format!("{} {:.2}", phase.name(), stats.time(phase).as_secs_f64()))
+        .collect();
+    let (seconds, serial) = (
+        started.elapsed().as_secs_f64(),
+        serial_seconds().unwrap_or(f64::NAN),
+    );
+    println!(
+        "{seconds:.2} s, {serial:.2} of them on one thread: {}",
+        phases.join(", ")
+    );
+    let [read, written, peak] = [&stats.bytes_read, &stats.bytes_written, &stats.peak_memory]
+        .map(|bytes| format_bytes(bytes.get()));
     println!(
         "read {read}, written {written}, peak {peak}, {:?}, recalls {:.4?}",
         stats.path.lock(),
         stats.estimated_recall.lock()
     );
-    let [cells, probes, compared, rechecks, pairs] =
-        [&stats.buckets, &stats.probes, &stats.distance_computations, &stats.rechecks, &stats.pairs].map(Counter::get);
+    let [cells, probes, compared, rechecks, pairs] = [
+        &stats.buckets,
+        &stats.probes,
+        &stats.distance_computations,
+        &stats.rechecks,
+        &stats.pairs,
+    ]
+    .map(Counter::get);
     println!(
         "{cells} buckets, {probes} probes, {compared} compared, {rechecks} rechecked, {pairs} pairs, margin {:?}, heads {}, reach {:?}",
         stats.margin.lock(),
@@ -144,7 +210,13 @@ fn profile(workload: &Workload, query: Query) -> Outcome<()> {
 
 /// Prints each seed's misses as shares of those allowed, the worse of the two recalls deciding.
 fn steadiness(workload: &Workload, query: Query, seeds: u64) -> Outcome<()> {
-    let truth = workload.degrees(Query { recall: Recall::EXACT, ..query }, 0)?;
+    let truth = workload.degrees(
+        Query {
+            recall: Recall::EXACT,
+            ..query
+        },
+        0,
+    )?;
     let mut used = Vec::new();
     for seed in 0..seeds {
         let found = workload.degrees(query, seed)?;
@@ -161,9 +233,14 @@ fn steadiness(workload: &Workload, query: Query, seeds: u64) -> Outcome<()> {
         used.push((1.0 - pairs.min(rows)) / query.recall.allowed_misses());
     }
     used.sort_by(f64::total_cmp);
-    let (below, median, worst) =
-        (used.iter().filter(|&&used| used > 1.0).count(), used[used.len() / 2], used[used.len() - 1]);
-    println!("{below} of {seeds} below the target. Share of the allowed misses: median {median:.2}, worst {worst:.2}");
+    let (below, median, worst) = (
+        used.iter().filter(|&&used| used > 1.0).count(),
+        used[used.len() / 2],
+        used[used.len() - 1],
+    );
+    println!(
+        "{below} of {seeds} below the target. Share of the allowed misses: median {median:.2}, worst {worst:.2}"
+    );
     Ok(())
 }
 
@@ -172,11 +249,29 @@ fn main() -> Outcome<()> {
     let [path, metric, threshold, recall, limit, rest @ ..] = &arguments[..] else {
         return Err("usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [SEEDS [THREADS]]".into());
     };
-    let threads = rest.get(1).map_or(Ok(std::thread::available_parallelism()?.get()), |threads| threads.parse())?;
+    let threads = rest
+        .get(1)
+        .map_or(Ok(std::thread::available_parallelism()?.get()), |threads| {
+            threads.parse()
+        })?;
     let k = threshold.strip_prefix("k=").map(str::parse).transpose()?;
-    let workload = Workload::open(path, metric.parse()?, limit.parse::<usize>()? << 20, threads, k)?;
-    let threshold = if k.is_some() { f64::INFINITY } else { threshold.parse()? };
-    let query = Query { threshold, recall: Recall::new(recall.parse()?)?, metric: metric.parse()? };
+    let workload = Workload::open(
+        path,
+        metric.parse()?,
+        limit.parse::<usize>()? << 20,
+        threads,
+        k,
+    )?;
+    let threshold = if k.is_some() {
+        f64::INFINITY
+    } else {
+        threshold.parse()?
+    };
+    let query = Query {
+        threshold,
+        recall: Recall::new(recall.parse()?)?,
+        metric: metric.parse()?,
+    };
     match rest.first().map_or(Ok(1), |seeds| seeds.parse())? {
         0 | 1 => profile(&workload, query),
         _ if k.is_some() => Err("only a threshold join takes several seeds".into()),

@@ -26,19 +26,38 @@ pub struct Engine {
 impl Engine {
     fn replace(&self, name: &str, table: Arc<dyn TableProvider>) -> PyResult<()> {
         self.deregister(name)?;
-        self.session.register_table(name, table).map(drop).map_err(to_python)
+        self.session
+            .register_table(name, table)
+            .map(drop)
+            .map_err(to_python)
     }
 }
 
 #[pymethods]
 impl Engine {
     #[new]
-    fn new(memory_limit: Option<&str>, temp_dir: Option<PathBuf>, settings: Vec<(String, String)>) -> PyResult<Self> {
+    fn new(
+        memory_limit: Option<&str>,
+        temp_dir: Option<PathBuf>,
+        settings: Vec<(String, String)>,
+    ) -> PyResult<Self> {
         // Much of PyArrow cannot work on string views.
-        let config = SessionConfig::new().set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
-        let memory_limit = memory_limit.map(parse_memory_limit).transpose().map_err(to_python)?;
-        let session = SessionBuilder { memory_limit, temp_dir }.build(config, &settings).map_err(to_python)?;
-        Ok(Self { session, waiter: Arc::new(Waiter::new()?) })
+        let config = SessionConfig::new()
+            .set_bool("datafusion.sql_parser.map_string_types_to_utf8view", false);
+        let memory_limit = memory_limit
+            .map(parse_memory_limit)
+            .transpose()
+            .map_err(to_python)?;
+        let session = SessionBuilder {
+            memory_limit,
+            temp_dir,
+        }
+        .build(config, &settings)
+        .map_err(to_python)?;
+        Ok(Self {
+            session,
+            waiter: Arc::new(Waiter::new()?),
+        })
     }
 
     #[cfg(feature = "distributed")]
@@ -67,12 +86,19 @@ impl Engine {
         let session = self.session.clone();
         self.replace(
             name,
-            self.waiter.wait(py, async move { session.table_provider(TableReference::bare(path)).await }, || Ok(()))?,
+            self.waiter.wait(
+                py,
+                async move { session.table_provider(TableReference::bare(path)).await },
+                || Ok(()),
+            )?,
         )
     }
 
     fn deregister(&self, name: &str) -> PyResult<()> {
-        self.session.deregister_table(name).map(drop).map_err(to_python)
+        self.session
+            .deregister_table(name)
+            .map(drop)
+            .map_err(to_python)
     }
 
     fn take_warnings(&self) -> Vec<String> {
@@ -89,13 +115,27 @@ impl Engine {
         show: Vec<String>,
         images: Option<String>,
     ) -> PyResult<String> {
-        let (session, report) = (self.session.clone(), Report { source, metric, vector_column, show, images });
-        self.waiter.wait(py, async move { report.html(&session).await }, || Ok(()))
+        let (session, report) = (
+            self.session.clone(),
+            Report {
+                source,
+                metric,
+                vector_column,
+                show,
+                images,
+            },
+        );
+        self.waiter
+            .wait(py, async move { report.html(&session).await }, || Ok(()))
     }
 
     /// Plans one statement. DataFusion runs one that only changes the catalog or a setting right away.
     fn plan(&self, py: Python, sql: String) -> PyResult<Query> {
         let engine = self.clone();
-        self.waiter.wait(py, async move { Query::new(run_sql(&engine.session, &sql).await?, engine).await }, || Ok(()))
+        self.waiter.wait(
+            py,
+            async move { Query::new(run_sql(&engine.session, &sql).await?, engine).await },
+            || Ok(()),
+        )
     }
 }

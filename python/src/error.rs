@@ -11,7 +11,9 @@ pub fn to_python(error: DataFusionError) -> PyErr {
     let message = without_secrets(&error.find_root().message());
     match error.find_root() {
         DataFusionError::IoError(cause) => std::io::Error::new(cause.kind(), message).into(),
-        DataFusionError::ObjectStore(cause) if matches!(**cause, object_store::Error::NotFound { .. }) => {
+        DataFusionError::ObjectStore(cause)
+            if matches!(**cause, object_store::Error::NotFound { .. }) =>
+        {
             PyFileNotFoundError::new_err(message)
         }
         DataFusionError::Internal(_) => PyRuntimeError::new_err(message),

@@ -39,7 +39,11 @@ pub struct Query {
 
 impl Query {
     pub async fn new(frame: DataFrame, engine: Engine) -> Result<Self> {
-        Ok(Self { schema: frame.clone().create_physical_plan().await?.schema(), frame, engine })
+        Ok(Self {
+            schema: frame.clone().create_physical_plan().await?.schema(),
+            frame,
+            engine,
+        })
     }
 }
 
@@ -47,7 +51,10 @@ impl Query {
 impl Query {
     /// Whether it is run for what it writes.
     fn writes(&self) -> bool {
-        matches!(self.frame.logical_plan(), LogicalPlan::Copy(_) | LogicalPlan::Dml(_))
+        matches!(
+            self.frame.logical_plan(),
+            LogicalPlan::Copy(_) | LogicalPlan::Dml(_)
+        )
     }
 
     fn take_warnings(&self) -> Vec<String> {
@@ -61,7 +68,10 @@ impl Query {
             let format = format_as_file_type(Arc::new(ParquetFormatFactory::new()));
             let options = HashMap::from([("single_file_output".to_owned(), "true".to_owned())]);
             Self::new(
-                DataFrame::new(state, LogicalPlanBuilder::copy_to(plan, url, format, options, Vec::new())?.build()?),
+                DataFrame::new(
+                    state,
+                    LogicalPlanBuilder::copy_to(plan, url, format, options, Vec::new())?.build()?,
+                ),
                 engine,
             )
             .await
@@ -77,13 +87,24 @@ impl Query {
             Ok((execute_stream(Arc::clone(&plan), context)?, plan))
         };
         let (batches, plan) = self.engine.waiter.wait(py, start, || Ok(()))?;
-        Ok(Cursor { batches: Some(batches).into(), plan, engine: self.engine.clone(), reported: Instant::now() })
+        Ok(Cursor {
+            batches: Some(batches).into(),
+            plan,
+            engine: self.engine.clone(),
+            reported: Instant::now(),
+        })
     }
 
     /// An Arrow stream of `batches`, which come from cursors of this query.
-    fn export<'py>(&self, py: Python<'py>, batches: Py<PyIterator>) -> PyResult<Bound<'py, PyCapsule>> {
-        let stream =
-            FFI_ArrowArrayStream::new(Box::new(Exported { schema: Arc::clone(&self.schema), batches: Some(batches) }));
+    fn export<'py>(
+        &self,
+        py: Python<'py>,
+        batches: Py<PyIterator>,
+    ) -> PyResult<Bound<'py, PyCapsule>> {
+        let stream = FFI_ArrowArrayStream::new(Box::new(Exported {
+            schema: Arc::clone(&self.schema),
+            batches: Some(batches),
+        }));
         PyCapsule::new_with_value(py, stream, STREAM_CAPSULE)
     }
 }
@@ -106,23 +127,34 @@ impl Cursor {
     fn next(&mut self, py: Python, report: &Bound<PyAny>) -> PyResult<Option<Batch>> {
         let mut tick = || {
             if self.reported.elapsed() >= TICK {
-                let Progress { phase, done, pairs, .. } = Progress::of(self.plan.as_ref());
+                let Progress {
+                    phase, done, pairs, ..
+                } = Progress::of(self.plan.as_ref());
                 self.reported = Instant::now();
                 report.call1((phase, done, pairs))?;
             }
             Ok(())
         };
         tick()?;
-        let Some(mut batches) = self.batches.get_mut().take() else { return Ok(None) };
-        let (batch, batches) =
-            self.engine.waiter.wait(py, async move { Ok((batches.try_next().await?, batches)) }, tick)?;
+        let Some(mut batches) = self.batches.get_mut().take() else {
+            return Ok(None);
+        };
+        let (batch, batches) = self.engine.waiter.wait(
+            py,
+            async move { Ok((batches.try_next().await?, batches)) },
+            tick,
+        )?;
         *self.batches.get_mut() = Some(batches);
         Ok(batch.map(Batch))
     }
 
     /// Stops the run, waits until its temporary files are gone, and returns the number of skipped rows.
     fn close(&mut self, py: Python) -> u64 {
-        let (batches, plan, started) = (self.batches.get_mut().take(), self.plan.as_ref(), Instant::now());
+        let (batches, plan, started) = (
+            self.batches.get_mut().take(),
+            self.plan.as_ref(),
+            Instant::now(),
+        );
         py.detach(|| {
             drop(batches);
             while Progress::of(plan).phase.is_some() && started.elapsed() < CLEAN_UP {
@@ -155,20 +187,26 @@ struct Exported {
 impl Exported {
     fn next_batch(&self, py: Python) -> Option<Result<RecordBatch, String>> {
         let next = self.batches.as_ref()?.bind(py).clone().next()?;
-        Some(next.and_then(|batch| Ok(batch.cast::<Batch>()?.get().0.clone())).map_err(|error| {
-            let (message, interrupted) = (error.to_string(), error.is_instance_of::<PyKeyboardInterrupt>(py));
-            // This can run finalizers, which would swallow the new interrupt.
-            drop(error);
-            if interrupted {
-                // A stream can carry only text, so the interrupt is raised again in whoever reads it.
-                #[allow(unsafe_code)]
-                // SAFETY: it only sets a flag, and may be called at any time.
-                unsafe {
-                    pyo3::ffi::PyErr_SetInterrupt();
-                }
-            }
-            message
-        }))
+        Some(
+            next.and_then(|batch| Ok(batch.cast::<Batch>()?.get().0.clone()))
+                .map_err(|error| {
+                    let (message, interrupted) = (
+                        error.to_string(),
+                        error.is_instance_of::<PyKeyboardInterrupt>(py),
+                    );
+                    // This can run finalizers, which would swallow the new interrupt.
+                    drop(error);
+                    if interrupted {
+                        // A stream can carry only text, so the interrupt is raised again in whoever reads it.
+                        #[allow(unsafe_code)]
+                        // SAFETY: it only sets a flag, and may be called at any time.
+                        unsafe {
+                            pyo3::ffi::PyErr_SetInterrupt();
+                        }
+                    }
+                    message
+                }),
+        )
     }
 }
 
@@ -176,16 +214,23 @@ impl Iterator for Exported {
     type Item = Result<RecordBatch, ArrowError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next =
-            with_gil(|py| self.next_batch(py)).unwrap_or_else(|| Some(Err("Python is shutting down".to_owned())))?;
+        let next = with_gil(|py| self.next_batch(py))
+            .unwrap_or_else(|| Some(Err("Python is shutting down".to_owned())))?;
         // The reader trusts the stream's schema with raw memory.
         let checked = next.and_then(|batch| {
             let mut types = batch.columns().iter().zip(self.schema.fields());
             let agrees = batch.num_columns() == self.schema.fields().len()
-                && types.all(|(column, field)| column.data_type().equals_datatype(field.data_type()));
-            if agrees { Ok(batch) } else { Err("the query's columns have changed since it was planned".to_owned()) }
+                && types
+                    .all(|(column, field)| column.data_type().equals_datatype(field.data_type()));
+            if agrees {
+                Ok(batch)
+            } else {
+                Err("the query's columns have changed since it was planned".to_owned())
+            }
         });
-        Some(checked.map_err(|message| ArrowError::ExternalError(message.replace('\0', " ").into())))
+        Some(
+            checked.map_err(|message| ArrowError::ExternalError(message.replace('\0', " ").into())),
+        )
     }
 }
 

@@ -29,16 +29,27 @@ struct PythonRows {
 /// Each call of `open` gives a new Arrow stream of the same rows.
 pub fn table(py: Python, open: Py<PyAny>) -> PyResult<StreamingTable> {
     let schema = stream(py, &open)?.schema();
-    StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(PythonRows { schema, open: Arc::new(open) })])
-        .map_err(to_python)
+    StreamingTable::try_new(
+        Arc::clone(&schema),
+        vec![Arc::new(PythonRows {
+            schema,
+            open: Arc::new(open),
+        })],
+    )
+    .map_err(to_python)
 }
 
 #[allow(unsafe_code)]
 fn stream(py: Python, open: &Py<PyAny>) -> PyResult<ArrowArrayStreamReader> {
-    let capsule = open.bind(py).call0()?.call_method0("__arrow_c_stream__")?.cast_into::<PyCapsule>()?;
+    let capsule = open
+        .bind(py)
+        .call0()?
+        .call_method0("__arrow_c_stream__")?
+        .cast_into::<PyCapsule>()?;
     let pointer = capsule.pointer_checked(Some(STREAM_CAPSULE))?;
     // SAFETY: a capsule of this name holds an ArrowArrayStream, which its consumer may move out.
-    unsafe { ArrowArrayStreamReader::from_raw(pointer.as_ptr().cast()) }.map_err(|error| to_python(error.into()))
+    unsafe { ArrowArrayStreamReader::from_raw(pointer.as_ptr().cast()) }
+        .map_err(|error| to_python(error.into()))
 }
 
 impl PartitionStream for PythonRows {
@@ -50,8 +61,12 @@ impl PartitionStream for PythonRows {
         let mut builder = RecordBatchReceiverStream::builder(Arc::clone(&self.schema), 1);
         let (sender, open) = (builder.tx(), Arc::clone(&self.open));
         builder.spawn_blocking(move || {
-            let batches = Python::try_attach(|py| stream(py, &open).map_err(|error| exec_datafusion_err!("{error}")));
-            for batch in batches.ok_or_else(|| exec_datafusion_err!("Python is shutting down"))?? {
+            let batches = Python::try_attach(|py| {
+                stream(py, &open).map_err(|error| exec_datafusion_err!("{error}"))
+            });
+            for batch in
+                batches.ok_or_else(|| exec_datafusion_err!("Python is shutting down"))??
+            {
                 if sender.blocking_send(Ok(batch?)).is_err() {
                     break;
                 }

@@ -22,8 +22,15 @@ pub struct Waiter {
 
 impl Waiter {
     pub fn new() -> PyResult<Self> {
-        let runtime = Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
-        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime), process: std::process::id() })
+        let runtime = Builder::new_multi_thread()
+            .enable_all()
+            .thread_stack_size(STACK_BYTES)
+            .build()?;
+        Ok(Self {
+            handle: runtime.handle().clone(),
+            runtime: Some(runtime),
+            process: std::process::id(),
+        })
     }
 
     /// Calls `tick` now and then. If that or a signal handler raises, the work is dropped.
@@ -41,12 +48,17 @@ impl Waiter {
         }
         let mut task = self.handle.spawn(work);
         loop {
-            if let Ok(outcome) =
-                py.detach(|| self.handle.block_on(async { tokio::time::timeout(TICK, &mut task).await }))
-            {
-                return outcome.map_err(|error| PyRuntimeError::new_err(error.to_string()))?.map_err(to_python);
+            if let Ok(outcome) = py.detach(|| {
+                self.handle
+                    .block_on(async { tokio::time::timeout(TICK, &mut task).await })
+            }) {
+                return outcome
+                    .map_err(|error| PyRuntimeError::new_err(error.to_string()))?
+                    .map_err(to_python);
             }
-            py.check_signals().and_then(|()| tick()).inspect_err(|_| task.abort())?;
+            py.check_signals()
+                .and_then(|()| tick())
+                .inspect_err(|_| task.abort())?;
         }
     }
 }

@@ -29,7 +29,11 @@ pub struct Answer {
 
 impl Answer {
     /// `output` is that of the task's operator, and `above` is a chain over that. `None` if any of it cannot be sent.
-    pub fn of(task: &PairTask, output: SchemaRef, above: &[&Arc<dyn ExecutionPlan>]) -> Option<Self> {
+    pub fn of(
+        task: &PairTask,
+        output: SchemaRef,
+        above: &[&Arc<dyn ExecutionPlan>],
+    ) -> Option<Self> {
         let Some(predicate) = &task.predicate else {
             return Some(Self {
                 among: None,
@@ -39,11 +43,16 @@ impl Answer {
             });
         };
         let among = match task.pairs.among().zip(predicate.among.as_ref()) {
-            Some((filter, condition)) => Some((SentCondition::new(condition, &filter.schema)?, filter.columns.clone())),
+            Some((filter, condition)) => Some((
+                SentCondition::new(condition, &filter.schema)?,
+                filter.columns.clone(),
+            )),
             None => None,
         };
-        let conditions =
-            predicate.conditions.iter().map(|condition| SentCondition::new(condition, &predicate.candidates));
+        let conditions = predicate
+            .conditions
+            .iter()
+            .map(|condition| SentCondition::new(condition, &predicate.candidates));
         let conditions: Vec<SentCondition> = conditions.collect::<Option<_>>()?;
         let is_sent = |(at, column): (usize, &PairColumn)| {
             at < output.fields().len()
@@ -55,23 +64,45 @@ impl Answer {
             true => Arc::clone(field),
             false => Arc::new(Field::new(field.name(), DataType::Null, true)),
         };
-        let schema = Schema::new(Vec::from_iter(predicate.candidates.fields().iter().zip(&sent).map(field)));
-        Some(Self { among, conditions, sent, above: Fragment::new(above, Arc::new(schema))? })
+        let schema = Schema::new(Vec::from_iter(
+            predicate.candidates.fields().iter().zip(&sent).map(field),
+        ));
+        Some(Self {
+            among,
+            conditions,
+            sent,
+            above: Fragment::new(above, Arc::new(schema))?,
+        })
     }
 
     /// For a step whose messages or pairs are sent as they are.
     pub fn with_schema(&self, schema: SchemaRef) -> Option<Self> {
-        Some(Self { conditions: Vec::new(), above: Fragment::new(&[], schema)?, ..self.clone() })
+        Some(Self {
+            conditions: Vec::new(),
+            above: Fragment::new(&[], schema)?,
+            ..self.clone()
+        })
     }
 
     /// Of a query that has no columns of its own in the pairs.
     pub fn of_fold() -> Option<Self> {
         let above = Fragment::new(&[], Arc::new(Schema::empty()))?;
-        Some(Self { among: None, conditions: Vec::new(), sent: Vec::new(), above })
+        Some(Self {
+            among: None,
+            conditions: Vec::new(),
+            sent: Vec::new(),
+            above,
+        })
     }
 
-    pub fn perform(&self, execution: &Execution, step: &[u8], resolver: Resolver) -> engine::Result<()> {
-        let open = |condition: &SentCondition| condition.open(&execution.context).map_err(from_datafusion);
+    pub fn perform(
+        &self,
+        execution: &Execution,
+        step: &[u8],
+        resolver: Resolver,
+    ) -> engine::Result<()> {
+        let open =
+            |condition: &SentCondition| condition.open(&execution.context).map_err(from_datafusion);
         let filter = |(condition, columns): &(SentCondition, Vec<usize>)| {
             open(condition).map(|(condition, schema)| PairFilter {
                 columns: columns.clone(),
@@ -80,10 +111,13 @@ impl Answer {
             })
         };
         let among = self.among.as_ref().map(filter).transpose()?;
-        let perform = |sink: Sink| perform_step(&execution.job, step, resolver, among.as_ref(), sink);
+        let perform =
+            |sink: Sink| perform_step(&execution.job, step, resolver, among.as_ref(), sink);
         let (conditions, schemas): (Vec<_>, Vec<SchemaRef>) =
             self.conditions.iter().map(open).collect::<Result<_, _>>()?;
-        let Some(candidates) = schemas.first() else { return execution.with_sink(perform) };
+        let Some(candidates) = schemas.first() else {
+            return execution.with_sink(perform);
+        };
         let emit = |batch: RecordBatch| {
             let pairs = passing(&conditions, batch)?;
             let column = |(column, &is_sent): (&ArrayRef, &bool)| match is_sent {
@@ -93,6 +127,9 @@ impl Answer {
             let columns = pairs.columns().iter().zip(&self.sent).map(column).collect();
             execution.emit(batch_of(&execution.schema, columns, pairs.num_rows())?)
         };
-        perform(Sink { schema: candidates, emit: &emit })
+        perform(Sink {
+            schema: candidates,
+            emit: &emit,
+        })
     }
 }

@@ -29,7 +29,11 @@ impl Task for ClusterWrite {
     }
 
     fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
-        self.target.details(inputs).into_iter().chain(self.source.is_ok().then(|| self.cluster.detail())).collect()
+        self.target
+            .details(inputs)
+            .into_iter()
+            .chain(self.source.is_ok().then(|| self.cluster.detail()))
+            .collect()
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
@@ -38,18 +42,26 @@ impl Task for ClusterWrite {
             let reason = match &self.source {
                 Ok(files) => {
                     let rounds = Rounds::begin(&self.cluster, execution)?;
-                    match rounds
-                        .unreachable(&[files.leaf.needs(), vec![Need::Place(Place::of(&write.location()))]].concat())?
-                    {
+                    match rounds.unreachable(
+                        &[
+                            files.leaf.needs(),
+                            vec![Need::Place(Place::of(&write.location()))],
+                        ]
+                        .concat(),
+                    )? {
                         None => {
-                            return rounds.with_input(input.source, files, |shared| shared.write(job, write, input));
+                            return rounds.with_input(input.source, files, |shared| {
+                                shared.write(job, write, input)
+                            });
                         }
                         Some(reason) => reason,
                     }
                 }
                 Err(reason) => reason.clone(),
             };
-            write.write(job, input).inspect(|&rows| warn_of_staying(execution, self.subject(), rows, &reason))
+            write
+                .write(job, input)
+                .inspect(|&rows| warn_of_staying(execution, self.subject(), rows, &reason))
         })
     }
 }

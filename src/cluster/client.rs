@@ -44,10 +44,22 @@ pub struct Cluster {
 impl Cluster {
     /// Reads `host`, `host:port`, or either after `df://` or `http://`.
     pub fn at(address: &str) -> Result<Self> {
-        let bare = ["df://", "http://"].iter().find_map(|scheme| address.strip_prefix(scheme)).unwrap_or(address);
-        let url = Url::parse(&format!("df://{bare}")).ok().filter(|url| matches!(url.path(), "" | "/"));
-        url.and_then(|url| Some(Self { host: url.host_str()?.to_owned(), port: url.port().unwrap_or(DEFAULT_PORT) }))
-            .ok_or_else(|| config_datafusion_err!("a scheduler's address is like localhost:50050, got '{address}'"))
+        let bare = ["df://", "http://"]
+            .iter()
+            .find_map(|scheme| address.strip_prefix(scheme))
+            .unwrap_or(address);
+        let url = Url::parse(&format!("df://{bare}"))
+            .ok()
+            .filter(|url| matches!(url.path(), "" | "/"));
+        url.and_then(|url| {
+            Some(Self {
+                host: url.host_str()?.to_owned(),
+                port: url.port().unwrap_or(DEFAULT_PORT),
+            })
+        })
+        .ok_or_else(|| {
+            config_datafusion_err!("a scheduler's address is like localhost:50050, got '{address}'")
+        })
     }
 
     /// Fails unless something answers at `address`.
@@ -90,7 +102,9 @@ impl Cluster {
         let job = DistributedQueryExec::<LogicalPlanNode>::with_extension(
             self.url(),
             config.ballista_config(),
-            table.and_then(LogicalPlanBuilder::build).map_err(from_datafusion)?,
+            table
+                .and_then(LogicalPlanBuilder::build)
+                .map_err(from_datafusion)?,
             Arc::new(LogicalCodec::default()),
             execution.context.session_id(),
         );
@@ -101,8 +115,10 @@ impl Cluster {
                 match reply? {
                     Ok(envelopes) => messages(&envelopes).try_for_each(&mut *each)?,
                     Err(error) => {
-                        return unescape_error(&error)
-                            .map_or_else(|| Ok(self.broken(&error.message())), |cause| Err(Error::Input(cause)));
+                        return unescape_error(&error).map_or_else(
+                            || Ok(self.broken(&error.message())),
+                            |cause| Err(Error::Input(cause)),
+                        );
                     }
                 }
             }
@@ -111,7 +127,9 @@ impl Cluster {
         let outcome = read();
         if let Some(id) = job.job_id() {
             let ending = self.end(id.to_string(), matches!(outcome, Err(Error::Cancelled)));
-            execution.runtime.block_on(async { tokio::time::timeout(PATIENCE, ending).await.ok() });
+            execution
+                .runtime
+                .block_on(async { tokio::time::timeout(PATIENCE, ending).await.ok() });
         }
         outcome
     }
@@ -120,9 +138,21 @@ impl Cluster {
     async fn end(&self, job_id: String, cancel: bool) -> Option<()> {
         let mut scheduler = SchedulerGrpcClient::connect(self.url()).await.ok()?;
         if cancel {
-            scheduler.cancel_job(CancelJobParams { job_id: job_id.clone() }).await.ok();
+            scheduler
+                .cancel_job(CancelJobParams {
+                    job_id: job_id.clone(),
+                })
+                .await
+                .ok();
         }
-        scheduler.clean_job_data(CleanJobDataParams { job_id, remove_stage_ids: Vec::new() }).await.ok().map(drop)
+        scheduler
+            .clean_job_data(CleanJobDataParams {
+                job_id,
+                remove_stage_ids: Vec::new(),
+            })
+            .await
+            .ok()
+            .map(drop)
     }
 
     fn broken(&self, cause: &str) -> Outcome {

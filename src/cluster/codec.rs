@@ -57,9 +57,19 @@ impl TableProvider for Request {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let tasks = if let Self::Tasks(tasks) = self { tasks.as_slice() } else { &[] };
-        let partitions = tasks.iter().map(|task| Ok(vec![envelop(task.clone())?])).collect::<Result<Vec<_>>>()?;
-        Ok(Arc::new(WorkExec::new(MemorySourceConfig::try_new_exec(&partitions, self.schema(), None)?, None)))
+        let tasks = if let Self::Tasks(tasks) = self {
+            tasks.as_slice()
+        } else {
+            &[]
+        };
+        let partitions = tasks
+            .iter()
+            .map(|task| Ok(vec![envelop(task.clone())?]))
+            .collect::<Result<Vec<_>>>()?;
+        Ok(Arc::new(WorkExec::new(
+            MemorySourceConfig::try_new_exec(&partitions, self.schema(), None)?,
+            None,
+        )))
     }
 }
 
@@ -79,7 +89,12 @@ impl fmt::Debug for LogicalCodec {
 }
 
 impl LogicalExtensionCodec for LogicalCodec {
-    fn try_decode(&self, bytes: &[u8], inputs: &[LogicalPlan], context: &TaskContext) -> Result<Extension> {
+    fn try_decode(
+        &self,
+        bytes: &[u8],
+        inputs: &[LogicalPlan],
+        context: &TaskContext,
+    ) -> Result<Extension> {
         self.ballista.try_decode(bytes, inputs, context)
     }
 
@@ -95,10 +110,18 @@ impl LogicalExtensionCodec for LogicalCodec {
         context: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
         let (Some(bytes), Some(census)) = (bytes.strip_prefix(MARK), &self.census) else {
-            return self.ballista.try_decode_table_provider(bytes, name, schema, context);
+            return self
+                .ballista
+                .try_decode_table_provider(bytes, name, schema, context);
         };
-        match decode(bytes).and_then(|request| Ok((request, census()?))).map_err(|error| escape_error(&error))? {
-            (Request::Census, count) => Ok(Arc::new(MemTable::try_new(schema, vec![vec![envelop(encode(&count)?)?]])?)),
+        match decode(bytes)
+            .and_then(|request| Ok((request, census()?)))
+            .map_err(|error| escape_error(&error))?
+        {
+            (Request::Census, count) => Ok(Arc::new(MemTable::try_new(
+                schema,
+                vec![vec![envelop(encode(&count)?)?]],
+            )?)),
             (tasks, _) => Ok(Arc::new(tasks)),
         }
     }
@@ -131,7 +154,10 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         match (bytes, inputs) {
-            (MARK, [work]) => Ok(Arc::new(WorkExec::new(Arc::clone(work), self.resources.clone()))),
+            (MARK, [work]) => Ok(Arc::new(WorkExec::new(
+                Arc::clone(work),
+                self.resources.clone(),
+            ))),
             _ => self.ballista.try_decode(bytes, inputs, context, converter),
         }
     }

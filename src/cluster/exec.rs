@@ -17,7 +17,8 @@ use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties, execute_stream,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    execute_stream,
 };
 use datafusion::prelude::SessionConfig;
 use futures::TryStreamExt;
@@ -55,7 +56,12 @@ impl WorkExec {
     pub fn new(work: Arc<dyn ExecutionPlan>, resources: Option<Resources>) -> Self {
         let partitions = work.output_partitioning().partition_count();
         let properties = bounded(message_schema(), partitions, EmissionType::Incremental);
-        Self { work, resources, properties: Arc::new(properties), stop: CancellationToken::new() }
+        Self {
+            work,
+            resources,
+            properties: Arc::new(properties),
+            stop: CancellationToken::new(),
+        }
     }
 }
 
@@ -89,30 +95,61 @@ impl ExecutionPlan for WorkExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        let work = children.pop().ok_or_else(|| internal_datafusion_err!("{} needs a child", self.name()))?;
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let work = children
+            .pop()
+            .ok_or_else(|| internal_datafusion_err!("{} needs a child", self.name()))?;
         Ok(Arc::new(Self::new(work, self.resources.clone())))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let Resources { threads, runtime, tokio } =
-            self.resources.clone().ok_or_else(|| internal_datafusion_err!("only an executor can do work"))?;
-        let config = context.session_config().clone().with_target_partitions(threads);
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let Resources {
+            threads,
+            runtime,
+            tokio,
+        } = self
+            .resources
+            .clone()
+            .ok_or_else(|| internal_datafusion_err!("only an executor can do work"))?;
+        let config = context
+            .session_config()
+            .clone()
+            .with_target_partitions(threads);
         let config = config.with_batch_size(SessionConfig::new().batch_size());
         let mut work = self.work.execute(partition, context)?;
         let mut replies = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
-        let (sender, context) = (replies.tx(), Arc::new(standard_context(config).with_runtime(runtime)));
+        let (sender, context) = (
+            replies.tx(),
+            Arc::new(standard_context(config).with_runtime(runtime)),
+        );
         let do_all = async move {
             while let Some(envelopes) = work.try_next().await? {
-                for (task, work) in messages(&envelopes).map(decode).collect::<Result<Vec<_>>>()? {
+                for (task, work) in messages(&envelopes)
+                    .map(decode)
+                    .collect::<Result<Vec<_>>>()?
+                {
                     perform(task, work, &context, &sender).await?;
                 }
             }
             Ok(())
         };
         let stop = self.stop.clone();
-        let until_stopped = async move { stop.run_until_cancelled(do_all).await.unwrap_or_else(|| Err(cancelled())) };
-        replies.spawn_on(async { until_stopped.await.map_err(|error| escape_error(&error)) }, &tokio);
+        let until_stopped = async move {
+            stop.run_until_cancelled(do_all)
+                .await
+                .unwrap_or_else(|| Err(cancelled()))
+        };
+        replies.spawn_on(
+            async { until_stopped.await.map_err(|error| escape_error(&error)) },
+            &tokio,
+        );
         Ok(replies.build())
     }
 }
@@ -128,21 +165,35 @@ async fn perform(
     replies: &Sender<Result<RecordBatch>>,
 ) -> Result<()> {
     let (started, attempt) = (Instant::now(), Arc::new(Attempt::at(work)));
-    let plan = Rule::finish_operators().1(Arc::clone(&attempt).plan(context)?, context.session_config().options())?;
+    let plan = Rule::finish_operators().1(
+        Arc::clone(&attempt).plan(context)?,
+        context.session_config().options(),
+    )?;
     let mut leaf = Arc::clone(&plan);
     while let Some(child) = leaf.children().first() {
         leaf = Arc::clone(child);
     }
 
-    let send = async |envelope: Result<RecordBatch>| replies.send(envelope).await.map_err(|_| cancelled());
+    let send =
+        async |envelope: Result<RecordBatch>| replies.send(envelope).await.map_err(|_| cancelled());
     let (mut rows, mut batches) = (execute_stream(plan, Arc::clone(context))?, 0);
     let last = loop {
         match rows.try_next().await {
             Ok(Some(batch)) if batch.num_rows() == 0 => {}
-            Ok(Some(batch)) => send(Reply::Rows.to_envelope(task, Some(&batch))).await.map(|()| batches += 1)?,
+            Ok(Some(batch)) => send(Reply::Rows.to_envelope(task, Some(&batch)))
+                .await
+                .map(|()| batches += 1)?,
             Ok(None) => {
-                let summary = leaf.downcast_ref().and_then(OperatorExec::stats).unwrap_or_default().summary();
-                break Reply::Done(Box::new(Report { batches, seconds: started.elapsed().as_secs_f64(), summary }));
+                let summary = leaf
+                    .downcast_ref()
+                    .and_then(OperatorExec::stats)
+                    .unwrap_or_default()
+                    .summary();
+                break Reply::Done(Box::new(Report {
+                    batches,
+                    seconds: started.elapsed().as_secs_f64(),
+                    summary,
+                }));
             }
             // To fail here would end the whole job.
             Err(error) if attempt.is_worth_another() => {

@@ -42,28 +42,53 @@ pub struct Executor<'a> {
 impl Executor<'_> {
     /// Serves until the process is told to stop. `say` gets a line when it has found the scheduler.
     pub async fn serve(self, say: impl Fn(String)) -> Result<()> {
-        let Self { scheduler, bind, host, port, threads, runtime, temp_dir } = self;
-        let (Cluster { host: scheduler_host, port: scheduler_port }, started) =
-            (Cluster::at(scheduler)?, Instant::now());
+        let Self {
+            scheduler,
+            bind,
+            host,
+            port,
+            threads,
+            runtime,
+            temp_dir,
+        } = self;
+        let (
+            Cluster {
+                host: scheduler_host,
+                port: scheduler_port,
+            },
+            started,
+        ) = (Cluster::at(scheduler)?, Instant::now());
         while let Err(error) = Cluster::connect(scheduler).await {
             if started.elapsed() > STARTING {
                 return Err(error);
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
-        let work_dir = tempfile::Builder::new().prefix("vecjoin-executor-").tempdir_in(temp_dir)?;
+        let work_dir = tempfile::Builder::new()
+            .prefix("vecjoin-executor-")
+            .tempdir_in(temp_dir)?;
         // Ballista takes only port numbers, and reports one that is taken by a panic.
         let listen = |port: u16| {
-            TcpListener::bind((bind, port))
-                .map_err(|error| exec_datafusion_err!("cannot listen on {bind} port {port}: {error}"))
+            TcpListener::bind((bind, port)).map_err(|error| {
+                exec_datafusion_err!("cannot listen on {bind} port {port}: {error}")
+            })
         };
-        let (data, control) = (listen(port.unwrap_or(0))?, listen(port.map_or(0, |port| port.saturating_add(1)))?);
+        let (data, control) = (
+            listen(port.unwrap_or(0))?,
+            listen(port.map_or(0, |port| port.saturating_add(1)))?,
+        );
         let (port, grpc_port) = (data.local_addr()?.port(), control.local_addr()?.port());
         drop((data, control));
 
         let bind_host = in_url(bind);
-        say(format!("The executor listens on {bind_host}, ports {port} and {grpc_port}"));
-        let resources = Resources { threads, runtime, tokio: tokio::runtime::Handle::current() };
+        say(format!(
+            "The executor listens on {bind_host}, ports {port} and {grpc_port}"
+        ));
+        let resources = Resources {
+            threads,
+            runtime,
+            tokio: tokio::runtime::Handle::current(),
+        };
         let config = ExecutorProcessConfig {
             // Without one, the scheduler takes the address that the executor calls from.
             external_host: external_host(bind, host),
@@ -79,9 +104,14 @@ impl Executor<'_> {
             grpc_max_encoding_message_size: LONGEST_MESSAGE,
             override_execution_engine: Some(Arc::new(StoppingEngine::default())),
             override_config_producer: Some(Arc::new(node_config)),
-            override_physical_codec: Some(Arc::new(PhysicalCodec { resources: Some(resources), ..Default::default() })),
+            override_physical_codec: Some(Arc::new(PhysicalCodec {
+                resources: Some(resources),
+                ..Default::default()
+            })),
             ..ExecutorProcessConfig::default()
         };
-        start_executor_process(Arc::new(config)).await.map_err(BallistaError::into_datafusion)
+        start_executor_process(Arc::new(config))
+            .await
+            .map_err(BallistaError::into_datafusion)
     }
 }

@@ -31,12 +31,15 @@ impl Fragment {
     /// Each of `chain` has the next as its one child, and the last has a leaf with the columns `leaf`.
     /// `None` if an executor could not read it back, as with a subquery's value.
     pub fn new(chain: &[&Plan], leaf: SchemaRef) -> Option<Self> {
-        static CONTEXT: LazyLock<TaskContext> = LazyLock::new(|| standard_context(SessionConfig::new()));
+        static CONTEXT: LazyLock<TaskContext> =
+            LazyLock::new(|| standard_context(SessionConfig::new()));
         let stand_in: Plan = Arc::new(EmptyExec::new(Arc::clone(&leaf)));
         let plan = chain
             .iter()
             .rev()
-            .try_fold(stand_in, |below, node| replace_children_if_necessary(Arc::clone(node), vec![below]))
+            .try_fold(stand_in, |below, node| {
+                replace_children_if_necessary(Arc::clone(node), vec![below])
+            })
             .ok()?;
         let fragment = Self(physical_plan_to_bytes(Arc::clone(&plan)).ok()?.to_vec());
         let mut same_leaf = false;
@@ -48,11 +51,21 @@ impl Fragment {
     }
 
     /// The chain, over the leaf that `leaf` makes for its columns.
-    pub fn over(&self, context: &TaskContext, mut leaf: impl FnMut(SchemaRef) -> Result<Plan>) -> Result<Plan> {
+    pub fn over(
+        &self,
+        context: &TaskContext,
+        mut leaf: impl FnMut(SchemaRef) -> Result<Plan>,
+    ) -> Result<Plan> {
         let replace = |node: Plan| {
-            Ok(if node.is::<EmptyExec>() { Transformed::yes(leaf(node.schema())?) } else { Transformed::no(node) })
+            Ok(if node.is::<EmptyExec>() {
+                Transformed::yes(leaf(node.schema())?)
+            } else {
+                Transformed::no(node)
+            })
         };
-        Ok(physical_plan_from_bytes(&self.0, context)?.transform_up(replace)?.data)
+        Ok(physical_plan_from_bytes(&self.0, context)?
+            .transform_up(replace)?
+            .data)
     }
 }
 
@@ -62,15 +75,20 @@ pub struct SentCondition(Fragment);
 
 impl SentCondition {
     pub fn new(condition: &Arc<dyn PhysicalExpr>, rows: &SchemaRef) -> Option<Self> {
-        let filter = FilterExec::try_new(Arc::clone(condition), Arc::new(EmptyExec::new(Arc::clone(rows)))).ok()?;
+        let filter = FilterExec::try_new(
+            Arc::clone(condition),
+            Arc::new(EmptyExec::new(Arc::clone(rows))),
+        )
+        .ok()?;
         Fragment::new(&[&(Arc::new(filter) as Plan)], Arc::clone(rows)).map(Self)
     }
 
     /// With the columns of its rows.
     pub fn open(&self, context: &TaskContext) -> Result<(Arc<dyn PhysicalExpr>, SchemaRef)> {
         let plan = physical_plan_from_bytes(&self.0.0, context)?;
-        let filter: &FilterExec =
-            plan.downcast_ref().ok_or_else(|| internal_datafusion_err!("a condition is no filter"))?;
+        let filter: &FilterExec = plan
+            .downcast_ref()
+            .ok_or_else(|| internal_datafusion_err!("a condition is no filter"))?;
         Ok((Arc::clone(filter.predicate()), filter.input().schema()))
     }
 }

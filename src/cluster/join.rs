@@ -70,30 +70,69 @@ impl Task for ClusterJoin {
 
 impl ClusterJoin {
     /// If the executors cannot do it, it emits nothing and returns why.
-    fn run_there(&self, execution: &Execution, inputs: &[PlannedSource], sharing: &Sharing) -> Result<Option<String>> {
+    fn run_there(
+        &self,
+        execution: &Execution,
+        inputs: &[PlannedSource],
+        sharing: &Sharing,
+    ) -> Result<Option<String>> {
         let rounds = Rounds::begin(&self.cluster, execution)?;
         let has_files = sharing.files.iter().any(Option::is_some);
-        let scratch = has_files.then(|| scratch_in(&execution.context.runtime_env(), &sharing.temp)).transpose()?;
+        let scratch = has_files
+            .then(|| scratch_in(&execution.context.runtime_env(), &sharing.temp))
+            .transpose()?;
         let stores = inputs
             .iter()
             .filter_map(|input| input.source.store())
             .map(|store| StoreAddress::of(store).map(Need::Store));
         let mut needs: Vec<Need> = stores.collect::<Result<_>>()?;
-        needs.extend(sharing.files.iter().flatten().flat_map(|files| files.leaf.needs()));
-        needs.extend(scratch.iter().map(|scratch| Need::Place(Place::of(&scratch.location))));
+        needs.extend(
+            sharing
+                .files
+                .iter()
+                .flatten()
+                .flat_map(|files| files.leaf.needs()),
+        );
+        needs.extend(
+            scratch
+                .iter()
+                .map(|scratch| Need::Place(Place::of(&scratch.location))),
+        );
         if let Some(reason) = rounds.unreachable(&needs)? {
             return Ok(Some(reason));
         }
         let mut sources: Vec<Source> = inputs.iter().map(|input| input.source.clone()).collect();
-        if !scratch.as_ref().map_or(Ok(true), |scratch| self.stage(&rounds, &mut sources, &sharing.files, scratch))? {
+        if !scratch.as_ref().map_or(Ok(true), |scratch| {
+            self.stage(&rounds, &mut sources, &sharing.files, scratch)
+        })? {
             return Ok(Some("hardly any of its rows has a vector".into()));
         }
-        let stored = Vec::from_iter(sources.into_iter().map(|source| PlannedSource { source, plan: None }));
-        let (workers, mut tables) =
-            (Executors { rounds, answer: &sharing.answer }, self.task.open(execution, &stored)?);
-        tables.iter_mut().try_for_each(|table| table.hand_to(&workers))?;
+        let stored = Vec::from_iter(
+            sources
+                .into_iter()
+                .map(|source| PlannedSource { source, plan: None }),
+        );
+        let (workers, mut tables) = (
+            Executors {
+                rounds,
+                answer: &sharing.answer,
+            },
+            self.task.open(execution, &stored)?,
+        );
+        tables
+            .iter_mut()
+            .try_for_each(|table| table.hand_to(&workers))?;
         let emit = |batch| emit(execution, &batch);
-        self.task.answer(execution, &tables, Sink { schema: &self.schema, emit: &emit }).map(|()| None)
+        self.task
+            .answer(
+                execution,
+                &tables,
+                Sink {
+                    schema: &self.schema,
+                    emit: &emit,
+                },
+            )
+            .map(|()| None)
     }
 
     /// Makes each of `sources` a store, with the cells that [`TableTask::open`] would give it. False if one has no vectors.
@@ -104,9 +143,20 @@ impl ClusterJoin {
         files: &[Option<SharedSource>],
         scratch: &Scratch,
     ) -> Result<bool> {
-        let (job, metric, is_nearest) = (&rounds.execution.job, self.task.query().metric, self.task.is_nearest());
-        let mut order = Vec::from_iter(files.iter().enumerate().filter_map(|(at, files)| Some((at, files.as_ref()?))));
-        order.sort_by_key(|&(at, files)| std::cmp::Reverse(if is_nearest { at } else { files.rows }));
+        let (job, metric, is_nearest) = (
+            &rounds.execution.job,
+            self.task.query().metric,
+            self.task.is_nearest(),
+        );
+        let mut order = Vec::from_iter(
+            files
+                .iter()
+                .enumerate()
+                .filter_map(|(at, files)| Some((at, files.as_ref()?))),
+        );
+        order.sort_by_key(|&(at, files)| {
+            std::cmp::Reverse(if is_nearest { at } else { files.rows })
+        });
         for (at, files) in order {
             let like = sources.iter().find(|source| source.store().is_some());
             match rounds.with_input(&sources[at], files, |input| {
@@ -119,24 +169,58 @@ impl ClusterJoin {
         Ok(sources[0].is_comparable_to(&sources[sources.len() - 1]))
     }
 
-    fn run_here(&self, execution: &Execution, inputs: &[PlannedSource], reason: &str) -> Result<()> {
+    fn run_here(
+        &self,
+        execution: &Execution,
+        inputs: &[PlannedSource],
+        reason: &str,
+    ) -> Result<()> {
         self.has_stayed.store(true, Relaxed);
         let tables = self.task.open(execution, inputs)?;
-        warn_of_staying(execution, self.subject(), tables.iter().map(Table::rows).sum(), reason);
-        let above = self.sharing.as_ref().ok().filter(|sharing| !sharing.above.is_empty());
+        warn_of_staying(
+            execution,
+            self.subject(),
+            tables.iter().map(Table::rows).sum(),
+            reason,
+        );
+        let above = self
+            .sharing
+            .as_ref()
+            .ok()
+            .filter(|sharing| !sharing.above.is_empty());
         // The operators above work on any share of the pairs, so on one batch too.
         let emit = |batch: RecordBatch| {
-            let Some(Sharing { answer, .. }) = above else { return emit(execution, &batch) };
-            let leaf = |schema| Ok(MemorySourceConfig::try_new_exec(&[vec![batch.clone()]], schema, None)? as _);
-            let plan = answer.above.over(&execution.context, leaf).map_err(from_datafusion)?;
-            execution.read(&plan, 0).try_for_each(|batch| emit(execution, &batch?))
+            let Some(Sharing { answer, .. }) = above else {
+                return emit(execution, &batch);
+            };
+            let leaf = |schema| {
+                Ok(MemorySourceConfig::try_new_exec(&[vec![batch.clone()]], schema, None)? as _)
+            };
+            let plan = answer
+                .above
+                .over(&execution.context, leaf)
+                .map_err(from_datafusion)?;
+            execution
+                .read(&plan, 0)
+                .try_for_each(|batch| emit(execution, &batch?))
         };
-        self.task.answer(execution, &tables, Sink { schema: &self.schema, emit: &emit })
+        self.task.answer(
+            execution,
+            &tables,
+            Sink {
+                schema: &self.schema,
+                emit: &emit,
+            },
+        )
     }
 }
 
 fn emit(execution: &Execution, batch: &RecordBatch) -> Result<()> {
-    execution.emit(batch_of(&execution.schema, batch.columns().to_vec(), batch.num_rows())?)
+    execution.emit(batch_of(
+        &execution.schema,
+        batch.columns().to_vec(),
+        batch.num_rows(),
+    )?)
 }
 
 struct Executors<'a> {
@@ -159,8 +243,18 @@ impl Workers for Executors<'_> {
         emits: Emits,
         each: &mut dyn FnMut(RecordBatch) -> Result<()>,
     ) -> Result<()> {
-        let answer = emits.schema().map_or_else(|| Some(self.answer.clone()), |schema| self.answer.with_schema(schema));
-        let answer = answer.ok_or_else(|| Error::Internal("the columns of a step cannot be sent".into()))?;
-        self.rounds.run(steps.into_iter().map(|(cost, step)| (cost, Work::Join(step, answer.clone()))).collect(), each)
+        let answer = emits.schema().map_or_else(
+            || Some(self.answer.clone()),
+            |schema| self.answer.with_schema(schema),
+        );
+        let answer =
+            answer.ok_or_else(|| Error::Internal("the columns of a step cannot be sent".into()))?;
+        self.rounds.run(
+            steps
+                .into_iter()
+                .map(|(cost, step)| (cost, Work::Join(step, answer.clone())))
+                .collect(),
+            each,
+        )
     }
 }

@@ -41,15 +41,24 @@ impl Leaf {
         }
         let scan = plan.downcast_ref::<OperatorExec>()?.task_of::<ScanTask>()?;
         let condition = match &scan.condition {
-            Some(it) => Some((SentCondition::new(&it.expr, &it.schema)?, it.columns.clone())),
+            Some(it) => Some((
+                SentCondition::new(&it.expr, &it.schema)?,
+                it.columns.clone(),
+            )),
             None => None,
         };
-        Some((Self::Store(StoreAddress::of(&scan.snapshot).ok()?, condition), scan.snapshot.manifest.rows() as usize))
+        Some((
+            Self::Store(StoreAddress::of(&scan.snapshot).ok()?, condition),
+            scan.snapshot.manifest.rows() as usize,
+        ))
     }
 
     fn of_files(files: FileSet) -> Self {
-        let object =
-            |file: &DataFile| file.remote.as_ref().map(|it| (it.objects.url().to_owned(), it.name.clone(), it.size));
+        let object = |file: &DataFile| {
+            file.remote
+                .as_ref()
+                .map(|it| (it.objects.url().to_owned(), it.name.clone(), it.size))
+        };
         let objects = files.files().map(object).collect();
         Self::Files(files, objects)
     }
@@ -65,38 +74,70 @@ impl Leaf {
             None => Need::File(file.path.clone()),
         };
         match self {
-            Self::Files(files, _) => files.files().next().into_iter().chain(files.files().last()).map(need).collect(),
+            Self::Files(files, _) => files
+                .files()
+                .next()
+                .into_iter()
+                .chain(files.files().last())
+                .map(need)
+                .collect(),
             Self::Store(store, _) => vec![Need::Store(store.clone())],
         }
     }
 
     /// As little of it as has `rows`, and where they are in that.
     pub fn narrowed(&self, rows: Range<usize>) -> (Self, Range<usize>) {
-        let Self::Files(files, _) = self else { return (self.clone(), rows) };
+        let Self::Files(files, _) = self else {
+            return (self.clone(), rows);
+        };
         let (files, skip) = files.narrowed(rows.clone());
         (Self::of_files(files), skip..skip + rows.len())
     }
 
     /// A plan whose partitions, one after another, give these columns of `rows` in order.
-    pub fn scan(&self, context: &TaskContext, schema: SchemaRef, rows: Range<usize>) -> Result<Arc<dyn ExecutionPlan>> {
+    pub fn scan(
+        &self,
+        context: &TaskContext,
+        schema: SchemaRef,
+        rows: Range<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let resolver = |url: &str| objects_at(&context.runtime_env(), url);
         let failed = |error| to_datafusion("on an executor", error);
         match self.clone() {
             Self::Files(mut files, objects) => {
                 for (file, object) in files.files_mut().zip(objects) {
-                    let Some((url, name, size)) = object else { continue };
-                    file.remote = Some(RemoteFile { objects: resolver(&url).map_err(failed)?, name, size });
+                    let Some((url, name, size)) = object else {
+                        continue;
+                    };
+                    file.remote = Some(RemoteFile {
+                        objects: resolver(&url).map_err(failed)?,
+                        name,
+                        size,
+                    });
                 }
-                Ok(Arc::new(FileScanExec::new(files, schema, Some(rows), context.session_config().target_partitions())))
+                Ok(Arc::new(FileScanExec::new(
+                    files,
+                    schema,
+                    Some(rows),
+                    context.session_config().target_partitions(),
+                )))
             }
             Self::Store(store, condition) => {
                 let snapshot = Arc::new(store.open(&resolver).map_err(failed)?);
-                let column =
-                    |field: &Arc<Field>| Ok(SideColumn::Source(SourceColumn(snapshot.schema.index_of(field.name())?)));
+                let column = |field: &Arc<Field>| {
+                    Ok(SideColumn::Source(SourceColumn(
+                        snapshot.schema.index_of(field.name())?,
+                    )))
+                };
                 let columns = schema.fields().iter().map(column).collect::<Result<_>>()?;
                 let condition = Some(within(context, condition, rows)?);
-                let task =
-                    ScanTask { snapshot, columns, order: RowOrder::ByRowid, condition, details: Default::default() };
+                let task = ScanTask {
+                    snapshot,
+                    columns,
+                    order: RowOrder::ByRowid,
+                    condition,
+                    details: Default::default(),
+                };
                 Ok(Arc::new(task.into_operator(schema)))
             }
         }
@@ -115,11 +156,24 @@ fn within(
     let rowid: Arc<dyn PhysicalExpr> = Arc::new(Column::new("rowid", fields.len()));
     fields.push(Arc::new(Field::new("rowid", DataType::Int64, false)));
     let bound = |(operator, row): (Operator, usize)| {
-        Arc::new(BinaryExpr::new(Arc::clone(&rowid), operator, lit(row as i64))) as _
+        Arc::new(BinaryExpr::new(
+            Arc::clone(&rowid),
+            operator,
+            lit(row as i64),
+        )) as _
     };
     Ok(PlannedCondition {
-        columns: columns.into_iter().flatten().chain([SideColumn::Rowid]).collect(),
+        columns: columns
+            .into_iter()
+            .flatten()
+            .chain([SideColumn::Rowid])
+            .collect(),
         schema: Arc::new(Schema::new(fields)),
-        expr: conjunction([(Operator::GtEq, rows.start), (Operator::Lt, rows.end)].map(bound).into_iter().chain(own)),
+        expr: conjunction(
+            [(Operator::GtEq, rows.start), (Operator::Lt, rows.end)]
+                .map(bound)
+                .into_iter()
+                .chain(own),
+        ),
     })
 }

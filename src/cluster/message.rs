@@ -35,16 +35,25 @@ pub enum Reply {
 impl Reply {
     /// The task's number and the reply come last, with their length, so that rows need not be moved.
     pub fn to_envelope(&self, task: usize, rows: Option<&RecordBatch>) -> Result<RecordBatch> {
-        let (mut bytes, own) = (rows.map_or(Ok(Vec::new()), write_rows)?, encode(&(task, self))?);
+        let (mut bytes, own) = (
+            rows.map_or(Ok(Vec::new()), write_rows)?,
+            encode(&(task, self))?,
+        );
         bytes.extend(own.iter().chain(&own.len().to_le_bytes()));
         envelop(bytes)
     }
 
     /// The task, its reply, and any rows.
     pub fn read(message: &[u8]) -> Result<(usize, Self, &[u8])> {
-        let split =
-            |(rest, &len): (&'_ [u8], _)| rest.len().checked_sub(usize::from_le_bytes(len)).map(|at| (at, rest.len()));
-        let (start, end) = message.split_last_chunk().and_then(split).ok_or_else(empty)?;
+        let split = |(rest, &len): (&'_ [u8], _)| {
+            rest.len()
+                .checked_sub(usize::from_le_bytes(len))
+                .map(|at| (at, rest.len()))
+        };
+        let (start, end) = message
+            .split_last_chunk()
+            .and_then(split)
+            .ok_or_else(empty)?;
         decode(&message[start..end]).map(|(task, reply)| (task, reply, &message[..start]))
     }
 }
@@ -77,14 +86,18 @@ fn write_rows(batch: &RecordBatch) -> Result<Vec<u8>> {
 }
 
 pub fn read_rows(bytes: &[u8]) -> Result<RecordBatch> {
-    StreamReader::try_new(bytes, None)?.next().transpose()?.ok_or_else(empty)
+    StreamReader::try_new(bytes, None)?
+        .next()
+        .transpose()?
+        .ok_or_else(empty)
 }
 
 const CAUSE: &str = "vecjoin-cause=";
 
 /// Ballista wraps an error in quotes and escapes several times over. This form comes through whole.
 pub fn escape_error(error: &DataFusionError) -> DataFusionError {
-    let cause: String = form_urlencoded::byte_serialize(error.find_root().message().as_bytes()).collect();
+    let cause: String =
+        form_urlencoded::byte_serialize(error.find_root().message().as_bytes()).collect();
     exec_datafusion_err!("{CAUSE}{cause};")
 }
 
@@ -92,5 +105,10 @@ pub fn escape_error(error: &DataFusionError) -> DataFusionError {
 pub fn unescape_error(error: &DataFusionError) -> Option<String> {
     let text = error.to_string();
     let (cause, _) = text.split_once(CAUSE)?.1.split_once(';')?;
-    Some(form_urlencoded::parse(cause.as_bytes()).next()?.0.into_owned())
+    Some(
+        form_urlencoded::parse(cause.as_bytes())
+            .next()?
+            .0
+            .into_owned(),
+    )
 }

@@ -9,12 +9,18 @@ use crate::sql::settings::Settings;
 
 /// The configuration that a node starts from, before it takes the client's settings.
 pub fn node_config() -> SessionConfig {
-    SessionConfig::new().with_option_extension(BallistaConfig::default()).with_option_extension(Settings::default())
+    SessionConfig::new()
+        .with_option_extension(BallistaConfig::default())
+        .with_option_extension(Settings::default())
 }
 
 /// Ballista puts a colon and a port after it.
 pub fn in_url(address: IpAddr) -> String {
-    if address.is_ipv6() { format!("[{address}]") } else { address.to_string() }
+    if address.is_ipv6() {
+        format!("[{address}]")
+    } else {
+        address.to_string()
+    }
 }
 
 /// Where others reach a node: at the name that it was given, or else at the one address that it listens on.

@@ -36,12 +36,20 @@ impl SharedSource {
         while let [child] = plan.children()[..] {
             if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
                 // A part is read several times, and must give the same rows each time.
-                let is_steady = projection.expr().iter().all(|column| !is_volatile(&column.expr));
-                vector = vector.and_then(|at| projection.expr()[at].expr.downcast_ref::<Column>()).map(Column::index);
+                let is_steady = projection
+                    .expr()
+                    .iter()
+                    .all(|column| !is_volatile(&column.expr));
+                vector = vector
+                    .and_then(|at| projection.expr()[at].expr.downcast_ref::<Column>())
+                    .map(Column::index);
                 chain.push(Some(plan).filter(|_| is_steady || !is_filtered)?);
             } else if !plan.is::<CooperativeExec>() {
                 let filter = plan.downcast_ref::<FilterExec>()?;
-                chain.push(Some(plan).filter(|_| plan.fetch().is_none() && !is_volatile(filter.predicate()))?);
+                chain.push(
+                    Some(plan)
+                        .filter(|_| plan.fetch().is_none() && !is_volatile(filter.predicate()))?,
+                );
                 (vector, is_filtered) = (None, true);
             }
             plan = child;
@@ -52,15 +60,30 @@ impl SharedSource {
             Some(at) => Fragment::new(&[], Arc::new(plan.schema().project(&[at]).ok()?))?,
             None => all_columns.clone(),
         };
-        Some(Self { rows, is_filtered: is_filtered || leaf.is_filtered(), leaf, all_columns, vectors })
+        Some(Self {
+            rows,
+            is_filtered: is_filtered || leaf.is_filtered(),
+            leaf,
+            all_columns,
+            vectors,
+        })
     }
 
     /// At most `count` parts of equal length.
     pub fn parts(&self, count: usize, vectors_only: bool) -> impl Iterator<Item = SourcePart> {
-        let above = if vectors_only { &self.vectors } else { &self.all_columns };
+        let above = if vectors_only {
+            &self.vectors
+        } else {
+            &self.all_columns
+        };
         even_ranges(0..self.rows, count).map(move |rows| {
             let (first, (leaf, rows)) = (rows.start, self.leaf.narrowed(rows));
-            SourcePart { first, leaf, rows, above: above.clone() }
+            SourcePart {
+                first,
+                leaf,
+                rows,
+                above: above.clone(),
+            }
         })
     }
 }
@@ -78,6 +101,10 @@ pub struct SourcePart {
 impl SourcePart {
     /// A plan whose partitions, one after another, give the rows in order.
     pub fn plan(&self, context: &TaskContext) -> engine::Result<Arc<dyn ExecutionPlan>> {
-        self.above.over(context, |schema| self.leaf.scan(context, schema, self.rows.clone())).map_err(from_datafusion)
+        self.above
+            .over(context, |schema| {
+                self.leaf.scan(context, schema, self.rows.clone())
+            })
+            .map_err(from_datafusion)
     }
 }

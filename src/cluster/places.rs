@@ -18,9 +18,17 @@ use crate::sql::stores::local_path;
 /// The objects whose [`Objects::url`] this is, reached with this node's own keys.
 pub fn objects_at(runtime: &RuntimeEnv, url: &str) -> engine::Result<Arc<dyn Objects>> {
     let find = || -> Result<Arc<dyn Objects>> {
-        let (root, prefix) = url.split_at(url.match_indices('/').nth(2).map_or(url.len(), |(at, _)| at));
+        let (root, prefix) = url.split_at(
+            url.match_indices('/')
+                .nth(2)
+                .map_or(url.len(), |(at, _)| at),
+        );
         let root = ObjectStoreUrl::parse(root)?;
-        Ok(Arc::new(Prefix::new(runtime.object_store(&root)?, root.as_str(), Path::parse(prefix)?)))
+        Ok(Arc::new(Prefix::new(
+            runtime.object_store(&root)?,
+            root.as_str(),
+            Path::parse(prefix)?,
+        )))
     };
     find().map_err(from_datafusion)
 }
@@ -28,7 +36,12 @@ pub fn objects_at(runtime: &RuntimeEnv, url: &str) -> engine::Result<Arc<dyn Obj
 /// A place of its own under the path or the URL `parent`.
 pub fn scratch_in(runtime: &RuntimeEnv, parent: &str) -> engine::Result<Scratch> {
     let Some(folder) = local_path(parent) else {
-        let url = format!("{}/{}{:016x}", parent.trim_end_matches('/'), Scratch::NAME, rand::random::<u64>());
+        let url = format!(
+            "{}/{}{:016x}",
+            parent.trim_end_matches('/'),
+            Scratch::NAME,
+            rand::random::<u64>()
+        );
         return objects_at(runtime, &url).map(Scratch::at);
     };
     Scratch::in_folder(&folder)
@@ -49,8 +62,17 @@ impl Need {
         match self {
             Self::Place(place) => place.check(resolver),
             Self::Store(store) => store.open(resolver).map(drop),
-            Self::File(path) => std::fs::File::open(path).map(drop).map_err(Error::io("read", path)),
-            Self::Object(url, name) => resolver(url)?.read(&mut [Part { name, offset: 0, into: &mut [0] }], &|| Ok(())),
+            Self::File(path) => std::fs::File::open(path)
+                .map(drop)
+                .map_err(Error::io("read", path)),
+            Self::Object(url, name) => resolver(url)?.read(
+                &mut [Part {
+                    name,
+                    offset: 0,
+                    into: &mut [0],
+                }],
+                &|| Ok(()),
+            ),
         }
     }
 }

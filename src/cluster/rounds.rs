@@ -39,9 +39,15 @@ impl<'a> Rounds<'a> {
         let mut executors = None;
         until_done(execution, || {
             let count = &mut |message: &[u8]| decode(message).map(|count| executors = Some(count));
-            cluster.submit(execution, Request::Census, count).map(|outcome| (outcome, false))
+            cluster
+                .submit(execution, Request::Census, count)
+                .map(|outcome| (outcome, false))
         })?;
-        Ok(Self { cluster, execution, executors: executors.unwrap_or(1) })
+        Ok(Self {
+            cluster,
+            execution,
+            executors: executors.unwrap_or(1),
+        })
     }
 
     fn tasks(&self, per_executor: usize) -> usize {
@@ -63,8 +69,11 @@ impl<'a> Rounds<'a> {
 
     /// Why the executors cannot reach all `needs`, if they cannot. Each that is idle is asked.
     pub fn unreachable(&self, needs: &[Need]) -> Result<Option<String>> {
-        let mut faults: Vec<String> = self.ask((0..self.executors).map(|_| Work::Reach(needs.to_vec())))?;
-        Ok(faults.pop().map(|fault| format!("not every executor can reach its files: {fault}")))
+        let mut faults: Vec<String> =
+            self.ask((0..self.executors).map(|_| Work::Reach(needs.to_vec())))?;
+        Ok(faults
+            .pop()
+            .map(|fault| format!("not every executor can reach its files: {fault}")))
     }
 
     /// Runs `work` with `source`, whose rows are those of `files`, as the engine takes it.
@@ -75,7 +84,10 @@ impl<'a> Rounds<'a> {
         work: impl FnOnce(&SharedInput) -> Result<T>,
     ) -> Result<T> {
         let parts = |vectors_only| files.parts(self.count(), vectors_only);
-        let counting = parts(true).enumerate().filter(|_| files.is_filtered).map(|(at, part)| Work::Count(at, part));
+        let counting = parts(true)
+            .enumerate()
+            .filter(|_| files.is_filtered)
+            .map(|(at, part)| Work::Count(at, part));
         let counts: BTreeMap<usize, usize> = self.ask(counting)?.into_iter().collect();
         let tasks = |step: WriteStep| {
             if !step.reads_source() {
@@ -85,14 +97,28 @@ impl<'a> Rounds<'a> {
             for (part, count) in parts.iter_mut().zip(counts.values()) {
                 (part.first, first) = (first, first + count);
             }
-            parts.into_iter().map(|part| Work::Write(step.clone(), Some(part))).collect()
+            parts
+                .into_iter()
+                .map(|part| Work::Write(step.clone(), Some(part)))
+                .collect()
         };
         let perform = |steps: Vec<WriteStep>, each: Each| {
-            self.run(steps.into_iter().flat_map(tasks).map(|work| (1.0, work)).collect(), each)
+            self.run(
+                steps
+                    .into_iter()
+                    .flat_map(tasks)
+                    .map(|work| (1.0, work))
+                    .collect(),
+                each,
+            )
         };
         work(&SharedInput {
             source,
-            rows: if files.is_filtered { counts.values().sum() } else { files.rows },
+            rows: if files.is_filtered {
+                counts.values().sum()
+            } else {
+                files.rows
+            },
             perform: &perform,
         })
     }
@@ -106,18 +132,32 @@ impl<'a> Rounds<'a> {
         if work.is_empty() {
             return Ok(());
         }
-        let (execution, (costs, work)): (_, (Vec<f64>, Vec<Work>)) = (self.execution, work.into_iter().unzip());
-        let encoded = work.into_iter().enumerate().map(|task| Ok((task.0, encode(&task)?)));
-        let (mut waiting, mut seconds) = (encoded.collect::<Result<BTreeMap<usize, Vec<u8>>>>()?, Vec::new());
+        let (execution, (costs, work)): (_, (Vec<f64>, Vec<Work>)) =
+            (self.execution, work.into_iter().unzip());
+        let encoded = work
+            .into_iter()
+            .enumerate()
+            .map(|task| Ok((task.0, encode(&task)?)));
+        let (mut waiting, mut seconds) = (
+            encoded.collect::<Result<BTreeMap<usize, Vec<u8>>>>()?,
+            Vec::new(),
+        );
         until_done(execution, || {
-            let (before, request) = (waiting.len(), Request::Tasks(waiting.values().cloned().collect()));
+            let (before, request) = (
+                waiting.len(),
+                Request::Tasks(waiting.values().cloned().collect()),
+            );
             let (mut spools, mut fault) = (HashMap::new(), None);
             let outcome = self.cluster.submit(execution, request, &mut |message| {
                 let (task, reply, rows) = Reply::read(message).map_err(from_datafusion)?;
-                let mut spool = spools.remove(&task).unwrap_or_else(|| Spool::new(&execution.context));
+                let mut spool = spools
+                    .remove(&task)
+                    .unwrap_or_else(|| Spool::new(&execution.context));
                 match reply {
                     Reply::Rows => spool.push(rows).map(|()| _ = spools.insert(task, spool))?,
-                    Reply::Done(report) if report.batches == spool.batches() && waiting.remove(&task).is_some() => {
+                    Reply::Done(report)
+                        if report.batches == spool.batches() && waiting.remove(&task).is_some() =>
+                    {
                         execution.job.stats.add(&report.summary);
                         seconds.push(report.seconds);
                         spool.replay(each)?;
@@ -127,7 +167,8 @@ impl<'a> Rounds<'a> {
                 }
                 Ok(())
             })?;
-            let lost = || "the cluster keeps losing the output of a task. Run the query again".to_owned();
+            let lost =
+                || "the cluster keeps losing the output of a task. Run the query again".to_owned();
             let outcome = match outcome {
                 _ if waiting.is_empty() => Outcome::Finished,
                 Outcome::Finished => Outcome::Broken(fault.unwrap_or_else(lost)),
@@ -135,20 +176,29 @@ impl<'a> Rounds<'a> {
             };
             Ok((outcome, waiting.len() < before))
         })?;
-        let balance =
-            |all: &[f64]| all.iter().sum::<f64>() / all.len() as f64 / all.iter().copied().fold(0.0, f64::max);
-        let division =
-            Division { tasks: costs.len(), predicted_balance: balance(&costs), measured_balance: balance(&seconds) };
+        let balance = |all: &[f64]| {
+            all.iter().sum::<f64>() / all.len() as f64 / all.iter().copied().fold(0.0, f64::max)
+        };
+        let division = Division {
+            tasks: costs.len(),
+            predicted_balance: balance(&costs),
+            measured_balance: balance(&seconds),
+        };
         *execution.job.stats.division.lock() = Some(division);
         Ok(())
     }
 }
 
 /// Repeats a job, which says whether it has brought anything, until it is finished.
-fn until_done(execution: &Execution, mut job: impl FnMut() -> Result<(Outcome, bool)>) -> Result<()> {
+fn until_done(
+    execution: &Execution,
+    mut job: impl FnMut() -> Result<(Outcome, bool)>,
+) -> Result<()> {
     let mut tries = 0;
     loop {
-        let (Outcome::Broken(message), has_progressed) = job()? else { return Ok(()) };
+        let (Outcome::Broken(message), has_progressed) = job()? else {
+            return Ok(());
+        };
         tries = if has_progressed { 1 } else { tries + 1 };
         if tries == TRIES {
             return Err(Error::Input(message));

@@ -29,7 +29,10 @@ pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
     });
     rebuild(session.clone(), |mut builder| {
         let rules = &mut builder.physical_optimizers().get_or_insert_default().rules;
-        let place = rules.iter().rposition(|rule| rule.name() == Rule::finish_operators().0).unwrap_or(rules.len());
+        let place = rules
+            .iter()
+            .rposition(|rule| rule.name() == Rule::finish_operators().0)
+            .unwrap_or(rules.len());
         rules.insert(place, Arc::new(rule));
         builder
     });
@@ -42,8 +45,9 @@ struct Distribute(Arc<Cluster>);
 /// Whether `plan` gives the same result in the end, however its input is divided.
 fn works_on_any_share(plan: &dyn ExecutionPlan) -> bool {
     // A grouping set makes a row of no input, and there may be no task to make it.
-    let is_partial =
-        |plan: &AggregateExec| *plan.mode() == AggregateMode::Partial && !plan.group_expr().has_grouping_set();
+    let is_partial = |plan: &AggregateExec| {
+        *plan.mode() == AggregateMode::Partial && !plan.group_expr().has_grouping_set()
+    };
     let partial = plan.downcast_ref().is_some_and(is_partial);
     (partial || plan.is::<FilterExec>() || plan.is::<ProjectionExec>()) && plan.fetch().is_none()
 }
@@ -71,17 +75,37 @@ impl Distribute {
             Some(task) if chain.is_empty() || task.predicate.is_none() => {
                 (task.clone(), Answer::of(&task, plan.schema(), &chain))
             }
-            _ => (operator.task_of::<RowTask>().filter(|_| chain.is_empty())?, Answer::of_fold()),
+            _ => (
+                operator.task_of::<RowTask>().filter(|_| chain.is_empty())?,
+                Answer::of_fold(),
+            ),
         };
         let sharing = || {
-            let files =
-                operator.inputs.iter().map(|input| input.plan.as_ref().map(|_| shared_source(input)).transpose());
-            let (files, temp) = (files.collect::<Result<Vec<_>, _>>()?, Settings::of(options).cluster_temp);
+            let files = operator.inputs.iter().map(|input| {
+                input
+                    .plan
+                    .as_ref()
+                    .map(|_| shared_source(input))
+                    .transpose()
+            });
+            let (files, temp) = (
+                files.collect::<Result<Vec<_>, _>>()?,
+                Settings::of(options).cluster_temp,
+            );
             if temp.is_empty() && files.iter().any(Option::is_some) {
                 return Err("vector_join.cluster_temp is not set. Set it to a folder or a URL that all nodes reach, or join stores".into());
             }
             let answer = answer.ok_or("its condition cannot be sent to the executors")?;
-            Ok(Sharing { files, temp, answer, above: chain.iter().rev().map(|node| node.name().to_owned()).collect() })
+            Ok(Sharing {
+                files,
+                temp,
+                answer,
+                above: chain
+                    .iter()
+                    .rev()
+                    .map(|node| node.name().to_owned())
+                    .collect(),
+            })
         };
         // It is tried again with fewer operators above.
         let sharing = Some(sharing()).filter(|sharing| sharing.is_ok() || chain.is_empty())?;
@@ -93,14 +117,31 @@ impl Distribute {
             has_stayed: false.into(),
         };
         let partitions = plan.output_partitioning().partition_count();
-        let operator = OperatorExec::new(top.schema(), partitions, operator.inputs.clone(), Arc::new(task));
+        let operator = OperatorExec::new(
+            top.schema(),
+            partitions,
+            operator.inputs.clone(),
+            Arc::new(task),
+        );
         Some(operator.with_equivalences(top.equivalence_properties().clone()))
     }
 
     fn write(&self, plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let (target, source) = (operator.task_of::<StoreTarget>()?, shared_source(operator.inputs.first()?));
-        let task = ClusterWrite { cluster: Arc::clone(&self.0), target, source };
-        Some(OperatorExec::new(plan.schema(), 1, operator.inputs.clone(), Arc::new(task)))
+        let (target, source) = (
+            operator.task_of::<StoreTarget>()?,
+            shared_source(operator.inputs.first()?),
+        );
+        let task = ClusterWrite {
+            cluster: Arc::clone(&self.0),
+            target,
+            source,
+        };
+        Some(OperatorExec::new(
+            plan.schema(),
+            1,
+            operator.inputs.clone(),
+            Arc::new(task),
+        ))
     }
 }

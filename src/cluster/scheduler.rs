@@ -32,7 +32,11 @@ pub struct Scheduler {
 impl Scheduler {
     /// Serves until it fails. `say` gets a line when it listens, and whenever the number of executors changes.
     pub async fn serve(self, say: impl Fn(String)) -> Result<()> {
-        let Self { address, host, timeout } = self;
+        let Self {
+            address,
+            host,
+            timeout,
+        } = self;
         let Some(external_host) = external_host(address.ip(), host) else {
             return exec_err!(
                 "executors cannot call back to {}. Give the name of this machine with --host",
@@ -58,15 +62,22 @@ impl Scheduler {
             override_physical_codec: Some(Arc::new(PhysicalCodec::default())),
             ..SchedulerConfig::default()
         };
-        let cluster = BallistaCluster::new_from_config(&config).await.map_err(BallistaError::into_datafusion)?;
+        let cluster = BallistaCluster::new_from_config(&config)
+            .await
+            .map_err(BallistaError::into_datafusion)?;
         let (state, counted) = (cluster.cluster_state(), cluster.cluster_state());
         let census = move || match executors(counted.as_ref()) {
-            0 => exec_err!("the cluster has no executor. Start one with `vecjoin executor --scheduler {address}`"),
+            0 => exec_err!(
+                "the cluster has no executor. Start one with `vecjoin executor --scheduler {address}`"
+            ),
             count => Ok(count),
         };
-        config.override_logical_codec =
-            Some(Arc::new(LogicalCodec { census: Some(Arc::new(census)), ..LogicalCodec::default() }));
-        let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config));
+        config.override_logical_codec = Some(Arc::new(LogicalCodec {
+            census: Some(Arc::new(census)),
+            ..LogicalCodec::default()
+        }));
+        let scheduler =
+            create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config));
         let scheduler = scheduler.await.map_err(BallistaError::into_datafusion)?;
 
         say(format!("The scheduler listens on {address}"));
@@ -104,6 +115,11 @@ async fn watch(
 }
 
 fn executors(state: &dyn ClusterState) -> usize {
-    let statuses = state.executor_heartbeats().into_values().filter_map(|heartbeat| heartbeat.status?.status);
-    statuses.filter(|status| matches!(status, Status::Active(_))).count()
+    let statuses = state
+        .executor_heartbeats()
+        .into_values()
+        .filter_map(|heartbeat| heartbeat.status?.status);
+    statuses
+        .filter(|status| matches!(status, Status::Active(_)))
+        .count()
 }

@@ -23,8 +23,17 @@ pub struct Spool {
 
 impl Spool {
     pub fn new(context: &TaskContext) -> Self {
-        let folder = context.runtime_env().disk_manager.temp_dir_paths().pop().unwrap_or_else(std::env::temp_dir);
-        Self { file: tempfile::spooled_tempfile_in(RESIDENT_BYTES, &folder), folder, lengths: Vec::new() }
+        let folder = context
+            .runtime_env()
+            .disk_manager
+            .temp_dir_paths()
+            .pop()
+            .unwrap_or_else(std::env::temp_dir);
+        Self {
+            file: tempfile::spooled_tempfile_in(RESIDENT_BYTES, &folder),
+            folder,
+            lengths: Vec::new(),
+        }
     }
 
     pub fn batches(&self) -> usize {
@@ -33,11 +42,20 @@ impl Spool {
 
     pub fn push(&mut self, batch: &[u8]) -> Result<()> {
         self.lengths.push(batch.len());
-        self.file.write_all(batch).map_err(Error::io("write a temporary file in", &self.folder))
+        self.file
+            .write_all(batch)
+            .map_err(Error::io("write a temporary file in", &self.folder))
     }
 
     pub fn replay(self, each: &mut dyn FnMut(RecordBatch) -> Result<()>) -> Result<()> {
-        let (Self { mut file, folder, lengths }, mut bytes) = (self, Vec::new());
+        let (
+            Self {
+                mut file,
+                folder,
+                lengths,
+            },
+            mut bytes,
+        ) = (self, Vec::new());
         let failed = |error: io::Error| Error::io("read a temporary file in", &folder)(error);
         file.rewind().map_err(failed)?;
         lengths.into_iter().try_for_each(|len| {

@@ -8,7 +8,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use ballista_core::JobId;
 use ballista_core::serde::protobuf::ShuffleWritePartition;
-use ballista_executor::execution_engine::{DefaultExecutionEngine, ExecutionEngine, QueryStageExecutor};
+use ballista_executor::execution_engine::{
+    DefaultExecutionEngine, ExecutionEngine, QueryStageExecutor,
+};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
@@ -35,10 +37,13 @@ impl ExecutionEngine for StoppingEngine {
     ) -> Result<Arc<dyn QueryStageExecutor>> {
         let mut stop = CancellationToken::new();
         plan.apply(|node| {
-            node.downcast_ref::<WorkExec>().inspect(|work| stop = work.stop.clone());
+            node.downcast_ref::<WorkExec>()
+                .inspect(|work| stop = work.stop.clone());
             Ok(TreeNodeRecursion::Continue)
         })?;
-        let inner = self.0.create_query_stage_exec(job, stage, task, partitions, plan, work_dir, config)?;
+        let inner = self
+            .0
+            .create_query_stage_exec(job, stage, task, partitions, plan, work_dir, config)?;
         Ok(Arc::new(Stopping { inner, stop }))
     }
 }
@@ -57,7 +62,11 @@ impl fmt::Display for Stopping {
 
 #[async_trait]
 impl QueryStageExecutor for Stopping {
-    async fn execute_query_stage(&self, task: usize, context: Arc<TaskContext>) -> Result<Vec<ShuffleWritePartition>> {
+    async fn execute_query_stage(
+        &self,
+        task: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<Vec<ShuffleWritePartition>> {
         let _stops_when_dropped = self.stop.clone().drop_guard();
         self.inner.execute_query_stage(task, context).await
     }

@@ -33,7 +33,10 @@ pub struct Attempt {
 
 impl Attempt {
     pub fn at(work: Work) -> Self {
-        Self { work, has_io_failed: AtomicBool::new(false) }
+        Self {
+            work,
+            has_io_failed: AtomicBool::new(false),
+        }
     }
 
     /// Whether it has failed for a reason that may pass.
@@ -43,8 +46,14 @@ impl Attempt {
 
     pub fn plan(self: Arc<Self>, context: &TaskContext) -> Result<Arc<dyn ExecutionPlan>> {
         let partitions = context.session_config().target_partitions();
-        let leaf =
-            |schema| Ok(Arc::new(OperatorExec::new(schema, partitions, Vec::new(), Arc::clone(&self) as _)) as _);
+        let leaf = |schema| {
+            Ok(Arc::new(OperatorExec::new(
+                schema,
+                partitions,
+                Vec::new(),
+                Arc::clone(&self) as _,
+            )) as _)
+        };
         match &self.work {
             Work::Join(_, answer) => answer.above.over(context, leaf),
             _ => leaf(message_schema()),
@@ -53,7 +62,9 @@ impl Attempt {
 
     fn perform(&self, execution: &Execution) -> engine::Result<()> {
         let (job, runtime) = (&execution.job, execution.context.runtime_env());
-        let (resolver, reply) = (&|url: &str| objects_at(&runtime, url), |bytes| execution.emit(message(bytes)?));
+        let (resolver, reply) = (&|url: &str| objects_at(&runtime, url), |bytes| {
+            execution.emit(message(bytes)?)
+        });
         match &self.work {
             Work::Reach(needs) => match needs.iter().try_for_each(|need| need.check(resolver)) {
                 Ok(()) => Ok(()),
@@ -61,14 +72,26 @@ impl Attempt {
             },
             Work::Count(number, part) => {
                 let plan = part.plan(&execution.context)?;
-                let batches = execution.partitions(&plan, 0).into_iter().flat_map(|(_, batches)| batches);
-                reply(encode(&(number, batches.map(|batch| Ok(batch?.num_rows())).sum::<engine::Result<usize>>()?))?)
+                let batches = execution
+                    .partitions(&plan, 0)
+                    .into_iter()
+                    .flat_map(|(_, batches)| batches);
+                reply(encode(&(
+                    number,
+                    batches
+                        .map(|batch| Ok(batch?.num_rows()))
+                        .sum::<engine::Result<usize>>()?,
+                ))?)
             }
             Work::Join(step, answer) => answer.perform(execution, step, resolver),
-            Work::Write(step, None) => execution.with_sink(|sink| step.perform(job, resolver, Vec::new(), sink)),
+            Work::Write(step, None) => {
+                execution.with_sink(|sink| step.perform(job, resolver, Vec::new(), sink))
+            }
             Work::Write(step, Some(part)) => {
                 let plan = part.plan(&execution.context)?;
-                execution.with_sink(|sink| step.perform(job, resolver, execution.partitions(&plan, part.first), sink))
+                execution.with_sink(|sink| {
+                    step.perform(job, resolver, execution.partitions(&plan, part.first), sink)
+                })
             }
         }
     }
@@ -91,7 +114,8 @@ impl Task for Attempt {
         // The errors of a source's files come through DataFusion, as text.
         let reads_files = matches!(self.work, Work::Count(..) | Work::Write(_, Some(_)));
         self.perform(execution).inspect_err(|error| {
-            let is_io = matches!(error, Error::Io { .. }) || (reads_files && matches!(error, Error::External(_)));
+            let is_io = matches!(error, Error::Io { .. })
+                || (reads_files && matches!(error, Error::External(_)));
             self.has_io_failed.store(is_io, Relaxed);
         })
     }

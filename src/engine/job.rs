@@ -51,7 +51,12 @@ impl Job {
     pub const GRACE_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 
     /// A job that stops soon after `cancelled` is set.
-    pub fn new(budget: usize, threads: usize, stats: Arc<Stats>, cancelled: Arc<AtomicBool>) -> Result<Self> {
+    pub fn new(
+        budget: usize,
+        threads: usize,
+        stats: Arc<Stats>,
+        cancelled: Arc<AtomicBool>,
+    ) -> Result<Self> {
         let pool = rayon::ThreadPoolBuilder::new()
             .num_threads(threads.clamp(1, (budget / BYTES_PER_THREAD).max(2)))
             .thread_name(|number| format!("vector-join-{number}"))
@@ -95,12 +100,22 @@ impl Job {
         state: impl Fn() -> State + Sync,
         work: impl Fn(&mut State, Item) -> Result<()> + Sync,
     ) -> Result<Vec<State>> {
-        let (items, failure, states) = (Mutex::new(items.fuse()), OnceLock::new(), Mutex::new(Vec::new()));
+        let (items, failure, states) = (
+            Mutex::new(items.fuse()),
+            OnceLock::new(),
+            Mutex::new(Vec::new()),
+        );
         self.on_each_thread(&|| {
             let mut state = state();
             while failure.get().is_none() {
-                let Some(item) = items.lock().next() else { break };
-                if let Err(error) = self.check().and(item).and_then(|item| work(&mut state, item)) {
+                let Some(item) = items.lock().next() else {
+                    break;
+                };
+                if let Err(error) = self
+                    .check()
+                    .and(item)
+                    .and_then(|item| work(&mut state, item))
+                {
                     failure.get_or_init(|| error);
                 }
             }
@@ -115,7 +130,11 @@ impl Job {
     }
 
     /// `work` of each number below `count`, in order.
-    pub fn map<T: Send>(&self, count: usize, work: impl Fn(usize) -> Result<T> + Sync + Send) -> Result<Vec<T>> {
+    pub fn map<T: Send>(
+        &self,
+        count: usize,
+        work: impl Fn(usize) -> Result<T> + Sync + Send,
+    ) -> Result<Vec<T>> {
         self.map_with(count, || (), |(), at| work(at))
     }
 
@@ -142,12 +161,18 @@ impl Job {
     pub fn discard(&self, value: impl Send + 'static) {
         let mut latest = self.discarding.lock();
         let earlier = latest.take();
-        *latest = std::thread::Builder::new().spawn(move || drop((earlier.map(JoinHandle::join), value))).ok();
+        *latest = std::thread::Builder::new()
+            .spawn(move || drop((earlier.map(JoinHandle::join), value)))
+            .ok();
     }
 
     /// Fails once the job is cancelled. Every long loop calls it.
     pub fn check(&self) -> Result<()> {
-        if self.cancelled.load(Ordering::Relaxed) { Err(Error::Cancelled) } else { Ok(()) }
+        if self.cancelled.load(Ordering::Relaxed) {
+            Err(Error::Cancelled)
+        } else {
+            Ok(())
+        }
     }
 
     /// A seeded hash. Choices made by it depend on neither row order nor thread timing.
@@ -174,7 +199,8 @@ pub fn unset_bits(len: usize) -> arrow::array::BooleanBufferBuilder {
 #[inline(always)]
 pub fn set_bits(mask: impl Into<u64>) -> impl Iterator<Item = usize> {
     let rest = std::iter::successors(Some(mask.into()), |mask| Some(mask & mask.wrapping_sub(1)));
-    rest.take_while(|&mask| mask != 0).map(|mask| mask.trailing_zeros() as usize)
+    rest.take_while(|&mask| mask != 0)
+        .map(|mask| mask.trailing_zeros() as usize)
 }
 
 /// The SplitMix64 step: a bijection that spreads every input bit over the output.

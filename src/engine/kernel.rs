@@ -32,7 +32,9 @@ mod sweep;
 use std::ops::Range;
 
 pub use bits::{BitTile, differing_bits, differing_bytes};
-pub use operand::{Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip};
+pub use operand::{
+    Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip,
+};
 pub use prefetch::prefetch;
 pub use prepare::{ROUND, TRANSFORM};
 pub use shuffle::{BLOCK, Block, Estimates, Line, MIDDLE_ENTRY, SHARERS, Table};
@@ -110,7 +112,9 @@ impl Kernel {
     /// The kernel called `name`, or the fastest.
     pub fn select(name: Option<&str>) -> Self {
         let wanted = |kernel: &Self| name.is_none_or(|name| name == kernel.name());
-        Self::available().find(wanted).unwrap_or(Self(Isa::Portable(portable::Portable)))
+        Self::available()
+            .find(wanted)
+            .unwrap_or(Self(Isa::Portable(portable::Portable)))
     }
 
     pub fn for_job(job: &Job) -> Self {
@@ -161,13 +165,25 @@ impl Kernel {
     }
 
     /// Appends, for each left row, the position of the right row of least value, and that value.
-    pub fn nearest(self, strip: &mut Strip, left: Operand, right: Operand, found: &mut Vec<(u32, f32)>) {
+    pub fn nearest(
+        self,
+        strip: &mut Strip,
+        left: Operand,
+        right: Operand,
+        found: &mut Vec<(u32, f32)>,
+    ) {
         dispatch!(self, isa => sweep::nearest(isa, strip, left, right, found));
     }
 
     /// Appends the scaled dot products of each left row with all right rows, without the terms.
     /// Each left row takes [`Picks::padded_len`] of the right rows as its number of places.
-    pub fn products(self, strip: &mut Strip, left: Operand, right: Operand, products: &mut Vec<f32>) {
+    pub fn products(
+        self,
+        strip: &mut Strip,
+        left: Operand,
+        right: Operand,
+        products: &mut Vec<f32>,
+    ) {
         dispatch!(self, isa => sweep::products(isa, strip, left, right, products));
     }
 
@@ -184,7 +200,14 @@ impl Kernel {
     }
 
     /// Appends the place and the distance of each row of `tile`, from `first` on, that differs from `row` in at most `most` bits.
-    pub fn near_bits(self, tile: &BitTile, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
+    pub fn near_bits(
+        self,
+        tile: &BitTile,
+        first: usize,
+        row: &[u64],
+        most: u32,
+        found: &mut Vec<(u32, u32)>,
+    ) {
         dispatch!(self, isa => tile.near(isa, first, row, most, found));
     }
 
@@ -219,41 +242,86 @@ mod tests {
         /// Rows picked in reverse, with scales and terms that keep every value an exact f32.
         fn random(random: &mut StdRng, kernel: Kernel, rows: usize, depth: usize) -> Self {
             let mut codes = vec![[0; LANE]; rows * depth];
-            for part in codes.chunks_mut(depth).flat_map(|code| code.chunks_mut(PART)) {
+            for part in codes
+                .chunks_mut(depth)
+                .flat_map(|code| code.chunks_mut(PART))
+            {
                 // Half of the parts have only the largest values, which makes the largest sums.
-                let (mut squares, least) = ([0; 4], if random.random() { LARGEST_VALUE } else { -LARGEST_VALUE });
+                let (mut squares, least) = (
+                    [0; 4],
+                    if random.random() {
+                        LARGEST_VALUE
+                    } else {
+                        -LARGEST_VALUE
+                    },
+                );
                 let sign = if random.random() { 1 } else { -1 };
                 for (at, code) in part.as_flattened_mut().iter_mut().enumerate() {
-                    let (value, square) = (sign * random.random_range(least..=LARGEST_VALUE), &mut squares[at % 8 / 2]);
-                    let value = if least < 0 && at % 7 > 0 { value / 5 } else { value };
+                    let (value, square) = (
+                        sign * random.random_range(least..=LARGEST_VALUE),
+                        &mut squares[at % 8 / 2],
+                    );
+                    let value = if least < 0 && at % 7 > 0 {
+                        value / 5
+                    } else {
+                        value
+                    };
                     if (*square + i32::from(value).pow(2)) as f32 <= LONGEST_STRAND.powi(2) {
                         (*code, *square) = (value, *square + i32::from(value).pow(2));
                     }
                 }
             }
-            let lanes = codes.iter().map(|lane| lane.map(|code| code.wrapping_add(kernel.code_offset()))).collect();
+            let lanes = codes
+                .iter()
+                .map(|lane| lane.map(|code| code.wrapping_add(kernel.code_offset())))
+                .collect();
             let mut picks = Picks::default();
             for row in (0..rows).rev() {
-                let sum = codes[row * depth..][..depth].as_flattened().iter().map(|&code| i32::from(code)).sum();
-                picks.push(row as u32, [1.0, 2.0][row % 2], sum, random.random_range(-9000..9000) as f32 * 2.0);
+                let sum = codes[row * depth..][..depth]
+                    .as_flattened()
+                    .iter()
+                    .map(|&code| i32::from(code))
+                    .sum();
+                picks.push(
+                    row as u32,
+                    [1.0, 2.0][row % 2],
+                    sum,
+                    random.random_range(-9000..9000) as f32 * 2.0,
+                );
             }
-            Self { codes, lanes, depth, picks }
+            Self {
+                codes,
+                lanes,
+                depth,
+                picks,
+            }
         }
 
         fn operand(&self) -> Operand<'_> {
-            Operand { lanes: &self.lanes, depth: self.depth, picks: &self.picks }
+            Operand {
+                lanes: &self.lanes,
+                depth: self.depth,
+                picks: &self.picks,
+            }
         }
 
         fn product(&self, at: usize, other: &Self, other_at: usize) -> f32 {
-            let code =
-                |rows: &Self, at| rows.codes[rows.picks.row(at) * rows.depth..][..rows.depth].as_flattened().to_vec();
-            let dot: i64 =
-                code(self, at).iter().zip(code(other, other_at)).map(|(&a, b)| i64::from(a) * i64::from(b)).sum();
+            let code = |rows: &Self, at| {
+                rows.codes[rows.picks.row(at) * rows.depth..][..rows.depth]
+                    .as_flattened()
+                    .to_vec()
+            };
+            let dot: i64 = code(self, at)
+                .iter()
+                .zip(code(other, other_at))
+                .map(|(&a, b)| i64::from(a) * i64::from(b))
+                .sum();
             dot as f32 * self.picks.scale(at) * other.picks.scale(other_at)
         }
 
         fn value(&self, at: usize, other: &Self, other_at: usize) -> f32 {
-            self.picks.term(at) + other.picks.term(other_at) - 2.0 * self.product(at, other, other_at)
+            self.picks.term(at) + other.picks.term(other_at)
+                - 2.0 * self.product(at, other, other_at)
         }
     }
 
@@ -263,17 +331,25 @@ mod tests {
         let (mut strip, mut hits) = (Strip::default(), Hits::default());
         for kernel in Kernel::available() {
             for _ in 0..200 {
-                let (lefts, rights, depth) =
-                    (random.random_range(1..20), random.random_range(1..30), random.random_range(1..80));
-                let (left, right) =
-                    (Rows::random(&mut random, kernel, lefts, depth), Rows::random(&mut random, kernel, rights, depth));
+                let (lefts, rights, depth) = (
+                    random.random_range(1..20),
+                    random.random_range(1..30),
+                    random.random_range(1..80),
+                );
+                let (left, right) = (
+                    Rows::random(&mut random, kernel, lefts, depth),
+                    Rows::random(&mut random, kernel, rights, depth),
+                );
                 let (mut products, mut nearest) = (Vec::new(), Vec::new());
                 kernel.products(&mut strip, left.operand(), right.operand(), &mut products);
                 kernel.nearest(&mut strip, left.operand(), right.operand(), &mut nearest);
                 assert_eq!(nearest.len(), lefts);
                 for i in 0..lefts {
                     for j in 0..rights {
-                        assert_eq!(products[i * right.picks.padded_len() + j], left.product(i, &right, j));
+                        assert_eq!(
+                            products[i * right.picks.padded_len() + j],
+                            left.product(i, &right, j)
+                        );
                     }
                     let values = (0..rights).map(|j| (j as u32, left.value(i, &right, j)));
                     assert_eq!(Some(nearest[i]), values.min_by(|a, b| a.1.total_cmp(&b.1)));
@@ -281,12 +357,22 @@ mod tests {
                 for first in (0..lefts).step_by(STRIP) {
                     let start = random.random_range(0..rights);
                     let span = start..random.random_range(start..=rights);
-                    kernel.matches(&mut strip, left.operand(), first, right.operand(), span.clone(), &mut hits);
+                    kernel.matches(
+                        &mut strip,
+                        left.operand(),
+                        first,
+                        right.operand(),
+                        span.clone(),
+                        &mut hits,
+                    );
                     let mut found: Vec<_> = hits.iter().collect();
                     found.sort_by_key(|&(i, j, _)| (i, j));
-                    let pairs = (first..lefts.min(first + STRIP)).flat_map(|i| span.clone().map(move |j| (i, j)));
-                    let expected: Vec<_> =
-                        pairs.map(|(i, j)| (i, j, left.value(i, &right, j))).filter(|hit| hit.2 <= 0.0).collect();
+                    let pairs = (first..lefts.min(first + STRIP))
+                        .flat_map(|i| span.clone().map(move |j| (i, j)));
+                    let expected: Vec<_> = pairs
+                        .map(|(i, j)| (i, j, left.value(i, &right, j)))
+                        .filter(|hit| hit.2 <= 0.0)
+                        .collect();
                     assert_eq!(found, expected, "{}", kernel.name());
                 }
             }
@@ -297,20 +383,30 @@ mod tests {
     fn every_kernel_counts_differing_bits() {
         let mut random = StdRng::seed_from_u64(4);
         for (words, len) in [(1, 1), (1, 70), (3, 16), (12, 200), (40, 33)] {
-            let mut rows: Vec<Vec<u64>> = (0..=len).map(|_| (0..words).map(|_| random.random()).collect()).collect();
+            let mut rows: Vec<Vec<u64>> = (0..=len)
+                .map(|_| (0..words).map(|_| random.random()).collect())
+                .collect();
             // The first block is as far as can be, so its count stops early, and would overflow a byte.
             let opposite = Vec::from_iter(rows[len].iter().map(|word| !word));
             rows[..16.min(len / 2)].fill(opposite);
             let (mut tile, first, most) = (BitTile::default(), len / 3, 32 * words as u32);
             tile.fill(words, rows[..len].iter().map(Vec::as_slice));
-            let differs = |at: usize, bit: usize| (rows[at][bit / 64] ^ rows[len][bit / 64]) >> (bit % 64) & 1 == 1;
+            let differs = |at: usize, bit: usize| {
+                (rows[at][bit / 64] ^ rows[len][bit / 64]) >> (bit % 64) & 1 == 1
+            };
             let distance = |at: usize| (0..64 * words).filter(|&bit| differs(at, bit)).count();
             let all = (first..len).map(|at| (at as u32, distance(at) as u32));
             let expected: Vec<_> = all.filter(|&(_, distance)| distance <= most).collect();
             for kernel in Kernel::available() {
                 let (mut found, mut distances) = (Vec::new(), vec![7; 50]);
                 kernel.bit_distances(&tile, &rows[len], &mut distances);
-                assert!(distances.into_iter().eq((0..len).map(|at| distance(at) as i32)), "{}", kernel.name());
+                assert!(
+                    distances
+                        .into_iter()
+                        .eq((0..len).map(|at| distance(at) as i32)),
+                    "{}",
+                    kernel.name()
+                );
                 kernel.near_bits(&tile, first, &rows[len], most, &mut found);
                 assert_eq!(found, expected, "{}", kernel.name());
             }
@@ -321,10 +417,16 @@ mod tests {
     fn every_kernel_mixes_and_makes_tables_by_their_definitions() {
         // Whole numbers and halves keep all sums exact, and give ties to round.
         let mut random = StdRng::seed_from_u64(3);
-        let [mut values, factors] =
-            [(); 2].map(|()| Vec::from_iter((0..192).map(|_| random.random_range(-15..=15) as f32)));
+        let [mut values, factors] = [(); 2]
+            .map(|()| Vec::from_iter((0..192).map(|_| random.random_range(-15..=15) as f32)));
         values[..4].copy_from_slice(&[-16.0, 16.0, 15.0, -15.0]);
-        let sign = |bits: usize| if bits.count_ones().is_multiple_of(2) { 1.0 } else { -1.0 };
+        let sign = |bits: usize| {
+            if bits.count_ones().is_multiple_of(2) {
+                1.0
+            } else {
+                -1.0
+            }
+        };
         for kernel in Kernel::available() {
             let (mut mixed, mut lines) = (vec![0.0; 192], Vec::new());
             kernel.mix(&values, &factors, &mut mixed);
@@ -332,12 +434,16 @@ mod tests {
                 let (first, place) = (at / 8 % 3 * 64, at / 24 * 8 + at % 8);
                 assert_eq!(
                     found,
-                    (0..64).map(|k| sign(k & place) * values[first + k] * factors[first + k]).sum::<f32>()
+                    (0..64)
+                        .map(|k| sign(k & place) * values[first + k] * factors[first + k])
+                        .sum::<f32>()
                 );
             }
             assert_eq!(kernel.make_tables(&values, &mut lines), 2.0);
             for (at, &found) in bytemuck::cast_slice::<_, u8>(&lines).iter().enumerate() {
-                let sum: f32 = (0..4).map(|k| sign(at & 1 << k) * values[at / 16 * 4 + k]).sum();
+                let sum: f32 = (0..4)
+                    .map(|k| sign(at & 1 << k) * values[at / 16 * 4 + k])
+                    .sum();
                 assert_eq!(f32::from(found), (sum * 0.5).round_ties_even() + 31.0);
             }
         }
@@ -347,34 +453,64 @@ mod tests {
     fn every_kernel_sums_the_entries_that_sketches_choose() {
         let mut random = StdRng::seed_from_u64(2);
         for round in 0..100 {
-            let (lines, rows) = (4 * [1, 2, 6, 64][round % 4], random.random_range(1..=SHARERS));
+            let (lines, rows) = (
+                4 * [1, 2, 6, 64][round % 4],
+                random.random_range(1..=SHARERS),
+            );
             let least = if round % 8 < 4 { 0 } else { LARGEST_ENTRY };
-            let mut line = || Line(std::array::from_fn(|_| random.random_range(least..=LARGEST_ENTRY)));
-            let tables: Vec<Vec<Line>> = (0..rows).map(|_| (0..lines).map(|_| line()).collect()).collect();
-            let sketches: Vec<Vec<u8>> =
-                (0..BLOCK).map(|_| (0..2 * lines).map(|_| random.random()).collect()).collect();
+            let mut line = || {
+                Line(std::array::from_fn(|_| {
+                    random.random_range(least..=LARGEST_ENTRY)
+                }))
+            };
+            let tables: Vec<Vec<Line>> = (0..rows)
+                .map(|_| (0..lines).map(|_| line()).collect())
+                .collect();
+            let sketches: Vec<Vec<u8>> = (0..BLOCK)
+                .map(|_| (0..2 * lines).map(|_| random.random()).collect())
+                .collect();
             let mut blocks = [Block::new(2 * lines), Block::new(2 * lines)];
             for (slot, bits) in sketches.iter().enumerate() {
-                blocks[1].put(slot, 0, [[-0.5, slot as f32], [-0.5, slot as f32 + 1.0]], bits);
+                blocks[1].put(
+                    slot,
+                    0,
+                    [[-0.5, slot as f32], [-0.5, slot as f32 + 1.0]],
+                    bits,
+                );
             }
             let is_head = lines > 4 && round % 3 == 0;
             let lines = if is_head { lines / 2 } else { lines };
             let limit = (4 * lines * usize::from(LARGEST_ENTRY) / 2) as f32;
-            let points: Vec<Table> =
-                tables.iter().map(|all| Table { lines: &all[..lines], slope: 2.0, offset: 6.0, limit }).collect();
+            let points: Vec<Table> = tables
+                .iter()
+                .map(|all| Table {
+                    lines: &all[..lines],
+                    slope: 2.0,
+                    offset: 6.0,
+                    limit,
+                })
+                .collect();
             for kernel in Kernel::available() {
                 let mut found = Estimates::default();
                 kernel.scan(&blocks, &points, &mut found);
                 for (row, tables) in tables.iter().enumerate() {
                     let entry = |bits: &[u8], at: usize| {
-                        u16::from(tables[at / 4].0[16 * (at % 4) + usize::from(bits[at / 2] >> (4 * (at % 2)) & 0xf)])
+                        u16::from(
+                            tables[at / 4].0
+                                [16 * (at % 4) + usize::from(bits[at / 2] >> (4 * (at % 2)) & 0xf)],
+                        )
                     };
-                    let sums = sketches.iter().map(|bits| (0..4 * lines).map(|at| entry(bits, at)).sum::<u16>());
+                    let sums = sketches
+                        .iter()
+                        .map(|bits| (0..4 * lines).map(|at| entry(bits, at)).sum::<u16>());
                     let expected: Vec<f32> = sums
                         .zip(0..)
                         .map(|(sum, slot)| f32::from(sum + slot + 3 + u16::from(is_head)) - limit)
                         .collect();
-                    let within = expected.iter().rev().fold(0, |mask, &excess| mask << 1 | u32::from(excess <= 0.0));
+                    let within = expected
+                        .iter()
+                        .rev()
+                        .fold(0, |mask, &excess| mask << 1 | u32::from(excess <= 0.0));
                     assert!(
                         expected == found.excesses(row)[1] && found.within(row) == [0, within],
                         "{}",

@@ -12,7 +12,8 @@ mod sieves;
 
 pub use belady::{Block, Cache, Move};
 pub use calibrate::{
-    Choices, Costs, Evidence, Levels, Need, Observation, Recall, STAND_INS, Setting, calibrate, is_sparse, most_misses,
+    Choices, Costs, Evidence, Levels, Need, Observation, Recall, STAND_INS, Setting, calibrate,
+    is_sparse, most_misses,
 };
 pub use divide::{Members, Portion, divide};
 pub use geometry::{Cell, Cells, Geometry};

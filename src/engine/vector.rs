@@ -16,7 +16,9 @@ mod text;
 pub use bits::{Packed, holds_bits, is_bytes};
 pub use buffer::BufferBuilder;
 pub use codes::{Codes, Encoder};
-pub use column::{Likelihood, MAX_DIMENSIONS, VectorReader, can_measure, is_restorable, likelihood, restore};
+pub use column::{
+    Likelihood, MAX_DIMENSIONS, VectorReader, can_measure, is_restorable, likelihood, restore,
+};
 pub use lists::{element_field, element_type, lists};
 pub(crate) use matrix::with_scalar;
 pub use matrix::{Element, Matrix, Row, Scalar};
@@ -26,6 +28,6 @@ pub use rotation::{Rotation, distortion, head_width, rotated_width};
 pub use sketch::{SPREAD, Sketches, Tables, push_sketch, sketch_bytes};
 pub use space::{Points, Space, Threshold};
 pub use text::{
-    VectorLists, is_missing, is_text, listed, looks_like_bare_vector, looks_like_vector, number_in_text, parse_vectors,
-    shortened,
+    VectorLists, is_missing, is_text, listed, looks_like_bare_vector, looks_like_vector,
+    number_in_text, parse_vectors, shortened,
 };

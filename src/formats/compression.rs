@@ -32,7 +32,10 @@ impl Compression {
     ];
 
     pub(super) fn with_extension(extension: &str) -> Option<Self> {
-        Self::EXTENSIONS.iter().find(|(known, _)| *known == extension).map(|&(_, compression)| compression)
+        Self::EXTENSIONS
+            .iter()
+            .find(|(known, _)| *known == extension)
+            .map(|&(_, compression)| compression)
     }
 
     /// Detects compression from the magic bytes, since file extensions are often wrong.
@@ -68,13 +71,23 @@ impl Compression {
     /// `bytes` as one frame. Frames that are put end to end are one stream.
     pub(super) fn compress(self, mut bytes: &[u8], out: &mut impl Write) -> io::Result<()> {
         match self {
-            Self::Gzip => io::copy(&mut flate2::read::GzEncoder::new(bytes, Default::default()), out).map(drop),
-            Self::Bzip2 => io::copy(&mut bzip2::read::BzEncoder::new(bytes, Default::default()), out).map(drop),
+            Self::Gzip => io::copy(
+                &mut flate2::read::GzEncoder::new(bytes, Default::default()),
+                out,
+            )
+            .map(drop),
+            Self::Bzip2 => io::copy(
+                &mut bzip2::read::BzEncoder::new(bytes, Default::default()),
+                out,
+            )
+            .map(drop),
             Self::Xz => io::copy(&mut liblzma::read::XzEncoder::new(bytes, 1), out).map(drop),
             Self::Zstd => {
                 let mut encoder = zstd::Encoder::new(out, 0)?;
                 encoder.include_checksum(true)?;
-                io::copy(&mut bytes, &mut encoder).and_then(|_| encoder.finish()).map(drop)
+                io::copy(&mut bytes, &mut encoder)
+                    .and_then(|_| encoder.finish())
+                    .map(drop)
             }
         }
     }

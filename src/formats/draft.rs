@@ -43,11 +43,18 @@ impl Draft {
     /// Where `target` lies in the draft. The folders that lead there are made.
     fn place_of(&mut self, target: &Path) -> io::Result<PathBuf> {
         let is_missing = |folder: &&Path| !folder.exists();
-        let moved = target.ancestors().skip(1).take_while(is_missing).last().unwrap_or(target);
+        let moved = target
+            .ancestors()
+            .skip(1)
+            .take_while(is_missing)
+            .last()
+            .unwrap_or(target);
         let parent = moved.parent().ok_or(io::ErrorKind::InvalidFilename)?;
         let folder = match &self.folder {
             Some(folder) => folder,
-            None => self.folder.insert(OwnFolder::create(parent, FOLDER_PREFIX, None)?),
+            None => self
+                .folder
+                .insert(OwnFolder::create(parent, FOLDER_PREFIX, None)?),
         };
         let unused = folder.path().join(self.moves.len().to_string());
         let mut path = self.moves.entry(moved.to_owned()).or_insert(unused).clone();
@@ -77,7 +84,11 @@ impl Draft {
 
 /// Windows syncs only a file that is open for writing, and Unix must also sync a file that is read-only.
 fn sync(path: &Path) -> io::Result<()> {
-    File::options().read(true).write(cfg!(windows)).open(path)?.sync_all()
+    File::options()
+        .read(true)
+        .write(cfg!(windows))
+        .open(path)?
+        .sync_all()
 }
 
 /// Renames `place` to `target`, and notes that in `moved`. A folder that another writer has made meanwhile is added to.
@@ -115,14 +126,20 @@ mod tests {
     fn draft_of(folder: &Path, names: &[&str]) -> Draft {
         let mut draft = Draft::default();
         for name in names {
-            draft.create(&folder.join(name)).unwrap().write_all(b"new").unwrap();
+            draft
+                .create(&folder.join(name))
+                .unwrap()
+                .write_all(b"new")
+                .unwrap();
         }
         draft
     }
 
     fn names(folder: &Path) -> Vec<String> {
         let entries = folder.read_dir().unwrap();
-        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        let mut names: Vec<_> = entries
+            .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+            .collect();
         names.sort();
         names
     }

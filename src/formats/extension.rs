@@ -13,7 +13,14 @@ impl Extension {
     pub fn of(name: &str) -> Self {
         let (rest, last) = name.rsplit_once('.').unwrap_or(("", ""));
         let compression = Compression::with_extension(&last.to_lowercase());
-        let format = if compression.is_some() { rest.rsplit_once('.').unwrap_or(("", "")).1 } else { last };
-        Self { format: format.to_lowercase(), compression }
+        let format = if compression.is_some() {
+            rest.rsplit_once('.').unwrap_or(("", "")).1
+        } else {
+            last
+        };
+        Self {
+            format: format.to_lowercase(),
+            compression,
+        }
     }
 }

@@ -42,12 +42,25 @@ impl FileSet {
         };
         // Object storage is slow to answer, and takes many requests at once.
         let remote = files.iter().filter(|file| file.remote.is_some()).count();
-        let pool = (remote > 1).then(|| rayon::ThreadPoolBuilder::new().num_threads(remote.min(16)).build().ok());
+        let pool = (remote > 1).then(|| {
+            rayon::ThreadPoolBuilder::new()
+                .num_threads(remote.min(16))
+                .build()
+                .ok()
+        });
         let files = match pool.flatten() {
-            Some(pool) => pool.install(|| files.into_par_iter().map(count).collect::<Result<_, _>>())?,
+            Some(pool) => {
+                pool.install(|| files.into_par_iter().map(count).collect::<Result<_, _>>())?
+            }
             None => files.into_iter().map(count).collect::<Result<_, _>>()?,
         };
-        Ok(Self { format: format.name().to_owned(), files, is_every_column: false, vector: None, threads: 1 })
+        Ok(Self {
+            format: format.name().to_owned(),
+            files,
+            is_every_column: false,
+            vector: None,
+            threads: 1,
+        })
     }
 
     pub fn files(&self) -> impl ExactSizeIterator<Item = &DataFile> {
@@ -72,21 +85,46 @@ impl FileSet {
     #[cfg(feature = "distributed")]
     pub fn narrowed(&self, rows: Range<usize>) -> (Self, usize) {
         let own = self.overlaps(rows);
-        let files = own.iter().map(|(file, _)| self.files[*file].clone()).collect();
-        let narrowed = Self { format: self.format.clone(), files, vector: self.vector.clone(), ..*self };
+        let files = own
+            .iter()
+            .map(|(file, _)| self.files[*file].clone())
+            .collect();
+        let narrowed = Self {
+            format: self.format.clone(),
+            files,
+            vector: self.vector.clone(),
+            ..*self
+        };
         (narrowed, own.first().map_or(0, |(_, rows)| rows.start))
     }
 
     /// Reads the columns `schema` of some rows, or of all. Only the iterator blocks. `warn` gets whole warnings.
-    pub fn read(self: Arc<Self>, schema: SchemaRef, rows: Option<Range<usize>>, cast: Cast, warn: Warn) -> Batches {
-        let all = || (0..self.files.len()).map(|file| (file, 0..usize::MAX)).collect();
+    pub fn read(
+        self: Arc<Self>,
+        schema: SchemaRef,
+        rows: Option<Range<usize>>,
+        cast: Cast,
+        warn: Warn,
+    ) -> Batches {
+        let all = || {
+            (0..self.files.len())
+                .map(|file| (file, 0..usize::MAX))
+                .collect()
+        };
         let parts = rows.map_or_else(all, |rows| self.overlaps(rows));
         Box::new(parts.into_iter().flat_map(move |(file, rows)| {
             let batches = self
                 .read_file(file, &schema, rows, &warn)
                 .unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
-            let may_be_sparse = schema.fields().iter().any(|field| is_spark_vector(field.data_type()));
-            let batches = if may_be_sparse { in_slices(batches, SPARSE_ROWS) } else { batches };
+            let may_be_sparse = schema
+                .fields()
+                .iter()
+                .any(|field| is_spark_vector(field.data_type()));
+            let batches = if may_be_sparse {
+                in_slices(batches, SPARSE_ROWS)
+            } else {
+                batches
+            };
             let (file, schema) = (self.files[file].0.clone(), Arc::clone(&schema));
             batches.map(move |batch| {
                 batch
@@ -108,19 +146,36 @@ impl FileSet {
             return Err("it has changed since the query was planned".into());
         }
         let request = |read: &DataFile, is_wanted: &dyn Fn(&FieldRef) -> bool| {
-            let columns =
-                schema.fields().iter().filter(|field| file.partition_value(field).is_none() && is_wanted(field));
+            let columns = schema
+                .fields()
+                .iter()
+                .filter(|field| file.partition_value(field).is_none() && is_wanted(field));
             let columns = Arc::new(Schema::new(columns.cloned().collect::<Vec<_>>()));
-            let Self { is_every_column, threads, .. } = *self;
+            let Self {
+                is_every_column,
+                threads,
+                ..
+            } = *self;
             let name = read.path.display().to_string();
             let warn = Arc::clone(warn);
             let warn = Arc::new(move |doubt: &str| warn(&format!("'{name}' {doubt}")));
-            Request { columns, is_every_column, rows: rows.clone(), vector: self.vector.clone(), threads, warn }
+            Request {
+                columns,
+                is_every_column,
+                rows: rows.clone(),
+                vector: self.vector.clone(),
+                threads,
+                warn,
+            }
         };
-        let Some(metadata) = &file.metadata else { return format.read(file, request(file, &|_| true)) };
+        let Some(metadata) = &file.metadata else {
+            return format.read(file, request(file, &|_| true));
+        };
         let vectors = format.read(file, request(file, &|field| field.name() == VECTOR_COLUMN))?;
-        let others = known_format(&metadata.format)?
-            .read(&metadata.file, request(&metadata.file, &|field| field.name() != VECTOR_COLUMN));
+        let others = known_format(&metadata.format)?.read(
+            &metadata.file,
+            request(&metadata.file, &|field| field.name() != VECTOR_COLUMN),
+        );
         let others = others.unwrap_or_else(|error| Box::new(std::iter::once(Err(error))));
         Ok(side_by_side(vectors, others, &metadata.file.path))
     }
@@ -128,9 +183,16 @@ impl FileSet {
 
 /// Whether the type is Spark ML's struct for a vector, which is dense or sparse.
 pub fn is_spark_vector(data_type: &DataType) -> bool {
-    let DataType::Struct(fields) = data_type else { return false };
-    fields.iter().map(|field| field.name()).eq(["type", "size", "indices", "values"])
-        && fields[..2].iter().all(|field| field.data_type().is_integer() || field.data_type().is_null())
+    let DataType::Struct(fields) = data_type else {
+        return false;
+    };
+    fields
+        .iter()
+        .map(|field| field.name())
+        .eq(["type", "size", "indices", "values"])
+        && fields[..2]
+            .iter()
+            .all(|field| field.data_type().is_integer() || field.data_type().is_null())
         && likelihood(fields[3].data_type()) > Some(Likelihood::Text)
 }
 
@@ -138,7 +200,9 @@ fn in_slices(batches: FileBatches, rows: usize) -> FileBatches {
     Box::new(batches.flat_map(move |batch| match batch {
         Ok(batch) => {
             let starts = (0..batch.num_rows()).step_by(rows);
-            starts.map(|start| Ok(batch.slice(start, rows.min(batch.num_rows() - start)))).collect()
+            starts
+                .map(|start| Ok(batch.slice(start, rows.min(batch.num_rows() - start))))
+                .collect()
         }
         Err(error) => vec![Err(error)],
     }))
@@ -148,8 +212,20 @@ fn in_slices(batches: FileBatches, rows: usize) -> FileBatches {
 pub fn rows_by_reading(format: &dyn Format, file: &DataFile) -> Result<usize, FileError> {
     let columns = Arc::new(format.schema(std::slice::from_ref(file))?);
     let warn = Arc::new(|_: &str| ());
-    let request = Request { columns, is_every_column: true, rows: 0..usize::MAX, vector: None, threads: 1, warn };
-    let count = || format.read(file, request)?.map(|batch| Ok(batch?.num_rows())).sum::<Result<usize, ReadError>>();
+    let request = Request {
+        columns,
+        is_every_column: true,
+        rows: 0..usize::MAX,
+        vector: None,
+        threads: 1,
+        warn,
+    };
+    let count = || {
+        format
+            .read(file, request)?
+            .map(|batch| Ok(batch?.num_rows()))
+            .sum::<Result<usize, ReadError>>()
+    };
     count().map_err(|error| FileError::new(&file.path, error))
 }
 
@@ -160,10 +236,13 @@ fn known_format(name: &str) -> Result<&'static dyn Format, ReadError> {
 /// As [`Format::count_rows`], for a file and its metadata.
 fn count_rows(format: &dyn Format, file: &DataFile) -> Result<Option<usize>, ReadError> {
     let own = format.count_rows(file)?;
-    let Some(metadata) = &file.metadata else { return Ok(own) };
+    let Some(metadata) = &file.metadata else {
+        return Ok(own);
+    };
     let path = &metadata.file.path;
-    let other =
-        known_format(&metadata.format)?.count_rows(&metadata.file).map_err(|error| FileError::new(path, error))?;
+    let other = known_format(&metadata.format)?
+        .count_rows(&metadata.file)
+        .map_err(|error| FileError::new(path, error))?;
     match own.zip(other) {
         Some((own, other)) if own != other => Err(unequal_rows(own, other, path)),
         both => Ok(both.map(|(own, _)| own)),
@@ -172,23 +251,45 @@ fn count_rows(format: &dyn Format, file: &DataFile) -> Result<Option<usize>, Rea
 
 impl DataFile {
     fn partition_value(&self, field: &FieldRef) -> Option<Option<&str>> {
-        self.partition_values.iter().rfind(|(name, _)| name == field.name()).map(|(_, value)| value.as_deref())
+        self.partition_values
+            .iter()
+            .rfind(|(name, _)| name == field.name())
+            .map(|(_, value)| value.as_deref())
     }
 
     /// Adds the partition values to a batch of the file, and NULL for the columns that it lacks.
-    fn complete(&self, batch: &RecordBatch, schema: &SchemaRef, cast: Cast) -> Result<RecordBatch, ReadError> {
+    fn complete(
+        &self,
+        batch: &RecordBatch,
+        schema: &SchemaRef,
+        cast: Cast,
+    ) -> Result<RecordBatch, ReadError> {
         if batch.schema_ref() == schema && self.partition_values.is_empty() {
             return Ok(batch.clone());
         }
-        let column = |field: &FieldRef| match (self.partition_value(field), batch.column_by_name(field.name())) {
-            (Some(value), _) => {
-                cast(&(Arc::new(StringArray::from(vec![value; batch.num_rows()])) as _), field.data_type())
+        let column = |field: &FieldRef| match (
+            self.partition_value(field),
+            batch.column_by_name(field.name()),
+        ) {
+            (Some(value), _) => cast(
+                &(Arc::new(StringArray::from(vec![value; batch.num_rows()])) as _),
+                field.data_type(),
+            ),
+            (None, Some(column)) if column.data_type() == field.data_type() => {
+                Ok(Arc::clone(column))
             }
-            (None, Some(column)) if column.data_type() == field.data_type() => Ok(Arc::clone(column)),
             (None, Some(column)) => cast(column, field.data_type()),
             (None, None) => Ok(new_null_array(field.data_type(), batch.num_rows())),
         };
-        Ok(batch_of(schema, schema.fields().iter().map(column).collect::<Result<_, _>>()?, batch.num_rows())?)
+        Ok(batch_of(
+            schema,
+            schema
+                .fields()
+                .iter()
+                .map(column)
+                .collect::<Result<_, _>>()?,
+            batch.num_rows(),
+        )?)
     }
 }
 

@@ -30,7 +30,10 @@ pub struct FileError {
 
 impl FileError {
     pub fn new(path: &Path, cause: impl Into<ReadError>) -> Self {
-        Self { path: path.to_owned(), cause: cause.into() }
+        Self {
+            path: path.to_owned(),
+            cause: cause.into(),
+        }
     }
 }
 
@@ -56,7 +59,10 @@ pub struct RemoteFile {
 
 impl DataFile {
     pub fn at(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), ..Self::default() }
+        Self {
+            path: path.into(),
+            ..Self::default()
+        }
     }
 }
 
@@ -130,7 +136,10 @@ impl std::fmt::Debug for dyn Format {
 }
 
 /// The ranges of consecutive parts with these lengths that `rows` covers, each within its part.
-pub fn overlaps(lengths: impl Iterator<Item = usize>, rows: Range<usize>) -> Vec<(usize, Range<usize>)> {
+pub fn overlaps(
+    lengths: impl Iterator<Item = usize>,
+    rows: Range<usize>,
+) -> Vec<(usize, Range<usize>)> {
     let mut start = 0_usize;
     let overlap = |(number, len)| {
         let within = rows.start.saturating_sub(start)..rows.end.saturating_sub(start).min(len);

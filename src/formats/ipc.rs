@@ -28,7 +28,9 @@ impl Format for ArrowIpc {
 
     fn schema(&self, files: &[DataFile]) -> Result<Schema, FileError> {
         Shards::schema_of(files, |file| {
-            Ok(unique_names(&decoding(|| open(&file.path, &Mapped::open(&file.path)?))??.0))
+            Ok(unique_names(
+                &decoding(|| open(&file.path, &Mapped::open(&file.path)?))??.0,
+            ))
         })
     }
 
@@ -46,47 +48,77 @@ fn read(path: &Path, wanted: &Schema) -> Result<FileBatches, ReadError> {
     let map = Mapped::open(path)?;
     let (schema, mut written) = decoding(|| open(path, &map))??;
     let named = unique_names(&schema);
-    let columns: Vec<usize> = wanted.fields().iter().filter_map(|field| named.index_of(field.name()).ok()).collect();
+    let columns: Vec<usize> = wanted
+        .fields()
+        .iter()
+        .filter_map(|field| named.index_of(field.name()).ok())
+        .collect();
     let wanted = Arc::new(named.project(&columns)?);
-    let (mut batch, mut range, mut rows, mut step) = (RecordBatch::new_empty(schema), 0..0, 0..0, 1);
+    let (mut batch, mut range, mut rows, mut step) =
+        (RecordBatch::new_empty(schema), 0..0, 0..0, 1);
     let mut dictionaries = vec![None; columns.len()];
     let mut next = move || {
         map.bytes()?;
         while rows.is_empty() {
             map.release(range.clone());
-            let Some((whole, place)) = written.next().transpose()? else { return Ok(None) };
+            let Some((whole, place)) = written.next().transpose()? else {
+                return Ok(None);
+            };
             (batch, range, rows) = (whole.project(&columns)?, place, 0..whole.num_rows());
-            let bytes: usize = batch.columns().iter().map(|column| array_bytes(column)).sum();
+            let bytes: usize = batch
+                .columns()
+                .iter()
+                .map(|column| array_bytes(column))
+                .sum();
             step = rows.len().div_ceil(bytes / BATCH_BYTES + 1).clamp(1, 8192);
         }
         if (rows.start / step) % 16 == 15 {
             map.release(range.clone());
         }
         let len = step.min(rows.len());
-        let copy = |(column, known): (&ArrayRef, _)| copy_column(&column.slice(rows.start, len), known);
-        let copies = batch.columns().iter().zip(&mut dictionaries).map(copy).collect::<Result<_, _>>()?;
+        let copy =
+            |(column, known): (&ArrayRef, _)| copy_column(&column.slice(rows.start, len), known);
+        let copies = batch
+            .columns()
+            .iter()
+            .zip(&mut dictionaries)
+            .map(copy)
+            .collect::<Result<_, _>>()?;
         rows.start += len;
         Ok(Some(batch_of(&wanted, copies, len)?))
     };
-    Ok(Box::new(std::iter::from_fn(move || decoding(&mut next).flatten().transpose())))
+    Ok(Box::new(std::iter::from_fn(move || {
+        decoding(&mut next).flatten().transpose()
+    })))
 }
 
 /// A copy that shares no buffer with `array`. It lets the file's pages go, and outlasts a change of the file.
 fn copy(array: &ArrayRef) -> Result<ArrayRef, ReadError> {
     // `take` copies only the plain types whole.
     let plain = cast_exactly(array, &stored_type(array.data_type()))?;
-    let copy = take(&plain, &UInt32Array::from_iter_values(0..array.len() as u32), None)?;
+    let copy = take(
+        &plain,
+        &UInt32Array::from_iter_values(0..array.len() as u32),
+        None,
+    )?;
     Ok(cast_exactly(&copy, array.data_type())?)
 }
 
 /// A dictionary's values serve many batches, so `known` keeps the latest ones and their copy.
-fn copy_column(column: &ArrayRef, known: &mut Option<(ArrayData, ArrayRef)>) -> Result<ArrayRef, ReadError> {
-    let Some(dictionary) = column.as_any_dictionary_opt() else { return copy(column) };
+fn copy_column(
+    column: &ArrayRef,
+    known: &mut Option<(ArrayData, ArrayRef)>,
+) -> Result<ArrayRef, ReadError> {
+    let Some(dictionary) = column.as_any_dictionary_opt() else {
+        return copy(column);
+    };
     let values = dictionary.values().to_data();
     let copied = match known {
         Some((original, copied)) if original.ptr_eq(&values) => copied,
         _ => &known.insert((values, copy(dictionary.values())?)).1,
     };
     let all = UInt32Array::from_iter_values(0..column.len() as u32);
-    Ok(take(column, &all, None)?.as_any_dictionary().with_values(Arc::clone(copied)))
+    Ok(take(column, &all, None)?
+        .as_any_dictionary()
+        .with_values(Arc::clone(copied)))
 }

@@ -48,7 +48,12 @@ impl Mapped {
         let start = range.start.saturating_sub(AROUND);
         // SAFETY: the map is shared and never written, so a later read gets the same bytes again.
         #[cfg(unix)]
-        let _ =
-            unsafe { self.map.unchecked_advise_range(memmap2::UncheckedAdvice::DontNeed, start, range.end - start) };
+        let _ = unsafe {
+            self.map.unchecked_advise_range(
+                memmap2::UncheckedAdvice::DontNeed,
+                start,
+                range.end - start,
+            )
+        };
     }
 }

@@ -25,7 +25,14 @@ pub fn decoding<T>(work: impl FnOnce() -> T) -> Result<T, ReadError> {
     let outcome = panic::catch_unwind(AssertUnwindSafe(work));
     IS_DECODING.set(was_decoding);
     outcome.map_err(|panic| {
-        let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        format!("it is damaged ({})", message.unwrap_or("its decoder has failed")).into()
+        let message = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(panic.downcast_ref::<&str>().copied());
+        format!(
+            "it is damaged ({})",
+            message.unwrap_or("its decoder has failed")
+        )
+        .into()
     })
 }

@@ -16,7 +16,8 @@ use arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use bytes::Buf;
 use parquet::arrow::ProjectionMask;
 use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader, ParquetRecordBatchReaderBuilder,
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader,
+    ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::Type;
 use parquet::column::page::{Page, PageReader};
@@ -50,37 +51,72 @@ impl Format for Parquet {
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
         let (footer, file, request) = (footer(file)?, file.clone(), Arc::new(request));
-        let (schema, groups) =
-            (Arc::new(unique_names(footer.schema())), overlaps(group_lengths(&footer), request.rows.clone()));
-        Ok(Box::new(groups.into_iter().flat_map(move |(group, rows)| {
-            let (file, request, footer, schema) =
-                (file.clone(), Arc::clone(&request), footer.clone(), Arc::clone(&schema));
-            let mut reader = GroupReader { file, request, footer, schema, group, rows, readers: None, fast: true };
-            std::iter::from_fn(move || (!reader.rows.is_empty()).then(|| decoding(|| reader.next_batch())?))
-        })))
+        let (schema, groups) = (
+            Arc::new(unique_names(footer.schema())),
+            overlaps(group_lengths(&footer), request.rows.clone()),
+        );
+        Ok(Box::new(groups.into_iter().flat_map(
+            move |(group, rows)| {
+                let (file, request, footer, schema) = (
+                    file.clone(),
+                    Arc::clone(&request),
+                    footer.clone(),
+                    Arc::clone(&schema),
+                );
+                let mut reader = GroupReader {
+                    file,
+                    request,
+                    footer,
+                    schema,
+                    group,
+                    rows,
+                    readers: None,
+                    fast: true,
+                };
+                std::iter::from_fn(move || {
+                    (!reader.rows.is_empty()).then(|| decoding(|| reader.next_batch())?)
+                })
+            },
+        )))
     }
 }
 
 /// The columns of a file as it names them. Two may have one name.
 pub fn parquet_columns(path: &Path) -> Result<Schema, FileError> {
-    Ok(footer(&DataFile::at(path)).map_err(|error| FileError::new(path, error))?.schema().as_ref().clone())
+    Ok(footer(&DataFile::at(path))
+        .map_err(|error| FileError::new(path, error))?
+        .schema()
+        .as_ref()
+        .clone())
 }
 
 fn footer(file: &DataFile) -> Result<ArrowReaderMetadata, ReadError> {
     let input = Input::open(file)?;
-    Ok(decoding(|| ArrowReaderMetadata::load(&input, ArrowReaderOptions::new()))??)
+    Ok(decoding(|| {
+        ArrowReaderMetadata::load(&input, ArrowReaderOptions::new())
+    })??)
 }
 
 fn group_lengths(footer: &ArrowReaderMetadata) -> impl Iterator<Item = usize> {
-    footer.metadata().row_groups().iter().map(|group| group.num_rows().clamp(0, 1 << 40) as usize)
+    footer
+        .metadata()
+        .row_groups()
+        .iter()
+        .map(|group| group.num_rows().clamp(0, 1 << 40) as usize)
 }
 
 /// The bytes of the longest value in a column's dictionary, if it has one of text or bytes.
 fn longest_entry(file: &DataFile, group: &RowGroupMetaData, leaf: usize) -> Option<usize> {
-    let column = Some(group.column(leaf)).filter(|column| column.column_type() == Type::BYTE_ARRAY)?;
-    column.dictionary_page_offset().filter(|&offset| offset >= 0 && column.compressed_size() >= 0)?;
-    let mut pages = SerializedPageReader::new(Arc::new(Input::open(file).ok()?), column, 0, None).ok()?;
-    let Page::DictionaryPage { mut buf, .. } = pages.get_next_page().ok()?? else { return None };
+    let column =
+        Some(group.column(leaf)).filter(|column| column.column_type() == Type::BYTE_ARRAY)?;
+    column
+        .dictionary_page_offset()
+        .filter(|&offset| offset >= 0 && column.compressed_size() >= 0)?;
+    let mut pages =
+        SerializedPageReader::new(Arc::new(Input::open(file).ok()?), column, 0, None).ok()?;
+    let Page::DictionaryPage { mut buf, .. } = pages.get_next_page().ok()?? else {
+        return None;
+    };
     let lengths = std::iter::from_fn(|| {
         let len = (buf.try_get_u32_le().ok()? as usize).min(buf.len());
         buf.advance(len);
@@ -113,13 +149,22 @@ impl GroupReader {
     fn open(&self) -> Result<Readers, ReadError> {
         let (file, file_schema) = (&self.file, &self.schema);
         let group = self.footer.metadata().row_group(self.group);
-        let mut roots: Vec<usize> =
-            self.request.columns.fields().iter().filter_map(|field| file_schema.index_of(field.name()).ok()).collect();
+        let mut roots: Vec<usize> = self
+            .request
+            .columns
+            .fields()
+            .iter()
+            .filter_map(|field| file_schema.index_of(field.name()).ok())
+            .collect();
         let leaves = |root: usize| {
-            (0..group.num_columns()).filter(move |&leaf| group.schema_descr().get_column_root_idx(leaf) == root)
+            (0..group.num_columns())
+                .filter(move |&leaf| group.schema_descr().get_column_root_idx(leaf) == root)
         };
         let decoded_bytes = |leaf: usize| {
-            let (column, values) = (group.column(leaf), group.column(leaf).num_values().max(0) as usize);
+            let (column, values) = (
+                group.column(leaf),
+                group.column(leaf).num_values().max(0) as usize,
+            );
             let stored = (column.uncompressed_size().max(0) as usize).max(values.saturating_mul(4));
             // Rows that repeat a dictionary's entry take little room in the file.
             let text = match column.unencoded_byte_array_data_bytes() {
@@ -128,8 +173,13 @@ impl GroupReader {
             };
             stored.max(text)
         };
-        let bytes = roots.iter().flat_map(|&root| leaves(root)).map(decoded_bytes).fold(0, usize::saturating_add);
-        let batch_rows = (BATCH_BYTES / (bytes / group.num_rows().max(1) as usize).max(1)).clamp(1, 8192);
+        let bytes = roots
+            .iter()
+            .flat_map(|&root| leaves(root))
+            .map(decoded_bytes)
+            .fold(0, usize::saturating_add);
+        let batch_rows =
+            (BATCH_BYTES / (bytes / group.num_rows().max(1) as usize).max(1)).clamp(1, 8192);
 
         // Skipping pages by counting values is sound only if all rows have one length.
         let regular = |root: &usize| {
@@ -152,23 +202,35 @@ impl GroupReader {
         }
         roots.sort_unstable();
         let others = (!roots.is_empty()).then(|| -> Result<_, ReadError> {
-            let fields = roots.iter().map(|&root| Arc::clone(&file_schema.fields()[root])).collect();
+            let fields = roots
+                .iter()
+                .map(|&root| Arc::clone(&file_schema.fields()[root]))
+                .collect();
             let input = Input::of_group(
                 file,
                 group,
                 roots.iter().flat_map(|&root| leaves(root)).count(),
                 self.request.threads,
             )?;
-            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(input, self.footer.clone());
+            let builder =
+                ParquetRecordBatchReaderBuilder::new_with_metadata(input, self.footer.clone());
             let builder = builder
                 .with_projection(ProjectionMask::roots(group.schema_descr(), roots))
                 .with_row_groups(vec![self.group]);
             Ok((
                 fields,
-                builder.with_offset(self.rows.start).with_limit(self.rows.len()).with_batch_size(batch_rows).build()?,
+                builder
+                    .with_offset(self.rows.start)
+                    .with_limit(self.rows.len())
+                    .with_batch_size(batch_rows)
+                    .build()?,
             ))
         });
-        Ok(Readers { batch_rows, vectors, others: others.transpose()? })
+        Ok(Readers {
+            batch_rows,
+            vectors,
+            others: others.transpose()?,
+        })
     }
 
     fn next_batch(&mut self) -> Result<RecordBatch, ReadError> {
@@ -184,9 +246,16 @@ impl GroupReader {
             (fields, columns) = (vec![Arc::clone(field)], vec![column]);
         }
         if let Some((other_fields, others)) = &mut readers.others {
-            let others = others.next().transpose()?.filter(|others| others.num_rows() == rows);
-            let others =
-                others.ok_or_else(|| format!("row group {} has fewer rows than its footer says", self.group))?;
+            let others = others
+                .next()
+                .transpose()?
+                .filter(|others| others.num_rows() == rows);
+            let others = others.ok_or_else(|| {
+                format!(
+                    "row group {} has fewer rows than its footer says",
+                    self.group
+                )
+            })?;
             fields.extend_from_slice(other_fields);
             columns.extend_from_slice(others.columns());
         }

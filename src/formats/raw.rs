@@ -37,10 +37,12 @@ impl RawFormat {
     /// The matrix, and its entry if the file is an archive.
     fn locate(&self, file: &DataFile) -> Result<(RawMatrix, Option<npz::Entry>), ReadError> {
         match self.1 {
-            RawKind::Npz => npz::locate(&file.path, file.array.as_deref()).map(|(matrix, entry)| (matrix, Some(entry))),
-            RawKind::Safetensors => {
-                Ok((safetensors::locate(&Mapped::open(&file.path)?.bytes()?, file.array.as_deref())?, None))
-            }
+            RawKind::Npz => npz::locate(&file.path, file.array.as_deref())
+                .map(|(matrix, entry)| (matrix, Some(entry))),
+            RawKind::Safetensors => Ok((
+                safetensors::locate(&Mapped::open(&file.path)?.bytes()?, file.array.as_deref())?,
+                None,
+            )),
             kind => {
                 let (file, mut head) = (std::fs::File::open(&file.path)?, Vec::new());
                 let len = usize::try_from(file.metadata()?.len())?;
@@ -77,22 +79,36 @@ impl Format for RawFormat {
     }
 
     fn count_rows(&self, file: &DataFile) -> Result<Option<usize>, ReadError> {
-        self.locate(file).map(|(matrix, entry)| entry.is_none_or(|entry| !entry.is_deflated).then_some(matrix.rows))
+        self.locate(file).map(|(matrix, entry)| {
+            entry
+                .is_none_or(|entry| !entry.is_deflated)
+                .then_some(matrix.rows)
+        })
     }
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
         let (matrix, entry) = self.locate(file)?;
         let is_wanted = request.columns.index_of(VECTOR_COLUMN).is_ok();
-        let schema = Arc::new(if is_wanted { matrix.schema() } else { Schema::empty() });
+        let schema = Arc::new(if is_wanted {
+            matrix.schema()
+        } else {
+            Schema::empty()
+        });
         let mut copy = match entry {
             Some(entry) => entry.rows(&file.path, matrix)?,
             None => matrix.mapped_rows(Mapped::open(&file.path)?),
         };
         let (end, step) = (request.rows.end.min(matrix.rows), matrix.batch_rows());
-        Ok(Box::new((request.rows.start..end).step_by(step).map(move |first| {
-            let rows = first..end.min(first + step);
-            Ok(batch_of(&schema, Vec::from_iter(is_wanted.then(|| copy(rows.clone())).transpose()?), rows.len())?)
-        })))
+        Ok(Box::new((request.rows.start..end).step_by(step).map(
+            move |first| {
+                let rows = first..end.min(first + step);
+                Ok(batch_of(
+                    &schema,
+                    Vec::from_iter(is_wanted.then(|| copy(rows.clone())).transpose()?),
+                    rows.len(),
+                )?)
+            },
+        )))
     }
 }
 
@@ -101,7 +117,10 @@ fn parse(head: &[u8], len: usize, kind: RawKind) -> Result<RawMatrix, ReadError>
     let matrix = match kind {
         RawKind::Bin(code) => RawMatrix::new(code, &[number(head, 0, 4)?, number(head, 4, 4)?], 8)?,
         RawKind::Vecs(code) => {
-            let matrix = RawMatrix { row_prefix: 4, ..RawMatrix::new(code, &[0, number(head, 0, 4)?], 0)? };
+            let matrix = RawMatrix {
+                row_prefix: 4,
+                ..RawMatrix::new(code, &[0, number(head, 0, 4)?], 0)?
+            };
             if !len.is_multiple_of(matrix.row_bytes()) {
                 let (row, dimensions) = (len / matrix.row_bytes(), matrix.dimensions);
                 return Err(format!(
@@ -110,7 +129,10 @@ fn parse(head: &[u8], len: usize, kind: RawKind) -> Result<RawMatrix, ReadError>
                 )
                 .into());
             }
-            RawMatrix { rows: len / matrix.row_bytes(), ..matrix }
+            RawMatrix {
+                rows: len / matrix.row_bytes(),
+                ..matrix
+            }
         }
         _ => npy::Header::parse(head)?.matrix()?,
     };
@@ -126,20 +148,44 @@ mod tests {
 
     #[test]
     fn a_fuzzed_file_is_refused_or_read_whole() {
-        let npy =
-            |header: &str| [b"\x93NUMPY\x01\0", &[header.len() as u8, 0][..], header.as_bytes(), &[7; 12]].concat();
+        let npy = |header: &str| {
+            [
+                b"\x93NUMPY\x01\0",
+                &[header.len() as u8, 0][..],
+                header.as_bytes(),
+                &[7; 12],
+            ]
+            .concat()
+        };
         let seeds = [
-            (RawKind::Npy, npy("{'descr': '<f2', 'fortran_order': False, 'shape': (2, 3), }")),
-            (RawKind::Npy, npy("{'descr': '>i4', 'fortran_order': True, 'shape': (3, 1), }")),
+            (
+                RawKind::Npy,
+                npy("{'descr': '<f2', 'fortran_order': False, 'shape': (2, 3), }"),
+            ),
+            (
+                RawKind::Npy,
+                npy("{'descr': '>i4', 'fortran_order': True, 'shape': (3, 1), }"),
+            ),
             (RawKind::Vecs("u1"), [2, 0, 0, 0, 8, 9].repeat(3)),
             (RawKind::Bin("i1"), vec![2, 0, 0, 0, 2, 0, 0, 0, 1, 2, 3, 4]),
         ];
-        let tokens: &[&[u8]] = &[b"\xff\xff\xff\xff", b"\0", b"0", b"99999999999", b"-", b",", b"'", b"\x02"];
+        let tokens: &[&[u8]] = &[
+            b"\xff\xff\xff\xff",
+            b"\0",
+            b"0",
+            b"99999999999",
+            b"-",
+            b",",
+            b"'",
+            b"\x02",
+        ];
         let (mut random, mut read) = (StdRng::seed_from_u64(2), 0);
         for _ in 0..fuzz_rounds() {
             let (kind, seed) = seeds.choose(&mut random).unwrap();
             let bytes = mutate(&mut random, seed, tokens);
-            let Ok(file) = parse(&bytes, bytes.len(), *kind) else { continue };
+            let Ok(file) = parse(&bytes, bytes.len(), *kind) else {
+                continue;
+            };
             assert_eq!(file.end(), bytes.len() as u128);
             if let Ok(vectors) = file.copy(&bytes, 0..file.rows, &|_| ()) {
                 assert_eq!(vectors.len(), file.rows);

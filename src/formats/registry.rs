@@ -27,10 +27,16 @@ pub static FORMATS: &[&dyn Format] = &[
 ];
 
 pub fn format_named(name: &str) -> Option<&'static dyn Format> {
-    FORMATS.iter().copied().find(|format| format.name().eq_ignore_ascii_case(name))
+    FORMATS
+        .iter()
+        .copied()
+        .find(|format| format.name().eq_ignore_ascii_case(name))
 }
 
 /// `extension` is in lower case, and without that of any compression.
 pub fn format_with_extension(extension: &str) -> Option<&'static dyn Format> {
-    FORMATS.iter().copied().find(|format| format.extensions().contains(&extension))
+    FORMATS
+        .iter()
+        .copied()
+        .find(|format| format.extensions().contains(&extension))
 }

@@ -46,7 +46,12 @@ pub struct TextFormat<S> {
 
 impl<S: Syntax> TextFormat<S> {
     const fn new(name: &'static str, extensions: &'static [&'static str], rank: u8) -> Self {
-        Self { name, extensions, rank, syntax: PhantomData }
+        Self {
+            name,
+            extensions,
+            rank,
+            syntax: PhantomData,
+        }
     }
 
     fn sample(stream: Stream, guesses: &mut Guesses) -> Result<(), ReadError> {
@@ -62,14 +67,21 @@ impl<S: Syntax> TextFormat<S> {
     }
 
     fn batches(stream: Stream, request: &Request) -> Result<FileBatches, ReadError> {
-        let (blocks, wanted) = (Blocks::<S>::open(Input::new(stream)?)?, Wanted::new(request));
+        let (blocks, wanted) = (
+            Blocks::<S>::open(Input::new(stream)?)?,
+            Wanted::new(request),
+        );
         let warn = Arc::clone(&request.warn);
         blocks.syntax.doubts().iter().for_each(|doubt| warn(doubt));
-        Ok(Box::new(in_parallel(blocks, request.threads, move |block| {
-            let mut rows = wanted.rows();
-            block.parse(&mut rows, warn.as_ref())?;
-            rows.finish()
-        })))
+        Ok(Box::new(in_parallel(
+            blocks,
+            request.threads,
+            move |block| {
+                let mut rows = wanted.rows();
+                block.parse(&mut rows, warn.as_ref())?;
+                rows.finish()
+            },
+        )))
     }
 }
 
@@ -93,7 +105,9 @@ impl<S: Syntax> Format for TextFormat<S> {
             sampled.map_err(|error| FileError::new(path, error))?;
         }
         match (guesses.schema(), files.last()) {
-            (schema, Some(last)) if schema.fields().is_empty() => Err(FileError::new(&last.path, "it is empty")),
+            (schema, Some(last)) if schema.fields().is_empty() => {
+                Err(FileError::new(&last.path, "it is empty"))
+            }
             (schema, _) => Ok(schema),
         }
     }

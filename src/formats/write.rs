@@ -24,11 +24,17 @@ pub enum Container {
 impl Container {
     /// Whether it can hold these columns.
     pub fn check(self, schema: &Schema) -> Result<(), String> {
-        let (Self::Npy, fields) = (self, schema.fields()) else { return Ok(()) };
+        let (Self::Npy, fields) = (self, schema.fields()) else {
+            return Ok(());
+        };
         if fields.len() == 1 && npy_header(&npy_element(fields[0].data_type()), 0, 0).is_some() {
             return Ok(());
         }
-        let columns = listed(fields.iter().map(|field| format!("\"{}\" {}", field.name(), field.data_type())));
+        let columns = listed(
+            fields
+                .iter()
+                .map(|field| format!("\"{}\" {}", field.name(), field.data_type())),
+        );
         Err(format!(
             "a .npy file holds one column, of lists of floats or integers, but the query has {columns}. \
              Select the vectors alone, and write the other columns to a file of their own"
@@ -37,7 +43,11 @@ impl Container {
 }
 
 fn npy_element(vectors: &DataType) -> DataType {
-    if is_text(vectors) { DataType::Float64 } else { element_type(vectors).cloned().unwrap_or(DataType::Null) }
+    if is_text(vectors) {
+        DataType::Float64
+    } else {
+        element_type(vectors).cloned().unwrap_or(DataType::Null)
+    }
 }
 
 pub struct FileWriter {
@@ -63,17 +73,25 @@ impl FileWriter {
                 State::Npy(npy_element(vectors), Some(*len as usize))
             }
             (Container::Npy, vectors) => State::Npy(npy_element(vectors), None),
-            (Container::ArrowStream(compression), _) => {
-                State::ArrowStream(Box::new(StreamWriter::try_new(Vec::new(), schema)?), compression)
-            }
+            (Container::ArrowStream(compression), _) => State::ArrowStream(
+                Box::new(StreamWriter::try_new(Vec::new(), schema)?),
+                compression,
+            ),
         };
-        let mut writer = Self { file, draft, state, rows: 0 };
+        let mut writer = Self {
+            file,
+            draft,
+            state,
+            rows: 0,
+        };
         writer.write_pending().map(|()| writer)
     }
 
     pub fn write(&mut self, batch: &RecordBatch) -> Result<(), WriteError> {
         match &mut self.state {
-            State::Npy(_, dimensions) => write_vectors(&mut self.file, batch.column(0), self.rows, dimensions)?,
+            State::Npy(_, dimensions) => {
+                write_vectors(&mut self.file, batch.column(0), self.rows, dimensions)?
+            }
             State::ArrowStream(writer, _) => {
                 writer.write(batch)?;
                 self.write_pending()?;
@@ -88,9 +106,13 @@ impl FileWriter {
         match &mut self.state {
             State::Npy(element, dimensions) => {
                 self.file.rewind()?;
-                self.file.write_all(&npy_header(element, self.rows, dimensions.unwrap_or(1)).unwrap_or_default())?
+                self.file.write_all(
+                    &npy_header(element, self.rows, dimensions.unwrap_or(1)).unwrap_or_default(),
+                )?
             }
-            State::ArrowStream(writer, None) => self.file.write_all(&std::mem::take(writer.get_mut()))?,
+            State::ArrowStream(writer, None) => {
+                self.file.write_all(&std::mem::take(writer.get_mut()))?
+            }
             State::ArrowStream(writer, Some(compression)) => {
                 compression.compress(&std::mem::take(writer.get_mut()), &mut self.file)?
             }
@@ -118,21 +140,39 @@ fn write_vectors(
     dimensions: &mut Option<usize>,
 ) -> Result<(), WriteError> {
     let column = match is_text(column.data_type()) {
-        true => Arc::new(parse_vectors(column).map_err(|(row, fault)| format!("row {}: {fault}", first + row))?),
+        true => Arc::new(
+            parse_vectors(column)
+                .map_err(|(row, fault)| format!("row {}: {fault}", first + row))?,
+        ),
         false => Arc::clone(column),
     };
     let (values, ranges) = lists(&column)?;
-    let (data, width) = (values.to_data(), values.data_type().primitive_width().unwrap_or(0));
+    let (data, width) = (
+        values.to_data(),
+        values.data_type().primitive_width().unwrap_or(0),
+    );
     for (at, range) in ranges.into_iter().enumerate() {
         let (row, len) = (first + at, range.len());
-        if column.is_null(at) || values.nulls().is_some_and(|nulls| nulls.slice(range.start, len).null_count() > 0) {
-            return Err(format!("row {row} is NULL or has a NULL value, which NumPy cannot hold. Filter it out").into());
+        if column.is_null(at)
+            || values
+                .nulls()
+                .is_some_and(|nulls| nulls.slice(range.start, len).null_count() > 0)
+        {
+            return Err(format!(
+                "row {row} is NULL or has a NULL value, which NumPy cannot hold. Filter it out"
+            )
+            .into());
         }
         match *dimensions.get_or_insert(len) {
             expected if expected != len => {
-                return Err(format!("row {row} has {len} values, but earlier rows have {expected}").into());
+                return Err(format!(
+                    "row {row} has {len} values, but earlier rows have {expected}"
+                )
+                .into());
             }
-            _ => file.write_all(&data.buffers()[0][(data.offset() + range.start) * width..][..len * width])?,
+            _ => file.write_all(
+                &data.buffers()[0][(data.offset() + range.start) * width..][..len * width],
+            )?,
         }
     }
     Ok(())

@@ -59,9 +59,12 @@ impl Columns {
         let images = report.images.as_ref().map(find).transpose()?;
         if let Some((at, name)) = &images {
             let data_type = source.field(*at).data_type();
-            let is_wrapped = matches!(data_type, DataType::Struct(fields) if fields.find("bytes").is_some());
+            let is_wrapped =
+                matches!(data_type, DataType::Struct(fields) if fields.find("bytes").is_some());
             if !is_text(data_type) && !is_bytes(data_type) && !is_wrapped {
-                return plan_err!("{SUBJECT}: \"{name}\" is {data_type}, but pictures are paths or bytes");
+                return plan_err!(
+                    "{SUBJECT}: \"{name}\" is {data_type}, but pictures are paths or bytes"
+                );
             }
         }
         let mut usual = Vec::from_iter(source.fields().iter().enumerate().filter(|(_, field)| {
@@ -69,13 +72,30 @@ impl Columns {
             is_plain && joined.index_of(&format!("left_{}", field.name())).is_ok()
         }));
         usual.sort_by_key(|(_, field)| !is_text(field.data_type()));
-        let mut usual =
-            Vec::from_iter(usual.into_iter().take(USUAL_COLUMNS).map(|(at, field)| (at, field.name().clone())));
+        let mut usual = Vec::from_iter(
+            usual
+                .into_iter()
+                .take(USUAL_COLUMNS)
+                .map(|(at, field)| (at, field.name().clone())),
+        );
         usual.sort();
-        let shown = if report.show.is_empty() { usual } else { report.show.iter().map(find).collect::<Result<_>>()? };
+        let shown = if report.show.is_empty() {
+            usual
+        } else {
+            report.show.iter().map(find).collect::<Result<_>>()?
+        };
         let path = Path::new(&report.source);
-        let folder = if path.is_dir() { path } else { path.parent().unwrap_or(path) }.to_owned();
-        Ok(Self { shown, images, folder })
+        let folder = if path.is_dir() {
+            path
+        } else {
+            path.parent().unwrap_or(path)
+        }
+        .to_owned();
+        Ok(Self {
+            shown,
+            images,
+            folder,
+        })
     }
 
     pub fn names(&self) -> Vec<&str> {
@@ -83,7 +103,11 @@ impl Columns {
     }
 
     pub fn most_pairs(&self) -> usize {
-        if self.images.is_some() { PAIRS_WITH_PICTURES } else { usize::MAX }
+        if self.images.is_some() {
+            PAIRS_WITH_PICTURES
+        } else {
+            usize::MAX
+        }
     }
 
     /// Those of the rows of `table` at `rowids`.
@@ -93,31 +117,50 @@ impl Columns {
         table: &LogicalPlan,
         rowids: &BTreeSet<i64>,
     ) -> Result<BTreeMap<i64, Cells>> {
-        let wanted = BTreeSet::from_iter(self.shown.iter().chain(&self.images).map(|&(at, _)| SourceColumn(at)));
+        let wanted = BTreeSet::from_iter(
+            self.shown
+                .iter()
+                .chain(&self.images)
+                .map(|&(at, _)| SourceColumn(at)),
+        );
         let mut all = BTreeMap::new();
         if wanted.is_empty() {
             return Ok(all);
         }
         let plan = ordered_plan(&session.state(), table, &Vec::from_iter(wanted), false).await?;
-        let (mut first, value_bytes) = (0, (TEXT_BYTES / (rowids.len() * self.shown.len()).max(1)).min(VALUE_BYTES));
+        let (mut first, value_bytes) = (
+            0,
+            (TEXT_BYTES / (rowids.len() * self.shown.len()).max(1)).min(VALUE_BYTES),
+        );
         for partition in 0..plan.output_partitioning().partition_count() {
             let mut batches = plan.execute(partition, session.task_ctx())?;
             while let Some(batch) = batches.try_next().await? {
                 let rows = Vec::from_iter(
-                    rowids.range(first..first + batch.num_rows() as i64).map(|rowid| (rowid - first) as usize),
+                    rowids
+                        .range(first..first + batch.num_rows() as i64)
+                        .map(|rowid| (rowid - first) as usize),
                 );
                 let mut pictures = self.thumbnails(&batch, &rows).await?.into_iter();
                 for row in rows {
-                    let text = self.shown.iter().map(|(_, name)| text_of(&batch[name.as_str()], row, value_bytes));
+                    let text = self
+                        .shown
+                        .iter()
+                        .map(|(_, name)| text_of(&batch[name.as_str()], row, value_bytes));
                     all.insert(
                         first + row as i64,
-                        Cells { text: text.collect::<Result<_>>()?, picture: pictures.next() },
+                        Cells {
+                            text: text.collect::<Result<_>>()?,
+                            picture: pictures.next(),
+                        },
                     );
                 }
                 first += batch.num_rows() as i64;
             }
         }
-        let unread = all.values().filter(|cells| cells.picture.as_deref() == Some("")).count();
+        let unread = all
+            .values()
+            .filter(|cells| cells.picture.as_deref() == Some(""))
+            .count();
         if let Some((_, name)) = self.images.as_ref().filter(|_| unread > 0) {
             Warnings::of(session.state().config()).add(format!(
                 "{SUBJECT}: {unread} of {} pictures in \"{name}\" are missing, or are no JPEG, PNG, WebP, GIF or BMP",
@@ -129,10 +172,18 @@ impl Columns {
 
     /// One for each of `rows`, if there is a column of pictures.
     async fn thumbnails(&self, batch: &RecordBatch, rows: &[usize]) -> Result<Vec<String>> {
-        let Some((_, name)) = self.images.as_ref().filter(|_| !rows.is_empty()) else { return Ok(Vec::new()) };
-        let pictures = rows.iter().map(|&row| self.picture(&batch[name.as_str()], row)).collect::<Result<Vec<_>>>()?;
+        let Some((_, name)) = self.images.as_ref().filter(|_| !rows.is_empty()) else {
+            return Ok(Vec::new());
+        };
+        let pictures = rows
+            .iter()
+            .map(|&row| self.picture(&batch[name.as_str()], row))
+            .collect::<Result<Vec<_>>>()?;
         unblock(|| {
-            Ok(pictures.into_par_iter().map(|picture| picture.and_then(thumbnail).unwrap_or_default()).collect())
+            Ok(pictures
+                .into_par_iter()
+                .map(|picture| picture.and_then(thumbnail).unwrap_or_default())
+                .collect())
         })
         .await
     }
@@ -140,14 +191,29 @@ impl Columns {
     /// Hugging Face keeps one as a struct of `bytes` and `path`.
     fn picture(&self, column: &ArrayRef, row: usize) -> Result<Option<Picture>> {
         if let Some(parts) = column.as_struct_opt() {
-            let parts = ["bytes", "path"].into_iter().filter_map(|name| parts.column_by_name(name));
-            return parts.filter_map(|part| self.picture(part, row).transpose()).next().transpose();
+            let parts = ["bytes", "path"]
+                .into_iter()
+                .filter_map(|name| parts.column_by_name(name));
+            return parts
+                .filter_map(|part| self.picture(part, row).transpose())
+                .next()
+                .transpose();
         }
         let value = column.slice(row, 1);
         Ok(if is_text(value.data_type()) {
-            let path =
-                cast(&value, &DataType::LargeUtf8)?.as_string::<i64>().iter().flatten().next().map(PathBuf::from);
-            path.map(|path| Picture::File(if path.exists() { path } else { self.folder.join(path) }))
+            let path = cast(&value, &DataType::LargeUtf8)?
+                .as_string::<i64>()
+                .iter()
+                .flatten()
+                .next()
+                .map(PathBuf::from);
+            path.map(|path| {
+                Picture::File(if path.exists() {
+                    path
+                } else {
+                    self.folder.join(path)
+                })
+            })
         } else {
             cast(&value, &DataType::LargeBinary)?
                 .as_binary::<i64>()
@@ -164,10 +230,18 @@ fn text_of(column: &ArrayRef, row: usize, most_bytes: usize) -> Result<Option<St
     if column.slice(row, 1).logical_null_count() > 0 {
         return Ok(None);
     }
-    let (mut text, mut bytes) =
-        (ArrayFormatter::try_new(column, &FormatOptions::new())?.value(row).try_to_string()?, 0);
+    let (mut text, mut bytes) = (
+        ArrayFormatter::try_new(column, &FormatOptions::new())?
+            .value(row)
+            .try_to_string()?,
+        0,
+    );
     let is_beyond = |&(_, letter): &(usize, char)| {
-        bytes += if letter.is_control() || "<\"\\".contains(letter) { 6 } else { letter.len_utf8() };
+        bytes += if letter.is_control() || "<\"\\".contains(letter) {
+            6
+        } else {
+            letter.len_utf8()
+        };
         bytes > most_bytes
     };
     if let Some((end, _)) = text.char_indices().find(is_beyond) {

@@ -28,36 +28,57 @@ pub fn thumbnail(picture: Picture) -> Option<String> {
         Picture::Bytes(bytes) => bytes,
         Picture::File(path) => {
             // A pipe or a device may never end.
-            path.metadata().ok().filter(|file| file.is_file() && file.len() <= LARGEST as u64)?;
+            path.metadata()
+                .ok()
+                .filter(|file| file.is_file() && file.len() <= LARGEST as u64)?;
             std::fs::read(path).ok()?
         }
     };
-    let whole = if bytes.starts_with(b"\x89PNG") { decode_png(&bytes) } else { decode(&bytes) }?;
-    let shrink =
-        |picture: &DynamicImage, side: u32| picture.thumbnail(side.min(picture.width()), side.min(picture.height()));
+    let whole = if bytes.starts_with(b"\x89PNG") {
+        decode_png(&bytes)
+    } else {
+        decode(&bytes)
+    }?;
+    let shrink = |picture: &DynamicImage, side: u32| {
+        picture.thumbnail(side.min(picture.width()), side.min(picture.height()))
+    };
     let small = shrink(&whole, SIZES[0].0);
     let encode = |(side, quality)| {
         let mut jpeg = Vec::new();
-        JpegEncoder::new_with_quality(&mut jpeg, quality).encode_image(&on_white(&shrink(&small, side))).ok()?;
-        (jpeg.len() <= MOST_BYTES).then(|| format!("data:image/jpeg;base64,{}", BASE64_STANDARD.encode(jpeg)))
+        JpegEncoder::new_with_quality(&mut jpeg, quality)
+            .encode_image(&on_white(&shrink(&small, side)))
+            .ok()?;
+        (jpeg.len() <= MOST_BYTES)
+            .then(|| format!("data:image/jpeg;base64,{}", BASE64_STANDARD.encode(jpeg)))
     };
     SIZES.into_iter().find_map(encode)
 }
 
 /// Turned upright, as cameras ask.
 fn decode(bytes: &[u8]) -> Option<DynamicImage> {
-    let mut decoder = ImageReader::new(Cursor::new(bytes)).with_guessed_format().ok()?.into_decoder().ok()?;
-    let orientation = decoder.orientation().ok().filter(|_| decoder.total_bytes() <= LARGEST as u64)?;
+    let mut decoder = ImageReader::new(Cursor::new(bytes))
+        .with_guessed_format()
+        .ok()?
+        .into_decoder()
+        .ok()?;
+    let orientation = decoder
+        .orientation()
+        .ok()
+        .filter(|_| decoder.total_bytes() <= LARGEST as u64)?;
     let mut picture = DynamicImage::from_decoder(decoder).ok()?;
     picture.apply_orientation(orientation);
     Some(picture)
 }
 
 fn decode_png(bytes: &[u8]) -> Option<DynamicImage> {
-    let mut decoder =
-        PngDecoder::new_with_options(ZCursor::new(bytes), DecoderOptions::default().png_set_strip_to_8bit(true));
+    let mut decoder = PngDecoder::new_with_options(
+        ZCursor::new(bytes),
+        DecoderOptions::default().png_set_strip_to_8bit(true),
+    );
     decoder.decode_headers().ok()?;
-    let (width, height) = decoder.dimensions().filter(|(width, height)| 4 * width * height <= LARGEST)?;
+    let (width, height) = decoder
+        .dimensions()
+        .filter(|(width, height)| 4 * width * height <= LARGEST)?;
     let (width, height, values) = (width as u32, height as u32, decoder.decode_raw().ok()?);
     match decoder.colorspace()?.num_components() {
         1 => ImageBuffer::from_raw(width, height, values).map(DynamicImage::ImageLuma8),

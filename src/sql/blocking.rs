@@ -12,8 +12,11 @@ use tokio::runtime::{Builder, Runtime};
 pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Result<T> {
     let runtime = own_runtime()?;
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().spawn_scoped(scope, || runtime.block_on(future))?;
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        let thread =
+            std::thread::Builder::new().spawn_scoped(scope, || runtime.block_on(future))?;
+        thread
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
 
@@ -25,18 +28,28 @@ pub fn own_runtime() -> Result<&'static Runtime> {
     if let Some((_, runtime)) = current.filter(|(process, _)| *process == std::process::id()) {
         return Ok(runtime);
     }
-    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(8);
-    let runtime =
-        Builder::new_multi_thread().worker_threads(threads).thread_name("vector-join-io").enable_all().build()?;
-    Ok(current.insert((std::process::id(), Box::leak(Box::new(runtime)))).1)
+    let threads = std::thread::available_parallelism()
+        .map_or(1, usize::from)
+        .min(8);
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_name("vector-join-io")
+        .enable_all()
+        .build()?;
+    Ok(current
+        .insert((std::process::id(), Box::leak(Box::new(runtime))))
+        .1)
 }
 
 /// Runs a little blocking work without holding up an async thread.
-pub async fn unblock<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+pub async fn unblock<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
     match tokio::runtime::Handle::try_current() {
-        Ok(runtime) if !MAY_BLOCK.get() => {
-            runtime.spawn_blocking(work).await.map_err(|error| internal_datafusion_err!("{error}"))?
-        }
+        Ok(runtime) if !MAY_BLOCK.get() => runtime
+            .spawn_blocking(work)
+            .await
+            .map_err(|error| internal_datafusion_err!("{error}"))?,
         _ => work(),
     }
 }

@@ -35,9 +35,17 @@ impl SessionBuilder {
         let mut runtime = RuntimeEnvBuilder::new().with_max_temp_directory_size(u64::MAX / 2);
         runtime.object_store_registry = buckets;
         // Where no such folder can be made, work that needs no temporary file can still be done.
-        let own =
-            OwnFolder::create(&self.temp_dir.clone().unwrap_or_else(std::env::temp_dir), "vecjoin-temp-", None).ok();
-        if let Some(folder) = own.as_ref().map(OwnFolder::path).or(self.temp_dir.as_deref()) {
+        let own = OwnFolder::create(
+            &self.temp_dir.clone().unwrap_or_else(std::env::temp_dir),
+            "vecjoin-temp-",
+            None,
+        )
+        .ok();
+        if let Some(folder) = own
+            .as_ref()
+            .map(OwnFolder::path)
+            .or(self.temp_dir.as_deref())
+        {
             runtime = runtime.with_temp_file_path(folder);
         }
         runtime.memory_pool = self.memory_limit.map(memory_pool);
@@ -45,13 +53,28 @@ impl SessionBuilder {
     }
 
     /// Applies `settings` to `config`, and fits that to the limit.
-    pub fn build(&self, config: SessionConfig, settings: &[(String, String)]) -> Result<SessionContext> {
-        let mut config = config.with_information_schema(true).with_option_extension(Settings::default());
+    pub fn build(
+        &self,
+        config: SessionConfig,
+        settings: &[(String, String)],
+    ) -> Result<SessionContext> {
+        let mut config = config
+            .with_information_schema(true)
+            .with_option_extension(Settings::default());
         // Rowids follow the ORDER BY of a CTE.
-        config.options_mut().sql_parser.enable_subquery_sort_elimination = false;
+        config
+            .options_mut()
+            .sql_parser
+            .enable_subquery_sort_elimination = false;
         // Columns keep the types that their files give them.
-        config.options_mut().execution.parquet.schema_force_view_types = false;
-        settings.iter().try_for_each(|(key, value)| config.options_mut().set(key, value))?;
+        config
+            .options_mut()
+            .execution
+            .parquet
+            .schema_force_view_types = false;
+        settings
+            .iter()
+            .try_for_each(|(key, value)| config.options_mut().set(key, value))?;
         if let Some(limit) = self.memory_limit {
             config = fit_to_memory_limit(config, limit);
         }
@@ -59,6 +82,8 @@ impl SessionBuilder {
         let (runtime, folder) = self.runtime_with(Arc::clone(&buckets))?;
         config.set_extension(buckets);
         config.set_extension(Arc::new(folder));
-        Ok(enable_paths(SessionContext::new_with_config_rt(config, runtime).with_vector_join()))
+        Ok(enable_paths(
+            SessionContext::new_with_config_rt(config, runtime).with_vector_join(),
+        ))
     }
 }

@@ -30,7 +30,9 @@ pub fn is_sort_merge(consumer: &MemoryConsumer) -> bool {
 
 /// Whether the message of an exhausted resource is that of a memory pool.
 pub fn is_refusal_of_pool(message: &str) -> bool {
-    ["Failed to allocate", "allocation failed"].iter().any(|sign| message.contains(sign))
+    ["Failed to allocate", "allocation failed"]
+        .iter()
+        .any(|sign| message.contains(sign))
 }
 
 /// Whether a reply broke off after its head. The object store's client does not ask again then.
@@ -40,24 +42,38 @@ pub fn is_cut_short(error: &object_store::Error) -> bool {
 
 /// Whether the sink is one of DataFusion's own writers of files. That of Arrow files has no public type.
 pub fn is_file_sink(sink: &dyn DataSink) -> bool {
-    sink.is::<ParquetSink>() || sink.is::<CsvSink>() || sink.is::<JsonSink>() || format!("{sink:?}") == "ArrowFileSink"
+    sink.is::<ParquetSink>()
+        || sink.is::<CsvSink>()
+        || sink.is::<JsonSink>()
+        || format!("{sink:?}") == "ArrowFileSink"
 }
 
 /// Whether the text ends within a quote or a comment.
 pub fn is_unfinished(error: &TokenizerError) -> bool {
-    ["Unterminated", "EOF"].iter().any(|sign| error.message.contains(sign))
+    ["Unterminated", "EOF"]
+        .iter()
+        .any(|sign| error.message.contains(sign))
 }
 
 /// Whether the planner has found no cast between a list and something else.
 pub fn is_failed_cast_to_list(error: &DataFusionError) -> bool {
     let message = error.message();
     message.contains("List")
-        && ["Cannot automatically convert", "no valid cast exists"].iter().any(|sign| message.contains(sign))
+        && ["Cannot automatically convert", "no valid cast exists"]
+            .iter()
+            .any(|sign| message.contains(sign))
 }
 
 /// The name of the table function that an error says is not there.
 pub fn missing_function(error: &DataFusionError) -> Option<String> {
-    Some(error.find_root().message().strip_prefix("table function '")?.strip_suffix("' not found")?.to_owned())
+    Some(
+        error
+            .find_root()
+            .message()
+            .strip_prefix("table function '")?
+            .strip_suffix("' not found")?
+            .to_owned(),
+    )
 }
 
 /// Drops the name of the rule that failed, and adds a remedy to errors that DataFusion raises before we can.
@@ -84,7 +100,9 @@ pub const USE_THE_PATH: &str = "CREATE EXTERNAL TABLE uses DataFusion's own read
 
 /// Adds that advice to an error of DataFusion's readers of text.
 pub fn with_reader_hint(error: DataFusionError) -> DataFusionError {
-    let DataFusionError::ArrowError(cause, _) = error.find_root() else { return error };
+    let DataFusionError::ArrowError(cause, _) = error.find_root() else {
+        return error;
+    };
     let (message, signs) = (
         cause.to_string(),
         [
@@ -105,7 +123,14 @@ pub fn with_reader_hint(error: DataFusionError) -> DataFusionError {
 /// The name of the table, without its catalog and schema, that an error says is not there.
 pub fn missing_table(error: &DataFusionError) -> Option<String> {
     let message = error.find_root().message();
-    Some(message.strip_prefix("table '")?.strip_suffix("' not found")?.splitn(3, '.').nth(2)?.to_owned())
+    Some(
+        message
+            .strip_prefix("table '")?
+            .strip_suffix("' not found")?
+            .splitn(3, '.')
+            .nth(2)?
+            .to_owned(),
+    )
 }
 
 /// The metric of one of DataFusion's own distance functions. `None` for an application's of the same name.
@@ -116,15 +141,24 @@ pub fn built_in_metric(function: &Arc<ScalarUDF>) -> Option<Metric> {
         "inner_product" => Metric::NegativeInnerProduct,
         _ => return None,
     };
-    all_default_nested_functions().contains(function).then_some(metric)
+    all_default_nested_functions()
+        .contains(function)
+        .then_some(metric)
 }
 
 /// Whether any expression of the plan, or any part of one, passes `test`.
 pub fn has_expression(plan: &LogicalPlan, test: &dyn Fn(&Expr) -> bool) -> bool {
     let visit = |expr: &Expr| {
-        expr.apply(|part| Ok(if test(part) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue }))
+        expr.apply(|part| {
+            Ok(if test(part) {
+                TreeNodeRecursion::Stop
+            } else {
+                TreeNodeRecursion::Continue
+            })
+        })
     };
-    plan.apply(|node| node.apply_expressions(visit)).is_ok_and(|walk| walk == TreeNodeRecursion::Stop)
+    plan.apply(|node| node.apply_expressions(visit))
+        .is_ok_and(|walk| walk == TreeNodeRecursion::Stop)
 }
 
 /// Whether the plan calls a function that only DataFusion's own scan of files can evaluate.
@@ -153,7 +187,11 @@ pub fn call_name(function: &str) -> String {
 pub fn distinct_scan(prefix: &str, table: Arc<dyn TableProvider>) -> Result<LogicalPlanBuilder> {
     let mut hasher = DefaultHasher::new();
     format!("{table:?}").hash(&mut hasher);
-    LogicalPlanBuilder::scan(format!("{prefix}#{:016x}", hasher.finish()), provider_as_source(table), None)
+    LogicalPlanBuilder::scan(
+        format!("{prefix}#{:016x}", hasher.finish()),
+        provider_as_source(table),
+        None,
+    )
 }
 
 /// Text that tells plans apart. Their own `Debug` would compile that of the whole SQL syntax tree into this crate.
@@ -166,7 +204,9 @@ pub fn describe(plan: &LogicalPlan) -> String {
         {
             write!(text, "{:?};", source_as_provider(&scan.source).ok())?;
         }
-        node.apply_expressions(|expr| Ok(write!(text, "{expr};").map(|()| TreeNodeRecursion::Continue)?))
+        node.apply_expressions(|expr| {
+            Ok(write!(text, "{expr};").map(|()| TreeNodeRecursion::Continue)?)
+        })
     };
     plan.apply_with_subqueries(describe).ok();
     text

@@ -15,7 +15,9 @@ use datafusion::datasource::file_format::arrow::ArrowFormatFactory;
 use datafusion::datasource::file_format::csv::CsvFormatFactory;
 use datafusion::datasource::file_format::json::JsonFormatFactory;
 use datafusion::datasource::file_format::parquet::ParquetFormatFactory;
-use datafusion::datasource::file_format::{FileFormatFactory, file_type_to_format, format_as_file_type};
+use datafusion::datasource::file_format::{
+    FileFormatFactory, file_type_to_format, format_as_file_type,
+};
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::dml::CopyTo;
@@ -58,29 +60,62 @@ impl CopyStatements {
             self.check_target(path, &target)?;
             copy.output_url = literal_url(&target, path).unwrap_or_else(|| target.clone());
         }
-        let Extension { format: written, compression } =
-            Extension::of(target.trim_end_matches('/').rsplit('/').next().unwrap_or_default());
+        let Extension {
+            format: written,
+            compression,
+        } = Extension::of(
+            target
+                .trim_end_matches('/')
+                .rsplit('/')
+                .next()
+                .unwrap_or_default(),
+        );
         // The planner has taken `STORED AS`, or else the last ending.
-        let (named, is_ending) =
-            (copy.file_type.get_ext(), file_type_to_format(&copy.file_type).is_ok_and(|it| it.is::<Ending>()));
-        let extension =
-            if Compression::EXTENSIONS.iter().any(|(known, _)| *known == named) && is_ending { written } else { named };
+        let (named, is_ending) = (
+            copy.file_type.get_ext(),
+            file_type_to_format(&copy.file_type).is_ok_and(|it| it.is::<Ending>()),
+        );
+        let extension = if Compression::EXTENSIONS
+            .iter()
+            .any(|(known, _)| *known == named)
+            && is_ending
+        {
+            written
+        } else {
+            named
+        };
         let format = format_with_extension(&extension).map_or("", |format| format.name());
 
         let container = match (format, compression) {
             ("npy", None) => Some(Container::Npy),
-            ("arrow", _) if compression.is_some() || extension == "arrows" => Some(Container::ArrowStream(compression)),
+            ("arrow", _) if compression.is_some() || extension == "arrows" => {
+                Some(Container::ArrowStream(compression))
+            }
             _ => None,
         };
         if let Some(container) = container {
             let Some(path) = path.filter(|path| {
-                copy.partition_by.is_empty() && copy.options.is_empty() && !path.is_dir() && !target.ends_with('/')
+                copy.partition_by.is_empty()
+                    && copy.options.is_empty()
+                    && !path.is_dir()
+                    && !target.ends_with('/')
             }) else {
-                return plan_err!("COPY: '{target}' must be one local file, without PARTITIONED BY or OPTIONS");
+                return plan_err!(
+                    "COPY: '{target}' must be one local file, without PARTITIONED BY or OPTIONS"
+                );
             };
             let rows = without_views(&copy.input)?;
-            container.check(rows.schema().inner()).or_else(|fault| plan_err!("COPY: {fault}"))?;
-            return writing_plan("file", Arc::new(FileWrite { rows, path, container }));
+            container
+                .check(rows.schema().inner())
+                .or_else(|fault| plan_err!("COPY: {fault}"))?;
+            return writing_plan(
+                "file",
+                Arc::new(FileWrite {
+                    rows,
+                    path,
+                    container,
+                }),
+            );
         }
         if is_ending {
             let factory: Arc<dyn FileFormatFactory> = match format {
@@ -96,8 +131,12 @@ impl CopyStatements {
             };
             copy.file_type = format_as_file_type(factory);
         }
-        let mut by_default =
-            |key: &str, value: &str| _ = copy.options.entry(key.to_owned()).or_insert(value.to_owned());
+        let mut by_default = |key: &str, value: &str| {
+            _ = copy
+                .options
+                .entry(key.to_owned())
+                .or_insert(value.to_owned())
+        };
         compression
             .filter(|_| ["csv", "json"].contains(&format))
             .inspect(|it| by_default("format.compression", it.name()));
@@ -123,7 +162,12 @@ impl CopyStatements {
                 store.display()
             );
         }
-        let mut names = path.read_dir().into_iter().flatten().flatten().map(|entry| entry.file_name());
+        let mut names = path
+            .read_dir()
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|entry| entry.file_name());
         if names.any(|name| !name.to_string_lossy().starts_with(['.', '_'])) {
             self.0.add(format!(
                 "COPY: the folder '{target}' has files already. They stay, so it will hold the old rows and the new"

@@ -20,8 +20,22 @@ impl Ending {
     pub const STORE: &str = "vectors";
 
     pub fn all() -> impl Iterator<Item = Self> {
-        let formats = [Self::STORE, "pq", "tsv", "tab", "jsonl", "ndjson", "arrows", "feather", "ipc", "npy"];
-        formats.into_iter().chain(Compression::EXTENSIONS.map(|(extension, _)| extension)).map(Self)
+        let formats = [
+            Self::STORE,
+            "pq",
+            "tsv",
+            "tab",
+            "jsonl",
+            "ndjson",
+            "arrows",
+            "feather",
+            "ipc",
+            "npy",
+        ];
+        formats
+            .into_iter()
+            .chain(Compression::EXTENSIONS.map(|(extension, _)| extension))
+            .map(Self)
     }
 }
 
@@ -33,7 +47,10 @@ impl GetExt for Ending {
 
 impl FileFormatFactory for Ending {
     fn create(&self, _: &dyn Session, _: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
-        plan_err!("only COPY takes the format {}. To read such a file, name its path in quotes", self.0)
+        plan_err!(
+            "only COPY takes the format {}. To read such a file, name its path in quotes",
+            self.0
+        )
     }
 
     /// The trait allows no refusal here, and nothing in SQL calls it.

@@ -9,9 +9,9 @@ use crate::formats::FileError;
 /// The error as DataFusion reports it, led by the name of the function or statement at work.
 pub fn to_datafusion(subject: &str, error: Error) -> DataFusionError {
     match error {
-        Error::External(error) => {
-            error.downcast().map_or_else(DataFusionError::External, |error| with_reader_hint(*error))
-        }
+        Error::External(error) => error
+            .downcast()
+            .map_or_else(DataFusionError::External, |error| with_reader_hint(*error)),
         Error::Resources(_) => DataFusionError::ResourcesExhausted(format!("{subject}: {error}")),
         Error::Internal(_) => DataFusionError::Internal(format!("{subject}: {error}")),
         _ => DataFusionError::Execution(format!("{subject}: {error}")),

@@ -13,7 +13,9 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics,
+};
 use futures::{StreamExt, stream};
 use object_store::local::LocalFileSystem;
 
@@ -27,13 +29,19 @@ use crate::sql::operator::Rule;
 pub fn guarded_scans() -> Rule {
     let guard = |plan: Arc<dyn ExecutionPlan>| {
         let is_guarded = plan.downcast_delegate().is_some();
-        let is_parquet = |scan: &DataSourceExec| scan.downcast_to_file_source::<ParquetSource>().is_some();
-        Ok(match !is_guarded && plan.downcast_ref().is_some_and(is_parquet) {
-            true => Transformed::yes(Arc::new(GuardedScan(plan)) as _),
-            false => Transformed::no(plan),
-        })
+        let is_parquet =
+            |scan: &DataSourceExec| scan.downcast_to_file_source::<ParquetSource>().is_some();
+        Ok(
+            match !is_guarded && plan.downcast_ref().is_some_and(is_parquet) {
+                true => Transformed::yes(Arc::new(GuardedScan(plan)) as _),
+                false => Transformed::no(plan),
+            },
+        )
     };
-    Rule("guard_parquet_scans", Box::new(move |plan, _| Ok(plan.transform_up(guard)?.data)))
+    Rule(
+        "guard_parquet_scans",
+        Box::new(move |plan, _| Ok(plan.transform_up(guard)?.data)),
+    )
 }
 
 /// Whether the decoder has found the fault, and not a filter or the disk.
@@ -51,11 +59,17 @@ struct GuardedScan(Arc<dyn ExecutionPlan>);
 impl GuardedScan {
     /// Any partition of the scan may read any of them.
     fn files(&self) -> Vec<DataFile> {
-        let scan =
-            self.0.downcast_ref::<DataSourceExec>().and_then(|scan| scan.downcast_to_file_source::<ParquetSource>());
-        let Some((config, _)) = scan else { return Vec::new() };
+        let scan = self
+            .0
+            .downcast_ref::<DataSourceExec>()
+            .and_then(|scan| scan.downcast_to_file_source::<ParquetSource>());
+        let Some((config, _)) = scan else {
+            return Vec::new();
+        };
         let root = config.object_store_url.as_str();
-        let path_of = |name: &object_store::path::Path| match LocalFileSystem::new().path_to_filesystem(name) {
+        let path_of = |name: &object_store::path::Path| match LocalFileSystem::new()
+            .path_to_filesystem(name)
+        {
             Ok(path) if root.starts_with("file:") => path,
             _ => format!("{root}{name}").into(),
         };
@@ -73,10 +87,18 @@ impl GuardedScan {
             return unreadable(FileError::new(&only.path, cause));
         }
         let fault_of = |file: &DataFile| rows_by_reading(format_named("parquet")?, file).err();
-        if let Some(fault) = files.iter().filter(|file| file.path.exists()).find_map(fault_of) {
+        if let Some(fault) = files
+            .iter()
+            .filter(|file| file.path.exists())
+            .find_map(fault_of)
+        {
             return unreadable(fault);
         }
-        let names = listed(files.iter().map(|file| format!("'{}'", file.path.display())));
+        let names = listed(
+            files
+                .iter()
+                .map(|file| format!("'{}'", file.path.display())),
+        );
         DataFusionError::Execution(format!("cannot read one of {names}: {cause}"))
     }
 }
@@ -111,7 +133,10 @@ impl ExecutionPlan for GuardedScan {
         self.0.apply_expressions(visit)
     }
 
-    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(self)
     }
 
@@ -134,12 +159,17 @@ impl ExecutionPlan for GuardedScan {
         self.0.fetch()
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let next = async |(mut batches, scan): (SendableRecordBatchStream, Self)| {
-            let polled = std::future::poll_fn(|waker| match decoding(|| batches.poll_next_unpin(waker)) {
-                Ok(poll) => poll.map(Ok),
-                Err(panic) => Poll::Ready(Err(panic.to_string())),
-            });
+            let polled =
+                std::future::poll_fn(|waker| match decoding(|| batches.poll_next_unpin(waker)) {
+                    Ok(poll) => poll.map(Ok),
+                    Err(panic) => Poll::Ready(Err(panic.to_string())),
+                });
             let cause = match polled.await {
                 Ok(Some(Err(error))) if is_of_parquet(&error) => error.to_string(),
                 Ok(batch) => return Ok(batch.transpose()?.map(|batch| (batch, (batches, scan)))),
@@ -148,6 +178,9 @@ impl ExecutionPlan for GuardedScan {
             unblock(move || Err(scan.blame(cause))).await
         };
         let batches = stream::try_unfold((self.0.execute(partition, context)?, self.clone()), next);
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            batches,
+        )))
     }
 }

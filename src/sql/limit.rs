@@ -11,16 +11,28 @@ use datafusion::prelude::SessionConfig;
 /// ```
 pub fn parse_memory_limit(text: &str) -> Result<usize> {
     let lower = text.trim().to_lowercase();
-    let (number, unit) = lower.split_at(lower.find(|letter: char| letter.is_alphabetic()).unwrap_or(lower.len()));
-    let power = ["", "k", "m", "g", "t"]
-        .iter()
-        .position(|prefix| ["", "b", "ib"].iter().any(|suffix| format!("{prefix}{suffix}") == unit));
-    let bytes =
-        number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024_f64.powi(power as i32));
+    let (number, unit) = lower.split_at(
+        lower
+            .find(|letter: char| letter.is_alphabetic())
+            .unwrap_or(lower.len()),
+    );
+    let power = ["", "k", "m", "g", "t"].iter().position(|prefix| {
+        ["", "b", "ib"]
+            .iter()
+            .any(|suffix| format!("{prefix}{suffix}") == unit)
+    });
+    let bytes = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(power)
+        .map(|(number, power)| number * 1024_f64.powi(power as i32));
     bytes
         .filter(|bytes| (1.0..usize::MAX as f64).contains(bytes))
         .map(|bytes| bytes as usize)
-        .ok_or_else(|| config_datafusion_err!("a memory limit must be a size such as 64m or 2g, got '{text}'"))
+        .ok_or_else(|| {
+            config_datafusion_err!("a memory limit must be a size such as 64m or 2g, got '{text}'")
+        })
 }
 
 /// Scales the DataFusion settings whose defaults do not work under a small memory limit.
@@ -32,9 +44,15 @@ pub fn fit_to_memory_limit(mut config: SessionConfig, limit: usize) -> SessionCo
     let execution = &mut config.options_mut().execution;
     let share = limit / 16 / execution.target_partitions.max(1);
     execution.sort_spill_reservation_bytes = execution.sort_spill_reservation_bytes.min(share);
-    execution.objectstore_writer_buffer_size = execution.objectstore_writer_buffer_size.min((limit / 16).max(5 << 20));
+    execution.objectstore_writer_buffer_size = execution
+        .objectstore_writer_buffer_size
+        .min((limit / 16).max(5 << 20));
     // Only the sequential writer ends row groups by their size in bytes.
     execution.parquet.allow_single_file_parallelism = false;
-    let row_group_bytes = (limit / 32 / execution.minimum_parallel_output_files.get().min(2)).max(1 << 16);
-    config.set_usize("datafusion.execution.parquet.max_row_group_bytes", row_group_bytes)
+    let row_group_bytes =
+        (limit / 32 / execution.minimum_parallel_output_files.get().min(2)).max(1 << 16);
+    config.set_usize(
+        "datafusion.execution.parquet.max_row_group_bytes",
+        row_group_bytes,
+    )
 }

@@ -22,7 +22,9 @@ use super::blocking::unblock;
 use super::endings::Ending;
 use super::warnings::Warnings;
 use crate::engine::columns::listed;
-use crate::formats::{DataFile, Extension, FORMATS, FileError, format_named, format_with_extension};
+use crate::formats::{
+    DataFile, Extension, FORMATS, FileError, format_named, format_with_extension,
+};
 use crate::sql::quoting::literal_url;
 
 #[derive(Debug)]
@@ -38,8 +40,14 @@ pub struct Listing {
 
 impl Listing {
     /// `None` if there is no file. With `format`, files of other formats are passed over, unless `path` names one.
-    pub async fn of(state: &SessionState, path: &str, format: Option<&str>) -> Result<Option<Self>> {
-        let Some(url) = parse(path) else { return Ok(None) };
+    pub async fn of(
+        state: &SessionState,
+        path: &str,
+        format: Option<&str>,
+    ) -> Result<Option<Self>> {
+        let Some(url) = parse(path) else {
+            return Ok(None);
+        };
         let mut files = list(state, path, &url).await?;
         if files.is_empty() {
             return Ok(None);
@@ -55,13 +63,22 @@ impl Listing {
         if files.is_empty() {
             return plan_err!("there is no .{format} file in '{path}'");
         }
-        let mut listing = Self { path: path.to_owned(), url, format, files };
-        listing.drop_empty_files(&Warnings::of(state.config())).map(|()| Some(listing))
+        let mut listing = Self {
+            path: path.to_owned(),
+            url,
+            format,
+            files,
+        };
+        listing
+            .drop_empty_files(&Warnings::of(state.config()))
+            .map(|()| Some(listing))
     }
 
     /// The same, for a path that must have files.
     pub async fn expecting(state: &SessionState, path: &str, format: Option<&str>) -> Result<Self> {
-        Self::of(state, path, format).await?.ok_or_else(|| plan_datafusion_err!("{}", why_no_files(path)))
+        Self::of(state, path, format)
+            .await?
+            .ok_or_else(|| plan_datafusion_err!("{}", why_no_files(path)))
     }
 
     pub fn is_local(&self) -> bool {
@@ -70,10 +87,16 @@ impl Listing {
 
     fn drop_empty_files(&mut self, warnings: &Warnings) -> Result<()> {
         let empty: Vec<ListedFile> = self.files.extract_if(.., |file| file.size == 0).collect();
-        let names = listed(empty.iter().map(|file| format!("'{}'", file.path().display())));
+        let names = listed(
+            empty
+                .iter()
+                .map(|file| format!("'{}'", file.path().display())),
+        );
         match empty.len() {
             0 => {}
-            _ if self.files.is_empty() => return plan_err!("{}", FileError::new(&empty[0].path(), "it is empty")),
+            _ if self.files.is_empty() => {
+                return plan_err!("{}", FileError::new(&empty[0].path(), "it is empty"));
+            }
             1 => warnings.add(format!("{names} is empty, and was passed over")),
             _ => warnings.add(format!("{names} are empty, and were passed over")),
         }
@@ -90,7 +113,10 @@ impl Listing {
                     file.name()
                 )
             }
-            Place::Local(path) => Ok(DataFile { partition_values: file.partition_values(), ..DataFile::at(path) }),
+            Place::Local(path) => Ok(DataFile {
+                partition_values: file.partition_values(),
+                ..DataFile::at(path)
+            }),
             Place::Remote(_) => plan_err!("{} files must be on a local file system", self.format),
         };
         self.files.iter().map(local).collect()
@@ -99,10 +125,16 @@ impl Listing {
 
 /// Fails if `path` is the folder of a Delta table or the like, or has files of one.
 pub async fn check_plain_files(state: &SessionState, path: &str) -> Result<()> {
-    let Some(url) = parse(path) else { return Ok(()) };
+    let Some(url) = parse(path) else {
+        return Ok(());
+    };
     // Other faults are for whoever reads the files to report.
     let files = list_unchecked(state, &url).await.unwrap_or_default();
-    if is_one_file(&url, &files) { Ok(()) } else { refuse_tables(state, path, &url, &files).await }
+    if is_one_file(&url, &files) {
+        Ok(())
+    } else {
+        refuse_tables(state, path, &url, &files).await
+    }
 }
 
 async fn list(state: &SessionState, path: &str, url: &ListingTableUrl) -> Result<Vec<ListedFile>> {
@@ -114,7 +146,10 @@ async fn list(state: &SessionState, path: &str, url: &ListingTableUrl) -> Result
 }
 
 async fn list_unchecked(state: &SessionState, url: &ListingTableUrl) -> Result<Vec<ListedFile>> {
-    let is_recursive = !state.config_options().execution.listing_table_ignore_subdirectory;
+    let is_recursive = !state
+        .config_options()
+        .execution
+        .listing_table_ignore_subdirectory;
     let selector = Selector::new(url.get_glob().clone(), is_recursive);
     match url.get_url().to_file_path() {
         Ok(root) if url.scheme() == "file" => unblock(move || local::list(&root, &selector)).await,
@@ -124,22 +159,39 @@ async fn list_unchecked(state: &SessionState, url: &ListingTableUrl) -> Result<V
 
 /// Whether the URL names a file itself. Whoever does that gets its rows, wherever it lies.
 fn is_one_file(url: &ListingTableUrl, files: &[ListedFile]) -> bool {
-    !url.is_collection() && matches!(files, [only] if url.prefix().filename() == Some(&only.relative))
+    !url.is_collection()
+        && matches!(files, [only] if url.prefix().filename() == Some(&only.relative))
 }
 
 /// DataFusion finds a glob only in a local path. On a web server, which lists no files, `?` starts a query.
 fn parse(path: &str) -> Option<ListingTableUrl> {
     let is_listed = |(scheme, _): &(&str, &str)| !["http", "https", "file"].contains(scheme);
-    let in_url = path.split_once("://").filter(is_listed).and_then(|(scheme, rest)| {
-        let (folder, _) = rest[..rest.find(['*', '?', '['])?].rsplit_once('/')?;
-        let url = format!("{scheme}://{folder}/").parse().ok()?;
-        ListingTableUrl::try_new(url, Some(glob::Pattern::new(&rest[folder.len() + 1..]).ok()?)).ok()
-    });
+    let in_url = path
+        .split_once("://")
+        .filter(is_listed)
+        .and_then(|(scheme, rest)| {
+            let (folder, _) = rest[..rest.find(['*', '?', '['])?].rsplit_once('/')?;
+            let url = format!("{scheme}://{folder}/").parse().ok()?;
+            ListingTableUrl::try_new(
+                url,
+                Some(glob::Pattern::new(&rest[folder.len() + 1..]).ok()?),
+            )
+            .ok()
+        });
     // A path that exists is neither a glob nor a URL, whatever its name has in it.
-    let literal = || literal_url(path, &std::path::absolute(path).ok().filter(|path| path.exists())?);
+    let literal = || {
+        literal_url(
+            path,
+            &std::path::absolute(path)
+                .ok()
+                .filter(|path| path.exists())?,
+        )
+    };
     match literal() {
         Some(url) => ListingTableUrl::parse(url).ok(),
-        None => in_url.or_else(|| local_glob(path)).or_else(|| ListingTableUrl::parse(path).ok()),
+        None => in_url
+            .or_else(|| local_glob(path))
+            .or_else(|| ListingTableUrl::parse(path).ok()),
     }
 }
 
@@ -153,27 +205,48 @@ fn local_glob(path: &str) -> Option<ListingTableUrl> {
         if name.as_os_str().to_str()?.contains(['*', '?', '[']) && !folder.join(name).is_dir() {
             let url = url::Url::from_directory_path(std::path::absolute(folder).ok()?).ok()?;
             // Parsing it again resolves any `..`.
-            return ListingTableUrl::try_new(url.as_str().parse().ok()?, Some(glob::Pattern::new(rest).ok()?)).ok();
+            return ListingTableUrl::try_new(
+                url.as_str().parse().ok()?,
+                Some(glob::Pattern::new(rest).ok()?),
+            )
+            .ok();
         }
         folder.push(name);
     }
 }
 
-async fn list_objects(state: &SessionState, url: &ListingTableUrl, selector: &Selector) -> Result<Vec<ListedFile>> {
+async fn list_objects(
+    state: &SessionState,
+    url: &ListingTableUrl,
+    selector: &Selector,
+) -> Result<Vec<ListedFile>> {
     let store = state.runtime_env().object_store(url)?;
-    let file =
-        |relative: String, object: ObjectMeta| ListedFile { relative, size: object.size, place: Place::Remote(object) };
+    let file = |relative: String, object: ObjectMeta| ListedFile {
+        relative,
+        size: object.size,
+        place: Place::Remote(object),
+    };
     if !url.is_collection() {
         match store.head(url.prefix()).await {
-            Ok(object) => return Ok(vec![file(object.location.filename().unwrap_or_default().to_owned(), object)]),
+            Ok(object) => {
+                return Ok(vec![file(
+                    object.location.filename().unwrap_or_default().to_owned(),
+                    object,
+                )]);
+            }
             Err(object_store::Error::NotFound { .. }) => {}
             Err(error) => return Err(error.into()),
         }
     }
     let objects: Vec<ObjectMeta> = store.list(Some(url.prefix())).try_collect().await?;
     let selected = objects.into_iter().filter_map(|object| {
-        let relative = url.strip_prefix(&object.location)?.collect::<Vec<_>>().join("/");
-        selector.takes_path(&relative).then(|| file(relative, object))
+        let relative = url
+            .strip_prefix(&object.location)?
+            .collect::<Vec<_>>()
+            .join("/");
+        selector
+            .takes_path(&relative)
+            .then(|| file(relative, object))
     });
     let mut files: Vec<ListedFile> = selected.collect();
     files.sort_by(|a, b| a.relative.cmp(&b.relative));
@@ -181,29 +254,49 @@ async fn list_objects(state: &SessionState, url: &ListingTableUrl, selector: &Se
 }
 
 /// Drops the files that are no data, such as a README. Returns the format of the rest.
-fn keep_one_format(state: &SessionState, path: &str, files: &mut Vec<ListedFile>) -> Result<String> {
+fn keep_one_format(
+    state: &SessionState,
+    path: &str,
+    files: &mut Vec<ListedFile>,
+) -> Result<String> {
     let format_of = |file: &ListedFile| {
         let extension = Extension::of(file.name()).format;
         match format_with_extension(&extension) {
             Some(own) => Some((own.rank(), own.name().to_owned())),
-            None => state.get_file_format_factory(&extension).filter(|it| !it.is::<Ending>()).map(|_| (0, extension)),
+            None => state
+                .get_file_format_factory(&extension)
+                .filter(|it| !it.is::<Ending>())
+                .map(|_| (0, extension)),
         }
     };
-    let (any, best) = (files[0].name().to_owned(), files.iter().filter_map(format_of).min());
+    let (any, best) = (
+        files[0].name().to_owned(),
+        files.iter().filter_map(format_of).min(),
+    );
     // Beside the folders of vectors and of their metadata, a JSON or text file is a note.
-    let has_data = best.as_ref().is_some_and(|(_, format)| !["json", "txt"].contains(&format.as_str()));
+    let has_data = best
+        .as_ref()
+        .is_some_and(|(_, format)| !["json", "txt"].contains(&format.as_str()));
     if let Some(advice) = missing::vectors_beside_metadata(path).filter(|_| !has_data) {
         return plan_err!("{advice}");
     }
     let Some((rank, format)) = best else {
-        let extensions = FORMATS.iter().flat_map(|format| format.extensions()).copied().collect::<Vec<_>>().join(", .");
+        let extensions = FORMATS
+            .iter()
+            .flat_map(|format| format.extensions())
+            .copied()
+            .collect::<Vec<_>>()
+            .join(", .");
         let advice = missing::subfolder_advice(path).unwrap_or_default();
         return plan_err!(
             "cannot tell the format of '{path}' from the extension of '{any}'. The extensions are .{extensions}{advice}"
         );
     };
     files.retain(|file| format_of(file).is_some_and(|(own, _)| own == rank));
-    match files.iter().find(|file| format_of(file) != format_of(&files[0])) {
+    match files
+        .iter()
+        .find(|file| format_of(file) != format_of(&files[0]))
+    {
         None => Ok(format),
         Some(other) => plan_err!(
             "'{path}' has files of several kinds, such as '{}' and '{}'. Choose one with a glob, such as *.{}",

@@ -23,21 +23,35 @@ impl OptimizerRule for MemoryTableChanges {
         Some(ApplyOrder::TopDown)
     }
 
-    fn rewrite(&self, plan: LogicalPlan, _: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let LogicalPlan::Dml(DmlStatement { target, op: WriteOp::Delete | WriteOp::Update, input, .. }) = &plan else {
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        _: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let LogicalPlan::Dml(DmlStatement {
+            target,
+            op: WriteOp::Delete | WriteOp::Update,
+            input,
+            ..
+        }) = &plan
+        else {
             return Ok(Transformed::no(plan));
         };
         if !source_as_provider(target).is_ok_and(|table| table.is::<MemTable>()) {
             return Ok(Transformed::no(plan));
         }
-        let is_lost = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Join(_) | LogicalPlan::Limit(_)));
+        let is_lost =
+            |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Join(_) | LogicalPlan::Limit(_)));
         if input.exists(is_lost)? {
             return plan_err!(
                 "a table in memory cannot be changed with a subquery or a LIMIT. Use CREATE OR REPLACE TABLE ... AS SELECT"
             );
         }
         if input.exists(|node| Ok(matches!(node, LogicalPlan::EmptyRelation(_))))? {
-            return LogicalPlanBuilder::empty(true).project([lit(0_u64).alias("count")])?.build().map(Transformed::yes);
+            return LogicalPlanBuilder::empty(true)
+                .project([lit(0_u64).alias("count")])?
+                .build()
+                .map(Transformed::yes);
         }
         Ok(Transformed::no(plan))
     }

@@ -23,7 +23,9 @@ pub fn folder_value(column: Expr, data_type: &DataType) -> Result<Expr> {
     let value = match data_type {
         DataType::Date64 => text(cast(column.clone(), DataType::Date32)),
         // A whole number has no decimals in a folder's name.
-        float if float.is_floating() => regexp_replace(text(column.clone()), lit(r"\.0$"), lit(""), None),
+        float if float.is_floating() => {
+            regexp_replace(text(column.clone()), lit(r"\.0$"), lit(""), None)
+        }
         _ => text(column.clone()),
     };
     when(column.is_null(), lit(format!("{NULL_PARTITION}{MARK}"))).otherwise(value)
@@ -31,7 +33,11 @@ pub fn folder_value(column: Expr, data_type: &DataType) -> Result<Expr> {
 
 /// Has `copy` partition its rows by marked columns of text. The files get the true columns only if those are to be kept.
 pub fn partition_by_text(copy: &mut CopyTo, keeps_by_default: bool) -> Result<()> {
-    let keeps_columns = match copy.options.get(KEEP_OPTION).map(|value| value.trim().parse()) {
+    let keeps_columns = match copy
+        .options
+        .get(KEEP_OPTION)
+        .map(|value| value.trim().parse())
+    {
         _ if copy.partition_by.is_empty() => return Ok(()),
         None => keeps_by_default,
         Some(Ok(keeps)) => keeps,
@@ -43,22 +49,33 @@ pub fn partition_by_text(copy: &mut CopyTo, keeps_by_default: bool) -> Result<()
         let column = Expr::from((table, field));
         let is_partition = copy.partition_by.contains(field.name());
         if is_partition {
-            columns.push(folder_value(column.clone(), field.data_type())?.alias(format!("{}{MARK}", field.name())));
+            columns.push(
+                folder_value(column.clone(), field.data_type())?
+                    .alias(format!("{}{MARK}", field.name())),
+            );
         }
         if keeps_columns || !is_partition {
             columns.push(column);
         }
     }
-    copy.input = Arc::new(LogicalPlanBuilder::from(Arc::clone(&copy.input)).project(columns)?.build()?);
+    copy.input = Arc::new(
+        LogicalPlanBuilder::from(Arc::clone(&copy.input))
+            .project(columns)?
+            .build()?,
+    );
     for name in &mut copy.partition_by {
         name.push_str(MARK);
     }
-    copy.options.insert(KEEP_OPTION.to_owned(), "false".to_owned());
+    copy.options
+        .insert(KEEP_OPTION.to_owned(), "false".to_owned());
     Ok(())
 }
 
 /// The path that is meant by one that a writer has made.
 pub fn without_marks(path: &Path) -> object_store::Result<Path> {
     let path = path.as_ref().replace(&format!("{MARK}="), "=");
-    Ok(Path::parse(path.replace(&format!("={NULL_PARTITION}{MARK}/"), &format!("={NULL_PARTITION}/")))?)
+    Ok(Path::parse(path.replace(
+        &format!("={NULL_PARTITION}{MARK}/"),
+        &format!("={NULL_PARTITION}/"),
+    ))?)
 }

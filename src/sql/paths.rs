@@ -24,19 +24,28 @@ use super::stores::{StoreTable, find_store};
 /// folder does not keep `CREATE TABLE` from taking its name.
 #[must_use]
 pub fn enable_paths(session: SessionContext) -> SessionContext {
-    let factory = Arc::new(PathTables { state: session.state_weak_ref() });
+    let factory = Arc::new(PathTables {
+        state: session.state_weak_ref(),
+    });
     let registered = Arc::clone(session.state().catalog_list());
     let catalogs = Arc::new(DynamicFileCatalog::new(Arc::clone(&registered), factory));
     rebuild(session, |mut builder| {
-        builder.config().get_or_insert_default().set_extension(Arc::new(PathsEnabled { registered }));
+        builder
+            .config()
+            .get_or_insert_default()
+            .set_extension(Arc::new(PathsEnabled { registered }));
         for (format, factory) in builder.table_factories().iter_mut().flatten() {
             match format.as_str() {
-                "CSV" | "JSON" | "NDJSON" | "ARROW" => *factory = Arc::new(SuggestPath(Arc::clone(factory))),
+                "CSV" | "JSON" | "NDJSON" | "ARROW" => {
+                    *factory = Arc::new(SuggestPath(Arc::clone(factory)))
+                }
                 "PARQUET" => *factory = Arc::new(PlainFilesOnly(Arc::clone(factory))),
                 _ => {}
             }
         }
-        builder.with_catalog_list(catalogs).with_physical_optimizer_rule(Arc::new(guarded_scans()))
+        builder
+            .with_catalog_list(catalogs)
+            .with_physical_optimizer_rule(Arc::new(guarded_scans()))
     })
 }
 
@@ -53,11 +62,23 @@ struct PathTables {
 #[async_trait]
 impl UrlTableFactory for PathTables {
     async fn try_new(&self, path: &str) -> Result<Option<Arc<dyn TableProvider>>> {
-        let state = self.state.upgrade().ok_or_else(|| plan_datafusion_err!("the session has ended"))?.read().clone();
-        let is_at_issue = |name: &Option<String>| name.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(path));
-        open(&state, path)
-            .await
-            .or_else(|error| if TABLE_AT_ISSUE.try_with(is_at_issue).unwrap_or(false) { Ok(None) } else { Err(error) })
+        let state = self
+            .state
+            .upgrade()
+            .ok_or_else(|| plan_datafusion_err!("the session has ended"))?
+            .read()
+            .clone();
+        let is_at_issue = |name: &Option<String>| {
+            name.as_ref()
+                .is_some_and(|name| name.eq_ignore_ascii_case(path))
+        };
+        open(&state, path).await.or_else(|error| {
+            if TABLE_AT_ISSUE.try_with(is_at_issue).unwrap_or(false) {
+                Ok(None)
+            } else {
+                Err(error)
+            }
+        })
     }
 }
 
@@ -68,7 +89,9 @@ async fn open(state: &SessionState, path: &str) -> Result<Option<Arc<dyn TablePr
     }
     match Listing::of(state, path, None).await? {
         Some(listing) => open_files(state, listing).await.map(Some),
-        None if path.contains('/') && (path.contains(['.', '*']) || std::path::Path::new(path).is_absolute()) => {
+        None if path.contains('/')
+            && (path.contains(['.', '*']) || std::path::Path::new(path).is_absolute()) =>
+        {
             plan_err!("{}", why_no_files(path))
         }
         None => Ok(None),

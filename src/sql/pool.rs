@@ -22,8 +22,15 @@ use crate::engine::LIMIT_OPTIONS;
 ///
 /// [`RuntimeEnvBuilder::with_memory_pool`]: datafusion::execution::runtime_env::RuntimeEnvBuilder::with_memory_pool
 pub fn memory_pool(limit: usize) -> Arc<dyn MemoryPool> {
-    let pool = SharingPool { fair: FairSpillPool::new(limit), limit, merges: AtomicUsize::new(0) };
-    Arc::new(TrackConsumersPool::new(pool, NonZeroUsize::MIN.saturating_add(2)))
+    let pool = SharingPool {
+        fair: FairSpillPool::new(limit),
+        limit,
+        merges: AtomicUsize::new(0),
+    };
+    Arc::new(TrackConsumersPool::new(
+        pool,
+        NonZeroUsize::MIN.saturating_add(2),
+    ))
 }
 
 #[derive(Debug)]
@@ -45,12 +52,14 @@ impl MemoryPool for SharingPool {
     }
 
     fn register(&self, consumer: &MemoryConsumer) {
-        self.merges.fetch_add(usize::from(is_sort_merge(consumer)), Ordering::Relaxed);
+        self.merges
+            .fetch_add(usize::from(is_sort_merge(consumer)), Ordering::Relaxed);
         self.fair.register(consumer);
     }
 
     fn unregister(&self, consumer: &MemoryConsumer) {
-        self.merges.fetch_sub(usize::from(is_sort_merge(consumer)), Ordering::Relaxed);
+        self.merges
+            .fetch_sub(usize::from(is_sort_merge(consumer)), Ordering::Relaxed);
         self.fair.unregister(consumer);
     }
 

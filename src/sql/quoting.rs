@@ -13,7 +13,15 @@ pub fn text_literal(text: &str) -> String {
 pub fn literal_url(written: &str, path: &Path) -> Option<String> {
     let is_misread = written.contains(['*', '?', '[', ':']) && !written.contains("://");
     let is_folder = written.ends_with('/') || path.is_dir();
-    let url = if is_folder { Url::from_directory_path(path) } else { Url::from_file_path(path) };
+    let url = if is_folder {
+        Url::from_directory_path(path)
+    } else {
+        Url::from_file_path(path)
+    };
     // Parsing it again resolves any `..`.
-    Some(Url::parse(url.ok().filter(|_| is_misread)?.as_str()).ok()?.into())
+    Some(
+        Url::parse(url.ok().filter(|_| is_misread)?.as_str())
+            .ok()?
+            .into(),
+    )
 }

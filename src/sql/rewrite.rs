@@ -38,16 +38,42 @@ impl OptimizerRule for RewriteJoins {
         Some(ApplyOrder::BottomUp)
     }
 
-    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let LogicalPlan::Join(join @ Join { filter: Some(filter), .. }) = &plan else {
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let LogicalPlan::Join(
+            join @ Join {
+                filter: Some(filter),
+                ..
+            },
+        ) = &plan
+        else {
             return Ok(Transformed::no(plan));
         };
         let settings = Settings::of(&config.options());
-        let bound = split_conjunction(filter).into_iter().find_map(|conjunct| Bound::of(conjunct, join));
-        let applies = || settings.rewrite && !is_preparing(config) && stands_alone(&plan) && is_supported(join);
-        let Some(Bound { distance, threshold }) = bound.filter(|_| applies()) else { return Ok(Transformed::no(plan)) };
-        let query = Query { threshold, recall: settings.recall, metric: distance.metric };
-        Ok(Transformed::yes(as_operator(join, distance.call, query, &[], None)?.build()?))
+        let bound = split_conjunction(filter)
+            .into_iter()
+            .find_map(|conjunct| Bound::of(conjunct, join));
+        let applies = || {
+            settings.rewrite && !is_preparing(config) && stands_alone(&plan) && is_supported(join)
+        };
+        let Some(Bound {
+            distance,
+            threshold,
+        }) = bound.filter(|_| applies())
+        else {
+            return Ok(Transformed::no(plan));
+        };
+        let query = Query {
+            threshold,
+            recall: settings.recall,
+            metric: distance.metric,
+        };
+        Ok(Transformed::yes(
+            as_operator(join, distance.call, query, &[], None)?.build()?,
+        ))
     }
 }
 

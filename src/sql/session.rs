@@ -39,16 +39,31 @@ mod sealed {
 
 impl VectorJoinExt for SessionStateBuilder {
     fn with_vector_join(mut self) -> Self {
-        let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
+        let extensions = &mut self
+            .config()
+            .get_or_insert_default()
+            .options_mut()
+            .extensions;
         if extensions.get::<Settings>().is_none() {
             extensions.insert(Settings::default());
         }
-        let defaults = self.config().as_ref().map(|config| TableOptions::default_from_session_config(config.options()));
-        self.table_options().get_or_insert(defaults.unwrap_or_default()).extensions.insert(StoreOptions::default());
+        let defaults = self
+            .config()
+            .as_ref()
+            .map(|config| TableOptions::default_from_session_config(config.options()));
+        self.table_options()
+            .get_or_insert(defaults.unwrap_or_default())
+            .extensions
+            .insert(StoreOptions::default());
         let formats = self.file_formats().get_or_insert_default();
         formats.retain(|format| format.get_ext() != Ending::STORE);
         for ending in Ending::all() {
-            formats.extend(formats.iter().all(|format| format.get_ext() != ending.0).then(|| Arc::new(ending) as _));
+            formats.extend(
+                formats
+                    .iter()
+                    .all(|format| format.get_ext() != ending.0)
+                    .then(|| Arc::new(ending) as _),
+            );
         }
         let config = self.config().get_or_insert_default();
         let warnings = Warnings::of(config);
@@ -60,8 +75,13 @@ impl VectorJoinExt for SessionStateBuilder {
         for format in FORMATS.iter().filter(|format| format.is_raw()) {
             self = self.with_table_factory(format.name().to_uppercase(), Arc::new(RawFileFactory));
         }
-        self.physical_optimizers().get_or_insert_default().rules.insert(0, Arc::new(Rule::hide_sources()));
-        self.relation_planners().get_or_insert_default().push(Arc::new(CallPlanner));
+        self.physical_optimizers()
+            .get_or_insert_default()
+            .rules
+            .insert(0, Arc::new(Rule::hide_sources()));
+        self.relation_planners()
+            .get_or_insert_default()
+            .push(Arc::new(CallPlanner));
         self.with_table_factory(Ending::STORE.to_uppercase(), Arc::new(StoreFactory))
             .with_analyzer_rule(Arc::new(NearestJoins))
             .with_analyzer_rule(Arc::new(StoreStatements))

@@ -36,14 +36,21 @@ impl Default for Settings {
 
 impl Settings {
     pub fn of(options: &ConfigOptions) -> Self {
-        options.extensions.get::<Self>().cloned().unwrap_or_default()
+        options
+            .extensions
+            .get::<Self>()
+            .cloned()
+            .unwrap_or_default()
     }
 }
 
 /// A number without a unit is seconds.
 fn parse_period(text: &str) -> Option<Duration> {
-    let (number, unit) =
-        text.trim().split_at(text.trim().find(|c: char| !c.is_ascii_digit()).unwrap_or(text.trim().len()));
+    let (number, unit) = text.trim().split_at(
+        text.trim()
+            .find(|c: char| !c.is_ascii_digit())
+            .unwrap_or(text.trim().len()),
+    );
     let seconds = match unit.trim().to_lowercase().as_str() {
         "" | "s" => 1,
         "m" => 60,
@@ -51,7 +58,11 @@ fn parse_period(text: &str) -> Option<Duration> {
         "d" => 24 * 60 * 60,
         _ => return None,
     };
-    number.parse::<u64>().ok()?.checked_mul(seconds).map(Duration::from_secs)
+    number
+        .parse::<u64>()
+        .ok()?
+        .checked_mul(seconds)
+        .map(Duration::from_secs)
 }
 
 impl ConfigExtension for Settings {
@@ -72,16 +83,31 @@ impl ExtensionOptions for Settings {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
-        let expected = |what: &str| config_datafusion_err!("vector_join.{key} must be {what}, got '{value}'");
+        let expected =
+            |what: &str| config_datafusion_err!("vector_join.{key} must be {what}, got '{value}'");
         match key {
             "recall" => {
-                let number = value.parse().map_err(|_| expected("a number above 0 and at most 1"))?;
-                self.recall = Recall::new(number).map_err(|message| config_datafusion_err!("vector_join.{message}"))?;
+                let number = value
+                    .parse()
+                    .map_err(|_| expected("a number above 0 and at most 1"))?;
+                self.recall = Recall::new(number)
+                    .map_err(|message| config_datafusion_err!("vector_join.{message}"))?;
             }
-            "seed" => self.seed = value.parse().map_err(|_| expected("a whole number from 0 up"))?,
-            "rewrite" => self.rewrite = value.to_lowercase().parse().map_err(|_| expected("true or false"))?,
+            "seed" => {
+                self.seed = value
+                    .parse()
+                    .map_err(|_| expected("a whole number from 0 up"))?
+            }
+            "rewrite" => {
+                self.rewrite = value
+                    .to_lowercase()
+                    .parse()
+                    .map_err(|_| expected("true or false"))?
+            }
             "cluster_tasks" => {
-                self.cluster_tasks = value.parse().map_err(|_| expected("a whole number from 0 to 65535"))?
+                self.cluster_tasks = value
+                    .parse()
+                    .map_err(|_| expected("a whole number from 0 to 65535"))?
             }
             "cluster_temp" if value.contains("://") && value.contains(['@', '?', '#']) => {
                 return Err(config_datafusion_err!(
@@ -91,7 +117,8 @@ impl ExtensionOptions for Settings {
             "cluster_temp" => value.clone_into(&mut self.cluster_temp),
             "grace_period" => {
                 let period = parse_period(value);
-                self.grace_period = period.ok_or_else(|| expected("a time such as '90s', '30m', '24h' or '7d'"))?
+                self.grace_period =
+                    period.ok_or_else(|| expected("a time such as '90s', '30m', '24h' or '7d'"))?
             }
             _ => {
                 return Err(config_datafusion_err!(
@@ -120,7 +147,11 @@ impl ExtensionOptions for Settings {
                 self.seed.to_string(),
                 "Seeds the sampling. Below recall 1, another seed misses other pairs.",
             ),
-            entry("rewrite", self.rewrite.to_string(), "Whether plain SQL joins on a distance run as vector joins."),
+            entry(
+                "rewrite",
+                self.rewrite.to_string(),
+                "Whether plain SQL joins on a distance run as vector joins.",
+            ),
             entry(
                 "grace_period",
                 format!("{}s", self.grace_period.as_secs()),

@@ -22,7 +22,11 @@ pub struct PathsEnabled {
 
 /// A copy of the session's state, whose settings can be changed.
 pub fn session_state(session: &dyn Session) -> Result<SessionState> {
-    session.as_any().downcast_ref().cloned().ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))
+    session
+        .as_any()
+        .downcast_ref()
+        .cloned()
+        .ok_or_else(|| internal_datafusion_err!("vector joins need a SessionState"))
 }
 
 /// Changes a session's state in place, so that its clones and its catalogs' references stay valid.
@@ -31,7 +35,8 @@ pub fn rebuild(
     change: impl FnOnce(SessionStateBuilder) -> SessionStateBuilder,
 ) -> SessionContext {
     let state = session.state_ref();
-    let builder = SessionStateBuilder::new_from_existing(state.read().clone()).with_session_id(session.session_id());
+    let builder = SessionStateBuilder::new_from_existing(state.read().clone())
+        .with_session_id(session.session_id());
     *state.write() = change(builder).build();
     session
 }
@@ -52,21 +57,34 @@ pub fn with_config(context: &TaskContext, config: SessionConfig) -> TaskContext 
 
 /// The positions of the columns that a scan is asked for.
 pub fn projected(projection: Option<&Vec<usize>>, schema: &Schema) -> Vec<usize> {
-    projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
+    projection
+        .cloned()
+        .unwrap_or_else(|| (0..schema.fields().len()).collect())
 }
 
 /// The properties of an operator whose rows end, and come in no known order.
 pub fn bounded(schema: SchemaRef, partitions: usize, emission: EmissionType) -> PlanProperties {
     let partitioning = Partitioning::UnknownPartitioning(partitions);
-    PlanProperties::new(EquivalenceProperties::new(schema), partitioning, emission, Boundedness::Bounded)
+    PlanProperties::new(
+        EquivalenceProperties::new(schema),
+        partitioning,
+        emission,
+        Boundedness::Bounded,
+    )
 }
 
 /// That of a statement that writes.
 pub fn count_schema() -> SchemaRef {
-    Arc::new(Schema::new(vec![Field::new("count", DataType::UInt64, false)]))
+    Arc::new(Schema::new(vec![Field::new(
+        "count",
+        DataType::UInt64,
+        false,
+    )]))
 }
 
 /// The plan of a statement, given a table whose scan does the writing.
 pub fn writing_plan(name: &str, write: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
-    LogicalPlanBuilder::scan(name, provider_as_source(write), None)?.project([col("count").alias("count")])?.build()
+    LogicalPlanBuilder::scan(name, provider_as_source(write), None)?
+        .project([col("count").alias("count")])?
+        .build()
 }

@@ -31,19 +31,33 @@ pub const STACK_BYTES: usize = 256 << 20;
 /// even if there is a folder `docs`, which DataFusion alone would take for a table that exists.
 pub async fn run_sql(session: &SessionContext, sql: &str) -> Result<DataFrame> {
     let state = session.state();
-    guarded(sql, async { run_plan(session, plan_statement(&state, parse_statement(&state, sql)?).await?).await }).await
+    guarded(sql, async {
+        run_plan(
+            session,
+            plan_statement(&state, parse_statement(&state, sql)?).await?,
+        )
+        .await
+    })
+    .await
 }
 
 /// Runs `work`, which plans the statement `sql`, unless that is too deep to plan. Errors get their hints.
 pub async fn guarded<T>(sql: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
-    let tokens = Tokenizer::new(&GenericDialect, sql).tokenize().unwrap_or_default();
+    let tokens = Tokenizer::new(&GenericDialect, sql)
+        .tokenize()
+        .unwrap_or_default();
     check_depth(&tokens)?;
     let explain = |error| match (missing_table(&error), mistaken_call(&tokens, &error)) {
-        (Some(name), _) if looks_like_path(&name) => plan_datafusion_err!("{}", why_no_files(&name)),
+        (Some(name), _) if looks_like_path(&name) => {
+            plan_datafusion_err!("{}", why_no_files(&name))
+        }
         (_, Some(advice)) => plan_datafusion_err!("{advice}"),
         _ => with_hint(sql, error),
     };
-    TABLE_AT_ISSUE.scope(table_at_issue(&tokens), work).await.map_err(explain)
+    TABLE_AT_ISSUE
+        .scope(table_at_issue(&tokens), work)
+        .await
+        .map_err(explain)
 }
 
 /// To a statement that makes or drops a table, a folder of the same name is not that table.
@@ -53,14 +67,18 @@ pub async fn run_plan(session: &SessionContext, mut plan: LogicalPlan) -> Result
         // PREPARE runs the optimizer without the analyzer.
         plan = NearestJoins.analyze(plan, state.config_options())?;
     }
-    if let LogicalPlan::Ddl(CreateMemoryTable(_) | CreateView(_) | DropTable(_) | DropView(_)) = plan
+    if let LogicalPlan::Ddl(CreateMemoryTable(_) | CreateView(_) | DropTable(_) | DropView(_)) =
+        plan
         && let Some(paths) = state.config().get_extension::<PathsEnabled>()
     {
         session = SessionContext::new_with_state(state);
         session.register_catalog_list(Arc::clone(&paths.registered));
     }
     #[cfg(feature = "frontend")]
-    if let Some(buckets) = session.copied_config().get_extension::<super::objects::Buckets>() {
+    if let Some(buckets) = session
+        .copied_config()
+        .get_extension::<super::objects::Buckets>()
+    {
         return buckets.execute(&session, plan).await;
     }
     session.execute_logical_plan(plan).await
@@ -68,10 +86,23 @@ pub async fn run_plan(session: &SessionContext, mut plan: LogicalPlan) -> Result
 
 /// The name of the table or view that a statement makes or drops.
 fn table_at_issue(tokens: &[Token]) -> Option<String> {
-    let mut words = tokens.iter().filter_map(|token| if let Token::Word(word) = token { Some(word) } else { None });
-    words.next().filter(|word| matches!(word.keyword, Keyword::CREATE | Keyword::DROP))?;
+    let mut words = tokens.iter().filter_map(|token| {
+        if let Token::Word(word) = token {
+            Some(word)
+        } else {
+            None
+        }
+    });
+    words
+        .next()
+        .filter(|word| matches!(word.keyword, Keyword::CREATE | Keyword::DROP))?;
     words.find(|word| matches!(word.keyword, Keyword::TABLE | Keyword::VIEW))?;
-    Some(words.find(|word| !matches!(word.keyword, Keyword::IF | Keyword::NOT | Keyword::EXISTS))?.value.clone())
+    Some(
+        words
+            .find(|word| !matches!(word.keyword, Keyword::IF | Keyword::NOT | Keyword::EXISTS))?
+            .value
+            .clone(),
+    )
 }
 
 /// Refuses a statement with an expression so deep that planning it would overflow the stack.

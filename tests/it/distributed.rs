@@ -13,13 +13,19 @@ use crate::s3::{Bucket, Fault};
 use crate::support::*;
 
 fn pages(folder: &Path) -> usize {
-    files(folder).iter().filter(|file| file.extension().is_some_and(|ending| ending == "pages")).count()
+    files(folder)
+        .iter()
+        .filter(|file| file.extension().is_some_and(|ending| ending == "pages"))
+        .count()
 }
 
 #[test]
 fn distributed_joins_find_the_pairs_of_one_process() {
     let cluster = Cluster::start(2);
-    let (left, right) = (cluster.write("a.parquet", 1, 12_000), cluster.write("b.parquet", 2, 5000));
+    let (left, right) = (
+        cluster.write("a.parquet", 1, 12_000),
+        cluster.write("b.parquet", 2, 5000),
+    );
     cluster.run(
         false,
         "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS OPTIONS ('vectors.sort_by' 'year');
@@ -29,15 +35,27 @@ fn distributed_joins_find_the_pairs_of_one_process() {
          DELETE FROM 'b.vectors' WHERE id < 0",
     );
     let exact = |join: &str| {
-        let text = cluster.run(true, &format!("SELECT left_rowid, right_rowid, distance FROM {join} ORDER BY 1, 2"));
+        let text = cluster.run(
+            true,
+            &format!("SELECT left_rowid, right_rowid, distance FROM {join} ORDER BY 1, 2"),
+        );
         let parse = |line: &str| {
-            let values: Vec<f64> = line.split(',').map(|value| value.parse().unwrap()).collect();
+            let values: Vec<f64> = line
+                .split(',')
+                .map(|value| value.parse().unwrap())
+                .collect();
             (values[0] as i64, values[1] as i64, values[2])
         };
         text.lines().skip(1).map(parse).collect::<Vec<Pair>>()
     };
-    assert_same_pairs(&exact("vector_self_join('b.vectors', 0.5)"), &brute_force(&right, 0.5));
-    assert_same_pairs(&exact("vector_join('b.vectors', 'a.vectors', 0.4)"), &brute_force_cross(&right, &left, 0.4));
+    assert_same_pairs(
+        &exact("vector_self_join('b.vectors', 0.5)"),
+        &brute_force(&right, 0.5),
+    );
+    assert_same_pairs(
+        &exact("vector_join('b.vectors', 'a.vectors', 0.4)"),
+        &brute_force_cross(&right, &left, 0.4),
+    );
 
     for recall in [1.0, 0.9] {
         for join in [
@@ -46,21 +64,38 @@ fn distributed_joins_find_the_pairs_of_one_process() {
             format!("vector_join('a.vectors', 'b.vectors', 0.4, {recall})"),
             format!("vector_join('b.vectors', 'a.vectors', 0.4, {recall})"),
         ] {
-            for filter in ["", "WHERE left_year < 5 AND right_year < 5", "WHERE left_id % 3 > 0 AND right_year <> 2"] {
+            for filter in [
+                "",
+                "WHERE left_year < 5 AND right_year < 5",
+                "WHERE left_id % 3 > 0 AND right_year <> 2",
+            ] {
                 assert!(cluster.assert_same(&format!("SELECT * FROM {join} {filter}")) > 500);
             }
         }
     }
-    let plan = cluster.run(true, "EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('a.vectors', 0.4, 0.9)");
-    assert!(["cluster=127.0.0.1", "then=[AggregateExec]", "tasks=8"].iter().all(|part| plan.contains(part)), "{plan}");
+    let plan = cluster.run(
+        true,
+        "EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('a.vectors', 0.4, 0.9)",
+    );
+    assert!(
+        ["cluster=127.0.0.1", "then=[AggregateExec]", "tasks=8"]
+            .iter()
+            .all(|part| plan.contains(part)),
+        "{plan}"
+    );
 
     // These cells have too many pairs to list.
     cluster.run(
         false,
         "COPY (SELECT * FROM 'a.parquet') TO 'fine.vectors' STORED AS VECTORS OPTIONS ('vectors.buckets' '1500')",
     );
-    for join in ["vector_self_join('fine.vectors', 2.2)", "vector_join('b.vectors', 'fine.vectors', 4)"] {
-        cluster.assert_same(&format!("SELECT count(*), sum(left_rowid * 7 + right_rowid) FROM {join}"));
+    for join in [
+        "vector_self_join('fine.vectors', 2.2)",
+        "vector_join('b.vectors', 'fine.vectors', 4)",
+    ] {
+        cluster.assert_same(&format!(
+            "SELECT count(*), sum(left_rowid * 7 + right_rowid) FROM {join}"
+        ));
     }
 }
 
@@ -146,24 +181,47 @@ fn heavy_sources(cluster: &Cluster, root: &str) -> String {
 fn distributed_heavy_statements_run_on_the_executors() {
     let cluster = Cluster::start(2);
     cluster.run(false, &heavy_sources(&cluster, ""));
-    let sources = [["a.parquet", "b.parquet"], ["a", "b.parquet"], ["a.parquet", "b"], ["a", "b"]];
+    let sources = [
+        ["a.parquet", "b.parquet"],
+        ["a", "b.parquet"],
+        ["a.parquet", "b"],
+        ["a", "b"],
+    ];
     for (at, statement) in HEAVY.into_iter().enumerate() {
         for [a, b] in [sources[0], sources[1 + at % 3]] {
             let sql = statement.replace("?a", a).replace("?b", b);
             assert!(cluster.assert_same(&format!("{TEMP}; {sql}")) > 5, "{sql}");
-            assert!(cluster.run(true, &format!("{TEMP}; EXPLAIN {sql}")).contains("cluster="), "{sql}");
+            assert!(
+                cluster
+                    .run(true, &format!("{TEMP}; EXPLAIN {sql}"))
+                    .contains("cluster="),
+                "{sql}"
+            );
         }
     }
     for source in ["a.parquet", "a"] {
-        let filtered = format!("SELECT * FROM vector_dedup((SELECT id, v FROM '{source}' WHERE year > 1), 0.4)");
+        let filtered = format!(
+            "SELECT * FROM vector_dedup((SELECT id, v FROM '{source}' WHERE year > 1), 0.4)"
+        );
         cluster.assert_same(&format!("{TEMP}; {filtered}"));
         let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
-        assert!(plan.contains("tasks=8") && plan.contains("path=tiles"), "{plan}");
+        assert!(
+            plan.contains("tasks=8") && plan.contains("path=tiles"),
+            "{plan}"
+        );
     }
     let kept = cluster.run(false, "SELECT id, v FROM 'a' WHERE id % 3 > 0");
-    cluster.run(true, "DELETE FROM 'a' WHERE id % 3 = 0; INSERT OVERWRITE 'a' SELECT * FROM 'a'");
+    cluster.run(
+        true,
+        "DELETE FROM 'a' WHERE id % 3 = 0; INSERT OVERWRITE 'a' SELECT * FROM 'a'",
+    );
     assert!(cluster.run(false, "SELECT id, v FROM 'a'") == kept);
-    assert_eq!(std::fs::read_dir(cluster.folder.path().join("temp")).unwrap().count(), 0);
+    assert_eq!(
+        std::fs::read_dir(cluster.folder.path().join("temp"))
+            .unwrap()
+            .count(),
+        0
+    );
 }
 
 #[test]
@@ -179,7 +237,12 @@ fn distributed_bits_give_the_same_answers() {
         "SELECT x.id, y.id FROM 'a.parquet' x JOIN 'a.parquet' y ON hamming_distance(x.embedding, y.embedding) <= 1",
     ] {
         assert!(cluster.assert_same(&format!("{TEMP}; {query}")) > 0);
-        assert!(cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {query}")).contains("tasks="), "{query}");
+        assert!(
+            cluster
+                .run(true, &format!("{TEMP}; EXPLAIN ANALYZE {query}"))
+                .contains("tasks="),
+            "{query}"
+        );
     }
 }
 
@@ -189,19 +252,35 @@ fn distributed_work_that_stays_on_the_client_says_why() {
     cluster.write("a.parquet", 14, 50_000);
     cluster.write("small.parquet", 14, 50);
     let warning = |settings: &str, source: &str| {
-        let sql = format!("{settings}; SELECT left_year, count(*) FROM vector_self_join({source}, 0.1) GROUP BY 1");
+        let sql = format!(
+            "{settings}; SELECT left_year, count(*) FROM vector_self_join({source}, 0.1) GROUP BY 1"
+        );
         let outcome = cluster.try_run(true, &sql);
-        assert_eq!(sorted(&outcome.out), sorted(&cluster.run(false, &sql)), "{}", outcome.err);
+        assert_eq!(
+            sorted(&outcome.out),
+            sorted(&cluster.run(false, &sql)),
+            "{}",
+            outcome.err
+        );
         outcome.err
     };
     assert!(warning("", "'a.parquet'").contains("cluster_temp is not set"));
-    assert!(warning(TEMP, "(SELECT * FROM 'a.parquet' ORDER BY year)").contains("cannot read 'the query' in parts"));
-    assert_eq!([warning("", "'small.parquet'"), warning(TEMP, "'a.parquet'")], ["", ""]);
+    assert!(
+        warning(TEMP, "(SELECT * FROM 'a.parquet' ORDER BY year)")
+            .contains("cannot read 'the query' in parts")
+    );
+    assert_eq!(
+        [warning("", "'small.parquet'"), warning(TEMP, "'a.parquet'")],
+        ["", ""]
+    );
     // This path leads each process to its own working folder.
     #[cfg(target_os = "linux")]
     assert!(
-        warning("SET vector_join.cluster_temp = '/proc/self/cwd/temp'", "'a.parquet'")
-            .contains("not every executor can reach")
+        warning(
+            "SET vector_join.cluster_temp = '/proc/self/cwd/temp'",
+            "'a.parquet'"
+        )
+        .contains("not every executor can reach")
     );
 }
 
@@ -211,8 +290,12 @@ fn distributed_nodes_share_nothing_but_a_bucket_and_outlast_its_faults() {
     // An object store's client repeats no request that is refused like this.
     let requests = AtomicUsize::new(1);
     let faulty = bucket.proxy(move |head| {
-        let count = head.contains(".pages").then(|| requests.fetch_add(1, Ordering::Relaxed));
-        count.filter(|count| count % 150 == 0).map(|_| Fault::Refused("400 Bad Request"))
+        let count = head
+            .contains(".pages")
+            .then(|| requests.fetch_add(1, Ordering::Relaxed));
+        count
+            .filter(|count| count % 150 == 0)
+            .map(|_| Fault::Refused("400 Bad Request"))
     });
     let mut cluster = Cluster::start(0);
     cluster.environment = bucket.environment(faulty);
@@ -221,21 +304,34 @@ fn distributed_nodes_share_nothing_but_a_bucket_and_outlast_its_faults() {
     cluster.environment = bucket.environment(bucket.server);
     cluster.run(true, &bucket.expand(&heavy_sources(&cluster, "@/")));
     for (at, statement) in HEAVY.into_iter().enumerate().step_by(3) {
-        let sql = statement.replace("?a", ["@/a", "@/a.parquet"][at % 2]).replace("?b", "@/b.parquet");
-        let [sql, plan] = ["", "EXPLAIN ANALYZE"]
-            .map(|verb| bucket.expand(&format!("SET vector_join.cluster_temp = '@/temp'; {verb} {sql}")));
-        assert!(cluster.assert_same(&sql) > 5 && cluster.run(true, &plan).contains("tasks="), "{sql}");
+        let sql = statement
+            .replace("?a", ["@/a", "@/a.parquet"][at % 2])
+            .replace("?b", "@/b.parquet");
+        let [sql, plan] = ["", "EXPLAIN ANALYZE"].map(|verb| {
+            bucket.expand(&format!(
+                "SET vector_join.cluster_temp = '@/temp'; {verb} {sql}"
+            ))
+        });
+        assert!(
+            cluster.assert_same(&sql) > 5 && cluster.run(true, &plan).contains("tasks="),
+            "{sql}"
+        );
     }
     let keys = bucket.keys();
-    assert!(!keys.is_empty() && keys.iter().all(|key| !key.contains("/temp/")), "{keys:?}");
+    assert!(
+        !keys.is_empty() && keys.iter().all(|key| !key.contains("/temp/")),
+        "{keys:?}"
+    );
 }
 
 #[test]
 fn distributed_answers_are_whole_whenever_an_executor_is_killed() {
     let (mut cluster, mut random) = (Cluster::start(2), StdRng::seed_from_u64(15));
     cluster.write("a.parquet", 15, 20_000);
-    let statements =
-        ["SELECT * FROM vector_self_join('a.parquet', 0.4)", "SELECT id, keep FROM vector_dedup('a.parquet', 0.4)"];
+    let statements = [
+        "SELECT * FROM vector_self_join('a.parquet', 0.4)",
+        "SELECT id, keep FROM vector_dedup('a.parquet', 0.4)",
+    ];
     for sql in statements.map(|sql| format!("{TEMP}; {sql}")) {
         let started = std::time::Instant::now();
         let (expected, whole) = (sorted(&cluster.run(true, &sql)), started.elapsed());
@@ -254,14 +350,28 @@ fn distributed_answers_are_whole_whenever_an_executor_is_killed() {
 fn distributed_output_that_is_lost_unfetched_is_made_again() {
     let mut cluster = Cluster::start(2);
     cluster.write("a.parquet", 16, 30_000);
-    cluster.run(false, "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS");
+    cluster.run(
+        false,
+        "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS",
+    );
     let sql = "SELECT left_id, right_id FROM vector_self_join('a', 0.7)";
-    let mut client = Process(cluster.command(true, sql).stdout(Stdio::piped()).spawn().unwrap());
+    let mut client = Process(
+        cluster
+            .command(true, sql)
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap(),
+    );
     // Rows come only once all tasks are done, and the client stalls while nobody takes them.
     let mut lines = BufReader::new(client.0.stdout.take().unwrap()).lines();
     let first = Vec::from_iter(lines.by_ref().take(2));
     cluster.executors.remove(0);
-    let all = first.into_iter().chain(lines).collect::<Result<Vec<_>, _>>().unwrap().join("\n");
+    let all = first
+        .into_iter()
+        .chain(lines)
+        .collect::<Result<Vec<_>, _>>()
+        .unwrap()
+        .join("\n");
     assert!(client.0.wait().unwrap().success() && sorted(&all) == sorted(&cluster.run(false, sql)));
 }
 
@@ -274,14 +384,24 @@ fn distributed_builds_store_every_row_once_and_in_order() {
     let raw = random_rows(6, 3000, 5).concat();
     std::fs::write(
         folder.join("raw.fbin"),
-        [bytemuck::cast_slice(&[3000_u32, 5]), bytemuck::cast_slice::<_, u8>(&raw)].concat(),
+        [
+            bytemuck::cast_slice(&[3000_u32, 5]),
+            bytemuck::cast_slice::<_, u8>(&raw),
+        ]
+        .concat(),
     )
     .unwrap();
-    cluster.run(false, "COPY (SELECT id, CASE WHEN id % 9 > 0 THEN v END AS v FROM 'in') TO 'gaps.parquet'");
+    cluster.run(
+        false,
+        "COPY (SELECT id, CASE WHEN id % 9 > 0 THEN v END AS v FROM 'in') TO 'gaps.parquet'",
+    );
 
     for (number, (query, is_shared)) in [
         ("SELECT * FROM 'in'", true),
-        ("SELECT upper(part) AS part, v, id * 2 AS twice FROM 'in'", true),
+        (
+            "SELECT upper(part) AS part, v, id * 2 AS twice FROM 'in'",
+            true,
+        ),
         ("SELECT * FROM 'gaps.parquet'", true),
         ("SELECT * FROM 'raw.fbin'", true),
         ("SELECT * FROM 'in' WHERE year = 3", true),
@@ -291,26 +411,49 @@ fn distributed_builds_store_every_row_once_and_in_order() {
     .enumerate()
     {
         let write = |name: &str| {
-            format!("COPY ({query}) TO '{name}{number}' STORED AS VECTORS; INSERT INTO '{name}{number}' {query}")
+            format!(
+                "COPY ({query}) TO '{name}{number}' STORED AS VECTORS; INSERT INTO '{name}{number}' {query}"
+            )
         };
         assert_eq!(
-            cluster.run(true, &format!("EXPLAIN {}", write("plan").split(';').next().unwrap())).contains("cluster="),
+            cluster
+                .run(
+                    true,
+                    &format!("EXPLAIN {}", write("plan").split(';').next().unwrap())
+                )
+                .contains("cluster="),
             is_shared,
             "{query}"
         );
-        assert_eq!(cluster.run(true, &write("shared")), cluster.run(false, &write("alone")));
-        for read in
-            ["SELECT * FROM '#'", "SELECT left_rowid, right_rowid FROM vector_self_join('#', 0.3) ORDER BY 1, 2"]
-        {
+        assert_eq!(
+            cluster.run(true, &write("shared")),
+            cluster.run(false, &write("alone"))
+        );
+        for read in [
+            "SELECT * FROM '#'",
+            "SELECT left_rowid, right_rowid FROM vector_self_join('#', 0.3) ORDER BY 1, 2",
+        ] {
             let read = |name: &str| {
                 let sql = read.replace('#', &format!("{name}{number}"));
-                finish(vecjoin().current_dir(folder).args(["-q", "--format", "nd-json", "-c", &sql]), b"").out
+                finish(
+                    vecjoin()
+                        .current_dir(folder)
+                        .args(["-q", "--format", "nd-json", "-c", &sql]),
+                    b"",
+                )
+                .out
             };
             let (shared, alone) = (read("shared"), read("alone"));
             assert!(shared == alone && alone.lines().count() > 1000, "{query}");
         }
-        let segments = cluster.run(false, &format!("SELECT segments + 1 FROM vector_store_info('shared{number}')"));
-        assert_eq!(segments.lines().last().unwrap().parse(), Ok(pages(&folder.join(format!("shared{number}")))));
+        let segments = cluster.run(
+            false,
+            &format!("SELECT segments + 1 FROM vector_store_info('shared{number}')"),
+        );
+        assert_eq!(
+            segments.lines().last().unwrap().parse(),
+            Ok(pages(&folder.join(format!("shared{number}"))))
+        );
     }
 
     // An executor's error comes through as it was written, and leaves the store as it was.
@@ -324,7 +467,11 @@ fn distributed_builds_store_every_row_once_and_in_order() {
         "INSERT INTO 'shared2' SELECT * FROM 'bad.parquet'",
     ] {
         let outcome = cluster.try_run(true, sql);
-        assert!(outcome.status == Some(1) && outcome.err.contains("has 1 values in \"v\""), "{}", outcome.err);
+        assert!(
+            outcome.status == Some(1) && outcome.err.contains("has 1 values in \"v\""),
+            "{}",
+            outcome.err
+        );
     }
     assert!(!folder.join("bad").exists() && files(&folder.join("shared2")).len() == before.len());
 }
@@ -333,7 +480,10 @@ fn distributed_builds_store_every_row_once_and_in_order() {
 fn distributed_join_outlives_a_killed_executor() {
     let mut cluster = Cluster::start(2);
     cluster.write("a.parquet", 7, 60_000);
-    cluster.run(false, "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS");
+    cluster.run(
+        false,
+        "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS",
+    );
     let sql = "SELECT count(*), sum(left_id * 3 + right_id), max(distance) FROM vector_self_join('a.vectors', 1.2)";
     let expected = cluster.run(false, sql);
     // An executor keeps each partition's output in a folder of that number, and only a join has more than one.
@@ -341,16 +491,24 @@ fn distributed_join_outlives_a_killed_executor() {
         move |folder: &Path| {
             let outputs = files(&folder.join(executor));
             outputs.iter().any(|file| {
-                file.extension().is_some_and(|ending| ending == "arrow") && !file.parent().unwrap().ends_with("0")
+                file.extension().is_some_and(|ending| ending == "arrow")
+                    && !file.parent().unwrap().ends_with("0")
             })
         }
     };
     let outcome = cluster.run_and_kill(sql, 1, is_joining("executor0"));
     assert_eq!(outcome.out, expected, "{}", outcome.err);
 
-    let outcome =
-        cluster.run_and_kill(&format!("SET vector_join.cluster_tasks = 30; {sql}"), 1, is_joining("executor1"));
-    assert!(outcome.status == Some(1) && outcome.out.is_empty() && outcome.err.contains("executor"), "{}", outcome.err);
+    let outcome = cluster.run_and_kill(
+        &format!("SET vector_join.cluster_tasks = 30; {sql}"),
+        1,
+        is_joining("executor1"),
+    );
+    assert!(
+        outcome.status == Some(1) && outcome.out.is_empty() && outcome.err.contains("executor"),
+        "{}",
+        outcome.err
+    );
 }
 
 #[test]
@@ -358,13 +516,18 @@ fn distributed_build_outlives_a_killed_executor() {
     let mut cluster = Cluster::start(2);
     cluster.write("a.parquet", 8, 100_000);
     let copy = |name| {
-        format!("SET vector_join.cluster_tasks = 12; COPY (SELECT * FROM 'a.parquet') TO '{name}' STORED AS VECTORS")
+        format!(
+            "SET vector_join.cluster_tasks = 12; COPY (SELECT * FROM 'a.parquet') TO '{name}' STORED AS VECTORS"
+        )
     };
     let outcome = cluster.run_and_kill(&copy("whole"), 1, |folder| pages(folder) > 3);
     assert_eq!(outcome.out, "count\n100000\n", "{}", outcome.err);
     let summary = |name| {
         cluster
-            .run(false, &format!("SELECT count(*), count(DISTINCT id), max(id * v[3]) FROM '{name}'"))
+            .run(
+                false,
+                &format!("SELECT count(*), count(DISTINCT id), max(id * v[3]) FROM '{name}'"),
+            )
             .lines()
             .last()
             .map(str::to_owned)
@@ -374,7 +537,11 @@ fn distributed_build_outlives_a_killed_executor() {
     assert_eq!(stored, 1 + 12);
 
     let outcome = cluster.run_and_kill(&copy("none"), 1, |folder| pages(folder) > stored + 2);
-    assert!(outcome.status == Some(1) && outcome.err.contains("executor"), "{}", outcome.err);
+    assert!(
+        outcome.status == Some(1) && outcome.err.contains("executor"),
+        "{}",
+        outcome.err
+    );
     assert!(pages(cluster.folder.path()) == stored && !cluster.folder.path().join("none").exists());
 }
 
@@ -383,12 +550,17 @@ fn distributed_build_outlives_a_killed_executor() {
 fn distributed_tasks_stop_when_the_client_is_interrupted() {
     let cluster = Cluster::start(1);
     cluster.write("a.parquet", 10, 200_000);
-    cluster.run(false, "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS");
+    cluster.run(
+        false,
+        "COPY (SELECT * FROM 'a.parquet') TO 'a.vectors' STORED AS VECTORS",
+    );
     // Twenty billion pairs, of which few are sent.
     let sql = "CREATE TABLE t AS SELECT * FROM vector_self_join('a.vectors', 99) WHERE (left_id + right_id) % 100 = 0";
     let mut client = Process(cluster.command(true, sql).spawn().unwrap());
     let output = || {
-        let sizes = files(&cluster.folder.path().join("executor0")).into_iter().filter_map(|file| file.metadata().ok());
+        let sizes = files(&cluster.folder.path().join("executor0"))
+            .into_iter()
+            .filter_map(|file| file.metadata().ok());
         sizes.map(|file| file.len()).sum::<u64>()
     };
     let signal = |name: &str, process: &Process| {
@@ -410,7 +582,9 @@ fn distributed_tasks_stop_when_the_client_is_interrupted() {
     );
     #[cfg(target_os = "linux")]
     wait_until(|| {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", cluster.executors[0].0.id())).unwrap().flatten();
+        let threads = std::fs::read_dir(format!("/proc/{}/task", cluster.executors[0].0.id()))
+            .unwrap()
+            .flatten();
         !threads
             .filter_map(|thread| std::fs::read_to_string(thread.path().join("comm")).ok())
             .any(|name| name.starts_with("vector-join"))
@@ -428,27 +602,54 @@ fn distributed_job_fails_when_executors_keep_dying() {
     cluster.wait_for(1);
     cluster.executors.clear();
     let outcome = cluster.try_run(true, sql);
-    assert!(outcome.status == Some(1) && outcome.err.contains("executor"), "{}", outcome.err);
+    assert!(
+        outcome.status == Some(1) && outcome.err.contains("executor"),
+        "{}",
+        outcome.err
+    );
 }
 
 #[test]
 fn distributed_faults_of_setting_up_name_their_remedy() {
     let cluster = Cluster::start(0);
     cluster.write("a.parquet", 9, 10);
-    let outcome = cluster.try_run(true, "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS");
-    assert!(outcome.status == Some(1) && outcome.err.contains("has no executor. Start one"), "{}", outcome.err);
+    let outcome = cluster.try_run(
+        true,
+        "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS",
+    );
+    assert!(
+        outcome.status == Some(1) && outcome.err.contains("has no executor. Start one"),
+        "{}",
+        outcome.err
+    );
 
-    let (address, port) = (cluster.address.clone(), cluster.address.rsplit(':').next().unwrap());
+    let (address, port) = (
+        cluster.address.clone(),
+        cluster.address.rsplit(':').next().unwrap(),
+    );
     let fails = |arguments: &[&str], message: &str| {
         let outcome = finish(vecjoin().args(arguments), b"");
-        assert!(outcome.status == Some(1) && outcome.err.contains(message), "{arguments:?}: {}", outcome.err);
+        assert!(
+            outcome.status == Some(1) && outcome.err.contains(message),
+            "{arguments:?}: {}",
+            outcome.err
+        );
     };
     fails(&["scheduler", "--port", port], "cannot listen on");
-    fails(&["executor", "--scheduler", &address, "--port", port], "cannot listen on");
-    fails(&["--cluster", "no such/thing", "-c", "SELECT 1"], "address is like");
+    fails(
+        &["executor", "--scheduler", &address, "--port", port],
+        "cannot listen on",
+    );
+    fails(
+        &["--cluster", "no such/thing", "-c", "SELECT 1"],
+        "address is like",
+    );
 
     drop(cluster);
-    fails(&["--cluster", &address, "-c", "SELECT 1"], "no scheduler answers");
+    fails(
+        &["--cluster", &address, "-c", "SELECT 1"],
+        "no scheduler answers",
+    );
 }
 
 #[test]

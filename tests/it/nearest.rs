@@ -48,31 +48,63 @@ async fn the_functions_rank_and_their_filters_never_change_the_candidates() {
     };
     for (call, reference) in [
         ("vector_knn_join('q', 'd', 5)", ranked("q a, d b")),
-        ("vector_knn_self_join('d', 5)", ranked("d a, d b WHERE a.id <> b.id")),
+        (
+            "vector_knn_self_join('d', 5)",
+            ranked("d a, d b WHERE a.id <> b.id"),
+        ),
         (
             "vector_knn_self_join('d', 5, threshold => 0.5)",
             ranked("d a, d b WHERE a.id <> b.id") + " AND distance <= 0.5",
         ),
     ] {
-        for filter in
-            ["true", "right_kind = 1", "left_id < 9", "rank < 3 AND right_id > 70", "rank = 4", "distance <= 0.4"]
-        {
-            let select =
-                |from: &str| format!("SELECT left_id, right_id, rank, round(distance, 9) FROM {from} WHERE {filter}");
-            assert_same(&session, &select(call), &select(&format!("({reference})")), true).await;
+        for filter in [
+            "true",
+            "right_kind = 1",
+            "left_id < 9",
+            "rank < 3 AND right_id > 70",
+            "rank = 4",
+            "distance <= 0.4",
+        ] {
+            let select = |from: &str| {
+                format!(
+                    "SELECT left_id, right_id, rank, round(distance, 9) FROM {from} WHERE {filter}"
+                )
+            };
+            assert_same(
+                &session,
+                &select(call),
+                &select(&format!("({reference})")),
+                true,
+            )
+            .await;
         }
     }
     let plan = lines(
-        &run(&session, "EXPLAIN SELECT * FROM vector_knn_self_join('d', 5) WHERE rank < 3 AND left_id < 9").await,
+        &run(
+            &session,
+            "EXPLAIN SELECT * FROM vector_knn_self_join('d', 5) WHERE rank < 3 AND left_id < 9",
+        )
+        .await,
     )
     .concat();
-    assert!(plan.contains("k=2") && plan.contains("left_filter="), "{plan}");
+    assert!(
+        plan.contains("k=2") && plan.contains("left_filter="),
+        "{plan}"
+    );
     assert_eq!(
-        number(&session, "SELECT count(*) FROM vector_knn_self_join('wild', 10000, metric => 'cosine')").await,
+        number(
+            &session,
+            "SELECT count(*) FROM vector_knn_self_join('wild', 10000, metric => 'cosine')"
+        )
+        .await,
         38 * 37
     );
     assert_eq!(
-        number(&session, "SELECT count(*) FROM vector_knn_join('q', (SELECT * FROM d WHERE id < 0), 3)").await,
+        number(
+            &session,
+            "SELECT count(*) FROM vector_knn_join('q', (SELECT * FROM d WHERE id < 0), 3)"
+        )
+        .await,
         0
     );
     for k in ["0", "2.5", "10001", "-1", "'3'"] {
@@ -87,16 +119,33 @@ async fn the_functions_rank_and_their_filters_never_change_the_candidates() {
 
 #[tokio::test]
 async fn stores_are_searched_as_they_are() {
-    let sandbox = Sandbox { session: tables().await, ..Sandbox::new() };
+    let sandbox = Sandbox {
+        session: tables().await,
+        ..Sandbox::new()
+    };
     sandbox
         .lines("COPY d TO '@/d.vectors' STORED AS VECTORS OPTIONS ('vectors.buckets' '9', 'vectors.sort_by' 'kind')")
         .await;
-    sandbox.lines("COPY q TO '@/q.vectors' STORED AS VECTORS OPTIONS ('vectors.buckets' '4')").await;
+    sandbox
+        .lines("COPY q TO '@/q.vectors' STORED AS VECTORS OPTIONS ('vectors.buckets' '4')")
+        .await;
     let pairs = |left, right| {
-        sandbox.expand(&format!("SELECT left_rowid, right_id, rank FROM vector_knn_join('{left}', '{right}', 4)"))
+        sandbox.expand(&format!(
+            "SELECT left_rowid, right_id, rank FROM vector_knn_join('{left}', '{right}', 4)"
+        ))
     };
-    for (left, right) in [("q", "@/d.vectors"), ("@/q.vectors", "d"), ("@/q.vectors", "@/d.vectors")] {
-        assert_same(&sandbox.session, &pairs(left, right), &pairs("q", "d"), true).await;
+    for (left, right) in [
+        ("q", "@/d.vectors"),
+        ("@/q.vectors", "d"),
+        ("@/q.vectors", "@/d.vectors"),
+    ] {
+        assert_same(
+            &sandbox.session,
+            &pairs(left, right),
+            &pairs("q", "d"),
+            true,
+        )
+        .await;
     }
 }
 
@@ -115,7 +164,11 @@ async fn nearest_gives_the_rows_of_the_nested_loop() {
         for (by, key, is_fast) in keys {
             let order = format!("{key} {}", if by == "DISTANCE" { "ASC" } else { "DESC" });
             let inner = first_pairs(left, right, &format!("NOT isnan({key})"), &order, 3);
-            let sql = |join| format!("SELECT a.id, b.id FROM {left} a {join} {right} b EXACT NEAREST 3 BY {by} {key}");
+            let sql = |join| {
+                format!(
+                    "SELECT a.id, b.id FROM {left} a {join} {right} b EXACT NEAREST 3 BY {by} {key}"
+                )
+            };
             assert_same(&session, &sql("JOIN"), &inner, is_fast).await;
             let outer = format!("SELECT l.id, y FROM {left} l LEFT JOIN ({inner}) ON l.id = x");
             assert_same(&session, &sql("LEFT JOIN"), &outer, is_fast).await;
@@ -131,23 +184,62 @@ async fn nearest_works_wherever_a_join_does() {
         first_pairs("q", "d", "true", "array_distance(a.v, b.v)", 1),
     );
     let filtered = format!("SELECT * FROM ({best}) WHERE y % 3 = 1 AND x > 4");
-    assert_same(&session, &format!("SELECT a.id, b.id FROM {join} WHERE b.kind = 1 AND a.id > 4"), &filtered, true)
-        .await;
-    assert_same(&session, &format!("SELECT a.id, c.id FROM {join} JOIN d c ON c.id = b.id ORDER BY 1"), &best, true)
-        .await;
-    run(&session, &format!("CREATE VIEW best AS SELECT a.id AS x, b.id AS y FROM {join}")).await;
-    run(&session, "PREPARE p(BIGINT) AS SELECT * FROM best WHERE y % 3 = $1 AND x > 4").await;
-    assert_eq!(sorted_lines(&session, "EXECUTE p(1)").await, sorted_lines(&session, &filtered).await);
+    assert_same(
+        &session,
+        &format!("SELECT a.id, b.id FROM {join} WHERE b.kind = 1 AND a.id > 4"),
+        &filtered,
+        true,
+    )
+    .await;
+    assert_same(
+        &session,
+        &format!("SELECT a.id, c.id FROM {join} JOIN d c ON c.id = b.id ORDER BY 1"),
+        &best,
+        true,
+    )
+    .await;
+    run(
+        &session,
+        &format!("CREATE VIEW best AS SELECT a.id AS x, b.id AS y FROM {join}"),
+    )
+    .await;
+    run(
+        &session,
+        "PREPARE p(BIGINT) AS SELECT * FROM best WHERE y % 3 = $1 AND x > 4",
+    )
+    .await;
+    assert_eq!(
+        sorted_lines(&session, "EXECUTE p(1)").await,
+        sorted_lines(&session, &filtered).await
+    );
     let texts = "SELECT 'EXACT NEAREST BY DISTANCE x' AS \"exact nearest by\", nearest FROM (SELECT 1 AS nearest) exact ORDER BY nearest";
-    assert_eq!(sorted_lines(&session, texts).await, ["EXACT NEAREST BY DISTANCE x 1"]);
-    assert!(lines(&run(&session, &format!("EXPLAIN SELECT a.id FROM {join}")).await).concat().contains("recall=0.95"));
+    assert_eq!(
+        sorted_lines(&session, texts).await,
+        ["EXACT NEAREST BY DISTANCE x 1"]
+    );
+    assert!(
+        lines(&run(&session, &format!("EXPLAIN SELECT a.id FROM {join}")).await)
+            .concat()
+            .contains("recall=0.95")
+    );
     for (clause, message) in [
         ("JOIN d b NEAREST BY DISTANCE", "the form is"),
-        ("JOIN d b EXACT NEAREST 0 BY DISTANCE", "a whole number from 1 up, got 0"),
-        ("JOIN d b EXACT NEAREST 1.5 BY DISTANCE", "a whole number from 1 up, got 1.5"),
+        (
+            "JOIN d b EXACT NEAREST 0 BY DISTANCE",
+            "a whole number from 1 up, got 0",
+        ),
+        (
+            "JOIN d b EXACT NEAREST 1.5 BY DISTANCE",
+            "a whole number from 1 up, got 1.5",
+        ),
         ("RIGHT JOIN d b EXACT NEAREST BY DISTANCE", "INNER or LEFT"),
     ] {
-        assert_fails(&session, &format!("SELECT a.id FROM q a {clause} array_distance(a.v, b.v)"), message).await;
+        assert_fails(
+            &session,
+            &format!("SELECT a.id FROM q a {clause} array_distance(a.v, b.v)"),
+            message,
+        )
+        .await;
     }
 }
 
@@ -168,7 +260,9 @@ async fn lateral_keeps_the_meaning_of_sql() {
             .chain([(orders[0], "a.kind = b.kind AND a.id > 3")])
         {
             let inner = first_pairs(left, right, filter, order, k);
-            let subquery = format!("(SELECT b.id FROM {right} b WHERE {filter} ORDER BY {order}, b.id LIMIT {k}) n");
+            let subquery = format!(
+                "(SELECT b.id FROM {right} b WHERE {filter} ORDER BY {order}, b.id LIMIT {k}) n"
+            );
             assert_same(
                 &session,
                 &format!("SELECT a.id, n.id FROM {left} a CROSS JOIN LATERAL {subquery}"),
@@ -195,7 +289,16 @@ async fn lateral_keeps_the_meaning_of_sql() {
 async fn the_names_of_duckdb_work_in_threshold_joins() {
     let session = tables().await;
     let join = |on| format!("SELECT a.id, b.id FROM q a JOIN d b ON {on}");
-    for on in ["array_cosine_distance(a.v, b.v) < 0.1", "array_cosine_similarity(a.v, b.v) > 0.9"] {
-        assert_same(&session, &join(on), &join("cosine_distance(a.v, b.v) < 0.1 OR a.id + b.id < 0"), true).await;
+    for on in [
+        "array_cosine_distance(a.v, b.v) < 0.1",
+        "array_cosine_similarity(a.v, b.v) > 0.9",
+    ] {
+        assert_same(
+            &session,
+            &join(on),
+            &join("cosine_distance(a.v, b.v) < 0.1 OR a.id + b.id < 0"),
+            true,
+        )
+        .await;
     }
 }

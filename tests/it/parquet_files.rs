@@ -19,33 +19,54 @@ fn list_column(rows: impl Iterator<Item = Option<Vec<Option<f32>>>>) -> ArrayRef
 async fn every_encoding_and_layout_reads_like_the_table() {
     let (session, folder) = (session(), tempfile::tempdir().unwrap());
     run(&session, "SET datafusion.execution.target_partitions = 3").await;
-    let small_pages = || WriterProperties::builder().set_data_page_row_count_limit(300).set_write_batch_size(100);
+    let small_pages = || {
+        WriterProperties::builder()
+            .set_data_page_row_count_limit(300)
+            .set_write_batch_size(100)
+    };
     let layouts = [
         WriterProperties::builder().set_compression(Compression::SNAPPY),
-        small_pages().set_dictionary_enabled(false).set_max_row_group_row_count(Some(1500)),
-        small_pages().set_writer_version(WriterVersion::PARQUET_2_0).set_dictionary_page_size_limit(2000),
-        small_pages().set_dictionary_enabled(false).set_encoding(Encoding::BYTE_STREAM_SPLIT),
+        small_pages()
+            .set_dictionary_enabled(false)
+            .set_max_row_group_row_count(Some(1500)),
+        small_pages()
+            .set_writer_version(WriterVersion::PARQUET_2_0)
+            .set_dictionary_page_size_limit(2000),
+        small_pages()
+            .set_dictionary_enabled(false)
+            .set_encoding(Encoding::BYTE_STREAM_SPLIT),
     ];
     let rows = random_rows(12, 3500, 5);
     let rounded = |steps: f32| {
         vectors(
             &rows
                 .iter()
-                .map(|row| row.iter().map(|value| (value.max(-0.5) * steps).round() / steps).collect())
+                .map(|row| {
+                    row.iter()
+                        .map(|value| (value.max(-0.5) * steps).round() / steps)
+                        .collect()
+                })
                 .collect::<Rows>(),
         )
     };
-    let holes =
-        |hole: fn(&[f32]) -> Option<Vec<Option<f32>>>| {
-            list_column(rows.iter().enumerate().map(|(at, row)| {
-                if at % 1000 == 900 { hole(row) } else { Some(row.iter().copied().map(Some).collect()) }
-            }))
-        };
+    let holes = |hole: fn(&[f32]) -> Option<Vec<Option<f32>>>| {
+        list_column(rows.iter().enumerate().map(|(at, row)| {
+            if at % 1000 == 900 {
+                hole(row)
+            } else {
+                Some(row.iter().copied().map(Some).collect())
+            }
+        }))
+    };
     let columns = [
         vectors(&rows),
         rounded(8.0),
         rounded(150.0),
-        cast(&vectors(&rows), &DataType::new_large_list(DataType::Float64, true)).unwrap(),
+        cast(
+            &vectors(&rows),
+            &DataType::new_large_list(DataType::Float64, true),
+        )
+        .unwrap(),
         holes(|_| None),
         holes(|row| Some(vec![None; row.len()])),
     ];
@@ -58,7 +79,11 @@ async fn every_encoding_and_layout_reads_like_the_table() {
             let path = folder.path().join(format!("{number}-{layout}.parquet"));
             write_parquet(&path, &batch, Some(properties.clone().build()));
             assert!(
-                sorted_lines(&session, &format!("SELECT * FROM vector_self_join('{}', 0.2)", path.display())).await
+                sorted_lines(
+                    &session,
+                    &format!("SELECT * FROM vector_self_join('{}', 0.2)", path.display())
+                )
+                .await
                     == expected,
                 "{path:?}"
             );
@@ -75,7 +100,13 @@ async fn ragged_rows_whose_lengths_cancel_out_are_an_error() {
         3000 => 3,
         _ => 4,
     };
-    write_parquet(&path, &table(list_column((0..4000).map(|row| Some(vec![Some(1.0); len(row)])))), None);
+    write_parquet(
+        &path,
+        &table(list_column(
+            (0..4000).map(|row| Some(vec![Some(1.0); len(row)])),
+        )),
+        None,
+    );
     assert_fails(
         &session,
         &format!("SELECT * FROM vector_self_join('{}', 0)", path.display()),
@@ -99,7 +130,10 @@ async fn a_folder_counts_rows_in_path_order_and_has_its_partition_columns() {
         "SELECT left_rowid, left_year, right_rowid, right_year FROM vector_self_join('{}', 1)",
         folder.path().display()
     );
-    assert_eq!(sorted_lines(&session, &sql).await, ["0 2024 2 2025", "2 2025 4 2026"]);
+    assert_eq!(
+        sorted_lines(&session, &sql).await,
+        ["0 2024 2 2025", "2 2025 4 2026"]
+    );
 }
 
 #[tokio::test]
@@ -117,12 +151,23 @@ async fn a_glob_or_a_folder_has_the_files_that_it_says() {
         "i/id=7/x",
     ];
     for (value, name) in names.into_iter().enumerate() {
-        let (batch, path) = (table(vectors(&[vec![value as f32]])), folder.path().join(name));
-        write_parquet(&PathBuf::from(format!("{}.parquet", path.display())), &batch, None);
+        let (batch, path) = (
+            table(vectors(&[vec![value as f32]])),
+            folder.path().join(name),
+        );
+        write_parquet(
+            &PathBuf::from(format!("{}.parquet", path.display())),
+            &batch,
+            None,
+        );
     }
     let root = folder.path().display();
     for (path, columns, expected) in [
-        ("g/**/*.parquet", "v", &["[1.0]", "[3.0]", "[4.0]", "[5.0]"][..]),
+        (
+            "g/**/*.parquet",
+            "v",
+            &["[1.0]", "[3.0]", "[4.0]", "[5.0]"][..],
+        ),
         ("g/*/*.parquet", "v", &["[1.0]", "[3.0]"]),
         ("g/*.parquet", "v", &["[4.0]", "[5.0]"]),
         ("g", "v", &["[4.0]", "[5.0]"]),
@@ -130,9 +175,16 @@ async fn a_glob_or_a_folder_has_the_files_that_it_says() {
         ("h/city=*/*.parquet", "city", &["New York", "Oslo"]),
         ("i", "id, v", &["0 [8.0]"]),
     ] {
-        assert_eq!(sorted_lines(&session, &format!("SELECT {columns} FROM '{root}/{path}'")).await, expected, "{path}");
-        let rows =
-            run(&session, &format!("SELECT {columns} FROM vector_groups('{root}/{path}', 0) ORDER BY rowid")).await;
+        assert_eq!(
+            sorted_lines(&session, &format!("SELECT {columns} FROM '{root}/{path}'")).await,
+            expected,
+            "{path}"
+        );
+        let rows = run(
+            &session,
+            &format!("SELECT {columns} FROM vector_groups('{root}/{path}', 0) ORDER BY rowid"),
+        )
+        .await;
         assert_eq!(lines(&rows), expected, "{path}");
     }
 }
@@ -142,5 +194,10 @@ async fn a_damaged_file_is_named() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("cut.parquet");
     std::fs::write(&path, "PAR1 and then nothing").unwrap();
-    assert_fails(&session(), &format!("SELECT * FROM vector_self_join('{}', 0)", path.display()), "cut.parquet").await;
+    assert_fails(
+        &session(),
+        &format!("SELECT * FROM vector_self_join('{}', 0)", path.display()),
+        "cut.parquet",
+    )
+    .await;
 }

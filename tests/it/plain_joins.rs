@@ -24,14 +24,20 @@ fn random_table(random: &mut StdRng, element: DataType) -> RecordBatch {
         Some(0.1),
     ];
     let mut vector = |_| {
-        let mut values: Vec<Option<f64>> = (0..2).map(|_| Some(f64::from(random.random_range(-2..3)))).collect();
+        let mut values: Vec<Option<f64>> = (0..2)
+            .map(|_| Some(f64::from(random.random_range(-2..3))))
+            .collect();
         if random.random_bool(0.15) {
             values = vec![*odd.choose(random).unwrap(), Some(0.0)];
         }
         random.random_bool(0.93).then_some(values)
     };
-    let vectors = ListArray::from_iter_primitive::<Float64Type, _, _>((0..rows).map(&mut vector).collect::<Vec<_>>());
-    let keys: Int64Array = (0..rows).map(|_| random.random_bool(0.8).then(|| random.random_range(0..3))).collect();
+    let vectors = ListArray::from_iter_primitive::<Float64Type, _, _>(
+        (0..rows).map(&mut vector).collect::<Vec<_>>(),
+    );
+    let keys: Int64Array = (0..rows)
+        .map(|_| random.random_bool(0.8).then(|| random.random_range(0..3)))
+        .collect();
     let base = table(cast(&vectors, &DataType::new_list(element, true)).unwrap());
     RecordBatch::try_from_iter_with_nullable([
         ("id", base["id"].clone(), false),
@@ -51,7 +57,12 @@ async fn compare(session: &SessionContext, sql: &str) -> (bool, usize) {
     let expected = sorted_lines(session, sql).await;
     run(session, "SET vector_join.rewrite = true").await;
     assert_eq!(sorted_lines(session, sql).await, expected, "{sql}");
-    (plan(session, sql).await.contains("VectorSimilarityJoinExec"), expected.len())
+    (
+        plan(session, sql)
+            .await
+            .contains("VectorSimilarityJoinExec"),
+        expected.len(),
+    )
 }
 
 #[tokio::test]
@@ -93,10 +104,17 @@ async fn random_joins_give_the_nested_loops_rows() {
     let (mut rewritten, mut rows) = (0, 0);
     for _ in 0..200 {
         for name in ["x", "y"] {
-            let element = [DataType::Float32, DataType::Float64].choose(&mut random).unwrap().clone();
+            let element = [DataType::Float32, DataType::Float64]
+                .choose(&mut random)
+                .unwrap()
+                .clone();
             register(&session, name, random_table(&mut random, element));
         }
-        let on = format!("{}{}", bounds.choose(&mut random).unwrap(), extras.choose(&mut random).unwrap());
+        let on = format!(
+            "{}{}",
+            bounds.choose(&mut random).unwrap(),
+            extras.choose(&mut random).unwrap()
+        );
         let outcome = compare(
             &session,
             &forms
@@ -108,7 +126,10 @@ async fn random_joins_give_the_nested_loops_rows() {
         .await;
         (rewritten, rows) = (rewritten + usize::from(outcome.0), rows + outcome.1);
     }
-    assert!(rewritten >= 185 && rows > 1000, "{rewritten} rewritten, {rows} rows");
+    assert!(
+        rewritten >= 185 && rows > 1000,
+        "{rewritten} rewritten, {rows} rows"
+    );
 }
 
 #[tokio::test]
@@ -122,8 +143,9 @@ async fn the_rule_sees_through_aliases_and_leaves_the_rest_alone() {
         "CREATE VIEW scored AS SELECT a.id AS i, b.id AS j, array_distance(a.v, b.v) AS d FROM t a CROSS JOIN t b",
     )
     .await;
-    let on_store =
-        format!("SELECT a.id, b.id FROM '{store}' a LEFT JOIN '{store}' b ON array_distance(a.v, b.v) < 0.4");
+    let on_store = format!(
+        "SELECT a.id, b.id FROM '{store}' a LEFT JOIN '{store}' b ON array_distance(a.v, b.v) < 0.4"
+    );
     let cases = [
         ("SELECT * FROM scored WHERE d < 0.5", true),
         (
@@ -133,11 +155,18 @@ async fn the_rule_sees_through_aliases_and_leaves_the_rest_alone() {
         (&on_store, true),
         ("SELECT * FROM scored WHERE d > 2", false),
         ("SELECT * FROM scored WHERE d < 0.5 OR i = j + 1", false),
-        ("SELECT a.id, b.id FROM t a JOIN t b ON inner_product(a.v, b.v) < -1", false),
+        (
+            "SELECT a.id, b.id FROM t a JOIN t b ON inner_product(a.v, b.v) < -1",
+            false,
+        ),
     ];
     for (sql, expected) in cases {
         let (rewritten, rows) = compare(&session, sql).await;
-        assert!(rewritten == expected && rows > 0, "{}", plan(&session, sql).await);
+        assert!(
+            rewritten == expected && rows > 0,
+            "{}",
+            plan(&session, sql).await
+        );
     }
     assert!(plan(&session, &on_store).await.contains("source=a (store)"));
 }
@@ -146,20 +175,33 @@ async fn the_rule_sees_through_aliases_and_leaves_the_rest_alone() {
 async fn a_selective_key_goes_to_the_hash_join() {
     let session = session();
     register(&session, "t", table(vectors(&random_rows(28, 3000, 3))));
-    let sql = |key: &str| format!("SELECT a.id, b.id FROM t a JOIN t b ON {key} AND array_distance(a.v, b.v) < 0.5");
+    let sql = |key: &str| {
+        format!("SELECT a.id, b.id FROM t a JOIN t b ON {key} AND array_distance(a.v, b.v) < 0.5")
+    };
     let (rewritten, rows) = compare(&session, &sql("a.id = b.id + 1")).await;
     assert!(!rewritten && rows > 0);
-    assert!(plan(&session, &sql("a.id % 2 = b.id % 2")).await.contains("VectorSimilarityJoinExec"));
+    assert!(
+        plan(&session, &sql("a.id % 2 = b.id % 2"))
+            .await
+            .contains("VectorSimilarityJoinExec")
+    );
 }
 
 #[tokio::test]
 async fn filtered_parquet_can_be_a_side() {
-    let (folder, session, rows) = (tempfile::tempdir().unwrap(), session(), random_rows(60, 200, 3));
+    let (folder, session, rows) = (
+        tempfile::tempdir().unwrap(),
+        session(),
+        random_rows(60, 200, 3),
+    );
     let path = folder.path().join("t.parquet");
     write_parquet(&path, &table(vectors(&rows)), None);
     let sql = format!(
         "SELECT count(*) FROM '{0}' a JOIN '{0}' b ON array_distance(a.v, b.v) <= 0.4 WHERE a.id < 50 AND b.id >= 50",
         path.display()
     );
-    assert_eq!(number(&session, &sql).await, brute_force_cross(&rows[..50], &rows[50..], 0.4).len() as i64);
+    assert_eq!(
+        number(&session, &sql).await,
+        brute_force_cross(&rows[..50], &rows[50..], 0.4).len() as i64
+    );
 }

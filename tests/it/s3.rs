@@ -30,13 +30,26 @@ impl Bucket {
         let Ok(address) = std::env::var("VECJOIN_TEST_S3") else {
             let test = std::thread::current().name().unwrap_or_default().to_owned();
             // `eprintln!` would be captured.
-            writeln!(std::io::stderr(), "skipped {test}: it needs an S3 server. Run the tests under .ci/s3").ok();
+            writeln!(
+                std::io::stderr(),
+                "skipped {test}: it needs an S3 server. Run the tests under .ci/s3"
+            )
+            .ok();
             return None;
         };
-        let (server, folder): (SocketAddr, _) = (address.parse().unwrap(), tempfile::tempdir().unwrap());
+        let (server, folder): (SocketAddr, _) =
+            (address.parse().unwrap(), tempfile::tempdir().unwrap());
         assert!(server.ip().is_loopback());
-        write_parquet(&folder.path().join("t.parquet"), &table(vectors(&random_rows(80, 2000, 4))), None);
-        Some(Self { server, prefix: format!("s3://test/{:x}", rand::random::<u64>()), folder })
+        write_parquet(
+            &folder.path().join("t.parquet"),
+            &table(vectors(&random_rows(80, 2000, 4))),
+            None,
+        );
+        Some(Self {
+            server,
+            prefix: format!("s3://test/{:x}", rand::random::<u64>()),
+            folder,
+        })
     }
 
     /// For a process that is to use the server or the proxy at `address`.
@@ -71,22 +84,52 @@ impl Bucket {
     }
 
     fn listed(&self, query: &str) -> Vec<String> {
-        let mut parameters = [query.to_owned(), format!("prefix={}", &self.prefix["s3://test/".len()..])];
+        let mut parameters = [
+            query.to_owned(),
+            format!("prefix={}", &self.prefix["s3://test/".len()..]),
+        ];
         parameters.sort();
         let url = format!("http://{}/test?{}", self.server, parameters.join("&"));
         let mut curl = Command::new("curl");
-        curl.args(["--fail", "--noproxy", "127.0.0.1", "--aws-sigv4", "aws:amz:us-east-1:s3", &url]);
-        curl.args(["--user", &format!("{KEY_ID}:{SECRET}"), "--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
+        curl.args([
+            "--fail",
+            "--noproxy",
+            "127.0.0.1",
+            "--aws-sigv4",
+            "aws:amz:us-east-1:s3",
+            &url,
+        ]);
+        curl.args([
+            "--user",
+            &format!("{KEY_ID}:{SECRET}"),
+            "--header",
+            "x-amz-content-sha256: UNSIGNED-PAYLOAD",
+        ]);
         let listing = finish(&mut curl, b"").out;
         assert!(listing.contains("Result"), "{listing}");
-        let keys = listing.split("<Key>").skip(1).filter_map(|rest| rest.split('<').next());
-        keys.filter(|key| !key.ends_with('/')).map(String::from).collect()
+        let keys = listing
+            .split("<Key>")
+            .skip(1)
+            .filter_map(|rest| rest.split('<').next());
+        keys.filter(|key| !key.ends_with('/'))
+            .map(String::from)
+            .collect()
     }
 
     fn command(&self, sql: &str) -> Command {
         let mut command = vecjoin();
-        command.envs(self.environment(self.server)).current_dir(self.folder.path());
-        command.args(["-q", "-m", "32m", "--format", "csv", "-c", &self.expand(sql)]);
+        command
+            .envs(self.environment(self.server))
+            .current_dir(self.folder.path());
+        command.args([
+            "-q",
+            "-m",
+            "32m",
+            "--format",
+            "csv",
+            "-c",
+            &self.expand(sql),
+        ]);
         command
     }
 
@@ -96,12 +139,24 @@ impl Bucket {
     }
 
     fn run_through(&self, proxy: SocketAddr, sql: &str) -> Outcome {
-        finish(self.command(sql).envs(self.environment(proxy)).env("AWS_TIMEOUT", "2s"), b"")
+        finish(
+            self.command(sql)
+                .envs(self.environment(proxy))
+                .env("AWS_TIMEOUT", "2s"),
+            b"",
+        )
     }
 
     /// A proxy that asks `fault` about the head of each request.
-    pub fn proxy(&self, fault: impl Fn(&str) -> Option<Fault> + Send + Sync + 'static) -> SocketAddr {
-        let (listener, server, fault) = (TcpListener::bind("127.0.0.1:0").unwrap(), self.server, Arc::new(fault));
+    pub fn proxy(
+        &self,
+        fault: impl Fn(&str) -> Option<Fault> + Send + Sync + 'static,
+    ) -> SocketAddr {
+        let (listener, server, fault) = (
+            TcpListener::bind("127.0.0.1:0").unwrap(),
+            self.server,
+            Arc::new(fault),
+        );
         let address = listener.local_addr().unwrap();
         std::thread::spawn(move || {
             for client in listener.incoming().flatten() {
@@ -133,13 +188,22 @@ pub enum Fault {
 
 /// Without the empty line at its end.
 fn read_head(from: &mut impl BufRead) -> String {
-    Vec::from_iter(from.lines().map_while(Result::ok).take_while(|line| !line.is_empty())).join("\r\n")
+    Vec::from_iter(
+        from.lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty()),
+    )
+    .join("\r\n")
 }
 
 fn read_body(from: &mut impl BufRead, head: &str) -> std::io::Result<Vec<u8>> {
     let head = head.to_lowercase();
-    let mut body =
-        vec![0; head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap_or(0)];
+    let mut body = vec![
+        0;
+        head.lines()
+            .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+            .unwrap_or(0)
+    ];
     from.read_exact(&mut body)?;
     while head.contains("transfer-encoding: chunked")
         && !body.ends_with(b"\r\n0\r\n\r\n")
@@ -149,26 +213,44 @@ fn read_body(from: &mut impl BufRead, head: &str) -> std::io::Result<Vec<u8>> {
 }
 
 /// One request and its reply.
-fn relay(mut client: TcpStream, server: SocketAddr, fault: &dyn Fn(&str) -> Option<Fault>) -> std::io::Result<()> {
+fn relay(
+    mut client: TcpStream,
+    server: SocketAddr,
+    fault: &dyn Fn(&str) -> Option<Fault>,
+) -> std::io::Result<()> {
     let mut request = BufReader::new(client.try_clone()?);
     let head = read_head(&mut request);
     let body = read_body(&mut request, &head)?;
-    let bare =
-        |status: &str| format!("HTTP/1.1 {status}\r\netag: \"0\"\r\ncontent-length: 0\r\nconnection: close\r\n\r\n");
+    let bare = |status: &str| {
+        format!(
+            "HTTP/1.1 {status}\r\netag: \"0\"\r\ncontent-length: 0\r\nconnection: close\r\n\r\n"
+        )
+    };
     let fault = fault(&head);
     match fault {
         Some(Fault::Refused(status)) => return client.write_all(bare(status).as_bytes()),
         Some(Fault::Timeout) => {
-            return client.set_read_timeout(Some(Duration::from_secs(9))).and(client.read_exact(&mut [0]));
+            return client
+                .set_read_timeout(Some(Duration::from_secs(9)))
+                .and(client.read_exact(&mut [0]));
         }
         Some(Fault::SlowUplink) => std::thread::sleep(Duration::from_secs(4)),
         _ => {}
     }
-    let whole = |head: &str, body: &[u8]| [head.as_bytes(), b"\r\nconnection: close\r\n\r\n", body].concat();
+    let whole = |head: &str, body: &[u8]| {
+        [head.as_bytes(), b"\r\nconnection: close\r\n\r\n", body].concat()
+    };
     let mut server = BufReader::new(TcpStream::connect(server)?);
     server.get_mut().write_all(&whole(&head, &body))?;
     let status = read_head(&mut server);
-    let reply = whole(&status, &if head.starts_with("HEAD") { Vec::new() } else { read_body(&mut server, &status)? });
+    let reply = whole(
+        &status,
+        &if head.starts_with("HEAD") {
+            Vec::new()
+        } else {
+            read_body(&mut server, &status)?
+        },
+    );
     match fault {
         Some(Fault::LostReply) => Ok(()),
         Some(Fault::ShortReply) => client.write_all(&reply[..reply.len() - 1]),
@@ -188,23 +270,54 @@ const JOIN: &str = "SELECT count(*), sum(left_rowid * right_id) FROM vector_self
 
 /// What `JOIN` gives after `BUILD` and `CHANGES`.
 fn expected() -> String {
-    let (rows, ids) = (random_rows(80, 2000, 4), Vec::from_iter((101..2500).filter(|id| id % 3 > 0 && id % 7 > 0)));
-    let pairs = brute_force(&Vec::from_iter(ids.iter().map(|&id| rows[id % 2000].clone())), 0.2);
-    format!("{},{}", pairs.len(), pairs.iter().map(|pair| pair.0 * ids[pair.1 as usize] as i64).sum::<i64>())
+    let (rows, ids) = (
+        random_rows(80, 2000, 4),
+        Vec::from_iter((101..2500).filter(|id| id % 3 > 0 && id % 7 > 0)),
+    );
+    let pairs = brute_force(
+        &Vec::from_iter(ids.iter().map(|&id| rows[id % 2000].clone())),
+        0.2,
+    );
+    format!(
+        "{},{}",
+        pairs.len(),
+        pairs
+            .iter()
+            .map(|pair| pair.0 * ids[pair.1 as usize] as i64)
+            .sum::<i64>()
+    )
 }
 
 #[test]
 fn stores_and_parquet_live_in_a_bucket() {
     let Some(bucket) = Bucket::new() else { return };
-    assert_eq!(bucket.run(&format!("{BUILD}; {CHANGES}; {JOIN}")), expected());
     assert_eq!(
-        bucket.run(&format!("COPY (SELECT * FROM '@/s') TO '@/p.parquet'; {}", JOIN.replace("/s", "/p.parquet"))),
+        bucket.run(&format!("{BUILD}; {CHANGES}; {JOIN}")),
         expected()
     );
-    assert!(finish(&mut bucket.command(BUILD), b"").err.contains("already"));
+    assert_eq!(
+        bucket.run(&format!(
+            "COPY (SELECT * FROM '@/s') TO '@/p.parquet'; {}",
+            JOIN.replace("/s", "/p.parquet")
+        )),
+        expected()
+    );
+    assert!(
+        finish(&mut bucket.command(BUILD), b"")
+            .err
+            .contains("already")
+    );
     // This takes an upload in several parts.
-    write_parquet(&bucket.folder.path().join("wide.parquet"), &table(vectors(&random_rows(81, 12_000, 256))), None);
-    let sum = |source: &str| bucket.run(&format!("SELECT sum(id * CAST(1000 * v[256] AS BIGINT)) FROM '{source}'"));
+    write_parquet(
+        &bucket.folder.path().join("wide.parquet"),
+        &table(vectors(&random_rows(81, 12_000, 256))),
+        None,
+    );
+    let sum = |source: &str| {
+        bucket.run(&format!(
+            "SELECT sum(id * CAST(1000 * v[256] AS BIGINT)) FROM '{source}'"
+        ))
+    };
     bucket.run("COPY (SELECT * FROM 'wide.parquet') TO '@/wide' STORED AS VECTORS");
     assert_eq!(sum("@/wide"), sum("wide.parquet"));
 }
@@ -215,7 +328,9 @@ fn racing_writers_all_land() {
     bucket.run(BUILD);
     std::thread::scope(|scope| {
         for writer in 1..5 {
-            let append = format!("INSERT INTO '@/s' SELECT -{writer} AS id, v FROM 't.parquet' LIMIT 10;").repeat(5);
+            let append =
+                format!("INSERT INTO '@/s' SELECT -{writer} AS id, v FROM 't.parquet' LIMIT 10;")
+                    .repeat(5);
             let bucket = &bucket;
             scope.spawn(move || bucket.run(&append));
         }
@@ -228,19 +343,31 @@ fn racing_writers_all_land() {
 
 #[test]
 fn passing_faults_lose_nothing_and_repeat_nothing() {
-    let faults =
-        [(Fault::Refused("503 Slow Down"), 3), (Fault::ShortReply, 3), (Fault::LostReply, 3), (Fault::Timeout, 40)];
+    let faults = [
+        (Fault::Refused("503 Slow Down"), 3),
+        (Fault::ShortReply, 3),
+        (Fault::LostReply, 3),
+        (Fault::Timeout, 40),
+    ];
     for (fault, period) in faults {
         let Some(bucket) = Bucket::new() else { return };
         let (requests, commits) = (AtomicUsize::new(1), AtomicUsize::new(0));
         let proxy = bucket.proxy(move |head| {
             let is_commit = head.starts_with("PUT") && head.contains("MANIFEST");
-            let (count, period) = if is_commit { (&commits, 2) } else { (&requests, period) };
+            let (count, period) = if is_commit {
+                (&commits, 2)
+            } else {
+                (&requests, period)
+            };
             (count.fetch_add(1, Ordering::Relaxed) % period == 0).then_some(fault)
         });
         let outcome = bucket.run_through(proxy, &format!("{BUILD}; {CHANGES}; {JOIN}"));
         assert!(outcome.status == Some(0), "{fault:?}: {}", outcome.err);
-        assert_eq!([last_line(&outcome), bucket.run(JOIN)], [expected(), expected()], "{fault:?}");
+        assert_eq!(
+            [last_line(&outcome), bucket.run(JOIN)],
+            [expected(), expected()],
+            "{fault:?}"
+        );
     }
 }
 
@@ -248,24 +375,45 @@ fn passing_faults_lose_nothing_and_repeat_nothing() {
 fn a_server_without_conditional_puts_is_read_but_not_written() {
     let Some(bucket) = Bucket::new() else { return };
     bucket.run(BUILD);
-    for fault in [Fault::ConditionIgnored, Fault::Refused("501 Not Implemented")] {
+    for fault in [
+        Fault::ConditionIgnored,
+        Fault::Refused("501 Not Implemented"),
+    ] {
         let proxy = bucket.proxy(move |head| head.contains("if-none-match").then_some(fault));
         for write in [&BUILD.replace("@/s", "@/new"), CHANGES] {
             let error = bucket.run_through(proxy, write).err;
             assert!(error.contains("no conditional puts"), "{fault:?}: {error}");
         }
-        assert_eq!(last_line(&bucket.run_through(proxy, "SELECT count(*) FROM '@/s'")), "2000");
+        assert_eq!(
+            last_line(&bucket.run_through(proxy, "SELECT count(*) FROM '@/s'")),
+            "2000"
+        );
     }
 }
 
 #[test]
 fn keys_appear_nowhere() {
     let Some(bucket) = Bucket::new() else { return };
-    let mut texts =
-        vec![finish(&mut bucket.command(&format!("{BUILD}; EXPLAIN VERBOSE {JOIN}; EXPLAIN ANALYZE {JOIN}")), b"").out];
+    let mut texts = vec![
+        finish(
+            &mut bucket.command(&format!(
+                "{BUILD}; EXPLAIN VERBOSE {JOIN}; EXPLAIN ANALYZE {JOIN}"
+            )),
+            b"",
+        )
+        .out,
+    ];
     assert!(texts[0].contains("s3://test/"));
-    for sql in [JOIN, BUILD, "SELECT * FROM '@/*.parquet'", "COPY (SELECT 1) TO '@/a.parquet'"] {
-        for (name, wrong) in [("AWS_SECRET_ACCESS_KEY", SECRET), ("AWS_ACCESS_KEY_ID", KEY_ID)] {
+    for sql in [
+        JOIN,
+        BUILD,
+        "SELECT * FROM '@/*.parquet'",
+        "COPY (SELECT 1) TO '@/a.parquet'",
+    ] {
+        for (name, wrong) in [
+            ("AWS_SECRET_ACCESS_KEY", SECRET),
+            ("AWS_ACCESS_KEY_ID", KEY_ID),
+        ] {
             let outcome = finish(bucket.command(sql).env(name, format!("{wrong}-2")), b"");
             assert_eq!(outcome.status, Some(1), "{sql}");
             texts.push(outcome.err);
@@ -287,27 +435,53 @@ fn large_copy(target: &str, failing_row: i64) -> String {
 fn a_failed_upload_is_aborted_and_the_old_object_stays() {
     let Some(bucket) = Bucket::new() else { return };
     bucket.run("COPY (SELECT 7 AS n) TO '@/a.csv'");
-    let refusing =
-        |sign: &'static str| bucket.proxy(move |head| head.contains(sign).then_some(Fault::Refused("403 Forbidden")));
-    for (server, failing_row) in
-        [(bucket.server, 19_000), (refusing("partNumber=2"), -1), (refusing("partNumber=3"), -1)]
-    {
+    let refusing = |sign: &'static str| {
+        bucket.proxy(move |head| {
+            head.contains(sign)
+                .then_some(Fault::Refused("403 Forbidden"))
+        })
+    };
+    for (server, failing_row) in [
+        (bucket.server, 19_000),
+        (refusing("partNumber=2"), -1),
+        (refusing("partNumber=3"), -1),
+    ] {
         let outcome = bucket.run_through(server, &large_copy("'@/a.csv'", failing_row));
         assert_eq!(outcome.status, Some(1), "{}", outcome.err);
-        assert_eq!((bucket.keys().len(), bucket.open_uploads()), (1, Vec::new()), "{}", outcome.err);
+        assert_eq!(
+            (bucket.keys().len(), bucket.open_uploads()),
+            (1, Vec::new()),
+            "{}",
+            outcome.err
+        );
         assert_eq!(bucket.run("SELECT * FROM '@/a.csv'"), "7");
     }
     // The last part of a store's file fails.
-    write_parquet(&bucket.folder.path().join("wide.parquet"), &table(vectors(&random_rows(81, 7000, 256))), None);
-    let outcome = bucket.run_through(refusing("partNumber=2"), "COPY (SELECT * FROM 'wide.parquet') TO '@/s.vectors'");
-    assert_eq!((outcome.status, bucket.open_uploads()), (Some(1), Vec::new()), "{}", outcome.err);
+    write_parquet(
+        &bucket.folder.path().join("wide.parquet"),
+        &table(vectors(&random_rows(81, 7000, 256))),
+        None,
+    );
+    let outcome = bucket.run_through(
+        refusing("partNumber=2"),
+        "COPY (SELECT * FROM 'wide.parquet') TO '@/s.vectors'",
+    );
+    assert_eq!(
+        (outcome.status, bucket.open_uploads()),
+        (Some(1), Vec::new()),
+        "{}",
+        outcome.err
+    );
 }
 
 #[test]
 fn a_slow_uplink_can_write() {
     let Some(bucket) = Bucket::new() else { return };
     let proxy = bucket.proxy(|head| head.contains("partNumber").then_some(Fault::SlowUplink));
-    assert_eq!(last_line(&bucket.run_through(proxy, &large_copy("'@/a.csv'", -1))), "20000");
+    assert_eq!(
+        last_line(&bucket.run_through(proxy, &large_copy("'@/a.csv'", -1))),
+        "20000"
+    );
 }
 
 #[test]
@@ -315,8 +489,9 @@ fn a_profile_and_a_statements_options_set_up_a_bucket_for_any_copy() {
     let Some(bucket) = Bucket::new() else { return };
     let home = bucket.folder.path();
     std::fs::create_dir(home.join(".aws")).unwrap();
-    let profile =
-        format!("[profile work]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\nregion = us-east-1\n");
+    let profile = format!(
+        "[profile work]\naws_access_key_id = {KEY_ID}\naws_secret_access_key = {SECRET}\nregion = us-east-1\n"
+    );
     std::fs::write(home.join(".aws/config"), profile).unwrap();
     let copy = "COPY (SELECT a.id FROM 't.parquet' a JOIN 't.parquet' b EXACT NEAREST BY DISTANCE array_distance(a.v, b.v)) TO '@/a.parquet'";
     let count = "SELECT count(*) FROM '@/a.parquet'";
@@ -329,12 +504,19 @@ fn a_profile_and_a_statements_options_set_up_a_bucket_for_any_copy() {
         .env("AWS_PROFILE", "work");
     assert_eq!(last_line(&finish(&mut command, b"")), "2000");
 
-    let options = format!("OPTIONS ('aws.access_key_id' '{KEY_ID}', 'aws.secret_access_key' '{SECRET}')");
-    let table =
-        format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '@/a.parquet' {options}; SELECT count(*) FROM t");
+    let options =
+        format!("OPTIONS ('aws.access_key_id' '{KEY_ID}', 'aws.secret_access_key' '{SECRET}')");
+    let table = format!(
+        "CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '@/a.parquet' {options}; SELECT count(*) FROM t"
+    );
     for sql in [format!("{copy} {options}; {count}"), table] {
         assert_eq!(
-            last_line(&finish(bucket.command(&sql).env("AWS_SECRET_ACCESS_KEY", "made-up-and-wrong"), b"")),
+            last_line(&finish(
+                bucket
+                    .command(&sql)
+                    .env("AWS_SECRET_ACCESS_KEY", "made-up-and-wrong"),
+                b""
+            )),
             "2000"
         );
     }

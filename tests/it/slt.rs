@@ -14,7 +14,11 @@ impl AsyncDB for Database {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, DataFusionError> {
-        let batches = try_run(&self.0, &sql.replace("{dir}", self.1.path().to_str().unwrap())).await?;
+        let batches = try_run(
+            &self.0,
+            &sql.replace("{dir}", self.1.path().to_str().unwrap()),
+        )
+        .await?;
         Ok(DBOutput::Rows {
             types: vec![DefaultColumnType::Any],
             rows: lines(&batches).into_iter().map(|line| vec![line]).collect(),
@@ -29,8 +33,12 @@ async fn run_all(open: impl AsyncFn() -> SessionContext) {
     assert!(files.len() >= 4, "only {files:?} were found");
     for file in files {
         let session = open().await;
-        let mut runner = Runner::new(|| async { Ok(Database(session.clone(), tempfile::tempdir()?)) });
-        runner.run_file_async(&file).await.unwrap_or_else(|error| panic!("{}", error.display(false)));
+        let mut runner =
+            Runner::new(|| async { Ok(Database(session.clone(), tempfile::tempdir()?)) });
+        runner
+            .run_file_async(&file)
+            .await
+            .unwrap_or_else(|error| panic!("{}", error.display(false)));
     }
 }
 
@@ -45,8 +53,17 @@ async fn sql_logic_on_a_cluster() {
     let cluster = crate::cluster::Cluster::start(2);
     run_all(async || {
         let session = session();
-        datafusion_vector_join::cluster::connect(&session, &cluster.address).await.unwrap();
-        run(&session, &format!("SET vector_join.cluster_temp = '{}'", cluster.folder.path().display())).await;
+        datafusion_vector_join::cluster::connect(&session, &cluster.address)
+            .await
+            .unwrap();
+        run(
+            &session,
+            &format!(
+                "SET vector_join.cluster_temp = '{}'",
+                cluster.folder.path().display()
+            ),
+        )
+        .await;
         session
     })
     .await;

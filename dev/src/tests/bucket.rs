@@ -26,16 +26,26 @@ impl std::fmt::Debug for Bucket {
 
 impl Bucket {
     pub fn without_conditional_puts() -> Self {
-        Self { ignores_conditions: true, ..Self::default() }
+        Self {
+            ignores_conditions: true,
+            ..Self::default()
+        }
     }
 
     pub fn age_by(&self, time: Duration) {
-        self.objects.lock().values_mut().for_each(|(_, written)| *written -= time);
+        self.objects
+            .lock()
+            .values_mut()
+            .for_each(|(_, written)| *written -= time);
     }
 
     fn change(&self, name: &str, mut change: impl FnMut() -> io::Result<()>) -> Result<()> {
         let fault = self.fault.lock().clone();
-        let outcome = if let Some(fault) = fault { fault(&mut change) } else { change() };
+        let outcome = if let Some(fault) = fault {
+            fault(&mut change)
+        } else {
+            change()
+        };
         outcome.map_err(Error::io("write", &self.path_of(name)))
     }
 
@@ -67,21 +77,33 @@ impl Objects for Bucket {
 
     fn read(&self, parts: &mut [Part], _: &dyn Fn() -> Result<()>) -> Result<()> {
         let objects = self.objects.lock();
-        parts.iter_mut().try_for_each(|Part { name, offset, into }| {
-            let bytes = objects.get(*name).ok_or(ErrorKind::NotFound).and_then(|(bytes, _)| {
-                bytes.get(*offset as usize..*offset as usize + into.len()).ok_or(ErrorKind::UnexpectedEof)
-            });
-            bytes
-                .map(|bytes| into.copy_from_slice(bytes))
-                .map_err(|kind| Error::io("read", &self.path_of(name))(kind.into()))
-        })
+        parts
+            .iter_mut()
+            .try_for_each(|Part { name, offset, into }| {
+                let bytes = objects
+                    .get(*name)
+                    .ok_or(ErrorKind::NotFound)
+                    .and_then(|(bytes, _)| {
+                        bytes
+                            .get(*offset as usize..*offset as usize + into.len())
+                            .ok_or(ErrorKind::UnexpectedEof)
+                    });
+                bytes
+                    .map(|bytes| into.copy_from_slice(bytes))
+                    .map_err(|kind| Error::io("read", &self.path_of(name))(kind.into()))
+            })
     }
 
     fn create(&self, name: &str, bytes: &[u8]) -> Result<()> {
         self.put(name, bytes, !self.ignores_conditions)
     }
 
-    fn upload(&self, name: &str, size: u64, chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
+    fn upload(
+        &self,
+        name: &str,
+        size: u64,
+        chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>,
+    ) -> Result<()> {
         let bytes = chunks.collect::<Result<Vec<_>>>()?.concat();
         assert_eq!(bytes.len() as u64, size);
         self.put(name, &bytes, false)
@@ -111,7 +133,10 @@ pub enum Place {
 
 impl Place {
     pub fn both() -> [Self; 2] {
-        [Self::Disk(Arc::new(tempfile::tempdir().unwrap())), Self::Remote(Arc::default())]
+        [
+            Self::Disk(Arc::new(tempfile::tempdir().unwrap())),
+            Self::Remote(Arc::default()),
+        ]
     }
 
     pub fn location(&self) -> Location {
@@ -127,25 +152,44 @@ impl Place {
 
     pub fn files(&self) -> Files {
         let read = |root: &Path, file: &Path| {
-            Some((file.strip_prefix(root).unwrap().to_str().unwrap().to_owned(), std::fs::read(file).ok()?))
+            Some((
+                file.strip_prefix(root)
+                    .unwrap()
+                    .to_str()
+                    .unwrap()
+                    .to_owned(),
+                std::fs::read(file).ok()?,
+            ))
         };
         match self {
-            Self::Disk(folder) => files(folder.path()).iter().filter_map(|file| read(folder.path(), file)).collect(),
-            Self::Remote(bucket) => {
-                bucket.objects.lock().iter().map(|(name, it)| (name.clone(), it.0.clone())).collect()
-            }
+            Self::Disk(folder) => files(folder.path())
+                .iter()
+                .filter_map(|file| read(folder.path(), file))
+                .collect(),
+            Self::Remote(bucket) => bucket
+                .objects
+                .lock()
+                .iter()
+                .map(|(name, it)| (name.clone(), it.0.clone()))
+                .collect(),
         }
     }
 
     /// Another place of the same kind.
     pub fn like_with(&self, files: &Files) -> Self {
         let [disk, remote] = Self::both();
-        let place = if let Self::Disk(_) = self { disk } else { remote };
+        let place = if let Self::Disk(_) = self {
+            disk
+        } else {
+            remote
+        };
         for (name, bytes) in files {
             match &place {
                 Self::Disk(folder) => {
                     let path = folder.path().join(name);
-                    std::fs::create_dir_all(path.parent().unwrap()).and_then(|()| std::fs::write(path, bytes)).unwrap();
+                    std::fs::create_dir_all(path.parent().unwrap())
+                        .and_then(|()| std::fs::write(path, bytes))
+                        .unwrap();
                 }
                 Self::Remote(bucket) => bucket.put(name, bytes, true).unwrap(),
             }

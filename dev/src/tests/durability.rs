@@ -17,16 +17,28 @@ fn rows() -> Rows {
 /// Runs `test` again in a process of its own, which only writes to `store`. No file may grow past `blocks` of 512 bytes.
 fn writer(test: &str, store: &Path, temp: &Path, blocks: &str) -> Command {
     let mut command = Command::new("sh");
-    command.args(["-c", "trap '' XFSZ; ulimit -f $0; exec \"$@\"", blocks]).arg(std::env::current_exe().unwrap());
-    command.args([test, "--nocapture"]).env(STORE_VARIABLE, store).env("TMPDIR", temp).stdout(Stdio::null());
+    command
+        .args(["-c", "trap '' XFSZ; ulimit -f $0; exec \"$@\"", blocks])
+        .arg(std::env::current_exe().unwrap());
+    command
+        .args([test, "--nocapture"])
+        .env(STORE_VARIABLE, store)
+        .env("TMPDIR", temp)
+        .stdout(Stdio::null());
     command
 }
 
 /// In a process that [`writer`] started: writes, and exits.
 fn act_as_writer(budget: usize) {
     if let Some(store) = std::env::var_os(STORE_VARIABLE) {
-        let outcome = Data::of(&rows()).write(&Job::for_test(budget, 2), store.as_ref(), Metric::L2, None);
-        std::process::exit(outcome.inspect_err(|error| eprintln!("{error}")).is_err().into());
+        let outcome =
+            Data::of(&rows()).write(&Job::for_test(budget, 2), store.as_ref(), Metric::L2, None);
+        std::process::exit(
+            outcome
+                .inspect_err(|error| eprintln!("{error}"))
+                .is_err()
+                .into(),
+        );
     }
 }
 
@@ -35,8 +47,18 @@ fn copies(store: &Path) -> usize {
     if !store.exists() {
         return 0;
     }
-    let (stored, one) = (Data::of_store(store).unwrap().read(&Job::for_test(64 << 20, 2)).unwrap(), batch(&rows()));
-    assert!((0..stored.num_rows()).step_by(ROWS).all(|start| stored.slice(start, ROWS) == one));
+    let (stored, one) = (
+        Data::of_store(store)
+            .unwrap()
+            .read(&Job::for_test(64 << 20, 2))
+            .unwrap(),
+        batch(&rows()),
+    );
+    assert!(
+        (0..stored.num_rows())
+            .step_by(ROWS)
+            .all(|start| stored.slice(start, ROWS) == one)
+    );
     stored.num_rows() / ROWS
 }
 
@@ -45,7 +67,11 @@ fn a_kill_at_any_moment_leaves_the_old_store_or_the_new() {
     act_as_writer(5 << 20);
     let (folder, temp) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let store = &folder.path().join("s");
-    let start = || writer("a_kill_at_any_moment", store, temp.path(), "unlimited").spawn().unwrap();
+    let start = || {
+        writer("a_kill_at_any_moment", store, temp.path(), "unlimited")
+            .spawn()
+            .unwrap()
+    };
     for before in [0, 1] {
         let reset = || {
             if copies(store) > before {
@@ -77,14 +103,24 @@ fn failing_writes_leave_nothing_behind() {
     act_as_writer(256 << 20);
     let folder = tempfile::tempdir().unwrap();
     let store = &folder.path().join("s");
-    let write = |blocks: &str| writer("failing_writes_leave", store, folder.path(), blocks).output().unwrap();
+    let write = |blocks: &str| {
+        writer("failing_writes_leave", store, folder.path(), blocks)
+            .output()
+            .unwrap()
+    };
     for before in [0, 1] {
         let file_count = files(folder.path()).len();
         for blocks in ["0", "8", "64", "2000", "6000"] {
             let outcome = write(blocks);
             let error = String::from_utf8_lossy(&outcome.stderr);
-            assert!(outcome.status.code() == Some(1) && error.contains("The disk is full"), "{blocks}: {error}");
-            assert_eq!((copies(store), files(folder.path()).len()), (before, file_count));
+            assert!(
+                outcome.status.code() == Some(1) && error.contains("The disk is full"),
+                "{blocks}: {error}"
+            );
+            assert_eq!(
+                (copies(store), files(folder.path()).len()),
+                (before, file_count)
+            );
         }
         assert!(write("unlimited").status.success());
     }

@@ -33,14 +33,24 @@ fn recall_1_equals_brute_force_for_every_kernel_metric_and_schedule() {
             distort(&mut left, shape);
             // Stores of two different units are never joined without bucketing one again.
             let right = (shape < 4 && random.random_bool(0.4)).then(|| left.split_off(1800));
-            let threshold = threshold_at_share(&mut random, &left, right.as_ref().unwrap_or(&left), metric, 0.004);
+            let threshold = threshold_at_share(
+                &mut random,
+                &left,
+                right.as_ref().unwrap_or(&left),
+                metric,
+                0.004,
+            );
             let expected = brute_force(&left, right.as_ref(), metric, threshold);
             assert!(!expected.is_empty());
             for kernel in Kernel::available() {
                 for schedule in [ScheduleKind::Blocked, ScheduleKind::Reordered] {
                     round += 1;
                     let mut job = Job::for_test(600 << 10, 1 + round % 2);
-                    let eviction = if round % 5 == 0 { Eviction::Lru } else { Eviction::Belady };
+                    let eviction = if round % 5 == 0 {
+                        Eviction::Lru
+                    } else {
+                        Eviction::Belady
+                    };
                     job.tuning = Tuning {
                         kernel: Some(kernel.name().into()),
                         schedule: Some(schedule),
@@ -60,13 +70,20 @@ fn recall_1_equals_brute_force_for_every_kernel_metric_and_schedule() {
                     );
                     let close = |(found, expected): (&f64, &f64)| {
                         (found - expected).abs()
-                            <= 1e-9 * expected.abs() + if metric == Metric::Cosine { 1e-14 } else { 0.0 }
+                            <= 1e-9 * expected.abs()
+                                + if metric == Metric::Cosine { 1e-14 } else { 0.0 }
                     };
-                    assert!(!distances || found.values().zip(expected.values()).all(close), "{case:?}, shape {shape}");
+                    assert!(
+                        !distances || found.values().zip(expected.values()).all(close),
+                        "{case:?}, shape {shape}"
+                    );
                     evicting += usize::from(job.stats.cache_misses.get() > job.stats.buckets.get());
                 }
             }
         }
     }
-    assert!(evicting > round / 3, "only {evicting} of {round} rounds had to evict");
+    assert!(
+        evicting > round / 3,
+        "only {evicting} of {round} rounds had to evict"
+    );
 }

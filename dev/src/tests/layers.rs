@@ -39,8 +39,19 @@ struct Module {
 impl Module {
     fn add(&mut self, tree: &UseTree, mut path: Name, is_used: bool) {
         let (name, own) = match tree {
-            UseTree::Path(step) => return self.add(&step.tree, [path, vec![step.ident.to_string()]].concat(), is_used),
-            UseTree::Group(group) => return group.items.iter().for_each(|tree| self.add(tree, path.clone(), is_used)),
+            UseTree::Path(step) => {
+                return self.add(
+                    &step.tree,
+                    [path, vec![step.ident.to_string()]].concat(),
+                    is_used,
+                );
+            }
+            UseTree::Group(group) => {
+                return group
+                    .items
+                    .iter()
+                    .for_each(|tree| self.add(tree, path.clone(), is_used));
+            }
             UseTree::Glob(_) => return self.used.push(path),
             UseTree::Name(name) => (name.ident.to_string(), name.ident.to_string()),
             UseTree::Rename(name) => (name.ident.to_string(), name.rename.to_string()),
@@ -56,16 +67,23 @@ impl Module {
 
 impl Visit<'_> for Module {
     fn visit_item_use(&mut self, item: &ItemUse) {
-        self.add(&item.tree, Vec::new(), matches!(item.vis, Visibility::Inherited));
+        self.add(
+            &item.tree,
+            Vec::new(),
+            matches!(item.vis, Visibility::Inherited),
+        );
     }
 
     /// A module written inside a file holds its tests, or a few lines of no weight.
     fn visit_item_mod(&mut self, _: &ItemMod) {}
 
     fn visit_path(&mut self, path: &syn::Path) {
-        self.used.extend(
-            (path.segments.len() > 1).then(|| path.segments.iter().map(|step| step.ident.to_string()).collect()),
-        );
+        self.used.extend((path.segments.len() > 1).then(|| {
+            path.segments
+                .iter()
+                .map(|step| step.ident.to_string())
+                .collect()
+        }));
         syn::visit::visit_path(self, path);
     }
 }
@@ -74,12 +92,19 @@ impl Visit<'_> for Module {
 fn resolve(modules: &BTreeMap<Name, Module>, from: &[String], path: &[String]) -> Option<Name> {
     let mut at = from.to_vec();
     for (number, step) in path.iter().enumerate() {
-        match (step.as_str(), [&at[..], std::slice::from_ref(step)].concat()) {
+        match (
+            step.as_str(),
+            [&at[..], std::slice::from_ref(step)].concat(),
+        ) {
             ("crate", _) => at.clear(),
             ("super", _) => drop(at.pop()),
             ("self", _) => {}
             (_, child) if modules.contains_key(&child) => at = child,
-            _ => match modules[&at].bindings.get(step).filter(|target| target[0] != *step) {
+            _ => match modules[&at]
+                .bindings
+                .get(step)
+                .filter(|target| target[0] != *step)
+            {
                 Some(target) => at = resolve(modules, &at, target)?,
                 None => return (number > 0).then_some(at),
             },
@@ -90,19 +115,37 @@ fn resolve(modules: &BTreeMap<Name, Module>, from: &[String], path: &[String]) -
 
 /// For each file of the crate whose root file is `root`, the files that it imports from.
 fn imports(root: &str) -> BTreeMap<String, BTreeSet<String>> {
-    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../src").join(root);
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../src")
+        .join(root);
     let folder = root.parent().unwrap();
     let mut modules = BTreeMap::new();
     let is_rust = |file: &Path| file.extension().is_some_and(|ending| ending == "rs");
-    for file in files(folder).iter().filter(|file| is_rust(file) && !file.starts_with(folder.join("bin"))) {
+    for file in files(folder)
+        .iter()
+        .filter(|file| is_rust(file) && !file.starts_with(folder.join("bin")))
+    {
         let name = file.strip_prefix(folder).unwrap().with_extension("");
-        let name: Name = name.iter().map(|part| part.to_str().unwrap().to_owned()).filter(|_| *file != root).collect();
+        let name: Name = name
+            .iter()
+            .map(|part| part.to_str().unwrap().to_owned())
+            .filter(|_| *file != root)
+            .collect();
         let module: &mut Module = modules.entry(name).or_default();
         module.visit_file(&syn::parse_file(&std::fs::read_to_string(file).unwrap()).unwrap());
     }
     let of = |(name, module): (&Name, &Module)| {
-        let targets = module.used.iter().filter_map(|path| resolve(&modules, name, path));
-        (name.join("/"), targets.filter(|target| target != name).map(|target| target.join("/")).collect())
+        let targets = module
+            .used
+            .iter()
+            .filter_map(|path| resolve(&modules, name, path));
+        (
+            name.join("/"),
+            targets
+                .filter(|target| target != name)
+                .map(|target| target.join("/"))
+                .collect(),
+        )
     };
     modules.iter().map(of).collect()
 }
@@ -126,11 +169,14 @@ fn a_room_or_layer_uses_only_those_below_it() {
     let level = |name: &str| ORDER.iter().position(|layer| name.starts_with(layer));
     let graph = imports("lib.rs");
     assert!(
-        graph["sql/session"].contains("formats/registry") && graph["formats/text/csv"].contains("formats/text/syntax")
+        graph["sql/session"].contains("formats/registry")
+            && graph["formats/text/csv"].contains("formats/text/syntax")
     );
     for (name, targets) in &graph {
-        let above: Vec<_> =
-            targets.iter().filter(|target| level(target).is_some() && level(target) < level(name)).collect();
+        let above: Vec<_> = targets
+            .iter()
+            .filter(|target| level(target).is_some() && level(target) < level(name))
+            .collect();
         assert!(above.is_empty(), "{name} uses {above:?}");
     }
 }
@@ -144,10 +190,12 @@ fn no_files_or_folders_import_each_other() {
             let module = |name: &String| name.split('/').take(depth).collect::<Vec<_>>().join("/");
             let mut merged = BTreeMap::<String, BTreeSet<String>>::new();
             for (name, targets) in &graph {
-                merged
-                    .entry(module(name))
-                    .or_default()
-                    .extend(targets.iter().map(module).filter(|target| *target != module(name)));
+                merged.entry(module(name)).or_default().extend(
+                    targets
+                        .iter()
+                        .map(module)
+                        .filter(|target| *target != module(name)),
+                );
             }
             assert_eq!(circles(merged), [""; 0]);
         }

@@ -15,9 +15,16 @@ fn embeddings(seed: u64, rows: usize) -> Rows {
         let value = |direction: &Vec<f64>| {
             1.0 - distance(Metric::NegativeInnerProduct, &row, direction) + 0.5 * noise(&mut random)
         };
-        directions.iter().map(value).map(|value| f64::from(value as f32)).collect()
+        directions
+            .iter()
+            .map(value)
+            .map(|value| f64::from(value as f32))
+            .collect()
     };
-    clumps(&mut StdRng::seed_from_u64(seed), rows, 24, 0.5).into_iter().map(embed).collect()
+    clumps(&mut StdRng::seed_from_u64(seed), rows, 24, 0.5)
+        .into_iter()
+        .map(embed)
+        .collect()
 }
 
 /// Makes the first `count` rows near copies of the next, at all distances up to about 25.
@@ -25,7 +32,10 @@ fn plant_copies(rows: &mut Rows, count: usize) {
     let mut random = StdRng::seed_from_u64(2);
     for at in 0..count {
         let size = random.random_range(0.0..1.8);
-        rows[at] = rows[at + count].iter().map(|value| f64::from((value + size * noise(&mut random)) as f32)).collect();
+        rows[at] = rows[at + count]
+            .iter()
+            .map(|value| f64::from((value + size * noise(&mut random)) as f32))
+            .collect();
     }
 }
 
@@ -40,30 +50,52 @@ fn path(job: &Job) -> Path {
 }
 
 fn assert_true(found: &Found, truth: &Found) {
-    assert!(found.iter().all(|(pair, found)| truth.get(pair).is_some_and(|truth| (found - truth).abs() < 1e-9)));
+    assert!(found.iter().all(|(pair, found)| {
+        truth
+            .get(pair)
+            .is_some_and(|truth| (found - truth).abs() < 1e-9)
+    }));
 }
 
 fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64, recall: f64) {
     let (truth, mut used) = (brute_force(left, right, metric, threshold), Vec::new());
-    let data: Vec<Data> = std::iter::once(left).chain(right).map(|rows| Data::of(rows)).collect();
+    let data: Vec<Data> = std::iter::once(left)
+        .chain(right)
+        .map(|rows| Data::of(rows))
+        .collect();
     for seed in 0..20 {
         let mut job = job(32 << 20, 2);
         (job.seed, job.tuning.rows_per_cell) = (seed, Some(40));
-        let found = try_join(&job, &data.iter().collect::<Vec<_>>(), query(metric, threshold, recall), true).unwrap();
+        let found = try_join(
+            &job,
+            &data.iter().collect::<Vec<_>>(),
+            query(metric, threshold, recall),
+            true,
+        )
+        .unwrap();
         assert_true(&found, &truth);
         assert_eq!(path(&job), Path::Sketches);
         let (pairs, rows) = recalls(&found, &truth, right.is_none());
         used.push((1.0 - pairs.min(rows)) / (1.0 - recall));
     }
     used.sort_by(f64::total_cmp);
-    assert!(used[18] <= 1.0 && used[19] <= 1.5 && used[10] > 0.0, "shares of the allowed misses: {used:.2?}");
+    assert!(
+        used[18] <= 1.0 && used[19] <= 1.5 && used[10] > 0.0,
+        "shares of the allowed misses: {used:.2?}"
+    );
 }
 
 #[test]
 fn the_promise_holds_on_dense_data_in_any_order() {
     let (mut random, mut rows) = (StdRng::seed_from_u64(3), embeddings(3, 4000));
     for (metric, recall) in [(Metric::L2, 0.9), (Metric::Cosine, 0.97)] {
-        assert_promise(&rows, None, metric, threshold_at_share(&mut random, &rows, &rows, metric, 0.002), recall);
+        assert_promise(
+            &rows,
+            None,
+            metric,
+            threshold_at_share(&mut random, &rows, &rows, metric, 0.002),
+            recall,
+        );
         rows.sort_by(|x, y| x[0].total_cmp(&y[0]));
     }
 }
@@ -81,20 +113,35 @@ fn heads_are_scanned_first_only_where_few_pass_and_they_lose_next_to_no_pair() {
     // All pairs are just within the threshold, which is the worst case.
     for (at, step) in steps.iter().enumerate() {
         let scale = 1.99 / distance(Metric::L2, step, &[0.0; DIMENSIONS]);
-        rows[at] = rows[at + 3000].iter().zip(step).map(|(value, step)| value + scale * step).collect();
+        rows[at] = rows[at + 3000]
+            .iter()
+            .zip(step)
+            .map(|(value, step)| value + scale * step)
+            .collect();
     }
     for (threshold, scans_heads) in [(2.0, 1), (9.0, 0)] {
         let job = job(32 << 20, 2);
         let found = join(&job, &rows, None, query(Metric::L2, threshold, 0.99), true);
-        assert_eq!((path(&job), job.stats.scans_heads.get()), (Path::Sketches, scans_heads));
-        assert!((0..3000).filter(|&at| found.contains_key(&(at, at + 3000))).count() >= 2970);
+        assert_eq!(
+            (path(&job), job.stats.scans_heads.get()),
+            (Path::Sketches, scans_heads)
+        );
+        assert!(
+            (0..3000)
+                .filter(|&at| found.contains_key(&(at, at + 3000)))
+                .count()
+                >= 2970
+        );
     }
 }
 
 #[test]
 fn the_promise_holds_where_the_rotation_keeps_half_of_the_values() {
     let mut random = StdRng::seed_from_u64(11);
-    let rows: Rows = embeddings(11, 2100).into_iter().map(|row| row.repeat(8)).collect();
+    let rows: Rows = embeddings(11, 2100)
+        .into_iter()
+        .map(|row| row.repeat(8))
+        .collect();
     assert_promise(
         &rows,
         None,
@@ -107,7 +154,10 @@ fn the_promise_holds_where_the_rotation_keeps_half_of_the_values() {
 #[test]
 fn the_promise_holds_for_both_sides_of_a_cross_join() {
     let (mut random, mut left) = (StdRng::seed_from_u64(5), embeddings(5, 4200));
-    let (threshold, right) = (threshold_at_share(&mut random, &left, &left, Metric::L2, 0.002), left.split_off(3000));
+    let (threshold, right) = (
+        threshold_at_share(&mut random, &left, &left, Metric::L2, 0.002),
+        left.split_off(3000),
+    );
     assert_promise(&left, Some(&right), Metric::L2, threshold, 0.9);
     assert_promise(&right, Some(&left), Metric::L2, threshold, 0.9);
 }
@@ -116,7 +166,10 @@ fn the_promise_holds_for_both_sides_of_a_cross_join() {
 fn a_row_on_both_sides_does_not_count_as_its_own_neighbour() {
     let (mut random, rows) = (StdRng::seed_from_u64(13), embeddings(13, 4000));
     let threshold = threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0006);
-    let (truth, data) = (brute_force(&rows, None, Metric::L2, threshold), Data::of(&rows));
+    let (truth, data) = (
+        brute_force(&rows, None, Metric::L2, threshold),
+        Data::of(&rows),
+    );
     for (seed, path) in (0..).zip([Path::Sketches, Path::Tiles].repeat(2)) {
         let mut job = job(32 << 20, 2);
         (job.seed, job.tuning.path, job.tuning.rows_per_cell) = (seed, Some(path), Some(40));
@@ -129,7 +182,11 @@ fn a_row_on_both_sides_does_not_count_as_its_own_neighbour() {
 #[test]
 fn every_kernel_finds_the_same_pairs_with_any_threads_and_spare_memory() {
     let (mut random, mut rows) = (StdRng::seed_from_u64(6), embeddings(6, 9000));
-    let case = query(Metric::L2, threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0005), 0.9);
+    let case = query(
+        Metric::L2,
+        threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.0005),
+        0.9,
+    );
     let (all, right) = (Data::of(&rows), Data::of(&rows.split_off(7000)));
     for sources in [&[&all][..], &[&Data::of(&rows), &right]] {
         let run = |kernel: Kernel, threads, spare, regroup| {
@@ -156,14 +213,23 @@ fn a_few_rows_against_a_store_read_little_of_it() {
     plant_copies(&mut rows, 20);
     let (stored, store) = (rows.split_off(20), folder.path().join("s"));
     for part in stored.chunks(20_000) {
-        Data::of(part).write(&job(64 << 20, 2), &store, Metric::Cosine, Some(20)).unwrap();
+        Data::of(part)
+            .write(&job(64 << 20, 2), &store, Metric::Cosine, Some(20))
+            .unwrap();
     }
-    let (job, truth) = (job(64 << 20, 2), brute_force(&rows, Some(&stored), Metric::Cosine, 0.05));
+    let (job, truth) = (
+        job(64 << 20, 2),
+        brute_force(&rows, Some(&stored), Metric::Cosine, 0.05),
+    );
     let sources = [&Data::of(&rows), &Data::of_store(&store).unwrap()];
     let found = try_join(&job, &sources, query(Metric::Cosine, 0.05, 0.95), true).unwrap();
     assert_true(&found, &truth);
     assert!(truth.len() >= 5 && found.len() == truth.len());
-    assert!(job.stats.bytes_read.get() < snapshot(&store).unwrap().bytes() / 10, "{:?}", job.stats);
+    assert!(
+        job.stats.bytes_read.get() < snapshot(&store).unwrap().bytes() / 10,
+        "{:?}",
+        job.stats
+    );
 }
 
 #[test]
@@ -174,7 +240,10 @@ fn copies_are_all_found_beside_a_huge_row_and_far_from_the_origin() {
         (0..600).for_each(|at| rows[at] = rows[1000 + at / 2].clone());
         (rows[700], rows[701]) = (vec![1e30; DIMENSIONS], vec![1e30; DIMENSIONS]);
         let job = job(32 << 20, 2);
-        assert_eq!(join(&job, &rows, None, query(metric, 0.0, 0.9), true).len(), 3 * 300 + 1);
+        assert_eq!(
+            join(&job, &rows, None, query(metric, 0.0, 0.9), true).len(),
+            3 * 300 + 1
+        );
         assert!(path(&job) == Path::Sketches && job.stats.rechecks.get() < 3000);
     }
 }
@@ -209,16 +278,36 @@ fn the_answers_for_each_row_hold_with_few_copies_and_with_many() {
 
         let job = job(2 << 20, 2);
         let counts = fold(&job, &rows, case, Fold::NeighbourCount);
-        assert!(counts[0].null_count() == 1 && counts[0].is_null(1000) && path(&job) == Path::Sketches);
-        assert!(numbers(&counts[0]).iter().zip(&truth).all(|(found, truth)| found <= truth));
-        assert!(numbers(&counts[0]).iter().zip(&truth).filter(|(found, truth)| found < truth).count() < 20);
-        assert!(job.stats.pairs.get() < 1000, "many copies must not become pairs");
-        assert_eq!(numbers(&fold(&job, &rows, case, Fold::Groups)[1])[1999], copies as i64 + 1);
+        assert!(
+            counts[0].null_count() == 1 && counts[0].is_null(1000) && path(&job) == Path::Sketches
+        );
+        assert!(
+            numbers(&counts[0])
+                .iter()
+                .zip(&truth)
+                .all(|(found, truth)| found <= truth)
+        );
+        assert!(
+            numbers(&counts[0])
+                .iter()
+                .zip(&truth)
+                .filter(|(found, truth)| found < truth)
+                .count()
+                < 20
+        );
+        assert!(
+            job.stats.pairs.get() < 1000,
+            "many copies must not become pairs"
+        );
+        assert_eq!(
+            numbers(&fold(&job, &rows, case, Fold::Groups)[1])[1999],
+            copies as i64 + 1
+        );
         for (row, decision) in dedup(&job, &rows, case).into_iter().enumerate() {
             assert!(decision.is_some() || !(2000..2000 + copies).contains(&row));
-            assert!(
-                decision.is_none_or(|(kept, _)| kept < row && distance(Metric::L2, &rows[row], &rows[kept]) <= 15.0)
-            );
+            assert!(decision.is_none_or(
+                |(kept, _)| kept < row && distance(Metric::L2, &rows[row], &rows[kept]) <= 15.0
+            ));
         }
     }
 }
@@ -229,20 +318,32 @@ fn rows_that_were_never_sorted_are_read_back_in_order() {
     for has_gaps in [false, true] {
         rows[1500][0] = if has_gaps { f64::INFINITY } else { 0.0 };
         let (job, data) = (job(2 << 20, 2), Data::of(&rows));
-        let tables = Table::open_all(&job, vec![data.input(&job)], query(Metric::L2, 1.0, 0.9)).unwrap();
+        let tables =
+            Table::open_all(&job, vec![data.input(&job)], query(Metric::L2, 1.0, 0.9)).unwrap();
         assert!(data.read_table(&job, &tables[0]).unwrap() == batch(&rows));
-        assert_eq!(job.stats.bytes_written.get() > 2 * 3000 * 4 * DIMENSIONS as u64, has_gaps);
+        assert_eq!(
+            job.stats.bytes_written.get() > 2 * 3000 * 4 * DIMENSIONS as u64,
+            has_gaps
+        );
     }
 }
 
 /// The sketches in the fixture must keep their meaning, so this holds the rotation and the origin to what they were.
 #[test]
 fn a_store_of_format_2_finds_its_own_rows_by_its_sketches() {
-    let store =
-        Data::of_store(&std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/v2.vectors")).unwrap();
+    let store = Data::of_store(
+        &std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/fixtures/v2.vectors"),
+    )
+    .unwrap();
     let job = job(32 << 20, 2);
     let own = store.read(&job).unwrap().slice(1, 40);
-    let found = try_join(&job, &[&Data::of_batch(own), &store], query(Metric::Cosine, 1e-4, 0.9), true).unwrap();
+    let found = try_join(
+        &job,
+        &[&Data::of_batch(own), &store],
+        query(Metric::Cosine, 1e-4, 0.9),
+        true,
+    )
+    .unwrap();
     assert!((0..40).all(|row| found.contains_key(&(row, row + 1))));
     assert!(path(&job) == Path::Sketches && job.stats.rechecks.get() < 2 * found.len() as u64);
 }

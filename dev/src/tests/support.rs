@@ -15,14 +15,23 @@ pub type Rows = Vec<Vec<f64>>;
 pub type Found = BTreeMap<(usize, usize), f64>;
 
 /// Those of vectors of numbers.
-pub const METRICS: [Metric; 4] = [Metric::L2, Metric::SquaredL2, Metric::Cosine, Metric::NegativeInnerProduct];
+pub const METRICS: [Metric; 4] = [
+    Metric::L2,
+    Metric::SquaredL2,
+    Metric::Cosine,
+    Metric::NegativeInnerProduct,
+];
 const VECTOR: SourceColumn = SourceColumn(1);
 
 /// Columns `id`, counting from 0, and `v`.
 pub fn batch(rows: &[Vec<f64>]) -> RecordBatch {
     let field = Arc::new(Field::new_list_field(DataType::Float64, true));
-    let vectors =
-        FixedSizeListArray::new(field, rows[0].len() as i32, Arc::new(Float64Array::from(rows.concat())), None);
+    let vectors = FixedSizeListArray::new(
+        field,
+        rows[0].len() as i32,
+        Arc::new(Float64Array::from(rows.concat())),
+        None,
+    );
     let ids: ArrayRef = Arc::new(Int64Array::from_iter_values(0..rows.len() as i64));
     RecordBatch::try_from_iter([("id", ids), ("v", Arc::new(vectors))]).unwrap()
 }
@@ -47,7 +56,10 @@ impl Data {
     }
 
     pub fn for_metric(rows: RecordBatch, metric: Metric) -> Self {
-        Self { source: Source::of_whole_batches("rows", &rows.schema(), VECTOR, metric), rows: Some(rows) }
+        Self {
+            source: Source::of_whole_batches("rows", &rows.schema(), VECTOR, metric),
+            rows: Some(rows),
+        }
     }
 
     pub fn of_store(path: &Path) -> Result<Self> {
@@ -55,26 +67,67 @@ impl Data {
     }
 
     pub fn of_snapshot(store: Arc<Snapshot>) -> Self {
-        Self { source: Source::of_store("store", store), rows: None }
+        Self {
+            source: Source::of_store("store", store),
+            rows: None,
+        }
     }
 
     /// With a partition for each thread.
     pub fn input(&self, job: &Job) -> Input<'_> {
-        let Some(rows) = &self.rows else { return Input { source: &self.source, partitions: Vec::new(), rows: None } };
-        let rows =
-            rows.project(&self.source.batch_columns().iter().map(|column| column.0).collect::<Vec<_>>()).unwrap();
+        let Some(rows) = &self.rows else {
+            return Input {
+                source: &self.source,
+                partitions: Vec::new(),
+                rows: None,
+            };
+        };
+        let rows = rows
+            .project(
+                &self
+                    .source
+                    .batch_columns()
+                    .iter()
+                    .map(|column| column.0)
+                    .collect::<Vec<_>>(),
+            )
+            .unwrap();
         let (len, step) = (rows.num_rows(), rows.num_rows().div_ceil(job.threads()));
-        let partition =
-            |start: usize| (start, Box::new(std::iter::once(Ok(rows.slice(start, step.min(len - start))))) as _);
-        Input { source: &self.source, partitions: (0..len).step_by(step).map(partition).collect(), rows: Some(len) }
+        let partition = |start: usize| {
+            (
+                start,
+                Box::new(std::iter::once(
+                    Ok(rows.slice(start, step.min(len - start))),
+                )) as _,
+            )
+        };
+        Input {
+            source: &self.source,
+            partitions: (0..len).step_by(step).map(partition).collect(),
+            rows: Some(len),
+        }
     }
 
     /// Appends to the store at `path`, or makes one there.
-    pub fn write(&self, job: &Job, path: &Path, metric: Metric, wanted_cells: Option<usize>) -> Result<u64> {
-        let settings = StoreSettings { vector_column: VECTOR.0, sort_by: None, wanted_cells };
+    pub fn write(
+        &self,
+        job: &Job,
+        path: &Path,
+        metric: Metric,
+        wanted_cells: Option<usize>,
+    ) -> Result<u64> {
+        let settings = StoreSettings {
+            vector_column: VECTOR.0,
+            sort_by: None,
+            wanted_cells,
+        };
         let target = match path.exists() {
             true => StoreTarget::Append(snapshot(path)?),
-            false => StoreTarget::New { location: Location::Folder(path.to_owned()), metric, settings },
+            false => StoreTarget::New {
+                location: Location::Folder(path.to_owned()),
+                metric,
+                settings,
+            },
         };
         target.begin(job)?.write(job, self.input(job))
     }
@@ -86,18 +139,35 @@ impl Data {
 
     pub fn read_table(&self, job: &Job, table: &Table) -> Result<RecordBatch> {
         let (schema, batches) = (&self.source.schema, Mutex::new(Vec::new()));
-        let columns: Vec<_> = (0..schema.fields().len()).map(SourceColumn).map(SideColumn::Source).collect();
+        let columns: Vec<_> = (0..schema.fields().len())
+            .map(SourceColumn)
+            .map(SideColumn::Source)
+            .collect();
         let emit = |batch| {
             batches.lock().push(batch);
             Ok(())
         };
-        table.scan(job, Scan::of(&columns, RowOrder::ByRowid), Sink { schema, emit: &emit })?;
-        Ok(arrow::compute::concat_batches(schema, &batches.into_inner())?)
+        table.scan(
+            job,
+            Scan::of(&columns, RowOrder::ByRowid),
+            Sink {
+                schema,
+                emit: &emit,
+            },
+        )?;
+        Ok(arrow::compute::concat_batches(
+            schema,
+            &batches.into_inner(),
+        )?)
     }
 }
 
 pub fn query(metric: Metric, threshold: f64, recall: f64) -> Query {
-    Query { threshold, recall: Recall::new(recall).unwrap(), metric }
+    Query {
+        threshold,
+        recall: Recall::new(recall).unwrap(),
+        metric,
+    }
 }
 
 /// Joins one source with itself, or two. Without `distances`, they are all 0.
@@ -106,50 +176,110 @@ pub fn try_join(job: &Job, sources: &[&Data], query: Query, distances: bool) -> 
 }
 
 /// One source may stand on two `sides`, as it does under two filters.
-pub fn join_sides(job: &Job, sources: &[&Data], sides: usize, query: Query, distances: bool) -> Result<Found> {
-    let tables = Table::open_all(job, sources.iter().map(|data| data.input(job)).collect(), query)?;
+pub fn join_sides(
+    job: &Job,
+    sources: &[&Data],
+    sides: usize,
+    query: Query,
+    distances: bool,
+) -> Result<Found> {
+    let tables = Table::open_all(
+        job,
+        sources.iter().map(|data| data.input(job)).collect(),
+        query,
+    )?;
     join_tables(job, &tables, sides, query, distances)
 }
 
 pub fn pair_schema(distances: bool) -> SchemaRef {
-    let fields =
-        [DataType::Int64, DataType::Int64, DataType::Float64].map(|data_type| Field::new("", data_type, false));
+    let fields = [DataType::Int64, DataType::Int64, DataType::Float64]
+        .map(|data_type| Field::new("", data_type, false));
     Arc::new(Schema::new(fields[..2 + usize::from(distances)].to_vec()))
 }
 
-pub fn join_tables(job: &Job, tables: &[Table], sides: usize, query: Query, distances: bool) -> Result<Found> {
-    let mut columns = JoinSide::BOTH.map(|side| PairColumn::Of(side, SideColumn::Rowid)).to_vec();
+pub fn join_tables(
+    job: &Job,
+    tables: &[Table],
+    sides: usize,
+    query: Query,
+    distances: bool,
+) -> Result<Found> {
+    let mut columns = JoinSide::BOTH
+        .map(|side| PairColumn::Of(side, SideColumn::Rowid))
+        .to_vec();
     columns.extend(distances.then_some(PairColumn::Distance));
     let (schema, found) = (pair_schema(distances), Mutex::new(Found::new()));
     let emit = |batch: RecordBatch| {
         let found = &mut *found.lock();
         for at in 0..batch.num_rows() {
-            let [x, y] = [0, 1].map(|column| batch.column(column).as_primitive::<Int64Type>().value(at) as usize);
-            let distance = if distances { batch.column(2).as_primitive::<Float64Type>().value(at) } else { 0.0 };
-            assert!(found.insert((x, y), distance).is_none(), "{x}, {y} is repeated");
+            let [x, y] = [0, 1]
+                .map(|column| batch.column(column).as_primitive::<Int64Type>().value(at) as usize);
+            let distance = if distances {
+                batch.column(2).as_primitive::<Float64Type>().value(at)
+            } else {
+                0.0
+            };
+            assert!(
+                found.insert((x, y), distance).is_none(),
+                "{x}, {y} is repeated"
+            );
         }
         Ok(())
     };
-    let pairs = PairQuery { query, filters: vec![None; sides], both_orders: false, columns, nearest: None };
-    pairs.run(job, tables, Sink { schema: &schema, emit: &emit })?;
+    let pairs = PairQuery {
+        query,
+        filters: vec![None; sides],
+        both_orders: false,
+        columns,
+        nearest: None,
+    };
+    pairs.run(
+        job,
+        tables,
+        Sink {
+            schema: &schema,
+            emit: &emit,
+        },
+    )?;
     Ok(found.into_inner())
 }
 
 pub fn join(job: &Job, left: &Rows, right: Option<&Rows>, query: Query, distances: bool) -> Found {
-    let data: Vec<Data> = std::iter::once(left).chain(right).map(|rows| Data::of(rows)).collect();
+    let data: Vec<Data> = std::iter::once(left)
+        .chain(right)
+        .map(|rows| Data::of(rows))
+        .collect();
     try_join(job, &data.iter().collect::<Vec<_>>(), query, distances).unwrap()
 }
 
 /// Values from -1 to 1 that f32 holds exactly.
 pub fn uniform(seed: u64, rows: usize, dimensions: usize) -> Rows {
     let mut random = StdRng::seed_from_u64(seed);
-    (0..rows).map(|_| (0..dimensions).map(|_| random.random_range(-1.0_f32..1.0).into()).collect()).collect()
+    (0..rows)
+        .map(|_| {
+            (0..dimensions)
+                .map(|_| random.random_range(-1.0_f32..1.0).into())
+                .collect()
+        })
+        .collect()
 }
 
 /// The files below a folder.
 pub fn files(folder: &Path) -> Vec<PathBuf> {
-    let entries = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
-    entries.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect()
+    let entries = std::fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    entries
+        .flat_map(|path| {
+            if path.is_dir() {
+                files(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect()
 }
 
 pub fn distance(metric: Metric, x: &[f64], y: &[f64]) -> f64 {
@@ -166,8 +296,8 @@ pub fn distance(metric: Metric, x: &[f64], y: &[f64]) -> f64 {
 
 pub fn brute_force(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64) -> Found {
     let others = right.unwrap_or(left);
-    let pairs =
-        (0..left.len()).flat_map(|i| (if right.is_some() { 0 } else { i + 1 }..others.len()).map(move |j| (i, j)));
+    let pairs = (0..left.len())
+        .flat_map(|i| (if right.is_some() { 0 } else { i + 1 }..others.len()).map(move |j| (i, j)));
     pairs
         .map(|(i, j)| ((i, j), distance(metric, &left[i], &others[j])))
         .filter(|(_, distance)| *distance <= threshold)
@@ -175,9 +305,22 @@ pub fn brute_force(left: &Rows, right: Option<&Rows>, metric: Metric, threshold:
 }
 
 /// A threshold that about `share` of the pairs meet, and that ties with none.
-pub fn threshold_at_share(random: &mut StdRng, left: &Rows, right: &Rows, metric: Metric, share: f64) -> f64 {
-    let mut sample: Vec<f64> =
-        (0..20_000).map(|_| distance(metric, left.choose(random).unwrap(), right.choose(random).unwrap())).collect();
+pub fn threshold_at_share(
+    random: &mut StdRng,
+    left: &Rows,
+    right: &Rows,
+    metric: Metric,
+    share: f64,
+) -> f64 {
+    let mut sample: Vec<f64> = (0..20_000)
+        .map(|_| {
+            distance(
+                metric,
+                left.choose(random).unwrap(),
+                right.choose(random).unwrap(),
+            )
+        })
+        .collect();
     sample.sort_by(f64::total_cmp);
     let picked = sample[(share * 20_000.0) as usize];
     picked + picked.abs() * 1.234e-5 + if metric == Metric::Cosine { 1e-11 } else { 0.0 }
@@ -190,11 +333,19 @@ pub fn noise(random: &mut StdRng) -> f64 {
 /// Clumps of very different sizes and widths.
 pub fn clumps(random: &mut StdRng, rows: usize, dimensions: usize, spread: f64) -> Rows {
     let centres: Vec<(Vec<f64>, f64)> = (0..30)
-        .map(|_| ((0..dimensions).map(|_| spread * noise(random)).collect(), random.random_range(0.4..1.0)))
+        .map(|_| {
+            (
+                (0..dimensions).map(|_| spread * noise(random)).collect(),
+                random.random_range(0.4..1.0),
+            )
+        })
         .collect();
     let row = |_| {
         let (centre, width) = &centres[(30.0 * random.random::<f64>().powi(2)) as usize];
-        centre.iter().map(|value| f64::from((value + width * noise(random)) as f32)).collect()
+        centre
+            .iter()
+            .map(|value| f64::from((value + width * noise(random)) as f32))
+            .collect()
     };
     (0..rows).map(row).collect()
 }
@@ -205,7 +356,10 @@ pub fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
     for pair @ &(x, y) in truth.keys() {
         for (side, row) in [(0, x), (usize::from(!symmetric), y)] {
             let (hits, all) = sides[side].entry(row).or_default();
-            (*hits, *all) = (*hits + f64::from(u8::from(found.contains_key(pair))), *all + 1.0);
+            (*hits, *all) = (
+                *hits + f64::from(u8::from(found.contains_key(pair))),
+                *all + 1.0,
+            );
         }
     }
     let row_recall = |rows: &BTreeMap<usize, (f64, f64)>| {
@@ -213,6 +367,10 @@ pub fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
     };
     (
         found.len() as f64 / truth.len() as f64,
-        sides.iter().filter(|rows| !rows.is_empty()).map(row_recall).fold(1.0, f64::min),
+        sides
+            .iter()
+            .filter(|rows| !rows.is_empty())
+            .map(row_recall)
+            .fold(1.0, f64::min),
     )
 }

@@ -18,21 +18,54 @@ pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn")).init();
     let say = |news: String| eprintln!("{news}");
     match *node {
-        Node::Scheduler { bind, ref host, port, executor_timeout } => {
-            Scheduler { address: (bind, port).into(), host: host.clone(), timeout: executor_timeout }.serve(say).await
+        Node::Scheduler {
+            bind,
+            ref host,
+            port,
+            executor_timeout,
+        } => {
+            Scheduler {
+                address: (bind, port).into(),
+                host: host.clone(),
+                timeout: executor_timeout,
+            }
+            .serve(say)
+            .await
         }
-        Node::Executor { ref scheduler, bind, ref host, port, threads } => {
-            let threads = threads.map_or_else(std::thread::available_parallelism, Ok)?.get();
+        Node::Executor {
+            ref scheduler,
+            bind,
+            ref host,
+            port,
+            threads,
+        } => {
+            let threads = threads
+                .map_or_else(std::thread::available_parallelism, Ok)?
+                .get();
             let (runtime, folder) = crate::shell::session_builder(flags)?.runtime()?;
-            let temp_dir = folder.as_ref().map(|own| own.path().to_owned()).or(flags.temp_dir.clone());
+            let temp_dir = folder
+                .as_ref()
+                .map(|own| own.path().to_owned())
+                .or(flags.temp_dir.clone());
             let temp_dir = temp_dir.unwrap_or_else(std::env::temp_dir);
-            Executor { scheduler, bind, host: host.clone(), port, threads, runtime, temp_dir }.serve(say).await
+            Executor {
+                scheduler,
+                bind,
+                host: host.clone(),
+                port,
+                threads,
+                runtime,
+                temp_dir,
+            }
+            .serve(say)
+            .await
         }
     }
 }
 
 #[cfg(not(feature = "distributed"))]
-const MISSING: &str = "this vecjoin was built without clusters. Build or install it with --features distributed";
+const MISSING: &str =
+    "this vecjoin was built without clusters. Build or install it with --features distributed";
 
 #[cfg(not(feature = "distributed"))]
 pub async fn connect(_: &SessionContext, _: &str) -> Result<()> {

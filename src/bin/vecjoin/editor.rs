@@ -32,14 +32,24 @@ impl Highlighter for SqlHelper {
 impl Completer for SqlHelper {
     type Candidate = Pair;
 
-    fn complete(&self, line: &str, position: usize, context: &Context) -> Result<(usize, Vec<Pair>)> {
+    fn complete(
+        &self,
+        line: &str,
+        position: usize,
+        context: &Context,
+    ) -> Result<(usize, Vec<Pair>)> {
         self.0.complete(line, position, context)
     }
 }
 
 impl Validator for SqlHelper {
     fn validate(&self, context: &mut ValidationContext) -> Result<ValidationResult> {
-        let is_finished = context.input().trim_start().starts_with('\\') || script::is_finished(context.input());
-        Ok(if is_finished { ValidationResult::Valid(None) } else { ValidationResult::Incomplete })
+        let is_finished =
+            context.input().trim_start().starts_with('\\') || script::is_finished(context.input());
+        Ok(if is_finished {
+            ValidationResult::Valid(None)
+        } else {
+            ValidationResult::Incomplete
+        })
     }
 }

@@ -146,16 +146,27 @@ impl Flags {
         let matches = <Self as CommandFactory>::command().get_matches();
         let flags = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let places = |name| matches.indices_of(name).into_iter().flatten();
-        let file =
-            |path: &PathBuf| if path.as_os_str() == "-" { Script::StandardInput } else { Script::File(path.clone()) };
+        let file = |path: &PathBuf| {
+            if path.as_os_str() == "-" {
+                Script::StandardInput
+            } else {
+                Script::File(path.clone())
+            }
+        };
         let commands = places("command").zip(flags.command.iter().cloned().map(Script::Command));
-        let mut scripts: Vec<(usize, Script)> =
-            commands.chain(places("file").zip(flags.file.iter().map(file))).collect();
+        let mut scripts: Vec<(usize, Script)> = commands
+            .chain(places("file").zip(flags.file.iter().map(file)))
+            .collect();
         scripts.sort_by_key(|(place, _)| *place);
         if flags.action.is_some() && (!scripts.is_empty() || flags.cluster.is_some()) {
             let message = "a report, a scheduler or an executor takes no SQL and no --cluster";
-            <Self as CommandFactory>::command().error(clap::error::ErrorKind::ArgumentConflict, message).exit();
+            <Self as CommandFactory>::command()
+                .error(clap::error::ErrorKind::ArgumentConflict, message)
+                .exit();
         }
-        (flags, scripts.into_iter().map(|(_, script)| script).collect())
+        (
+            flags,
+            scripts.into_iter().map(|(_, script)| script).collect(),
+        )
     }
 }

@@ -24,16 +24,22 @@ use crate::shell::{Shell, Stop};
 fn main() -> ExitCode {
     let (flags, scripts) = Flags::read();
     let work = || {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .enable_all()
+            .thread_stack_size(STACK_BYTES)
+            .build()?;
         let outcome = runtime.block_on(run(&flags, scripts));
         // Dropping the runtime would wait for a thread that reads standard input.
         runtime.shutdown_timeout(std::time::Duration::from_millis(200));
         Ok(outcome)
     };
     let outcome = std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work)?;
-        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        let thread = std::thread::Builder::new()
+            .stack_size(STACK_BYTES)
+            .spawn_scoped(scope, work)?;
+        thread
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
     let outcome = outcome.unwrap_or_else(|error: std::io::Error| Err(Stop::Failed(error.into())));
     match outcome {
@@ -41,7 +47,11 @@ fn main() -> ExitCode {
         Err(stop) => {
             // After a hang-up there may be no terminal to write to.
             writeln!(std::io::stderr(), "{stop}").ok();
-            if let Stop::Interrupted(status) = stop { ExitCode::from(status) } else { ExitCode::FAILURE }
+            if let Stop::Interrupted(status) = stop {
+                ExitCode::from(status)
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }
@@ -49,7 +59,9 @@ fn main() -> ExitCode {
 async fn run(flags: &Flags, mut scripts: Vec<Script>) -> Result<(), Stop> {
     match &flags.action {
         Some(Action::Node(node)) => return Ok(cluster::serve(flags, node).await?),
-        Some(Action::Report(wanted)) => return report::write(&Shell::new(flags, false)?, wanted).await,
+        Some(Action::Report(wanted)) => {
+            return report::write(&Shell::new(flags, false)?, wanted).await;
+        }
         None => {}
     }
     let interactive = scripts.is_empty() && std::io::stdin().is_terminal();

@@ -31,16 +31,34 @@ pub async fn print(
     let render = |format: PrintFormat, batches: &[RecordBatch], header: bool| -> Result<Vec<u8>> {
         let mut text = Vec::new();
         let formatting = &context.session_config().options().format;
-        match terminal::width()
-            .filter(|_| format == PrintFormat::Table && batches.iter().any(|batch| batch.num_rows() > 0))
-        {
+        match terminal::width().filter(|_| {
+            format == PrintFormat::Table && batches.iter().any(|batch| batch.num_rows() > 0)
+        }) {
             Some(width) if is_plan => text = terminal::plans(batches, width)?.into_bytes(),
             Some(width) => {
-                let shown = if let MaxRows::Limited(shown) = options.maxrows { shown + 1 } else { usize::MAX };
+                let shown = if let MaxRows::Limited(shown) = options.maxrows {
+                    shown + 1
+                } else {
+                    usize::MAX
+                };
                 let fitted = terminal::fitted(batches, shown, &formatting.try_into()?, width)?;
-                format.print_batches(&mut text, fitted.schema(), &[fitted], options.maxrows, header, formatting)?;
+                format.print_batches(
+                    &mut text,
+                    fitted.schema(),
+                    &[fitted],
+                    options.maxrows,
+                    header,
+                    formatting,
+                )?;
             }
-            None => format.print_batches(&mut text, schema.clone(), batches, options.maxrows, header, formatting)?,
+            None => format.print_batches(
+                &mut text,
+                schema.clone(),
+                batches,
+                options.maxrows,
+                header,
+                formatting,
+            )?,
         }
         Ok(text)
     };
@@ -54,8 +72,12 @@ pub async fn print(
             (PrintFormat::Table, MaxRows::Limited(shown)) if rows > shown => {}
             (PrintFormat::Table, maxrows) => {
                 // A copy, since a slice would keep its whole batch alive.
-                let copy = take_record_batch(&batch, &UInt32Array::from_iter_values(0..batch.num_rows() as u32))?;
-                let full = reservation.try_grow(copy.get_array_memory_size()).is_err() || table_rows >= TABLE_ROWS;
+                let copy = take_record_batch(
+                    &batch,
+                    &UInt32Array::from_iter_values(0..batch.num_rows() as u32),
+                )?;
+                let full = reservation.try_grow(copy.get_array_memory_size()).is_err()
+                    || table_rows >= TABLE_ROWS;
                 if full && !table.is_empty() && maxrows == MaxRows::Unlimited {
                     write(&render(format, &std::mem::take(&mut table), true)?)?;
                     reservation.free();
@@ -73,7 +95,9 @@ pub async fn print(
                     .unwrap_or_default();
                 write(&[if rows == 0 { b"[" } else { b"," }, items].concat())?;
             }
-            (PrintFormat::NdJson, _) => write(&render(format, std::slice::from_ref(&batch), rows == 0)?)?,
+            (PrintFormat::NdJson, _) => {
+                write(&render(format, std::slice::from_ref(&batch), rows == 0)?)?
+            }
             _ => write(&render(format, &[flatten(&batch)?], rows == 0)?)?,
         }
         rows += batch.num_rows();
@@ -84,9 +108,15 @@ pub async fn print(
         PrintFormat::Json => write(if rows == 0 { b"[]\n" } else { b"]\n" })?,
         PrintFormat::Csv | PrintFormat::Tsv | PrintFormat::Automatic if rows == 0 => {
             let mut header = csv::WriterBuilder::new()
-                .delimiter(if format == PrintFormat::Tsv { b'\t' } else { b',' })
+                .delimiter(if format == PrintFormat::Tsv {
+                    b'\t'
+                } else {
+                    b','
+                })
                 .from_writer(Vec::new());
-            header.write_record(schema.fields().iter().map(|field| field.name())).map_err(std::io::Error::from)?;
+            header
+                .write_record(schema.fields().iter().map(|field| field.name()))
+                .map_err(std::io::Error::from)?;
             write(&header.into_inner().map_err(|error| error.into_error())?)?;
         }
         _ => {}
@@ -102,11 +132,25 @@ fn flatten(batch: &RecordBatch) -> Result<RecordBatch> {
             return Ok(Arc::clone(column));
         }
         let formatter = ArrayFormatter::try_new(column, &FormatOptions::new().with_null("null"))?;
-        let text = |row| column.is_valid(row).then(|| formatter.value(row).try_to_string()).transpose();
-        Ok(Arc::new((0..column.len()).map(text).collect::<Result<StringArray, _>>()?))
+        let text = |row| {
+            column
+                .is_valid(row)
+                .then(|| formatter.value(row).try_to_string())
+                .transpose()
+        };
+        Ok(Arc::new(
+            (0..column.len())
+                .map(text)
+                .collect::<Result<StringArray, _>>()?,
+        ))
     };
     let names = batch.schema_ref().fields().iter().map(|field| field.name());
-    match batch.columns().iter().map(flat).collect::<Result<Vec<_>>>()? {
+    match batch
+        .columns()
+        .iter()
+        .map(flat)
+        .collect::<Result<Vec<_>>>()?
+    {
         columns if columns.is_empty() => Ok(batch.clone()),
         columns => Ok(RecordBatch::try_from_iter(names.zip(columns))?),
     }

@@ -25,7 +25,11 @@ pub struct LatestPlan(Mutex<Option<Arc<dyn ExecutionPlan>>>);
 
 impl LatestPlan {
     pub fn progress(&self) -> Progress {
-        self.0.lock().as_deref().map(Progress::of).unwrap_or_default()
+        self.0
+            .lock()
+            .as_deref()
+            .map(Progress::of)
+            .unwrap_or_default()
     }
 
     /// A plan can hold memory, such as the table of a hash join.
@@ -36,8 +40,14 @@ impl LatestPlan {
 
 #[async_trait]
 impl QueryPlanner for LatestPlan {
-    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = DefaultPhysicalPlanner::default().create_physical_plan(plan, session).await?;
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = DefaultPhysicalPlanner::default()
+            .create_physical_plan(plan, session)
+            .await?;
         *self.0.lock() = Some(Arc::clone(&plan));
         Ok(plan)
     }
@@ -51,7 +61,11 @@ pub struct ProgressLine {
 
 impl ProgressLine {
     pub fn start(plan: &Arc<LatestPlan>, quiet: bool) -> Self {
-        let bar = if quiet { ProgressBar::hidden() } else { ProgressBar::new(STEPS) };
+        let bar = if quiet {
+            ProgressBar::hidden()
+        } else {
+            ProgressBar::new(STEPS)
+        };
         let style = |template| {
             ProgressStyle::with_template(template)
                 .unwrap_or_else(|_| ProgressStyle::default_bar())
@@ -62,7 +76,9 @@ impl ProgressLine {
         let update = async move {
             tokio::time::sleep(DELAY).await;
             loop {
-                let Progress { phase, done, pairs, .. } = plan.progress();
+                let Progress {
+                    phase, done, pairs, ..
+                } = plan.progress();
                 if let Some(phase) = phase {
                     drawn.set_style(style(if done.is_some() {
                         "{prefix:9} [{bar:30}] {percent:>3}%  {msg}  {elapsed}"
@@ -83,7 +99,10 @@ impl ProgressLine {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         };
-        Self { _updates: (!bar.is_hidden()).then(|| SpawnedTask::spawn(update)), bar }
+        Self {
+            _updates: (!bar.is_hidden()).then(|| SpawnedTask::spawn(update)),
+            bar,
+        }
     }
 
     /// Takes the bar off the screen while `print` runs.

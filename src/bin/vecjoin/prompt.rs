@@ -39,14 +39,17 @@ equal in those columns. SHOW FUNCTIONS LIKE 'array%' describes DataFusion's own 
 
 pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
     let broken = |error: ReadlineError| exec_datafusion_err!("cannot use the terminal: {error}");
-    let mut editor: Editor<SqlHelper, _> = <Editor<_, rustyline::history::DefaultHistory>>::new().map_err(broken)?;
+    let mut editor: Editor<SqlHelper, _> =
+        <Editor<_, rustyline::history::DefaultHistory>>::new().map_err(broken)?;
     editor.set_helper(Some(SqlHelper(CliHelper::new(
         &shell.session.state().config_options().sql_parser.dialect,
         shell.print.color,
     ))));
     // A history that cannot be read or written is no reason to stop.
     let history = dirs::home_dir().map(|home| home.join(".vecjoin_history"));
-    history.iter().for_each(|path| drop(editor.load_history(path)));
+    history
+        .iter()
+        .for_each(|path| drop(editor.load_history(path)));
     if !shell.print.quiet {
         eprintln!(
             "vecjoin {}. End statements with a semicolon. \\? lists commands, \\q quits.",
@@ -61,16 +64,22 @@ pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
             Err(error) => return Err(broken(error).into()),
         };
         drop(editor.add_history_entry(line.trim_end()));
-        history.iter().for_each(|path| drop(editor.append_history(path)));
-        let outcome = match line
-            .trim()
-            .strip_prefix('\\')
-            .map(|command| command.split_whitespace().collect::<Vec<_>>().join(" ").parse())
-        {
+        history
+            .iter()
+            .for_each(|path| drop(editor.append_history(path)));
+        let outcome = match line.trim().strip_prefix('\\').map(|command| {
+            command
+                .split_whitespace()
+                .collect::<Vec<_>>()
+                .join(" ")
+                .parse()
+        }) {
             None => shell.run_script(&line).await,
             Some(Ok(Command::Quit)) => return Ok(()),
             Some(Ok(command)) => run_command(shell, command).await,
-            Some(Err(())) => Err(exec_datafusion_err!("{} is not a command. \\? lists them", line.trim()).into()),
+            Some(Err(())) => {
+                Err(exec_datafusion_err!("{} is not a command. \\? lists them", line.trim()).into())
+            }
         };
         match outcome {
             Err(stop @ (Stop::Failed(_) | Stop::Interrupted(130))) => eprintln!("{stop}"),
@@ -84,10 +93,16 @@ async fn run_command(shell: &mut Shell, command: Command) -> Result<(), Stop> {
         Command::Help => eprintln!("{COMMANDS}"),
         Command::ListFunctions | Command::SearchFunctions(_) => eprintln!("{FUNCTIONS}"),
         Command::DescribeTableStmt(name) => shell.run_script(&format!("DESCRIBE {name}")).await?,
-        Command::Include(Some(path)) => shell.run_script(&script::read_file(Path::new(&path))?).await?,
+        Command::Include(Some(path)) => {
+            shell
+                .run_script(&script::read_file(Path::new(&path))?)
+                .await?
+        }
         Command::OutputFormat(None) => eprintln!("The output format is {:?}.", shell.print.format),
         Command::OutputFormat(Some(setting)) => {
-            let format: OutputFormat = setting.parse().map_err(|()| exec_datafusion_err!("try \\pset format csv"))?;
+            let format: OutputFormat = setting
+                .parse()
+                .map_err(|()| exec_datafusion_err!("try \\pset format csv"))?;
             format.execute(&mut shell.print)?;
         }
         other => other.execute(&shell.session, &mut shell.print).await?,

@@ -46,7 +46,9 @@ pub enum Stop {
 impl From<DataFusionError> for Stop {
     fn from(error: DataFusionError) -> Self {
         match &error {
-            DataFusionError::IoError(cause) if cause.kind() == ErrorKind::BrokenPipe => Self::OutputClosed,
+            DataFusionError::IoError(cause) if cause.kind() == ErrorKind::BrokenPipe => {
+                Self::OutputClosed
+            }
             _ => Self::Failed(error),
         }
     }
@@ -72,16 +74,26 @@ pub struct Shell {
 
 impl Shell {
     pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
-        let (session, latest) =
-            (session_builder(flags)?.build(SessionConfig::from_env()?, &[])?, Arc::<LatestPlan>::default());
-        let state =
-            SessionStateBuilder::new_from_existing(session.state()).with_query_planner(Arc::clone(&latest) as _);
+        let (session, latest) = (
+            session_builder(flags)?.build(SessionConfig::from_env()?, &[])?,
+            Arc::<LatestPlan>::default(),
+        );
+        let state = SessionStateBuilder::new_from_existing(session.state())
+            .with_query_planner(Arc::clone(&latest) as _);
         *session.state_ref().write() = state.build();
         session.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
 
         let terminal = std::io::stdout().is_terminal();
-        let format = if flags.format == PrintFormat::Automatic && terminal { PrintFormat::Table } else { flags.format };
-        let maxrows = flags.maxrows.unwrap_or(if terminal { MaxRows::Limited(40) } else { MaxRows::Unlimited });
+        let format = if flags.format == PrintFormat::Automatic && terminal {
+            PrintFormat::Table
+        } else {
+            flags.format
+        };
+        let maxrows = flags.maxrows.unwrap_or(if terminal {
+            MaxRows::Limited(40)
+        } else {
+            MaxRows::Unlimited
+        });
         let print = PrintOptions {
             format,
             quiet: flags.quiet,
@@ -89,19 +101,28 @@ impl Shell {
             color: interactive,
             instrumented_registry: Arc::default(),
         };
-        Ok(Self { session, print, latest, printed_warnings: Mutex::default() })
+        Ok(Self {
+            session,
+            print,
+            latest,
+            printed_warnings: Mutex::default(),
+        })
     }
 
     /// Runs statements until one fails.
     pub async fn run_script(&mut self, text: &str) -> Result<(), Stop> {
         for statement in script::statements(text) {
-            self.until_interrupted(guarded(&statement, self.run_statement(&statement))).await?;
+            self.until_interrupted(guarded(&statement, self.run_statement(&statement)))
+                .await?;
         }
         Ok(())
     }
 
     /// Does `work`, waits until it has cleaned up, and prints its warnings.
-    pub async fn until_interrupted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T, Stop> {
+    pub async fn until_interrupted<T>(
+        &self,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T, Stop> {
         let outcome = tokio::select! {
             biased;
             status = interrupt() => Err(Stop::Interrupted(status)),
@@ -109,7 +130,10 @@ impl Shell {
         };
         // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
         self.latest.forget();
-        let (pool, ended) = (Arc::clone(&self.session.runtime_env().memory_pool), Instant::now());
+        let (pool, ended) = (
+            Arc::clone(&self.session.runtime_env().memory_pool),
+            Instant::now(),
+        );
         while pool.reserved() > 0 && ended.elapsed() < CLEAN_UP {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
@@ -126,7 +150,10 @@ impl Shell {
         let state = self.session.state();
         let statement = parse_statement(&state, sql)?;
         let reads_standard_input = match &statement {
-            Statement::CreateExternalTable(table) => table.locations.iter().any(|location| is_stdin_location(location)),
+            Statement::CreateExternalTable(table) => table
+                .locations
+                .iter()
+                .any(|location| is_stdin_location(location)),
             _ => false,
         };
         if !reads_standard_input {
@@ -134,7 +161,11 @@ impl Shell {
         }
         // Only DataFusion's shell can make a table of standard input. It calls `execute_logical_plan` below,
         // and is left nothing to print.
-        let silent = PrintOptions { format: PrintFormat::Csv, quiet: true, ..self.print.clone() };
+        let silent = PrintOptions {
+            format: PrintFormat::Csv,
+            quiet: true,
+            ..self.print.clone()
+        };
         exec_from_commands(self, vec![sql.to_owned()], &silent).await
     }
 
@@ -153,7 +184,11 @@ impl Shell {
         let is_plan = matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
         let explains = is_plan || matches!(plan, LogicalPlan::DescribeTable(_));
         let print = PrintOptions {
-            maxrows: if explains { MaxRows::Unlimited } else { self.print.maxrows },
+            maxrows: if explains {
+                MaxRows::Unlimited
+            } else {
+                self.print.maxrows
+            },
             ..self.print.clone()
         };
         let line = self.progress_line();
@@ -195,9 +230,14 @@ impl Shell {
 pub fn session_builder(flags: &Flags) -> Result<SessionBuilder> {
     if let Some(folder) = &flags.temp_dir {
         let usable = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
-        usable.map_err(|error| exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display()))?;
+        usable.map_err(|error| {
+            exec_datafusion_err!("cannot use '{}' for --temp-dir: {error}", folder.display())
+        })?;
     }
-    Ok(SessionBuilder { memory_limit: flags.memory_limit, temp_dir: flags.temp_dir.clone() })
+    Ok(SessionBuilder {
+        memory_limit: flags.memory_limit,
+        temp_dir: flags.temp_dir.clone(),
+    })
 }
 
 #[async_trait]
@@ -210,12 +250,17 @@ impl CliSessionContext for Shell {
         self.session.state()
     }
 
-    fn register_object_store(&self, url: &url::Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+    fn register_object_store(
+        &self,
+        url: &url::Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
         self.session.register_object_store(url, store)
     }
 
     fn register_table_options_extension_from_scheme(&self, scheme: &str) {
-        self.session.register_table_options_extension_from_scheme(scheme);
+        self.session
+            .register_table_options_extension_from_scheme(scheme);
     }
 
     async fn execute_logical_plan(&self, plan: LogicalPlan) -> Result<DataFrame> {

@@ -13,7 +13,8 @@ pub async fn interrupt() -> u8 {
         // SAFETY: any bits are a valid `sigaction`, and with no new action the call only fills in the present one.
         unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
-            libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+            libc::sigaction(libc::SIGHUP, std::ptr::null(), &mut action) == 0
+                && action.sa_sigaction == libc::SIG_IGN
         }
     });
 
@@ -28,5 +29,9 @@ pub async fn interrupt() -> u8 {
 
 #[cfg(not(unix))]
 pub async fn interrupt() -> u8 {
-    if tokio::signal::ctrl_c().await.is_ok() { 130 } else { std::future::pending().await }
+    if tokio::signal::ctrl_c().await.is_ok() {
+        130
+    } else {
+        std::future::pending().await
+    }
 }

@@ -31,13 +31,23 @@ impl Bucket {
         let held = job.memory.hold(plan.bytes);
         let chunk = side.chunk(number, selection, fetched)?;
         let norms = Self::norms(space, &chunk);
-        let bucket = Self { cell: plan.cell, ..Self::uncoded(chunk, norms, held) };
-        Ok(bucket.coded(space, prefix, side.store.layout.centres.get(plan.cell as usize)))
+        let bucket = Self {
+            cell: plan.cell,
+            ..Self::uncoded(chunk, norms, held)
+        };
+        Ok(bucket.coded(
+            space,
+            prefix,
+            side.store.layout.centres.get(plan.cell as usize),
+        ))
     }
 
     /// With codes of the first `prefix` dimensions, taken from `origin`.
     pub(super) fn coded(self, space: &Space, prefix: usize, origin: &[f32]) -> Self {
-        let (mut codes, mut encoder) = (Codes::with_capacity(prefix, self.len()), Encoder::new(space));
+        let (mut codes, mut encoder) = (
+            Codes::with_capacity(prefix, self.len()),
+            Encoder::new(space),
+        );
         self.chunk
             .vectors
             .rows()
@@ -49,7 +59,14 @@ impl Bucket {
     /// Rows of any cells, for a recheck alone.
     pub(super) fn uncoded(chunk: Chunk, norms: Vec<f64>, held: Held) -> Self {
         let widest_row = chunk.columns.iter().map(|column| widest_row(column)).sum();
-        Self { chunk, widest_row, cell: 0, codes: Codes::default(), norms, _held: held }
+        Self {
+            chunk,
+            widest_row,
+            cell: 0,
+            codes: Codes::default(),
+            norms,
+            _held: held,
+        }
     }
 
     /// The same, which counts as in use and has its norms.
@@ -61,7 +78,12 @@ impl Bucket {
     /// What [`Self::uncoded`] needs for these rows.
     pub(super) fn norms(space: &Space, chunk: &Chunk) -> Vec<f64> {
         let has_norms = space.metric.has_norms();
-        chunk.vectors.rows().take(if has_norms { chunk.len() } else { 0 }).map(|row| space.norm(row)).collect()
+        chunk
+            .vectors
+            .rows()
+            .take(if has_norms { chunk.len() } else { 0 })
+            .map(|row| space.norm(row))
+            .collect()
     }
 
     pub fn len(&self) -> usize {

@@ -57,7 +57,12 @@ impl Pairs {
     /// Each left row with the right row of the same number.
     pub(super) fn row_by_row(distances: Vec<f64>) -> Self {
         let rows = Vec::from_iter(0..distances.len() as u32);
-        Self { left: rows.clone(), right: rows, distances, ranks: Vec::new() }
+        Self {
+            left: rows.clone(),
+            right: rows,
+            distances,
+            ranks: Vec::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -106,7 +111,11 @@ impl Pairs {
         &mut self,
         job: &Job,
         collector: &mut impl Collector,
-        &Edge { anchor, partner, anchor_is_left }: &Edge,
+        &Edge {
+            anchor,
+            partner,
+            anchor_is_left,
+        }: &Edge,
     ) -> Result<()> {
         if self.len() == 0 {
             return Ok(());
@@ -153,7 +162,11 @@ pub(super) struct Edge<'a> {
 
 impl Edge<'_> {
     fn cells(&self) -> (u32, u32) {
-        if self.anchor_is_left { (self.anchor.cell, self.partner.cell) } else { (self.partner.cell, self.anchor.cell) }
+        if self.anchor_is_left {
+            (self.anchor.cell, self.partner.cell)
+        } else {
+            (self.partner.cell, self.anchor.cell)
+        }
     }
 }
 
@@ -182,19 +195,36 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
     pub fn new(job: &'a Job, geometry: Geometry<'a>, method: Method, collector: C) -> Self {
         let encoder = Encoder::new(&geometry.space);
         let (strip, hits, pairs, sides) = Default::default();
-        Self { job, geometry, method, collector, encoder, strip, hits, pairs, sides, scratch: None }
+        Self {
+            job,
+            geometry,
+            method,
+            collector,
+            encoder,
+            strip,
+            hits,
+            pairs,
+            sides,
+            scratch: None,
+        }
     }
 
     /// Joins `edges`, in which those of one anchor are together. Each bucket's rows are projected
     /// on all its directions in one pass, since that pass is bound by memory.
     pub fn join(&mut self, edges: &[Edge]) -> Result<()> {
-        let Geometry { space, left, right, .. } = self.geometry;
+        let Geometry {
+            space, left, right, ..
+        } = self.geometry;
         let mut directions = Codes::with_capacity(self.method.prefix, edges.len());
         let mut live: Vec<(usize, Plane, f32)> = Vec::with_capacity(edges.len());
         for (at, edge) in edges.iter().enumerate() {
             let (a, b) = edge.cells();
             let centres = (left.centres.get(a as usize), right.centres.get(b as usize));
-            let (to, from) = if edge.anchor_is_left { centres } else { (centres.1, centres.0) };
+            let (to, from) = if edge.anchor_is_left {
+                centres
+            } else {
+                (centres.1, centres.0)
+            };
             self.encoder.push_point(&mut directions, to, from);
             let plane = Plane::new(&directions, at, space.dimensions, self.method.reach >= 1.0);
             live.extend(
@@ -206,38 +236,78 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
         }
 
         let mut scratch = self.scratch.take().unwrap_or_default();
-        let Projections { picks, of_anchor, of_partners } = &mut scratch;
-        let mut project =
-            |strip: &mut Strip, bucket: &Bucket, edges: &mut dyn Iterator<Item = usize>, products: &mut Vec<f32>| {
-                picks.reset(0);
-                edges.for_each(|at| directions.pick(picks, at, 0.0));
-                space.kernel.products(strip, directions.picked(picks), bucket.codes.all(), products);
-            };
+        let Projections {
+            picks,
+            of_anchor,
+            of_partners,
+        } = &mut scratch;
+        let mut project = |strip: &mut Strip,
+                           bucket: &Bucket,
+                           edges: &mut dyn Iterator<Item = usize>,
+                           products: &mut Vec<f32>| {
+            picks.reset(0);
+            edges.for_each(|at| directions.pick(picks, at, 0.0));
+            space.kernel.products(
+                strip,
+                directions.picked(picks),
+                bucket.codes.all(),
+                products,
+            );
+        };
         let width = |bucket: &Bucket| bucket.codes.all().picks.padded_len();
 
         let mut by_partner: Vec<usize> = live.iter().map(|&(at, ..)| at).collect();
         by_partner.sort_unstable_by_key(|&at| std::ptr::from_ref(edges[at].partner));
         let mut starts = vec![0; edges.len()];
         of_partners.clear();
-        for group in by_partner.chunk_by(|&a, &b| std::ptr::eq(edges[a].partner, edges[b].partner)) {
+        for group in by_partner.chunk_by(|&a, &b| std::ptr::eq(edges[a].partner, edges[b].partner))
+        {
             let partner = edges[group[0]].partner;
-            group.iter().enumerate().for_each(|(number, &at)| starts[at] = of_partners.len() + number * width(partner));
-            project(&mut self.strip, partner, &mut group.iter().copied(), of_partners);
+            group
+                .iter()
+                .enumerate()
+                .for_each(|(number, &at)| starts[at] = of_partners.len() + number * width(partner));
+            project(
+                &mut self.strip,
+                partner,
+                &mut group.iter().copied(),
+                of_partners,
+            );
         }
         for group in live.chunk_by(|a, b| std::ptr::eq(edges[a.0].anchor, edges[b.0].anchor)) {
             let anchor = edges[group[0].0].anchor;
             of_anchor.clear();
-            project(&mut self.strip, anchor, &mut group.iter().map(|&(at, ..)| at), of_anchor);
-            for (&(at, plane, radius), products) in group.iter().zip(of_anchor.chunks(width(anchor))) {
-                self.join_edge(&edges[at], plane, radius, [products, &of_partners[starts[at]..]])?;
+            project(
+                &mut self.strip,
+                anchor,
+                &mut group.iter().map(|&(at, ..)| at),
+                of_anchor,
+            );
+            for (&(at, plane, radius), products) in
+                group.iter().zip(of_anchor.chunks(width(anchor)))
+            {
+                self.join_edge(
+                    &edges[at],
+                    plane,
+                    radius,
+                    [products, &of_partners[starts[at]..]],
+                )?;
             }
         }
         self.scratch = Some(scratch);
         Ok(())
     }
 
-    fn join_edge(&mut self, edge: &Edge, plane: Plane, radius: f32, products: [&[f32]; 2]) -> Result<()> {
-        let Geometry { space, threshold, .. } = self.geometry;
+    fn join_edge(
+        &mut self,
+        edge: &Edge,
+        plane: Plane,
+        radius: f32,
+        products: [&[f32]; 2],
+    ) -> Result<()> {
+        let Geometry {
+            space, threshold, ..
+        } = self.geometry;
         let limit = if self.job.tuning.no_row_sieve || radius.is_infinite() {
             f32::INFINITY
         } else {
@@ -254,12 +324,23 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 let any = least[0] + least[1] <= limit;
                 if any {
                     // A little wider than needed, so that rounding never moves a row up a step too many.
-                    let span = (limit - least[0] - least[1]) + 1e-5 * (limit + least[0].abs() + least[1].abs());
-                    let per_key = if std::ptr::eq(edge.anchor, edge.partner) { 0.0 } else { STEPS as f32 / span };
+                    let span = (limit - least[0] - least[1])
+                        + 1e-5 * (limit + least[0].abs() + least[1].abs());
+                    let per_key = if std::ptr::eq(edge.anchor, edge.partner) {
+                        0.0
+                    } else {
+                        STEPS as f32 / span
+                    };
                     anchor.sort(least, limit, per_key);
                     partner.sort([least[1], least[0]], limit, per_key);
                     anchor.pick(edge.anchor, &plane, products[0], radius, &threshold);
-                    partner.pick(edge.partner, &plane.opposite(), products[1], radius, &threshold);
+                    partner.pick(
+                        edge.partner,
+                        &plane.opposite(),
+                        products[1],
+                        radius,
+                        &threshold,
+                    );
                 }
                 any
             },
@@ -271,11 +352,20 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
         let (mut compared, mut rechecked) = (0, 0);
         for first in (0..self.sides[0].picks.len()).step_by(STRIP) {
             let [anchor, partner] = &self.sides;
-            let start = if std::ptr::eq(edge.anchor, edge.partner) { first } else { 0 };
+            let start = if std::ptr::eq(edge.anchor, edge.partner) {
+                first
+            } else {
+                0
+            };
             let span = start..partner.ends[STEPS - 1 - anchor.step_at(first)] as usize;
             compared += span.len() * STRIP.min(anchor.picks.len() - first);
-            let (left, right) = (edge.anchor.codes.picked(&anchor.picks), edge.partner.codes.picked(&partner.picks));
-            space.kernel.matches(&mut self.strip, left, first, right, span, &mut self.hits);
+            let (left, right) = (
+                edge.anchor.codes.picked(&anchor.picks),
+                edge.partner.codes.picked(&partner.picks),
+            );
+            space
+                .kernel
+                .matches(&mut self.strip, left, first, right, span, &mut self.hits);
             if self.hits.is_empty() {
                 continue;
             }
@@ -295,10 +385,16 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
     /// Turns hits into pairs, and returns how many needed the stored values.
     #[inline(always)]
     fn recheck<T: Scalar>(&mut self, edge: &Edge, limit: f32) -> u64 {
-        let (space, threshold, proof) = (self.geometry.space, self.geometry.threshold.distance, self.method.proof);
+        let (space, threshold, proof) = (
+            self.geometry.space,
+            self.geometry.threshold.distance,
+            self.method.proof,
+        );
         let ([anchor, partner], dimensions) = (&self.sides, space.dimensions);
-        let (anchor_values, partner_values) =
-            (edge.anchor.chunk.vectors.values::<T>(), edge.partner.chunk.vectors.values::<T>());
+        let (anchor_values, partner_values) = (
+            edge.anchor.chunk.vectors.values::<T>(),
+            edge.partner.chunk.vectors.values::<T>(),
+        );
         let (diagonal, mut rechecked) = (std::ptr::eq(edge.anchor, edge.partner), 0);
         let first = self.pairs.len();
         for (i, j, value) in self.hits.iter() {
@@ -316,9 +412,12 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 &anchor_values[x.row as usize * dimensions..][..dimensions],
                 &partner_values[y.row as usize * dimensions..][..dimensions],
             );
-            let distance = space
-                .metric
-                .distance(x_values, y_values, || (edge.anchor.norm(x.row as usize), edge.partner.norm(y.row as usize)));
+            let distance = space.metric.distance(x_values, y_values, || {
+                (
+                    edge.anchor.norm(x.row as usize),
+                    edge.partner.norm(y.row as usize),
+                )
+            });
             self.pairs.push(x.row, y.row, distance);
         }
         self.pairs.keep_within(first, threshold);
@@ -359,7 +458,12 @@ impl Sieved {
         // With the bits of negative floats inverted, floats are ordered like integers, whose minimum vectorises.
         let ordered = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
         let mut least = i32::MAX;
-        for ((key, &product), &error) in self.keys.iter_mut().zip(products).zip(bucket.codes.errors()) {
+        for ((key, &product), &error) in self
+            .keys
+            .iter_mut()
+            .zip(products)
+            .zip(bucket.codes.errors())
+        {
             *key = plane.key(product, error);
             least = least.min(ordered(key.to_bits() as i32));
         }
@@ -388,19 +492,37 @@ impl Sieved {
         for &row in &self.unsorted[..len] {
             let key = self.keys[row as usize];
             let end = &mut self.ends[step(key) as usize];
-            self.rows[*end as usize] = SievedRow { row, step: step(key), key, doubt: 0.0 };
+            self.rows[*end as usize] = SievedRow {
+                row,
+                step: step(key),
+                key,
+                doubt: 0.0,
+            };
             *end += 1;
         }
     }
 
     #[inline(always)]
-    fn pick(&mut self, bucket: &Bucket, plane: &Plane, products: &[f32], radius: f32, threshold: &Threshold) {
+    fn pick(
+        &mut self,
+        bucket: &Bucket,
+        plane: &Plane,
+        products: &[f32],
+        radius: f32,
+        threshold: &Threshold,
+    ) {
         self.picks.reset(self.rows.len());
         let shared = (!threshold.metric.is_product()).then(|| threshold.allowance(0.0));
         for (at, sieved) in self.rows.iter_mut().enumerate() {
             let (row, codes) = (sieved.row as usize, &bucket.codes);
             let allowance = shared.unwrap_or_else(|| threshold.allowance(bucket.norm(row)));
-            let bounds = plane.bounds(products[row], codes.square(row), codes.errors()[row], radius, allowance);
+            let bounds = plane.bounds(
+                products[row],
+                codes.square(row),
+                codes.errors()[row],
+                radius,
+                allowance,
+            );
             codes.pick_at(&mut self.picks, at, row, bounds.term);
             sieved.doubt = bounds.doubt;
         }

@@ -33,16 +33,25 @@ impl<'a> Join<'a> {
     }
 
     pub(super) fn side(&self, side: JoinSide) -> &'a Side<'a> {
-        if side == JoinSide::Left { self.left } else { self.right_side() }
+        if side == JoinSide::Left {
+            self.left
+        } else {
+            self.right_side()
+        }
     }
 
     /// The same join of one or two other sides.
     pub(super) fn of<'b>(&self, sides: &'b [Side<'b>]) -> Join<'b> {
-        Join { left: &sides[0], right: sides.get(1), ..*self }
+        Join {
+            left: &sides[0],
+            right: sides.get(1),
+            ..*self
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.sides().any(|side| side.rows() == 0) || (self.space.metric.counts_bits() && self.threshold < 0.0)
+        self.sides().any(|side| side.rows() == 0)
+            || (self.space.metric.counts_bits() && self.threshold < 0.0)
     }
 
     pub(super) fn geometry(&self) -> Geometry<'a> {
@@ -59,7 +68,8 @@ impl<'a> Join<'a> {
     /// Whether the sides are two choices from one source. A row may then be on both, and is no neighbour of itself.
     /// Calibration cannot tell it from a copy, and counts neither.
     pub(super) fn may_meet_itself(&self) -> bool {
-        self.right.is_some_and(|right| Arc::ptr_eq(&right.store.layout, &self.left.store.layout))
+        self.right
+            .is_some_and(|right| Arc::ptr_eq(&right.store.layout, &self.left.store.layout))
     }
 
     /// The type in which both sides' values are compared.
@@ -69,7 +79,10 @@ impl<'a> Join<'a> {
 
     /// The side of a bucket of the graph, and its number there.
     pub(super) fn locate(&self, bucket: BucketId) -> (&'a Side<'a>, usize) {
-        match (self.right, (bucket as usize).checked_sub(self.left.buckets.len())) {
+        match (
+            self.right,
+            (bucket as usize).checked_sub(self.left.buckets.len()),
+        ) {
             (Some(right), Some(number)) => (right, number),
             _ => (self.left, bucket as usize),
         }

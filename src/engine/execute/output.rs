@@ -22,7 +22,11 @@ impl JoinSide {
     pub const BOTH: [Self; 2] = [Self::Left, Self::Right];
 
     pub fn other(self) -> Self {
-        if self == Self::Left { Self::Right } else { Self::Left }
+        if self == Self::Left {
+            Self::Right
+        } else {
+            Self::Left
+        }
     }
 
     /// This side's item of one for each side, or of one for both.
@@ -102,9 +106,15 @@ impl<'a> Output<'a> {
         &mut self,
         (left, left_rows): (&Bucket, &[u32]),
         (right, right_rows): (&Bucket, &[u32]),
-        Pairs { distances, ranks, .. }: &Pairs,
+        Pairs {
+            distances, ranks, ..
+        }: &Pairs,
     ) -> Result<()> {
-        let vectors = self.columns.iter().filter(|column| matches!(column, OutputColumn::Vector(_))).count();
+        let vectors = self
+            .columns
+            .iter()
+            .filter(|column| matches!(column, OutputColumn::Vector(_)))
+            .count();
         let row_bytes = 1
             + 8 * self.columns.len().min(4)
             + left.widest_row
@@ -123,22 +133,36 @@ impl<'a> Output<'a> {
                     (&right.chunk, &right_rows[span.clone()])
                 }
             };
-            for ((column, parts), field) in self.columns.iter().zip(&mut self.parts).zip(self.schema.fields()) {
+            for ((column, parts), field) in self
+                .columns
+                .iter()
+                .zip(&mut self.parts)
+                .zip(self.schema.fields())
+            {
                 parts.push(match *column {
                     OutputColumn::Rowid(side) => {
                         let (chunk, rows) = of(side);
                         Arc::new(Int64Array::from(
-                            rows.iter().map(|&row| chunk.rowids[row as usize]).collect::<Vec<_>>(),
+                            rows.iter()
+                                .map(|&row| chunk.rowids[row as usize])
+                                .collect::<Vec<_>>(),
                         ))
                     }
-                    OutputColumn::Attribute(side, at) => {
-                        take(&of(side).0.columns[at], &UInt32Array::from(of(side).1.to_vec()), None)?
-                    }
+                    OutputColumn::Attribute(side, at) => take(
+                        &of(side).0.columns[at],
+                        &UInt32Array::from(of(side).1.to_vec()),
+                        None,
+                    )?,
                     OutputColumn::Vector(side) => restore(
-                        &of(side).0.vectors.take(of(side).1.iter().map(|&row| row as usize)),
+                        &of(side)
+                            .0
+                            .vectors
+                            .take(of(side).1.iter().map(|&row| row as usize)),
                         &stored_type(field.data_type()),
                     )?,
-                    OutputColumn::Distance => Arc::new(Float64Array::from(distances[span.clone()].to_vec())),
+                    OutputColumn::Distance => {
+                        Arc::new(Float64Array::from(distances[span.clone()].to_vec()))
+                    }
                     OutputColumn::Rank => Arc::new(Int64Array::from(ranks[span.clone()].to_vec())),
                 });
             }
@@ -152,19 +176,28 @@ impl<'a> Output<'a> {
 
 impl Collector for Output<'_> {
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        let has_sides = self.columns.iter().any(|column| *column != OutputColumn::Distance);
+        let has_sides = self
+            .columns
+            .iter()
+            .any(|column| *column != OutputColumn::Distance);
         match self.orientation {
             Orientation::AsFound => {}
             Orientation::EarlierLeft if !has_sides => {}
-            Orientation::BothOrders => self.append((right, &pairs.right), (left, &pairs.left), pairs)?,
+            Orientation::BothOrders => {
+                self.append((right, &pairs.right), (left, &pairs.left), pairs)?
+            }
             orientation => {
                 let mut sorted = std::mem::take(&mut self.sorted);
                 split_by_order(left, right, pairs, &mut sorted);
                 let [earlier, later] = &sorted;
                 self.append((left, &earlier.left), (right, &earlier.right), earlier)?;
                 match orientation {
-                    Orientation::EarlierLeft => self.append((right, &later.right), (left, &later.left), later)?,
-                    Orientation::OnlyDistinct => self.append((left, &later.left), (right, &later.right), later)?,
+                    Orientation::EarlierLeft => {
+                        self.append((right, &later.right), (left, &later.left), later)?
+                    }
+                    Orientation::OnlyDistinct => {
+                        self.append((left, &later.left), (right, &later.right), later)?
+                    }
                     _ => {}
                 }
                 self.sorted = sorted;
@@ -181,9 +214,18 @@ impl Collector for Output<'_> {
             return Ok(());
         }
         let join = |parts: &mut Vec<ArrayRef>| {
-            concat(&std::mem::take(parts).iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())
+            concat(
+                &std::mem::take(parts)
+                    .iter()
+                    .map(AsRef::as_ref)
+                    .collect::<Vec<&dyn Array>>(),
+            )
         };
-        let columns = self.parts.iter_mut().map(join).collect::<Result<Vec<_>, _>>()?;
+        let columns = self
+            .parts
+            .iter_mut()
+            .map(join)
+            .collect::<Result<Vec<_>, _>>()?;
         emit_restored(self.schema, &columns, rows, self.emit)
     }
 }
@@ -196,8 +238,16 @@ fn split_by_order(left: &Bucket, right: &Bucket, pairs: &Pairs, sorted: &mut [Pa
     let (mut earliers, mut laters) = (0, 0);
     // The order is a coin toss, so each pair is written to both, and one count moves on.
     for ((&x, &y), &distance) in pairs.left.iter().zip(&pairs.right).zip(&pairs.distances) {
-        (earlier.left[earliers], earlier.right[earliers], earlier.distances[earliers]) = (x, y, distance);
-        (later.left[laters], later.right[laters], later.distances[laters]) = (x, y, distance);
+        (
+            earlier.left[earliers],
+            earlier.right[earliers],
+            earlier.distances[earliers],
+        ) = (x, y, distance);
+        (
+            later.left[laters],
+            later.right[laters],
+            later.distances[laters],
+        ) = (x, y, distance);
         earliers += usize::from(left_ids[x as usize] < right_ids[y as usize]);
         laters += usize::from(left_ids[x as usize] > right_ids[y as usize]);
     }

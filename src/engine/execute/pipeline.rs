@@ -29,7 +29,10 @@ fn cache_bytes(job: &Job, graph: &BucketGraph) -> usize {
     let largest = graph.sizes().iter().copied().max().unwrap_or(0);
     let batches = job.threads().max(2) * batch_bytes(job).min(BUCKETS_PER_BATCH * largest);
     let others = job.memory.budget() / 6 + Output::memory(job) + Schedule::planning_bytes(job);
-    job.memory.available().saturating_sub(batches + others).max(3 * largest)
+    job.memory
+        .available()
+        .saturating_sub(batches + others)
+        .max(3 * largest)
 }
 
 /// A bucket that is, or will be, decoded. `None` if that failed.
@@ -73,9 +76,16 @@ pub(super) fn run<C: Collector>(
 ) -> Result<()> {
     job.begin(Phase::Schedule, 0);
     let right_cells = join.left.cells.len() as u32;
-    let buckets = join.left.buckets.iter().map(|bucket| (bucket.cell, bucket.bytes));
+    let buckets = join
+        .left
+        .buckets
+        .iter()
+        .map(|bucket| (bucket.cell, bucket.bytes));
     let buckets = buckets.chain(
-        join.right.iter().flat_map(|side| &side.buckets).map(|bucket| (right_cells + bucket.cell, bucket.bytes)),
+        join.right
+            .iter()
+            .flat_map(|side| &side.buckets)
+            .map(|bucket| (right_cells + bucket.cell, bucket.bytes)),
     );
     let _held = job.memory.hold(cells.bytes());
     let graph = BucketGraph::new(cells, buckets);
@@ -103,7 +113,11 @@ fn follow<C: Collector>(
         let request = |at: usize| {
             let located = requests[at].iter().map(|&bucket| join.locate(bucket));
             located
-                .flat_map(|(side, number)| side.pieces(number).iter().map(|piece| (piece, &side.selection)))
+                .flat_map(|(side, number)| {
+                    side.pieces(number)
+                        .iter()
+                        .map(|piece| (piece, &side.selection))
+                })
                 .collect()
         };
         let joiners = read_ahead(job, requests.len(), request, |fetched| {
@@ -118,9 +132,13 @@ fn follow<C: Collector>(
                 queue: VecDeque::new(),
             };
             let joiner = || EdgeJoiner::new(job, join.geometry(), method, collector());
-            job.drain(items, joiner, |joiner, item| work(job, join, method, joiner, item))
+            job.drain(items, joiner, |joiner, item| {
+                work(job, join, method, joiner, item)
+            })
         })?;
-        joiners.into_iter().try_for_each(|mut joiner| joiner.collector.finish())
+        joiners
+            .into_iter()
+            .try_for_each(|mut joiner| joiner.collector.finish())
     })
 }
 
@@ -140,15 +158,35 @@ fn cut_batches<'a>(
     };
     let (mut batches, mut requests) = (Vec::new(), Vec::new());
     for (block, moves) in blocks.iter().zip(moves) {
-        for moves in cut_by_weight(moves.iter().map(weight), limit).into_iter().map(|run| &moves[run]) {
+        for moves in cut_by_weight(moves.iter().map(weight), limit)
+            .into_iter()
+            .map(|run| &moves[run])
+        {
             let loads: Vec<BucketId> = moves
                 .iter()
-                .filter_map(|step| if let Move::Load(bucket) = *step { Some(bucket) } else { None })
+                .filter_map(|step| {
+                    if let Move::Load(bucket) = *step {
+                        Some(bucket)
+                    } else {
+                        None
+                    }
+                })
                 .collect();
-            let sizes = loads.iter().map(|&bucket| join.locate(bucket)).map(|(side, number)| side.stored_bytes(number));
+            let sizes = loads
+                .iter()
+                .map(|&bucket| join.locate(bucket))
+                .map(|(side, number)| side.stored_bytes(number));
             let first = requests.len();
-            requests.extend(cut_by_weight(sizes, read_bytes(job)).into_iter().map(|run| loads[run].to_vec()));
-            batches.push(Batch { block, moves, requests: first..requests.len() });
+            requests.extend(
+                cut_by_weight(sizes, read_bytes(job))
+                    .into_iter()
+                    .map(|run| loads[run].to_vec()),
+            );
+            batches.push(Batch {
+                block,
+                moves,
+                requests: first..requests.len(),
+            });
         }
     }
     (batches, requests)
@@ -182,7 +220,10 @@ impl<'f> Iterator for Items<'_, 'f> {
             self.enqueue(batch);
         }
         Some(match self.queue.pop_front()? {
-            Queued::Decode(slots) => self.fetched.next()?.map(|(_, fetched)| Item::Decode(fetched, slots)),
+            Queued::Decode(slots) => self
+                .fetched
+                .next()?
+                .map(|(_, fetched)| Item::Decode(fetched, slots)),
             Queued::Join(meetings) => Ok(Item::Join(meetings)),
         })
     }
@@ -198,23 +239,40 @@ impl Items<'_, '_> {
                     continue;
                 }
                 Move::Load(bucket) => {
-                    loaded.push((bucket, Arc::clone(self.cache[bucket as usize].insert(Slot::default()))));
+                    loaded.push((
+                        bucket,
+                        Arc::clone(self.cache[bucket as usize].insert(Slot::default())),
+                    ));
                     self.job.stats.cache_misses.add(1);
                     bucket
                 }
                 Move::Hit(bucket) => bucket,
             };
             let cached = |bucket: BucketId| Some((bucket, self.cache[bucket as usize].clone()?));
-            let meet = |anchor| Some(Meeting { anchor: cached(anchor)?, partner: cached(bucket)? });
+            let meet = |anchor| {
+                Some(Meeting {
+                    anchor: cached(anchor)?,
+                    partner: cached(bucket)?,
+                })
+            };
             meetings.extend(self.schedule.meetings(batch.block, bucket).filter_map(meet));
         }
         // As in the paper, each edge is two uses of the cache.
-        self.job.stats.cache_hits.add((2 * meetings.len() as u64).wrapping_sub(loaded.len() as u64));
+        self.job
+            .stats
+            .cache_hits
+            .add((2 * meetings.len() as u64).wrapping_sub(loaded.len() as u64));
 
-        let held_back = if matches!(self.queue.back(), Some(Queued::Join(_))) { self.queue.pop_back() } else { None };
+        let held_back = if matches!(self.queue.back(), Some(Queued::Join(_))) {
+            self.queue.pop_back()
+        } else {
+            None
+        };
         let mut loaded = loaded.into_iter();
         for request in &self.requests[batch.requests.clone()] {
-            self.queue.push_back(Queued::Decode(Unfilled(loaded.by_ref().take(request.len()).collect())));
+            self.queue.push_back(Queued::Decode(Unfilled(
+                loaded.by_ref().take(request.len()).collect(),
+            )));
         }
         self.queue.extend(held_back);
 
@@ -224,22 +282,43 @@ impl Items<'_, '_> {
             side.buckets[number].rows.max(ROWS_PER_ITEM / 128)
         };
         let groups: Vec<&[Meeting]> = meetings.chunk_by(|a, b| a.anchor.0 == b.anchor.0).collect();
-        let weights: Vec<usize> = groups.iter().map(|group| group.iter().map(rows).sum()).collect();
+        let weights: Vec<usize> = groups
+            .iter()
+            .map(|group| group.iter().map(rows).sum())
+            .collect();
         let limit = (weights.iter().sum::<usize>() * 2 / 3).min(ROWS_PER_ITEM);
         let lengths: Vec<usize> = cut_by_weight(weights, limit)
             .into_iter()
             .map(|run| groups[run].iter().map(|group| group.len()).sum())
             .collect();
         let mut meetings = meetings.into_iter();
-        self.queue.extend(lengths.into_iter().map(|len| Queued::Join(meetings.by_ref().take(len).collect())));
+        self.queue.extend(
+            lengths
+                .into_iter()
+                .map(|len| Queued::Join(meetings.by_ref().take(len).collect())),
+        );
     }
 }
 
-fn work<C: Collector>(job: &Job, join: &Join, method: Method, joiner: &mut EdgeJoiner<C>, item: Item) -> Result<()> {
+fn work<C: Collector>(
+    job: &Job,
+    join: &Join,
+    method: Method,
+    joiner: &mut EdgeJoiner<C>,
+    item: Item,
+) -> Result<()> {
     match item {
         Item::Decode(mut fetched, slots) => slots.0.iter().try_for_each(|(bucket, slot)| {
             let (side, number) = join.locate(*bucket);
-            let bucket = Bucket::load(job, &join.space, method.prefix, side, number, &side.selection, &mut fetched)?;
+            let bucket = Bucket::load(
+                job,
+                &join.space,
+                method.prefix,
+                side,
+                number,
+                &side.selection,
+                &mut fetched,
+            )?;
             slot.get_or_init(|| Some(bucket));
             Ok::<(), Error>(())
         }),
@@ -254,7 +333,11 @@ fn work<C: Collector>(job: &Job, join: &Join, method: Method, joiner: &mut EdgeJ
             }
             job.stats.done.add(meetings.len() as u64);
             // If a bucket is missing, the thread that failed to decode it reports why.
-            meetings.iter().map(edge).collect::<Option<Vec<_>>>().map_or(Ok(()), |edges| joiner.join(&edges))
+            meetings
+                .iter()
+                .map(edge)
+                .collect::<Option<Vec<_>>>()
+                .map_or(Ok(()), |edges| joiner.join(&edges))
         }
     }
 }

@@ -32,9 +32,17 @@ impl Plane {
     /// For the bucket that the direction points to. `exact` makes keys true lower bounds.
     pub fn new(directions: &Codes, at: usize, dimensions: usize, exact: bool) -> Self {
         let square = directions.square(at);
-        let (length, inverse_length) = if square > 1e-30 { (square.sqrt(), square.sqrt().recip()) } else { (0.0, 0.0) };
+        let (length, inverse_length) = if square > 1e-30 {
+            (square.sqrt(), square.sqrt().recip())
+        } else {
+            (0.0, 0.0)
+        };
         // Rounding errors point in all directions, so little of them lies along any one.
-        let caution = if exact { 1.0 } else { (4.0 / (dimensions as f32).sqrt()).min(1.0) };
+        let caution = if exact {
+            1.0
+        } else {
+            (4.0 / (dimensions as f32).sqrt()).min(1.0)
+        };
         Self {
             sign: 1.0,
             half_square: square / 2.0,
@@ -46,7 +54,10 @@ impl Plane {
     }
 
     pub fn opposite(self) -> Self {
-        Self { sign: -self.sign, ..self }
+        Self {
+            sign: -self.sign,
+            ..self
+        }
     }
 
     /// The two centres are at least this far apart.
@@ -57,14 +68,28 @@ impl Plane {
     /// A row's distance to the plane, less what rounding may have added. `product` is D.x.
     #[inline(always)]
     pub fn key(&self, product: f32, error: f32) -> f32 {
-        self.sign * product * self.inverse_length + self.length / 2.0 - self.caution * (error + self.error)
+        self.sign * product * self.inverse_length + self.length / 2.0
+            - self.caution * (error + self.error)
     }
 
     /// The row's [`Bounds`], given the squared length and the error of its code.
     #[inline(always)]
-    pub fn bounds(&self, product: f32, square: f32, error: f32, radius: f32, allowance: (f32, f32)) -> Bounds {
+    pub fn bounds(
+        &self,
+        product: f32,
+        square: f32,
+        error: f32,
+        radius: f32,
+        allowance: (f32, f32),
+    ) -> Bounds {
         let size = square + self.half_square;
-        Bounds::new(size + 2.0 * self.sign * product, size, error + self.error, radius, allowance)
+        Bounds::new(
+            size + 2.0 * self.sign * product,
+            size,
+            error + self.error,
+            radius,
+            allowance,
+        )
     }
 }
 
@@ -80,8 +105,17 @@ impl Bounds {
     /// `(radius + e + f)^2 <= radius^2 + (2re + 2e^2) + (2rf + 2f^2)`, which splits by row.
     /// `size` is the magnitude of the sums, for their rounding in f32.
     #[inline(always)]
-    pub fn new(term: f32, size: f32, error: f32, radius: f32, (allowance, rounding): (f32, f32)) -> Self {
+    pub fn new(
+        term: f32,
+        size: f32,
+        error: f32,
+        radius: f32,
+        (allowance, rounding): (f32, f32),
+    ) -> Self {
         let slack = 2.0 * error * (radius + error) + 4e-6 * size + rounding;
-        Self { term: term - allowance - slack, doubt: 2.0 * slack }
+        Self {
+            term: term - allowance - slack,
+            doubt: 2.0 * slack,
+        }
     }
 }

@@ -24,7 +24,8 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
     if let Some(prefix) = job.tuning.prefix {
         return Ok(prefix.min(dimensions));
     }
-    let fits = 2 * SAMPLE * SampledRows::bytes_per_row(&join.space, join.element()) <= job.memory.budget() / 4;
+    let fits = 2 * SAMPLE * SampledRows::bytes_per_row(&join.space, join.element())
+        <= job.memory.budget() / 4;
     if lanes < 8 || !fits || join.left.rows().saturating_mul(right.rows()) < MANY_PAIRS {
         return Ok(dimensions);
     }
@@ -38,13 +39,22 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
     let tallies = job.map(xs.len(), |i| {
         let (mut all, mut by_lanes) = (0.0, vec![0.0; lanes + 1]);
         for j in 0..ys.len() {
-            let ((a, b), weight) = ((xs.addresses[i].0, ys.addresses[j].0), xs.weights[i] * ys.weights[j]);
-            let (x, y, radius) = (xs.points.get(i), ys.points.get(j), geometry.radius(a, b).unwrap_or(0.0));
+            let ((a, b), weight) = (
+                (xs.addresses[i].0, ys.addresses[j].0),
+                xs.weights[i] * ys.weights[j],
+            );
+            let (x, y, radius) = (
+                xs.points.get(i),
+                ys.points.get(j),
+                geometry.radius(a, b).unwrap_or(0.0),
+            );
             let square = |point: &[f32], centres: &Points, cell: u32| {
-                join.space.squared_distance(point, centres.get(cell as usize))
+                join.space
+                    .squared_distance(point, centres.get(cell as usize))
             };
             let (lefts, rights) = (geometry.left.centres, geometry.right.centres);
-            let gap = square(x, rights, b) - square(x, lefts, a) + square(y, lefts, a) - square(y, rights, b);
+            let gap = square(x, rights, b) - square(x, lefts, a) + square(y, lefts, a)
+                - square(y, rights, b);
             all += weight;
             if gap <= 2.0 * radius * geometry.centre_distance(a, b) {
                 let mut sum = 0.0;
@@ -53,19 +63,37 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
                     // The margin stands for the rounding of the codes.
                     sum > 1.08 * radius * radius
                 };
-                by_lanes[x.chunks(LANE).zip(y.chunks(LANE)).position(beyond).unwrap_or(lanes)] += weight;
+                by_lanes[x
+                    .chunks(LANE)
+                    .zip(y.chunks(LANE))
+                    .position(beyond)
+                    .unwrap_or(lanes)] += weight;
             }
         }
         Ok((all, by_lanes))
     })?;
     let all: f64 = tallies.iter().map(|(all, _)| all).sum();
-    let passing = |depth: usize| tallies.iter().flat_map(|(_, by_lanes)| &by_lanes[depth..]).sum::<f64>() / all;
+    let passing = |depth: usize| {
+        tallies
+            .iter()
+            .flat_map(|(_, by_lanes)| &by_lanes[depth..])
+            .sum::<f64>()
+            / all
+    };
     // Short codes weaken the row sieve, so they are charged for every pair. Only whole codes can
     // prove a match, which spares its recheck when no distance is wanted.
     let cost = |depth: usize| {
-        let (compared, proven) = if depth < lanes { (1.0, false) } else { (passing(0), !join.distances) };
+        let (compared, proven) = if depth < lanes {
+            (1.0, false)
+        } else {
+            (passing(0), !join.distances)
+        };
         (depth as f64 + OVERHEAD_LANES) * compared
-            + if proven { 0.0 } else { passing(depth) * RECHECK_COST * lanes as f64 }
+            + if proven {
+                0.0
+            } else {
+                passing(depth) * RECHECK_COST * lanes as f64
+            }
     };
     Ok((1..=lanes)
         .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))

@@ -34,11 +34,20 @@ fn reserve_per_row(job: &Job, rows: usize, bytes: usize) -> Result<Held> {
             "the source has {rows} rows, and this function takes fewer than {NONE}. Use vector_self_join"
         )));
     }
-    job.memory.try_hold(rows * bytes, "a few bytes for each row")
+    job.memory
+        .try_hold(rows * bytes, "a few bytes for each row")
 }
 
 /// The two rowids of each pair.
-fn rowids<'a>(left: &'a Bucket, right: &'a Bucket, pairs: &'a Pairs) -> impl Iterator<Item = (usize, usize)> {
+fn rowids<'a>(
+    left: &'a Bucket,
+    right: &'a Bucket,
+    pairs: &'a Pairs,
+) -> impl Iterator<Item = (usize, usize)> {
     let (lefts, rights) = (&left.chunk.rowids[..], &right.chunk.rowids[..]);
-    pairs.left.iter().zip(&pairs.right).map(|(&x, &y)| (lefts[x as usize] as usize, rights[y as usize] as usize))
+    pairs
+        .left
+        .iter()
+        .zip(&pairs.right)
+        .map(|(&x, &y)| (lefts[x as usize] as usize, rights[y as usize] as usize))
 }

@@ -25,7 +25,9 @@ impl Join<'_> {
             return dispatch.collect(&mut collector());
         }
         if !self.left.keys.is_empty() {
-            return scoped::join(job, self, collector, &|group, collector| group.run_with(job, collector));
+            return scoped::join(job, self, collector, &|group, collector| {
+                group.run_with(job, collector)
+            });
         }
         if self.space.metric.counts_bits() {
             return bits::Plan::choose(job, self)?.run(job, self, collector);
@@ -34,19 +36,44 @@ impl Join<'_> {
             return Ok(());
         }
         with_sorted(job, self.left, self.right, |left, right| {
-            let sorted = Join { left, right, ..*self };
-            sorted.plan(job, &[]).and_then(|(cells, method)| pipeline::run(job, &sorted, cells, method, collector))
+            let sorted = Join {
+                left,
+                right,
+                ..*self
+            };
+            sorted
+                .plan(job, &[])
+                .and_then(|(cells, method)| pipeline::run(job, &sorted, cells, method, collector))
         })
     }
 
     /// Pairs each left row with itself, whatever the threshold. The pairs have no distances.
-    pub fn pair_with_itself<C: Collector>(&self, job: &Job, collector: impl Fn() -> C + Sync) -> Result<()> {
-        let stream = Stream::new(job, self.left, &self.left.pieces, self.left.selection.clone());
+    pub fn pair_with_itself<C: Collector>(
+        &self,
+        job: &Job,
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
+        let stream = Stream::new(
+            job,
+            self.left,
+            &self.left.pieces,
+            self.left.selection.clone(),
+        );
         let collectors = stream.drain(job, collector, |collector, request, fetched| {
-            let bucket = Bucket::uncoded(stream.chunk(request, fetched)?, Vec::new(), job.memory.hold(0));
-            collector.collect(&bucket, &bucket, &Pairs::row_by_row(vec![0.0; bucket.len()]))
+            let bucket = Bucket::uncoded(
+                stream.chunk(request, fetched)?,
+                Vec::new(),
+                job.memory.hold(0),
+            );
+            collector.collect(
+                &bucket,
+                &bucket,
+                &Pairs::row_by_row(vec![0.0; bucket.len()]),
+            )
         })?;
-        collectors.into_iter().try_for_each(|mut collector| collector.finish())
+        collectors
+            .into_iter()
+            .try_for_each(|mut collector| collector.finish())
     }
 
     /// Decides which pairs the tiles will find, whatever memory and threads they then have. Both sides have rows.
@@ -56,9 +83,24 @@ impl Join<'_> {
         *job.stats.estimated_recall.lock() = Some((sieves.pair_recall, sieves.row_recall));
         *job.stats.reach.lock() = Some(sieves.reach);
 
-        let prefix = if sieves.reach >= 1.0 { prefix::choose(job, self)? } else { self.space.dimensions };
+        let prefix = if sieves.reach >= 1.0 {
+            prefix::choose(job, self)?
+        } else {
+            self.space.dimensions
+        };
         // A prefix can rule a pair out, but not in.
-        let proof = if self.distances || prefix < self.space.dimensions { Proof::Distance } else { Proof::Match };
-        Ok((cells, Method { reach: sieves.reach, prefix, proof }))
+        let proof = if self.distances || prefix < self.space.dimensions {
+            Proof::Distance
+        } else {
+            Proof::Match
+        };
+        Ok((
+            cells,
+            Method {
+                reach: sieves.reach,
+                prefix,
+                proof,
+            },
+        ))
     }
 }

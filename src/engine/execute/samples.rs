@@ -45,21 +45,37 @@ impl SampledRows {
         let cells = &side.cells;
         // Neighbours grow with a high power of the radius over the cell's spread.
         let density = |cell: &crate::engine::orchestrate::Cell| {
-            let radius = geometry.threshold.radius(cell.length, cell.length).unwrap_or(0.0);
+            let radius = geometry
+                .threshold
+                .radius(cell.length, cell.length)
+                .unwrap_or(0.0);
             cell.rows as f64 * f64::from((radius / cell.spread).min(1.5)).powi(8)
         };
-        let total_density: f64 = cells.iter().map(|cell| cell.rows as f64 * density(cell)).sum();
-        let (dense_share, rows) = (if total_density.is_normal() { DENSE_SHARE } else { 0.0 }, side.rows() as f64);
+        let total_density: f64 = cells
+            .iter()
+            .map(|cell| cell.rows as f64 * density(cell))
+            .sum();
+        let (dense_share, rows) = (
+            if total_density.is_normal() {
+                DENSE_SHARE
+            } else {
+                0.0
+            },
+            side.rows() as f64,
+        );
         let mut draws = (0..count)
             .map(|at| (at as f64 + job.hash(!(at as u64)) as f64 / u64::MAX as f64) / count as f64)
             .peekable();
         let (mut addresses, mut weights, mut start) = (Vec::new(), Vec::new(), 0.0);
         for (number, cell) in cells.iter().enumerate().filter(|(_, cell)| cell.rows > 0) {
-            let chance =
-                (1.0 - dense_share) / rows + dense_share * density(cell) / total_density.max(f64::MIN_POSITIVE);
+            let chance = (1.0 - dense_share) / rows
+                + dense_share * density(cell) / total_density.max(f64::MIN_POSITIVE);
             let end = start + chance * cell.rows as f64;
             while let Some(draw) = draws.next_if(|&draw| draw < end) {
-                addresses.push((number as u32, (((draw - start) / chance) as usize).min(cell.rows as usize - 1)));
+                addresses.push((
+                    number as u32,
+                    (((draw - start) / chance) as usize).min(cell.rows as usize - 1),
+                ));
                 weights.push(1.0 / (chance * count as f64));
             }
             start = end;
@@ -70,24 +86,52 @@ impl SampledRows {
 
     /// Every row of `side`.
     pub fn all(job: &Job, side: &Side, geometry: &Geometry) -> Result<Self> {
-        let addresses = side
-            .cells
-            .iter()
-            .zip(0..)
-            .flat_map(|(cell, number)| (0..cell.rows as usize).map(move |position| (number, position)));
-        Self::fetch(job, side, geometry, addresses.collect(), vec![1.0; side.rows() as usize])
+        let addresses = side.cells.iter().zip(0..).flat_map(|(cell, number)| {
+            (0..cell.rows as usize).map(move |position| (number, position))
+        });
+        Self::fetch(
+            job,
+            side,
+            geometry,
+            addresses.collect(),
+            vec![1.0; side.rows() as usize],
+        )
     }
 
-    fn fetch(job: &Job, side: &Side, geometry: &Geometry, addresses: Vec<Address>, weights: Vec<f64>) -> Result<Self> {
+    fn fetch(
+        job: &Job,
+        side: &Side,
+        geometry: &Geometry,
+        addresses: Vec<Address>,
+        weights: Vec<f64>,
+    ) -> Result<Self> {
         let (space, count) = (geometry.space, addresses.len());
-        let held = job.memory.hold(count * Self::bytes_per_row(&space, side.element));
+        let held = job
+            .memory
+            .hold(count * Self::bytes_per_row(&space, side.element));
         let rows = fetch_rows(job, side, &addresses)?;
         let norms: Vec<f64> = rows.rows().map(|row| space.norm(row)).collect();
-        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, count), Encoder::new(&space));
+        let (mut codes, mut encoder) = (
+            Codes::with_capacity(space.dimensions, count),
+            Encoder::new(&space),
+        );
         for (at, &(cell, _)) in addresses.iter().enumerate() {
-            encoder.push_row(&mut codes, rows.row(at), norms[at], geometry.left.centres.get(cell as usize));
+            encoder.push_row(
+                &mut codes,
+                rows.row(at),
+                norms[at],
+                geometry.left.centres.get(cell as usize),
+            );
         }
-        Ok(Self { addresses, weights, points: Points::of_rows(&space, rows.rows()), codes, rows, norms, _held: held })
+        Ok(Self {
+            addresses,
+            weights,
+            points: Points::of_rows(&space, rows.rows()),
+            codes,
+            rows,
+            norms,
+            _held: held,
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -111,7 +155,9 @@ impl SampledRows {
         let (space, right) = (geometry.space, geometry.right);
         let (numbers, occupied) = right.occupied();
         let homes = map_nearest(job, &space, &self.points, &occupied, 4, |_, nearest| {
-            nearest.first().map(|&(at, distance)| (numbers[at as usize] as usize, distance))
+            nearest
+                .first()
+                .map(|&(at, distance)| (numbers[at as usize] as usize, distance))
         })?;
         let visits = |sample: usize, cell: usize| {
             let (centre, (home, to_home)) = (right.centres.get(cell), homes[sample]?);
@@ -119,13 +165,21 @@ impl SampledRows {
             let square = space.squared_distance(self.points.get(sample), centre);
             let in_reach = || {
                 0.9999 * square - to_home * to_home
-                    <= 2.0 * (radius + depth) * space.squared_distance(centre, right.centres.get(home)).sqrt()
+                    <= 2.0
+                        * (radius + depth)
+                        * space
+                            .squared_distance(centre, right.centres.get(home))
+                            .sqrt()
             };
-            Some(home == cell || (square.sqrt() * 0.999 <= right.cells[cell].radius + radius && in_reach()))
+            Some(
+                home == cell
+                    || (square.sqrt() * 0.999 <= right.cells[cell].radius + radius && in_reach()),
+            )
         };
         job.map(right.cells.len(), |cell| {
             let mut bits = BooleanBufferBuilder::new(self.len());
-            for sample in (0..self.len()).filter(|_| right.cells[cell].rows > 0 && is_wanted(cell)) {
+            for sample in (0..self.len()).filter(|_| right.cells[cell].rows > 0 && is_wanted(cell))
+            {
                 bits.append(visits(sample, cell) == Some(true));
             }
             Ok(bits.finish())
@@ -140,21 +194,40 @@ impl SampledRows {
             let own = geometry.left.centres.get(self.addresses[sample].0 as usize);
             let to_own = space.squared_distance(self.points.get(sample), own);
             let beyond = |&(other, distance): &(u32, f32)| {
-                (to_own - distance * distance) / (2.0 * space.squared_distance(own, centres.get(other as usize)).sqrt())
+                (to_own - distance * distance)
+                    / (2.0
+                        * space
+                            .squared_distance(own, centres.get(other as usize))
+                            .sqrt())
             };
-            nearest.iter().map(beyond).filter(|depth| depth.is_finite()).fold(0.0, f32::max)
+            nearest
+                .iter()
+                .map(beyond)
+                .filter(|depth| depth.is_finite())
+                .fold(0.0, f32::max)
         })?;
         depths.sort_by(|a, b| b.total_cmp(a));
-        Ok(depths.get((depths.len() as f64 * misses_by_depth(recall)) as usize).copied().unwrap_or(0.0))
+        Ok(depths
+            .get((depths.len() as f64 * misses_by_depth(recall)) as usize)
+            .copied()
+            .unwrap_or(0.0))
     }
 }
 
 /// Reads the vectors of single rows.
 fn fetch_rows(job: &Job, side: &Side, addresses: &[Address]) -> Result<Matrix> {
     let piece = |&(cell, position): &Address| {
-        side.row(cell, position).ok_or_else(|| Error::Internal("a sampled row does not exist".into()))
+        side.row(cell, position)
+            .ok_or_else(|| Error::Internal("a sampled row does not exist".into()))
     };
-    let pieces = addresses.iter().map(piece).collect::<Result<Vec<Piece>>>()?;
+    let pieces = addresses
+        .iter()
+        .map(piece)
+        .collect::<Result<Vec<Piece>>>()?;
     let parts = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
-    Ok(Matrix::from_rows(side.store.layout.space.dimensions, Some(side.element), parts.iter().flat_map(Matrix::rows)))
+    Ok(Matrix::from_rows(
+        side.store.layout.space.dimensions,
+        Some(side.element),
+        parts.iter().flat_map(Matrix::rows),
+    ))
 }

@@ -9,9 +9,31 @@ use crate::engine::orchestrate::STAND_INS;
 use crate::engine::vector::{Points, Space};
 
 /// The stand-ins of one of the `samples`. There are fewer than [`STAND_INS`] only where many samples are copies.
-pub(super) fn stand_ins(job: &Job, space: &Space, samples: &Points, sample: usize, radius: f32) -> Points {
-    let other = |draw: usize| samples.get(job.hash((sample as u64) << 16 | draw as u64) as usize % samples.len());
-    let moved = |draw: usize| space.moved(samples.get(sample), other(2 * draw), other(2 * draw + 1), radius);
-    let coordinates = (0..2 * STAND_INS).filter_map(moved).take(STAND_INS).flatten().collect();
-    Points { dimensions: space.dimensions, coordinates }
+pub(super) fn stand_ins(
+    job: &Job,
+    space: &Space,
+    samples: &Points,
+    sample: usize,
+    radius: f32,
+) -> Points {
+    let other = |draw: usize| {
+        samples.get(job.hash((sample as u64) << 16 | draw as u64) as usize % samples.len())
+    };
+    let moved = |draw: usize| {
+        space.moved(
+            samples.get(sample),
+            other(2 * draw),
+            other(2 * draw + 1),
+            radius,
+        )
+    };
+    let coordinates = (0..2 * STAND_INS)
+        .filter_map(moved)
+        .take(STAND_INS)
+        .flatten()
+        .collect();
+    Points {
+        dimensions: space.dimensions,
+        coordinates,
+    }
 }

@@ -13,7 +13,8 @@ use super::{Bucket, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::{
-    Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, Sieves, is_sparse,
+    Costs, Evidence, Geometry, Levels, Need, Observation, REACH_STEPS, Recall, Scores, Sieves,
+    is_sparse,
 };
 use crate::engine::partition::Router;
 use crate::engine::store::Selection;
@@ -63,9 +64,12 @@ struct Scratch {
 impl Survey<'_> {
     /// Searches the part with this `number`, of `count`.
     pub fn search(&self, number: usize, count: usize) -> Result<Tally> {
-        let Self { job, side, samples, .. } = *self;
-        let visitors =
-            samples.visitors(job, &self.geometry, self.depth, |cell| cell / CELLS_IN_TURN % count == number)?;
+        let Self {
+            job, side, samples, ..
+        } = *self;
+        let visitors = samples.visitors(job, &self.geometry, self.depth, |cell| {
+            cell / CELLS_IN_TURN % count == number
+        })?;
         let _held = job.memory.hold(visitors.len() * samples.len() / 8);
         let buckets: Vec<usize> = (0..side.buckets.len())
             .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
@@ -74,48 +78,92 @@ impl Survey<'_> {
         let findings: Vec<Mutex<Findings>> = (0..samples.len()).map(|_| Mutex::default()).collect();
 
         let scratches = side.read_buckets(job, &buckets, &selection, |fetched| {
-            job.drain(fetched, Scratch::default, |scratch, (numbers, mut fetched)| {
-                for &number in numbers {
-                    let space = &self.geometry.space;
-                    let bucket = Bucket::load(job, space, space.dimensions, side, number, &selection, &mut fetched)?;
-                    let visitors: Vec<usize> = visitors[bucket.cell as usize].set_indices().collect();
-                    for visitors in visitors.chunks(256) {
-                        self.visit(&bucket, positions[number], visitors, &findings, scratch);
+            job.drain(
+                fetched,
+                Scratch::default,
+                |scratch, (numbers, mut fetched)| {
+                    for &number in numbers {
+                        let space = &self.geometry.space;
+                        let bucket = Bucket::load(
+                            job,
+                            space,
+                            space.dimensions,
+                            side,
+                            number,
+                            &selection,
+                            &mut fetched,
+                        )?;
+                        let visitors: Vec<usize> =
+                            visitors[bucket.cell as usize].set_indices().collect();
+                        for visitors in visitors.chunks(256) {
+                            self.visit(&bucket, positions[number], visitors, &findings, scratch);
+                        }
+                        job.stats.done.add(bucket.len() as u64);
                     }
-                    job.stats.done.add(bucket.len() as u64);
-                }
-                Ok(())
-            })
+                    Ok(())
+                },
+            )
         })?;
 
-        let costs = scratches.into_iter().flat_map(|scratch| scratch.costs).collect();
-        Ok(Tally { findings: findings.into_iter().map(Mutex::into_inner).collect(), costs })
+        let costs = scratches
+            .into_iter()
+            .flat_map(|scratch| scratch.costs)
+            .collect();
+        Ok(Tally {
+            findings: findings.into_iter().map(Mutex::into_inner).collect(),
+            costs,
+        })
     }
 
     /// What all parts of the search show together.
-    pub fn conclude<'t>(&self, parts: impl Iterator<Item = &'t Tally>, recall: Recall) -> Result<(Evidence, Costs)> {
-        let (samples, mut findings, mut costs) =
-            (self.samples, vec![Findings::default(); self.samples.len()], BTreeMap::new());
+    pub fn conclude<'t>(
+        &self,
+        parts: impl Iterator<Item = &'t Tally>,
+        recall: Recall,
+    ) -> Result<(Evidence, Costs)> {
+        let (samples, mut findings, mut costs) = (
+            self.samples,
+            vec![Findings::default(); self.samples.len()],
+            BTreeMap::new(),
+        );
         for part in parts {
             for (all, own) in findings.iter_mut().zip(&part.findings) {
-                own.iter().for_each(|(&need, count)| *all.entry(need).or_insert(0) += count);
+                own.iter()
+                    .for_each(|(&need, count)| *all.entry(need).or_insert(0) += count);
             }
-            part.costs.iter().for_each(|&(need, cost)| *costs.entry(need).or_insert(0) += cost);
+            part.costs
+                .iter()
+                .for_each(|&(need, cost)| *costs.entry(need).or_insert(0) += cost);
         }
         let observe = |(found, &weight): (&Findings, &f64)| Observation {
             weight,
-            neighbours: found.iter().map(|(&need, &count)| (need, count as f64)).collect(),
+            neighbours: found
+                .iter()
+                .map(|(&need, &count)| (need, count as f64))
+                .collect(),
             stand_in: Vec::new(),
         };
         let mut evidence: Evidence = findings.iter().zip(&samples.weights).map(observe).collect();
         if is_sparse(&evidence, recall) {
             self.add_stand_ins(&mut evidence)?;
         }
-        Ok((evidence, Costs(costs.into_iter().map(|(need, cost)| (need, cost as f64)).collect())))
+        Ok((
+            evidence,
+            Costs(
+                costs
+                    .into_iter()
+                    .map(|(need, cost)| (need, cost as f64))
+                    .collect(),
+            ),
+        ))
     }
 
     fn levels(&self, own: u32, other: u32) -> Levels {
-        if self.mirrored { self.scores.levels(other, own) } else { self.scores.levels(own, other) }
+        if self.mirrored {
+            self.scores.levels(other, own)
+        } else {
+            self.scores.levels(own, other)
+        }
     }
 
     /// Compares samples with a bucket whose first row is at `position` in its cell.
@@ -127,27 +175,67 @@ impl Survey<'_> {
         findings: &[Mutex<Findings>],
         scratch: &mut Scratch,
     ) {
-        let (Geometry { space, threshold, right, .. }, samples) = (self.geometry, self.samples);
+        let (
+            Geometry {
+                space,
+                threshold,
+                right,
+                ..
+            },
+            samples,
+        ) = (self.geometry, self.samples);
         let radius = visitors
             .iter()
-            .filter_map(|&sample| self.geometry.radius(samples.addresses[sample].0, bucket.cell))
+            .filter_map(|&sample| {
+                self.geometry
+                    .radius(samples.addresses[sample].0, bucket.cell)
+            })
             .fold(0.0, f32::max);
         let bounds = |codes: &Codes, at: usize, norm: f64| {
-            Bounds::new(codes.square(at), codes.square(at), codes.errors()[at], radius, threshold.allowance(norm))
+            Bounds::new(
+                codes.square(at),
+                codes.square(at),
+                codes.errors()[at],
+                radius,
+                threshold.allowance(norm),
+            )
         };
-        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, visitors.len()), Encoder::new(&space));
-        let (mut left, mut rows) = (Picks::with_capacity(visitors.len()), Picks::with_capacity(bucket.len()));
+        let (mut codes, mut encoder) = (
+            Codes::with_capacity(space.dimensions, visitors.len()),
+            Encoder::new(&space),
+        );
+        let (mut left, mut rows) = (
+            Picks::with_capacity(visitors.len()),
+            Picks::with_capacity(bucket.len()),
+        );
         for (at, &sample) in visitors.iter().enumerate() {
             let (row, norm) = samples.row(sample);
-            encoder.push_row(&mut codes, row, norm, right.centres.get(bucket.cell as usize));
+            encoder.push_row(
+                &mut codes,
+                row,
+                norm,
+                right.centres.get(bucket.cell as usize),
+            );
             codes.pick(&mut left, at, bounds(&codes, at, norm).term);
         }
-        let row_bounds: Vec<Bounds> =
-            (0..bucket.len()).map(|row| bounds(&bucket.codes, row, bucket.norm(row))).collect();
-        row_bounds.iter().enumerate().for_each(|(row, bounds)| bucket.codes.pick(&mut rows, row, bounds.term));
+        let row_bounds: Vec<Bounds> = (0..bucket.len())
+            .map(|row| bounds(&bucket.codes, row, bucket.norm(row)))
+            .collect();
+        row_bounds
+            .iter()
+            .enumerate()
+            .for_each(|(row, bounds)| bucket.codes.pick(&mut rows, row, bounds.term));
         let mut nearest = Vec::with_capacity(visitors.len());
-        space.kernel.nearest(&mut scratch.strip, codes.picked(&left), bucket.codes.picked(&rows), &mut nearest);
-        self.job.stats.distance_computations.add((visitors.len() * bucket.len()) as u64);
+        space.kernel.nearest(
+            &mut scratch.strip,
+            codes.picked(&left),
+            bucket.codes.picked(&rows),
+            &mut nearest,
+        );
+        self.job
+            .stats
+            .distance_computations
+            .add((visitors.len() * bucket.len()) as u64);
 
         // Few samples have a candidate here. Those are compared again, this time to list the rows.
         let mut close = Picks::default();
@@ -161,30 +249,50 @@ impl Survey<'_> {
         }
         for first in (0..close.len()).step_by(STRIP) {
             let Scratch { strip, hits, .. } = scratch;
-            space.kernel.matches(strip, codes.picked(&close), first, bucket.codes.picked(&rows), 0..bucket.len(), hits);
+            space.kernel.matches(
+                strip,
+                codes.picked(&close),
+                first,
+                bucket.codes.picked(&rows),
+                0..bucket.len(),
+                hits,
+            );
             let mut matched: [Vec<usize>; STRIP] = Default::default();
             for (i, row, value) in scratch.hits.iter() {
                 let (at, address) = (close.row(i), (bucket.cell, position + row));
                 let sample = visitors[at];
                 let is_copy = || samples.row(sample).0.bytes == bucket.row(row).0.bytes;
-                if (self.geometry.symmetric && address == samples.addresses[sample]) || (self.skips_copies && is_copy())
+                if (self.geometry.symmetric && address == samples.addresses[sample])
+                    || (self.skips_copies && is_copy())
                 {
                     continue;
                 }
-                let certain = value + bounds(&codes, at, samples.row(sample).1).doubt + row_bounds[row].doubt <= 0.0;
-                if certain || space.distance(samples.row(sample), bucket.row(row)) <= threshold.distance {
+                let certain =
+                    value + bounds(&codes, at, samples.row(sample).1).doubt + row_bounds[row].doubt
+                        <= 0.0;
+                if certain
+                    || space.distance(samples.row(sample), bucket.row(row)) <= threshold.distance
+                {
                     matched[i - first].push(row);
                 }
             }
-            for (i, rows) in matched.iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+            for (i, rows) in matched
+                .iter()
+                .enumerate()
+                .filter(|(_, rows)| !rows.is_empty())
+            {
                 let sample = visitors[close.row(first + i)];
                 let mut counts = [0; REACH_STEPS as usize + 1];
-                let levels = self.each_reach(sample, bucket, rows, scratch, |reach| counts[usize::from(reach)] += 1);
+                let levels = self.each_reach(sample, bucket, rows, scratch, |reach| {
+                    counts[usize::from(reach)] += 1
+                });
                 let neighbours = &mut *findings[sample].lock();
                 (0..)
                     .zip(counts)
                     .filter(|&(_, count)| count > 0)
-                    .for_each(|(reach, count)| *neighbours.entry(Need { levels, reach }).or_insert(0) += count);
+                    .for_each(|(reach, count)| {
+                        *neighbours.entry(Need { levels, reach }).or_insert(0) += count
+                    });
             }
         }
     }
@@ -199,9 +307,17 @@ impl Survey<'_> {
         scratch: &mut Scratch,
         mut each: impl FnMut(u8),
     ) -> Levels {
-        let (Geometry { space, left, right, .. }, samples) = (self.geometry, self.samples);
+        let (
+            Geometry {
+                space, left, right, ..
+            },
+            samples,
+        ) = (self.geometry, self.samples);
         let own = samples.addresses[sample].0;
-        let (levels, radius) = (self.levels(own, bucket.cell), self.geometry.radius(own, bucket.cell).unwrap_or(0.0));
+        let (levels, radius) = (
+            self.levels(own, bucket.cell),
+            self.geometry.radius(own, bucket.cell).unwrap_or(0.0),
+        );
         let mut direction = Codes::with_capacity(space.dimensions, 1);
         Encoder::new(&space).push_point(
             &mut direction,
@@ -211,9 +327,15 @@ impl Survey<'_> {
         let plane = Plane::new(&direction, 0, space.dimensions, false);
         let mut keys = |plane: Plane, codes: &Codes, rows: &[usize]| {
             let mut picks = Picks::with_capacity(rows.len());
-            rows.iter().for_each(|&row| codes.pick(&mut picks, row, 0.0));
+            rows.iter()
+                .for_each(|&row| codes.pick(&mut picks, row, 0.0));
             scratch.products.clear();
-            space.kernel.products(&mut scratch.strip, direction.all(), codes.picked(&picks), &mut scratch.products);
+            space.kernel.products(
+                &mut scratch.strip,
+                direction.all(),
+                codes.picked(&picks),
+                &mut scratch.products,
+            );
             rows.iter()
                 .zip(&scratch.products)
                 .map(|(&row, &product)| plane.key(product, codes.errors()[row]))
@@ -230,36 +352,62 @@ impl Survey<'_> {
     fn add_costs(&self, sample: usize, bucket: &Bucket, position: usize, scratch: &mut Scratch) {
         let step = (self.side.cells[bucket.cell as usize].rows as usize).div_ceil(COST_ROWS);
         let first = (self.job.hash(sample as u64) as usize % step + step - position % step) % step;
-        let (rows, mut reaches): (Vec<usize>, _) = ((first..bucket.len()).step_by(step).collect(), Vec::new());
+        let (rows, mut reaches): (Vec<usize>, _) =
+            ((first..bucket.len()).step_by(step).collect(), Vec::new());
         let levels = self.each_reach(sample, bucket, &rows, scratch, |reach| reaches.push(reach));
         let cost = (self.samples.weights[sample] * (step * COST_SAMPLE_STEP) as f64) as u64;
-        reaches.into_iter().for_each(|reach| *scratch.costs.entry(Need { levels, reach }).or_insert(0) += cost);
+        reaches
+            .into_iter()
+            .for_each(|reach| *scratch.costs.entry(Need { levels, reach }).or_insert(0) += cost);
     }
 
     /// Notes what the stand-ins of each sampled row would need.
     fn add_stand_ins(&self, evidence: &mut Evidence) -> Result<()> {
-        let Geometry { space, left, right, .. } = self.geometry;
+        let Geometry {
+            space, left, right, ..
+        } = self.geometry;
         let (numbers, occupied) = right.occupied();
         let router = Router::new(self.job, &space, &occupied)?;
         let of_sample = |sample: usize| {
             let own = self.samples.addresses[sample].0;
             let point = self.samples.points.get(sample);
-            let home = numbers[router.assign(&space.of_points(), std::iter::once(Row::of(point)))[0] as usize];
+            let home = numbers
+                [router.assign(&space.of_points(), std::iter::once(Row::of(point)))[0] as usize];
             let radius_to = |other: u32| self.geometry.radius(own, other).unwrap_or(0.0);
-            let moved = stand_ins(self.job, &space, &self.samples.points, sample, radius_to(home));
+            let moved = stand_ins(
+                self.job,
+                &space,
+                &self.samples.points,
+                sample,
+                radius_to(home),
+            );
             let cells = router.assign(&space.of_points(), moved.iter().map(Row::of));
             let mut needs = Vec::new();
             for (stand_in, cell) in moved.iter().zip(cells) {
                 let other = numbers[cell as usize];
-                let centres = left.centres.get(own as usize).iter().zip(right.centres.get(other as usize));
-                let along: f32 =
-                    point.iter().zip(stand_in).zip(centres).map(|((x, y), (a, b))| (x - y) * (a - b)).sum();
+                let centres = left
+                    .centres
+                    .get(own as usize)
+                    .iter()
+                    .zip(right.centres.get(other as usize));
+                let along: f32 = point
+                    .iter()
+                    .zip(stand_in)
+                    .zip(centres)
+                    .map(|((x, y), (a, b))| (x - y) * (a - b))
+                    .sum();
                 let gap = along / self.geometry.centre_distance(own, other);
-                needs.push((Sieves::need(self.levels(own, other), gap, radius_to(other)), 1.0 / moved.len() as f64));
+                needs.push((
+                    Sieves::need(self.levels(own, other), gap, radius_to(other)),
+                    1.0 / moved.len() as f64,
+                ));
             }
             Ok(needs)
         };
-        for (row, needs) in evidence.iter_mut().zip(self.job.map(self.samples.len(), of_sample)?) {
+        for (row, needs) in evidence
+            .iter_mut()
+            .zip(self.job.map(self.samples.len(), of_sample)?)
+        {
             row.stand_in = needs;
         }
         Ok(())

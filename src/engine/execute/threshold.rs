@@ -36,9 +36,16 @@ pub fn sample_share(rows: usize, neighbours: f64) -> f64 {
 pub fn sample_filter(job: &Job, share: f64) -> RowFilter {
     let (salt, limit) = (job.hash(u64::MAX / 3), (share * u64::MAX as f64) as u64);
     let test = move |rowids: &ScalarBuffer<i64>, _: &[ArrayRef]| {
-        Ok(rowids.iter().map(|&rowid| mix(rowid as u64 ^ salt) <= limit).collect())
+        Ok(rowids
+            .iter()
+            .map(|&rowid| mix(rowid as u64 ^ salt) <= limit)
+            .collect())
     };
-    RowFilter { columns: Vec::new(), needs_rowids: true, test: Arc::new(test) }
+    RowFilter {
+        columns: Vec::new(),
+        needs_rowids: true,
+        test: Arc::new(test),
+    }
 }
 
 /// `store` holds at least the rows that [`sample_filter`] passes at `share`. `None` if they make no pair.
@@ -49,7 +56,15 @@ pub fn estimate_threshold(
     neighbours: f64,
     share: f64,
 ) -> Result<Option<f64>> {
-    let part = |share: f64| Side::new(job, store, Vec::new(), Some(&sample_filter(job, share)), store.element());
+    let part = |share: f64| {
+        Side::new(
+            job,
+            store,
+            Vec::new(),
+            Some(&sample_filter(job, share)),
+            store.element(),
+        )
+    };
     let whole = part(share)?;
     let sampled = whole.rows() as f64;
     if sampled < 2.0 {
@@ -60,11 +75,27 @@ pub fn estimate_threshold(
     let _held = job.memory.hold(2 * wanted * size_of::<f64>());
     let (mut threshold, recall) = (f64::MAX, Recall::new(RECALL).unwrap_or(Recall::EXACT));
     for step in (0..=(sampled / FIRST_PART_ROWS).log(GROWTH).ceil().max(0.0) as i32).rev() {
-        let smaller = (step > 0).then(|| part(share / GROWTH.powi(step))).transpose()?;
-        let (side, space) = (smaller.as_ref().unwrap_or(&whole), store.layout.space.with_metric(metric));
-        let closest = Closest { wanted, state: Mutex::new((Vec::new(), threshold)) };
-        Join { left: side, right: None, space, threshold, recall, distances: true, only_left_rows: false }
-            .run(job, || &closest)?;
+        let smaller = (step > 0)
+            .then(|| part(share / GROWTH.powi(step)))
+            .transpose()?;
+        let (side, space) = (
+            smaller.as_ref().unwrap_or(&whole),
+            store.layout.space.with_metric(metric),
+        );
+        let closest = Closest {
+            wanted,
+            state: Mutex::new((Vec::new(), threshold)),
+        };
+        Join {
+            left: side,
+            right: None,
+            space,
+            threshold,
+            recall,
+            distances: true,
+            only_left_rows: false,
+        }
+        .run(job, || &closest)?;
         let (mut distances, _) = closest.state.into_inner();
         if distances.len() >= wanted || step == 0 {
             threshold = keep_least(&mut distances, wanted).unwrap_or(threshold);
@@ -94,7 +125,12 @@ struct Closest {
 impl Collector for &Closest {
     fn collect(&mut self, _: &Bucket, _: &Bucket, pairs: &Pairs) -> Result<()> {
         let (distances, bound) = &mut *self.state.lock();
-        distances.extend(pairs.distances.iter().filter(|&&distance| distance <= *bound));
+        distances.extend(
+            pairs
+                .distances
+                .iter()
+                .filter(|&&distance| distance <= *bound),
+        );
         if distances.len() >= 2 * self.wanted {
             *bound = keep_least(distances, self.wanted).unwrap_or(*bound);
         }

@@ -18,7 +18,11 @@ pub enum Error {
     #[error("'{}' is damaged: {what}. Restore the store from a copy, or build it again", .path.display())]
     Damaged { path: PathBuf, what: String },
     #[error("cannot {action} '{}': {source}{}", .path.display(), remedy(.source))]
-    Io { action: &'static str, path: PathBuf, source: io::Error },
+    Io {
+        action: &'static str,
+        path: PathBuf,
+        source: io::Error,
+    },
     #[error(transparent)]
     Arrow(#[from] ArrowError),
     /// An error of the caller's own input or callback, handed back unchanged.
@@ -34,7 +38,11 @@ pub enum Error {
 impl Error {
     /// For `map_err`: names the file and what was being done to it.
     pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
-        move |source| Self::Io { action, path: path.to_owned(), source }
+        move |source| Self::Io {
+            action,
+            path: path.to_owned(),
+            source,
+        }
     }
 
     pub fn no_threads(cause: impl std::fmt::Display) -> Self {
@@ -46,7 +54,10 @@ impl Error {
     }
 
     pub fn damaged(path: &Path, what: impl ToString) -> Self {
-        Self::Damaged { path: path.to_owned(), what: what.to_string() }
+        Self::Damaged {
+            path: path.to_owned(),
+            what: what.to_string(),
+        }
     }
 }
 

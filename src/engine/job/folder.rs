@@ -18,9 +18,14 @@ pub struct OwnFolder {
 impl OwnFolder {
     /// Makes one in `parent`, whose name is `prefix` and eight hexadecimal digits. With `like`, it gets that folder's mode.
     pub fn create(parent: &Path, prefix: &str, like: Option<&Path>) -> io::Result<Self> {
-        let is_number = |rest: &str| rest.len() == 8 && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_number =
+            |rest: &str| rest.len() == 8 && rest.bytes().all(|byte| byte.is_ascii_hexdigit());
         for other in fs::read_dir(parent).into_iter().flatten().flatten() {
-            let is_ours = other.file_name().to_string_lossy().strip_prefix(prefix).is_some_and(is_number);
+            let is_ours = other
+                .file_name()
+                .to_string_lossy()
+                .strip_prefix(prefix)
+                .is_some_and(is_number);
             // NFS locks only a file that is open for writing.
             let lock = || File::options().write(true).open(other.path().join(LOCK));
             if is_ours
@@ -34,7 +39,9 @@ impl OwnFolder {
         fs::create_dir(&path)?;
         let lock = || {
             like.and_then(|like| like.metadata().ok())
-                .map_or(Ok(()), |like| fs::set_permissions(&path, like.permissions()))?;
+                .map_or(Ok(()), |like| {
+                    fs::set_permissions(&path, like.permissions())
+                })?;
             // The lock is held before it gets its name, so that nobody takes this folder for dead.
             let (lock, unnamed) = (File::create(path.join(".lock"))?, path.join(".lock"));
             lock.lock()?;

@@ -62,7 +62,10 @@ mod tests {
     #[test]
     fn groups_keep_order() {
         let groups = Groups::new(3, [(2, 'a'), (0, 'b'), (2, 'c')].into_iter());
-        assert_eq!(groups.iter().collect::<Vec<_>>(), [(0, &['b'][..]), (1, &[]), (2, &['a', 'c'])]);
+        assert_eq!(
+            groups.iter().collect::<Vec<_>>(),
+            [(0, &['b'][..]), (1, &[]), (2, &['a', 'c'])]
+        );
     }
 
     #[test]

@@ -31,7 +31,12 @@ impl Memory {
     pub const MINIMUM: usize = 1 << 20;
 
     pub(super) fn new(budget: usize, stats: Arc<Stats>) -> Self {
-        Self { budget, planning_budget: budget.into(), spare: 0, stats }
+        Self {
+            budget,
+            planning_budget: budget.into(),
+            spare: 0,
+            stats,
+        }
     }
 
     pub fn budget(&self) -> usize {
@@ -54,7 +59,10 @@ impl Memory {
 
     /// Counts bytes that the caller has already fitted into its share.
     pub fn hold(&self, bytes: usize) -> Held {
-        let mut held = Held { bytes: 0, stats: Arc::clone(&self.stats) };
+        let mut held = Held {
+            bytes: 0,
+            stats: Arc::clone(&self.stats),
+        };
         held.resize(bytes);
         held
     }
@@ -98,7 +106,10 @@ impl Held {
     }
 
     pub fn resize(&mut self, bytes: usize) {
-        let now = self.stats.memory.add((bytes as u64).wrapping_sub(self.bytes as u64));
+        let now = self
+            .stats
+            .memory
+            .add((bytes as u64).wrapping_sub(self.bytes as u64));
         self.stats.peak_memory.raise_to(now);
         self.bytes = bytes;
     }

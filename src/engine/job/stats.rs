@@ -167,10 +167,34 @@ impl Stats {
 
     /// The counters that add up over the tasks of a cluster.
     fn totals(&self) -> [&Counter; 10] {
-        let Self { bucket_pairs, distance_computations: compared, rechecks, pairs, cache_hits, cache_misses, .. } =
-            self;
-        let Self { probes, bytes_read: read, bytes_used: used, bytes_written: written, .. } = self;
-        [bucket_pairs, compared, rechecks, probes, pairs, cache_hits, cache_misses, read, used, written]
+        let Self {
+            bucket_pairs,
+            distance_computations: compared,
+            rechecks,
+            pairs,
+            cache_hits,
+            cache_misses,
+            ..
+        } = self;
+        let Self {
+            probes,
+            bytes_read: read,
+            bytes_used: used,
+            bytes_written: written,
+            ..
+        } = self;
+        [
+            bucket_pairs,
+            compared,
+            rechecks,
+            probes,
+            pairs,
+            cache_hits,
+            cache_misses,
+            read,
+            used,
+            written,
+        ]
     }
 
     /// Those of which the largest counts.
@@ -195,8 +219,14 @@ impl Stats {
             let own = &mut *own.lock();
             *own = other.or(*own);
         }
-        self.totals().into_iter().zip(&other.totals).for_each(|(counter, &amount)| _ = counter.add(amount));
-        self.peaks().into_iter().zip(&other.peaks).for_each(|(counter, &amount)| counter.raise_to(amount));
+        self.totals()
+            .into_iter()
+            .zip(&other.totals)
+            .for_each(|(counter, &amount)| _ = counter.add(amount));
+        self.peaks()
+            .into_iter()
+            .zip(&other.peaks)
+            .for_each(|(counter, &amount)| counter.raise_to(amount));
         update(&self.path, other.path);
         update(&self.schedule, other.schedule);
         update(&self.estimated_recall, other.estimated_recall);
@@ -211,13 +241,15 @@ impl Stats {
     /// The current phase, and the share of it that is done when that is known.
     pub fn progress(&self) -> Option<(Phase, Option<f64>)> {
         let clock = self.clock.lock();
-        let share = (clock.total > 0).then(|| (self.done.get() as f64 / clock.total as f64).min(1.0));
+        let share =
+            (clock.total > 0).then(|| (self.done.get() as f64 / clock.total as f64).min(1.0));
         clock.current.map(|(phase, _)| (phase, share))
     }
 
     pub fn time(&self, phase: Phase) -> Duration {
         let clock = self.clock.lock();
         let running = clock.current.filter(|(current, _)| *current == phase);
-        clock.spent[phase as usize] + running.map_or(Duration::ZERO, |(_, started)| started.elapsed())
+        clock.spent[phase as usize]
+            + running.map_or(Duration::ZERO, |(_, started)| started.elapsed())
     }
 }

@@ -22,7 +22,10 @@ pub(super) struct SystemTempFiles;
 
 impl TempFiles for SystemTempFiles {
     fn create(&self) -> Result<Box<dyn TempFile>> {
-        Ok(Box::new(NamedTempFile::new().map_err(Error::io("create a file in", &std::env::temp_dir()))?))
+        Ok(Box::new(NamedTempFile::new().map_err(Error::io(
+            "create a file in",
+            &std::env::temp_dir(),
+        ))?))
     }
 }
 

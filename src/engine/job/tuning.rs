@@ -76,9 +76,8 @@ impl Tuning {
     /// The switches in `VECJOIN_TUNING`, as JSON. Only a build for experiments reads them.
     pub fn from_environment() -> super::Result<Self> {
         match std::env::var("VECJOIN_TUNING") {
-            Ok(json) if cfg!(feature = "experiments") => {
-                serde_json::from_str(&json).map_err(|error| super::Error::Input(format!("VECJOIN_TUNING: {error}")))
-            }
+            Ok(json) if cfg!(feature = "experiments") => serde_json::from_str(&json)
+                .map_err(|error| super::Error::Input(format!("VECJOIN_TUNING: {error}"))),
             _ => Ok(Self::default()),
         }
     }

@@ -62,8 +62,14 @@ impl Tile for Avx2 {
         // SAFETY: as in `dots`.
         unsafe {
             let raise = _mm256_set1_epi8(LARGEST_VALUE);
-            let (ab, cd) = (_mm256_sub_epi8(cast([a, b]), raise), _mm256_sub_epi8(cast([c, d]), raise));
-            Block(cast([_mm256_unpacklo_epi64(ab, cd), _mm256_unpackhi_epi64(ab, cd)]))
+            let (ab, cd) = (
+                _mm256_sub_epi8(cast([a, b]), raise),
+                _mm256_sub_epi8(cast([c, d]), raise),
+            );
+            Block(cast([
+                _mm256_unpacklo_epi64(ab, cd),
+                _mm256_unpackhi_epi64(ab, cd),
+            ]))
         }
     }
 
@@ -75,7 +81,10 @@ impl Tile for Avx2 {
             for blocks in part {
                 for (sum, block) in sums.iter_mut().zip(blocks) {
                     for half in cast::<_, [__m256i; 2]>(block.0) {
-                        *sum = _mm256_sub_epi16(*sum, _mm256_maddubs_epi16(_mm256_set1_epi8(LARGEST_VALUE), half));
+                        *sum = _mm256_sub_epi16(
+                            *sum,
+                            _mm256_maddubs_epi16(_mm256_set1_epi8(LARGEST_VALUE), half),
+                        );
                     }
                 }
             }
@@ -84,7 +93,12 @@ impl Tile for Avx2 {
     }
 
     #[inline(always)]
-    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], _: &[i32; 4]) -> [Square; QUADS] {
+    fn dots<const QUADS: usize>(
+        self,
+        strip: Packed<QUADS>,
+        right: [&[Lane]; 4],
+        _: &[i32; 4],
+    ) -> [Square; QUADS] {
         // SAFETY: `self` proves that the CPU has the instructions, and none of them takes a pointer.
         unsafe {
             let mut totals = [[_mm256_setzero_si256(); 2]; QUADS];
@@ -97,10 +111,14 @@ impl Tile for Avx2 {
                 for (step, blocks) in part.iter().enumerate() {
                     for half in 0..2 {
                         for slot in 0..4 {
-                            let eight = _mm256_set1_epi64x(cast(right[slot][step].as_chunks::<8>().0[half]));
+                            let eight = _mm256_set1_epi64x(cast(
+                                right[slot][step].as_chunks::<8>().0[half],
+                            ));
                             for quad in 0..QUADS {
-                                let products =
-                                    _mm256_maddubs_epi16(eight, cast::<_, [__m256i; 2]>(blocks[quad].0)[half]);
+                                let products = _mm256_maddubs_epi16(
+                                    eight,
+                                    cast::<_, [__m256i; 2]>(blocks[quad].0)[half],
+                                );
                                 sums[quad][slot] = _mm256_add_epi16(sums[quad][slot], products);
                             }
                         }
@@ -108,10 +126,17 @@ impl Tile for Avx2 {
                 }
                 let ones = _mm256_set1_epi16(1);
                 for ([low, high], [a, b, c, d]) in totals.iter_mut().zip(sums) {
-                    let ab = cast(_mm256_hadd_epi32(_mm256_madd_epi16(a, ones), _mm256_madd_epi16(b, ones)));
-                    let cd = cast(_mm256_hadd_epi32(_mm256_madd_epi16(c, ones), _mm256_madd_epi16(d, ones)));
+                    let ab = cast(_mm256_hadd_epi32(
+                        _mm256_madd_epi16(a, ones),
+                        _mm256_madd_epi16(b, ones),
+                    ));
+                    let cd = cast(_mm256_hadd_epi32(
+                        _mm256_madd_epi16(c, ones),
+                        _mm256_madd_epi16(d, ones),
+                    ));
                     *low = _mm256_add_epi32(*low, cast(_mm256_shuffle_ps::<0b10_00_10_00>(ab, cd)));
-                    *high = _mm256_add_epi32(*high, cast(_mm256_shuffle_ps::<0b11_01_11_01>(ab, cd)));
+                    *high =
+                        _mm256_add_epi32(*high, cast(_mm256_shuffle_ps::<0b11_01_11_01>(ab, cd)));
                 }
             }
             let mut dots = [[0.0; 16]; QUADS];
@@ -124,7 +149,8 @@ impl Tile for Avx2 {
 
     #[inline(always)]
     fn values(self, dots: &Square, left: &Left, right: &Quad) -> Square {
-        let (right_terms, right_scales): (__m256, __m256) = (cast([right.terms; 2]), cast([right.scales; 2]));
+        let (right_terms, right_scales): (__m256, __m256) =
+            (cast([right.terms; 2]), cast([right.scales; 2]));
         let mut values = halves(dots);
         for (half, value) in values.iter_mut().enumerate() {
             // SAFETY: as in `dots`.
@@ -132,7 +158,10 @@ impl Tile for Avx2 {
                 let terms = _mm256_add_ps(halves(&left.terms)[half], right_terms);
                 *value = _mm256_add_ps(
                     terms,
-                    _mm256_mul_ps(_mm256_mul_ps(halves(&left.scales)[half], right_scales), *value),
+                    _mm256_mul_ps(
+                        _mm256_mul_ps(halves(&left.scales)[half], right_scales),
+                        *value,
+                    ),
                 );
             }
         }
@@ -152,15 +181,27 @@ impl Tile for Avx2 {
 
     /// A loop over the bits would be mispredicted where hits are many.
     #[inline(always)]
-    fn compress(self, mask: u16, values: &Square, base: u32, places_out: &mut [u32], values_out: &mut [f32]) {
+    fn compress(
+        self,
+        mask: u16,
+        values: &Square,
+        base: u32,
+        places_out: &mut [u32],
+        values_out: &mut [f32],
+    ) {
         let (mut len, places): (_, [__m256i; 2]) = (0, cast(PLACES));
         for (half, mask) in mask.to_le_bytes().into_iter().enumerate() {
             // SAFETY: as in `dots`.
             let (places, values): ([u32; 8], [f32; 8]) = unsafe {
                 let order = _mm256_cvtepu8_epi32(cast([SET_BITS[usize::from(mask)], 0]));
-                let places =
-                    _mm256_add_epi32(_mm256_permutevar8x32_epi32(places[half], order), _mm256_set1_epi32(base as i32));
-                (cast(places), cast(_mm256_permutevar8x32_ps(halves(values)[half], order)))
+                let places = _mm256_add_epi32(
+                    _mm256_permutevar8x32_epi32(places[half], order),
+                    _mm256_set1_epi32(base as i32),
+                );
+                (
+                    cast(places),
+                    cast(_mm256_permutevar8x32_ps(halves(values)[half], order)),
+                )
             };
             places_out[len..][..8].copy_from_slice(&places);
             values_out[len..][..8].copy_from_slice(&values);
@@ -184,7 +225,10 @@ impl Shuffle for Avx2 {
     fn nibbles(self, bytes: __m256i) -> [__m256i; 2] {
         unsafe {
             let mask = _mm256_set1_epi8(0xf);
-            [_mm256_and_si256(bytes, mask), _mm256_and_si256(_mm256_srli_epi16::<4>(bytes), mask)]
+            [
+                _mm256_and_si256(bytes, mask),
+                _mm256_and_si256(_mm256_srli_epi16::<4>(bytes), mask),
+            ]
         }
     }
 
@@ -213,7 +257,10 @@ impl Shuffle for Avx2 {
     fn fold(self, [all, high]: [__m256i; 2]) -> [u16; 16] {
         unsafe {
             let low = _mm256_sub_epi16(all, _mm256_slli_epi16::<8>(high));
-            cast(_mm256_add_epi16(_mm256_blend_epi32::<0xf0>(low, high), _mm256_permute2x128_si256::<0x21>(low, high)))
+            cast(_mm256_add_epi16(
+                _mm256_blend_epi32::<0xf0>(low, high),
+                _mm256_permute2x128_si256::<0x21>(low, high),
+            ))
         }
     }
 }
@@ -285,7 +332,10 @@ impl Prepare for Avx2 {
             let ab = _mm256_packs_epi32(_mm256_cvtps_epi32(a), _mm256_cvtps_epi32(b));
             let cd = _mm256_packs_epi32(_mm256_cvtps_epi32(c), _mm256_cvtps_epi32(d));
             // Packing works within each half of a register.
-            let bytes = _mm256_permutevar8x32_epi32(_mm256_packs_epi16(ab, cd), cast([0, 4, 1, 5, 2, 6, 3, 7]));
+            let bytes = _mm256_permutevar8x32_epi32(
+                _mm256_packs_epi16(ab, cd),
+                cast([0, 4, 1, 5, 2, 6, 3, 7]),
+            );
             cast(_mm256_add_epi8(bytes, _mm256_set1_epi8(MIDDLE_ENTRY as i8)))
         }
     }

@@ -67,13 +67,21 @@ impl Tile for Avx512 {
         // SAFETY: as in `dots`.
         Block(cast(numbers(unsafe {
             let [a, b, c, d] = lanes.map(cast);
-            let all = _mm512_inserti64x4::<1>(_mm512_castsi256_si512(_mm256_set_m128i(b, a)), _mm256_set_m128i(d, c));
+            let all = _mm512_inserti64x4::<1>(
+                _mm512_castsi256_si512(_mm256_set_m128i(b, a)),
+                _mm256_set_m128i(d, c),
+            );
             _mm512_xor_si512(all, _mm512_set1_epi8(-128))
         })))
     }
 
     #[inline(always)]
-    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], sums: &[i32; 4]) -> [Square; QUADS] {
+    fn dots<const QUADS: usize>(
+        self,
+        strip: Packed<QUADS>,
+        right: [&[Lane]; 4],
+        sums: &[i32; 4],
+    ) -> [Square; QUADS] {
         // These sums have 32 bits, so all parts are taken as one.
         let (strip, right) = (strip.blocks, part_of(right, 0, strip.blocks.len()));
         // SAFETY: `self` proves that the CPU has the instructions, and none of them takes a pointer.
@@ -83,8 +91,11 @@ impl Tile for Avx512 {
                 for slot in 0..4 {
                     let lane = _mm512_broadcast_i32x4(cast(right[slot][step]));
                     for number in 0..QUADS {
-                        partial[number][slot] =
-                            _mm512_dpbusd_epi32(partial[number][slot], integers(cast(blocks[number].0)), lane);
+                        partial[number][slot] = _mm512_dpbusd_epi32(
+                            partial[number][slot],
+                            integers(cast(blocks[number].0)),
+                            lane,
+                        );
                     }
                 }
             }
@@ -93,7 +104,8 @@ impl Tile for Avx512 {
             for (result, [a, b, c, d]) in dots.iter_mut().zip(partial) {
                 let ab = _mm512_add_epi32(_mm512_unpacklo_epi32(a, b), _mm512_unpackhi_epi32(a, b));
                 let cd = _mm512_add_epi32(_mm512_unpacklo_epi32(c, d), _mm512_unpackhi_epi32(c, d));
-                let total = _mm512_add_epi32(_mm512_unpacklo_epi64(ab, cd), _mm512_unpackhi_epi64(ab, cd));
+                let total =
+                    _mm512_add_epi32(_mm512_unpacklo_epi64(ab, cd), _mm512_unpackhi_epi64(ab, cd));
                 *result = square(_mm512_cvtepi32_ps(_mm512_sub_epi32(total, raise)));
             }
             dots
@@ -123,7 +135,13 @@ impl Tile for Avx512 {
     }
 
     #[inline(always)]
-    fn keep_least(self, values: &Square, at: u32, least: &Square, least_at: &[u32; 16]) -> (Square, [u32; 16]) {
+    fn keep_least(
+        self,
+        values: &Square,
+        at: u32,
+        least: &Square,
+        least_at: &[u32; 16],
+    ) -> (Square, [u32; 16]) {
         // SAFETY: as in `dots`.
         unsafe {
             let less = _mm512_cmp_ps_mask::<_CMP_LT_OQ>(floats(*values), floats(*least));
@@ -135,13 +153,24 @@ impl Tile for Avx512 {
     }
 
     #[inline(always)]
-    fn compress(self, mask: u16, values: &Square, base: u32, places_out: &mut [u32], values_out: &mut [f32]) {
+    fn compress(
+        self,
+        mask: u16,
+        values: &Square,
+        base: u32,
+        places_out: &mut [u32],
+        values_out: &mut [f32],
+    ) {
         // SAFETY: as in `dots`.
         let (places, values): ([u32; 16], Square) = unsafe {
             let places = _mm512_add_epi32(integers(PLACES), _mm512_set1_epi32(base as i32));
             (
                 numbers(_mm512_mask_compress_epi32(places, mask, places)),
-                square(_mm512_mask_compress_ps(floats(*values), mask, floats(*values))),
+                square(_mm512_mask_compress_ps(
+                    floats(*values),
+                    mask,
+                    floats(*values),
+                )),
             )
         };
         places_out.copy_from_slice(&places);
@@ -164,7 +193,10 @@ impl Shuffle for Avx512 {
     fn nibbles(self, bytes: __m512i) -> [__m512i; 2] {
         unsafe {
             let mask = _mm512_set1_epi8(0xf);
-            [_mm512_and_si512(bytes, mask), _mm512_and_si512(_mm512_srli_epi16::<4>(bytes), mask)]
+            [
+                _mm512_and_si512(bytes, mask),
+                _mm512_and_si512(_mm512_srli_epi16::<4>(bytes), mask),
+            ]
         }
     }
 
@@ -180,15 +212,26 @@ impl Shuffle for Avx512 {
 
     #[inline(always)]
     fn add_words(self, [all, high]: [__m512i; 2], words: __m512i) -> [__m512i; 2] {
-        unsafe { [_mm512_add_epi16(all, words), _mm512_add_epi16(high, _mm512_srli_epi16::<8>(words))] }
+        unsafe {
+            [
+                _mm512_add_epi16(all, words),
+                _mm512_add_epi16(high, _mm512_srli_epi16::<8>(words)),
+            ]
+        }
     }
 
     #[inline(always)]
     fn fold(self, [all, high]: [__m512i; 2]) -> [u16; 16] {
         self.0.fold(unsafe {
             [
-                _mm256_add_epi16(_mm512_castsi512_si256(all), _mm512_extracti64x4_epi64::<1>(all)),
-                _mm256_add_epi16(_mm512_castsi512_si256(high), _mm512_extracti64x4_epi64::<1>(high)),
+                _mm256_add_epi16(
+                    _mm512_castsi512_si256(all),
+                    _mm512_extracti64x4_epi64::<1>(all),
+                ),
+                _mm256_add_epi16(
+                    _mm512_castsi512_si256(high),
+                    _mm512_extracti64x4_epi64::<1>(high),
+                ),
             ]
         })
     }
@@ -204,6 +247,8 @@ impl Count for Avx512 {
 
     #[inline(always)]
     fn sum_bytes(self, bytes: __m512i) -> impl AsRef<[u64]> {
-        cast::<_, [u64; 8]>(numbers(unsafe { _mm512_sad_epu8(bytes, _mm512_setzero_si512()) }))
+        cast::<_, [u64; 8]>(numbers(unsafe {
+            _mm512_sad_epu8(bytes, _mm512_setzero_si512())
+        }))
     }
 }

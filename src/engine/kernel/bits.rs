@@ -21,7 +21,12 @@ pub(super) trait Count: Shuffle {
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
     fn ones(self, bytes: Self::Register) -> Self::Register {
-        let table = self.load(&Line(bytemuck::cast([[0_u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 4])), 0);
+        let table = self.load(
+            &Line(bytemuck::cast(
+                [[0_u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 4],
+            )),
+            0,
+        );
         let [low, high] = self.nibbles(bytes);
         self.add_bytes(self.look_up(table, low), self.look_up(table, high))
     }
@@ -35,9 +40,16 @@ pub fn differing_bits(x: &[u64], y: &[u64]) -> u32 {
 #[inline(always)]
 pub fn differing_bytes(x: &[u8], y: &[u8]) -> u32 {
     let ((x_words, x_rest), (y_words, y_rest)) = (x.as_chunks(), y.as_chunks());
-    let words =
-        x_words.iter().zip(y_words).map(|(&x, &y)| (u64::from_ne_bytes(x) ^ u64::from_ne_bytes(y)).count_ones());
-    words.sum::<u32>() + x_rest.iter().zip(y_rest).map(|(x, y)| (x ^ y).count_ones()).sum::<u32>()
+    let words = x_words
+        .iter()
+        .zip(y_words)
+        .map(|(&x, &y)| (u64::from_ne_bytes(x) ^ u64::from_ne_bytes(y)).count_ones());
+    words.sum::<u32>()
+        + x_rest
+            .iter()
+            .zip(y_rest)
+            .map(|(x, y)| (x ^ y).count_ones())
+            .sum::<u32>()
 }
 
 /// Rows in blocks of [`LANES`]. A block has their first words, then their second words, and so on.
@@ -53,16 +65,25 @@ impl BitTile {
 
     pub fn fill<'a>(&mut self, words: usize, rows: impl ExactSizeIterator<Item = &'a [u64]>) {
         self.len = rows.len();
-        self.lanes.resize(self.len.div_ceil(LANES) * words, Zeroable::zeroed());
+        self.lanes
+            .resize(self.len.div_ceil(LANES) * words, Zeroable::zeroed());
         let lanes: &mut [[u64; LANES]] = cast_slice_mut(&mut self.lanes);
         for (at, row) in rows.enumerate() {
-            lanes[at / LANES * words..].iter_mut().zip(row).for_each(|(lanes, &word)| lanes[at % LANES] = word);
+            lanes[at / LANES * words..]
+                .iter_mut()
+                .zip(row)
+                .for_each(|(lanes, &word)| lanes[at % LANES] = word);
         }
     }
 
     /// The distances of `row` to the rows of one block, unless all are more than `most`.
     #[inline(always)]
-    fn counts<C: Count>(isa: C, block: &[[Line; 2]], row: &[u64], most: u32) -> Option<[u64; LANES]> {
+    fn counts<C: Count>(
+        isa: C,
+        block: &[[Line; 2]],
+        row: &[u64],
+        most: u32,
+    ) -> Option<[u64; LANES]> {
         let mut counts = [0_u64; LANES];
         for (block, row) in block.chunks(STRETCH).zip(row.chunks(STRETCH)) {
             let mut all_sums = [isa.load(&Line::zeroed(), 0); LANES / 2];
@@ -79,7 +100,11 @@ impl BitTile {
                 }
             }
             // A count of at most `most` sets the top bit.
-            if counts.iter().fold(0, |any, count| any | count.wrapping_sub(u64::from(most) + 1)) >> 63 == 0 {
+            if counts.iter().fold(0, |any, count| {
+                any | count.wrapping_sub(u64::from(most) + 1)
+            }) >> 63
+                == 0
+            {
                 return None;
             }
         }
@@ -89,16 +114,34 @@ impl BitTile {
     #[inline(always)]
     pub(super) fn distances(&self, isa: impl Count, row: &[u64], distances: &mut Vec<i32>) {
         distances.resize(self.len.next_multiple_of(LANES), 0);
-        for (block, own) in self.lanes.chunks_exact(row.len()).zip(distances.as_chunks_mut::<LANES>().0) {
+        for (block, own) in self
+            .lanes
+            .chunks_exact(row.len())
+            .zip(distances.as_chunks_mut::<LANES>().0)
+        {
             let counts = Self::counts(isa, block, row, u32::MAX).unwrap_or_default();
-            own.iter_mut().zip(counts).for_each(|(own, count)| *own = count as i32);
+            own.iter_mut()
+                .zip(counts)
+                .for_each(|(own, count)| *own = count as i32);
         }
         distances.truncate(self.len);
     }
 
     #[inline(always)]
-    pub(super) fn near(&self, isa: impl Count, first: usize, row: &[u64], most: u32, found: &mut Vec<(u32, u32)>) {
-        for (number, block) in self.lanes.chunks_exact(row.len()).enumerate().skip(first / LANES) {
+    pub(super) fn near(
+        &self,
+        isa: impl Count,
+        first: usize,
+        row: &[u64],
+        most: u32,
+        found: &mut Vec<(u32, u32)>,
+    ) {
+        for (number, block) in self
+            .lanes
+            .chunks_exact(row.len())
+            .enumerate()
+            .skip(first / LANES)
+        {
             if let Some(counts) = Self::counts(isa, block, row, most) {
                 let places = (number * LANES..self.len).zip(counts);
                 found.extend(

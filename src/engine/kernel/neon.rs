@@ -15,7 +15,12 @@ pub(super) struct Neon;
 impl Tile for Neon {
     /// Each 16-bit sum takes half of a strand.
     #[inline(always)]
-    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], _: &[i32; 4]) -> [Square; QUADS] {
+    fn dots<const QUADS: usize>(
+        self,
+        strip: Packed<QUADS>,
+        right: [&[Lane]; 4],
+        _: &[i32; 4],
+    ) -> [Square; QUADS] {
         let mut dots = [[0.0; 16]; QUADS];
         // One quad at a time: its sixteen sums take half of the registers.
         for (quad, square) in dots.iter_mut().enumerate() {
@@ -23,9 +28,13 @@ impl Tile for Neon {
             unsafe {
                 let mut totals = [vdupq_n_s32(0); 4];
                 for (number, part) in strip.blocks.chunks(PART).enumerate() {
-                    let (right, mut sums) = (part_of(right, number, part.len()), [[vdupq_n_s16(0); 4]; 4]);
+                    let (right, mut sums) =
+                        (part_of(right, number, part.len()), [[vdupq_n_s16(0); 4]; 4]);
                     for (step, blocks) in part.iter().enumerate() {
-                        for (sums, left) in sums.iter_mut().zip(cast::<_, [int8x16_t; 4]>(blocks[quad].0)) {
+                        for (sums, left) in sums
+                            .iter_mut()
+                            .zip(cast::<_, [int8x16_t; 4]>(blocks[quad].0))
+                        {
                             for slot in 0..4 {
                                 let lane: int8x16_t = cast(right[slot][step]);
                                 sums[slot] = vmlal_high_s8(
@@ -37,8 +46,10 @@ impl Tile for Neon {
                         }
                     }
                     for (total, [a, b, c, d]) in totals.iter_mut().zip(sums) {
-                        let (ab, cd) =
-                            (vpaddq_s32(vpaddlq_s16(a), vpaddlq_s16(b)), vpaddq_s32(vpaddlq_s16(c), vpaddlq_s16(d)));
+                        let (ab, cd) = (
+                            vpaddq_s32(vpaddlq_s16(a), vpaddlq_s16(b)),
+                            vpaddq_s32(vpaddlq_s16(c), vpaddlq_s16(d)),
+                        );
                         *total = vaddq_s32(*total, vpaddq_s32(ab, cd));
                     }
                 }
@@ -53,7 +64,8 @@ impl Tile for Neon {
         let mut positive = 0;
         for (row, four) in cast::<_, [float32x4_t; 4]>(*values).into_iter().enumerate() {
             // SAFETY: as in `dots`.
-            positive |= unsafe { vaddvq_u32(vandq_u32(vcgtzq_f32(four), cast([1_u32, 2, 4, 8]))) } << (4 * row);
+            positive |= unsafe { vaddvq_u32(vandq_u32(vcgtzq_f32(four), cast([1_u32, 2, 4, 8]))) }
+                << (4 * row);
         }
         !positive as u16
     }
@@ -87,12 +99,20 @@ impl Shuffle for Neon {
 
     #[inline(always)]
     fn add_words(self, [all, high]: [uint8x16_t; 2], words: uint8x16_t) -> [uint8x16_t; 2] {
-        unsafe { [cast(vaddq_u16(cast(all), cast(words))), cast(vsraq_n_u16::<8>(cast(high), cast(words)))] }
+        unsafe {
+            [
+                cast(vaddq_u16(cast(all), cast(words))),
+                cast(vsraq_n_u16::<8>(cast(high), cast(words))),
+            ]
+        }
     }
 
     #[inline(always)]
     fn fold(self, [all, high]: [uint8x16_t; 2]) -> [u16; 16] {
-        cast::<[uint16x8_t; 2], _>([unsafe { vsubq_u16(cast(all), vshlq_n_u16::<8>(cast(high))) }, cast(high)])
+        cast::<[uint16x8_t; 2], _>([
+            unsafe { vsubq_u16(cast(all), vshlq_n_u16::<8>(cast(high))) },
+            cast(high),
+        ])
     }
 }
 

@@ -27,7 +27,12 @@ pub(super) struct Quad {
 }
 
 impl Quad {
-    const PADDING: Self = Self { rows: [0; 4], scales: [0.0; 4], sums: [0; 4], terms: [f32::INFINITY; 4] };
+    const PADDING: Self = Self {
+        rows: [0; 4],
+        scales: [0.0; 4],
+        sums: [0; 4],
+        terms: [f32::INFINITY; 4],
+    };
 }
 
 /// An ordered selection of rows, each with its scale, the sum of its codes, and its term.
@@ -41,7 +46,10 @@ impl Picks {
     pub const BYTES_PER_ROW: usize = size_of::<Quad>() / 4;
 
     pub fn with_capacity(rows: usize) -> Self {
-        Self { quads: Vec::with_capacity(rows.div_ceil(4)), len: 0 }
+        Self {
+            quads: Vec::with_capacity(rows.div_ceil(4)),
+            len: 0,
+        }
     }
 
     #[inline]
@@ -74,7 +82,12 @@ impl Picks {
     #[inline(always)]
     pub fn set(&mut self, at: usize, row: u32, scale: f32, sum: i32, term: f32) {
         let (quad, slot) = (&mut self.quads[at / 4], at % 4);
-        (quad.rows[slot], quad.scales[slot], quad.sums[slot], quad.terms[slot]) = (row, scale, sum, term);
+        (
+            quad.rows[slot],
+            quad.scales[slot],
+            quad.sums[slot],
+            quad.terms[slot],
+        ) = (row, scale, sum, term);
     }
 
     #[inline(always)]
@@ -151,6 +164,12 @@ impl Hits {
     #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = (usize, usize, f32)> {
         let hits = self.places[..self.len].iter().zip(&self.values);
-        hits.map(|(&place, &value)| (self.first + place as usize % STRIP, place as usize / STRIP, value))
+        hits.map(|(&place, &value)| {
+            (
+                self.first + place as usize % STRIP,
+                place as usize / STRIP,
+                value,
+            )
+        })
     }
 }

@@ -16,7 +16,12 @@ pub(super) struct Portable;
 impl Tile for Portable {
     /// Each 16-bit sum takes half of a strand.
     #[inline(always)]
-    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], _: &[i32; 4]) -> [Square; QUADS] {
+    fn dots<const QUADS: usize>(
+        self,
+        strip: Packed<QUADS>,
+        right: [&[Lane]; 4],
+        _: &[i32; 4],
+    ) -> [Square; QUADS] {
         let mut totals = [[0_i32; 16]; QUADS];
         for (number, part) in strip.blocks.chunks(PART).enumerate() {
             for (quad, totals) in totals.iter_mut().enumerate() {
@@ -25,13 +30,18 @@ impl Tile for Portable {
                     for (blocks, lane) in part.iter().zip(code) {
                         for (sums, left) in sums.iter_mut().zip(&blocks[quad].0) {
                             for (at, sum) in sums.iter_mut().enumerate() {
-                                let product = |at: usize| i16::from(left[at]).wrapping_mul(i16::from(lane[at]));
-                                *sum = sum.wrapping_add(product(at)).wrapping_add(product(at + LANE / 2));
+                                let product = |at: usize| {
+                                    i16::from(left[at]).wrapping_mul(i16::from(lane[at]))
+                                };
+                                *sum = sum
+                                    .wrapping_add(product(at))
+                                    .wrapping_add(product(at + LANE / 2));
                             }
                         }
                     }
                     for (row, sums) in sums.iter().enumerate() {
-                        totals[4 * row + slot] += sums.iter().map(|&sum| i32::from(sum)).sum::<i32>();
+                        totals[4 * row + slot] +=
+                            sums.iter().map(|&sum| i32::from(sum)).sum::<i32>();
                     }
                 }
             }

@@ -38,10 +38,18 @@ const SIGNS: [[f32; 8]; 3] = [
 
 #[inline(always)]
 pub(super) fn mix<P: Prepare>(isa: P, values: &[f32], factors: &[f32], mixed: &mut [f32]) {
-    let (values, factors) =
-        (values.as_chunks::<8>().0.as_chunks::<8>().0, factors.as_chunks::<8>().0.as_chunks::<8>().0);
-    let (mixed, signs) =
-        (mixed.as_chunks_mut::<8>().0, [isa.load(&SIGNS[0]), isa.load(&SIGNS[1]), isa.load(&SIGNS[2])]);
+    let (values, factors) = (
+        values.as_chunks::<8>().0.as_chunks::<8>().0,
+        factors.as_chunks::<8>().0.as_chunks::<8>().0,
+    );
+    let (mixed, signs) = (
+        mixed.as_chunks_mut::<8>().0,
+        [
+            isa.load(&SIGNS[0]),
+            isa.load(&SIGNS[1]),
+            isa.load(&SIGNS[2]),
+        ],
+    );
     for (number, (own, factors)) in values.iter().zip(factors).enumerate() {
         let mut eights = [signs[0]; 8];
         for at in 0..8 {
@@ -72,18 +80,33 @@ pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], lines: &mut Vec<Li
     }
     let step = isa.store(widest)[0].max(isa.store(widest)[4]) / f32::from(MIDDLE_ENTRY);
     let factor = step.recip();
-    let (signs, factors) = (SIGNS.map(|signs| signs.map(|sign| sign * factor)), isa.load(&[factor; 8]));
-    let signs = [isa.load(&signs[0]), isa.load(&signs[1]), isa.load(&signs[2])];
+    let (signs, factors) = (
+        SIGNS.map(|signs| signs.map(|sign| sign * factor)),
+        isa.load(&[factor; 8]),
+    );
+    let signs = [
+        isa.load(&signs[0]),
+        isa.load(&signs[1]),
+        isa.load(&signs[2]),
+    ];
     for sixteen in values.as_chunks::<4>().0.as_chunks::<4>().0 {
         let mut sums = [factors; 8];
         for (at, &[a, b, c, d]) in sixteen.iter().enumerate() {
-            let two = isa.add(isa.mul(isa.load(&[a; 8]), signs[0]), isa.mul(isa.load(&[b; 8]), signs[1]));
-            let (three, last) =
-                (isa.add(two, isa.mul(isa.load(&[c; 8]), signs[2])), isa.mul(isa.load(&[d; 8]), factors));
+            let two = isa.add(
+                isa.mul(isa.load(&[a; 8]), signs[0]),
+                isa.mul(isa.load(&[b; 8]), signs[1]),
+            );
+            let (three, last) = (
+                isa.add(two, isa.mul(isa.load(&[c; 8]), signs[2])),
+                isa.mul(isa.load(&[d; 8]), factors),
+            );
             (sums[2 * at], sums[2 * at + 1]) = (isa.add(three, last), isa.sub(three, last));
         }
         let [a, b, c, d, e, f, g, h] = sums;
-        lines.push(Line(bytemuck::cast([isa.to_bytes([a, b, c, d]), isa.to_bytes([e, f, g, h])])));
+        lines.push(Line(bytemuck::cast([
+            isa.to_bytes([a, b, c, d]),
+            isa.to_bytes([e, f, g, h]),
+        ])));
     }
     step
 }

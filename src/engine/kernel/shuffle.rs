@@ -38,8 +38,14 @@ pub struct Block(Box<[Line]>);
 impl Block {
     /// For sketches of `bytes` bytes of bits.
     pub fn new(bytes: usize) -> Self {
-        let mut block = Self(bytemuck::zeroed_slice_box(2 * NUMBER_LINES + bytes / 2 + ROW_LINES));
-        block.parts().0.into_iter().for_each(|numbers| numbers.terms = [f32::INFINITY; BLOCK]);
+        let mut block = Self(bytemuck::zeroed_slice_box(
+            2 * NUMBER_LINES + bytes / 2 + ROW_LINES,
+        ));
+        block
+            .parts()
+            .0
+            .into_iter()
+            .for_each(|numbers| numbers.terms = [f32::INFINITY; BLOCK]);
         block
     }
 
@@ -47,7 +53,11 @@ impl Block {
         let (head, rest) = self.0.split_at_mut(NUMBER_LINES);
         let (bits, rest) = rest.split_at_mut(rest.len() - NUMBER_LINES - ROW_LINES);
         let (whole, rows) = rest.split_at_mut(NUMBER_LINES);
-        ([whole, head].map(|lines| &mut bytemuck::cast_slice_mut(lines)[0]), bits, bytemuck::cast_slice_mut(rows))
+        (
+            [whole, head].map(|lines| &mut bytemuck::cast_slice_mut(lines)[0]),
+            bits,
+            bytemuck::cast_slice_mut(rows),
+        )
     }
 
     #[inline(always)]
@@ -58,8 +68,15 @@ impl Block {
     /// The first `lines` of the bits, and their numbers: those of the heads, unless the lines are all.
     #[inline(always)]
     fn leading(&self, lines: usize) -> (&[Line], &Numbers) {
-        let start = if lines < self.bit_lines() { 0 } else { NUMBER_LINES + lines };
-        (&self.0[NUMBER_LINES..][..lines], &bytemuck::cast_slice(&self.0[start..][..NUMBER_LINES])[0])
+        let start = if lines < self.bit_lines() {
+            0
+        } else {
+            NUMBER_LINES + lines
+        };
+        (
+            &self.0[NUMBER_LINES..][..lines],
+            &bytemuck::cast_slice(&self.0[start..][..NUMBER_LINES])[0],
+        )
     }
 
     /// The row of a slot, and the scale of its whole sketch.
@@ -79,7 +96,10 @@ impl Block {
         // The even bytes and the odd ones are summed apart, and this puts their sums in the order of the slots.
         let (at, shift) = (2 * (slot % 8) + slot / 8 % 2, 4 * (slot / 16 % 2));
         for (Line(line), &[low, high]) in lines.iter_mut().zip(bits.as_chunks().0) {
-            for (number, nibble) in [low & 0xf, low >> 4, high & 0xf, high >> 4].into_iter().enumerate() {
+            for (number, nibble) in [low & 0xf, low >> 4, high & 0xf, high >> 4]
+                .into_iter()
+                .enumerate()
+            {
                 line[16 * number + at] |= nibble << shift;
             }
         }
@@ -157,18 +177,35 @@ pub(super) fn scan<S: Shuffle>(isa: S, blocks: &[Block], tables: &[Table], found
 }
 
 #[inline(always)]
-fn scan_for<S: Shuffle, const ROWS: usize>(isa: S, blocks: &[Block], tables: [Table; ROWS], found: &mut Estimates) {
+fn scan_for<S: Shuffle, const ROWS: usize>(
+    isa: S,
+    blocks: &[Block],
+    tables: [Table; ROWS],
+    found: &mut Estimates,
+) {
     let lines = tables.map(|table| table.lines.as_chunks::<4>().0);
     for (number, block) in blocks.iter().enumerate() {
         // Each block is an allocation of its own, so the CPU cannot guess the next.
-        if let Some((bits, numbers)) = blocks.get(number + 1).map(|next| next.leading(tables[0].lines.len())) {
+        if let Some((bits, numbers)) = blocks
+            .get(number + 1)
+            .map(|next| next.leading(tables[0].lines.len()))
+        {
             prefetch(bytemuck::cast_slice(bits));
             prefetch(bytemuck::bytes_of(numbers));
         }
         let (bits, Numbers { scales, terms }) = block.leading(tables[0].lines.len());
         let sums = look_up(isa, bits.as_chunks().0, lines);
         for row in 0..ROWS {
-            let (Table { slope, offset, limit, .. }, place, mut within) = (tables[row], row * blocks.len() + number, 0);
+            let (
+                Table {
+                    slope,
+                    offset,
+                    limit,
+                    ..
+                },
+                place,
+                mut within,
+            ) = (tables[row], row * blocks.len() + number, 0);
             for half in 0..2 {
                 let (sums, mut excesses) = (sums[row][half], [0.0; 16]);
                 for at in 0..16 {
@@ -206,7 +243,8 @@ fn look_up<S: Shuffle, const ROWS: usize>(
                 for number in 0..4 {
                     let entries = isa.load(&tables[row][step][number], at);
                     for half in 0..2 {
-                        bytes[half] = isa.add_bytes(bytes[half], isa.look_up(entries, nibbles[number][half]));
+                        bytes[half] =
+                            isa.add_bytes(bytes[half], isa.look_up(entries, nibbles[number][half]));
                     }
                 }
                 for half in 0..2 {

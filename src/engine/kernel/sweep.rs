@@ -19,7 +19,12 @@ pub(super) struct Packed<'a, const QUADS: usize> {
 #[inline(always)]
 pub(super) fn part_of([a, b, c, d]: [&[Lane]; 4], number: usize, len: usize) -> [&[Lane]; 4] {
     let first = number * PART;
-    [&a[first..][..len], &b[first..][..len], &c[first..][..len], &d[first..][..len]]
+    [
+        &a[first..][..len],
+        &b[first..][..len],
+        &c[first..][..len],
+        &d[first..][..len],
+    ]
 }
 
 /// What an instruction set must supply.
@@ -38,7 +43,12 @@ pub(super) trait Tile: Copy {
 
     /// The exact dot products of `QUADS` left quads with four right rows, laid out like a
     /// [`Square`] and rounded to f32. `sums` holds the sum of each right row's codes.
-    fn dots<const QUADS: usize>(self, strip: Packed<QUADS>, right: [&[Lane]; 4], sums: &[i32; 4]) -> [Square; QUADS];
+    fn dots<const QUADS: usize>(
+        self,
+        strip: Packed<QUADS>,
+        right: [&[Lane]; 4],
+        sums: &[i32; 4],
+    ) -> [Square; QUADS];
 
     /// Each number four times in a row, as the left rows lie in a [`Square`].
     #[inline(always)]
@@ -66,12 +76,20 @@ pub(super) trait Tile: Copy {
     /// A bit for each value that is not above zero.
     #[inline(always)]
     fn not_positive(self, values: &Square) -> u16 {
-        values.iter().enumerate().fold(0, |mask, (at, value)| mask | u16::from(*value <= 0.0 || value.is_nan()) << at)
+        values.iter().enumerate().fold(0, |mask, (at, value)| {
+            mask | u16::from(*value <= 0.0 || value.is_nan()) << at
+        })
     }
 
     /// `least` and `least_at`, with the entries where `values` is less taken from `values` and `at`.
     #[inline(always)]
-    fn keep_least(self, values: &Square, at: u32, least: &Square, least_at: &[u32; 16]) -> (Square, [u32; 16]) {
+    fn keep_least(
+        self,
+        values: &Square,
+        at: u32,
+        least: &Square,
+        least_at: &[u32; 16],
+    ) -> (Square, [u32; 16]) {
         let (mut least, mut least_at) = (*least, *least_at);
         for entry in 0..16 {
             let less = values[entry] < least[entry];
@@ -83,8 +101,19 @@ pub(super) trait Tile: Copy {
 
     /// Writes the values that `mask` selects, and their places, to the front of the two outputs.
     #[inline(always)]
-    fn compress(self, mut mask: u16, values: &Square, base: u32, places_out: &mut [u32], values_out: &mut [f32]) {
-        for (place, value) in places_out.iter_mut().zip(values_out).take(mask.count_ones() as usize) {
+    fn compress(
+        self,
+        mut mask: u16,
+        values: &Square,
+        base: u32,
+        places_out: &mut [u32],
+        values_out: &mut [f32],
+    ) {
+        for (place, value) in places_out
+            .iter_mut()
+            .zip(values_out)
+            .take(mask.count_ones() as usize)
+        {
             let at = mask.trailing_zeros() as usize % 16;
             (*place, *value) = (base + PLACES[at], values[at]);
             mask &= mask - 1;
@@ -111,18 +140,27 @@ fn pack<'a, T: Tile, const QUADS: usize>(
 ) -> (Packed<'a, QUADS>, [Left; QUADS]) {
     if strip.blocks.len() < left.depth * 2 {
         strip.blocks.resize(left.depth * 2, Block([[0; LANE]; 4]));
-        strip.starts.resize(left.depth.div_ceil(PART) * 2, Block([[0; LANE]; 4]));
+        strip
+            .starts
+            .resize(left.depth.div_ceil(PART) * 2, Block([[0; LANE]; 4]));
     }
     let blocks = &mut strip.blocks.as_chunks_mut::<QUADS>().0[..left.depth];
     let quads = &left.picks.quads[first / 4..][..QUADS];
-    let mut numbers = [const { Left { scales: [0.0; 16], terms: [0.0; 16] } }; QUADS];
+    let mut numbers = [const {
+        Left {
+            scales: [0.0; 16],
+            terms: [0.0; 16],
+        }
+    }; QUADS];
     for (number, quad) in quads.iter().enumerate() {
         let [a, b, c, d] = left.codes(quad).map(|code| &code[..blocks.len()]);
         for (step, block) in blocks.iter_mut().enumerate() {
             block[number] = isa.block([a[step], b[step], c[step], d[step]]);
         }
-        numbers[number] =
-            Left { scales: isa.by_left(&quad.scales.map(|scale| -2.0 * scale)), terms: isa.by_left(&quad.terms) };
+        numbers[number] = Left {
+            scales: isa.by_left(&quad.scales.map(|scale| -2.0 * scale)),
+            terms: isa.by_left(&quad.terms),
+        };
     }
     let starts = strip.starts.as_chunks_mut::<QUADS>().0;
     for (start, part) in starts.iter_mut().zip(blocks.chunks(PART)) {
@@ -154,7 +192,11 @@ pub(super) fn matches<T: Tile>(
         hits.places.resize(room, 0);
         hits.values.resize(room, 0.0);
     }
-    with_quads!(left, first, match_strip(isa, strip, left, first, right, span, hits));
+    with_quads!(
+        left,
+        first,
+        match_strip(isa, strip, left, first, right, span, hits)
+    );
 }
 
 #[inline(always)]
@@ -181,12 +223,19 @@ fn match_strip<T: Tile, const QUADS: usize>(
         if mask == 0 {
             continue;
         }
-        let in_span = (0xf << span.start.saturating_sub(4 * at)) & (0xf >> (4 * at + 4).saturating_sub(span.end));
+        let in_span = (0xf << span.start.saturating_sub(4 * at))
+            & (0xf >> (4 * at + 4).saturating_sub(span.end));
         mask &= real_lefts & (in_span * 0x1111_1111);
         for (number, values) in values.iter().enumerate() {
             let mask = (mask >> (16 * number)) as u16;
             let base = (4 * at * STRIP + 4 * number) as u32;
-            isa.compress(mask, values, base, &mut hits.places[len..][..16], &mut hits.values[len..][..16]);
+            isa.compress(
+                mask,
+                values,
+                base,
+                &mut hits.places[len..][..16],
+                &mut hits.values[len..][..16],
+            );
             len += mask.count_ones() as usize;
         }
     }
@@ -194,9 +243,19 @@ fn match_strip<T: Tile, const QUADS: usize>(
 }
 
 #[inline(always)]
-pub(super) fn nearest<T: Tile>(isa: T, strip: &mut Strip, left: Operand, right: Operand, found: &mut Vec<(u32, f32)>) {
+pub(super) fn nearest<T: Tile>(
+    isa: T,
+    strip: &mut Strip,
+    left: Operand,
+    right: Operand,
+    found: &mut Vec<(u32, f32)>,
+) {
     for first in (0..left.picks.len()).step_by(STRIP) {
-        with_quads!(left, first, nearest_strip(isa, strip, left, first, right, found));
+        with_quads!(
+            left,
+            first,
+            nearest_strip(isa, strip, left, first, right, found)
+        );
     }
 }
 
@@ -215,14 +274,18 @@ fn nearest_strip<T: Tile, const QUADS: usize>(
         let dots = isa.dots(packed, right.codes(quad), &quad.sums);
         for number in 0..QUADS {
             let values = isa.values(&dots[number], &numbers[number], quad);
-            (least[number], least_at[number]) = isa.keep_least(&values, at as u32, &least[number], &least_at[number]);
+            (least[number], least_at[number]) =
+                isa.keep_least(&values, at as u32, &least[number], &least_at[number]);
         }
     }
     for row in 0..(left.picks.len() - first).min(4 * QUADS) {
         let mut best = (0, f32::INFINITY);
         for slot in 0..4 {
             let entry = 4 * (row % 4) + slot;
-            let (at, value) = (4 * least_at[row / 4][entry] + slot as u32, least[row / 4][entry]);
+            let (at, value) = (
+                4 * least_at[row / 4][entry] + slot as u32,
+                least[row / 4][entry],
+            );
             let better = (value < best.1) | ((value == best.1) & (at < best.0));
             best = std::hint::select_unpredictable(better, (at, value), best);
         }
@@ -231,11 +294,28 @@ fn nearest_strip<T: Tile, const QUADS: usize>(
 }
 
 #[inline(always)]
-pub(super) fn products<T: Tile>(isa: T, strip: &mut Strip, left: Operand, right: Operand, products: &mut Vec<f32>) {
+pub(super) fn products<T: Tile>(
+    isa: T,
+    strip: &mut Strip,
+    left: Operand,
+    right: Operand,
+    products: &mut Vec<f32>,
+) {
     let (start, width) = (products.len(), right.picks.padded_len());
     products.resize(start + left.picks.len() * width, 0.0);
     for first in (0..left.picks.len()).step_by(STRIP) {
-        with_quads!(left, first, product_strip(isa, strip, left, first, right, &mut products[start + first * width..]));
+        with_quads!(
+            left,
+            first,
+            product_strip(
+                isa,
+                strip,
+                left,
+                first,
+                right,
+                &mut products[start + first * width..]
+            )
+        );
     }
 }
 

@@ -37,14 +37,26 @@ pub struct Cache<'a> {
 
 impl<'a> Cache<'a> {
     pub fn new(sizes: &'a [usize], capacity: usize, policy: Eviction) -> Self {
-        Self { sizes, capacity, policy, used: 0, clock: 0, keys: vec![None; sizes.len()], evictable: BTreeSet::new() }
+        Self {
+            sizes,
+            capacity,
+            policy,
+            used: 0,
+            clock: 0,
+            keys: vec![None; sizes.len()],
+            evictable: BTreeSet::new(),
+        }
     }
 
     /// The moves for each block: one load or hit for each anchor and then each partner, with the
     /// evictions before it. Anchors stay until their block ends. The future is known only as far
     /// as `blocks` goes; if they are the `last`, a bucket is dropped as soon as it is done with.
     pub fn plan(&mut self, blocks: &[Block], last: bool) -> Vec<Vec<Move>> {
-        let accesses = || blocks.iter().flat_map(|block| block.anchors.iter().chain(&block.partners));
+        let accesses = || {
+            blocks
+                .iter()
+                .flat_map(|block| block.anchors.iter().chain(&block.partners))
+        };
         let mut upcoming = vec![NEVER; self.sizes.len()];
         let mut next_uses: Vec<u64> = Vec::with_capacity(accesses().count());
         for (&bucket, time) in accesses().rev().zip((0..accesses().count() as u64).rev()) {
@@ -58,7 +70,10 @@ impl<'a> Cache<'a> {
 
         let plan_block = |block: &Block| {
             let mut moves = Vec::with_capacity(block.anchors.len() + block.partners.len());
-            block.anchors.iter().for_each(|&anchor| self.pin(anchor, last, &mut moves));
+            block
+                .anchors
+                .iter()
+                .for_each(|&anchor| self.pin(anchor, last, &mut moves));
             let after_anchors = next_uses.split_off(next_uses.len() - block.anchors.len());
             for &partner in &block.partners {
                 self.pin(partner, last, &mut moves);
@@ -93,7 +108,11 @@ impl<'a> Cache<'a> {
 
     fn release(&mut self, bucket: BucketId, next_use: u64) {
         self.clock += 1;
-        let key = if self.policy == Eviction::Belady { next_use } else { NEVER - self.clock };
+        let key = if self.policy == Eviction::Belady {
+            next_use
+        } else {
+            NEVER - self.clock
+        };
         self.keys[bucket as usize] = Some(key);
         self.evictable.insert((key, bucket));
     }
@@ -110,8 +129,12 @@ mod tests {
         let mut random = StdRng::seed_from_u64(5);
         let mut saved = 0;
         for _ in 0..100 {
-            let blocks: Vec<Block> =
-                (0..200).map(|_| Block { anchors: Vec::new(), partners: vec![random.random_range(0..20)] }).collect();
+            let blocks: Vec<Block> = (0..200)
+                .map(|_| Block {
+                    anchors: Vec::new(),
+                    partners: vec![random.random_range(0..20)],
+                })
+                .collect();
             let capacity = random.random_range(1..15);
             let loads = |policy| {
                 Cache::new(&[1; 20], capacity, policy)
@@ -121,7 +144,9 @@ mod tests {
                     .filter(|step| matches!(step, Move::Load(_)))
                     .count()
             };
-            saved += loads(Eviction::Lru).checked_sub(loads(Eviction::Belady)).unwrap();
+            saved += loads(Eviction::Lru)
+                .checked_sub(loads(Eviction::Belady))
+                .unwrap();
         }
         assert!(saved > 0);
     }

@@ -35,7 +35,9 @@ impl Recall {
                 "recall must be above 0 and at most 1, got {recall}. Did you mean {}?",
                 (recall * 1e6).round() / 1e8
             )),
-            _ => Err(format!("recall must be above 0 and at most 1, got {recall}")),
+            _ => Err(format!(
+                "recall must be above 0 and at most 1, got {recall}"
+            )),
         }
     }
 
@@ -74,7 +76,10 @@ pub type Evidence = Vec<Observation>;
 
 /// Whether the rows with neighbours are so few that stand-ins should be gathered.
 pub fn is_sparse(evidence: &Evidence, recall: Recall) -> bool {
-    let weights = evidence.iter().filter(|row| !row.neighbours.is_empty()).map(|row| row.weight);
+    let weights = evidence
+        .iter()
+        .filter(|row| !row.neighbours.is_empty())
+        .map(|row| row.weight);
     effective_count(weights) * recall.allowed_misses() < SPARSE
 }
 
@@ -89,20 +94,34 @@ fn safe_share(pairs: f64, allowed: f64) -> f64 {
 
 /// A lower bound on the pairs of the whole join. Each has at most two rows of the sampled side.
 fn fewest_pairs(evidence: &Evidence) -> f64 {
-    let weights = evidence.iter().filter(|row| !row.neighbours.is_empty()).map(|row| row.weight);
+    let weights = evidence
+        .iter()
+        .filter(|row| !row.neighbours.is_empty())
+        .map(|row| row.weight);
     let certain_share = (1.0 - 2.0 / effective_count(weights.clone()).sqrt()).max(0.0);
     certain_share * weights.sum::<f64>() / 2.0
 }
 
 fn effective_count(weights: impl Iterator<Item = f64> + Clone) -> f64 {
-    weights.clone().sum::<f64>().powi(2) / weights.map(|weight| weight * weight).sum::<f64>().max(f64::MIN_POSITIVE)
+    weights.clone().sum::<f64>().powi(2)
+        / weights
+            .map(|weight| weight * weight)
+            .sum::<f64>()
+            .max(f64::MIN_POSITIVE)
 }
 
 /// An upper confidence bound on the mean share of misses, given that of each row of an even sample.
 pub fn most_misses(shares: &[f64]) -> f64 {
     let rows = shares.len().max(1) as f64;
     let mean = shares.iter().sum::<f64>() / rows;
-    mean + (MARGIN * shares.iter().map(|share| (share - mean).powi(2)).sum::<f64>().sqrt()).hypot(UNSEEN) / rows
+    mean + (MARGIN
+        * shares
+            .iter()
+            .map(|share| (share - mean).powi(2))
+            .sum::<f64>()
+            .sqrt())
+    .hypot(UNSEEN)
+        / rows
 }
 
 /// The settings to choose from.
@@ -151,7 +170,11 @@ struct Misses {
 
 impl Misses {
     fn new(choices: Choices) -> Self {
-        Self { weight: 0.0, squared_weight: 0.0, sums: vec![[0.0; 3]; choices.cuts * choices.reaches] }
+        Self {
+            weight: 0.0,
+            squared_weight: 0.0,
+            sums: vec![[0.0; 3]; choices.cuts * choices.reaches],
+        }
     }
 
     fn add(&mut self, weight: f64, found: &Grid, neighbours: f64) {
@@ -159,12 +182,20 @@ impl Misses {
         self.squared_weight += weight * weight;
         for (sums, found) in self.sums.iter_mut().zip(&found.0) {
             let missed = weight * (1.0 - found / neighbours);
-            *sums = [sums[0] + missed, sums[1] + weight * missed, sums[2] + missed * missed];
+            *sums = [
+                sums[0] + missed,
+                sums[1] + weight * missed,
+                sums[2] + missed * missed,
+            ];
         }
     }
 
     fn mean(&self, at: usize) -> f64 {
-        if self.weight > 0.0 { self.sums[at][0] / self.weight } else { 0.0 }
+        if self.weight > 0.0 {
+            self.sums[at][0] / self.weight
+        } else {
+            0.0
+        }
     }
 
     /// The mean plus the margin for sampling error.
@@ -176,7 +207,11 @@ impl Misses {
 
     /// What rows that the sample did not draw could add.
     fn unseen(&self) -> f64 {
-        if self.weight > 0.0 { UNSEEN * self.squared_weight / (self.weight * self.weight) } else { 1.0 }
+        if self.weight > 0.0 {
+            UNSEEN * self.squared_weight / (self.weight * self.weight)
+        } else {
+            1.0
+        }
     }
 }
 
@@ -202,7 +237,12 @@ impl Estimates {
                 stand_ins.add(row.weight, &Grid::met(choices, score, &row.stand_in), 1.0);
             }
         }
-        Self { pairs, rows, stand_ins, fewest_pairs: fewest_pairs(evidence) }
+        Self {
+            pairs,
+            rows,
+            stand_ins,
+            fewest_pairs: fewest_pairs(evidence),
+        }
     }
 
     fn passes(&self, at: usize, allowed: f64) -> bool {
@@ -225,26 +265,55 @@ pub struct Setting {
 }
 
 /// The cheapest setting at which the evidence of every side shows no more than `allowed` misses.
-pub fn calibrate(evidence: &[Evidence], costs: &Costs, allowed: f64, choices: Choices) -> Option<Setting> {
+pub fn calibrate(
+    evidence: &[Evidence],
+    costs: &Costs,
+    allowed: f64,
+    choices: Choices,
+) -> Option<Setting> {
     let reaches = choices.reaches;
     let best = |&score: &usize| {
-        let sides: Vec<Estimates> = evidence.iter().map(|side| Estimates::new(side, choices, score)).collect();
+        let sides: Vec<Estimates> = evidence
+            .iter()
+            .map(|side| Estimates::new(side, choices, score))
+            .collect();
         let Grid(cost) = Grid::met(choices, score, &costs.0);
         let is_open = |at: &usize| (choices.allows)((at / reaches) as u8, (at % reaches) as u8);
-        let passing = (0..cost.len()).filter(is_open).filter(|&at| sides.iter().all(|side| side.passes(at, allowed)));
+        let passing = (0..cost.len())
+            .filter(is_open)
+            .filter(|&at| sides.iter().all(|side| side.passes(at, allowed)));
         let cheapest = passing.min_by(|&a, &b| cost[a].total_cmp(&cost[b]))?;
         // Safety that is nearly free is taken: the loosest reach, then the loosest cut, within 2% of the cost.
         let nearly_free = |at: &usize| is_open(at) && cost[*at] <= 1.02 * cost[cheapest];
-        let at = (cheapest..(cheapest / reaches + 1) * reaches).rfind(nearly_free).unwrap_or(cheapest);
-        let at = (at..cost.len() - reaches).step_by(reaches).rfind(nearly_free).unwrap_or(at);
+        let at = (cheapest..(cheapest / reaches + 1) * reaches)
+            .rfind(nearly_free)
+            .unwrap_or(cheapest);
+        let at = (at..cost.len() - reaches)
+            .step_by(reaches)
+            .rfind(nearly_free)
+            .unwrap_or(at);
         let recall = |misses: fn(&Estimates) -> &Misses| {
-            sides.iter().map(|side| 1.0 - misses(side).mean(at)).fold(1.0, f64::min)
+            sides
+                .iter()
+                .map(|side| 1.0 - misses(side).mean(at))
+                .fold(1.0, f64::min)
         };
         let (pair_recall, row_recall) = (recall(|side| &side.pairs), recall(|side| &side.rows));
         let (cut, reach) = ((at / reaches) as u8, (at % reaches) as u8);
-        Some(Setting { score, cut, reach, cost: cost[cheapest], pair_recall, row_recall })
+        Some(Setting {
+            score,
+            cut,
+            reach,
+            cost: cost[cheapest],
+            pair_recall,
+            row_recall,
+        })
     };
-    choices.scores.iter().filter_map(best).min_by(|a, b| a.cost.total_cmp(&b.cost))
+    choices
+        .scores
+        .iter()
+        .filter_map(best)
+        .min_by(|a, b| a.cost.total_cmp(&b.cost))
 }
 
 #[cfg(test)]
@@ -252,19 +321,31 @@ mod tests {
     use super::*;
 
     fn need(level: u8) -> Need {
-        Need { levels: [level; 2], reach: 0 }
+        Need {
+            levels: [level; 2],
+            reach: 0,
+        }
     }
 
     fn rows(count: usize, level: u8, neighbours: u32) -> Evidence {
         vec![
-            Observation { weight: 1.0, neighbours: vec![(need(level), neighbours.into())], stand_in: Vec::new() };
+            Observation {
+                weight: 1.0,
+                neighbours: vec![(need(level), neighbours.into())],
+                stand_in: Vec::new()
+            };
             count
         ]
     }
 
     fn cut(evidence: Evidence) -> Option<u8> {
         let costs = Costs((0..10).map(|level| (need(level), 1.0)).collect());
-        let choices = Choices { scores: &[0], cuts: 10, reaches: 1, allows: &|_, _| true };
+        let choices = Choices {
+            scores: &[0],
+            cuts: 10,
+            reaches: 1,
+            allows: &|_, _| true,
+        };
         calibrate(&[evidence], &costs, 0.1, choices).map(|setting| setting.cut)
     }
 
@@ -295,7 +376,14 @@ mod tests {
 
     #[test]
     fn stand_ins_fill_in_for_missing_pairs_but_never_overrule_real_ones() {
-        let stand_ins = vec![Observation { weight: 1.0, neighbours: Vec::new(), stand_in: vec![(need(3), 1.0)] }; 1000];
+        let stand_ins = vec![
+            Observation {
+                weight: 1.0,
+                neighbours: Vec::new(),
+                stand_in: vec![(need(3), 1.0)]
+            };
+            1000
+        ];
         assert_eq!(cut([stand_ins.clone(), rows(5, 1, 1)].concat()), Some(3));
         assert_eq!(cut([stand_ins, rows(5, 7, 1)].concat()), Some(7));
     }
@@ -303,18 +391,31 @@ mod tests {
     #[test]
     fn without_true_pairs_hardly_a_stand_in_may_be_missed() {
         let stand_ins = |count, level| {
-            vec![Observation { weight: 1.0, neighbours: Vec::new(), stand_in: vec![(need(level), 1.0)] }; count]
+            vec![
+                Observation {
+                    weight: 1.0,
+                    neighbours: Vec::new(),
+                    stand_in: vec![(need(level), 1.0)]
+                };
+                count
+            ]
         };
         assert_eq!(cut([stand_ins(970, 3), stand_ins(30, 6)].concat()), Some(6));
-        assert_eq!(cut([stand_ins(9990, 3), stand_ins(10, 6)].concat()), Some(3));
+        assert_eq!(
+            cut([stand_ins(9990, 3), stand_ins(10, 6)].concat()),
+            Some(3)
+        );
     }
 
     #[test]
     fn the_safe_share_breaks_the_promise_at_most_once_in_twenty() {
         for pairs in [1, 19, 20, 39, 40, 59, 200, 2000] {
             let mean = f64::from(pairs) * 0.05 * safe_share(pairs.into(), 0.05);
-            let chance_of =
-                |misses: i32| (1..=misses).fold((-mean).exp(), |chance, next| chance * mean / f64::from(next));
+            let chance_of = |misses: i32| {
+                (1..=misses).fold((-mean).exp(), |chance, next| {
+                    chance * mean / f64::from(next)
+                })
+            };
             let kept: f64 = (0..=pairs / 20).map(chance_of).sum();
             assert!(kept >= 0.95, "{pairs} pairs: {kept}");
         }

@@ -57,25 +57,54 @@ pub fn divide(
     count: usize,
 ) -> Result<Vec<Portion>> {
     let swapped = geometry.right.rows() > geometry.left.rows();
-    let geometry = if swapped { geometry.mirrored() } else { *geometry };
+    let geometry = if swapped {
+        geometry.mirrored()
+    } else {
+        *geometry
+    };
     samples.rotate_left(swapped.into());
-    let cutter = Cutter { geometry, samples, graph, reach, swapped };
-    let (slices, work) =
-        cutter.slices(&job.map(geometry.left.cells.len(), |cell| Ok(cutter.costs(cell as u32)))?, count);
+    let cutter = Cutter {
+        geometry,
+        samples,
+        graph,
+        reach,
+        swapped,
+    };
+    let (slices, work) = cutter.slices(
+        &job.map(geometry.left.cells.len(), |cell| {
+            Ok(cutter.costs(cell as u32))
+        })?,
+        count,
+    );
     let (mut costs, mut portions) = (work.clone(), Vec::new());
     for _ in 0..CUTS {
         let stretches = cut_evenly(&costs, count);
         let portion = |stretch: Range<usize>| {
-            let (parts, own) = (cutter.parts(&slices[stretch.clone()]), work[stretch.clone()].iter().sum::<f64>());
-            let cost = own + LOAD_COST * parts.iter().map(|part| cutter.rows(part)).sum::<u64>() as f64;
+            let (parts, own) = (
+                cutter.parts(&slices[stretch.clone()]),
+                work[stretch.clone()].iter().sum::<f64>(),
+            );
+            let cost =
+                own + LOAD_COST * parts.iter().map(|part| cutter.rows(part)).sum::<u64>() as f64;
             stretch.for_each(|at| costs[at] = costs[at].midpoint(work[at] * cost / own.max(1.0)));
             Portion { parts, cost }
         };
-        portions = stretches.into_iter().map(portion).filter(|portion| !portion.parts.is_empty()).collect();
+        portions = stretches
+            .into_iter()
+            .map(portion)
+            .filter(|portion| !portion.parts.is_empty())
+            .collect();
     }
-    for part in portions.iter_mut().flat_map(|portion| &mut portion.parts).filter(|_| swapped) {
+    for part in portions
+        .iter_mut()
+        .flat_map(|portion| &mut portion.parts)
+        .filter(|_| swapped)
+    {
         part.sides.reverse();
-        part.pairs.iter_mut().flatten().for_each(|(ours, theirs)| std::mem::swap(ours, theirs));
+        part.pairs
+            .iter_mut()
+            .flatten()
+            .for_each(|(ours, theirs)| std::mem::swap(ours, theirs));
     }
     Ok(portions)
 }
@@ -108,38 +137,63 @@ struct Cutter<'a> {
 impl Cutter<'_> {
     /// The cells of the other side whose edge with `cell` is this cell's, if the graph lists them.
     fn partners(&self, cell: u32) -> Option<impl Iterator<Item = u32>> {
-        let Geometry { right, symmetric, .. } = self.geometry;
-        let node = if self.swapped { right.cells.len() as u32 + cell } else { cell };
+        let Geometry {
+            right, symmetric, ..
+        } = self.geometry;
+        let node = if self.swapped {
+            right.cells.len() as u32 + cell
+        } else {
+            cell
+        };
         let first = self.graph.other_side(node).start;
-        let others = self.graph.listed()?.get(node as usize).iter().map(move |other| other - first);
+        let others = self
+            .graph
+            .listed()?
+            .get(node as usize)
+            .iter()
+            .map(move |other| other - first);
         Some(others.filter(move |&other| !symmetric || cell <= other))
     }
 
     fn all_partners(&self, cell: u32) -> Vec<u32> {
-        let all = if self.geometry.symmetric { cell } else { 0 }..self.geometry.right.cells.len() as u32;
-        self.partners(cell).map_or_else(|| all.collect(), Iterator::collect)
+        let all =
+            if self.geometry.symmetric { cell } else { 0 }..self.geometry.right.cells.len() as u32;
+        self.partners(cell)
+            .map_or_else(|| all.collect(), Iterator::collect)
     }
 
     /// Of a cell's pairs among its own rows, and of its others.
     fn costs(&self, cell: u32) -> (f64, f64) {
-        let (own, partners): (Vec<u32>, Vec<u32>) =
-            self.all_partners(cell).into_iter().partition(|&other| self.geometry.symmetric && other == cell);
+        let (own, partners): (Vec<u32>, Vec<u32>) = self
+            .all_partners(cell)
+            .into_iter()
+            .partition(|&other| self.geometry.symmetric && other == cell);
         // The first are nearest in the order of cells, and often in space. They can be most of the work.
         let (near, far) = partners.split_at(partners.len().min(MOST_PARTNERS / 2));
         let sum = |others: &[u32], step: usize| {
-            others.chunks(step).map(|some| self.edge_cost(cell, some[0]) * some.len() as f64).sum::<f64>()
+            others
+                .chunks(step)
+                .map(|some| self.edge_cost(cell, some[0]) * some.len() as f64)
+                .sum::<f64>()
         };
-        (sum(&own, 1), sum(near, 1) + sum(far, far.len().div_ceil(MOST_PARTNERS / 2).max(1)))
+        (
+            sum(&own, 1),
+            sum(near, 1) + sum(far, far.len().div_ceil(MOST_PARTNERS / 2).max(1)),
+        )
     }
 
     /// All rows in order, and the cost of each slice. A pair within a cell belongs to its earlier row.
     fn slices(&self, costs: &[(f64, f64)], portions: usize) -> (Vec<Slice>, Vec<f64>) {
-        let largest = SLICE * costs.iter().map(|(own, others)| own + others).sum::<f64>() / portions as f64;
+        let largest =
+            SLICE * costs.iter().map(|(own, others)| own + others).sum::<f64>() / portions as f64;
         let of_cell = |(&(own, others), cell): (&(f64, f64), u32)| {
             let rows = self.geometry.left.cells[cell as usize].rows;
-            let count = (((2.0 * own + others) / largest).ceil() as u64).min(rows).max(1);
+            let count = (((2.0 * own + others) / largest).ceil() as u64)
+                .min(rows)
+                .max(1);
             (0..count).map(move |at| {
-                let cost = (others + own * (2 * (count - at) - 1) as f64 / count as f64) / count as f64;
+                let cost =
+                    (others + own * (2 * (count - at) - 1) as f64 / count as f64) / count as f64;
                 ((cell, rows * at / count..rows * (at + 1) / count), cost)
             })
         };
@@ -155,72 +209,157 @@ impl Cutter<'_> {
             };
             cells.iter().map(rows).sum::<u64>()
         };
-        part.sides.iter().zip([self.geometry.left, self.geometry.right]).map(of_side).sum()
+        part.sides
+            .iter()
+            .zip([self.geometry.left, self.geometry.right])
+            .map(of_side)
+            .sum()
     }
 
     fn edge_cost(&self, cell: u32, other: u32) -> f64 {
-        let Geometry { space, left, right, symmetric, .. } = self.geometry;
-        let (radius, apart) =
-            (self.geometry.radius(cell, other).unwrap_or(0.0), self.geometry.centre_distance(cell, other));
-        let centres = [left.centres.get(cell as usize), right.centres.get(other as usize)];
+        let Geometry {
+            space,
+            left,
+            right,
+            symmetric,
+            ..
+        } = self.geometry;
+        let (radius, apart) = (
+            self.geometry.radius(cell, other).unwrap_or(0.0),
+            self.geometry.centre_distance(cell, other),
+        );
+        let centres = [
+            left.centres.get(cell as usize),
+            right.centres.get(other as usize),
+        ];
         // Twice the distance between the centres, times how far a point is from the plane between them.
-        let offset = |point| space.squared_distance(point, centres[1]) - space.squared_distance(point, centres[0]);
-        let [ours, theirs] = [&self.samples[0][cell as usize], &self.samples[1][other as usize]];
+        let offset = |point| {
+            space.squared_distance(point, centres[1]) - space.squared_distance(point, centres[0])
+        };
+        let [ours, theirs] = [
+            &self.samples[0][cell as usize],
+            &self.samples[1][other as usize],
+        ];
         let their_offsets: Vec<f32> = theirs.iter().map(offset).collect();
         let (mut seen, mut cost) = (0.0_f64, 0.0);
         for (x, x_offset) in ours.iter().map(|x| (x, offset(x))) {
-            for (y, y_offset) in theirs.iter().zip(&their_offsets).filter(|(y, _)| !std::ptr::eq(x, *y)) {
+            for (y, y_offset) in theirs
+                .iter()
+                .zip(&their_offsets)
+                .filter(|(y, _)| !std::ptr::eq(x, *y))
+            {
                 seen += 1.0;
                 if x_offset - y_offset <= 2.0 * apart * self.reach * radius {
-                    cost += if space.squared_distance(x, y) <= radius * radius { 1.0 + MATCH_COST } else { 1.0 };
+                    cost += if space.squared_distance(x, y) <= radius * radius {
+                        1.0 + MATCH_COST
+                    } else {
+                        1.0
+                    };
                 }
             }
         }
-        let (ours, theirs) = (left.cells[cell as usize].rows as f64, right.cells[other as usize].rows as f64);
+        let (ours, theirs) = (
+            left.cells[cell as usize].rows as f64,
+            right.cells[other as usize].rows as f64,
+        );
         let pairs = ours * theirs / if symmetric && cell == other { 2.0 } else { 1.0 };
         PLANE_COST * (ours + theirs) + pairs * cost / seen.max(1.0)
     }
 
     fn parts(&self, slices: &[Slice]) -> Vec<Part> {
-        let merge = |of_cell: &[Slice]| (of_cell[0].0, of_cell[0].1.start..of_cell[of_cell.len() - 1].1.end);
-        let is_whole = |(cell, rows): &Slice| *rows == (0..self.geometry.left.cells[*cell as usize].rows);
-        let (whole, partial): (Vec<Slice>, Vec<Slice>) =
-            slices.chunk_by(|a, b| a.0 == b.0).map(merge).partition(is_whole);
-        let whole = whole.first().zip(whole.last()).map(|(first, last)| self.of_cells(first.0..last.0 + 1));
-        let parts = whole.into_iter().chain(partial.into_iter().map(|slice| self.of_slice(slice))).flatten();
-        parts.filter(|part| part.sides.iter().all(|side| !side.cells.is_empty())).collect()
+        let merge = |of_cell: &[Slice]| {
+            (
+                of_cell[0].0,
+                of_cell[0].1.start..of_cell[of_cell.len() - 1].1.end,
+            )
+        };
+        let is_whole =
+            |(cell, rows): &Slice| *rows == (0..self.geometry.left.cells[*cell as usize].rows);
+        let (whole, partial): (Vec<Slice>, Vec<Slice>) = slices
+            .chunk_by(|a, b| a.0 == b.0)
+            .map(merge)
+            .partition(is_whole);
+        let whole = whole
+            .first()
+            .zip(whole.last())
+            .map(|(first, last)| self.of_cells(first.0..last.0 + 1));
+        let parts = whole
+            .into_iter()
+            .chain(partial.into_iter().map(|slice| self.of_slice(slice)))
+            .flatten();
+        parts
+            .filter(|part| part.sides.iter().all(|side| !side.cells.is_empty()))
+            .collect()
     }
 
     fn of_cells(&self, cells: Range<u32>) -> Vec<Part> {
-        let (symmetric, end) = (self.geometry.symmetric, self.geometry.right.cells.len() as u32);
+        let (symmetric, end) = (
+            self.geometry.symmetric,
+            self.geometry.right.cells.len() as u32,
+        );
         let members = |mut cells: Vec<u32>| {
             cells.sort_unstable();
             cells.dedup();
             Members { cells, slice: None }
         };
-        let part = |sides: Vec<Vec<u32>>, pairs| Part { sides: sides.into_iter().map(members).collect(), pairs };
+        let part = |sides: Vec<Vec<u32>>, pairs| Part {
+            sides: sides.into_iter().map(members).collect(),
+            pairs,
+        };
         if self.graph.listed().is_some() {
-            let edges = |cell| self.partners(cell).into_iter().flatten().map(move |other| (cell, other));
+            let edges = |cell| {
+                self.partners(cell)
+                    .into_iter()
+                    .flatten()
+                    .map(move |other| (cell, other))
+            };
             let pairs: Vec<(u32, u32)> = cells.flat_map(edges).collect();
             let (ours, theirs): (Vec<u32>, Vec<u32>) = pairs.iter().copied().unzip();
-            return vec![part(if symmetric { vec![[ours, theirs].concat()] } else { vec![ours, theirs] }, Some(pairs))];
+            return vec![part(
+                if symmetric {
+                    vec![[ours, theirs].concat()]
+                } else {
+                    vec![ours, theirs]
+                },
+                Some(pairs),
+            )];
         }
         let others = if symmetric { cells.end } else { 0 }..end;
         let across = vec![cells.clone().collect(), others.collect()];
-        symmetric.then(|| vec![cells.collect()]).into_iter().chain([across]).map(|sides| part(sides, None)).collect()
+        symmetric
+            .then(|| vec![cells.collect()])
+            .into_iter()
+            .chain([across])
+            .map(|sides| part(sides, None))
+            .collect()
     }
 
     fn of_slice(&self, (cell, rows): Slice) -> Vec<Part> {
         let (symmetric, mut partners) = (self.geometry.symmetric, self.all_partners(cell));
-        let own = || Members { cells: vec![cell], slice: Some((cell, rows.clone())) };
-        let within = (symmetric && partners.contains(&cell))
-            .then(|| Part { sides: vec![own()], pairs: Some(vec![(cell, cell)]) });
-        let later = symmetric.then(|| (cell, rows.end..self.geometry.left.cells[cell as usize].rows));
+        let own = || Members {
+            cells: vec![cell],
+            slice: Some((cell, rows.clone())),
+        };
+        let within = (symmetric && partners.contains(&cell)).then(|| Part {
+            sides: vec![own()],
+            pairs: Some(vec![(cell, cell)]),
+        });
+        let later =
+            symmetric.then(|| (cell, rows.end..self.geometry.left.cells[cell as usize].rows));
         partners.sort_unstable();
         let pairs = Some(partners.iter().map(|&other| (cell, other)).collect());
         within
             .into_iter()
-            .chain([Part { sides: vec![own(), Members { cells: partners, slice: later }], pairs }])
+            .chain([Part {
+                sides: vec![
+                    own(),
+                    Members {
+                        cells: partners,
+                        slice: later,
+                    },
+                ],
+                pairs,
+            }])
             .collect()
     }
 }
@@ -231,7 +370,10 @@ mod tests {
 
     #[test]
     fn stretches_cost_about_the_same() {
-        assert_eq!(cut_evenly(&[4.0, 1.0, 1.0, 1.0, 1.0, 2.0, 2.0], 3), [0..1, 1..5, 5..7]);
+        assert_eq!(
+            cut_evenly(&[4.0, 1.0, 1.0, 1.0, 1.0, 2.0, 2.0], 3),
+            [0..1, 1..5, 5..7]
+        );
         assert_eq!(cut_evenly(&[0.0, 9.0, 0.0], 8), [0..1, 1..2, 2..3]);
         assert_eq!(cut_evenly(&[0.0, 0.0], 2).len(), 1);
     }

@@ -25,14 +25,17 @@ pub struct Cells<'a> {
 impl Cells<'_> {
     /// The numbers of the cells that have rows, and their centres.
     pub fn occupied(&self) -> (Vec<u32>, Points) {
-        let numbers: Vec<u32> =
-            (0..self.cells.len() as u32).filter(|&cell| self.cells[cell as usize].rows > 0).collect();
+        let numbers: Vec<u32> = (0..self.cells.len() as u32)
+            .filter(|&cell| self.cells[cell as usize].rows > 0)
+            .collect();
         let centres = self.centres.take(numbers.iter().map(|&cell| cell as usize));
         (numbers, centres)
     }
 
     pub fn longest(&self) -> f64 {
-        self.cells.iter().fold(0.0, |longest, cell| cell.length.max(longest))
+        self.cells
+            .iter()
+            .fold(0.0, |longest, cell| cell.length.max(longest))
     }
 
     pub fn rows(&self) -> u64 {
@@ -53,55 +56,99 @@ pub struct Geometry<'a> {
 impl Geometry<'_> {
     /// The same join with its sides exchanged.
     pub fn mirrored(&self) -> Self {
-        Self { left: self.right, right: self.left, ..*self }
+        Self {
+            left: self.right,
+            right: self.left,
+            ..*self
+        }
     }
 
     /// How far apart the points of matching rows of these cells can be. `None` if none can match.
     pub fn radius(&self, left: u32, right: u32) -> Option<f32> {
-        self.threshold.radius(self.left.cells[left as usize].length, self.right.cells[right as usize].length)
+        self.threshold.radius(
+            self.left.cells[left as usize].length,
+            self.right.cells[right as usize].length,
+        )
     }
 
     pub fn centre_distance(&self, left: u32, right: u32) -> f32 {
-        self.space.squared_distance(self.left.centres.get(left as usize), self.right.centres.get(right as usize)).sqrt()
+        self.space
+            .squared_distance(
+                self.left.centres.get(left as usize),
+                self.right.centres.get(right as usize),
+            )
+            .sqrt()
     }
 
     /// The triangle test: false only if no row of one cell matches any of the other.
     pub fn may_match(&self, left: u32, right: u32, centre_distance: f32) -> bool {
         let radii = self.left.cells[left as usize].radius + self.right.cells[right as usize].radius;
-        self.radius(left, right).is_some_and(|radius| centre_distance * 0.999 <= radii + radius)
+        self.radius(left, right)
+            .is_some_and(|radius| centre_distance * 0.999 <= radii + radius)
     }
 
     /// All pairs of occupied cells that pass the triangle test, or `None` if there are more than `most`.
     pub fn possible_pairs(&self, job: &Job, most: usize) -> Result<Option<Vec<(u32, u32)>>> {
         let origin = self.right.centres.median();
-        let Some(radius) = self.threshold.radius(self.left.longest(), self.right.longest()) else {
+        let Some(radius) = self
+            .threshold
+            .radius(self.left.longest(), self.right.longest())
+        else {
             return Ok(Some(Vec::new()));
         };
         // The tile finds the pairs with d^2 <= 2a^2 + 2b^2, which include all with d <= a + b.
         let operand = |side: Cells| {
-            let (codes, mut picks) = (Codes::of_points(&self.space, side.centres, &origin), Picks::default());
-            for (at, cell) in side.cells.iter().enumerate().filter(|(_, cell)| cell.rows > 0) {
+            let (codes, mut picks) = (
+                Codes::of_points(&self.space, side.centres, &origin),
+                Picks::default(),
+            );
+            for (at, cell) in side
+                .cells
+                .iter()
+                .enumerate()
+                .filter(|(_, cell)| cell.rows > 0)
+            {
                 let reach = cell.radius + radius / 2.0 + codes.errors()[at];
-                codes.pick(&mut picks, at, codes.square(at) * 0.9999 - 2.0 * reach * reach);
+                codes.pick(
+                    &mut picks,
+                    at,
+                    codes.square(at) * 0.9999 - 2.0 * reach * reach,
+                );
             }
             (codes, picks)
         };
         let ((left_codes, left), (right_codes, right)) = (operand(self.left), operand(self.right));
         let found = crate::engine::job::Counter::default();
-        let strips = job.map_with(left.len().div_ceil(STRIP), <(Strip, Hits)>::default, |(strip, hits), number| {
-            if found.get() > most as u64 {
-                return Ok(Vec::new());
-            }
-            let start = if self.symmetric { number * STRIP } else { 0 };
-            let (lefts, rights) = (left_codes.picked(&left), right_codes.picked(&right));
-            self.space.kernel.matches(strip, lefts, number * STRIP, rights, start..right.len(), hits);
-            let pairs = hits.iter().map(|(a, b, _)| (left.row(a) as u32, right.row(b) as u32));
-            let pairs: Vec<_> = pairs
-                .filter(|&(a, b)| (!self.symmetric || a <= b) && self.may_match(a, b, self.centre_distance(a, b)))
-                .collect();
-            found.add(pairs.len() as u64);
-            Ok(pairs)
-        })?;
+        let strips = job.map_with(
+            left.len().div_ceil(STRIP),
+            <(Strip, Hits)>::default,
+            |(strip, hits), number| {
+                if found.get() > most as u64 {
+                    return Ok(Vec::new());
+                }
+                let start = if self.symmetric { number * STRIP } else { 0 };
+                let (lefts, rights) = (left_codes.picked(&left), right_codes.picked(&right));
+                self.space.kernel.matches(
+                    strip,
+                    lefts,
+                    number * STRIP,
+                    rights,
+                    start..right.len(),
+                    hits,
+                );
+                let pairs = hits
+                    .iter()
+                    .map(|(a, b, _)| (left.row(a) as u32, right.row(b) as u32));
+                let pairs: Vec<_> = pairs
+                    .filter(|&(a, b)| {
+                        (!self.symmetric || a <= b)
+                            && self.may_match(a, b, self.centre_distance(a, b))
+                    })
+                    .collect();
+                found.add(pairs.len() as u64);
+                Ok(pairs)
+            },
+        )?;
         Ok((found.get() <= most as u64).then(|| strips.concat()))
     }
 }

@@ -12,15 +12,22 @@ const NEIGHBOURS_SEEN: usize = 24;
 pub fn gorder(neighbours: &Groups<u32>, nodes: Range<u32>, window: usize) -> Vec<u32> {
     let some_neighbours = |node: u32| {
         let all = neighbours.get(node as usize);
-        all.iter().copied().step_by(all.len().div_ceil(NEIGHBOURS_SEEN).max(1))
+        all.iter()
+            .copied()
+            .step_by(all.len().div_ceil(NEIGHBOURS_SEEN).max(1))
     };
     let mut scores = Scoreboard::new(nodes.len());
     let mut order: Vec<u32> = Vec::with_capacity(nodes.len());
-    let mut next = nodes.clone().max_by_key(|&node| neighbours.get(node as usize).len());
+    let mut next = nodes
+        .clone()
+        .max_by_key(|&node| neighbours.get(node as usize).len());
     while let Some(node) = next {
         scores.remove(node - nodes.start);
         order.push(node);
-        let leaving = order.len().checked_sub(window + 1).map(|at| (order[at], -1));
+        let leaving = order
+            .len()
+            .checked_sub(window + 1)
+            .map(|at| (order[at], -1));
         for (node, change) in [(node, 1)].into_iter().chain(leaving) {
             some_neighbours(node)
                 .flat_map(some_neighbours)
@@ -50,9 +57,21 @@ const NONE: u32 = u32::MAX;
 
 impl Scoreboard {
     fn new(nodes: usize) -> Self {
-        let mut board =
-            Self { entries: vec![Entry { score: 0, previous: NONE, next: NONE }; nodes], heads: vec![NONE], top: 0 };
-        (0..nodes as u32).rev().for_each(|node| board.insert(node, 0));
+        let mut board = Self {
+            entries: vec![
+                Entry {
+                    score: 0,
+                    previous: NONE,
+                    next: NONE
+                };
+                nodes
+            ],
+            heads: vec![NONE],
+            top: 0,
+        };
+        (0..nodes as u32)
+            .rev()
+            .for_each(|node| board.insert(node, 0));
         board
     }
 
@@ -61,7 +80,11 @@ impl Scoreboard {
             self.heads.push(NONE);
         }
         let next = std::mem::replace(&mut self.heads[score as usize], node);
-        self.entries[node as usize] = Entry { score, previous: NONE, next };
+        self.entries[node as usize] = Entry {
+            score,
+            previous: NONE,
+            next,
+        };
         if next != NONE {
             self.entries[next as usize].previous = node;
         }
@@ -69,7 +92,11 @@ impl Scoreboard {
     }
 
     fn remove(&mut self, node: u32) {
-        let Entry { score, previous, next } = self.entries[node as usize];
+        let Entry {
+            score,
+            previous,
+            next,
+        } = self.entries[node as usize];
         match previous {
             NONE => self.heads[score as usize] = next,
             _ => self.entries[previous as usize].next = next,
@@ -102,9 +129,18 @@ mod tests {
 
     #[test]
     fn interleaved_cliques_come_out_one_after_another() {
-        let edges = (0..30_u32).flat_map(|a| (0..30).filter(move |b| a % 3 == b % 3).map(move |b| (a as usize, b)));
+        let edges = (0..30_u32).flat_map(|a| {
+            (0..30)
+                .filter(move |b| a % 3 == b % 3)
+                .map(move |b| (a as usize, b))
+        });
         let order = gorder(&Groups::new(30, edges), 0..30, 2);
         assert_eq!(order.len(), 30);
-        assert!(order.chunks(10).all(|clique| clique.iter().all(|node| node % 3 == clique[0] % 3)), "{order:?}");
+        assert!(
+            order
+                .chunks(10)
+                .all(|clique| clique.iter().all(|node| node % 3 == clique[0] % 3)),
+            "{order:?}"
+        );
     }
 }

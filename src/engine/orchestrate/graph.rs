@@ -25,10 +25,16 @@ impl CellGraph {
     pub const BYTES_PER_PAIR: usize = 8;
 
     /// `pairs` are of a left and a right cell, each numbered within its side.
-    pub fn new(lefts: usize, rights: Option<usize>, pairs: Option<impl Iterator<Item = (u32, u32)> + Clone>) -> Self {
+    pub fn new(
+        lefts: usize,
+        rights: Option<usize>,
+        pairs: Option<impl Iterator<Item = (u32, u32)> + Clone>,
+    ) -> Self {
         let (offset, rights) = rights.map_or((0, 0), |rights| (lefts as u32, rights));
         let both_ways = |(a, b): (u32, u32)| {
-            [(a as usize, b + offset), ((b + offset) as usize, a)].into_iter().take(if a == b + offset { 1 } else { 2 })
+            [(a as usize, b + offset), ((b + offset) as usize, a)]
+                .into_iter()
+                .take(if a == b + offset { 1 } else { 2 })
         };
         Self {
             lefts: lefts as u32,
@@ -51,11 +57,18 @@ impl CellGraph {
 
     /// The cells of each side. A symmetric join has one side.
     pub(super) fn sides(&self) -> Vec<Range<u32>> {
-        [0..self.lefts, self.lefts..self.lefts + self.rights].into_iter().filter(|side| !side.is_empty()).collect()
+        [0..self.lefts, self.lefts..self.lefts + self.rights]
+            .into_iter()
+            .filter(|side| !side.is_empty())
+            .collect()
     }
 
     pub(super) fn other_side(&self, cell: u32) -> Range<u32> {
-        if self.rights > 0 && cell < self.lefts { self.lefts..self.lefts + self.rights } else { 0..self.lefts }
+        if self.rights > 0 && cell < self.lefts {
+            self.lefts..self.lefts + self.rights
+        } else {
+            0..self.lefts
+        }
     }
 }
 
@@ -71,9 +84,15 @@ impl BucketGraph {
     /// `buckets` gives each bucket's cell, in rising order, and its size in memory.
     pub fn new(cells: CellGraph, buckets: impl Iterator<Item = (u32, usize)>) -> Self {
         let (cell_of, bytes): (Vec<u32>, Vec<usize>) = buckets.unzip();
-        let firsts =
-            (0..=cells.len() as u32).map(|cell| cell_of.partition_point(|&other| other < cell) as BucketId).collect();
-        Self { cells, firsts, cell_of, bytes }
+        let firsts = (0..=cells.len() as u32)
+            .map(|cell| cell_of.partition_point(|&other| other < cell) as BucketId)
+            .collect();
+        Self {
+            cells,
+            firsts,
+            cell_of,
+            bytes,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -96,14 +115,21 @@ impl BucketGraph {
     pub fn neighbours(&self, bucket: BucketId) -> impl Iterator<Item = Range<BucketId>> {
         let cell = self.cell_of[bucket as usize];
         let listed = self.cells.listed().map(|lists| lists.get(cell as usize));
-        let all = listed.is_none().then(|| self.buckets(self.cells.other_side(cell)));
-        listed.into_iter().flatten().map(|&other| self.buckets(other..other + 1)).chain(all)
+        let all = listed
+            .is_none()
+            .then(|| self.buckets(self.cells.other_side(cell)));
+        listed
+            .into_iter()
+            .flatten()
+            .map(|&other| self.buckets(other..other + 1))
+            .chain(all)
     }
 
     /// The number of bucket pairs.
     pub fn edges(&self) -> u64 {
         let ends = (0..self.len() as BucketId).flat_map(|bucket| {
-            self.neighbours(bucket).map(move |others| others.end.saturating_sub(others.start.max(bucket)))
+            self.neighbours(bucket)
+                .map(move |others| others.end.saturating_sub(others.start.max(bucket)))
         });
         ends.map(u64::from).sum()
     }

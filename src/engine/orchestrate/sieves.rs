@@ -18,25 +18,50 @@ pub struct Sieves {
 }
 
 impl Sieves {
-    pub const EXACT: Self =
-        Self { score: Scores::RANK, cut: Scores::ALL, reach: 1.0, pair_recall: 1.0, row_recall: 1.0 };
+    pub const EXACT: Self = Self {
+        score: Scores::RANK,
+        cut: Scores::ALL,
+        reach: 1.0,
+        pair_recall: 1.0,
+        row_recall: 1.0,
+    };
 
     /// `gap` is how far apart two rows lie along the line between their centres.
     pub fn need(levels: Levels, gap: f32, radius: f32) -> Need {
-        Need { levels, reach: ((gap / radius * f32::from(REACH_STEPS)).ceil() as u8).min(REACH_STEPS) }
+        Need {
+            levels,
+            reach: ((gap / radius * f32::from(REACH_STEPS)).ceil() as u8).min(REACH_STEPS),
+        }
     }
 
     /// The cheapest that the evidence of every side supports. Those are the exact ones if no others are.
-    pub fn calibrate(evidence: &[Evidence], costs: &Costs, recall: Recall, tuning: &Tuning) -> Self {
+    pub fn calibrate(
+        evidence: &[Evidence],
+        costs: &Costs,
+        recall: Recall,
+        tuning: &Tuning,
+    ) -> Self {
         let choices = Choices {
-            scores: if tuning.arccos_only { &[Scores::ARCCOS] } else { &[Scores::RANK, Scores::ARCCOS] },
+            scores: if tuning.arccos_only {
+                &[Scores::ARCCOS]
+            } else {
+                &[Scores::RANK, Scores::ARCCOS]
+            },
             cuts: usize::from(Scores::ALL) + 1,
             reaches: usize::from(REACH_STEPS) + 1,
             allows: &|cut, reach| {
-                (!tuning.no_bucket_sieve || cut == Scores::ALL) && (!tuning.no_row_sieve || reach == REACH_STEPS)
+                (!tuning.no_bucket_sieve || cut == Scores::ALL)
+                    && (!tuning.no_row_sieve || reach == REACH_STEPS)
             },
         };
-        let sieves = |Setting { score, cut, reach, pair_recall, row_recall, .. }| Self {
+        let sieves = |Setting {
+                          score,
+                          cut,
+                          reach,
+                          pair_recall,
+                          row_recall,
+                          ..
+                      }| Self {
             score,
             cut,
             reach: f32::from(reach) / f32::from(REACH_STEPS),

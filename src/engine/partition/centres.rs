@@ -32,9 +32,13 @@ fn order_by_halves(space: &Space, centres: &Points, order: &mut [usize]) {
             space.squared_distance(centres.get(centre), &poles[0])
                 - space.squared_distance(centres.get(centre), &poles[1])
         };
-        let mut sides: Vec<(f32, usize)> = order.iter().map(|&centre| (side(centre), centre)).collect();
+        let mut sides: Vec<(f32, usize)> =
+            order.iter().map(|&centre| (side(centre), centre)).collect();
         sides.sort_by(|a, b| a.0.total_cmp(&b.0));
-        order.iter_mut().zip(sides).for_each(|(place, (_, centre))| *place = centre);
+        order
+            .iter_mut()
+            .zip(sides)
+            .for_each(|(place, (_, centre))| *place = centre);
         for (pole, members) in poles.iter_mut().zip([&order[..half], &order[half..]]) {
             *pole = mean(&space.of_points(), pole, members.iter().map(to_row)).point;
         }

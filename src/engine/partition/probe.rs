@@ -3,7 +3,8 @@
 use crate::engine::job::set_bits;
 use crate::engine::kernel::{BLOCK, Estimates, SHARERS, Table};
 use crate::engine::vector::{
-    Points, Rotation, Row, SPREAD, Sketches, Space, Tables, head_width, push_sketch, rotated_width, sum_pairs,
+    Points, Rotation, Row, SPREAD, Sketches, Space, Tables, head_width, push_sketch, rotated_width,
+    sum_pairs,
 };
 
 /// With fewer dimensions, a sketch says too little.
@@ -56,12 +57,24 @@ impl Prober {
     }
 
     pub fn new(space: &Space, centres: &Points) -> Self {
-        let (origin, rotation, width) =
-            (centres.median(), Rotation::new(space.dimensions), rotated_width(space.dimensions));
-        let (mut rotating, mut rotated, sketches) =
-            (rotation.scratch(), Points::zeros(width, centres.len()), Sketches::default());
-        let mut prober =
-            Self { space: space.of_points(), origin, rotation, centres: Points::default(), sketches, spacing: 0.0 };
+        let (origin, rotation, width) = (
+            centres.median(),
+            Rotation::new(space.dimensions),
+            rotated_width(space.dimensions),
+        );
+        let (mut rotating, mut rotated, sketches) = (
+            rotation.scratch(),
+            Points::zeros(width, centres.len()),
+            Sketches::default(),
+        );
+        let mut prober = Self {
+            space: space.of_points(),
+            origin,
+            rotation,
+            centres: Points::default(),
+            sketches,
+            spacing: 0.0,
+        };
         let (zero, mut sketch) = (vec![0.0; width], Vec::new());
         for (cell, centre) in centres.iter().enumerate() {
             prober.rotate(Row::of(centre), &mut rotating, rotated.get_mut(cell));
@@ -69,11 +82,24 @@ impl Prober {
             push_sketch(&mut sketch, rotated.get(cell), &zero);
             prober.sketches.push(cell as u32, &sketch);
         }
-        let mut steps: Vec<f32> =
-            rotated.iter().zip(rotated.iter().skip(1)).map(|(a, b)| space.squared_distance(a, b)).collect();
+        let mut steps: Vec<f32> = rotated
+            .iter()
+            .zip(rotated.iter().skip(1))
+            .map(|(a, b)| space.squared_distance(a, b))
+            .collect();
         steps.sort_unstable_by(f32::total_cmp);
-        let spacing = 2.0 * steps.get(steps.len() * 3 / 4).unwrap_or(&0.0).max(f32::MIN_POSITIVE).sqrt();
-        Self { space: *space, centres: rotated, spacing, ..prober }
+        let spacing = 2.0
+            * steps
+                .get(steps.len() * 3 / 4)
+                .unwrap_or(&0.0)
+                .max(f32::MIN_POSITIVE)
+                .sqrt();
+        Self {
+            space: *space,
+            centres: rotated,
+            spacing,
+            ..prober
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -87,7 +113,11 @@ impl Prober {
     /// With room for the tables of `rows` rows.
     pub fn scratch(&self, rows: usize) -> Probing {
         let (width, blocks) = (self.centres.dimensions, self.cells().div_ceil(BLOCK));
-        let row = Rotated { point: vec![0.0; width], bounds: vec![[0.0; BLOCK]; blocks], least: vec![0.0; blocks] };
+        let row = Rotated {
+            point: vec![0.0; width],
+            bounds: vec![[0.0; BLOCK]; blocks],
+            least: vec![0.0; blocks],
+        };
         Probing {
             tables: Tables::new(width, rows),
             rows: std::array::from_fn(|_| row.clone()),
@@ -109,7 +139,13 @@ impl Prober {
     /// Appends the sketch of a row of `cell`.
     pub fn push_sketch(&self, scratch: &mut Probing, row: Row, cell: u32, sketches: &mut Vec<u8>) {
         self.rotate(row, &mut scratch.rotating, &mut scratch.rows[0].point);
-        Location { prober: self, row: &scratch.rows[0], home: cell, square: 0.0 }.push_sketch(sketches);
+        Location {
+            prober: self,
+            row: &scratch.rows[0],
+            home: cell,
+            square: 0.0,
+        }
+        .push_sketch(sketches);
     }
 
     /// Locates up to [`SHARERS`] rows, and adds their tables to those of `scratch`.
@@ -118,9 +154,19 @@ impl Prober {
         scratch: &'a mut Probing,
         rows: &[Row],
     ) -> impl Iterator<Item = Location<'a>> + use<'a> {
-        let (Probing { tables, rows: rotated, rotating, estimates }, kernel) = (scratch, self.space.kernel);
+        let (
+            Probing {
+                tables,
+                rows: rotated,
+                rotating,
+                estimates,
+            },
+            kernel,
+        ) = (scratch, self.space.kernel);
         let (first, rotated) = (tables.len(), &mut rotated[..rows.len()]);
-        rows.iter().zip(&mut *rotated).for_each(|(&row, rotated)| self.rotate(row, rotating, &mut rotated.point));
+        rows.iter()
+            .zip(&mut *rotated)
+            .for_each(|(&row, rotated)| self.rotate(row, rotating, &mut rotated.point));
         kernel.vectorised(
             #[inline(always)]
             || {
@@ -130,11 +176,21 @@ impl Prober {
                     *square = sum_pairs::<32, _, _>(point, point, |x, y| x * y);
                 }
                 for at in 0..rows.len() {
-                    points[at] = tables.get(first + at, MARGIN * SPREAD * squares[at].sqrt(), -squares[at]);
+                    points[at] = tables.get(
+                        first + at,
+                        MARGIN * SPREAD * squares[at].sqrt(),
+                        -squares[at],
+                    );
                 }
-                kernel.scan(self.sketches.blocks(u32::MAX), &points[..rows.len()], estimates);
+                kernel.scan(
+                    self.sketches.blocks(u32::MAX),
+                    &points[..rows.len()],
+                    estimates,
+                );
                 for (at, Rotated { bounds, least, .. }) in rotated.iter_mut().enumerate() {
-                    for ((bounds, least), squares) in bounds.iter_mut().zip(least).zip(estimates.excesses(at)) {
+                    for ((bounds, least), squares) in
+                        bounds.iter_mut().zip(least).zip(estimates.excesses(at))
+                    {
                         // Floats from 0 up are ordered like their bits, and integers vectorise.
                         let mut bits: [i32; BLOCK] = bytemuck::cast(*squares);
                         let mut lowest = i32::MAX;
@@ -152,23 +208,40 @@ impl Prober {
     }
 
     fn find_home<'a>(&'a self, row: &'a Rotated) -> Location<'a> {
-        let least = |all: &[f32]| (0..all.len()).min_by_key(|&at| all[at].to_bits()).unwrap_or(0);
+        let least = |all: &[f32]| {
+            (0..all.len())
+                .min_by_key(|&at| all[at].to_bits())
+                .unwrap_or(0)
+        };
         let block = least(&row.least);
         let guess = (block * BLOCK + least(&row.bounds[block])) as u32;
         let mut best = (self.square(row, guess), guess);
         row.each_within(best.0, |cell, bound| {
             if bound <= best.0 && cell != guess {
                 let square = self.square(row, cell);
-                best = if square < best.0 { (square, cell) } else { best };
+                best = if square < best.0 {
+                    (square, cell)
+                } else {
+                    best
+                };
             }
         });
-        Location { prober: self, row, home: best.1, square: best.0 }
+        Location {
+            prober: self,
+            row,
+            home: best.1,
+            square: best.0,
+        }
     }
 
     fn square(&self, row: &Rotated, cell: u32) -> f32 {
         self.space.kernel.vectorised(
             #[inline(always)]
-            || sum_pairs::<32, _, _>(&row.point, self.centres.get(cell as usize), |x, y| (x - y) * (x - y)),
+            || {
+                sum_pairs::<32, _, _>(&row.point, self.centres.get(cell as usize), |x, y| {
+                    (x - y) * (x - y)
+                })
+            },
         )
     }
 
@@ -177,7 +250,10 @@ impl Prober {
         let (mut scratch, mut cells) = (self.scratch(SHARERS), Vec::with_capacity(rows.len()));
         for rows in rows.chunks(SHARERS) {
             scratch.tables.clear();
-            cells.extend(self.locate(&mut scratch, rows).map(|location| location.home));
+            cells.extend(
+                self.locate(&mut scratch, rows)
+                    .map(|location| location.home),
+            );
         }
         cells
     }
@@ -187,12 +263,23 @@ impl Rotated {
     /// Each centre whose bound is at most `limit`, with that bound. `limit` is finite.
     #[inline(always)]
     fn each_within(&self, limit: f32, mut each: impl FnMut(u32, f32)) {
-        for (block, bounds) in self.bounds.iter().enumerate().filter(|&(block, _)| self.least[block] <= limit) {
+        for (block, bounds) in self
+            .bounds
+            .iter()
+            .enumerate()
+            .filter(|&(block, _)| self.least[block] <= limit)
+        {
             let within = bounds.map(|bound| u8::from(bound <= limit));
             // A multiply gathers the low bits of eight bytes.
-            let gather =
-                |eight: &[u8; 8]| (u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u32;
-            let within = within.as_chunks().0.iter().rev().fold(0, |mask, eight| mask << 8 | gather(eight));
+            let gather = |eight: &[u8; 8]| {
+                (u64::from_le_bytes(*eight).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u32
+            };
+            let within = within
+                .as_chunks()
+                .0
+                .iter()
+                .rev()
+                .fold(0, |mask, eight| mask << 8 | gather(eight));
             set_bits(within).for_each(|at| each((block * BLOCK + at) as u32, bounds[at]));
         }
     }
@@ -206,26 +293,34 @@ impl Location<'_> {
 
     fn gap_at(&self, cell: u32, square: f32) -> f32 {
         let bound = self.row.bounds.as_flattened()[cell as usize];
-        if cell == self.home { 0.0 } else { (square.max(bound) - self.square).max(0.0) / self.prober.spacing }
+        if cell == self.home {
+            0.0
+        } else {
+            (square.max(bound) - self.square).max(0.0) / self.prober.spacing
+        }
     }
 
     /// Each cell whose gap is at most `widest`, with that gap and the squared distance to its centre.
     pub fn each_probe(&self, widest: f32, mut each: impl FnMut(u32, f32, f32)) {
         each(self.home, 0.0, self.square);
-        self.row.each_within(((self.square + widest * self.prober.spacing) * 1.0001).min(f32::MAX), |cell, _| {
-            if cell != self.home {
-                let square = self.prober.square(self.row, cell);
-                let gap = self.gap_at(cell, square);
-                if gap <= widest {
-                    each(cell, gap, square);
+        self.row.each_within(
+            ((self.square + widest * self.prober.spacing) * 1.0001).min(f32::MAX),
+            |cell, _| {
+                if cell != self.home {
+                    let square = self.prober.square(self.row, cell);
+                    let gap = self.gap_at(cell, square);
+                    if gap <= widest {
+                        each(cell, gap, square);
+                    }
                 }
-            }
-        });
+            },
+        );
     }
 
     /// The squared distance to a centre, over the values that the heads of sketches cover.
     pub fn head_square(&self, cell: u32) -> f32 {
-        let (Prober { space, centres, .. }, head) = (self.prober, ..head_width(self.row.point.len()));
+        let (Prober { space, centres, .. }, head) =
+            (self.prober, ..head_width(self.row.point.len()));
         space.squared_distance(&self.row.point[head], &centres.get(cell as usize)[head])
     }
 
@@ -233,7 +328,13 @@ impl Location<'_> {
     pub fn push_sketch(&self, sketches: &mut Vec<u8>) {
         self.prober.space.kernel.vectorised(
             #[inline(always)]
-            || push_sketch(sketches, &self.row.point, self.prober.centres.get(self.home as usize)),
+            || {
+                push_sketch(
+                    sketches,
+                    &self.row.point,
+                    self.prober.centres.get(self.home as usize),
+                )
+            },
         );
     }
 

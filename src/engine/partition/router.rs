@@ -41,68 +41,126 @@ struct Level {
 impl Router {
     pub fn new(job: &Job, space: &Space, centres: &Points) -> Result<Self> {
         if space.metric.counts_bits() {
-            return Ok(Self { way: Way::OneCell, _held: job.memory.hold(0) });
+            return Ok(Self {
+                way: Way::OneCell,
+                _held: job.memory.hold(0),
+            });
         } else if Prober::suits(space.dimensions) {
             let prober = Prober::new(space, centres);
             let _held = job.memory.hold(prober.bytes());
-            return Ok(Self { way: Way::Sketches(prober), _held });
+            return Ok(Self {
+                way: Way::Sketches(prober),
+                _held,
+            });
         }
         let origin = centres.median();
         let (mut levels, mut points) = (Vec::new(), centres.clone());
         loop {
             let codes = Codes::of_points(space, &points, &origin);
             if points.len() <= SCAN_ALL {
-                levels.push(Level { lists: vec![codes.all().picks.clone()], points, codes });
+                levels.push(Level {
+                    lists: vec![codes.all().picks.clone()],
+                    points,
+                    codes,
+                });
                 break;
             }
             let mut shuffled: Vec<usize> = (0..points.len()).collect();
             shuffled.sort_by_cached_key(|&at| job.hash(at as u64));
             let rows: Vec<Row> = shuffled.iter().map(|&at| Row::of(points.get(at))).collect();
-            let pivots =
-                k_means(job, &space.of_points(), &rows, points.len() / CENTRES_PER_PIVOT, 2, Self::assign_all)?;
+            let pivots = k_means(
+                job,
+                &space.of_points(),
+                &rows,
+                points.len() / CENTRES_PER_PIVOT,
+                2,
+                Self::assign_all,
+            )?;
             let lists = map_nearest(job, space, &pivots, &points, SHORT_LIST, |_, nearest| {
                 let mut list = Picks::with_capacity(nearest.len());
-                nearest.iter().for_each(|&(at, _)| codes.pick(&mut list, at as usize, codes.square(at as usize)));
+                nearest.iter().for_each(|&(at, _)| {
+                    codes.pick(&mut list, at as usize, codes.square(at as usize))
+                });
                 list
             })?;
-            levels.push(Level { points: std::mem::replace(&mut points, pivots), codes, lists });
+            levels.push(Level {
+                points: std::mem::replace(&mut points, pivots),
+                codes,
+                lists,
+            });
         }
         levels.reverse();
-        let bytes =
-            |level: &Level| level.points.bytes() * 5 / 4 + level.lists.len() * SHORT_LIST * Picks::BYTES_PER_ROW;
-        Ok(Self { _held: job.memory.hold(levels.iter().map(bytes).sum()), way: Way::Tiles(origin, levels) })
+        let bytes = |level: &Level| {
+            level.points.bytes() * 5 / 4 + level.lists.len() * SHORT_LIST * Picks::BYTES_PER_ROW
+        };
+        Ok(Self {
+            _held: job.memory.hold(levels.iter().map(bytes).sum()),
+            way: Way::Tiles(origin, levels),
+        })
     }
 
     /// The cell of each row, found on all threads.
-    pub(super) fn assign_all(job: &Job, space: &Space, centres: &Points, rows: &[Row]) -> Result<Vec<u32>> {
+    pub(super) fn assign_all(
+        job: &Job,
+        space: &Space,
+        centres: &Points,
+        rows: &[Row],
+    ) -> Result<Vec<u32>> {
         let router = Self::new(job, space, centres)?;
-        let batches: Vec<&[Row]> = rows.chunks((BATCH_VALUES / space.dimensions).max(8)).collect();
-        Ok(job.map(batches.len(), |at| Ok(router.assign(space, batches[at].iter().copied())))?.concat())
+        let batches: Vec<&[Row]> = rows
+            .chunks((BATCH_VALUES / space.dimensions).max(8))
+            .collect();
+        Ok(job
+            .map(batches.len(), |at| {
+                Ok(router.assign(space, batches[at].iter().copied()))
+            })?
+            .concat())
     }
 
     /// The cell of each row. It depends on that row alone.
-    pub fn assign<'a>(&self, space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<u32> {
+    pub fn assign<'a>(
+        &self,
+        space: &Space,
+        rows: impl ExactSizeIterator<Item = Row<'a>>,
+    ) -> Vec<u32> {
         let rows: Vec<Row> = rows.collect();
         let (origin, levels) = match &self.way {
             Way::OneCell => return vec![0; rows.len()],
             Way::Sketches(prober) => return prober.assign(&rows),
             Way::Tiles(origin, levels) => (origin, levels),
         };
-        let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, rows.len()), Encoder::new(space));
+        let (mut codes, mut encoder) = (
+            Codes::with_capacity(space.dimensions, rows.len()),
+            Encoder::new(space),
+        );
         for &row in &rows {
             encoder.push_row(&mut codes, row, space.norm(row), origin);
         }
         let mut cells = vec![0_u32; rows.len()];
         let (mut strip, mut picks, mut found) = (Strip::default(), Picks::default(), Vec::new());
         for level in levels {
-            let groups = Groups::new(level.lists.len(), cells.iter().map(|&cell| cell as usize).zip(0_usize..));
-            for (list, members) in groups.iter().map(|(above, members)| (&level.lists[above], members)) {
+            let groups = Groups::new(
+                level.lists.len(),
+                cells.iter().map(|&cell| cell as usize).zip(0_usize..),
+            );
+            for (list, members) in groups
+                .iter()
+                .map(|(above, members)| (&level.lists[above], members))
+            {
                 picks.reset(0);
-                members.iter().for_each(|&row| codes.pick(&mut picks, row, codes.square(row)));
+                members
+                    .iter()
+                    .for_each(|&row| codes.pick(&mut picks, row, codes.square(row)));
                 found.clear();
-                space.kernel.nearest(&mut strip, codes.picked(&picks), level.codes.picked(list), &mut found);
+                space.kernel.nearest(
+                    &mut strip,
+                    codes.picked(&picks),
+                    level.codes.picked(list),
+                    &mut found,
+                );
                 for (&row, &(at, square)) in members.iter().zip(&found) {
-                    let too_coarse = list.len() > 1 && square < (MIN_DISTANCE_TO_ERROR * codes.errors()[row]).powi(2);
+                    let too_coarse = list.len() > 1
+                        && square < (MIN_DISTANCE_TO_ERROR * codes.errors()[row]).powi(2);
                     cells[row] = if too_coarse {
                         level.nearest_by_points(space, rows[row], list, at as usize)
                     } else {
@@ -120,12 +178,21 @@ impl Level {
     fn nearest_by_points(&self, space: &Space, row: Row, list: &Picks, guess: usize) -> usize {
         let mut point = vec![0.0; space.dimensions];
         space.point(row, &mut point);
-        let distance = |at: usize| (space.squared_distance(&point, self.points.get(list.row(at))), list.row(at));
+        let distance = |at: usize| {
+            (
+                space.squared_distance(&point, self.points.get(list.row(at))),
+                list.row(at),
+            )
+        };
         let guess = distance(guess);
         if guess.0 == 0.0 {
             return guess.1;
         }
-        (0..list.len()).map(distance).min_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or(guess).1
+        (0..list.len())
+            .map(distance)
+            .min_by(|a, b| a.0.total_cmp(&b.0))
+            .unwrap_or(guess)
+            .1
     }
 }
 
@@ -146,12 +213,19 @@ mod tests {
         for (cells, gap) in [(50, 0.0), (3000, 0.0), (200, 1e4)] {
             let mut points = |len: usize| Points {
                 dimensions: 6,
-                coordinates: (0..6 * len).map(|at| random.random::<f32>() + gap * (at / 6 % 2) as f32).collect(),
+                coordinates: (0..6 * len)
+                    .map(|at| random.random::<f32>() + gap * (at / 6 % 2) as f32)
+                    .collect(),
             };
             let (centres, rows) = (points(cells), points(500));
-            let assigned = Router::new(&job, &space, &centres).unwrap().assign(&space, rows.iter().map(Row::of));
+            let assigned = Router::new(&job, &space, &centres)
+                .unwrap()
+                .assign(&space, rows.iter().map(Row::of));
             let good = rows.iter().zip(assigned).filter(|(row, cell)| {
-                let least = centres.iter().map(|centre| space.squared_distance(row, centre)).fold(f32::MAX, f32::min);
+                let least = centres
+                    .iter()
+                    .map(|centre| space.squared_distance(row, centre))
+                    .fold(f32::MAX, f32::min);
                 space.squared_distance(row, centres.get(*cell as usize)) <= least * 1.1
             });
             assert!(good.count() >= 490, "{cells} cells");

@@ -29,7 +29,9 @@ impl CellCount {
             (_, Some(rows_per_cell)) => rows / rows_per_cell as f64,
             (Self::Fine, None) => (4.0 * rows.sqrt()).min(rows / 250.0).max(rows / 1000.0),
             // A wide row scans every centre, which must not cost more than the cells that it then scans.
-            (Self::Automatic, None) if Prober::suits(dimensions) => (2.0 * rows.sqrt()).min(rows / 250.0),
+            (Self::Automatic, None) if Prober::suits(dimensions) => {
+                (2.0 * rows.sqrt()).min(rows / 250.0)
+            }
             (Self::Automatic, None) => (2.0 * rows.sqrt()).clamp(rows / 1000.0, rows / 250.0),
         }
     }
@@ -47,7 +49,11 @@ pub struct SampleSize {
 
 impl SampleSize {
     pub fn new(job: &Job, count: CellCount, rows: Option<usize>) -> Self {
-        Self { count, bytes: job.memory.planning_budget() * 3 / 8, rows }
+        Self {
+            count,
+            bytes: job.memory.planning_budget() * 3 / 8,
+            rows,
+        }
     }
 }
 
@@ -76,14 +82,26 @@ impl<'a> Sample<'a> {
             rows_kept: 0,
             held: job.memory.hold(0),
         };
-        Self { job, size, state: Mutex::new(state) }
+        Self {
+            job,
+            size,
+            state: Mutex::new(state),
+        }
     }
 
     /// The sample's expected size, and the hash limit that gives it.
     fn size(&self, state: &State) -> (usize, u64) {
-        let wanted = ROWS_PER_CENTRE * self.size.count.wanted(self.job, state.rows_seen, state.dimensions).max(1.0);
+        let wanted = ROWS_PER_CENTRE
+            * self
+                .size
+                .count
+                .wanted(self.job, state.rows_seen, state.dimensions)
+                .max(1.0);
         let size = wanted.min((self.size.bytes / (state.row_bytes + 48)).max(16) as f64);
-        (size as usize, (size / state.rows_seen as f64 * u64::MAX as f64) as u64)
+        (
+            size as usize,
+            (size / state.rows_seen as f64 * u64::MAX as f64) as u64,
+        )
     }
 
     /// Takes note of some rows, and returns the highest hash of a rowid that can be in the sample.
@@ -97,7 +115,10 @@ impl<'a> Sample<'a> {
 
     pub fn add(&self, rowids: &[i64], vectors: &Matrix) {
         let limit = self.limit_after(vectors);
-        let hashes: Vec<u64> = rowids.iter().map(|&rowid| self.job.hash(rowid as u64)).collect();
+        let hashes: Vec<u64> = rowids
+            .iter()
+            .map(|&rowid| self.job.hash(rowid as u64))
+            .collect();
         let part = below(limit, &hashes, vectors);
 
         let state = &mut *self.state.lock();
@@ -105,7 +126,10 @@ impl<'a> Sample<'a> {
         state.parts.extend((!part.0.is_empty()).then_some(part));
         let (size, limit) = self.size(state);
         if state.rows_kept > size + size / 4 + 16 {
-            state.parts.iter_mut().for_each(|part| *part = below(limit, &part.0, &part.1));
+            state
+                .parts
+                .iter_mut()
+                .for_each(|part| *part = below(limit, &part.0, &part.1));
             state.parts.retain(|part| !part.0.is_empty());
             state.rows_kept = state.parts.iter().map(|part| part.0.len()).sum();
         }
@@ -116,27 +140,41 @@ impl<'a> Sample<'a> {
     pub fn rows(&mut self) -> (Vec<Row<'_>>, usize) {
         let (limit, wanted) = {
             let state = self.state.lock();
-            (self.size(&state).1, self.size.count.wanted(self.job, state.rows_seen, state.dimensions) as usize)
+            (
+                self.size(&state).1,
+                self.size
+                    .count
+                    .wanted(self.job, state.rows_seen, state.dimensions) as usize,
+            )
         };
         let parts = self.state.get_mut().parts.iter();
-        let mut rows: Vec<_> = parts.flat_map(|(hashes, vectors)| hashes.iter().copied().zip(vectors.rows())).collect();
+        let mut rows: Vec<_> = parts
+            .flat_map(|(hashes, vectors)| hashes.iter().copied().zip(vectors.rows()))
+            .collect();
         rows.retain(|&(hash, _)| hash <= limit);
         rows.sort_unstable_by_key(|&(hash, _)| hash);
-        let dimensions = rows.first().map_or(0, |(_, row)| row.bytes.len() / row.element.bytes());
+        let dimensions = rows
+            .first()
+            .map_or(0, |(_, row)| row.bytes.len() / row.element.bytes());
         let cells = match self.size.count {
             CellCount::Exactly(_) => wanted.min(rows.len()),
             // Centres, their codes and their lists stay in memory throughout.
-            CellCount::Automatic | CellCount::Fine => {
-                wanted.min(rows.len() / 4).min(self.job.memory.planning_budget() / 8 / (5 * dimensions + 512))
-            }
+            CellCount::Automatic | CellCount::Fine => wanted
+                .min(rows.len() / 4)
+                .min(self.job.memory.planning_budget() / 8 / (5 * dimensions + 512)),
         };
         (rows.into_iter().map(|(_, row)| row).collect(), cells.max(1))
     }
 }
 
 fn below(limit: u64, hashes: &[u64], vectors: &Matrix) -> (Vec<u64>, Matrix) {
-    let rows: Vec<usize> = (0..hashes.len()).filter(|&row| hashes[row] <= limit).collect();
-    (rows.iter().map(|&row| hashes[row]).collect(), vectors.take(rows.iter().copied()))
+    let rows: Vec<usize> = (0..hashes.len())
+        .filter(|&row| hashes[row] <= limit)
+        .collect();
+    (
+        rows.iter().map(|&row| hashes[row]).collect(),
+        vectors.take(rows.iter().copied()),
+    )
 }
 
 #[cfg(test)]
@@ -151,13 +189,25 @@ mod tests {
             for start in starts {
                 let rowids: Vec<i64> = (start..start + 1000).collect();
                 let values: Vec<[f32; 1]> = rowids.iter().map(|&rowid| [rowid as f32]).collect();
-                sample.add(&rowids, &Matrix::from_rows(1, None, values.iter().map(|value| Row::of(value))));
+                sample.add(
+                    &rowids,
+                    &Matrix::from_rows(1, None, values.iter().map(|value| Row::of(value))),
+                );
             }
-            sample.rows().0.iter().map(|row| row.values::<f32>()[0]).collect::<Vec<_>>()
+            sample
+                .rows()
+                .0
+                .iter()
+                .map(|row| row.values::<f32>()[0])
+                .collect::<Vec<_>>()
         };
         let forward = sample_of((0..200).map(|part| part * 1000).collect());
-        assert_eq!(forward, sample_of((0..200).rev().map(|part| part * 1000).collect()));
-        let in_first_half = forward.iter().filter(|&&rowid| rowid < 100_000.0).count() as f64 / forward.len() as f64;
+        assert_eq!(
+            forward,
+            sample_of((0..200).rev().map(|part| part * 1000).collect())
+        );
+        let in_first_half = forward.iter().filter(|&&rowid| rowid < 100_000.0).count() as f64
+            / forward.len() as f64;
         assert!((0.45..0.55).contains(&in_first_half));
     }
 }

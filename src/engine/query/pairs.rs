@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 
 use super::{Filter, Query, RowTest, SideColumn, Sink, Table};
 use crate::engine::execute::{
-    Admits, Bucket, Collector, Dispatch, Join, JoinSide, Orientation, Output, OutputColumn, Pairs, Ranking,
+    Admits, Bucket, Collector, Dispatch, Join, JoinSide, Orientation, Output, OutputColumn, Pairs,
+    Ranking,
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Element;
@@ -84,9 +85,12 @@ impl PairFilter {
             Vec::from_iter(self.columns.iter().map(|&at| columns[at])),
             Mutex::new(BooleanBufferBuilder::new(pairs.len())),
         );
-        let test = |batch| (self.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts));
+        let test =
+            |batch| (self.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts));
         let mut output = Output::new(job, &self.schema, &columns, Orientation::AsFound, &test);
-        output.collect(left, right, pairs).and_then(|()| output.finish())?;
+        output
+            .collect(left, right, pairs)
+            .and_then(|()| output.finish())?;
         Ok(passes.into_inner().finish())
     }
 }
@@ -109,27 +113,44 @@ impl PairQuery {
     /// Joins one table with itself, or two tables.
     pub fn run(&self, job: &Job, tables: &[Table], sink: Sink) -> Result<()> {
         self.with_join(job, tables, |join, projection| {
-            let ranking = self.nearest.as_ref().map(|&Neighbours { k, with_itself, .. }| Ranking {
-                k,
-                skips_itself: tables.len() == 1 && !with_itself,
-                gives_vectors: projection.columns.contains(&OutputColumn::Vector(JoinSide::Right)),
-            });
+            let ranking = self
+                .nearest
+                .as_ref()
+                .map(|&Neighbours { k, with_itself, .. }| Ranking {
+                    k,
+                    skips_itself: tables.len() == 1 && !with_itself,
+                    gives_vectors: projection
+                        .columns
+                        .contains(&OutputColumn::Vector(JoinSide::Right)),
+                });
             if let Some(dispatch) = Dispatch::of(job, &join) {
-                let dispatch = dispatch.answering(&projection.columns, projection.orientation, ranking);
+                let dispatch =
+                    dispatch.answering(&projection.columns, projection.orientation, ranking);
                 return dispatch.find(&mut |batch| (sink.emit)(batch));
             }
             let collector = || projection.collector(job, sink);
-            let Some(ranking) = ranking else { return join.run(job, collector) };
-            let admits = self.among().map(|filter| filter.admits(job, &projection.columns));
-            ranking.of(join, admits.as_ref().map(|admits| admits as Admits)).run(job, collector)
+            let Some(ranking) = ranking else {
+                return join.run(job, collector);
+            };
+            let admits = self
+                .among()
+                .map(|filter| filter.admits(job, &projection.columns));
+            ranking
+                .of(join, admits.as_ref().map(|admits| admits as Admits))
+                .run(job, collector)
         })
     }
 
     /// Gives each row of one table that has a distance as a pair with itself. The query has no distance column.
     pub fn pair_with_itself(&self, job: &Job, tables: &[Table], sink: Sink) -> Result<()> {
         self.with_join(job, tables, |join, projection| {
-            let projection = Projection { orientation: Orientation::AsFound, ..projection };
-            match Dispatch::of(job, &join).map(|it| it.answering(&projection.columns, projection.orientation, None)) {
+            let projection = Projection {
+                orientation: Orientation::AsFound,
+                ..projection
+            };
+            match Dispatch::of(job, &join)
+                .map(|it| it.answering(&projection.columns, projection.orientation, None))
+            {
                 Some(dispatch) => dispatch.pair_with_itself(&mut |batch| (sink.emit)(batch)),
                 None => join.pair_with_itself(job, || projection.collector(job, sink)),
             }
@@ -140,7 +161,12 @@ impl PairQuery {
         self.nearest.as_ref()?.among.as_ref()
     }
 
-    fn with_join<T>(&self, job: &Job, tables: &[Table], work: impl FnOnce(Join, Projection) -> Result<T>) -> Result<T> {
+    fn with_join<T>(
+        &self,
+        job: &Job,
+        tables: &[Table],
+        work: impl FnOnce(Join, Projection) -> Result<T>,
+    ) -> Result<T> {
         let projection = self.projection(tables);
         let element = Element::common_to(tables.iter().map(|table| table.store.element()));
         let side = |(side, filter): (JoinSide, &Option<Filter>)| {
@@ -152,8 +178,16 @@ impl PairQuery {
                 tables.len() == 2,
             )
         };
-        let sides = JoinSide::BOTH.into_iter().zip(&self.filters).map(side).collect::<Result<Vec<_>>>()?;
-        work(self.query.join(&sides, self.columns.contains(&PairColumn::Distance)), projection)
+        let sides = JoinSide::BOTH
+            .into_iter()
+            .zip(&self.filters)
+            .map(side)
+            .collect::<Result<Vec<_>>>()?;
+        work(
+            self.query
+                .join(&sides, self.columns.contains(&PairColumn::Distance)),
+            projection,
+        )
     }
 
     fn projection(&self, tables: &[Table]) -> Projection {
@@ -163,10 +197,15 @@ impl PairQuery {
             PairColumn::Rank => OutputColumn::Rank,
             PairColumn::Of(side, SideColumn::Rowid) => OutputColumn::Rowid(side),
             PairColumn::Of(side, SideColumn::Source(column)) => {
-                let Some(stored) = side.of(tables).source.attribute(column) else { return OutputColumn::Vector(side) };
+                let Some(stored) = side.of(tables).source.attribute(column) else {
+                    return OutputColumn::Vector(side);
+                };
                 let loaded = &mut attributes[(side as usize).min(self.filters.len() - 1)];
                 loaded.extend((!loaded.contains(&stored)).then_some(stored));
-                OutputColumn::Attribute(side, loaded.iter().take_while(|&&other| other != stored).count())
+                OutputColumn::Attribute(
+                    side,
+                    loaded.iter().take_while(|&&other| other != stored).count(),
+                )
             }
         };
         let columns = self.columns.iter().map(column).collect();
@@ -178,6 +217,10 @@ impl PairQuery {
             (1, _, true) => Orientation::OnlyDistinct,
             _ => Orientation::AsFound,
         };
-        Projection { attributes, columns, orientation }
+        Projection {
+            attributes,
+            columns,
+            orientation,
+        }
     }
 }

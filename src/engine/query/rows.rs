@@ -2,8 +2,8 @@
 
 use super::{Input, Query, Table};
 use crate::engine::execute::{
-    Answers, Copies, Corpus, count_neighbours, deduplicate, estimate_threshold, find_groups, sample_filter,
-    sample_share,
+    Answers, Copies, Corpus, count_neighbours, deduplicate, estimate_threshold, find_groups,
+    sample_filter, sample_share,
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::CellCount;
@@ -20,12 +20,34 @@ pub enum Fold {
 
 impl Table<'_> {
     /// The table must have kept all its rows. Those of `corpus` count as kept by a dedup.
-    pub fn fold(&self, job: &Job, query: Query, fold: Fold, corpus: Option<&Table>) -> Result<Answers> {
-        let element = Element::common_to([self].into_iter().chain(corpus).map(|table| table.store.element()));
-        let (all, rows) = (self.side(job, Vec::new(), None, element, false)?, self.rows() as usize);
+    pub fn fold(
+        &self,
+        job: &Job,
+        query: Query,
+        fold: Fold,
+        corpus: Option<&Table>,
+    ) -> Result<Answers> {
+        let element = Element::common_to(
+            [self]
+                .into_iter()
+                .chain(corpus)
+                .map(|table| table.store.element()),
+        );
+        let (all, rows) = (
+            self.side(job, Vec::new(), None, element, false)?,
+            self.rows() as usize,
+        );
         // Sorting brings copies together. A few of them are cheaper to find as pairs.
-        let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? { all.sort(job)? } else { None };
-        let all = sorted.as_ref().map(|store| all.in_store(job, store)).transpose()?.unwrap_or(all);
+        let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? {
+            all.sort(job)?
+        } else {
+            None
+        };
+        let all = sorted
+            .as_ref()
+            .map(|store| all.in_store(job, store))
+            .transpose()?
+            .unwrap_or(all);
         let (copies, distinct) = match all.store.is_sorted {
             true => {
                 // It is dropped here, which leaves its memory to the join.
@@ -35,10 +57,17 @@ impl Table<'_> {
             false => (Copies::none(job, &all, rows)?, all),
         };
         let distinct = [distinct];
-        let corpus = corpus.map(|table| table.side(job, Vec::new(), None, element, true)).transpose()?;
-        let corpus = corpus.as_ref().map(|side| Corpus { side, source_keys: self.source.keys(true) });
+        let corpus = corpus
+            .map(|table| table.side(job, Vec::new(), None, element, true))
+            .transpose()?;
+        let corpus = corpus.as_ref().map(|side| Corpus {
+            side,
+            source_keys: self.source.keys(true),
+        });
         match fold {
-            Fold::Dedup(order) => deduplicate(job, &query.join(&distinct, true), copies, order, corpus),
+            Fold::Dedup(order) => {
+                deduplicate(job, &query.join(&distinct, true), copies, order, corpus)
+            }
             Fold::Groups => find_groups(job, &query.join(&distinct, false), copies),
             Fold::NeighbourCount => count_neighbours(job, &query.join(&distinct, false), copies),
         }
@@ -46,11 +75,25 @@ impl Table<'_> {
 }
 
 /// The threshold at which a row has about `neighbours` neighbours. `None` if the sampled rows make no pair.
-pub fn threshold_for(job: &Job, input: Input, metric: Metric, neighbours: f64) -> Result<Option<f64>> {
+pub fn threshold_for(
+    job: &Job,
+    input: Input,
+    metric: Metric,
+    neighbours: f64,
+) -> Result<Option<f64>> {
     // If the number of rows is known in advance, only the sample is bucketed.
-    let known = input.expected_rows().map(|rows| sample_share(rows, neighbours));
+    let known = input
+        .expected_rows()
+        .map(|rows| sample_share(rows, neighbours));
     let sample = known.map(|share| sample_filter(job, share));
-    let store = input.bucket(job, metric, Build::Train(metric, CellCount::Automatic), 0, sample, Sorting::All)?;
+    let store = input.bucket(
+        job,
+        metric,
+        Build::Train(metric, CellCount::Automatic),
+        0,
+        sample,
+        Sorting::All,
+    )?;
     let share = known.unwrap_or_else(|| sample_share(store.rows() as usize, neighbours));
     estimate_threshold(job, &store, metric, neighbours, share)
 }

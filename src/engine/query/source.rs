@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::Kernel;
 use crate::engine::store::{
-    Build, RowBatch, RowFilter, RowSource, Snapshot, Sorting, Store, attribute_columns, build, column_types,
-    emit_restored,
+    Build, RowBatch, RowFilter, RowSource, Snapshot, Sorting, Store, attribute_columns, build,
+    column_types, emit_restored,
 };
 use crate::engine::vector::{Metric, VectorReader};
 
@@ -29,7 +29,11 @@ pub enum SideColumn {
 
 impl SideColumn {
     pub fn in_source(self) -> Option<SourceColumn> {
-        if let Self::Source(column) = self { Some(column) } else { None }
+        if let Self::Source(column) = self {
+            Some(column)
+        } else {
+            None
+        }
     }
 }
 
@@ -76,7 +80,9 @@ impl Source {
         metric: Metric,
         columns: &[SourceColumn],
     ) -> Self {
-        let attributes = attribute_columns(schema, vector.0, metric).into_iter().map(SourceColumn);
+        let attributes = attribute_columns(schema, vector.0, metric)
+            .into_iter()
+            .map(SourceColumn);
         Self {
             name: name.to_owned(),
             schema: Arc::clone(schema),
@@ -86,15 +92,26 @@ impl Source {
             keys_in_pairs: Vec::new(),
             keep_all: false,
             extremes_apart: false,
-            attributes: attributes.filter(|column| columns.contains(column)).zip(0..).collect(),
+            attributes: attributes
+                .filter(|column| columns.contains(column))
+                .zip(0..)
+                .collect(),
             store: None,
         }
     }
 
     /// Batches of which every row and column is kept, as a store needs them.
-    pub fn of_whole_batches(name: &str, schema: &SchemaRef, vector: SourceColumn, metric: Metric) -> Self {
+    pub fn of_whole_batches(
+        name: &str,
+        schema: &SchemaRef,
+        vector: SourceColumn,
+        metric: Metric,
+    ) -> Self {
         let columns: Vec<SourceColumn> = (0..schema.fields().len()).map(SourceColumn).collect();
-        Self { keep_all: true, ..Self::of_batches(name, schema, vector, metric, &columns) }
+        Self {
+            keep_all: true,
+            ..Self::of_batches(name, schema, vector, metric, &columns)
+        }
     }
 
     pub fn of_store(name: &str, store: Arc<Snapshot>) -> Self {
@@ -104,7 +121,10 @@ impl Source {
             SourceColumn(store.manifest.vector_column),
             store.manifest.metric,
         );
-        Self { store: Some(store), ..batches }
+        Self {
+            store: Some(store),
+            ..batches
+        }
     }
 
     /// The same rows from `store`, if it has them in cells that suit `metric`. `in_store` gives a column's position there.
@@ -117,9 +137,19 @@ impl Source {
         let same_space = in_store(self.vector) == Some(store.manifest.vector_column)
             && metric.cells() == store.manifest.metric.cells();
         let stored = store.attributes();
-        let attribute = |&(column, _): &_| Some((column, stored.binary_search(&in_store(column)?).ok()?));
-        let attributes = self.attributes.iter().map(attribute).collect::<Option<_>>().filter(|_| same_space)?;
-        Some(Self { attributes, store: Some(store), ..self.clone() })
+        let attribute =
+            |&(column, _): &_| Some((column, stored.binary_search(&in_store(column)?).ok()?));
+        let attributes = self
+            .attributes
+            .iter()
+            .map(attribute)
+            .collect::<Option<_>>()
+            .filter(|_| same_space)?;
+        Some(Self {
+            attributes,
+            store: Some(store),
+            ..self.clone()
+        })
     }
 
     pub fn store(&self) -> Option<&Snapshot> {
@@ -128,12 +158,18 @@ impl Source {
 
     /// Whether the two can be joined as they are. Two stores must scale their points alike.
     pub fn is_comparable_to(&self, other: &Self) -> bool {
-        self.store().zip(other.store()).is_none_or(|(a, b)| a.manifest.unit_exponent == b.manifest.unit_exponent)
+        self.store()
+            .zip(other.store())
+            .is_none_or(|(a, b)| a.manifest.unit_exponent == b.manifest.unit_exponent)
     }
 
     /// The columns that each batch must have.
     pub fn batch_columns(&self) -> Vec<SourceColumn> {
-        let others = self.attributes.iter().map(|&(column, _)| column).filter(|&column| column != self.vector);
+        let others = self
+            .attributes
+            .iter()
+            .map(|&(column, _)| column)
+            .filter(|&column| column != self.vector);
         std::iter::once(self.vector).chain(others).collect()
     }
 
@@ -144,60 +180,118 @@ impl Source {
     /// A column's number among the stored attributes. The vector column has none if it can be had
     /// back from the stored vectors.
     pub(super) fn attribute(&self, column: SourceColumn) -> Option<usize> {
-        self.attributes.iter().find(|(other, _)| *other == column).map(|&(_, stored)| stored)
+        self.attributes
+            .iter()
+            .find(|(other, _)| *other == column)
+            .map(|&(_, stored)| stored)
     }
 
     /// The attributes in which a row must equal its partner, which is of another source if the join `has_two`.
     pub(super) fn keys(&self, has_two: bool) -> Vec<usize> {
-        let keys = if has_two && !self.keys_in_pairs.is_empty() { &self.keys_in_pairs } else { &self.within };
-        keys.iter().filter_map(|&column| self.attribute(column)).collect()
+        let keys = if has_two && !self.keys_in_pairs.is_empty() {
+            &self.keys_in_pairs
+        } else {
+            &self.within
+        };
+        keys.iter()
+            .filter_map(|&column| self.attribute(column))
+            .collect()
     }
 
     /// `filter` over the stored attributes.
     pub(super) fn row_filter(&self, filter: &Filter) -> RowFilter {
-        let columns = filter.columns.iter().filter_map(|column| self.attribute(column.in_source()?)).collect();
+        let columns = filter
+            .columns
+            .iter()
+            .filter_map(|column| self.attribute(column.in_source()?))
+            .collect();
         let (needs_rowids, filter) = (filter.columns.contains(&SideColumn::Rowid), filter.clone());
         let test = move |rowids: &ScalarBuffer<i64>, stored: &[ArrayRef]| {
-            let (mut stored, passes) = (stored.iter().cloned(), Mutex::new(BooleanBufferBuilder::new(rowids.len())));
+            let (mut stored, passes) = (
+                stored.iter().cloned(),
+                Mutex::new(BooleanBufferBuilder::new(rowids.len())),
+            );
             let column = |column: &SideColumn| match column {
-                SideColumn::Rowid => Some(Arc::new(Int64Array::new(rowids.clone(), None)) as ArrayRef),
+                SideColumn::Rowid => {
+                    Some(Arc::new(Int64Array::new(rowids.clone(), None)) as ArrayRef)
+                }
                 SideColumn::Source(_) => stored.next(),
             };
             let columns: Vec<ArrayRef> = filter.columns.iter().filter_map(column).collect();
-            let test = |batch| (filter.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts));
+            let test = |batch| {
+                (filter.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts))
+            };
             emit_restored(&filter.schema, &columns, rowids.len(), &test)?;
             Ok(passes.into_inner().finish())
         };
-        RowFilter { columns, needs_rowids, test: Arc::new(test) }
+        RowFilter {
+            columns,
+            needs_rowids,
+            test: Arc::new(test),
+        }
     }
 
     /// Messages count rows from `first_rowid`.
     pub(super) fn reader(&self, job: &Job, metric: Metric, first_rowid: u64) -> VectorReader {
-        VectorReader::new(&self.name, self.field(self.vector).name(), metric, Kernel::for_job(job))
-            .counting_from(first_rowid as i64)
-            .setting_extremes_apart(self.extremes_apart)
+        VectorReader::new(
+            &self.name,
+            self.field(self.vector).name(),
+            metric,
+            Kernel::for_job(job),
+        )
+        .counting_from(first_rowid as i64)
+        .setting_extremes_apart(self.extremes_apart)
     }
 
-    fn row_batch(&self, reader: &VectorReader, batch: &RecordBatch, rowids: ScalarBuffer<i64>) -> Result<RowBatch> {
-        let vectors = reader.conform(batch.column(0), &rowids, self.field(self.vector).data_type())?;
-        let (columns, mut others) = (self.attributes.iter().map(|&(column, _)| column), batch.columns()[1..].iter());
-        let attribute = |column| if column == self.vector { Some(&vectors) } else { others.next() };
+    fn row_batch(
+        &self,
+        reader: &VectorReader,
+        batch: &RecordBatch,
+        rowids: ScalarBuffer<i64>,
+    ) -> Result<RowBatch> {
+        let vectors = reader.conform(
+            batch.column(0),
+            &rowids,
+            self.field(self.vector).data_type(),
+        )?;
+        let (columns, mut others) = (
+            self.attributes.iter().map(|&(column, _)| column),
+            batch.columns()[1..].iter(),
+        );
+        let attribute = |column| {
+            if column == self.vector {
+                Some(&vectors)
+            } else {
+                others.next()
+            }
+        };
         let attributes: Vec<ArrayRef> = columns.clone().filter_map(attribute).cloned().collect();
         for (column, values) in columns.zip(&attributes).chain([(self.vector, &vectors)]) {
             let (field, nulls) = (self.field(column), values.nulls());
-            if let Some(row) =
-                nulls.filter(|_| !field.is_nullable()).and_then(|nulls| nulls.iter().position(|valid| !valid))
+            if let Some(row) = nulls
+                .filter(|_| !field.is_nullable())
+                .and_then(|nulls| nulls.iter().position(|valid| !valid))
             {
-                let fault = format!("has NULL in \"{}\", which is a NOT NULL column", field.name());
+                let fault = format!(
+                    "has NULL in \"{}\", which is a NOT NULL column",
+                    field.name()
+                );
                 return Err(reader.error(rowids[row], fault));
             }
         }
-        Ok(RowBatch { rowids, vectors, attributes })
+        Ok(RowBatch {
+            rowids,
+            vectors,
+            attributes,
+        })
     }
 }
 
 /// Batches of consecutive rows, each with the position of its first row. They are read side by side.
-pub type Partitions<'a> = Vec<(usize, Box<dyn Iterator<Item = Result<RecordBatch>> + Send + 'a>)>;
+pub type Partitions<'a> = Vec<(
+    usize,
+    Box<dyn Iterator<Item = Result<RecordBatch>> + Send + 'a>,
+)>;
 
 /// A source, ready to be read once.
 pub struct Input<'a> {
@@ -210,7 +304,10 @@ pub struct Input<'a> {
 
 impl Input<'_> {
     pub(super) fn expected_rows(&self) -> Option<usize> {
-        self.source.store().map(|store| store.manifest.rows() as usize).or(self.rows)
+        self.source
+            .store()
+            .map(|store| store.manifest.rows() as usize)
+            .or(self.rows)
     }
 
     /// Opens the store, or reads and buckets the batches, numbering their rows from `first_rowid`.
@@ -224,7 +321,11 @@ impl Input<'_> {
         filter: Option<RowFilter>,
         sorting: Sorting,
     ) -> Result<Store> {
-        let Self { source, partitions, rows } = self;
+        let Self {
+            source,
+            partitions,
+            rows,
+        } = self;
         if let Some(store) = source.store() {
             return store.load(job);
         }
@@ -240,11 +341,20 @@ impl Input<'_> {
                 source.row_batch(&reader, &batch, (first..next).collect())
             })) as _
         });
-        let attributes: Vec<usize> = source.attributes.iter().map(|(column, _)| column.0).collect();
+        let attributes: Vec<usize> = source
+            .attributes
+            .iter()
+            .map(|(column, _)| column.0)
+            .collect();
         let rows = RowSource {
             partitions: partitions.collect(),
             types: column_types(&source.schema, &attributes, source.vector.0),
-            filter: filter.or_else(|| source.prefilter.as_ref().map(|filter| source.row_filter(filter))),
+            filter: filter.or_else(|| {
+                source
+                    .prefilter
+                    .as_ref()
+                    .map(|filter| source.row_filter(filter))
+            }),
             keep_all: source.keep_all,
             expected_rows: rows,
             reader,

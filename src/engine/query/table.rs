@@ -10,7 +10,8 @@ use crate::engine::execute::{FEW_ROWS, Remote, Side, may_sketch};
 use crate::engine::job::{Error, Job, Phase, Result, Workers};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{
-    Build, Chunk, RowKind, RowOrder, Sorting, Store, StoreAddress, StoredColumn, emit_restored, scan,
+    Build, Chunk, RowKind, RowOrder, Sorting, Store, StoreAddress, StoredColumn, emit_restored,
+    scan,
 };
 use crate::engine::vector::{Element, Metric};
 
@@ -34,7 +35,12 @@ pub struct Scan<'a> {
 impl<'a> Scan<'a> {
     /// Of all rows.
     pub fn of(columns: &'a [SideColumn], order: RowOrder) -> Self {
-        Self { columns, rows: RowKind::All, order, filter: None }
+        Self {
+            columns,
+            rows: RowKind::All,
+            order,
+            filter: None,
+        }
     }
 }
 
@@ -46,16 +52,42 @@ pub struct Table<'a> {
 
 impl<'a> Table<'a> {
     pub fn open(job: &Job, input: Input<'a>, metric: Metric) -> Result<Self> {
-        Self::bucket(job, input, metric, Build::Train(metric, CellCount::Automatic), Sorting::All)
+        Self::bucket(
+            job,
+            input,
+            metric,
+            Build::Train(metric, CellCount::Automatic),
+            Sorting::All,
+        )
     }
 
     /// Opens the one or two inputs of a join. The second takes the cells of a store or of the larger, so
     /// that their borders coincide.
-    pub fn open_all(job: &Job, inputs: Vec<Input<'a>>, Query { metric, recall, .. }: Query) -> Result<Vec<Self>> {
-        let weight = |input: &Input| (input.source.store().is_some(), input.expected_rows().unwrap_or(usize::MAX));
+    pub fn open_all(
+        job: &Job,
+        inputs: Vec<Input<'a>>,
+        Query { metric, recall, .. }: Query,
+    ) -> Result<Vec<Self>> {
+        let weight = |input: &Input| {
+            (
+                input.source.store().is_some(),
+                input.expected_rows().unwrap_or(usize::MAX),
+            )
+        };
         let right_first = inputs.last().map(weight) > inputs.first().map(weight);
-        let sorting = if may_sketch(job, metric, recall) { Sorting::Narrow } else { Sorting::All };
-        Self::open_in_turn(job, inputs, metric, CellCount::Automatic, right_first, sorting)
+        let sorting = if may_sketch(job, metric, recall) {
+            Sorting::Narrow
+        } else {
+            Sorting::All
+        };
+        Self::open_in_turn(
+            job,
+            inputs,
+            metric,
+            CellCount::Automatic,
+            right_first,
+            sorting,
+        )
     }
 
     /// The same for a nearest join, whose cells are made for the side that is searched.
@@ -66,8 +98,7 @@ impl<'a> Table<'a> {
         metric: Metric,
         left_rows: Option<usize>,
     ) -> Result<Vec<Self>> {
-        let right_first =
-            matches!(&inputs[..], [left, right] if left.source.store().is_none() || right.source.store().is_some());
+        let right_first = matches!(&inputs[..], [left, right] if left.source.store().is_none() || right.source.store().is_some());
         let is_few = inputs[0]
             .rows
             .filter(|_| inputs.len() == 2)
@@ -75,8 +106,22 @@ impl<'a> Table<'a> {
             .chain(left_rows)
             .any(|rows| rows as u64 <= FEW_ROWS);
         match is_few && inputs.iter().all(|input| input.source.store().is_none()) {
-            true => Self::open_in_turn(job, inputs, metric, CellCount::Exactly(1), right_first, Sorting::None),
-            false => Self::open_in_turn(job, inputs, metric, CellCount::Fine, right_first, Sorting::All),
+            true => Self::open_in_turn(
+                job,
+                inputs,
+                metric,
+                CellCount::Exactly(1),
+                right_first,
+                Sorting::None,
+            ),
+            false => Self::open_in_turn(
+                job,
+                inputs,
+                metric,
+                CellCount::Fine,
+                right_first,
+                Sorting::All,
+            ),
         }
     }
 
@@ -89,12 +134,31 @@ impl<'a> Table<'a> {
         sorting: Sorting,
     ) -> Result<Vec<Self>> {
         // Each large group gets cells of its own, and bits need none.
-        let sorting = if inputs[0].source.within.is_empty() && !metric.counts_bits() { sorting } else { Sorting::None };
+        let sorting = if inputs[0].source.within.is_empty() && !metric.counts_bits() {
+            sorting
+        } else {
+            Sorting::None
+        };
         let train = Build::Train(metric, cells);
-        let first = Self::bucket(job, inputs.remove(usize::from(right_first)), metric, train, sorting)?;
-        let Some(second) = inputs.pop() else { return Ok(vec![first]) };
-        let (layout, whose) = (&first.store.layout, format!("the rows of '{}'", first.source.name));
-        let how = if layout.space.dimensions == 0 { train } else { Build::Reuse(layout, &whose) };
+        let first = Self::bucket(
+            job,
+            inputs.remove(usize::from(right_first)),
+            metric,
+            train,
+            sorting,
+        )?;
+        let Some(second) = inputs.pop() else {
+            return Ok(vec![first]);
+        };
+        let (layout, whose) = (
+            &first.store.layout,
+            format!("the rows of '{}'", first.source.name),
+        );
+        let how = if layout.space.dimensions == 0 {
+            train
+        } else {
+            Build::Reuse(layout, &whose)
+        };
         let second = Self::bucket(job, second, metric, how, sorting)?;
         let (ours, theirs) = (second.store.layout.space.length, layout.space.length);
         if ours != theirs && ours.min(theirs) > 0 {
@@ -103,11 +167,25 @@ impl<'a> Table<'a> {
                 "the vectors of '{name}' have {ours} {units}, but {whose} have {theirs}. The two sources differ, so they cannot be compared"
             )));
         }
-        Ok(if right_first { vec![second, first] } else { vec![first, second] })
+        Ok(if right_first {
+            vec![second, first]
+        } else {
+            vec![first, second]
+        })
     }
 
-    fn bucket(job: &Job, input: Input<'a>, metric: Metric, how: Build, sorting: Sorting) -> Result<Self> {
-        Ok(Self { source: input.source, store: input.bucket(job, metric, how, 0, None, sorting)?, remote: None })
+    fn bucket(
+        job: &Job,
+        input: Input<'a>,
+        metric: Metric,
+        how: Build,
+        sorting: Sorting,
+    ) -> Result<Self> {
+        Ok(Self {
+            source: input.source,
+            store: input.bucket(job, metric, how, 0, None, sorting)?,
+            remote: None,
+        })
     }
 
     /// Leaves all work on the vectors of a store to `workers`, but for that of a [scan](Self::scan).
@@ -133,9 +211,11 @@ impl<'a> Table<'a> {
     ) -> Result<Side<'_>> {
         let filter = filter.or(self.source.store().and(self.source.prefilter.as_ref()));
         let filter = filter.map(|filter| self.source.row_filter(filter));
-        Ok(Side::new(job, &self.store, attributes, filter.as_ref(), element)?
-            .with_remote(self.remote.as_ref())
-            .within(job, self.source.keys(has_two)))
+        Ok(
+            Side::new(job, &self.store, attributes, filter.as_ref(), element)?
+                .with_remote(self.remote.as_ref())
+                .within(job, self.source.keys(has_two)),
+        )
     }
 
     /// The rows that were kept.
@@ -150,13 +230,34 @@ impl<'a> Table<'a> {
 
     /// No vector is longer. It is known only of a table that was opened for the inner product.
     pub fn longest_vector(&self) -> f64 {
-        self.store.pieces().iter().fold(0.0, |longest, piece| piece.extent.length.max(longest))
+        self.store
+            .pieces()
+            .iter()
+            .fold(0.0, |longest, piece| piece.extent.length.max(longest))
     }
 
     /// Reads a table that has kept all its rows.
-    pub fn scan(&self, job: &Job, Scan { columns, rows, order, filter }: Scan, sink: Sink) -> Result<()> {
-        let stored = |column| self.source.attribute(column).map_or(StoredColumn::Vector, StoredColumn::Attribute);
-        let mut read: Vec<StoredColumn> = columns.iter().filter_map(|column| column.in_source()).map(stored).collect();
+    pub fn scan(
+        &self,
+        job: &Job,
+        Scan {
+            columns,
+            rows,
+            order,
+            filter,
+        }: Scan,
+        sink: Sink,
+    ) -> Result<()> {
+        let stored = |column| {
+            self.source
+                .attribute(column)
+                .map_or(StoredColumn::Vector, StoredColumn::Attribute)
+        };
+        let mut read: Vec<StoredColumn> = columns
+            .iter()
+            .filter_map(|column| column.in_source())
+            .map(stored)
+            .collect();
         read.sort_unstable();
         read.dedup();
         let emit = |rowids: Int64Array, values: &[ArrayRef]| {
@@ -164,13 +265,20 @@ impl<'a> Table<'a> {
                 Some(column) => Arc::clone(&values[read.partition_point(|other| *other < column)]),
                 None => Arc::new(rowids.clone()),
             };
-            emit_restored(sink.schema, &columns.iter().map(column).collect::<Vec<_>>(), rowids.len(), sink.emit)
+            emit_restored(
+                sink.schema,
+                &columns.iter().map(column).collect::<Vec<_>>(),
+                rowids.len(),
+                sink.emit,
+            )
         };
         if read.is_empty() && rows == RowKind::All && filter.is_none() {
             job.begin(Phase::Output, 0);
             let (end, step) = (self.rows() as i64, 8192);
             let rowids = |start: i64| Int64Array::from_iter_values(start..end.min(start + step));
-            return (0..end).step_by(step as usize).try_for_each(|start| emit(rowids(start), &[]));
+            return (0..end)
+                .step_by(step as usize)
+                .try_for_each(|start| emit(rowids(start), &[]));
         }
         let filter = filter.map(|filter| self.source.row_filter(filter));
         let emit = |chunk: Chunk| emit(Int64Array::new(chunk.rowids, None), &chunk.columns);

@@ -8,8 +8,8 @@ use super::Input;
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{
-    Build, FORMAT_VERSION, Location, Manifest, SegmentEntry, Snapshot, Sorting, StoreSettings, Transaction, compact,
-    write_layout, write_segment,
+    Build, FORMAT_VERSION, Location, Manifest, SegmentEntry, Snapshot, Sorting, StoreSettings,
+    Transaction, compact, write_layout, write_segment,
 };
 use crate::engine::vector::{Metric, Points, Space};
 
@@ -19,7 +19,11 @@ pub(super) const STORED_ROWS: &str = "the store's rows";
 /// A snapshot is the store as the statement reads it. It is released before the commit, so that what this replaces can go.
 #[derive(Clone, Debug)]
 pub enum StoreTarget {
-    New { location: Location, metric: Metric, settings: StoreSettings },
+    New {
+        location: Location,
+        metric: Metric,
+        settings: StoreSettings,
+    },
     Append(Arc<Snapshot>),
     Overwrite(Arc<Snapshot>),
 }
@@ -40,23 +44,47 @@ impl StoreTarget {
     }
 
     pub fn planned(&self) -> Option<&Snapshot> {
-        if let Self::Append(planned) | Self::Overwrite(planned) = self { Some(planned) } else { None }
+        if let Self::Append(planned) | Self::Overwrite(planned) = self {
+            Some(planned)
+        } else {
+            None
+        }
     }
 
     /// In a folder, it waits until no other writer has the store.
     pub fn begin(&self, job: &Job) -> Result<StoreWrite<'_>> {
         let planned = match self {
-            &Self::New { ref location, metric, settings } => {
+            &Self::New {
+                ref location,
+                metric,
+                settings,
+            } => {
                 let transaction = Transaction::create(job, location)?;
-                return Ok(StoreWrite { target: self, transaction, before: None, metric, settings });
+                return Ok(StoreWrite {
+                    target: self,
+                    transaction,
+                    before: None,
+                    metric,
+                    settings,
+                });
             }
             Self::Append(planned) | Self::Overwrite(planned) => planned,
         };
         let transaction = Transaction::open(job, &planned.location)?;
         let now = transaction.present()?.ok_or_else(|| planned.changed())?;
-        let Manifest { metric, vector_column, sort_by, wanted_cells, .. } = now.manifest;
+        let Manifest {
+            metric,
+            vector_column,
+            sort_by,
+            wanted_cells,
+            ..
+        } = now.manifest;
         if (&now.schema, metric, vector_column)
-            != (&planned.schema, planned.manifest.metric, planned.manifest.vector_column)
+            != (
+                &planned.schema,
+                planned.manifest.metric,
+                planned.manifest.vector_column,
+            )
         {
             return Err(Error::Input(format!(
                 "the store at '{}' has been replaced. Drop the table and create it again",
@@ -68,8 +96,18 @@ impl StoreTarget {
             Self::Overwrite(_) => None,
             _ => Some(now),
         };
-        let settings = StoreSettings { vector_column, sort_by, wanted_cells };
-        Ok(StoreWrite { target: self, transaction, before, metric, settings })
+        let settings = StoreSettings {
+            vector_column,
+            sort_by,
+            wanted_cells,
+        };
+        Ok(StoreWrite {
+            target: self,
+            transaction,
+            before,
+            metric,
+            settings,
+        })
     }
 }
 
@@ -87,15 +125,28 @@ impl StoreWrite<'_> {
     /// Writes the rows of a [whole](super::Source::of_whole_batches) source, and returns their number.
     pub fn write(self, job: &Job, input: Input) -> Result<u64> {
         let (schema, trained) = (&input.source.schema, self.trained());
-        let layout = trained.as_ref().map(|store| store.layout(job)).transpose()?;
+        let layout = trained
+            .as_ref()
+            .map(|store| store.layout(job))
+            .transpose()?;
         let train = Build::Train(self.metric, self.cell_count());
-        let how = layout.as_ref().map_or(train, |layout| Build::Reuse(layout, STORED_ROWS));
-        let rows = input.bucket(job, self.metric, how, self.first_serial(), None, Sorting::All)?;
+        let how = layout
+            .as_ref()
+            .map_or(train, |layout| Build::Reuse(layout, STORED_ROWS));
+        let rows = input.bucket(
+            job,
+            self.metric,
+            how,
+            self.first_serial(),
+            None,
+            Sorting::All,
+        )?;
         let mut draft = match trained {
             Some(store) => store,
             None => self.first_draft(job, schema, &rows.layout.space, &rows.layout.centres)?,
         };
-        draft.manifest.segments = Vec::from_iter(write_segment(job, &draft, &rows.layout, &rows.segments)?);
+        draft.manifest.segments =
+            Vec::from_iter(write_segment(job, &draft, &rows.layout, &rows.segments)?);
         drop((rows, layout));
         self.commit(job, &draft)
     }
@@ -108,8 +159,16 @@ impl StoreWrite<'_> {
     /// A store with the cells of the one that is appended to and no rows, if that has cells.
     pub(super) fn trained(&self) -> Option<Snapshot> {
         let before = self.before.as_ref().filter(|store| store.is_trained())?;
-        let manifest = Manifest { segments: Vec::new(), deleted: None, ..before.manifest.clone() };
-        Some(Snapshot::draft(before.location.clone(), manifest, Arc::clone(&before.schema)))
+        let manifest = Manifest {
+            segments: Vec::new(),
+            deleted: None,
+            ..before.manifest.clone()
+        };
+        Some(Snapshot::draft(
+            before.location.clone(),
+            manifest,
+            Arc::clone(&before.schema),
+        ))
     }
 
     /// The same with new cells.
@@ -120,16 +179,26 @@ impl StoreWrite<'_> {
         space: &Space,
         centres: &Points,
     ) -> Result<Snapshot> {
-        write_layout(job, self.location(), schema, self.settings, (space, centres))
+        write_layout(
+            job,
+            self.location(),
+            schema,
+            self.settings,
+            (space, centres),
+        )
     }
 
     pub(super) fn cell_count(&self) -> CellCount {
-        self.settings.wanted_cells.map_or(CellCount::Automatic, CellCount::Exactly)
+        self.settings
+            .wanted_cells
+            .map_or(CellCount::Automatic, CellCount::Exactly)
     }
 
     /// The serial number of the first new row.
     pub(super) fn first_serial(&self) -> u64 {
-        self.before.as_ref().map_or(0, |store| store.manifest.stored_rows())
+        self.before
+            .as_ref()
+            .map_or(0, |store| store.manifest.stored_rows())
     }
 
     /// `draft` has the new rows. Returns their number.
@@ -137,20 +206,30 @@ impl StoreWrite<'_> {
         job.stats.skipped_rows.set(draft.manifest.skipped());
         let (planned, mut is_first_try) = (self.target.planned(), true);
         planned.inspect(|planned| planned.release());
-        self.transaction.commit(job, |present| match (present.zip(planned), &self.before) {
-            (Some((now, _)), Some(before)) if now.manifest.continues(&before.manifest) => {
-                let manifest = appended(&now.manifest, &before.manifest, &draft.manifest);
-                // A merge would make a writer that is losing a race lose it again.
-                match std::mem::take(&mut is_first_try) {
-                    true => compact(job, &Snapshot::draft(now.location.clone(), manifest, Arc::clone(&now.schema))),
-                    false => Ok(manifest),
+        self.transaction
+            .commit(job, |present| match (present.zip(planned), &self.before) {
+                (Some((now, _)), Some(before)) if now.manifest.continues(&before.manifest) => {
+                    let manifest = appended(&now.manifest, &before.manifest, &draft.manifest);
+                    // A merge would make a writer that is losing a race lose it again.
+                    match std::mem::take(&mut is_first_try) {
+                        true => compact(
+                            job,
+                            &Snapshot::draft(
+                                now.location.clone(),
+                                manifest,
+                                Arc::clone(&now.schema),
+                            ),
+                        ),
+                        false => Ok(manifest),
+                    }
                 }
-            }
-            (Some((now, planned)), before) if before.is_some() || now.manifest != planned.manifest => {
-                Err(planned.changed())
-            }
-            _ => Ok(draft.manifest.clone()),
-        })?;
+                (Some((now, planned)), before)
+                    if before.is_some() || now.manifest != planned.manifest =>
+                {
+                    Err(planned.changed())
+                }
+                _ => Ok(draft.manifest.clone()),
+            })?;
         Ok(draft.manifest.rows())
     }
 }
@@ -158,9 +237,16 @@ impl StoreWrite<'_> {
 /// The rows of `now` and then those of `new`, which were numbered to follow those of `before`.
 fn appended(now: &Manifest, before: &Manifest, new: &Manifest) -> Manifest {
     let shift = now.stored_rows() - before.stored_rows();
-    let shifted = new.segments.iter().map(|entry| SegmentEntry { shift, ..entry.clone() });
+    let shifted = new.segments.iter().map(|entry| SegmentEntry {
+        shift,
+        ..entry.clone()
+    });
     Manifest {
-        version: if shift > 0 { FORMAT_VERSION } else { now.version.max(new.version) },
+        version: if shift > 0 {
+            FORMAT_VERSION
+        } else {
+            now.version.max(new.version)
+        },
         segments: now.segments.iter().cloned().chain(shifted).collect(),
         deleted: now.deleted,
         ..new.clone()

@@ -42,12 +42,22 @@ impl<T: Pod> BinWriter<'_, T> {
             block.reserve_exact(block.len().max(64).min(self.block_len - block.len()));
         }
         block.push(item);
-        if block.len() < self.block_len { Ok(()) } else { self.flush(bin) }
+        if block.len() < self.block_len {
+            Ok(())
+        } else {
+            self.flush(bin)
+        }
     }
 
     fn flush(&mut self, bin: u32) -> Result<()> {
         let block = &mut self.blocks[bin as usize];
-        if block.is_empty() { Ok(()) } else { self.bins.put(bin, bytemuck::cast_slice(block)).map(|()| block.clear()) }
+        if block.is_empty() {
+            Ok(())
+        } else {
+            self.bins
+                .put(bin, bytemuck::cast_slice(block))
+                .map(|()| block.clear())
+        }
     }
 
     pub fn finish(&mut self) -> Result<()> {
@@ -58,14 +68,26 @@ impl<T: Pod> BinWriter<'_, T> {
 impl<'a> Bins<'a> {
     /// Up to `capacity` bytes stay in memory.
     pub fn new(job: &'a Job, capacity: usize) -> Self {
-        let resident = Mutex::new(Resident { blocks: Vec::new(), held: job.memory.hold(0) });
-        Self { job, capacity, resident, spill: Spill::default() }
+        let resident = Mutex::new(Resident {
+            blocks: Vec::new(),
+            held: job.memory.hold(0),
+        });
+        Self {
+            job,
+            capacity,
+            resident,
+            spill: Spill::default(),
+        }
     }
 
     /// One thread's way into the first `bins` bins. Each block has about `block_bytes`. `T` is whole words.
     pub fn writer<T>(&self, bins: usize, block_bytes: usize) -> BinWriter<'_, T> {
         let blocks = (0..bins).map(|_| Vec::new()).collect();
-        BinWriter { bins: self, blocks, block_len: block_bytes.div_ceil(size_of::<T>()).max(1) }
+        BinWriter {
+            bins: self,
+            blocks,
+            block_len: block_bytes.div_ceil(size_of::<T>()).max(1),
+        }
     }
 
     pub fn put(&self, bin: u32, words: &[i64]) -> Result<()> {
@@ -78,37 +100,77 @@ impl<'a> Bins<'a> {
         }
         // An extent of nothing but rowids is a block of words.
         let chunk = Chunk::of_rowids(words.to_vec().into());
-        self.job.memory.require(2 * self.spill.write(self.job, bin, &chunk)?, "setting this many pairs aside")
+        self.job.memory.require(
+            2 * self.spill.write(self.job, bin, &chunk)?,
+            "setting this many pairs aside",
+        )
     }
 
     pub fn finish(self) -> Result<FullBins> {
-        Ok(FullBins { resident: self.resident.into_inner(), spilled: self.spill.finish()? })
+        Ok(FullBins {
+            resident: self.resident.into_inner(),
+            spilled: self.spill.finish()?,
+        })
     }
 }
 
 impl FullBins {
     fn resident(&self, bin: u32) -> impl Iterator<Item = &[i64]> {
-        self.resident.blocks.iter().filter(move |(own, _)| *own == bin).map(|(_, words)| &words[..])
+        self.resident
+            .blocks
+            .iter()
+            .filter(move |(own, _)| *own == bin)
+            .map(|(_, words)| &words[..])
     }
 
     fn pieces(&self, bin: u32) -> Vec<Piece<'_>> {
-        self.spilled.iter().flat_map(Segment::pieces).filter(|piece| piece.extent.cell == bin).collect()
+        self.spilled
+            .iter()
+            .flat_map(Segment::pieces)
+            .filter(|piece| piece.extent.cell == bin)
+            .collect()
     }
 
     pub fn bytes(&self, bin: u32) -> usize {
-        self.resident(bin).map(size_of_val).chain(self.pieces(bin).iter().map(|piece| piece.extent.bytes())).sum()
+        self.resident(bin)
+            .map(size_of_val)
+            .chain(self.pieces(bin).iter().map(|piece| piece.extent.bytes()))
+            .sum()
     }
 
     /// Calls `each` with whole blocks of one bin, in no particular order.
-    pub fn read(&self, job: &Job, bin: u32, each: &mut dyn FnMut(&[i64]) -> Result<()>) -> Result<()> {
+    pub fn read(
+        &self,
+        job: &Job,
+        bin: u32,
+        each: &mut dyn FnMut(&[i64]) -> Result<()>,
+    ) -> Result<()> {
         self.resident(bin).try_for_each(&mut *each)?;
-        let (pieces, words) = (self.pieces(bin), Selection { rowids: true, ..Selection::default() });
-        let requests = cut_by_weight(pieces.iter().map(|piece| piece.extent.bytes()), read_bytes(job));
-        let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, &words)).collect();
+        let (pieces, words) = (
+            self.pieces(bin),
+            Selection {
+                rowids: true,
+                ..Selection::default()
+            },
+        );
+        let requests = cut_by_weight(
+            pieces.iter().map(|piece| piece.extent.bytes()),
+            read_bytes(job),
+        );
+        let request = |at: usize| {
+            pieces[requests[at].clone()]
+                .iter()
+                .map(|piece| (piece, &words))
+                .collect()
+        };
         read_ahead(job, requests.len(), request, |fetched| {
             for next in fetched {
                 let (at, mut fetched) = next?;
-                each(&fetched.chunk(&pieces[requests[at].clone()], &words, &[], Element::U8)?.rowids)?;
+                each(
+                    &fetched
+                        .chunk(&pieces[requests[at].clone()], &words, &[], Element::U8)?
+                        .rowids,
+                )?;
             }
             Ok(())
         })

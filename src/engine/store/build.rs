@@ -13,7 +13,10 @@ use super::ingest::ingest;
 use super::merge::merge;
 use super::staging::{Staged, Staging};
 use super::writer::FileWriter;
-use super::{Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, chunk_bytes, read_each};
+use super::{
+    Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, chunk_bytes,
+    read_each,
+};
 use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::Kernel;
 use crate::engine::partition::{CellCount, Prober, Router, Sample, SampleSize, train};
@@ -58,14 +61,23 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
         (Build::Reuse(layout, _), _) => (layout.space, layout.centres.clone()),
         (Build::Train(metric, _), sample) => fit(job, metric, length, sample)?,
     };
-    let layout = Arc::new(Layout { space, centres, types });
+    let layout = Arc::new(Layout {
+        space,
+        centres,
+        types,
+    });
     let _held = job.memory.hold(layout.centres.bytes());
-    let is_sorted = sorting == Sorting::All || (sorting == Sorting::Narrow && !Prober::suits(space.dimensions));
+    let is_sorted =
+        sorting == Sorting::All || (sorting == Sorting::Narrow && !Prober::suits(space.dimensions));
     let segments = match staged {
-        Staged::Resident(chunks, _held) if is_sorted => vec![Builder::new(job, &layout)?.in_memory(chunks)?],
+        Staged::Resident(chunks, _held) if is_sorted => {
+            vec![Builder::new(job, &layout)?.in_memory(chunks)?]
+        }
         Staged::Resident(chunks, _held) => {
             let writer = FileWriter::new(PagedFile::in_memory(job))?;
-            let extents = job.map(chunks.len(), |at| write_chunk(job, &writer, chunks[at].0, &chunks[at].1))?;
+            let extents = job.map(chunks.len(), |at| {
+                write_chunk(job, &writer, chunks[at].0, &chunks[at].1)
+            })?;
             vec![Segment::new(writer.finish()?, extents)]
         }
         Staged::Spilled(spill) if is_sorted => {
@@ -75,27 +87,61 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
         }
         Staged::Spilled(spill) => vec![spill],
     };
-    Ok(Store { layout, segments, skipped, is_sorted })
+    Ok(Store {
+        layout,
+        segments,
+        skipped,
+        is_sorted,
+    })
 }
 
 /// Some rows of a store that is not sorted, in their cells.
 pub fn sort(job: &Job, store: &Store, pieces: &[Piece]) -> Result<Store> {
     let segments = Builder::new(job, &store.layout)?.rewrite(pieces)?;
-    Ok(Store { layout: Arc::clone(&store.layout), segments, skipped: store.skipped, is_sorted: true })
+    Ok(Store {
+        layout: Arc::clone(&store.layout),
+        segments,
+        skipped: store.skipped,
+        is_sorted: true,
+    })
 }
 
 /// Gives the cell of each row of a chunk that has all attributes.
 pub type Assign<'a> = Box<dyn Fn(&Chunk) -> Result<Vec<u32>> + Sync + 'a>;
 
 /// Some rows of a store in so many other `cells`, which have no centres.
-pub fn divide(job: &Job, store: &Store, pieces: &[Piece], cells: usize, assign: Assign) -> Result<Store> {
-    let layout = store.layout.with_centres(Points::zeros(store.layout.space.dimensions, 0));
-    let segments = Builder { job, layout: &layout, cells, assign }.rewrite(pieces)?;
-    Ok(Store { layout, segments, skipped: 0, is_sorted: true })
+pub fn divide(
+    job: &Job,
+    store: &Store,
+    pieces: &[Piece],
+    cells: usize,
+    assign: Assign,
+) -> Result<Store> {
+    let layout = store
+        .layout
+        .with_centres(Points::zeros(store.layout.space.dimensions, 0));
+    let segments = Builder {
+        job,
+        layout: &layout,
+        cells,
+        assign,
+    }
+    .rewrite(pieces)?;
+    Ok(Store {
+        layout,
+        segments,
+        skipped: 0,
+        is_sorted: true,
+    })
 }
 
 /// The space and the centres that suit a sample.
-pub fn fit(job: &Job, metric: Metric, length: usize, mut sample: Option<Sample>) -> Result<(Space, Points)> {
+pub fn fit(
+    job: &Job,
+    metric: Metric,
+    length: usize,
+    mut sample: Option<Sample>,
+) -> Result<(Space, Points)> {
     let (rows, cells) = sample.as_mut().map(Sample::rows).unwrap_or_default();
     let space = Space::fitted(metric, length, Kernel::for_job(job), rows.iter().copied());
     Ok((space, train(job, &space, &rows, cells)?))
@@ -115,7 +161,12 @@ impl<'a> Builder<'a> {
     fn new(job: &'a Job, layout: &'a Layout) -> Result<Self> {
         let router = Router::new(job, &layout.space, &layout.centres)?;
         let assign = move |chunk: &Chunk| Ok(router.assign(&layout.space, chunk.vectors.rows()));
-        Ok(Self { job, layout, cells: layout.centres.len(), assign: Box::new(assign) })
+        Ok(Self {
+            job,
+            layout,
+            cells: layout.centres.len(),
+            assign: Box::new(assign),
+        })
     }
 
     fn assign(&self, chunk: Chunk) -> Result<Assigned> {
@@ -126,24 +177,46 @@ impl<'a> Builder<'a> {
 
     fn rewrite(&self, pieces: &[Piece]) -> Result<Vec<Segment>> {
         // Rows that were on disk leave most of the memory to the cache.
-        let copies = if pieces.iter().all(|piece| piece.file.is_in_memory()) { 3 } else { 12 };
-        match copies * pieces.iter().map(Piece::share_of_bytes).sum::<usize>() < self.job.memory.available() {
-            true => Ok(vec![self.write_segment(PagedFile::in_memory(self.job), self.read(pieces)?)?]),
+        let copies = if pieces.iter().all(|piece| piece.file.is_in_memory()) {
+            3
+        } else {
+            12
+        };
+        match copies * pieces.iter().map(Piece::share_of_bytes).sum::<usize>()
+            < self.job.memory.available()
+        {
+            true => Ok(vec![self.write_segment(
+                PagedFile::in_memory(self.job),
+                self.read(pieces)?,
+            )?]),
             false => self.on_disk(pieces)?.finish(),
         }
     }
 
     fn in_memory(&self, chunks: Vec<(u32, Chunk)>) -> Result<Segment> {
-        self.job.begin(Phase::Bucket, chunks.iter().map(|(_, chunk)| chunk.len() as u64).sum());
-        let assigned = self.job.map(chunks.len(), |at| self.assign(chunks[at].1.clone()))?;
+        self.job.begin(
+            Phase::Bucket,
+            chunks.iter().map(|(_, chunk)| chunk.len() as u64).sum(),
+        );
+        let assigned = self
+            .job
+            .map(chunks.len(), |at| self.assign(chunks[at].1.clone()))?;
         self.write_segment(PagedFile::in_memory(self.job), assigned)
     }
 
     fn read(&self, pieces: &[Piece]) -> Result<Vec<Assigned>> {
-        let selections: Vec<Selection> = pieces.iter().map(|piece| Selection::all(piece.extent)).collect();
+        let selections: Vec<Selection> = pieces
+            .iter()
+            .map(|piece| Selection::all(piece.extent))
+            .collect();
         let request = |at: usize| vec![(&pieces[at], &selections[at])];
         read_each(self.job, pieces.len(), request, |at, mut fetched| {
-            let chunk = fetched.chunk(&pieces[at..=at], &selections[at], &self.layout.types, pieces[at].extent.element);
+            let chunk = fetched.chunk(
+                &pieces[at..=at],
+                &selections[at],
+                &self.layout.types,
+                pieces[at].extent.element,
+            );
             drop(fetched);
             self.assign(chunk?)
         })
@@ -151,13 +224,23 @@ impl<'a> Builder<'a> {
 
     fn on_disk(&self, pieces: &[Piece]) -> Result<Tiers<'a>> {
         let Self { job, layout, .. } = *self;
-        job.begin(Phase::Bucket, pieces.iter().map(|piece| piece.len() as u64).sum());
+        job.begin(
+            Phase::Bucket,
+            pieces.iter().map(|piece| piece.len() as u64).sum(),
+        );
         let weight = |piece: &Piece| piece.share_of_bytes() + SORT_BYTES_PER_ROW * piece.len();
-        let mut tiers = Tiers { job, layout, segments: Vec::new() };
+        let mut tiers = Tiers {
+            job,
+            layout,
+            segments: Vec::new(),
+        };
         // The rest is for reading ahead, writing behind, and the extent lists of the segments.
         for run in cut_by_weight(pieces.iter().map(weight), job.memory.available() * 2 / 3) {
-            let held = job.memory.hold(pieces[run.clone()].iter().map(weight).sum());
-            let segment = self.write_segment(PagedFile::temporary(job)?, self.read(&pieces[run])?)?;
+            let held = job
+                .memory
+                .hold(pieces[run.clone()].iter().map(weight).sum());
+            let segment =
+                self.write_segment(PagedFile::temporary(job)?, self.read(&pieces[run])?)?;
             drop(held);
             tiers.push(segment)?;
         }
@@ -166,27 +249,51 @@ impl<'a> Builder<'a> {
 
     fn write_segment(&self, file: PagedFile, assigned: Vec<Assigned>) -> Result<Segment> {
         let (job, writer) = (self.job, FileWriter::new(file)?);
-        let (usable, unusable): (Vec<Assigned>, Vec<Assigned>) =
-            assigned.into_iter().partition(|(_, cells)| !cells.is_empty());
+        let (usable, unusable): (Vec<Assigned>, Vec<Assigned>) = assigned
+            .into_iter()
+            .partition(|(_, cells)| !cells.is_empty());
         let (chunks, cells): (Vec<Chunk>, Vec<Vec<u32>>) = usable.into_iter().unzip();
-        let keyed = cells
-            .iter()
-            .zip(0..)
-            .flat_map(|(cells, chunk)| cells.iter().zip(0..).map(move |(&cell, row)| (cell as usize, (chunk, row))));
+        let keyed = cells.iter().zip(0..).flat_map(|(cells, chunk)| {
+            cells
+                .iter()
+                .zip(0..)
+                .map(move |(&cell, row)| (cell as usize, (chunk, row)))
+        });
         let members: Groups<Place> = Groups::new(self.cells, keyed);
 
-        let row_bytes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len()).collect();
+        let row_bytes: Vec<usize> = chunks
+            .iter()
+            .map(|chunk| chunk.bytes() / chunk.len())
+            .collect();
         let weight = |place: &Place| row_bytes[place.0 as usize];
         let limit = chunk_bytes(job);
         let mut extents: Vec<(u32, &[Place])> = Vec::new();
         for (cell, places) in members.iter() {
             extents.extend(
-                cut_by_weight(places.iter().map(weight), limit).into_iter().map(|rows| (cell as u32, &places[rows])),
+                cut_by_weight(places.iter().map(weight), limit)
+                    .into_iter()
+                    .map(|rows| (cell as u32, &places[rows])),
             );
         }
-        let appends = cut_by_weight(extents.iter().map(|(_, places)| places.iter().map(weight).sum()), limit);
-        let _buffers = job.memory.hold(limit * (job.threads() + FileWriter::BUFFERS_BEHIND));
-        let write = |at: usize| write_extents(job, self.layout, None, &writer, &chunks, &extents[appends[at].clone()]);
+        let appends = cut_by_weight(
+            extents
+                .iter()
+                .map(|(_, places)| places.iter().map(weight).sum()),
+            limit,
+        );
+        let _buffers = job
+            .memory
+            .hold(limit * (job.threads() + FileWriter::BUFFERS_BEHIND));
+        let write = |at: usize| {
+            write_extents(
+                job,
+                self.layout,
+                None,
+                &writer,
+                &chunks,
+                &extents[appends[at].clone()],
+            )
+        };
         let mut extents = job.map(appends.len(), write)?.concat();
         for (chunk, _) in &unusable {
             extents.push(write_chunk(job, &writer, NO_CELL, chunk)?);
@@ -205,10 +312,16 @@ struct Tiers<'a> {
 
 impl Tiers<'_> {
     fn push(&mut self, segment: Segment) -> Result<()> {
-        let fan_in = (self.job.memory.budget() / 16 / segment.directory_bytes().max(1)).clamp(4, 64);
+        let fan_in =
+            (self.job.memory.budget() / 16 / segment.directory_bytes().max(1)).clamp(4, 64);
         self.segments.push((0, segment));
         while let Some(&(tier, _)) = self.segments.last() {
-            let peers = self.segments.iter().rev().take_while(|(other, _)| *other == tier).count();
+            let peers = self
+                .segments
+                .iter()
+                .rev()
+                .take_while(|(other, _)| *other == tier)
+                .count();
             if peers < fan_in {
                 break;
             }
@@ -219,21 +332,34 @@ impl Tiers<'_> {
 
     fn merge_last(&mut self, count: usize, tier: u32) -> Result<()> {
         let Self { job, layout, .. } = *self;
-        let last: Vec<Segment> =
-            self.segments.drain(self.segments.len() - count..).map(|(_, segment)| segment).collect();
+        let last: Vec<Segment> = self
+            .segments
+            .drain(self.segments.len() - count..)
+            .map(|(_, segment)| segment)
+            .collect();
         let writer = FileWriter::new(PagedFile::temporary(job)?)?;
         let extents = merge(job, layout, None, &last, None, &writer, &Counter::default())?;
         job.discard(last);
-        self.segments.push((tier, Segment::new(writer.finish()?, extents)));
+        self.segments
+            .push((tier, Segment::new(writer.finish()?, extents)));
         Ok(())
     }
 
     fn finish(mut self) -> Result<Vec<Segment>> {
-        let extents = self.segments.iter().flat_map(|(_, segment)| &segment.extents);
-        let (count, bytes) = extents.fold((0, 0), |(count, bytes), extent| (count + 1, bytes + extent.bytes()));
+        let extents = self
+            .segments
+            .iter()
+            .flat_map(|(_, segment)| &segment.extents);
+        let (count, bytes) = extents.fold((0, 0), |(count, bytes), extent| {
+            (count + 1, bytes + extent.bytes())
+        });
         if self.segments.len() > 1 && bytes < count * SMALL_EXTENT {
             self.merge_last(self.segments.len(), 0)?;
         }
-        Ok(self.segments.into_iter().map(|(_, segment)| segment).collect())
+        Ok(self
+            .segments
+            .into_iter()
+            .map(|(_, segment)| segment)
+            .collect())
     }
 }

@@ -19,7 +19,11 @@ pub struct Chunk {
 
 impl Chunk {
     pub fn of_rowids(rowids: ScalarBuffer<i64>) -> Self {
-        Self { rowids, vectors: Matrix::empty(), columns: Vec::new() }
+        Self {
+            rowids,
+            vectors: Matrix::empty(),
+            columns: Vec::new(),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -29,15 +33,24 @@ impl Chunk {
     pub fn bytes(&self) -> usize {
         8 * self.len()
             + self.vectors.data().len()
-            + self.columns.iter().map(|column| array_bytes(column)).sum::<usize>()
+            + self
+                .columns
+                .iter()
+                .map(|column| array_bytes(column))
+                .sum::<usize>()
     }
 
     /// Some rows of at least one chunk of the same columns. A place is a chunk's number and a row's.
     pub fn gather(chunks: &[Self], places: &[(usize, usize)]) -> Result<Self> {
         let (dimensions, wanted) = (chunks[0].vectors.dimensions(), places.iter());
-        let vectors = wanted.clone().filter(|_| dimensions > 0).map(|&(chunk, row)| chunks[chunk].vectors.row(row));
+        let vectors = wanted
+            .clone()
+            .filter(|_| dimensions > 0)
+            .map(|&(chunk, row)| chunks[chunk].vectors.row(row));
         Ok(Self {
-            rowids: wanted.map(|&(chunk, row)| chunks[chunk].rowids[row]).collect(),
+            rowids: wanted
+                .map(|&(chunk, row)| chunks[chunk].rowids[row])
+                .collect(),
             vectors: Matrix::from_rows(dimensions, None, vectors),
             columns: Self::gather_columns(chunks, places)?,
         })
@@ -46,9 +59,17 @@ impl Chunk {
     /// The same for their columns alone.
     pub fn gather_columns(chunks: &[Self], places: &[(usize, usize)]) -> Result<Vec<ArrayRef>> {
         let column = |at: usize| {
-            interleave(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>(), places)
+            interleave(
+                &chunks
+                    .iter()
+                    .map(|chunk| chunk.columns[at].as_ref())
+                    .collect::<Vec<&dyn Array>>(),
+                places,
+            )
         };
-        Ok((0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?)
+        Ok((0..chunks[0].columns.len())
+            .map(column)
+            .collect::<Result<_, _>>()?)
     }
 
     /// Joins at least one chunk of the same columns.
@@ -56,16 +77,29 @@ impl Chunk {
         if chunks.len() == 1 {
             return Ok(chunks.swap_remove(0));
         }
-        let column =
-            |at: usize| concat(&chunks.iter().map(|chunk| chunk.columns[at].as_ref()).collect::<Vec<&dyn Array>>());
+        let column = |at: usize| {
+            concat(
+                &chunks
+                    .iter()
+                    .map(|chunk| chunk.columns[at].as_ref())
+                    .collect::<Vec<&dyn Array>>(),
+            )
+        };
         Ok(Self {
-            rowids: chunks.iter().map(|chunk| &chunk.rowids[..]).collect::<Vec<_>>().concat().into(),
+            rowids: chunks
+                .iter()
+                .map(|chunk| &chunk.rowids[..])
+                .collect::<Vec<_>>()
+                .concat()
+                .into(),
             vectors: Matrix::from_rows(
                 chunks[0].vectors.dimensions(),
                 None,
                 chunks.iter().flat_map(|chunk| chunk.vectors.rows()),
             ),
-            columns: (0..chunks[0].columns.len()).map(column).collect::<Result<_, _>>()?,
+            columns: (0..chunks[0].columns.len())
+                .map(column)
+                .collect::<Result<_, _>>()?,
         })
     }
 }

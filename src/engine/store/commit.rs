@@ -30,7 +30,10 @@ impl Transaction {
             Location::Folder(path) => Writer::Folder(FolderWriter::create(job, path)?),
             Location::Remote(remote) => Writer::Remote(RemoteWriter::create(&remote.objects)?),
         };
-        Ok(Self { writer, is_new: true })
+        Ok(Self {
+            writer,
+            is_new: true,
+        })
     }
 
     /// For a store that exists. In a folder, it waits until no other writer has it.
@@ -39,7 +42,10 @@ impl Transaction {
             Location::Folder(path) => Writer::Folder(FolderWriter::open(job, path)?),
             Location::Remote(remote) => Writer::Remote(RemoteWriter::open(&remote.objects)?),
         };
-        Ok(Self { writer, is_new: false })
+        Ok(Self {
+            writer,
+            is_new: false,
+        })
     }
 
     /// Where new files go.
@@ -52,27 +58,45 @@ impl Transaction {
 
     /// The store as it is now, unless it is yet to be made.
     pub fn present(&self) -> Result<Option<Snapshot>> {
-        (!self.is_new).then(|| Snapshot::open(&self.location()).inspect(Snapshot::release)).transpose()
+        (!self.is_new)
+            .then(|| Snapshot::open(&self.location()).inspect(Snapshot::release))
+            .transpose()
     }
 
     /// Commits the manifest that `change` makes of the present store. It is called again if another writer comes first.
-    pub fn commit(mut self, job: &Job, mut change: impl FnMut(Option<&Snapshot>) -> Result<Manifest>) -> Result<()> {
+    pub fn commit(
+        mut self,
+        job: &Job,
+        mut change: impl FnMut(Option<&Snapshot>) -> Result<Manifest>,
+    ) -> Result<()> {
         for tries in 0..MOST_TRIES {
             let present = self.present()?;
-            let manifest = Manifest { commit: random_id(), replaced: Vec::new(), ..change(present.as_ref())? };
+            let manifest = Manifest {
+                commit: random_id(),
+                replaced: Vec::new(),
+                ..change(present.as_ref())?
+            };
             let writer = match &mut self.writer {
                 Writer::Folder(writer) => return writer.publish(job, &manifest),
                 Writer::Remote(writer) => writer,
             };
-            if writer.publish(job, present.as_ref().map(|it| (&it.manifest, it.number)), manifest)? {
+            if writer.publish(
+                job,
+                present.as_ref().map(|it| (&it.manifest, it.number)),
+                manifest,
+            )? {
                 return Ok(());
             }
             if self.is_new {
                 return Err(self.location().taken(true));
             }
-            std::thread::sleep(Duration::from_millis(rand::random_range(0..10 << tries.min(6))));
+            std::thread::sleep(Duration::from_millis(rand::random_range(
+                0..10 << tries.min(6),
+            )));
         }
         let location = self.location();
-        Err(Error::Input(format!("other writers keep changing the store at '{location}'. Run the statement again")))
+        Err(Error::Input(format!(
+            "other writers keep changing the store at '{location}'. Run the statement again"
+        )))
     }
 }

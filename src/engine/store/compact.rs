@@ -17,19 +17,38 @@ const LARGE_EXTENT: u64 = 256 << 10;
 pub fn compact(job: &Job, store: &Snapshot) -> Result<Manifest> {
     let mut manifest = store.manifest.clone();
     let is_small = |entry: &&SegmentEntry| {
-        let (bytes, extents) = (entry.directory.start, entry.extents(store.attributes().len()));
+        let (bytes, extents) = (
+            entry.directory.start,
+            entry.extents(store.attributes().len()),
+        );
         // One that holds only a few cells is as whole as they can be.
-        bytes < SMALL_FILE || (bytes < extents * LARGE_EXTENT && 2 * extents > u64::from(manifest.cells))
+        bytes < SMALL_FILE
+            || (bytes < extents * LARGE_EXTENT && 2 * extents > u64::from(manifest.cells))
     };
-    let mut sizes: Vec<u64> = store.manifest.segments.iter().filter(is_small).map(|entry| entry.rows).collect();
+    let mut sizes: Vec<u64> = store
+        .manifest
+        .segments
+        .iter()
+        .filter(is_small)
+        .map(|entry| entry.rows)
+        .collect();
     sizes.sort_unstable();
     let totals = sizes.iter().scan(0, |total, &rows| {
         *total += rows;
         Some((*total, rows))
     });
-    let Some((_, most)) = totals.filter(|&(total, rows)| total >= GROWTH * rows).last() else { return Ok(manifest) };
-    let (merged, kept): (Vec<SegmentEntry>, _) =
-        store.manifest.segments.iter().cloned().partition(|entry| is_small(&entry) && entry.rows <= most);
+    let Some((_, most)) = totals
+        .filter(|&(total, rows)| total >= GROWTH * rows)
+        .last()
+    else {
+        return Ok(manifest);
+    };
+    let (merged, kept): (Vec<SegmentEntry>, _) = store
+        .manifest
+        .segments
+        .iter()
+        .cloned()
+        .partition(|entry| is_small(&entry) && entry.rows <= most);
     match regroup(job, store, &merged, &(0..=NO_CELL)) {
         Ok(segment) => manifest.segments = [kept, Vec::from_iter(segment)].concat(),
         // A later append may have more room.
@@ -42,5 +61,7 @@ pub fn compact(job: &Job, store: &Snapshot) -> Result<Manifest> {
 /// Whether the extents of `store` are so small that regrouping its segments by cell pays.
 pub fn is_scattered(store: &Snapshot) -> bool {
     let segments = store.manifest.segments.len() as u64;
-    segments > 1 && store.bytes() / segments < u64::from(store.manifest.cells) * super::build::SMALL_EXTENT as u64
+    segments > 1
+        && store.bytes() / segments
+            < u64::from(store.manifest.cells) * super::build::SMALL_EXTENT as u64
 }

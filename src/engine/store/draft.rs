@@ -29,8 +29,9 @@ pub fn write_layout(
     (space, centres): (&Space, &Points),
 ) -> Result<Snapshot> {
     let encoded = StreamWriter::try_new(Vec::new(), schema)?.into_inner()?;
-    let (layout_file, _) =
-        location.write_file(job, |_| Ok([&encoded, bytemuck::cast_slice(&centres.coordinates)].concat()))?;
+    let (layout_file, _) = location.write_file(job, |_| {
+        Ok([&encoded, bytemuck::cast_slice(&centres.coordinates)].concat())
+    })?;
     let manifest = Manifest {
         version: FORMAT_VERSION,
         metric: space.metric,
@@ -45,25 +46,57 @@ pub fn write_layout(
         schema_bytes: encoded.len() as u64,
         ..Manifest::default()
     };
-    Ok(Snapshot::draft(location, manifest, SchemaRef::clone(schema)))
+    Ok(Snapshot::draft(
+        location,
+        manifest,
+        SchemaRef::clone(schema),
+    ))
 }
 
 /// Writes rows that were bucketed with the cells of `draft` as one new file, if there are any.
-pub fn write_segment(job: &Job, draft: &Snapshot, layout: &Layout, rows: &[Segment]) -> Result<Option<SegmentEntry>> {
+pub fn write_segment(
+    job: &Job,
+    draft: &Snapshot,
+    layout: &Layout,
+    rows: &[Segment],
+) -> Result<Option<SegmentEntry>> {
     let extents = || rows.iter().flat_map(|segment| &segment.extents);
     let count: u64 = extents().map(|extent| u64::from(extent.rows)).sum();
     if count == 0 {
         return Ok(None);
     }
     job.begin(Phase::Output, count);
-    let skipped = extents().filter(|extent| extent.cell == NO_CELL).map(|extent| u64::from(extent.rows)).sum();
-    let sort_by = draft.attributes().iter().position(|&column| Some(column) == draft.manifest.sort_by);
-    let prober = draft.manifest.sketches.then(|| Prober::new(&layout.space, &layout.centres));
+    let skipped = extents()
+        .filter(|extent| extent.cell == NO_CELL)
+        .map(|extent| u64::from(extent.rows))
+        .sum();
+    let sort_by = draft
+        .attributes()
+        .iter()
+        .position(|&column| Some(column) == draft.manifest.sort_by);
+    let prober = draft
+        .manifest
+        .sketches
+        .then(|| Prober::new(&layout.space, &layout.centres));
     let _held = job.memory.hold(prober.as_ref().map_or(0, Prober::bytes));
     let (file, directory) = draft.location.write_file(job, |writer| {
-        Ok(encode_directory(&merge(job, layout, prober.as_ref(), rows, sort_by, writer, &job.stats.done)?))
+        Ok(encode_directory(&merge(
+            job,
+            layout,
+            prober.as_ref(),
+            rows,
+            sort_by,
+            writer,
+            &job.stats.done,
+        )?))
     })?;
-    Ok(Some(SegmentEntry { file, rows: count, skipped, directory, shift: 0 }))
+    Ok(Some(SegmentEntry {
+        file,
+        rows: count,
+        skipped,
+        directory,
+        shift: 0,
+    }))
 }
 
 /// Writes the rows that some of a store's segments have in `cells` as one new segment. Deleted rows go along.
@@ -76,10 +109,16 @@ pub fn regroup(
     let layout = store.layout(job)?;
     let (mut segments, mut held) = (Vec::new(), vec![job.memory.hold(layout.centres.bytes())]);
     for entry in entries {
-        let mut segment = store.segment(entry, store.location.file(entry.file, entry.directory.end)?)?;
-        segment.extents.retain(|extent| cells.contains(&extent.cell));
+        let mut segment =
+            store.segment(entry, store.location.file(entry.file, entry.directory.end)?)?;
+        segment
+            .extents
+            .retain(|extent| cells.contains(&extent.cell));
         segment.extents.shrink_to_fit();
-        held.push(job.memory.try_hold(segment.directory_bytes(), "the extent lists of this store")?);
+        held.push(
+            job.memory
+                .try_hold(segment.directory_bytes(), "the extent lists of this store")?,
+        );
         job.check().map(|()| segments.push(segment))?;
     }
     write_segment(job, store, &layout, &segments)

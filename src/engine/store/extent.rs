@@ -46,12 +46,21 @@ pub struct Extent {
 impl Extent {
     pub fn bytes(&self) -> usize {
         self.rows as usize * (8 + self.row_bytes as usize + self.sketch_bytes as usize)
-            + self.column_bytes.iter().map(|&bytes| bytes as usize).sum::<usize>()
+            + self
+                .column_bytes
+                .iter()
+                .map(|&bytes| bytes as usize)
+                .sum::<usize>()
     }
 
     pub(super) fn footprint(&self) -> usize {
-        let mask = self.remaining.as_ref().map_or(0, |mask| 256 + mask.len() / 4);
-        mask + size_of::<Self>() + size_of::<Piece>() + size_of_val(&*self.column_bytes).next_multiple_of(32)
+        let mask = self
+            .remaining
+            .as_ref()
+            .map_or(0, |mask| 256 + mask.len() / 4);
+        mask + size_of::<Self>()
+            + size_of::<Piece>()
+            + size_of_val(&*self.column_bytes).next_multiple_of(32)
     }
 }
 
@@ -67,7 +76,12 @@ pub struct Selection {
 impl Selection {
     /// The rowids, the vectors if they are wanted, and some columns.
     pub fn of_rows(vectors: bool, columns: Vec<usize>) -> Self {
-        Self { rowids: true, vectors, sketches: false, columns }
+        Self {
+            rowids: true,
+            vectors,
+            sketches: false,
+            columns,
+        }
     }
 
     /// All but the sketches.
@@ -89,14 +103,26 @@ pub struct Piece<'a> {
 
 impl PartialEq for Piece<'_> {
     fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self.extent, other.extent) && self.rows == other.rows && self.mask == other.mask
+        std::ptr::eq(self.extent, other.extent)
+            && self.rows == other.rows
+            && self.mask == other.mask
     }
 }
 
 impl<'a> Piece<'a> {
     /// The rows of an extent that are not deleted, if there are any.
-    pub(super) fn remaining(file: &'a PagedFile, extent: &'a Extent, numbering: &'a Numbering) -> Option<Self> {
-        let whole = Self { file, extent, numbering, rows: 0..extent.rows, mask: None };
+    pub(super) fn remaining(
+        file: &'a PagedFile,
+        extent: &'a Extent,
+        numbering: &'a Numbering,
+    ) -> Option<Self> {
+        let whole = Self {
+            file,
+            extent,
+            numbering,
+            rows: 0..extent.rows,
+            mask: None,
+        };
         match &extent.remaining {
             Some(mask) => whole.filtered(mask),
             None => Some(whole),
@@ -104,7 +130,9 @@ impl<'a> Piece<'a> {
     }
 
     pub fn len(&self) -> usize {
-        self.mask.as_ref().map_or(self.rows.len(), |mask| mask.count_set_bits())
+        self.mask
+            .as_ref()
+            .map_or(self.rows.len(), |mask| mask.count_set_bits())
     }
 
     /// About what the wanted rows take of their extent.
@@ -122,7 +150,10 @@ impl<'a> Piece<'a> {
 
     /// The numbers of the wanted rows in their extent.
     pub fn wanted(&self) -> impl Iterator<Item = usize> {
-        self.rows().enumerate().filter(|&(at, _)| self.mask().is_none_or(|mask| mask.value(at))).map(|(_, row)| row)
+        self.rows()
+            .enumerate()
+            .filter(|&(at, _)| self.mask().is_none_or(|mask| mask.value(at)))
+            .map(|(_, row)| row)
     }
 
     /// Those of `pieces`, which are in order of cell, that are in `cell`.
@@ -147,26 +178,43 @@ impl<'a> Piece<'a> {
         let (first, last) = (mask.set_indices().next()?, mask.set_indices().last()?);
         let (stretch, mut verdicts) = (self.slice(first..last + 1), mask.iter().skip(first));
         let mask = match stretch.mask() {
-            Some(wanted) => wanted.iter().map(|wanted| wanted && verdicts.next() == Some(true)).collect(),
+            Some(wanted) => wanted
+                .iter()
+                .map(|wanted| wanted && verdicts.next() == Some(true))
+                .collect(),
             None => mask.slice(first, last + 1 - first),
         };
-        Some(Self { mask: (mask.count_set_bits() < mask.len()).then(|| Box::new(mask)), ..stretch })
+        Some(Self {
+            mask: (mask.count_set_bits() < mask.len()).then(|| Box::new(mask)),
+            ..stretch
+        })
     }
 
     /// The wanted rows at these positions among the wanted rows.
     pub fn slice(&self, positions: Range<usize>) -> Self {
-        let place =
-            |position| self.mask().map_or(position, |mask| mask.set_indices().nth(position).unwrap_or(mask.len()));
+        let place = |position| {
+            self.mask().map_or(position, |mask| {
+                mask.set_indices().nth(position).unwrap_or(mask.len())
+            })
+        };
         let (start, end) = (place(positions.start), place(positions.end - 1) + 1);
-        let mask = self.mask().map(|mask| Box::new(mask.slice(start, end - start)));
-        Self { rows: self.rows.start + start as u32..self.rows.start + end as u32, mask, ..*self }
+        let mask = self
+            .mask()
+            .map(|mask| Box::new(mask.slice(start, end - start)));
+        Self {
+            rows: self.rows.start + start as u32..self.rows.start + end as u32,
+            mask,
+            ..*self
+        }
     }
 
     /// Even slices of at most so many wanted rows, or of one.
     pub fn cut(&self, most_rows: usize) -> impl Iterator<Item = Self> {
         let len = self.len();
         let step = len.div_ceil(len.div_ceil(most_rows.max(1)));
-        (0..len).step_by(step).map(move |start| self.slice(start..len.min(start + step)))
+        (0..len)
+            .step_by(step)
+            .map(move |start| self.slice(start..len.min(start + step)))
     }
 
     pub(super) fn rowid_range(&self) -> Range<u64> {
@@ -178,19 +226,27 @@ impl<'a> Piece<'a> {
     }
 
     pub(super) fn sketch_range(&self) -> Range<u64> {
-        let Extent { rows, sketch_bytes, .. } = *self.extent;
-        self.fixed_range(self.extent.bytes() - rows as usize * sketch_bytes as usize, sketch_bytes)
+        let Extent {
+            rows, sketch_bytes, ..
+        } = *self.extent;
+        self.fixed_range(
+            self.extent.bytes() - rows as usize * sketch_bytes as usize,
+            sketch_bytes,
+        )
     }
 
     fn fixed_range(&self, bytes_before: usize, width: u32) -> Range<u64> {
         let start = self.extent.offset + bytes_before as u64;
-        start + u64::from(self.rows.start) * u64::from(width)..start + u64::from(self.rows.end) * u64::from(width)
+        start + u64::from(self.rows.start) * u64::from(width)
+            ..start + u64::from(self.rows.end) * u64::from(width)
     }
 
     /// The wanted vectors, with the short gaps between them.
     fn vector_ranges(&self) -> Vec<Range<u64>> {
         let (whole, width) = (self.vector_range(), u64::from(self.extent.row_bytes));
-        let Some(mask) = self.mask() else { return vec![whole] };
+        let Some(mask) = self.mask() else {
+            return vec![whole];
+        };
         let mut ranges: Vec<Range<u64>> = Vec::new();
         for (start, end) in mask.set_slices() {
             let range = whole.start + start as u64 * width..whole.start + end as u64 * width;
@@ -204,36 +260,68 @@ impl<'a> Piece<'a> {
 
     /// A column is always read whole.
     pub(super) fn column_range(&self, column: usize) -> Range<u64> {
-        let Extent { offset, rows, row_bytes, column_bytes, .. } = self.extent;
-        let before: u64 = column_bytes[..column].iter().map(|&bytes| u64::from(bytes)).sum();
+        let Extent {
+            offset,
+            rows,
+            row_bytes,
+            column_bytes,
+            ..
+        } = self.extent;
+        let before: u64 = column_bytes[..column]
+            .iter()
+            .map(|&bytes| u64::from(bytes))
+            .sum();
         let start = offset + u64::from(*rows) * (8 + u64::from(*row_bytes)) + before;
         start..start + u64::from(column_bytes[column])
     }
 
     pub(super) fn ranges(&self, selection: &Selection) -> impl Iterator<Item = Range<u64>> {
-        let fixed = [selection.rowids.then(|| self.rowid_range()), selection.sketches.then(|| self.sketch_range())];
-        let vectors = selection.vectors.then(|| self.vector_ranges()).into_iter().flatten();
-        fixed
+        let fixed = [
+            selection.rowids.then(|| self.rowid_range()),
+            selection.sketches.then(|| self.sketch_range()),
+        ];
+        let vectors = selection
+            .vectors
+            .then(|| self.vector_ranges())
             .into_iter()
-            .flatten()
-            .chain(vectors)
-            .chain(selection.columns.iter().map(|&column| self.column_range(column)))
+            .flatten();
+        fixed.into_iter().flatten().chain(vectors).chain(
+            selection
+                .columns
+                .iter()
+                .map(|&column| self.column_range(column)),
+        )
     }
 
     pub fn bytes(&self, selection: &Selection) -> usize {
-        self.ranges(selection).map(|range| (range.end - range.start) as usize).sum()
+        self.ranges(selection)
+            .map(|range| (range.end - range.start) as usize)
+            .sum()
     }
 
     /// With the rest of the pages that they lie in.
     pub fn paged_bytes(&self, selection: &Selection) -> usize {
-        self.ranges(selection).map(|range| (range.end - range.start) as usize + PAGE).sum()
+        self.ranges(selection)
+            .map(|range| (range.end - range.start) as usize + PAGE)
+            .sum()
     }
 }
 
 /// Writes a chunk as it is, as one extent of `cell`, without measuring its rows.
-pub(super) fn write_chunk(job: &Job, writer: &FileWriter, cell: u32, chunk: &Chunk) -> Result<Extent> {
+pub(super) fn write_chunk(
+    job: &Job,
+    writer: &FileWriter,
+    cell: u32,
+    chunk: &Chunk,
+) -> Result<Extent> {
     let mut buffer = writer.buffer();
-    let mut extent = begin(&buffer, cell, chunk.len(), chunk.vectors.element(), chunk.vectors.dimensions());
+    let mut extent = begin(
+        &buffer,
+        cell,
+        chunk.len(),
+        chunk.vectors.element(),
+        chunk.vectors.dimensions(),
+    );
     buffer.extend(bytemuck::cast_slice(&chunk.rowids));
     buffer.extend(chunk.vectors.data());
     extent.column_bytes = write_columns(&mut buffer, chunk.columns.iter().cloned())?;
@@ -254,7 +342,9 @@ pub(super) fn write_extents(
     cells: &[(u32, &[Place])],
 ) -> Result<Vec<Extent>> {
     let places = cells.iter().flat_map(|(_, places)| *places);
-    let places: Vec<(usize, usize)> = places.map(|&(chunk, row)| (chunk as usize, row as usize)).collect();
+    let places: Vec<(usize, usize)> = places
+        .map(|&(chunk, row)| (chunk as usize, row as usize))
+        .collect();
     let columns = Chunk::gather_columns(chunks, &places)?;
     let element = Element::common_to(chunks.iter().map(|chunk| chunk.vectors.element()));
 
@@ -265,31 +355,57 @@ pub(super) fn write_extents(
         if places.len() * layout.space.dimensions * element.bytes() >= ALIGN_FROM {
             buffer.pad_to_page();
         }
-        let mut extent = begin(&buffer, cell, places.len(), element, layout.space.dimensions);
+        let mut extent = begin(
+            &buffer,
+            cell,
+            places.len(),
+            element,
+            layout.space.dimensions,
+        );
         buffer.extend(bytemuck::cast_slice(
-            &places.iter().map(|&(chunk, row)| chunks[chunk].rowids[row]).collect::<Vec<_>>(),
+            &places
+                .iter()
+                .map(|&(chunk, row)| chunks[chunk].rowids[row])
+                .collect::<Vec<_>>(),
         ));
         // A few rows are copied before any is measured, so that their cache misses overlap.
         for some in places.chunks((16_384 / extent.row_bytes as usize).max(1)) {
-            let rows = some.iter().map(|&(chunk, row)| chunks[chunk].vectors.row(row));
+            let rows = some
+                .iter()
+                .map(|&(chunk, row)| chunks[chunk].vectors.row(row));
             for row in rows.clone() {
                 if row.element == element {
                     buffer.extend(row.bytes);
                 } else {
-                    buffer
-                        .extend(Matrix::from_rows(layout.space.dimensions, Some(element), std::iter::once(row)).data());
+                    buffer.extend(
+                        Matrix::from_rows(
+                            layout.space.dimensions,
+                            Some(element),
+                            std::iter::once(row),
+                        )
+                        .data(),
+                    );
                 }
             }
             if layout.centres.len() > 0 {
                 rows.for_each(|row| measure(&mut extent, layout, &mut encoder, row));
             }
         }
-        extent.column_bytes =
-            write_columns(&mut buffer, columns.iter().map(|column| column.slice(done, places.len())))?;
+        extent.column_bytes = write_columns(
+            &mut buffer,
+            columns
+                .iter()
+                .map(|column| column.slice(done, places.len())),
+        )?;
         if let Some(prober) = prober {
             let (mut scratch, mut sketches) = (prober.scratch(0), Vec::new());
             for &(chunk, row) in places {
-                prober.push_sketch(&mut scratch, chunks[chunk].vectors.row(row), cell, &mut sketches);
+                prober.push_sketch(
+                    &mut scratch,
+                    chunks[chunk].vectors.row(row),
+                    cell,
+                    &mut sketches,
+                );
             }
             buffer.extend(&sketches);
             extent.sketch_bytes = sketch_bytes(layout.space.dimensions) as u32;
@@ -298,14 +414,38 @@ pub(super) fn write_extents(
         done += places.len();
     }
     let offset = writer.append(job, buffer)?;
-    extents.iter_mut().for_each(|extent| extent.offset += offset);
+    extents
+        .iter_mut()
+        .for_each(|extent| extent.offset += offset);
     Ok(extents)
 }
 
-fn begin(buffer: &PageBuffer, cell: u32, rows: usize, element: Element, dimensions: usize) -> Extent {
-    let (rows, offset, row_bytes) = (rows as u32, buffer.len() as u64, (dimensions * element.bytes()) as u32);
+fn begin(
+    buffer: &PageBuffer,
+    cell: u32,
+    rows: usize,
+    element: Element,
+    dimensions: usize,
+) -> Extent {
+    let (rows, offset, row_bytes) = (
+        rows as u32,
+        buffer.len() as u64,
+        (dimensions * element.bytes()) as u32,
+    );
     let (sketch_bytes, radius, length, spread, column_bytes, remaining) = Default::default();
-    Extent { cell, rows, offset, element, row_bytes, sketch_bytes, radius, length, spread, column_bytes, remaining }
+    Extent {
+        cell,
+        rows,
+        offset,
+        element,
+        row_bytes,
+        sketch_bytes,
+        radius,
+        length,
+        spread,
+        column_bytes,
+        remaining,
+    }
 }
 
 fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row) {
@@ -327,7 +467,10 @@ fn measure(extent: &mut Extent, layout: &Layout, encoder: &mut Encoder, row: Row
     }
 }
 
-fn write_columns(buffer: &mut PageBuffer, columns: impl Iterator<Item = ArrayRef>) -> Result<Box<[u32]>> {
+fn write_columns(
+    buffer: &mut PageBuffer,
+    columns: impl Iterator<Item = ArrayRef>,
+) -> Result<Box<[u32]>> {
     let write = |array: ArrayRef| {
         let start = buffer.len();
         column::encode(&array, buffer)?;

@@ -68,10 +68,16 @@ pub fn read_ahead<'p, T>(
     job: &Job,
     requests: usize,
     request: impl Fn(usize) -> Vec<(&'p Piece<'p>, &'p Selection)> + Sync,
-    consume: impl for<'a> FnOnce(&mut (dyn Iterator<Item = Result<(usize, Fetched<'a>)>> + Send)) -> Result<T>,
+    consume: impl for<'a> FnOnce(
+        &mut (dyn Iterator<Item = Result<(usize, Fetched<'a>)>> + Send),
+    ) -> Result<T>,
 ) -> Result<T> {
     let (buffers, request) = (&Buffers::default(), &request);
-    let is_remote = |number: usize| request(number).iter().any(|(piece, _)| piece.file.is_remote());
+    let is_remote = |number: usize| {
+        request(number)
+            .iter()
+            .any(|(piece, _)| piece.file.is_remote())
+    };
     let count = match requests > READERS && (is_remote(0) || is_remote(requests - 1)) {
         true => (job.memory.budget() / 8 / read_bytes(job).max(1))
             .saturating_sub(job.threads())
@@ -87,14 +93,17 @@ pub fn read_ahead<'p, T>(
                     .step_by(count)
                     .try_for_each(|number| sender.send(fetch(job, buffers, &request(number))).ok())
             };
-            let started = std::thread::Builder::new().name("vector-join-read".into()).spawn_scoped(scope, read);
+            let started = std::thread::Builder::new()
+                .name("vector-join-read".into())
+                .spawn_scoped(scope, read);
             started.map_err(Error::no_threads)?;
             readers.push(receiver);
         }
         consume(&mut (0..requests).map(move |number| {
             let started = Instant::now();
-            let fetched =
-                readers[number % count].recv().map_err(|_| Error::Internal("a reading thread has stopped".into()));
+            let fetched = readers[number % count]
+                .recv()
+                .map_err(|_| Error::Internal("a reading thread has stopped".into()));
             job.stats.disk_wait.add_time(started);
             Ok((number, fetched??))
         }))
@@ -109,14 +118,20 @@ pub fn read_each<'p, T: Send>(
     work: impl Fn(usize, Fetched) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
     let done = read_ahead(job, requests, request, |fetched| {
-        job.drain(fetched, Vec::new, |done, (at, fetched)| work(at, fetched).map(|result| done.push((at, result))))
+        job.drain(fetched, Vec::new, |done, (at, fetched)| {
+            work(at, fetched).map(|result| done.push((at, result)))
+        })
     })?;
     let mut done: Vec<(usize, T)> = done.into_iter().flatten().collect();
     done.sort_unstable_by_key(|(at, _)| *at);
     Ok(done.into_iter().map(|(_, result)| result).collect())
 }
 
-fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)]) -> Result<Fetched<'a>> {
+fn fetch<'a>(
+    job: &Job,
+    buffers: &'a Buffers,
+    pieces: &[(&Piece<'a>, &Selection)],
+) -> Result<Fetched<'a>> {
     let mut spans = Vec::new();
     for (piece, selection) in pieces {
         for range in piece.ranges(selection).filter(|range| !range.is_empty()) {
@@ -125,13 +140,21 @@ fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)
                 pages: range.start / PAYLOAD as u64..range.end.div_ceil(PAYLOAD as u64),
                 at: 0,
             });
-            job.stats.bytes_used.add(if piece.file.is_in_memory() { 0 } else { range.end - range.start });
+            job.stats.bytes_used.add(if piece.file.is_in_memory() {
+                0
+            } else {
+                range.end - range.start
+            });
         }
     }
     spans.sort_unstable_by_key(Span::key);
     spans.dedup_by(|next, span| {
         let touch = std::ptr::eq(span.file, next.file) && next.pages.start <= span.pages.end;
-        span.pages.end = if touch { span.pages.end.max(next.pages.end) } else { span.pages.end };
+        span.pages.end = if touch {
+            span.pages.end.max(next.pages.end)
+        } else {
+            span.pages.end
+        };
         touch
     });
     let mut len = 0;
@@ -140,7 +163,10 @@ fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)
         len = span.in_buffer().end;
     }
 
-    let (mut pages, mut held) = buffers.lock().pop().unwrap_or_else(|| (Vec::new(), job.memory.hold(0)));
+    let (mut pages, mut held) = buffers
+        .lock()
+        .pop()
+        .unwrap_or_else(|| (Vec::new(), job.memory.hold(0)));
     if pages.len() < len {
         drop(pages);
         pages = vec![Page::zeroed(); len + len / 8];
@@ -150,11 +176,21 @@ fn fetch<'a>(job: &Job, buffers: &'a Buffers, pieces: &[(&Piece<'a>, &Selection)
     for span in &spans {
         let own;
         (own, rest) = rest.split_at_mut(span.in_buffer().len());
-        job.stats.bytes_read.add(if span.file.is_in_memory() { 0 } else { size_of_val(own) as u64 });
+        job.stats.bytes_read.add(if span.file.is_in_memory() {
+            0
+        } else {
+            size_of_val(own) as u64
+        });
         reads.push((span.file, span.pages.start, own));
     }
     read_all(job, reads)?;
-    Ok(Fetched { spans, pages, held: Some(held), verified: vec![false; len], buffers })
+    Ok(Fetched {
+        spans,
+        pages,
+        held: Some(held),
+        verified: vec![false; len],
+        buffers,
+    })
 }
 
 impl Fetched<'_> {
@@ -175,12 +211,20 @@ impl Fetched<'_> {
         rowids.pad_to(8 * rows);
         let mut rowids = ScalarBuffer::from(rowids.finish());
         if selection.rowids && !pieces.iter().all(|piece| piece.numbering.changes_nothing()) {
-            let numberings = pieces.iter().flat_map(|piece| std::iter::repeat_n(piece.numbering, piece.len()));
-            rowids = rowids.iter().zip(numberings).map(|(&stored, numbering)| numbering.rowid(stored)).collect();
+            let numberings = pieces
+                .iter()
+                .flat_map(|piece| std::iter::repeat_n(piece.numbering, piece.len()));
+            rowids = rowids
+                .iter()
+                .zip(numberings)
+                .map(|(&stored, numbering)| numbering.rowid(stored))
+                .collect();
         }
 
         let first = pieces.first().filter(|_| selection.vectors);
-        let dimensions = first.map_or(0, |piece| piece.extent.row_bytes as usize / piece.extent.element.bytes());
+        let dimensions = first.map_or(0, |piece| {
+            piece.extent.row_bytes as usize / piece.extent.element.bytes()
+        });
         let mut values = BufferBuilder::new(rows * dimensions * element.bytes());
         for piece in pieces.iter().filter(|_| dimensions > 0) {
             let width = piece.extent.row_bytes as usize;
@@ -189,19 +233,31 @@ impl Fetched<'_> {
             } else {
                 let mut narrow = BufferBuilder::new(piece.len() * width);
                 self.copy_rows(piece, piece.vector_range(), width, &mut narrow)?;
-                values.extend(Matrix::new(piece.extent.element, dimensions, narrow.finish()).widened(element).data());
+                values.extend(
+                    Matrix::new(piece.extent.element, dimensions, narrow.finish())
+                        .widened(element)
+                        .data(),
+                );
             }
         }
 
         let column = |&column: &usize| {
-            let parts =
-                pieces.iter().map(|piece| self.column(piece, column, &types[column])).collect::<Result<Vec<_>>>()?;
-            Ok(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>())?)
+            let parts = pieces
+                .iter()
+                .map(|piece| self.column(piece, column, &types[column]))
+                .collect::<Result<Vec<_>>>()?;
+            Ok(concat(
+                &parts.iter().map(AsRef::as_ref).collect::<Vec<&dyn Array>>(),
+            )?)
         };
         Ok(Chunk {
             rowids,
             vectors: Matrix::new(element, dimensions, values.finish()),
-            columns: selection.columns.iter().map(column).collect::<Result<_>>()?,
+            columns: selection
+                .columns
+                .iter()
+                .map(column)
+                .collect::<Result<_>>()?,
         })
     }
 
@@ -209,14 +265,19 @@ impl Fetched<'_> {
     pub fn sketches(&mut self, piece: &Piece) -> Result<Buffer> {
         let width = piece.extent.sketch_bytes as usize;
         let mut sketches = BufferBuilder::new(piece.len() * width);
-        self.copy_rows(piece, piece.sketch_range(), width, &mut sketches).map(|()| sketches.finish())
+        self.copy_rows(piece, piece.sketch_range(), width, &mut sketches)
+            .map(|()| sketches.finish())
     }
 
     fn column(&mut self, piece: &Piece, column: usize, data_type: &DataType) -> Result<ArrayRef> {
         let range = piece.column_range(column);
         let (mut tag, mut body) = (0, BufferBuilder::new((range.end - range.start) as usize));
-        self.visit(piece.file, range.start..range.start + 1, |bytes| tag = bytes[0])?;
-        self.visit(piece.file, range.start + 1..range.end, |bytes| body.extend(bytes))?;
+        self.visit(piece.file, range.start..range.start + 1, |bytes| {
+            tag = bytes[0]
+        })?;
+        self.visit(piece.file, range.start + 1..range.end, |bytes| {
+            body.extend(bytes)
+        })?;
         let whole = column::decode(tag, body.finish(), data_type, piece.extent.rows as usize)
             .map_err(|error| Error::damaged(piece.file.path(), error))?;
         let array = whole.slice(piece.rows().start, piece.rows().len());
@@ -226,7 +287,13 @@ impl Fetched<'_> {
         })
     }
 
-    fn copy_rows(&mut self, piece: &Piece, range: Range<u64>, width: usize, out: &mut BufferBuilder) -> Result<()> {
+    fn copy_rows(
+        &mut self,
+        piece: &Piece,
+        range: Range<u64>,
+        width: usize,
+        out: &mut BufferBuilder,
+    ) -> Result<()> {
         let mut copy = |range| self.visit(piece.file, range, |bytes| out.extend(bytes));
         match piece.mask() {
             Some(mask) => mask.set_slices().try_for_each(|(start, end)| {
@@ -237,14 +304,27 @@ impl Fetched<'_> {
     }
 
     /// Passes on the payload bytes of a range that was fetched.
-    fn visit(&mut self, file: &PagedFile, range: Range<u64>, mut each: impl FnMut(&[u8])) -> Result<()> {
+    fn visit(
+        &mut self,
+        file: &PagedFile,
+        range: Range<u64>,
+        mut each: impl FnMut(&[u8]),
+    ) -> Result<()> {
         if range.is_empty() {
             return Ok(());
         }
-        let (first, end) = (range.start / PAYLOAD as u64, range.end.div_ceil(PAYLOAD as u64));
-        let span =
-            &self.spans[self.spans.partition_point(|span| span.key() <= (std::ptr::from_ref(file).addr(), first)) - 1];
-        let (mut skip, mut left) = ((range.start % PAYLOAD as u64) as usize, (range.end - range.start) as usize);
+        let (first, end) = (
+            range.start / PAYLOAD as u64,
+            range.end.div_ceil(PAYLOAD as u64),
+        );
+        let span = &self.spans[self
+            .spans
+            .partition_point(|span| span.key() <= (std::ptr::from_ref(file).addr(), first))
+            - 1];
+        let (mut skip, mut left) = (
+            (range.start % PAYLOAD as u64) as usize,
+            (range.end - range.start) as usize,
+        );
         for (number, at) in (first..end).zip(span.at + (first - span.pages.start) as usize..) {
             if !self.verified[at] {
                 file.verify(number, &self.pages[at..=at])?;
@@ -260,6 +340,10 @@ impl Fetched<'_> {
 
 impl Drop for Fetched<'_> {
     fn drop(&mut self) {
-        self.buffers.lock().extend(self.held.take().map(|held| (std::mem::take(&mut self.pages), held)));
+        self.buffers.lock().extend(
+            self.held
+                .take()
+                .map(|held| (std::mem::take(&mut self.pages), held)),
+        );
     }
 }

@@ -55,33 +55,56 @@ type Download = OnceLock<Box<PagedFile>>;
 
 impl PagedFile {
     pub fn in_memory(job: &Job) -> Self {
-        Self { path: "(memory)".into(), salt: 0, medium: Medium::Memory(RwLock::new((Vec::new(), job.memory.hold(0)))) }
+        Self {
+            path: "(memory)".into(),
+            salt: 0,
+            medium: Medium::Memory(RwLock::new((Vec::new(), job.memory.hold(0)))),
+        }
     }
 
     pub fn temporary(job: &Job) -> Result<Self> {
         let temp = job.temp.create()?;
         let path = temp.path().to_owned();
-        let file = open_direct(&path, OpenOptions::new().read(true).write(true)).map_err(Error::io("open", &path))?;
-        Ok(Self { path, salt: 0, medium: Medium::Open(file, Some(temp)) })
+        let file = open_direct(&path, OpenOptions::new().read(true).write(true))
+            .map_err(Error::io("open", &path))?;
+        Ok(Self {
+            path,
+            salt: 0,
+            medium: Medium::Open(file, Some(temp)),
+        })
     }
 
     /// A new file of a store.
     pub(super) fn create(path: PathBuf, id: u64) -> Result<Self> {
-        let file =
-            open_direct(&path, OpenOptions::new().write(true).create_new(true)).map_err(Error::io("create", &path))?;
-        Ok(Self { path, salt: id as u32, medium: Medium::Open(file, None) })
+        let file = open_direct(&path, OpenOptions::new().write(true).create_new(true))
+            .map_err(Error::io("create", &path))?;
+        Ok(Self {
+            path,
+            salt: id as u32,
+            medium: Medium::Open(file, None),
+        })
     }
 
     /// A file of a store, whose payload ends in the page that holds offset `end`.
     pub(super) fn stored(path: PathBuf, id: u64, end: u64) -> Result<Self> {
         let (len, expected) = (
-            std::fs::metadata(&path).map_err(Error::io("open", &path)).map_err(explained)?.len(),
+            std::fs::metadata(&path)
+                .map_err(Error::io("open", &path))
+                .map_err(explained)?
+                .len(),
             end.div_ceil(PAYLOAD as u64) * PAGE as u64,
         );
         if len != expected {
-            return Err(Error::damaged(&path, format!("it has {len} bytes, and should have {expected}")));
+            return Err(Error::damaged(
+                &path,
+                format!("it has {len} bytes, and should have {expected}"),
+            ));
         }
-        Ok(Self { path, salt: id as u32, medium: Medium::Stored })
+        Ok(Self {
+            path,
+            salt: id as u32,
+            medium: Medium::Stored,
+        })
     }
 
     pub(super) fn remote(objects: &Arc<dyn Objects>, name: String, id: u64) -> Self {
@@ -94,61 +117,93 @@ impl PagedFile {
 
     /// For an empty file whose pages are to become those of a store's file.
     pub(super) fn salted(self, id: u64) -> Self {
-        Self { salt: id as u32, ..self }
+        Self {
+            salt: id as u32,
+            ..self
+        }
     }
 
     /// Copies the pages up to payload offset `end` to an object.
-    pub(super) fn upload(&self, job: &Job, objects: &dyn Objects, name: &str, end: u64) -> Result<()> {
+    pub(super) fn upload(
+        &self,
+        job: &Job,
+        objects: &dyn Objects,
+        name: &str,
+        end: u64,
+    ) -> Result<()> {
         let pages = end.div_ceil(PAYLOAD as u64);
         let chunk = |first: u64| {
             job.check()?;
             let mut chunk = vec![Page::zeroed(); (pages - first).min(PAGES_AT_A_TIME) as usize];
-            self.read(first, &mut chunk).and_then(|()| self.verify(first, &chunk))?;
+            self.read(first, &mut chunk)
+                .and_then(|()| self.verify(first, &chunk))?;
             Ok(bytemuck::cast_slice(&chunk).to_vec())
         };
-        objects.upload(name, pages * PAGE as u64, &mut (0..pages).step_by(PAGES_AT_A_TIME as usize).map(chunk))
+        objects.upload(
+            name,
+            pages * PAGE as u64,
+            &mut (0..pages).step_by(PAGES_AT_A_TIME as usize).map(chunk),
+        )
     }
 
     /// Copies the pages of an object up to payload offset `end`, and reads the copy from then on.
     pub(super) fn download(&self, job: &Job, end: u64) -> Result<()> {
-        let Some((objects, name, copy)) = self.as_remote() else { return Ok(()) };
+        let Some((objects, name, copy)) = self.as_remote() else {
+            return Ok(());
+        };
         let (file, pages) = (Self::temporary(job)?, end.div_ceil(PAYLOAD as u64));
         // Each thread's pages come in many requests at once.
-        let step = (job.memory.available() / 2 / job.threads() / PAGE).clamp(1, 16 * PAGES_AT_A_TIME as usize);
+        let step = (job.memory.available() / 2 / job.threads() / PAGE)
+            .clamp(1, 16 * PAGES_AT_A_TIME as usize);
         let _held = job.memory.hold(job.threads() * step * PAGE);
-        job.drain((0..pages).step_by(step).map(Ok), Vec::new, |buffer, first| {
-            buffer.resize(step.min((pages - first) as usize), Page::zeroed());
-            objects.read(&mut [part(name, first, buffer)], &|| job.check()).map_err(explained)?;
-            job.stats.bytes_read.add(size_of_val(&buffer[..]) as u64);
-            job.stats.bytes_written.add(size_of_val(&buffer[..]) as u64);
-            file.write(first, buffer)
-        })?;
+        job.drain(
+            (0..pages).step_by(step).map(Ok),
+            Vec::new,
+            |buffer, first| {
+                buffer.resize(step.min((pages - first) as usize), Page::zeroed());
+                objects
+                    .read(&mut [part(name, first, buffer)], &|| job.check())
+                    .map_err(explained)?;
+                job.stats.bytes_read.add(size_of_val(&buffer[..]) as u64);
+                job.stats.bytes_written.add(size_of_val(&buffer[..]) as u64);
+                file.write(first, buffer)
+            },
+        )?;
         copy.get_or_init(|| Box::new(file));
         Ok(())
     }
 
     /// `None` unless reads go to object storage.
     fn as_remote(&self) -> Option<(&Arc<dyn Objects>, &str, &Download)> {
-        let Medium::Remote(objects, name, copy) = &self.medium else { return None };
+        let Medium::Remote(objects, name, copy) = &self.medium else {
+            return None;
+        };
         copy.get().is_none().then_some((objects, name, copy))
     }
 
     pub(super) fn sync(&self) -> Result<()> {
         match &self.medium {
-            Medium::Open(file, _) => step(&self.path, || sync(file)).map_err(Error::io("write", &self.path)),
+            Medium::Open(file, _) => {
+                step(&self.path, || sync(file)).map_err(Error::io("write", &self.path))
+            }
             _ => Ok(()),
         }
     }
 
     /// Reads and verifies a range of the payload.
     pub(super) fn read_range(&self, range: std::ops::Range<u64>) -> Result<Vec<u8>> {
-        let (first, end) = (range.start / PAYLOAD as u64, range.end.div_ceil(PAYLOAD as u64));
+        let (first, end) = (
+            range.start / PAYLOAD as u64,
+            range.end.div_ceil(PAYLOAD as u64),
+        );
         let mut bytes = Vec::new();
         for start in (first..end).step_by(PAGES_AT_A_TIME as usize) {
             let mut pages = vec![Page::zeroed(); (end - start).min(PAGES_AT_A_TIME) as usize];
             self.read(start, &mut pages)?;
             self.verify(start, &pages)?;
-            pages.iter().for_each(|page| bytes.extend_from_slice(&page.payload));
+            pages
+                .iter()
+                .for_each(|page| bytes.extend_from_slice(&page.payload));
         }
         bytes.truncate((range.end - first * PAYLOAD as u64) as usize);
         bytes.drain(..((range.start % PAYLOAD as u64) as usize).min(bytes.len()));
@@ -181,10 +236,14 @@ impl PagedFile {
     }
 
     pub(super) fn verify(&self, first: u64, pages: &[Page]) -> Result<()> {
-        match (first..).zip(pages).find(|(number, page)| page.checksum != self.checksum(*number, page)) {
-            Some((number, _)) => {
-                Err(Error::damaged(&self.path, format!("the checksum of page {number} does not match")))
-            }
+        match (first..)
+            .zip(pages)
+            .find(|(number, page)| page.checksum != self.checksum(*number, page))
+        {
+            Some((number, _)) => Err(Error::damaged(
+                &self.path,
+                format!("the checksum of page {number} does not match"),
+            )),
             None => Ok(()),
         }
     }
@@ -192,18 +251,26 @@ impl PagedFile {
     pub(super) fn write(&self, first: u64, pages: &[Page]) -> Result<()> {
         match &self.medium {
             Medium::Memory(state) => {
-                let copies: Vec<Vec<u8>> = pages.iter().map(|page| bytemuck::bytes_of(page).to_vec()).collect();
+                let copies: Vec<Vec<u8>> = pages
+                    .iter()
+                    .map(|page| bytemuck::bytes_of(page).to_vec())
+                    .collect();
                 let (stored, held) = &mut *state.write();
                 stored.resize(stored.len().max(first as usize + pages.len()), Vec::new());
                 stored.splice(first as usize..first as usize + pages.len(), copies);
                 held.resize(stored.len() * PAGE);
                 Ok(())
             }
-            Medium::Stored | Medium::Remote(..) => Err(Error::Internal("a file of a store is never changed".into())),
+            Medium::Stored | Medium::Remote(..) => {
+                Err(Error::Internal("a file of a store is never changed".into()))
+            }
             Medium::Open(file, temp) => {
-                temp.as_ref().map_or(Ok(()), |temp| temp.grow(size_of_val(pages) as u64))?;
-                let write = || system::write_at(file, bytemuck::cast_slice(pages), first * PAGE as u64);
-                step(&self.path, || retry_buffered(file, write)).map_err(Error::io("write", &self.path))
+                temp.as_ref()
+                    .map_or(Ok(()), |temp| temp.grow(size_of_val(pages) as u64))?;
+                let write =
+                    || system::write_at(file, bytemuck::cast_slice(pages), first * PAGE as u64);
+                step(&self.path, || retry_buffered(file, write))
+                    .map_err(Error::io("write", &self.path))
             }
         }
     }
@@ -213,28 +280,37 @@ impl PagedFile {
         match &self.medium {
             Medium::Memory(state) => {
                 let stored = &state.read().0[first as usize..];
-                pages
-                    .iter_mut()
-                    .zip(stored)
-                    .for_each(|(page, stored)| bytemuck::bytes_of_mut(page).copy_from_slice(stored));
+                pages.iter_mut().zip(stored).for_each(|(page, stored)| {
+                    bytemuck::bytes_of_mut(page).copy_from_slice(stored)
+                });
                 Ok(())
             }
             Medium::Open(file, _) => self.read_from(file, first, pages),
             Medium::Stored => {
                 let file = open_direct(&self.path, OpenOptions::new().read(true));
-                self.read_from(&file.map_err(Error::io("open", &self.path)).map_err(explained)?, first, pages)
+                self.read_from(
+                    &file
+                        .map_err(Error::io("open", &self.path))
+                        .map_err(explained)?,
+                    first,
+                    pages,
+                )
             }
             Medium::Remote(objects, name, copy) => match copy.get() {
                 Some(copy) => copy.read(first, pages),
-                None => objects.read(&mut [part(name, first, pages)], &|| Ok(())).map_err(explained),
+                None => objects
+                    .read(&mut [part(name, first, pages)], &|| Ok(()))
+                    .map_err(explained),
             },
         }
     }
 
     fn read_from(&self, file: &File, first: u64, pages: &mut [Page]) -> Result<()> {
-        retry_buffered(file, || system::read_at(file, bytemuck::cast_slice_mut(pages), first * PAGE as u64))
-            .map_err(Error::io("read", &self.path))
-            .map_err(explained)
+        retry_buffered(file, || {
+            system::read_at(file, bytemuck::cast_slice_mut(pages), first * PAGE as u64)
+        })
+        .map_err(Error::io("read", &self.path))
+        .map_err(explained)
     }
 }
 
@@ -246,22 +322,34 @@ pub(super) fn read_all(job: &Job, reads: Vec<(&PagedFile, u64, &mut [Page])>) ->
             job.check().and_then(|()| file.read(first, pages))?;
             continue;
         };
-        match remote.iter_mut().find(|(other, _)| Arc::ptr_eq(other, objects)) {
+        match remote
+            .iter_mut()
+            .find(|(other, _)| Arc::ptr_eq(other, objects))
+        {
             Some((_, parts)) => parts.push(part(name, first, pages)),
             None => remote.push((objects, vec![part(name, first, pages)])),
         }
     }
-    remote.iter_mut().try_for_each(|(objects, parts)| objects.read(parts, &|| job.check())).map_err(explained)
+    remote
+        .iter_mut()
+        .try_for_each(|(objects, parts)| objects.read(parts, &|| job.check()))
+        .map_err(explained)
 }
 
 fn part<'a>(name: &'a str, first: u64, pages: &'a mut [Page]) -> Part<'a> {
-    Part { name, offset: first * PAGE as u64, into: bytemuck::cast_slice_mut(pages) }
+    Part {
+        name,
+        offset: first * PAGE as u64,
+        into: bytemuck::cast_slice_mut(pages),
+    }
 }
 
 /// Says what it means that a file of pages is missing or short.
 fn explained(error: Error) -> Error {
     match &error {
-        Error::Io { path, .. } if error.is_io(io::ErrorKind::UnexpectedEof) => Error::damaged(path, "it is cut short"),
+        Error::Io { path, .. } if error.is_io(io::ErrorKind::UnexpectedEof) => {
+            Error::damaged(path, "it is cut short")
+        }
         Error::Io { path, .. } if error.is_io(io::ErrorKind::NotFound) => Error::Input(format!(
             "'{}' is gone. If the store has been written to, this statement has outlasted the writer's \
              vector_join.grace_period: run it again. If not, restore the store from a copy",

@@ -20,9 +20,19 @@ pub struct RowFilter {
 }
 
 /// Reads only the filter's columns, and keeps the rows that pass.
-pub fn apply_filter<'a>(job: &Job, store: &Store, pieces: &[Piece<'a>], filter: &RowFilter) -> Result<Vec<Piece<'a>>> {
-    let selection = Selection { rowids: filter.needs_rowids, ..Selection::of_rows(false, filter.columns.clone()) };
-    keep_rows(job, store, pieces, &selection, &|chunk| (filter.test)(&chunk.rowids, &chunk.columns))
+pub fn apply_filter<'a>(
+    job: &Job,
+    store: &Store,
+    pieces: &[Piece<'a>],
+    filter: &RowFilter,
+) -> Result<Vec<Piece<'a>>> {
+    let selection = Selection {
+        rowids: filter.needs_rowids,
+        ..Selection::of_rows(false, filter.columns.clone())
+    };
+    keep_rows(job, store, pieces, &selection, &|chunk| {
+        (filter.test)(&chunk.rowids, &chunk.columns)
+    })
 }
 
 /// The rows that pass `test`, which gets their `selection`. That has no vectors.
@@ -33,7 +43,9 @@ pub fn keep_rows<'a>(
     selection: &Selection,
     test: &(dyn Fn(&Chunk) -> Result<BooleanBuffer> + Sync),
 ) -> Result<Vec<Piece<'a>>> {
-    map_runs(job, store, pieces, selection, &|pieces, chunk| Ok(Piece::filter_all(pieces, &test(chunk)?)))
+    map_runs(job, store, pieces, selection, &|pieces, chunk| {
+        Ok(Piece::filter_all(pieces, &test(chunk)?))
+    })
 }
 
 /// What `work` makes of each run of pieces and its `selection`, in order.
@@ -45,12 +57,24 @@ pub(super) fn map_runs<'a, T: Send>(
     selection: &Selection,
     work: &(dyn Fn(&[Piece<'a>], &Chunk) -> Result<Vec<T>> + Sync),
 ) -> Result<Vec<T>> {
-    let requests =
-        cut_by_weight(pieces.iter().map(|piece| piece.bytes(selection) + 8 * piece.len() + 8192), read_bytes(job));
-    let request = |at: usize| pieces[requests[at].clone()].iter().map(|piece| (piece, selection)).collect();
+    let requests = cut_by_weight(
+        pieces
+            .iter()
+            .map(|piece| piece.bytes(selection) + 8 * piece.len() + 8192),
+        read_bytes(job),
+    );
+    let request = |at: usize| {
+        pieces[requests[at].clone()]
+            .iter()
+            .map(|piece| (piece, selection))
+            .collect()
+    };
     let done = read_each(job, requests.len(), request, |at, mut fetched| {
         let pieces = &pieces[requests[at].clone()];
-        work(pieces, &fetched.chunk(pieces, selection, &store.layout.types, Element::U8)?)
+        work(
+            pieces,
+            &fetched.chunk(pieces, selection, &store.layout.types, Element::U8)?,
+        )
     });
     Ok(done?.into_iter().flatten().collect())
 }

@@ -21,12 +21,21 @@ pub fn is_store(path: &Path) -> bool {
 }
 
 pub(super) fn names_in(folder: &Path) -> impl Iterator<Item = String> + use<> {
-    fs::read_dir(folder).into_iter().flatten().flatten().filter_map(|entry| entry.file_name().into_string().ok())
+    fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter_map(|entry| entry.file_name().into_string().ok())
 }
 
 /// A folder that was copied from object storage has numbered manifests, and the last of them counts.
 pub(super) fn manifest_path(folder: &Path) -> PathBuf {
-    folder.join(manifest_name(names_in(folder).filter_map(|name| manifest_number(&name)).max().unwrap_or(0)))
+    folder.join(manifest_name(
+        names_in(folder)
+            .filter_map(|name| manifest_number(&name))
+            .max()
+            .unwrap_or(0),
+    ))
 }
 
 /// Keeps the files of a manifest from being removed, where the file system has locks.
@@ -41,8 +50,14 @@ impl Drop for Pin {
 }
 
 pub(super) fn read_file(path: &Path) -> Result<(Vec<u8>, File)> {
-    let (mut bytes, file) = (Vec::new(), File::open(path).map_err(Error::io("read", path))?);
-    (&file).take(LONGEST_MANIFEST).read_to_end(&mut bytes).map_err(Error::io("read", path))?;
+    let (mut bytes, file) = (
+        Vec::new(),
+        File::open(path).map_err(Error::io("read", path))?,
+    );
+    (&file)
+        .take(LONGEST_MANIFEST)
+        .read_to_end(&mut bytes)
+        .map_err(Error::io("read", path))?;
     Ok((bytes, file))
 }
 

@@ -44,9 +44,14 @@ impl FolderWriter {
         if taken {
             return Err(Location::Folder(path.to_owned()).taken(is_store(path)));
         }
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path)).map_err(Error::io("find", path))?;
+        let path = fs::canonicalize(path)
+            .or_else(|_| std::path::absolute(path))
+            .map_err(Error::io("find", path))?;
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
-            return Err(Error::Input(format!("'{}' cannot be the path of a store", path.display())));
+            return Err(Error::Input(format!(
+                "'{}' cannot be the path of a store",
+                path.display()
+            )));
         };
         if is_mount_point(&path, parent) {
             return Err(Error::Input(format!(
@@ -56,10 +61,20 @@ impl FolderWriter {
         }
         create_folders(parent).map_err(Error::io("create", parent))?;
         // It takes the place of an empty folder, whose mode may keep the rows private.
-        let own = OwnFolder::create(parent, &format!(".{}.building-", name.to_string_lossy()), Some(&path));
+        let own = OwnFolder::create(
+            parent,
+            &format!(".{}.building-", name.to_string_lossy()),
+            Some(&path),
+        );
         let own = own.map_err(Error::io("create", &path))?;
         let (folder, grace_period) = (own.path().to_owned(), job.grace_period);
-        Ok(Self { folder, building: Some((own, path)), lock: None, is_in_doubt: false, grace_period })
+        Ok(Self {
+            folder,
+            building: Some((own, path)),
+            lock: None,
+            is_in_doubt: false,
+            grace_period,
+        })
     }
 
     /// Waits until no other writer has the store.
@@ -68,16 +83,28 @@ impl FolderWriter {
             return Err(Location::Folder(folder.to_owned()).no_store());
         }
         let path = folder.join(LOCK);
-        let lock = File::options().create(true).truncate(false).write(true).open(&path);
+        let lock = File::options()
+            .create(true)
+            .truncate(false)
+            .write(true)
+            .open(&path);
         let lock = lock.map_err(Error::io("lock", &path))?;
         while let Err(error) = lock.try_lock() {
             match error {
-                TryLockError::WouldBlock => job.check().map(|()| std::thread::sleep(Duration::from_millis(10)))?,
+                TryLockError::WouldBlock => job
+                    .check()
+                    .map(|()| std::thread::sleep(Duration::from_millis(10)))?,
                 TryLockError::Error(error) => return Err(Error::io("lock", &path)(error)),
             }
         }
         let (folder, grace_period) = (folder.to_owned(), job.grace_period);
-        let writer = Self { folder, building: None, lock: Some(lock), is_in_doubt: false, grace_period };
+        let writer = Self {
+            folder,
+            building: None,
+            lock: Some(lock),
+            is_in_doubt: false,
+            grace_period,
+        };
         writer.sweep().ok();
         Ok(writer)
     }
@@ -90,18 +117,28 @@ impl FolderWriter {
     /// Makes `manifest` the store's. The files that it names are synced already.
     pub fn publish(&mut self, job: &Job, manifest: &Manifest) -> Result<()> {
         let (next, bytes) = (self.folder.join(NEXT_MANIFEST), manifest.encode()?);
-        let write = || File::create(&next).and_then(|mut file| file.write_all(&bytes).and_then(|()| sync(&file)));
+        let write = || {
+            File::create(&next)
+                .and_then(|mut file| file.write_all(&bytes).and_then(|()| sync(&file)))
+        };
         let written = step(&next, write).and_then(|()| self.keep_for_readers());
-        written.and_then(|()| sync_folder(&self.folder)).map_err(Error::io("write", &next))?;
+        written
+            .and_then(|()| sync_folder(&self.folder))
+            .map_err(Error::io("write", &next))?;
         job.check()?;
         self.is_in_doubt = true;
-        step(&next, || fs::rename(&next, manifest_path(&self.folder))).map_err(Error::io("write", &next))?;
+        step(&next, || fs::rename(&next, manifest_path(&self.folder)))
+            .map_err(Error::io("write", &next))?;
         sync_folder(&self.folder).map_err(Error::io("sync", &self.folder))?;
         self.is_in_doubt = false;
-        let Some((mut own, path)) = self.building.take() else { return Ok(()) };
+        let Some((mut own, path)) = self.building.take() else {
+            return Ok(());
+        };
         self.sweep().ok();
         step(&path, || own.rename(&path)).map_err(Error::io("create", &path))?;
-        path.parent().map_or(Ok(()), sync_folder).map_err(Error::io("sync", &path))
+        path.parent()
+            .map_or(Ok(()), sync_folder)
+            .map_err(Error::io("sync", &path))
     }
 
     fn keep_for_readers(&self) -> io::Result<()> {
@@ -109,28 +146,54 @@ impl FolderWriter {
             return Ok(());
         }
         let present = manifest_path(&self.folder);
-        let named = |kind: &str| self.folder.join(format!("{kind}{}-{:x}", seconds(SystemTime::now()), random_id()));
+        let named = |kind: &str| {
+            self.folder.join(format!(
+                "{kind}{}-{:x}",
+                seconds(SystemTime::now()),
+                random_id()
+            ))
+        };
         step(&present, || fs::hard_link(&present, named(LINKED)))
             .or_else(|_| step(&present, || fs::write(named(COPIED), fs::read(&present)?)))
     }
 
     /// Whether a reader may still have the replaced manifest `name`. `None` if it is no such manifest.
     fn may_be_read(&self, name: &str) -> Option<bool> {
-        let ended: u64 = name.strip_prefix(LINKED).or(name.strip_prefix(COPIED))?.split_once('-')?.0.parse().ok()?;
+        let ended: u64 = name
+            .strip_prefix(LINKED)
+            .or(name.strip_prefix(COPIED))?
+            .split_once('-')?
+            .0
+            .parse()
+            .ok()?;
         // NFS locks only a file that is open for writing.
-        let file = File::options().write(true).open(self.folder.join(name)).ok().filter(|_| name.starts_with(LINKED));
-        Some(match file.map(|file| file.try_lock().map(|()| file.unlock())) {
-            Some(Ok(_)) => false,
-            Some(Err(TryLockError::WouldBlock)) => true,
-            _ => seconds(SystemTime::now()).saturating_sub(ended) < self.grace_period.as_secs(),
-        })
+        let file = File::options()
+            .write(true)
+            .open(self.folder.join(name))
+            .ok()
+            .filter(|_| name.starts_with(LINKED));
+        Some(
+            match file.map(|file| file.try_lock().map(|()| file.unlock())) {
+                Some(Ok(_)) => false,
+                Some(Err(TryLockError::WouldBlock)) => true,
+                _ => seconds(SystemTime::now()).saturating_sub(ended) < self.grace_period.as_secs(),
+            },
+        )
     }
 
     /// Removes what writers have left unfinished, and what they have replaced and no reader needs.
     fn sweep(&self) -> Result<()> {
-        let files_of = |path: &Path| Manifest::decode(path, &read_file(path)?.0).map(|it| Vec::from_iter(it.files()));
-        let (present, names) = (manifest_path(&self.folder), Vec::from_iter(names_in(&self.folder)));
-        let (mut kept, mut unused) = (HashSet::<FileId>::from_iter(files_of(&present)?), Vec::new());
+        let files_of = |path: &Path| {
+            Manifest::decode(path, &read_file(path)?.0).map(|it| Vec::from_iter(it.files()))
+        };
+        let (present, names) = (
+            manifest_path(&self.folder),
+            Vec::from_iter(names_in(&self.folder)),
+        );
+        let (mut kept, mut unused) = (
+            HashSet::<FileId>::from_iter(files_of(&present)?),
+            Vec::new(),
+        );
         for name in &names {
             let is_outdated = manifest_number(name).is_some() && !present.ends_with(name);
             match self.may_be_read(name) {
@@ -139,12 +202,20 @@ impl FolderWriter {
                 None => unused.extend((is_outdated || name == NEXT_MANIFEST).then_some(name)),
             }
         }
-        let pages = Vec::from_iter(names.iter().filter(|name| file_id(name).is_some_and(|id| !kept.contains(&id))));
+        let pages = Vec::from_iter(
+            names
+                .iter()
+                .filter(|name| file_id(name).is_some_and(|id| !kept.contains(&id))),
+        );
         if !pages.is_empty() {
             // A writer may have been killed before its rename was durable.
             sync_folder(&self.folder).map_err(Error::io("sync", &self.folder))?;
         }
-        for path in unused.into_iter().chain(pages).map(|name| self.folder.join(name)) {
+        for path in unused
+            .into_iter()
+            .chain(pages)
+            .map(|name| self.folder.join(name))
+        {
             step(&path, || fs::remove_file(&path)).ok();
         }
         Ok(())

@@ -18,7 +18,13 @@ pub const FORMAT_VERSION: u32 = 2;
 /// Room for the entries of a million segments.
 pub(super) const LONGEST_MANIFEST: u64 = 1 << 27;
 const MAGIC: &str = "vector-store";
-const ELEMENTS: [Element; 5] = [Element::U8, Element::I8, Element::F16, Element::F32, Element::F64];
+const ELEMENTS: [Element; 5] = [
+    Element::U8,
+    Element::I8,
+    Element::F16,
+    Element::F32,
+    Element::F64,
+];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -122,17 +128,28 @@ impl Manifest {
     }
 
     pub fn files(&self) -> impl Iterator<Item = FileId> {
-        let others = self.deleted.map(|deleted| deleted.file).into_iter().chain([self.layout_file]);
-        self.segments.iter().map(|segment| segment.file).chain(others)
+        let others = self
+            .deleted
+            .map(|deleted| deleted.file)
+            .into_iter()
+            .chain([self.layout_file]);
+        self.segments
+            .iter()
+            .map(|segment| segment.file)
+            .chain(others)
     }
 
     pub fn directory_bytes(&self) -> u64 {
-        self.segments.iter().map(|entry| entry.directory.end - entry.directory.start).fold(0, u64::saturating_add)
+        self.segments
+            .iter()
+            .map(|entry| entry.directory.end - entry.directory.start)
+            .fold(0, u64::saturating_add)
     }
 
     pub fn centres_range(&self) -> Range<u64> {
         self.schema_bytes
-            ..self.schema_bytes + 4 * u64::from(self.cells) * self.metric.dimensions(self.dimensions) as u64
+            ..self.schema_bytes
+                + 4 * u64::from(self.cells) * self.metric.dimensions(self.dimensions) as u64
     }
 
     pub fn encode(&self) -> Result<Vec<u8>> {
@@ -141,41 +158,68 @@ impl Manifest {
     }
 
     pub fn decode(path: &Path, bytes: &[u8]) -> Result<Self> {
-        let (line, body) = bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').map_or(0, |end| end + 1));
-        let version = str::from_utf8(line)
-            .ok()
-            .and_then(|line| line.strip_prefix(MAGIC)?.split_whitespace().next()?.parse::<u32>().ok());
+        let (line, body) = bytes.split_at(
+            bytes
+                .iter()
+                .position(|&byte| byte == b'\n')
+                .map_or(0, |end| end + 1),
+        );
+        let version = str::from_utf8(line).ok().and_then(|line| {
+            line.strip_prefix(MAGIC)?
+                .split_whitespace()
+                .next()?
+                .parse::<u32>()
+                .ok()
+        });
         if let Some(version) = version.filter(|&version| version > FORMAT_VERSION) {
             return Err(Error::Input(format!(
                 "'{}' has store format version {version}, and this release reads up to version {FORMAT_VERSION}. Upgrade to open it",
                 path.display()
             )));
         }
-        let Some(version @ 1..) = version.filter(|&version| line == first_line(version, body).as_bytes()) else {
+        let Some(version @ 1..) =
+            version.filter(|&version| line == first_line(version, body).as_bytes())
+        else {
             return Err(Error::damaged(path, "its checksum does not match"));
         };
-        let manifest = Self { version, ..serde_json::from_slice(body).map_err(|error| Error::damaged(path, error))? };
+        let manifest = Self {
+            version,
+            ..serde_json::from_slice(body).map_err(|error| Error::damaged(path, error))?
+        };
         const HUGE: u64 = 1 << 60;
-        let rows = manifest.segments.iter().try_fold(0_u64, |rows, segment| rows.checked_add(segment.rows));
+        let rows = manifest
+            .segments
+            .iter()
+            .try_fold(0_u64, |rows, segment| rows.checked_add(segment.rows));
         let sound = manifest.dimensions <= MAX_DIMENSIONS
             && manifest.unit_exponent.abs_diff(0) <= 1000
             && (!manifest.sketches
-                || (version > 1 && !manifest.metric.counts_bits() && Prober::suits(manifest.dimensions)))
+                || (version > 1
+                    && !manifest.metric.counts_bits()
+                    && Prober::suits(manifest.dimensions)))
             && manifest.schema_bytes < HUGE
             && (manifest.dimensions > 0 || manifest.cells == 0)
             && rows.is_some_and(|rows| rows < HUGE)
+            && manifest.segments.iter().all(|it| {
+                it.skipped <= it.rows
+                    && it.directory.start <= it.directory.end
+                    && it.directory.end < HUGE
+            })
             && manifest
                 .segments
                 .iter()
-                .all(|it| it.skipped <= it.rows && it.directory.start <= it.directory.end && it.directory.end < HUGE)
-            && manifest.segments.iter().all(|it| it.shift <= manifest.stored_rows() && (version > 1 || it.shift == 0))
+                .all(|it| it.shift <= manifest.stored_rows() && (version > 1 || it.shift == 0))
             && manifest.deleted.is_none_or(|it| {
                 version > 1
                     && it.bytes < HUGE
                     && it.skipped <= it.rows.min(manifest.stored_skipped())
                     && it.rows - it.skipped <= manifest.stored_rows() - manifest.stored_skipped()
             });
-        if sound { Ok(manifest) } else { Err(Error::damaged(path, "a number in it is out of range")) }
+        if sound {
+            Ok(manifest)
+        } else {
+            Err(Error::damaged(path, "a number in it is out of range"))
+        }
     }
 }
 
@@ -193,7 +237,10 @@ pub fn encode_directory(extents: &[Extent]) -> Vec<u8> {
         bytes.put_f32_le(extent.radius);
         bytes.put_f64_le(extent.length);
         bytes.put_u64_le(extent.spread);
-        extent.column_bytes.iter().for_each(|&len| bytes.put_u32_le(len));
+        extent
+            .column_bytes
+            .iter()
+            .for_each(|&len| bytes.put_u32_le(len));
     }
     bytes
 }
@@ -207,23 +254,36 @@ pub fn decode_directory(
 ) -> Option<Vec<Extent>> {
     let mut extents = Vec::new();
     while !bytes.is_empty() {
-        let (cell, rows, offset) =
-            (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?, bytes.try_get_u64_le().ok()?);
+        let (cell, rows, offset) = (
+            bytes.try_get_u32_le().ok()?,
+            bytes.try_get_u32_le().ok()?,
+            bytes.try_get_u64_le().ok()?,
+        );
         let element = *ELEMENTS.get(usize::from(bytes.try_get_u8().ok()?))?;
         if manifest.metric.counts_bits() && element != Element::U8 && cell != NO_CELL {
             return None;
         }
-        let (radius, length, spread) =
-            (bytes.try_get_f32_le().ok()?, bytes.try_get_f64_le().ok()?, bytes.try_get_u64_le().ok()?);
+        let (radius, length, spread) = (
+            bytes.try_get_f32_le().ok()?,
+            bytes.try_get_f64_le().ok()?,
+            bytes.try_get_u64_le().ok()?,
+        );
         let (row_bytes, columns) = if cell == NO_CELL {
             (0, attributes + 1)
         } else {
-            ((manifest.metric.dimensions(manifest.dimensions) * element.bytes()) as u32, attributes)
+            (
+                (manifest.metric.dimensions(manifest.dimensions) * element.bytes()) as u32,
+                attributes,
+            )
         };
-        let column_bytes =
-            (0..columns).map(|_| bytes.try_get_u32_le().ok().filter(|&len| len > 0)).collect::<Option<_>>()?;
-        let sketch_bytes =
-            if manifest.sketches && cell != NO_CELL { sketch_bytes(manifest.dimensions) as u32 } else { 0 };
+        let column_bytes = (0..columns)
+            .map(|_| bytes.try_get_u32_le().ok().filter(|&len| len > 0))
+            .collect::<Option<_>>()?;
+        let sketch_bytes = if manifest.sketches && cell != NO_CELL {
+            sketch_bytes(manifest.dimensions) as u32
+        } else {
+            0
+        };
         let remaining = None;
         let extent = Extent {
             cell,
@@ -238,13 +298,25 @@ pub fn decode_directory(
             column_bytes,
             remaining,
         };
-        let in_file = offset.checked_add(extent.bytes() as u64).is_some_and(|end| end <= segment.directory.start);
-        (in_file && rows > 0 && radius >= 0.0 && length >= 0.0 && (cell < manifest.cells || cell == NO_CELL))
+        let in_file = offset
+            .checked_add(extent.bytes() as u64)
+            .is_some_and(|end| end <= segment.directory.start);
+        (in_file
+            && rows > 0
+            && radius >= 0.0
+            && length >= 0.0
+            && (cell < manifest.cells || cell == NO_CELL))
             .then(|| extents.push(extent))?;
     }
-    let rows =
-        |wanted: fn(&&Extent) -> bool| extents.iter().filter(wanted).map(|extent| u64::from(extent.rows)).sum::<u64>();
-    (rows(|_| true) == segment.rows && rows(|extent| extent.cell == NO_CELL) == segment.skipped).then_some(extents)
+    let rows = |wanted: fn(&&Extent) -> bool| {
+        extents
+            .iter()
+            .filter(wanted)
+            .map(|extent| u64::from(extent.rows))
+            .sum::<u64>()
+    };
+    (rows(|_| true) == segment.rows && rows(|extent| extent.cell == NO_CELL) == segment.skipped)
+        .then_some(extents)
 }
 
 #[cfg(test)]
@@ -271,7 +343,13 @@ mod tests {
             remaining: None,
         };
         let extents = [extent(1, 16, 1), extent(NO_CELL, 0, 2)];
-        let segment = SegmentEntry { file: 7, rows: 4, skipped: 2, directory: 4092..4200, shift: 1 };
+        let segment = SegmentEntry {
+            file: 7,
+            rows: 4,
+            skipped: 2,
+            directory: 4092..4200,
+            shift: 1,
+        };
         let segments = vec![segment.clone()];
         let manifest = Manifest {
             version: FORMAT_VERSION,
@@ -286,21 +364,45 @@ mod tests {
             layout_file: 5,
             schema_bytes: 99,
             segments,
-            deleted: Some(Deleted { file: 8, bytes: 20, rows: 2, skipped: 1 }),
+            deleted: Some(Deleted {
+                file: 8,
+                bytes: 20,
+                rows: 2,
+                skipped: 1,
+            }),
             commit: 6,
             replaced: vec![Replaced { file: 3, at: 9 }],
         };
-        let (path, directory, json) =
-            (Path::new("MANIFEST"), encode_directory(&extents), serde_json::to_vec(&manifest).unwrap());
-        assert_eq!(Manifest::decode(path, &manifest.encode().unwrap()).unwrap(), manifest);
-        assert_eq!(decode_directory(&directory, &manifest, &segment, 1).unwrap(), extents);
+        let (path, directory, json) = (
+            Path::new("MANIFEST"),
+            encode_directory(&extents),
+            serde_json::to_vec(&manifest).unwrap(),
+        );
+        assert_eq!(
+            Manifest::decode(path, &manifest.encode().unwrap()).unwrap(),
+            manifest
+        );
+        assert_eq!(
+            decode_directory(&directory, &manifest, &segment, 1).unwrap(),
+            extents
+        );
 
         let mut random = StdRng::seed_from_u64(12);
         for _ in 0..crate::engine::job::fuzz_rounds() {
-            let body = crate::engine::job::mutate(&mut random, &json, &[b"9999999999999999999", b"-", b"null", b"0"]);
-            let manifest = Manifest::decode(path, &[first_line(FORMAT_VERSION, &body).as_bytes(), &body].concat())
-                .unwrap_or_else(|_| manifest.clone());
-            assert!(manifest.skipped() <= manifest.rows() && manifest.centres_range().end >= manifest.schema_bytes);
+            let body = crate::engine::job::mutate(
+                &mut random,
+                &json,
+                &[b"9999999999999999999", b"-", b"null", b"0"],
+            );
+            let manifest = Manifest::decode(
+                path,
+                &[first_line(FORMAT_VERSION, &body).as_bytes(), &body].concat(),
+            )
+            .unwrap_or_else(|_| manifest.clone());
+            assert!(
+                manifest.skipped() <= manifest.rows()
+                    && manifest.centres_range().end >= manifest.schema_bytes
+            );
             for extent in decode_directory(
                 &crate::engine::job::mutate(&mut random, &directory, &[&[255; 4]]),
                 &manifest,

@@ -39,27 +39,53 @@ pub struct RowSource<'a> {
 
 /// Fills `staging`, and returns the vectors' length and the number of rows with no distance.
 pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<(usize, u64)> {
-    let RowSource { partitions, reader, types, filter, keep_all, .. } = source;
+    let RowSource {
+        partitions,
+        reader,
+        types,
+        filter,
+        keep_all,
+        ..
+    } = source;
     let (agreed, skipped) = (Mutex::new(reader.clone()), Mutex::new(0));
     let read_partition = |(): &mut (), batches: RowBatches| {
         let mut reader = reader.clone();
-        let (mut usable, mut unusable) = (Pending::new(staging, true), Pending::new(staging, false));
+        let (mut usable, mut unusable) =
+            (Pending::new(staging, true), Pending::new(staging, false));
         for batch in batches {
             let batch = batch?;
-            for RowBatch { rowids, vectors, attributes } in slices(&batch, staging.chunk_bytes()) {
+            for RowBatch {
+                rowids,
+                vectors,
+                attributes,
+            } in slices(&batch, staging.chunk_bytes())
+            {
                 job.check()?;
                 let (mut matrix, has_distance) = reader.read(&vectors, &rowids)?;
                 agreed.lock().agree_with(&reader)?;
-                job.memory
-                    .require(64 * matrix.dimensions() * matrix.element().bytes().max(4), "vectors of this length")?;
+                job.memory.require(
+                    64 * matrix.dimensions() * matrix.element().bytes().max(4),
+                    "vectors of this length",
+                )?;
                 let mut columns = attributes
                     .iter()
                     .zip(&types)
                     .map(|(column, to)| cast_exactly(column, to))
                     .collect::<Result<Vec<_>>>()?;
                 let (mut wanted, mut lacking) = (has_distance.clone(), !&has_distance);
-                if let Some(RowFilter { columns: tested, test, .. }) = &filter {
-                    let passes = test(&rowids, &tested.iter().map(|&at| Arc::clone(&columns[at])).collect::<Vec<_>>())?;
+                if let Some(RowFilter {
+                    columns: tested,
+                    test,
+                    ..
+                }) = &filter
+                {
+                    let passes = test(
+                        &rowids,
+                        &tested
+                            .iter()
+                            .map(|&at| Arc::clone(&columns[at]))
+                            .collect::<Vec<_>>(),
+                    )?;
                     let rows: Vec<usize> = has_distance
                         .set_indices()
                         .enumerate()
@@ -82,11 +108,18 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
     };
     // Parsing is most of the work on text, so there the threads share even one partition.
     if partitions.len() == 1 && types.last().is_some_and(is_text) {
-        job.drain(in_stretches(partitions.into_iter().flatten(), 2 * staging.chunk_bytes()), || (), read_partition)?;
+        job.drain(
+            in_stretches(partitions.into_iter().flatten(), 2 * staging.chunk_bytes()),
+            || (),
+            read_partition,
+        )?;
     } else {
         job.drain(partitions.into_iter().map(Ok), || (), read_partition)?;
     }
-    Ok((agreed.into_inner().length().unwrap_or(0), skipped.into_inner()))
+    Ok((
+        agreed.into_inner().length().unwrap_or(0),
+        skipped.into_inner(),
+    ))
 }
 
 impl RowBatch {
@@ -106,7 +139,10 @@ fn in_stretches<'a>(
         let (mut stretch, mut size) = (Vec::new(), 0);
         while !has_failed && size < bytes {
             let Some(batch) = batches.next() else { break };
-            (has_failed, size) = (batch.is_err(), size + batch.as_ref().map_or(0, RowBatch::bytes));
+            (has_failed, size) = (
+                batch.is_err(),
+                size + batch.as_ref().map_or(0, RowBatch::bytes),
+            );
             stretch.push(batch);
         }
         (!stretch.is_empty()).then(|| Ok(Box::new(stretch.into_iter()) as RowBatches))
@@ -119,21 +155,43 @@ fn slices(batch: &RowBatch, bytes: usize) -> impl Iterator<Item = RowBatch> {
     let step = rows.div_ceil(batch.bytes().div_ceil(bytes).max(1)).max(1);
     (0..rows).step_by(step).map(move |start| {
         let len = step.min(rows - start);
-        let attributes = batch.attributes.iter().map(|column| column.slice(start, len)).collect();
-        RowBatch { rowids: batch.rowids.slice(start, len), vectors: batch.vectors.slice(start, len), attributes }
+        let attributes = batch
+            .attributes
+            .iter()
+            .map(|column| column.slice(start, len))
+            .collect();
+        RowBatch {
+            rowids: batch.rowids.slice(start, len),
+            vectors: batch.vectors.slice(start, len),
+            attributes,
+        }
     })
 }
 
-fn select(rowids: &ScalarBuffer<i64>, vectors: Matrix, columns: &[ArrayRef], mask: BooleanBuffer) -> Result<Chunk> {
+fn select(
+    rowids: &ScalarBuffer<i64>,
+    vectors: Matrix,
+    columns: &[ArrayRef],
+    mask: BooleanBuffer,
+) -> Result<Chunk> {
     if mask.count_set_bits() == mask.len() {
-        return Ok(Chunk { rowids: rowids.clone(), vectors, columns: columns.to_vec() });
+        return Ok(Chunk {
+            rowids: rowids.clone(),
+            vectors,
+            columns: columns.to_vec(),
+        });
     }
-    let rowids = Int64Array::from_iter_values(mask.set_indices().map(|row| rowids[row])).into_parts().1;
+    let rowids = Int64Array::from_iter_values(mask.set_indices().map(|row| rowids[row]))
+        .into_parts()
+        .1;
     let mask = BooleanArray::new(mask, None);
     Ok(Chunk {
         rowids,
         vectors,
-        columns: columns.iter().map(|column| filter(column, &mask)).collect::<Result<_, _>>()?,
+        columns: columns
+            .iter()
+            .map(|column| filter(column, &mask))
+            .collect::<Result<_, _>>()?,
     })
 }
 
@@ -147,7 +205,12 @@ struct Pending<'a> {
 
 impl<'a> Pending<'a> {
     fn new(staging: &'a Staging<'a>, has_distance: bool) -> Self {
-        Self { staging, has_distance, chunks: Vec::new(), bytes: 0 }
+        Self {
+            staging,
+            has_distance,
+            chunks: Vec::new(),
+            bytes: 0,
+        }
     }
 
     fn push(&mut self, chunk: Chunk) -> Result<()> {
@@ -156,7 +219,11 @@ impl<'a> Pending<'a> {
             self.bytes += chunk.bytes() + 64;
             self.chunks.push(chunk);
         }
-        if self.bytes >= self.staging.chunk_bytes() / 2 { self.flush() } else { Ok(()) }
+        if self.bytes >= self.staging.chunk_bytes() / 2 {
+            self.flush()
+        } else {
+            Ok(())
+        }
     }
 
     fn flush(&mut self) -> Result<()> {

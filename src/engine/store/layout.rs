@@ -18,7 +18,11 @@ pub struct Layout {
 
 impl Layout {
     pub fn with_centres(&self, centres: Points) -> Arc<Self> {
-        Arc::new(Self { space: self.space, centres, types: self.types.clone() })
+        Arc::new(Self {
+            space: self.space,
+            centres,
+            types: self.types.clone(),
+        })
     }
 
     pub fn attribute_count(&self) -> usize {

@@ -27,11 +27,18 @@ pub struct Remote {
 
 impl Location {
     pub fn remote(objects: Arc<dyn Objects>) -> Self {
-        Self::Remote(Remote { objects, uploaded: Arc::default() })
+        Self::Remote(Remote {
+            objects,
+            uploaded: Arc::default(),
+        })
     }
 
     pub fn folder(&self) -> Option<&Path> {
-        if let Self::Folder(path) = self { Some(path) } else { None }
+        if let Self::Folder(path) = self {
+            Some(path)
+        } else {
+            None
+        }
     }
 
     /// Takes a file that another process has written here for one of this writer's.
@@ -50,7 +57,9 @@ impl Location {
     }
 
     pub(super) fn no_store(&self) -> Error {
-        Error::Input(format!("there is no store at '{self}'. Make one with COPY ... STORED AS VECTORS"))
+        Error::Input(format!(
+            "there is no store at '{self}'. Make one with COPY ... STORED AS VECTORS"
+        ))
     }
 
     /// Why no new store can be made here.

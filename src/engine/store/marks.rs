@@ -24,7 +24,9 @@ fn ones(words: &[u64]) -> u64 {
 impl Marks {
     fn new(words: Vec<u64>) -> Self {
         let mut counts = vec![0];
-        words.chunks(BLOCK).for_each(|block| counts.push(counts[counts.len() - 1] + ones(block)));
+        words
+            .chunks(BLOCK)
+            .for_each(|block| counts.push(counts[counts.len() - 1] + ones(block)));
         Self { words, counts }
     }
 
@@ -42,13 +44,19 @@ impl Marks {
     }
 
     pub fn contains(&self, serial: u64) -> bool {
-        self.words.get((serial / 64) as usize).is_some_and(|word| word >> (serial % 64) & 1 == 1)
+        self.words
+            .get((serial / 64) as usize)
+            .is_some_and(|word| word >> (serial % 64) & 1 == 1)
     }
 
     fn count_before(&self, serial: u64) -> u64 {
         let at = (serial / 64) as usize;
-        let Some(word) = self.words.get(at) else { return self.count() };
-        self.counts[at / BLOCK] + ones(&self.words[at - at % BLOCK..at]) + ones(&[word & ((1 << (serial % 64)) - 1)])
+        let Some(word) = self.words.get(at) else {
+            return self.count();
+        };
+        self.counts[at / BLOCK]
+            + ones(&self.words[at - at % BLOCK..at])
+            + ones(&[word & ((1 << (serial % 64)) - 1)])
     }
 
     /// These marks, and those of the rows at `rowids`, which are in rising order.
@@ -72,7 +80,8 @@ impl Marks {
     /// `None` unless these are marks for at most so many `rows`.
     pub fn decode(bytes: &[u8], rows: u64) -> Option<Self> {
         let mut words = vec![0_u64; rows.div_ceil(64) as usize];
-        let len = zstd::bulk::decompress_to_buffer(bytes, bytemuck::cast_slice_mut(&mut words)).ok()?;
+        let len =
+            zstd::bulk::decompress_to_buffer(bytes, bytemuck::cast_slice_mut(&mut words)).ok()?;
         // zstd uses the rest as scratch space.
         words.truncate(len / size_of::<u64>());
         Some(Self::new(words)).filter(|marks| marks.count_before(rows) == marks.count())
@@ -94,7 +103,11 @@ impl Numbering {
 
     pub fn rowid(&self, stored: i64) -> i64 {
         let serial = (stored as u64).wrapping_add(self.shift);
-        (serial - self.marks.as_ref().map_or(0, |marks| marks.count_before(serial))) as i64
+        (serial
+            - self
+                .marks
+                .as_ref()
+                .map_or(0, |marks| marks.count_before(serial))) as i64
     }
 }
 
@@ -106,13 +119,34 @@ mod tests {
 
     #[test]
     fn a_rowid_is_a_position_among_the_remaining_rows() {
-        let (mut random, mut marks, mut left) = (StdRng::seed_from_u64(3), Marks::default(), Vec::from_iter(0..3000));
+        let (mut random, mut marks, mut left) = (
+            StdRng::seed_from_u64(3),
+            Marks::default(),
+            Vec::from_iter(0..3000),
+        );
         for share in [0.001, 0.0, 0.3, 0.01, 0.9, 0.5, 1.0] {
-            let rowids: Vec<usize> = (0..left.len()).filter(|_| random.random_bool(share)).collect();
-            marks = Marks::decode(&marks.with_rowids(rowids.iter().copied()).encode().unwrap(), 3000).unwrap();
-            rowids.iter().rev().for_each(|&rowid| _ = left.remove(rowid));
-            assert!((0..3100).filter(|&serial| !marks.contains(serial)).eq(left.iter().copied().chain(3000..3100)));
-            assert!(left.iter().map(|&serial| serial - marks.count_before(serial)).eq(0..left.len() as u64));
+            let rowids: Vec<usize> = (0..left.len())
+                .filter(|_| random.random_bool(share))
+                .collect();
+            marks = Marks::decode(
+                &marks.with_rowids(rowids.iter().copied()).encode().unwrap(),
+                3000,
+            )
+            .unwrap();
+            rowids
+                .iter()
+                .rev()
+                .for_each(|&rowid| _ = left.remove(rowid));
+            assert!(
+                (0..3100)
+                    .filter(|&serial| !marks.contains(serial))
+                    .eq(left.iter().copied().chain(3000..3100))
+            );
+            assert!(
+                left.iter()
+                    .map(|&serial| serial - marks.count_before(serial))
+                    .eq(0..left.len() as u64)
+            );
         }
         assert!(Marks::decode(&marks.encode().unwrap(), 2999).is_none());
         let early = Marks::default().with_rowids(0..1000).encode().unwrap();

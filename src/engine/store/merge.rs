@@ -8,7 +8,9 @@ use arrow::compute::SortOptions;
 use super::extent::{Place, write_chunk, write_extents};
 use super::segment::pieces_by_cell;
 use super::writer::FileWriter;
-use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, chunk_bytes, read_bytes, read_each};
+use super::{
+    Extent, Layout, NO_CELL, Piece, Segment, Selection, chunk_bytes, read_bytes, read_each,
+};
 use crate::engine::job::{Counter, Job, Result, cut_by_weight};
 use crate::engine::partition::Prober;
 use crate::engine::vector::Element;
@@ -25,10 +27,17 @@ pub(super) fn merge(
     rows_done: &Counter,
 ) -> Result<Vec<Extent>> {
     let pieces = pieces_by_cell(segments);
-    let bytes = |pieces: &[Piece]| pieces.iter().map(|piece| piece.extent.bytes()).sum::<usize>();
+    let bytes = |pieces: &[Piece]| {
+        pieces
+            .iter()
+            .map(|piece| piece.extent.bytes())
+            .sum::<usize>()
+    };
     // Little else is in memory now, and larger requests mean fewer reads of each segment.
     let (extent_limit, request_limit) = (chunk_bytes(job), 2 * read_bytes(job));
-    let _buffers = job.memory.hold(request_limit * (2 * job.threads() + FileWriter::BUFFERS_BEHIND));
+    let _buffers = job
+        .memory
+        .hold(request_limit * (2 * job.threads() + FileWriter::BUFFERS_BEHIND));
 
     let mut extents: Vec<&[Piece]> = Vec::new();
     for cell in pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
@@ -39,18 +48,33 @@ pub(super) fn merge(
         );
     }
     let usable = extents.partition_point(|pieces| pieces[0].extent.cell != NO_CELL);
-    let mut requests: Vec<Range<usize>> =
-        cut_by_weight(extents[..usable].iter().map(|pieces| bytes(pieces)), request_limit);
+    let mut requests: Vec<Range<usize>> = cut_by_weight(
+        extents[..usable].iter().map(|pieces| bytes(pieces)),
+        request_limit,
+    );
     requests.extend((usable..extents.len()).map(|at| at..at + 1));
-    let selections: Vec<Selection> =
-        requests.iter().map(|request| Selection::all(extents[request.start][0].extent)).collect();
+    let selections: Vec<Selection> = requests
+        .iter()
+        .map(|request| Selection::all(extents[request.start][0].extent))
+        .collect();
 
     let request = |at: usize| {
-        extents[requests[at].clone()].iter().copied().flatten().map(|piece| (piece, &selections[at])).collect()
+        extents[requests[at].clone()]
+            .iter()
+            .copied()
+            .flatten()
+            .map(|piece| (piece, &selections[at]))
+            .collect()
     };
     let written = read_each(job, requests.len(), request, |at, mut fetched| {
         let extents = &extents[requests[at].clone()];
-        let element = Element::common_to(extents.iter().copied().flatten().map(|piece| piece.extent.element));
+        let element = Element::common_to(
+            extents
+                .iter()
+                .copied()
+                .flatten()
+                .map(|piece| piece.extent.element),
+        );
         let chunks = extents
             .iter()
             .map(|pieces| fetched.chunk(pieces, &selections[at], &layout.types, element))
@@ -67,12 +91,19 @@ pub(super) fn merge(
             .collect();
         if let Some(column) = sort_by {
             for (places, chunk) in places.iter_mut().zip(&chunks) {
-                let compare = make_comparator(&chunk.columns[column], &chunk.columns[column], SortOptions::default())?;
+                let compare = make_comparator(
+                    &chunk.columns[column],
+                    &chunk.columns[column],
+                    SortOptions::default(),
+                )?;
                 places.sort_by(|a, b| compare(a.1 as usize, b.1 as usize));
             }
         }
-        let cells: Vec<(u32, &[Place])> =
-            extents.iter().zip(&places).map(|(pieces, places)| (pieces[0].extent.cell, places.as_slice())).collect();
+        let cells: Vec<(u32, &[Place])> = extents
+            .iter()
+            .zip(&places)
+            .map(|(pieces, places)| (pieces[0].extent.cell, places.as_slice()))
+            .collect();
         write_extents(job, layout, prober, writer, &chunks, &cells)
     });
     Ok(written?.concat())

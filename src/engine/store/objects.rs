@@ -38,7 +38,12 @@ pub trait Objects: Debug + Send + Sync {
     fn create(&self, name: &str, bytes: &[u8]) -> Result<()>;
 
     /// Writes an object of `size` bytes. It appears whole or not at all.
-    fn upload(&self, name: &str, size: u64, chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>) -> Result<()>;
+    fn upload(
+        &self,
+        name: &str,
+        size: u64,
+        chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>,
+    ) -> Result<()>;
 
     /// Removes as many as it can.
     fn remove(&self, names: Vec<String>);

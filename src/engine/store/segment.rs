@@ -18,11 +18,17 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(file: PagedFile, extents: Vec<Extent>) -> Self {
-        Self { file: Arc::new(file), extents, numbering: Numbering::default() }
+        Self {
+            file: Arc::new(file),
+            extents,
+            numbering: Numbering::default(),
+        }
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece<'_>> + Clone {
-        self.extents.iter().filter_map(|extent| Piece::remaining(&self.file, extent, &self.numbering))
+        self.extents
+            .iter()
+            .filter_map(|extent| Piece::remaining(&self.file, extent, &self.numbering))
     }
 
     /// The memory that the list of extents takes.
@@ -49,25 +55,55 @@ impl Store {
 
     /// The rows that remain, with or without a distance.
     pub fn rows(&self) -> u64 {
-        self.segments.iter().flat_map(Segment::pieces).map(|piece| piece.len() as u64).sum()
+        self.segments
+            .iter()
+            .flat_map(Segment::pieces)
+            .map(|piece| piece.len() as u64)
+            .sum()
     }
 
     /// The rows of one cell as a store of their own, which is yet to be sorted into the cells of `layout`.
     pub fn part(&self, cell: u32, layout: Arc<Layout>) -> Self {
-        let of_segment = |Segment { file, extents, numbering }: &Segment| {
+        let of_segment = |Segment {
+                              file,
+                              extents,
+                              numbering,
+                          }: &Segment| {
             let own = extents[extents.partition_point(|extent| extent.cell < cell)..].iter();
-            let own = own.take_while(|extent| extent.cell == cell).map(|extent| Extent { cell: 0, ..extent.clone() });
-            Segment { file: Arc::clone(file), extents: own.collect(), numbering: numbering.clone() }
+            let own = own
+                .take_while(|extent| extent.cell == cell)
+                .map(|extent| Extent {
+                    cell: 0,
+                    ..extent.clone()
+                });
+            Segment {
+                file: Arc::clone(file),
+                extents: own.collect(),
+                numbering: numbering.clone(),
+            }
         };
-        Self { layout, segments: self.segments.iter().map(of_segment).collect(), skipped: 0, is_sorted: false }
+        Self {
+            layout,
+            segments: self.segments.iter().map(of_segment).collect(),
+            skipped: 0,
+            is_sorted: false,
+        }
     }
 
     /// Has later reads of a store on object storage go to a temporary copy, as far as there is room for one.
     pub fn download(&self, job: &Job) -> Result<()> {
         for Segment { file, extents, .. } in &self.segments {
-            let end = extents.iter().map(|extent| extent.offset + extent.bytes() as u64).max();
+            let end = extents
+                .iter()
+                .map(|extent| extent.offset + extent.bytes() as u64)
+                .max();
             match file.download(job, end.unwrap_or(0)) {
-                Err(error) if matches!(error, Error::Resources(_)) || error.is_io(ErrorKind::StorageFull) => break,
+                Err(error)
+                    if matches!(error, Error::Resources(_))
+                        || error.is_io(ErrorKind::StorageFull) =>
+                {
+                    break;
+                }
                 outcome => outcome?,
             }
         }
@@ -76,13 +112,28 @@ impl Store {
 
     /// A type that holds every stored value.
     pub fn element(&self) -> Element {
-        Element::common_to(self.segments.iter().flat_map(|segment| &segment.extents).map(|extent| extent.element))
+        Element::common_to(
+            self.segments
+                .iter()
+                .flat_map(|segment| &segment.extents)
+                .map(|extent| extent.element),
+        )
     }
 
     /// The memory that this takes, without the rows.
     pub fn footprint(&self) -> usize {
-        let marks = self.segments.first().and_then(|it| it.numbering.marks.as_ref()).map_or(0, |marks| marks.bytes());
-        marks + self.layout.centres.bytes() + self.segments.iter().map(Segment::directory_bytes).sum::<usize>()
+        let marks = self
+            .segments
+            .first()
+            .and_then(|it| it.numbering.marks.as_ref())
+            .map_or(0, |marks| marks.bytes());
+        marks
+            + self.layout.centres.bytes()
+            + self
+                .segments
+                .iter()
+                .map(Segment::directory_bytes)
+                .sum::<usize>()
     }
 }
 

@@ -22,20 +22,30 @@ pub enum Place {
 
 impl Place {
     pub fn of(location: &Location) -> Self {
-        location.folder().map_or_else(|| Self::Url(location.to_string()), |path| Self::Folder(path.to_owned()))
+        location.folder().map_or_else(
+            || Self::Url(location.to_string()),
+            |path| Self::Folder(path.to_owned()),
+        )
     }
 
     pub fn locate(&self, resolver: Resolver) -> Result<Location> {
         match self {
             Self::Folder(path) if path.is_dir() => Ok(Location::Folder(path.clone())),
-            Self::Folder(path) => Err(Error::Input(format!("an executor has no folder '{}'", path.display()))),
+            Self::Folder(path) => Err(Error::Input(format!(
+                "an executor has no folder '{}'",
+                path.display()
+            ))),
             Self::Url(url) => resolver(url).map(Location::remote),
         }
     }
 
     /// Fails unless this process can reach it.
     pub fn check(&self, resolver: Resolver) -> Result<()> {
-        if let Location::Remote(remote) = self.locate(resolver)? { remote.objects.list().map(drop) } else { Ok(()) }
+        if let Location::Remote(remote) = self.locate(resolver)? {
+            remote.objects.list().map(drop)
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -48,7 +58,10 @@ pub struct StoreAddress {
 
 impl StoreAddress {
     pub fn of(store: &Snapshot) -> Result<Self> {
-        Ok(Self { place: Place::of(&store.location), manifest: store.manifest.encode()? })
+        Ok(Self {
+            place: Place::of(&store.location),
+            manifest: store.manifest.encode()?,
+        })
     }
 
     pub fn open(&self, resolver: Resolver) -> Result<Snapshot> {
@@ -65,11 +78,18 @@ pub struct Parcel {
 
 impl Parcel {
     pub fn write(job: &Job, location: &Location, bytes: Vec<u8>) -> Result<Self> {
-        location.write_file(job, |_| Ok(bytes)).map(|(file, range)| Self { file, bytes: range.end })
+        location
+            .write_file(job, |_| Ok(bytes))
+            .map(|(file, range)| Self {
+                file,
+                bytes: range.end,
+            })
     }
 
     pub fn read(&self, location: &Location) -> Result<Vec<u8>> {
-        location.file(self.file, self.bytes)?.read_range(0..self.bytes)
+        location
+            .file(self.file, self.bytes)?
+            .read_range(0..self.bytes)
     }
 }
 
@@ -85,21 +105,36 @@ impl Scratch {
 
     /// A new folder, which is as open to other users as `parent` is.
     pub fn in_folder(parent: &Path) -> Result<Self> {
-        let own = create_folders(parent).and_then(|()| OwnFolder::create(parent, Self::NAME, Some(parent)));
+        let own = create_folders(parent)
+            .and_then(|()| OwnFolder::create(parent, Self::NAME, Some(parent)));
         let own = own.map_err(Error::io("make a folder in", parent))?;
-        Ok(Self { location: Location::Folder(own.path().to_owned()), _folder: Some(own) })
+        Ok(Self {
+            location: Location::Folder(own.path().to_owned()),
+            _folder: Some(own),
+        })
     }
 
     /// A prefix that nothing else uses.
     pub fn at(objects: Arc<dyn Objects>) -> Self {
-        Self { location: Location::remote(objects), _folder: None }
+        Self {
+            location: Location::remote(objects),
+            _folder: None,
+        }
     }
 }
 
 impl Drop for Scratch {
     fn drop(&mut self) {
         if let Location::Remote(remote) = &self.location {
-            remote.objects.remove(remote.objects.list().into_iter().flatten().map(|object| object.name).collect());
+            remote.objects.remove(
+                remote
+                    .objects
+                    .list()
+                    .into_iter()
+                    .flatten()
+                    .map(|object| object.name)
+                    .collect(),
+            );
         }
     }
 }

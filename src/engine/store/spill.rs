@@ -44,6 +44,11 @@ impl Spill {
         let mut extents = self.extents.into_inner();
         extents.sort_by_key(|(first, extent)| (extent.cell, *first));
         let extents = extents.into_iter().map(|(_, extent)| extent).collect();
-        Ok(self.writer.into_inner().map(FileWriter::finish).transpose()?.map(|file| Segment::new(file, extents)))
+        Ok(self
+            .writer
+            .into_inner()
+            .map(FileWriter::finish)
+            .transpose()?
+            .map(|file| Segment::new(file, extents)))
     }
 }

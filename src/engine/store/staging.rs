@@ -33,7 +33,11 @@ pub(super) enum Staged {
 
 impl<'a> Staging<'a> {
     pub fn new(job: &'a Job, sample: Option<&'a Sample<'a>>) -> Self {
-        let state = State { resident: Vec::new(), held: job.memory.hold(0), is_spilling: false };
+        let state = State {
+            resident: Vec::new(),
+            held: job.memory.hold(0),
+            is_spilling: false,
+        };
         // Bucketing copies the rows once more, so they can take a little under half.
         Self {
             job,
@@ -54,20 +58,34 @@ impl<'a> Staging<'a> {
         }
         let (chunks, _held) = {
             let state = &mut *self.state.lock();
-            state.held.resize(state.held.bytes() + chunk.bytes() + BYTES_PER_ROW * chunk.len());
-            state.resident.push((if has_distance { 0 } else { NO_CELL }, chunk));
+            state
+                .held
+                .resize(state.held.bytes() + chunk.bytes() + BYTES_PER_ROW * chunk.len());
+            state
+                .resident
+                .push((if has_distance { 0 } else { NO_CELL }, chunk));
             state.is_spilling |= state.held.bytes() > self.capacity;
             if !state.is_spilling {
                 return Ok(());
             }
-            (std::mem::take(&mut state.resident), std::mem::replace(&mut state.held, self.job.memory.hold(0)))
+            (
+                std::mem::take(&mut state.resident),
+                std::mem::replace(&mut state.held, self.job.memory.hold(0)),
+            )
         };
-        chunks.iter().try_for_each(|(cell, chunk)| self.spill.write(self.job, *cell, chunk).map(drop))
+        chunks
+            .iter()
+            .try_for_each(|(cell, chunk)| self.spill.write(self.job, *cell, chunk).map(drop))
     }
 
     pub fn finish(self) -> Result<Staged> {
-        let State { mut resident, held, .. } = self.state.into_inner();
+        let State {
+            mut resident, held, ..
+        } = self.state.into_inner();
         resident.sort_by_key(|(cell, chunk)| (*cell, chunk.rowids[0]));
-        Ok(self.spill.finish()?.map_or(Staged::Resident(resident, held), Staged::Spilled))
+        Ok(self
+            .spill
+            .finish()?
+            .map_or(Staged::Resident(resident, held), Staged::Spilled))
     }
 }

@@ -28,7 +28,11 @@ impl PageBuffer {
         while !bytes.is_empty() {
             let (page, at) = (self.len / PAYLOAD, self.len % PAYLOAD);
             if page == self.pages.len() {
-                self.pages.reserve_exact(if page == self.pages.capacity() { page / 4 + 16 } else { 0 });
+                self.pages.reserve_exact(if page == self.pages.capacity() {
+                    page / 4 + 16
+                } else {
+                    0
+                });
                 self.pages.push(Page::zeroed());
             }
             let (now, later) = bytes.split_at(bytes.len().min(PAYLOAD - at));
@@ -60,7 +64,10 @@ struct Shared {
 
 impl Shared {
     fn write(&self, first: u64, mut buffer: PageBuffer) {
-        if let Err(error) = self.file.write(first, &buffer.pages[..buffer.len / PAYLOAD]) {
+        if let Err(error) = self
+            .file
+            .write(first, &buffer.pages[..buffer.len / PAYLOAD])
+        {
             self.failure.lock().get_or_insert(error);
         }
         buffer.len = 0;
@@ -77,16 +84,33 @@ impl FileWriter {
     pub const BUFFERS_BEHIND: usize = 3;
 
     pub fn new(file: PagedFile) -> Result<Self> {
-        let shared = Arc::new(Shared { file, spare: Mutex::default(), failure: Mutex::default() });
+        let shared = Arc::new(Shared {
+            file,
+            spare: Mutex::default(),
+            failure: Mutex::default(),
+        });
         let mut behind = None;
         if !shared.file.is_in_memory() {
             let (sender, receiver) = sync_channel(Self::BUFFERS_BEHIND - 1);
             let theirs = Arc::clone(&shared);
-            let write = move || receiver.into_iter().for_each(|(first, buffer)| theirs.write(first, buffer));
-            let thread = std::thread::Builder::new().name("vector-join-write".into()).spawn(write);
-            behind = Some((sender, thread.map_err(Error::io("start a thread to write", shared.file.path()))?));
+            let write = move || {
+                receiver
+                    .into_iter()
+                    .for_each(|(first, buffer)| theirs.write(first, buffer))
+            };
+            let thread = std::thread::Builder::new()
+                .name("vector-join-write".into())
+                .spawn(write);
+            behind = Some((
+                sender,
+                thread.map_err(Error::io("start a thread to write", shared.file.path()))?,
+            ));
         }
-        Ok(Self { shared, next_page: AtomicU64::new(0), behind })
+        Ok(Self {
+            shared,
+            next_page: AtomicU64::new(0),
+            behind,
+        })
     }
 
     pub fn buffer(&self) -> PageBuffer {
@@ -102,7 +126,9 @@ impl FileWriter {
         match &self.behind {
             Some((sender, _)) => {
                 job.stats.bytes_written.add((pages * PAGE) as u64);
-                sender.send((first, buffer)).map_err(|_| Error::Internal("the writing thread has stopped".into()))?;
+                sender
+                    .send((first, buffer))
+                    .map_err(|_| Error::Internal("the writing thread has stopped".into()))?;
             }
             None => self.shared.write(first, buffer),
         }
@@ -125,7 +151,8 @@ impl Drop for FileWriter {
         if let Some((sender, thread)) = self.behind.take() {
             drop(sender);
             if thread.join().is_err() {
-                *self.shared.failure.lock() = Some(Error::Internal("the writing thread has panicked".into()));
+                *self.shared.failure.lock() =
+                    Some(Error::Internal("the writing thread has panicked".into()));
             }
         }
     }

@@ -17,7 +17,8 @@ fn is_hash(data_type: &DataType) -> bool {
 }
 
 pub fn is_bytes(data_type: &DataType) -> bool {
-    data_type.is_binary() || matches!(data_type, DataType::Dictionary(_, values) if values.is_binary())
+    data_type.is_binary()
+        || matches!(data_type, DataType::Dictionary(_, values) if values.is_binary())
 }
 
 /// Whether a column of this type can hold vectors of bits.
@@ -25,7 +26,8 @@ pub fn holds_bits(data_type: &DataType) -> bool {
     match data_type {
         DataType::Dictionary(_, values) => holds_bits(values),
         _ if data_type.is_binary() || is_hash(data_type) || is_text(data_type) => true,
-        _ => element_type(data_type).is_some_and(|element| element.is_integer() || *element == DataType::Boolean),
+        _ => element_type(data_type)
+            .is_some_and(|element| element.is_integer() || *element == DataType::Boolean),
     }
 }
 
@@ -36,27 +38,51 @@ pub(super) fn is_restorable(data_type: &DataType) -> bool {
 
 /// Rows of bytes as a column of such a type that is no list.
 pub(super) fn restore(matrix: &Matrix, data_type: &DataType) -> Result<ArrayRef> {
-    let words = || matrix.data().as_chunks().0.iter().map(|&bytes| u64::from_be_bytes(bytes));
+    let words = || {
+        matrix
+            .data()
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&bytes| u64::from_be_bytes(bytes))
+    };
     Ok(match data_type {
         DataType::UInt64 => Arc::new(UInt64Array::from_iter_values(words())),
         DataType::Int64 => Arc::new(Int64Array::from_iter_values(words().map(u64::cast_signed))),
-        _ => cast(&FixedSizeBinaryArray::try_new(matrix.dimensions() as i32, matrix.data().clone(), None)?, data_type)?,
+        _ => cast(
+            &FixedSizeBinaryArray::try_new(
+                matrix.dimensions() as i32,
+                matrix.data().clone(),
+                None,
+            )?,
+            data_type,
+        )?,
     })
 }
 
 /// The same bits in a column of another type that is no list, if a conversion is known that keeps them.
 pub(super) fn convert(column: &ArrayRef, to: &DataType) -> Option<ArrayRef> {
-    let from = if let DataType::Dictionary(_, values) = column.data_type() { values } else { column.data_type() };
+    let from = if let DataType::Dictionary(_, values) = column.data_type() {
+        values
+    } else {
+        column.data_type()
+    };
     let both = |test: fn(&DataType) -> bool| test(from) && test(to);
     match (column.data_type(), to) {
-        (DataType::Int64, DataType::UInt64) => {
-            Some(Arc::new(column.as_primitive::<Int64Type>().unary::<_, UInt64Type>(i64::cast_unsigned)))
-        }
-        (DataType::UInt64, DataType::Int64) => {
-            Some(Arc::new(column.as_primitive::<UInt64Type>().unary::<_, Int64Type>(u64::cast_signed)))
-        }
+        (DataType::Int64, DataType::UInt64) => Some(Arc::new(
+            column
+                .as_primitive::<Int64Type>()
+                .unary::<_, UInt64Type>(i64::cast_unsigned),
+        )),
+        (DataType::UInt64, DataType::Int64) => Some(Arc::new(
+            column
+                .as_primitive::<UInt64Type>()
+                .unary::<_, Int64Type>(u64::cast_signed),
+        )),
         _ if from == to || from.is_null() || both(DataType::is_binary) || both(is_text) => {
-            cast(column, to).ok().filter(|converted| converted.logical_null_count() == column.logical_null_count())
+            cast(column, to)
+                .ok()
+                .filter(|converted| converted.logical_null_count() == column.logical_null_count())
         }
         _ => None,
     }
@@ -77,7 +103,10 @@ pub const HASH_BITS: usize = 64;
 
 /// A row of at most [`HASH_BITS`] as a number.
 fn as_number(bits: usize, bytes: &[u8]) -> u64 {
-    bytes.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)) >> (8 * bytes.len() - bits)
+    bytes
+        .iter()
+        .fold(0, |number, &byte| number << 8 | u64::from(byte))
+        >> (8 * bytes.len() - bits)
 }
 
 /// The number of a row, and what is wrong with it.
@@ -87,24 +116,38 @@ impl Packed {
     pub fn of(column: &dyn Array) -> Result<Self, Fault> {
         let mut packed = Self::default();
         let plain = |to: &DataType| cast(column, to).map_err(|error| (0, error.to_string()));
-        let word =
-            |packed: &mut Self, word: Option<u64>| packed.push(word.map(u64::to_be_bytes).as_ref().map(|it| &it[..]));
+        let word = |packed: &mut Self, word: Option<u64>| {
+            packed.push(word.map(u64::to_be_bytes).as_ref().map(|it| &it[..]))
+        };
         match column.data_type() {
             DataType::Null => packed.lengths = vec![0; column.len()],
             DataType::Dictionary(_, values) => return Self::of(&plain(values)?),
-            DataType::UInt64 => column.as_primitive::<UInt64Type>().iter().for_each(|hash| word(&mut packed, hash)),
+            DataType::UInt64 => column
+                .as_primitive::<UInt64Type>()
+                .iter()
+                .for_each(|hash| word(&mut packed, hash)),
             DataType::Int64 => column
                 .as_primitive::<Int64Type>()
                 .iter()
                 .for_each(|hash| word(&mut packed, hash.map(i64::cast_unsigned))),
-            DataType::FixedSizeBinary(_) => column.as_fixed_size_binary().iter().for_each(|bytes| packed.push(bytes)),
-            other if other.is_binary() => {
-                plain(&DataType::LargeBinary)?.as_binary::<i64>().iter().for_each(|bytes| packed.push(bytes))
-            }
+            DataType::FixedSizeBinary(_) => column
+                .as_fixed_size_binary()
+                .iter()
+                .for_each(|bytes| packed.push(bytes)),
+            other if other.is_binary() => plain(&DataType::LargeBinary)?
+                .as_binary::<i64>()
+                .iter()
+                .for_each(|bytes| packed.push(bytes)),
             other if is_text(other) => {
                 packed.are_numbers = true;
-                for (row, text) in plain(&DataType::Utf8View)?.as_string_view().iter().enumerate() {
-                    packed.push_text(text.unwrap_or_default().trim()).map_err(|fault| (row, fault))?;
+                for (row, text) in plain(&DataType::Utf8View)?
+                    .as_string_view()
+                    .iter()
+                    .enumerate()
+                {
+                    packed
+                        .push_text(text.unwrap_or_default().trim())
+                        .map_err(|fault| (row, fault))?;
                 }
             }
             other if holds_bits(other) => packed.push_lists(column)?,
@@ -115,11 +158,16 @@ impl Packed {
 
     /// The bits in which each row differs from the same row of `other`. Fails with the lengths of the first two that have not the same.
     pub fn distances(&self, other: &Self) -> Result<Int64Array, (usize, usize)> {
-        let may_be_hash = |rows: &Self, bits: usize| bits == HASH_BITS || (rows.are_numbers && bits < HASH_BITS);
+        let may_be_hash =
+            |rows: &Self, bits: usize| bits == HASH_BITS || (rows.are_numbers && bits < HASH_BITS);
         let distance = |((ours, x), (theirs, y))| match (ours, theirs) {
             (0, _) | (_, 0) => Ok(None),
             _ if ours != theirs && may_be_hash(self, ours) && may_be_hash(other, theirs) => {
-                Ok(Some((as_number(ours, x) ^ as_number(theirs, y)).count_ones().into()))
+                Ok(Some(
+                    (as_number(ours, x) ^ as_number(theirs, y))
+                        .count_ones()
+                        .into(),
+                ))
             }
             _ if ours != theirs => Err((ours, theirs)),
             _ => Ok(Some(i64::from(differing_bytes(x, y)))),
@@ -143,7 +191,9 @@ impl Packed {
 
     fn rows(&self) -> impl Iterator<Item = (usize, &[u8])> {
         let mut rest = &self.bytes[..];
-        self.lengths.iter().map(move |&bits| (bits, rest.split_off(..bits.div_ceil(8)).unwrap_or_default()))
+        self.lengths
+            .iter()
+            .map(move |&bits| (bits, rest.split_off(..bits.div_ceil(8)).unwrap_or_default()))
     }
 
     fn push(&mut self, bytes: Option<&[u8]>) {
@@ -152,7 +202,11 @@ impl Packed {
     }
 
     /// Adds a row of digits of `width` bits each, which divides 8.
-    fn push_digits(&mut self, width: usize, digits: impl Iterator<Item = Result<u8, String>>) -> Result<(), String> {
+    fn push_digits(
+        &mut self,
+        width: usize,
+        digits: impl Iterator<Item = Result<u8, String>>,
+    ) -> Result<(), String> {
         let (start, mut bits) = (self.bytes.len(), 0);
         for digit in digits {
             self.bytes.resize(start + bits / 8 + 1, 0);
@@ -165,20 +219,37 @@ impl Packed {
 
     /// Hexadecimal digits, or bytes in brackets.
     fn push_text(&mut self, text: &str) -> Result<(), String> {
-        if let Some(inner) = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+        if let Some(inner) = text
+            .strip_prefix('[')
+            .and_then(|rest| rest.strip_suffix(']'))
+        {
             self.are_numbers = false;
-            let words =
-                inner.split(|letter: char| letter == ',' || letter.is_whitespace()).filter(|word| !word.is_empty());
+            let words = inner
+                .split(|letter: char| letter == ',' || letter.is_whitespace())
+                .filter(|word| !word.is_empty());
             return self.push_digits(
                 8,
-                words.map(|word| word.parse().ok().and_then(byte).ok_or_else(|| no_byte(shortened(word)))),
+                words.map(|word| {
+                    word.parse()
+                        .ok()
+                        .and_then(byte)
+                        .ok_or_else(|| no_byte(shortened(word)))
+                }),
             );
         }
-        let digits =
-            if is_missing(text) { "" } else { text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text) };
+        let digits = if is_missing(text) {
+            ""
+        } else {
+            text.strip_prefix("0x")
+                .or(text.strip_prefix("0X"))
+                .unwrap_or(text)
+        };
         let digit = |letter: char| match letter.to_digit(16) {
             Some(digit) => Ok(digit as u8),
-            None => Err(format!("'{}' has '{letter}', which is no hexadecimal digit", shortened(text))),
+            None => Err(format!(
+                "'{}' has '{letter}', which is no hexadecimal digit",
+                shortened(text)
+            )),
         };
         self.push_digits(4, digits.chars().map(digit))
     }
@@ -186,10 +257,13 @@ impl Packed {
     fn push_lists(&mut self, column: &dyn Array) -> Result<(), Fault> {
         let (values, ranges) = lists(column).map_err(|error| (0, error.to_string()))?;
         let is_plain = matches!(values.data_type(), DataType::UInt8 | DataType::Boolean);
-        let wide =
-            (!is_plain).then(|| cast(values, &DataType::Int64)).transpose().map_err(|error| (0, error.to_string()))?;
+        let wide = (!is_plain)
+            .then(|| cast(values, &DataType::Int64))
+            .transpose()
+            .map_err(|error| (0, error.to_string()))?;
         for (row, range) in ranges.into_iter().enumerate() {
-            let has_null = |nulls: &NullBuffer| nulls.slice(range.start, range.len()).null_count() > 0;
+            let has_null =
+                |nulls: &NullBuffer| nulls.slice(range.start, range.len()).null_count() > 0;
             let pushed = match (&wide, values.as_boolean_opt()) {
                 _ if column.is_null(row) || values.nulls().is_some_and(has_null) => {
                     self.push_digits(8, std::iter::empty())
@@ -198,8 +272,19 @@ impl Packed {
                 (Some(wide), _) => {
                     let wide = wide.as_primitive::<Int64Type>();
                     // The cast has made NULL of what is too large.
-                    let number = |at: usize| if wide.is_valid(at) { wide.value(at) } else { i64::MAX };
-                    self.push_digits(8, range.map(number).map(|number| byte(number).ok_or_else(|| no_byte(number))))
+                    let number = |at: usize| {
+                        if wide.is_valid(at) {
+                            wide.value(at)
+                        } else {
+                            i64::MAX
+                        }
+                    };
+                    self.push_digits(
+                        8,
+                        range
+                            .map(number)
+                            .map(|number| byte(number).ok_or_else(|| no_byte(number))),
+                    )
                 }
                 (None, None) => {
                     self.push(Some(&values.as_primitive::<UInt8Type>().values()[range]));

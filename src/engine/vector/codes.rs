@@ -7,7 +7,9 @@
 use super::reduce::{fold, largest};
 use super::space::MAX_COORDINATE;
 use super::{Points, Row, Space};
-use crate::engine::kernel::{LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, ROUND, prefetch};
+use crate::engine::kernel::{
+    LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, ROUND, prefetch,
+};
 
 #[derive(Clone, Default)]
 pub struct Codes {
@@ -32,8 +34,13 @@ impl Codes {
     }
 
     pub fn of_points(space: &Space, points: &Points, origin: &[f32]) -> Self {
-        let (mut codes, mut encoder) = (Self::with_capacity(space.dimensions, points.len()), Encoder::new(space));
-        points.iter().for_each(|point| encoder.push_point(&mut codes, point, origin));
+        let (mut codes, mut encoder) = (
+            Self::with_capacity(space.dimensions, points.len()),
+            Encoder::new(space),
+        );
+        points
+            .iter()
+            .for_each(|point| encoder.push_point(&mut codes, point, origin));
         codes
     }
 
@@ -65,7 +72,9 @@ impl Codes {
     /// Starts to load a row's code into the CPU's cache.
     #[inline(always)]
     pub fn prefetch(&self, row: usize) {
-        prefetch(bytemuck::cast_slice(&self.lanes[row * self.depth..][..self.depth]));
+        prefetch(bytemuck::cast_slice(
+            &self.lanes[row * self.depth..][..self.depth],
+        ));
     }
 
     /// All rows, such that a tile's values are squared distances.
@@ -74,7 +83,11 @@ impl Codes {
     }
 
     pub fn picked<'a>(&'a self, picks: &'a Picks) -> Operand<'a> {
-        Operand { lanes: &self.lanes, depth: self.depth, picks }
+        Operand {
+            lanes: &self.lanes,
+            depth: self.depth,
+            picks,
+        }
     }
 
     /// Appends `row` to `picks`.
@@ -98,7 +111,10 @@ pub struct Encoder {
 
 impl Encoder {
     pub fn new(space: &Space) -> Self {
-        Self { space: *space, residual: vec![[0.0; LANE]; space.dimensions.div_ceil(LANE)] }
+        Self {
+            space: *space,
+            residual: vec![[0.0; LANE]; space.dimensions.div_ceil(LANE)],
+        }
     }
 
     /// Appends the code of `row`, whose [`Space::norm`] is `norm`.
@@ -107,8 +123,14 @@ impl Encoder {
             #[inline(always)]
             || {
                 let residual = &mut self.residual[..codes.depth];
-                self.space.residual(row, norm, origin, residual.as_flattened_mut());
-                quantise(residual, self.space.rounding(), self.space.kernel.code_offset(), codes);
+                self.space
+                    .residual(row, norm, origin, residual.as_flattened_mut());
+                quantise(
+                    residual,
+                    self.space.rounding(),
+                    self.space.kernel.code_offset(),
+                    codes,
+                );
             },
         );
     }
@@ -118,10 +140,20 @@ impl Encoder {
             #[inline(always)]
             || {
                 let residual = &mut self.residual[..codes.depth];
-                for ((residual, coordinate), origin) in residual.as_flattened_mut().iter_mut().zip(point).zip(origin) {
+                for ((residual, coordinate), origin) in residual
+                    .as_flattened_mut()
+                    .iter_mut()
+                    .zip(point)
+                    .zip(origin)
+                {
                     *residual = coordinate - origin;
                 }
-                quantise(residual, 1.0 / MAX_COORDINATE, self.space.kernel.code_offset(), codes);
+                quantise(
+                    residual,
+                    1.0 / MAX_COORDINATE,
+                    self.space.kernel.code_offset(),
+                    codes,
+                );
             },
         );
     }
@@ -133,7 +165,8 @@ impl Encoder {
             || {
                 let residual = self.residual.as_flattened_mut();
                 self.space.residual(row, norm, origin, residual);
-                let square = super::reduce::sum_pairs::<LANE, _, _>(residual, residual, |x, y| x * y);
+                let square =
+                    super::reduce::sum_pairs::<LANE, _, _>(residual, residual, |x, y| x * y);
                 square.sqrt() * 1.001 + self.space.rounding()
             },
         )
@@ -157,7 +190,10 @@ fn quantise(residual: &[[f32; LANE]], rounding: f32, offset: i8, codes: &mut Cod
     let scale = inverse.recip();
     // The values and their squares are whole numbers, and within a part so small that f32 sums them exactly.
     let (mut squared_errors, mut sum, mut square) = ([0.0_f32; LANE], 0, 0);
-    for (lanes, part) in codes.lanes[start..].chunks_mut(PART).zip(residual.chunks(PART)) {
+    for (lanes, part) in codes.lanes[start..]
+        .chunks_mut(PART)
+        .zip(residual.chunks(PART))
+    {
         let (mut sums, mut squares) = ([0.0; LANE], [0.0; LANE]);
         for (lane, values) in lanes.iter_mut().zip(part) {
             let mut code = [0; LANE];
@@ -172,9 +208,13 @@ fn quantise(residual: &[[f32; LANE]], rounding: f32, offset: i8, codes: &mut Cod
         }
         (sum, square) = (sum + fold(sums) as i32, square + fold(squares) as i32);
     }
-    codes.all.push(row, scale, sum, square as f32 * scale * scale);
+    codes
+        .all
+        .push(row, scale, sum, square as f32 * scale * scale);
     // The second part covers rounding in f32: of the residual, the scale, and later projections.
-    codes.errors.push((fold(squared_errors).sqrt() * 1.001 + (square as f32).sqrt() * 2e-6) * scale + rounding);
+    codes.errors.push(
+        (fold(squared_errors).sqrt() * 1.001 + (square as f32).sqrt() * 2e-6) * scale + rounding,
+    );
 }
 
 /// Of the values times `factor`, which keeps their squares within the range of f32.
@@ -191,7 +231,8 @@ fn longest_strand(values: &[[f32; LANE]], factor: f32) -> f32 {
         // As in `fold`.
         let squares = std::hint::black_box(squares);
         for at in [0, 2, 4, 6] {
-            longest = longest.max(squares[at] + squares[at + 1] + squares[at + 8] + squares[at + 9]);
+            longest =
+                longest.max(squares[at] + squares[at + 1] + squares[at + 8] + squares[at + 9]);
         }
     }
     longest.sqrt()
@@ -211,28 +252,47 @@ mod tests {
         for kernel in Kernel::available() {
             for _ in 0..300 {
                 let dimensions = random.random_range(1..1200);
-                let (size, offset) = (10_f32.powi(random.random_range(-5..8)), random.random_range(0..1000) as f32);
+                let (size, offset) = (
+                    10_f32.powi(random.random_range(-5..8)),
+                    random.random_range(0..1000) as f32,
+                );
                 let space = Space::new(Metric::L2, dimensions, 1.0, kernel);
                 let origin = vec![offset * size; dimensions];
-                let row: Vec<f32> =
-                    origin.iter().map(|origin| origin + size * random.random_range(-1.0..1.0)).collect();
+                let row: Vec<f32> = origin
+                    .iter()
+                    .map(|origin| origin + size * random.random_range(-1.0..1.0))
+                    .collect();
                 let mut codes = Codes::with_capacity(dimensions, 1);
                 Encoder::new(&space).push_row(&mut codes, Row::of(&row), 0.0, &origin);
-                let decoded = codes.lanes.as_flattened().iter().zip(&origin).map(|(&code, &origin)| {
-                    f64::from(origin)
-                        + f64::from(code.wrapping_sub(kernel.code_offset())) * f64::from(codes.all.scale(0))
-                });
-                let error =
-                    decoded.zip(&row).map(|(decoded, &value)| (decoded - f64::from(value)).powi(2)).sum::<f64>().sqrt();
+                let decoded =
+                    codes
+                        .lanes
+                        .as_flattened()
+                        .iter()
+                        .zip(&origin)
+                        .map(|(&code, &origin)| {
+                            f64::from(origin)
+                                + f64::from(code.wrapping_sub(kernel.code_offset()))
+                                    * f64::from(codes.all.scale(0))
+                        });
+                let error = decoded
+                    .zip(&row)
+                    .map(|(decoded, &value)| (decoded - f64::from(value)).powi(2))
+                    .sum::<f64>()
+                    .sqrt();
                 assert!(error <= f64::from(codes.errors[0]));
                 assert!(codes.errors[0] < size * (dimensions as f32).sqrt() / 60.0);
-                let values =
-                    codes.lanes.as_flattened().iter().map(|code| i32::from(code.wrapping_sub(kernel.code_offset())));
+                let values = codes
+                    .lanes
+                    .as_flattened()
+                    .iter()
+                    .map(|code| i32::from(code.wrapping_sub(kernel.code_offset())));
                 assert_eq!(codes.all.sum(0), values.sum::<i32>());
                 for part in codes.lanes.chunks(PART) {
                     let mut squares = [0.0; 4];
                     for (at, code) in part.as_flattened().iter().enumerate() {
-                        squares[at % 8 / 2] += f32::from(code.wrapping_sub(kernel.code_offset())).powi(2);
+                        squares[at % 8 / 2] +=
+                            f32::from(code.wrapping_sub(kernel.code_offset())).powi(2);
                     }
                     assert!(squares.iter().all(|square| square.sqrt() <= LONGEST_STRAND));
                 }

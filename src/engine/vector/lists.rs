@@ -11,9 +11,11 @@ use crate::engine::job::{Error, Result};
 pub fn element_field(data_type: &DataType) -> Option<&Arc<Field>> {
     use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView};
     match data_type {
-        List(field) | LargeList(field) | ListView(field) | LargeListView(field) | FixedSizeList(field, _) => {
-            Some(field)
-        }
+        List(field)
+        | LargeList(field)
+        | ListView(field)
+        | LargeListView(field)
+        | FixedSizeList(field, _) => Some(field),
         _ => None,
     }
 }
@@ -26,7 +28,14 @@ pub fn element_type(data_type: &DataType) -> Option<&DataType> {
 pub fn lists(column: &dyn Array) -> Result<(&ArrayRef, Vec<Range<usize>>)> {
     macro_rules! by_offsets {
         ($list:expr) => {
-            ($list.values(), $list.value_offsets().windows(2).map(|ends| ends[0] as usize..ends[1] as usize).collect())
+            (
+                $list.values(),
+                $list
+                    .value_offsets()
+                    .windows(2)
+                    .map(|ends| ends[0] as usize..ends[1] as usize)
+                    .collect(),
+            )
         };
     }
     macro_rules! by_views {
@@ -49,8 +58,17 @@ pub fn lists(column: &dyn Array) -> Result<(&ArrayRef, Vec<Range<usize>>)> {
         DataType::LargeListView(_) => by_views!(column.as_list_view::<i64>()),
         DataType::FixedSizeList(_, len) => {
             let len = *len as usize;
-            (column.as_fixed_size_list().values(), (0..column.len()).map(|row| row * len..(row + 1) * len).collect())
+            (
+                column.as_fixed_size_list().values(),
+                (0..column.len())
+                    .map(|row| row * len..(row + 1) * len)
+                    .collect(),
+            )
         }
-        other => return Err(Error::Input(format!("a vector column must be a list of numbers, got {other}"))),
+        other => {
+            return Err(Error::Input(format!(
+                "a vector column must be a list of numbers, got {other}"
+            )));
+        }
     })
 }

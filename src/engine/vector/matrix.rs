@@ -46,7 +46,11 @@ impl Element {
 
     /// The narrowest type that holds every value of both.
     pub fn common(self, other: Self) -> Self {
-        if self != other && self.max(other) == Self::I8 { Self::F16 } else { self.max(other) }
+        if self != other && self.max(other) == Self::I8 {
+            Self::F16
+        } else {
+            self.max(other)
+        }
     }
 }
 
@@ -67,7 +71,9 @@ pub trait Scalar: Pod + Send + Sync {
 
     #[inline(always)]
     fn squared_l2(x: &[Self], y: &[Self]) -> f64 {
-        sum_pairs::<16, _, _>(x, y, |x, y| (x.as_f64() - y.as_f64()) * (x.as_f64() - y.as_f64()))
+        sum_pairs::<16, _, _>(x, y, |x, y| {
+            (x.as_f64() - y.as_f64()) * (x.as_f64() - y.as_f64())
+        })
     }
 
     #[inline(always)]
@@ -135,7 +141,8 @@ impl Scalar for f16 {
     fn as_f32(self) -> f32 {
         // Moves the fields into place, then corrects the exponent's bias by 2^112. It vectorises.
         let bits = u32::from(self.to_bits());
-        f32::from_bits((bits & 0x8000) << 16 | (bits & 0x7fff) << 13) * f32::from_bits((127 + 112) << 23)
+        f32::from_bits((bits & 0x8000) << 16 | (bits & 0x7fff) << 13)
+            * f32::from_bits((127 + 112) << 23)
     }
 
     #[inline(always)]
@@ -187,7 +194,10 @@ pub struct Row<'a> {
 impl<'a> Row<'a> {
     #[inline(always)]
     pub fn of<T: Scalar>(values: &'a [T]) -> Self {
-        Self { element: T::ELEMENT, bytes: bytemuck::cast_slice(values) }
+        Self {
+            element: T::ELEMENT,
+            bytes: bytemuck::cast_slice(values),
+        }
     }
 
     #[inline(always)]
@@ -207,8 +217,16 @@ pub struct Matrix {
 impl Matrix {
     /// `data` is aligned for `element`, and holds whole rows.
     pub fn new(element: Element, dimensions: usize, data: Buffer) -> Self {
-        let rows = data.len().checked_div(dimensions * element.bytes()).unwrap_or(0);
-        Self { element, dimensions, rows, data }
+        let rows = data
+            .len()
+            .checked_div(dimensions * element.bytes())
+            .unwrap_or(0);
+        Self {
+            element,
+            dimensions,
+            rows,
+            data,
+        }
     }
 
     pub fn empty() -> Self {
@@ -249,7 +267,10 @@ impl Matrix {
 
     #[inline(always)]
     pub fn row(&self, row: usize) -> Row<'_> {
-        Row { element: self.element, bytes: &self.data[row * self.row_bytes()..][..self.row_bytes()] }
+        Row {
+            element: self.element,
+            bytes: &self.data[row * self.row_bytes()..][..self.row_bytes()],
+        }
     }
 
     pub fn rows(&self) -> impl ExactSizeIterator<Item = Row<'_>> + Clone {
@@ -263,7 +284,11 @@ impl Matrix {
     }
 
     pub fn take(&self, rows: impl Iterator<Item = usize> + Clone) -> Self {
-        Self::from_rows(self.dimensions, Some(self.element), rows.map(|row| self.row(row)))
+        Self::from_rows(
+            self.dimensions,
+            Some(self.element),
+            rows.map(|row| self.row(row)),
+        )
     }
 
     /// The same values in a type that is at least as wide.
@@ -292,19 +317,32 @@ mod tests {
 
     #[test]
     fn every_finite_half_float_widens_exactly() {
-        for value in (0..=u16::MAX).map(f16::from_bits).filter(|value| value.is_finite()) {
+        for value in (0..=u16::MAX)
+            .map(f16::from_bits)
+            .filter(|value| value.is_finite())
+        {
             assert_eq!(value.as_f32().to_bits(), value.to_f32().to_bits());
         }
     }
 
     #[test]
     fn signed_and_unsigned_bytes_meet_in_a_type_that_holds_both() {
-        let matrix = Matrix::from_rows(2, None, [Row::of(&[255_u8, 0]), Row::of(&[-128_i8, 127])].into_iter());
-        assert_eq!(matrix.values::<f16>(), [255.0, 0.0, -128.0, 127.0].map(f16::from_f32));
+        let matrix = Matrix::from_rows(
+            2,
+            None,
+            [Row::of(&[255_u8, 0]), Row::of(&[-128_i8, 127])].into_iter(),
+        );
+        assert_eq!(
+            matrix.values::<f16>(),
+            [255.0, 0.0, -128.0, 127.0].map(f16::from_f32)
+        );
     }
 
     #[test]
     fn long_byte_vectors_do_not_overflow() {
-        assert_eq!(u8::squared_l2(&vec![255; 100_000], &vec![0; 100_000]), 255.0 * 255.0 * 100_000.0);
+        assert_eq!(
+            u8::squared_l2(&vec![255; 100_000], &vec![0; 100_000]),
+            255.0 * 255.0 * 100_000.0
+        );
     }
 }

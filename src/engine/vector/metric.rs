@@ -30,7 +30,13 @@ pub enum CellKind {
 }
 
 impl Metric {
-    pub const ALL: [Self; 5] = [Self::L2, Self::SquaredL2, Self::Cosine, Self::NegativeInnerProduct, Self::Hamming];
+    pub const ALL: [Self; 5] = [
+        Self::L2,
+        Self::SquaredL2,
+        Self::Cosine,
+        Self::NegativeInnerProduct,
+        Self::Hamming,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -81,7 +87,11 @@ impl Metric {
 
     /// The stored values of a vector of this length.
     pub fn dimensions(self, length: usize) -> usize {
-        if self.counts_bits() { length.div_ceil(8) } else { length }
+        if self.counts_bits() {
+            length.div_ceil(8)
+        } else {
+            length
+        }
     }
 
     /// Half the squared distance of two points whose rows are at `distance`, less what their lengths add. Points are `unit` times their rows.
@@ -103,8 +113,16 @@ impl Metric {
             return 0.0;
         }
         let square = T::dot(x, x);
-        let (scale, length) = if (1e-280..1e280).contains(&square) { (1.0, square.sqrt()) } else { scaled_length(x) };
-        if self.is_normalised() { 1.0 / scale / length } else { scale * length }
+        let (scale, length) = if (1e-280..1e280).contains(&square) {
+            (1.0, square.sqrt())
+        } else {
+            scaled_length(x)
+        };
+        if self.is_normalised() {
+            1.0 / scale / length
+        } else {
+            scale * length
+        }
     }
 
     /// The distance in 64-bit floats, given each row's [`Self::norm`]. It is symmetric to the bit.
@@ -114,7 +132,9 @@ impl Metric {
             Self::L2 => T::squared_l2(x, y).sqrt(),
             Self::SquaredL2 => T::squared_l2(x, y),
             Self::NegativeInnerProduct => 0.0 - T::dot(x, y),
-            Self::Hamming => differing_bytes(bytemuck::cast_slice(x), bytemuck::cast_slice(y)).into(),
+            Self::Hamming => {
+                differing_bytes(bytemuck::cast_slice(x), bytemuck::cast_slice(y)).into()
+            }
             Self::Cosine => {
                 let (x_factor, y_factor) = norms();
                 let distance = 0.5
@@ -123,7 +143,11 @@ impl Metric {
                         difference * difference
                     });
                 // Below this, all that is left is the rounding of the two factors.
-                if distance < 1e-31 { 0.0 } else { distance.min(2.0) }
+                if distance < 1e-31 {
+                    0.0
+                } else {
+                    distance.min(2.0)
+                }
             }
         }
     }
@@ -132,8 +156,16 @@ impl Metric {
 /// The length as a product of two factors, for a vector whose squares overflow or vanish.
 #[cold]
 fn scaled_length<T: Scalar>(x: &[T]) -> (f64, f64) {
-    let largest = x.iter().fold(f64::MIN_POSITIVE, |largest, value| largest.max(value.as_f64().abs()));
-    (largest, x.iter().map(|value| (value.as_f64() / largest).powi(2)).sum::<f64>().sqrt())
+    let largest = x.iter().fold(f64::MIN_POSITIVE, |largest, value| {
+        largest.max(value.as_f64().abs())
+    });
+    (
+        largest,
+        x.iter()
+            .map(|value| (value.as_f64() / largest).powi(2))
+            .sum::<f64>()
+            .sqrt(),
+    )
 }
 
 impl fmt::Display for Metric {

@@ -40,9 +40,20 @@ impl Rotation {
         let width = dimensions.next_multiple_of(TRANSFORM);
         // Each round spreads a value over eight times as many transforms. Two more even that out.
         let rounds = 3 + (width / TRANSFORM - 1).max(1).ilog(8) as usize;
-        let sign = |at: usize| if mix(at as u64) & 1 == 0 { 0.125 } else { -0.125 };
-        let (kept, mut signs) = (rotated_width(dimensions), Vec::from_iter((0..rounds * width).map(sign)));
-        signs[..width].iter_mut().for_each(|sign| *sign *= (width as f32 / kept as f32).sqrt());
+        let sign = |at: usize| {
+            if mix(at as u64) & 1 == 0 {
+                0.125
+            } else {
+                -0.125
+            }
+        };
+        let (kept, mut signs) = (
+            rotated_width(dimensions),
+            Vec::from_iter((0..rounds * width).map(sign)),
+        );
+        signs[..width]
+            .iter_mut()
+            .for_each(|sign| *sign *= (width as f32 / kept as f32).sqrt());
         Self { width, kept, signs }
     }
 
@@ -75,11 +86,15 @@ mod tests {
                 scratch[0][place * dimensions / 100] = 1.0;
                 let kept = rotation.apply(Kernel::select(None), &mut scratch);
                 let square: f32 = kept.iter().map(|value| value * value).sum();
-                agreement +=
-                    kept.iter().map(|value| value.abs()).sum::<f32>() / (kept.len() as f32 * square).sqrt() / 100.0;
+                agreement += kept.iter().map(|value| value.abs()).sum::<f32>()
+                    / (kept.len() as f32 * square).sqrt()
+                    / 100.0;
                 error += (square - 1.0).powi(2) / 100.0;
             }
-            assert!((agreement - std::f32::consts::FRAC_2_PI.sqrt()).abs() < 0.02, "{dimensions}: {agreement}");
+            assert!(
+                (agreement - std::f32::consts::FRAC_2_PI.sqrt()).abs() < 0.02,
+                "{dimensions}: {agreement}"
+            );
             assert!(
                 error.sqrt() <= 1.25 * distortion(rotated_width(dimensions), dimensions) + 1e-4,
                 "{dimensions}: {error}"

@@ -37,10 +37,11 @@ pub fn push_sketch(sketches: &mut Vec<u8>, point: &[f32], centre: &[f32]) {
     let (numbers, bits) = sketches[start..].split_at_mut(size_of::<Numbers>());
     let first = write_signs(&point[..head], &centre[..head], &mut bits[..head / 8]);
     let rest = write_signs(&point[head..], &centre[head..], &mut bits[head / 8..]);
-    let values: Numbers = [std::array::from_fn(|at| first[at] + rest[at]), first].map(|[square, size, shift]| {
-        let scale = square / size.max(f32::MIN_POSITIVE);
-        [scale, square + 2.0 * scale * shift]
-    });
+    let values: Numbers =
+        [std::array::from_fn(|at| first[at] + rest[at]), first].map(|[square, size, shift]| {
+            let scale = square / size.max(f32::MIN_POSITIVE);
+            [scale, square + 2.0 * scale * shift]
+        });
     numbers.copy_from_slice(bytemuck::bytes_of(&values));
 }
 
@@ -48,7 +49,11 @@ pub fn push_sketch(sketches: &mut Vec<u8>, point: &[f32], centre: &[f32]) {
 #[inline(always)]
 fn write_signs(point: &[f32], centre: &[f32], bits: &mut [u8]) -> [f32; 3] {
     let (mut squares, mut sizes, mut shifts) = ([0.0_f32; 16], [0.0_f32; 16], [0.0_f32; 16]);
-    let sixteens = point.as_chunks::<16>().0.iter().zip(centre.as_chunks::<16>().0);
+    let sixteens = point
+        .as_chunks::<16>()
+        .0
+        .iter()
+        .zip(centre.as_chunks::<16>().0);
     for ((point, centre), bits) in sixteens.zip(bits.as_chunks_mut::<2>().0) {
         let mut negative = 0_u32;
         for at in 0..16 {
@@ -83,7 +88,11 @@ impl Sketches {
     }
 
     pub fn push(&mut self, row: u32, sketch: &[u8]) {
-        let ((numbers, bits), at, slot) = (sketch.split_at(size_of::<Numbers>()), self.len / BLOCK, self.len % BLOCK);
+        let ((numbers, bits), at, slot) = (
+            sketch.split_at(size_of::<Numbers>()),
+            self.len / BLOCK,
+            self.len % BLOCK,
+        );
         if slot == 0 {
             self.blocks.push(Block::new(bits.len()));
             self.lowest.push(row);
@@ -94,7 +103,11 @@ impl Sketches {
 
     /// Blocks that hold all rows below `end`. They hold few others if the rows came roughly in order.
     pub fn blocks(&self, end: u32) -> &[Block] {
-        &self.blocks[..self.lowest.iter().rposition(|&lowest| lowest < end).map_or(0, |last| last + 1)]
+        &self.blocks[..self
+            .lowest
+            .iter()
+            .rposition(|&lowest| lowest < end)
+            .map_or(0, |last| last + 1)]
     }
 }
 
@@ -113,7 +126,11 @@ impl Tables {
     }
 
     pub fn new(width: usize, rows: usize) -> Self {
-        Self { lines: Vec::with_capacity(rows * width / 16), steps: Vec::with_capacity(rows), width }
+        Self {
+            lines: Vec::with_capacity(rows * width / 16),
+            steps: Vec::with_capacity(rows),
+            width,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -148,7 +165,12 @@ impl Tables {
         let rounding = ROUNDING_MARGIN * step * (nibbles / 12.0).sqrt();
         let margin = (margin * margin + rounding * rounding).sqrt();
         let offset = 2.0 * (margin - step * nibbles * f32::from(MIDDLE_ENTRY));
-        Table { lines: &self.lines[at * self.width / 16..][..values / 16], slope: 2.0 * step, offset, limit }
+        Table {
+            lines: &self.lines[at * self.width / 16..][..values / 16],
+            slope: 2.0 * step,
+            offset,
+            limit,
+        }
     }
 }
 
@@ -163,13 +185,17 @@ mod tests {
     #[test]
     fn a_margin_misses_the_share_of_pairs_that_a_normal_error_would_and_no_copy() {
         let mut random = StdRng::seed_from_u64(4);
-        for (kernel, dimensions) in Kernel::available().flat_map(|kernel| [200, 704].map(|len| (kernel, len))) {
+        for (kernel, dimensions) in
+            Kernel::available().flat_map(|kernel| [200, 704].map(|len| (kernel, len)))
+        {
             let rotation = Rotation::new(dimensions);
             // A few wide dimensions, as many models have.
             let mut near = |centre: &[f32], size: f32| {
                 let mut scratch = rotation.scratch();
-                (0..dimensions)
-                    .for_each(|at| scratch[0][at] = random.random_range(-size..size) * if at < 3 { 20.0 } else { 1.0 });
+                (0..dimensions).for_each(|at| {
+                    scratch[0][at] =
+                        random.random_range(-size..size) * if at < 3 { 20.0 } else { 1.0 }
+                });
                 rotation
                     .apply(kernel, &mut scratch)
                     .iter()
@@ -182,27 +208,45 @@ mod tests {
                 let centre = near(&vec![0.0; dimensions + 64], 0.3);
                 let x = near(&centre, 1.0);
                 let y = near(&x, 0.7);
-                let (mut sketch, mut sketches, mut tables) = (Vec::new(), Sketches::default(), Tables::new(x.len(), 2));
+                let (mut sketch, mut sketches, mut tables) =
+                    (Vec::new(), Sketches::default(), Tables::new(x.len(), 2));
                 push_sketch(&mut sketch, &x, &centre);
                 sketches.push(7, &sketch);
-                [&y, &x].into_iter().for_each(|point| tables.push(kernel, point));
-                let (apart, own, other) =
-                    (squared_distance(&x, &y), squared_distance(&x, &centre), squared_distance(&y, &centre));
+                [&y, &x]
+                    .into_iter()
+                    .for_each(|point| tables.push(kernel, point));
+                let (apart, own, other) = (
+                    squared_distance(&x, &y),
+                    squared_distance(&x, &centre),
+                    squared_distance(&y, &centre),
+                );
                 let across = (apart - (other - own - apart).powi(2) / (4.0 * own)).sqrt();
-                let (points, mut found) =
-                    ([tables.get(0, SPREAD * across, apart - other), tables.get(1, 0.0, -own)], Estimates::default());
+                let (points, mut found) = (
+                    [
+                        tables.get(0, SPREAD * across, apart - other),
+                        tables.get(1, 0.0, -own),
+                    ],
+                    Estimates::default(),
+                );
                 kernel.scan(sketches.blocks(8), &points, &mut found);
                 assert!(found.within(1) == [1] && sketches.blocks(7).is_empty());
                 missed += usize::from(found.within(0) == [0]);
                 let head = head_width(x.len());
                 let own = squared_distance(&x[..head], &centre[..head]);
                 for (limit, within) in [(-own, 1), (-1.5 * own, 0)] {
-                    kernel.scan(sketches.blocks(8), &[tables.head(1, 0.0, limit)], &mut found);
+                    kernel.scan(
+                        sketches.blocks(8),
+                        &[tables.head(1, 0.0, limit)],
+                        &mut found,
+                    );
                     assert_eq!(found.within(0), [within]);
                 }
             }
             // One standard deviation leaves 16%, and the margin for rounding takes a little of that.
-            assert!((60..185).contains(&missed), "{missed} at {dimensions} dimensions");
+            assert!(
+                (60..185).contains(&missed),
+                "{missed} at {dimensions} dimensions"
+            );
         }
     }
 }

@@ -26,13 +26,28 @@ pub struct Space {
 
 impl Space {
     pub fn new(metric: Metric, length: usize, unit: f64, kernel: Kernel) -> Self {
-        Self { metric, length, dimensions: metric.dimensions(length), unit, kernel }
+        Self {
+            metric,
+            length,
+            dimensions: metric.dimensions(length),
+            unit,
+            kernel,
+        }
     }
 
     /// A space whose unit suits the typical row of `sample`.
-    pub fn fitted<'a>(metric: Metric, length: usize, kernel: Kernel, sample: impl Iterator<Item = Row<'a>>) -> Self {
+    pub fn fitted<'a>(
+        metric: Metric,
+        length: usize,
+        kernel: Kernel,
+        sample: impl Iterator<Item = Row<'a>>,
+    ) -> Self {
         let largest = |row: Row| with_scalar!(row.element, T => row.values::<T>().iter().fold(0.0, |most, value| value.as_f64().abs().max(most)));
-        let mut sizes: Vec<f64> = sample.take(256).map(largest).filter(|size| size.is_normal()).collect();
+        let mut sizes: Vec<f64> = sample
+            .take(256)
+            .map(largest)
+            .filter(|size| size.is_normal())
+            .collect();
         sizes.sort_by(f64::total_cmp);
         let unit = match sizes.get(sizes.len() / 2) {
             Some(size) if !metric.is_normalised() && !(1e-6..1e9).contains(size) => {
@@ -49,7 +64,11 @@ impl Space {
 
     /// The space in which this one's points are rows.
     pub fn of_points(&self) -> Self {
-        Self { metric: Metric::L2, unit: 1.0, ..*self }
+        Self {
+            metric: Metric::L2,
+            unit: 1.0,
+            ..*self
+        }
     }
 
     /// [`Metric::norm`] of `row`.
@@ -71,7 +90,11 @@ impl Space {
     /// Writes the row's point minus `origin` to `residual`.
     #[inline(always)]
     pub(super) fn residual(&self, row: Row, norm: f64, origin: &[f32], residual: &mut [f32]) {
-        let factor = if self.metric.is_normalised() { norm } else { self.unit };
+        let factor = if self.metric.is_normalised() {
+            norm
+        } else {
+            self.unit
+        };
         let single = row.element != Element::F64 && (1e-30..1e30).contains(&factor);
         with_scalar!(row.element, T => {
             let places = residual.iter_mut().zip(row.values::<T>()).zip(origin);
@@ -107,12 +130,20 @@ impl Space {
 
     /// How far rounding can move a point, beyond the share that grows with the residual.
     pub(super) fn rounding(&self) -> f32 {
-        if self.metric.is_normalised() { 3e-7 } else { 1.0 / MAX_COORDINATE }
+        if self.metric.is_normalised() {
+            3e-7
+        } else {
+            1.0 / MAX_COORDINATE
+        }
     }
 
     /// Writes the row's point, with huge coordinates cut short, so that it can serve as a centre.
     pub fn point(&self, row: Row, point: &mut [f32]) {
-        let factor = if self.metric.is_normalised() { self.norm(row) } else { self.unit };
+        let factor = if self.metric.is_normalised() {
+            self.norm(row)
+        } else {
+            self.unit
+        };
         self.kernel.vectorised(
             #[inline(always)]
             || {
@@ -134,21 +165,31 @@ impl Space {
         if self.metric.is_normalised() {
             // The point stays on the sphere, so it turns by the angle whose chord is the radius.
             let along = self.dot_and_size(&step, start).0 as f32;
-            step.iter_mut().zip(start).for_each(|(step, start)| *step -= along * start);
+            step.iter_mut()
+                .zip(start)
+                .for_each(|(step, start)| *step -= along * start);
             kept = (1.0 - radius * radius / 2.0).max(-1.0);
             length = (1.0 - kept * kept).sqrt();
         }
         let scale = length / self.dot_and_size(&step, &step).0.sqrt() as f32;
-        let coordinate =
-            |(start, step): (&f32, &f32)| (kept * start + scale * step).clamp(-Points::LARGEST, Points::LARGEST);
-        scale.is_finite().then(|| start.iter().zip(&step).map(coordinate).collect())
+        let coordinate = |(start, step): (&f32, &f32)| {
+            (kept * start + scale * step).clamp(-Points::LARGEST, Points::LARGEST)
+        };
+        scale
+            .is_finite()
+            .then(|| start.iter().zip(&step).map(coordinate).collect())
     }
 
     /// The product of two points, and the sum of the sizes of its terms, which bounds its rounding.
     pub fn dot_and_size(&self, x: &[f32], y: &[f32]) -> (f64, f64) {
         self.kernel.vectorised(
             #[inline(always)]
-            || (f32::dot(x, y), sum_pairs::<16, _, _>(x, y, |x, y| f64::from((x * y).abs()))),
+            || {
+                (
+                    f32::dot(x, y),
+                    sum_pairs::<16, _, _>(x, y, |x, y| f64::from((x * y).abs())),
+                )
+            },
         )
     }
 
@@ -173,17 +214,24 @@ impl Points {
     pub const LARGEST: f32 = MAX_COORDINATE / 4.0;
 
     pub fn zeros(dimensions: usize, len: usize) -> Self {
-        Self { dimensions, coordinates: vec![0.0; dimensions * len] }
+        Self {
+            dimensions,
+            coordinates: vec![0.0; dimensions * len],
+        }
     }
 
     pub fn of_rows<'a>(space: &Space, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Self {
         let mut points = Self::zeros(space.dimensions, rows.len());
-        rows.enumerate().for_each(|(at, row)| space.point(row, points.get_mut(at)));
+        rows.enumerate()
+            .for_each(|(at, row)| space.point(row, points.get_mut(at)));
         points
     }
 
     pub fn len(&self) -> usize {
-        self.coordinates.len().checked_div(self.dimensions).unwrap_or(0)
+        self.coordinates
+            .len()
+            .checked_div(self.dimensions)
+            .unwrap_or(0)
     }
 
     pub fn bytes(&self) -> usize {
@@ -205,16 +253,28 @@ impl Points {
 
     /// A point in the middle of these, which a few huge ones do not move.
     pub fn median(&self) -> Vec<f32> {
-        let some: Vec<&[f32]> = self.iter().step_by(self.len().div_ceil(63).max(1)).collect();
+        let some: Vec<&[f32]> = self
+            .iter()
+            .step_by(self.len().div_ceil(63).max(1))
+            .collect();
         let median = |dimension| {
             let mut values: Vec<f32> = some.iter().map(|point| point[dimension]).collect();
-            if values.is_empty() { 0.0 } else { *values.select_nth_unstable_by(some.len() / 2, f32::total_cmp).1 }
+            if values.is_empty() {
+                0.0
+            } else {
+                *values
+                    .select_nth_unstable_by(some.len() / 2, f32::total_cmp)
+                    .1
+            }
         };
         (0..self.dimensions).map(median).collect()
     }
 
     pub fn take(&self, picked: impl Iterator<Item = usize>) -> Self {
-        Self { dimensions: self.dimensions, coordinates: picked.flat_map(|at| self.get(at)).copied().collect() }
+        Self {
+            dimensions: self.dimensions,
+            coordinates: picked.flat_map(|at| self.get(at)).copied().collect(),
+        }
     }
 }
 
@@ -237,9 +297,17 @@ pub struct Threshold {
 impl Threshold {
     pub fn new(space: &Space, distance: f64) -> Self {
         let unit = space.unit;
-        let (base, length_unit) =
-            (space.metric.allowance(distance, unit), if space.metric.is_product() { unit } else { 0.0 });
-        Self { metric: space.metric, distance, base, length_unit, vanishing: 1e-300 * unit * unit }
+        let (base, length_unit) = (
+            space.metric.allowance(distance, unit),
+            if space.metric.is_product() { unit } else { 0.0 },
+        );
+        Self {
+            metric: space.metric,
+            distance,
+            base,
+            length_unit,
+            vanishing: 1e-300 * unit * unit,
+        }
     }
 
     /// The allowance of a row with this [`Metric::norm`], and how far rounding in 64-bit floats
@@ -247,7 +315,10 @@ impl Threshold {
     #[inline(always)]
     pub fn allowance(&self, norm: f64) -> (f32, f32) {
         let square = (norm * self.length_unit) * (norm * self.length_unit);
-        let (allowance, doubt) = (self.base + square, (self.base.abs() + square) * 1e-6 + self.vanishing);
+        let (allowance, doubt) = (
+            self.base + square,
+            (self.base.abs() + square) * 1e-6 + self.vanishing,
+        );
         if allowance + doubt < 1e35 {
             (allowance.max(-1e35) as f32, doubt.min(1e30) as f32)
         } else {

@@ -8,7 +8,9 @@ use arrow::compute::cast;
 use arrow::datatypes::{DataType, Field};
 
 /// How programs write a value that is not there.
-const MISSING: [&str; 9] = ["", "null", "none", "nan", "na", "n/a", "#n/a", "<na>", "\\n"];
+const MISSING: [&str; 9] = [
+    "", "null", "none", "nan", "na", "n/a", "#n/a", "<na>", "\\n",
+];
 
 pub fn is_text(data_type: &DataType) -> bool {
     match data_type {
@@ -28,13 +30,20 @@ pub fn number_in_text(text: &str) -> Option<Option<f64>> {
     if is_missing(text) {
         return Some(None);
     }
-    text.parse().or_else(|_| text.replacen(',', ".", 1).parse()).ok().map(Some)
+    text.parse()
+        .or_else(|_| text.replacen(',', ".", 1).parse())
+        .ok()
+        .map(Some)
 }
 
 /// The text from the opening bracket on. Python prints `array([1, 2], dtype=float32)` and the like.
 fn without_constructor(text: &str) -> &str {
-    let inner = ["array(", "tensor("].iter().find_map(|name| text.strip_prefix(name)?.strip_suffix(')'));
-    inner.and_then(|inner| Some(&inner[..=inner.rfind(']')?])).unwrap_or(text)
+    let inner = ["array(", "tensor("]
+        .iter()
+        .find_map(|name| text.strip_prefix(name)?.strip_suffix(')'));
+    inner
+        .and_then(|inner| Some(&inner[..=inner.rfind(']')?]))
+        .unwrap_or(text)
 }
 
 /// Whether the text is meant as a vector, sound or not. `None` if it could be a missing one.
@@ -43,9 +52,12 @@ pub fn looks_like_vector(text: &str) -> Option<bool> {
     if is_missing(text) || ["[]", "{}"].contains(&text) {
         return None;
     }
-    let Some(rest) = without_constructor(text).strip_prefix(['[', '{', '(']) else { return Some(false) };
-    let mut words =
-        rest.split(|letter: char| letter.is_whitespace() || ",;[]{}".contains(letter)).filter(|word| !word.is_empty());
+    let Some(rest) = without_constructor(text).strip_prefix(['[', '{', '(']) else {
+        return Some(false);
+    };
+    let mut words = rest
+        .split(|letter: char| letter.is_whitespace() || ",;[]{}".contains(letter))
+        .filter(|word| !word.is_empty());
     // "[1] A footnote" starts like a vector too.
     let closed = text.ends_with([']', '}', ')']) || text.ends_with("...");
     // Whole numbers in quotes are more likely to be labels, such as years.
@@ -55,22 +67,44 @@ pub fn looks_like_vector(text: &str) -> Option<bool> {
 
 /// Whether the text starts as several numbers without brackets do, parted by spaces, bars or commas.
 pub fn looks_like_bare_vector(text: &str) -> bool {
-    let words = || text.trim().split([' ', '\t', '\n', '\r', '|', ',']).filter(|word| !word.is_empty()).take(8);
+    let words = || {
+        text.trim()
+            .split([' ', '\t', '\n', '\r', '|', ','])
+            .filter(|word| !word.is_empty())
+            .take(8)
+    };
     // "1,234" and "2,5" are one number each.
-    let is_one_number =
-        text.contains(',') && words().count() < 4 && words().filter(|word| word.contains('.')).count() < 2;
+    let is_one_number = text.contains(',')
+        && words().count() < 4
+        && words().filter(|word| word.contains('.')).count() < 2;
     words().count() > 1 && !is_one_number && words().all(|word| word.parse::<f64>().is_ok())
 }
 
 fn value(word: &str) -> Result<Option<f64>, String> {
-    let as_numpy = || word.strip_prefix("np.")?.split_once('(')?.1.strip_suffix(')')?.parse().ok();
-    let in_quotes =
-        || ['"', '\''].iter().find_map(|&quote| word.strip_prefix(quote)?.strip_suffix(quote)?.trim().parse().ok());
+    let as_numpy = || {
+        word.strip_prefix("np.")?
+            .split_once('(')?
+            .1
+            .strip_suffix(')')?
+            .parse()
+            .ok()
+    };
+    let in_quotes = || {
+        ['"', '\''].iter().find_map(|&quote| {
+            word.strip_prefix(quote)?
+                .strip_suffix(quote)?
+                .trim()
+                .parse()
+                .ok()
+        })
+    };
     match word.parse().ok().or_else(as_numpy).or_else(in_quotes) {
         Some(number) => Ok(Some(number)),
         None if word.is_empty() => Err("a number is missing between its commas".to_owned()),
         None if is_missing(word) => Ok(None),
-        None if word.contains(['[', '{']) => Err("it is a nested list. Flatten it first".to_owned()),
+        None if word.contains(['[', '{']) => {
+            Err("it is a nested list. Flatten it first".to_owned())
+        }
         None if word.contains(char::is_whitespace) => Err(format!(
             "'{}' is not a number. Separate all values by commas or all by spaces, and write decimals with a point",
             shortened(word)
@@ -81,7 +115,9 @@ fn value(word: &str) -> Result<Option<f64>, String> {
 
 /// The start of a text, for a message.
 pub fn shortened(text: &str) -> String {
-    text.char_indices().nth(40).map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
+    text.char_indices()
+        .nth(40)
+        .map_or_else(|| text.to_owned(), |(end, _)| format!("{}…", &text[..end]))
 }
 
 /// Some names for a message: the first few, and the number of the rest.
@@ -98,7 +134,10 @@ fn between_brackets(text: &str) -> Option<&str> {
     let inner = [('[', ']'), ('{', '}'), ('(', ')')]
         .iter()
         .find_map(|&(open, close)| text.strip_prefix(open)?.strip_suffix(close))?;
-    let only_row = inner.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let only_row = inner
+        .trim()
+        .strip_prefix('[')
+        .and_then(|rest| rest.strip_suffix(']'));
     Some(only_row.filter(|row| !row.contains('[')).unwrap_or(inner))
 }
 
@@ -113,7 +152,12 @@ pub struct VectorLists {
 impl Default for VectorLists {
     fn default() -> Self {
         let [known_values, known_rows] = [0, 0].map(NullBufferBuilder::new);
-        Self { values: Vec::new(), known_values, offsets: vec![0], known_rows }
+        Self {
+            values: Vec::new(),
+            known_values,
+            offsets: vec![0],
+            known_rows,
+        }
     }
 }
 
@@ -127,7 +171,10 @@ impl VectorLists {
         }
         let pushed = match between_brackets(text).or(looks_like_bare_vector(text).then_some(text)) {
             Some(numbers) => self.push_numbers(numbers),
-            None => Err(format!("'{}' is not a list of numbers in brackets, such as [0.1, 0.2]", shortened(text))),
+            None => Err(format!(
+                "'{}' is not a list of numbers in brackets, such as [0.1, 0.2]",
+                shortened(text)
+            )),
         };
         pushed.map_err(|fault| {
             if !text.contains("...") || looks_like_vector(text) != Some(true) {
@@ -141,10 +188,16 @@ impl VectorLists {
 
     /// Adds a vector of these numbers. They are parted by commas if there are any, else by bars, and else by spaces.
     pub fn push_numbers(&mut self, text: &str) -> Result<(), String> {
-        let separator = [b',', b'|'].into_iter().find(|separator| text.as_bytes().contains(separator));
+        let separator = [b',', b'|']
+            .into_iter()
+            .find(|separator| text.as_bytes().contains(separator));
         let start = self.values.len();
-        if self.push_plain_numbers(text.as_bytes(), separator).is_some() {
-            self.known_values.append_n_non_nulls(self.values.len() - start);
+        if self
+            .push_plain_numbers(text.as_bytes(), separator)
+            .is_some()
+        {
+            self.known_values
+                .append_n_non_nulls(self.values.len() - start);
             return self.end_row();
         }
         self.values.truncate(start);
@@ -165,7 +218,9 @@ impl VectorLists {
     fn push_plain_numbers(&mut self, mut rest: &[u8], separator: Option<u8>) -> Option<()> {
         loop {
             rest = rest.trim_ascii_start();
-            let (number, len) = lexical_core::parse_partial::<f64>(rest).ok().filter(|(_, len)| *len > 0)?;
+            let (number, len) = lexical_core::parse_partial::<f64>(rest)
+                .ok()
+                .filter(|(_, len)| *len > 0)?;
             self.values.push(number);
             let after = rest[len..].trim_ascii_start();
             rest = match (after, separator) {
@@ -183,15 +238,28 @@ impl VectorLists {
     }
 
     fn end_row(&mut self) -> Result<(), String> {
-        self.offsets.push(self.values.len().try_into().map_err(|_| "one batch holds too many values")?);
+        self.offsets.push(
+            self.values
+                .len()
+                .try_into()
+                .map_err(|_| "one batch holds too many values")?,
+        );
         self.known_rows.append(true);
         Ok(())
     }
 
     pub fn finish(mut self) -> ListArray {
-        let (field, offsets) = (Field::new_list_field(DataType::Float64, true), OffsetBuffer::new(self.offsets.into()));
+        let (field, offsets) = (
+            Field::new_list_field(DataType::Float64, true),
+            OffsetBuffer::new(self.offsets.into()),
+        );
         let values = Float64Array::new(self.values.into(), self.known_values.finish());
-        ListArray::new(Arc::new(field), offsets, Arc::new(values), self.known_rows.finish())
+        ListArray::new(
+            Arc::new(field),
+            offsets,
+            Arc::new(values),
+            self.known_rows.finish(),
+        )
     }
 }
 
@@ -200,7 +268,9 @@ pub fn parse_vectors(column: &dyn Array) -> Result<ListArray, (usize, String)> {
     let texts = cast(column, &DataType::Utf8View).map_err(|error| (0, error.to_string()))?;
     let mut lists = VectorLists::default();
     for (row, text) in texts.as_string_view().iter().enumerate() {
-        lists.push(text.unwrap_or_default()).map_err(|fault| (row, fault))?;
+        lists
+            .push(text.unwrap_or_default())
+            .map_err(|fault| (row, fault))?;
     }
     Ok(lists.finish())
 }
@@ -216,7 +286,11 @@ mod tests {
         let mut lists = VectorLists::default();
         lists.push(text)?;
         let row = lists.finish().iter().next().unwrap();
-        Ok(row.map(|row| row.as_primitive::<arrow::datatypes::Float64Type>().iter().collect()))
+        Ok(row.map(|row| {
+            row.as_primitive::<arrow::datatypes::Float64Type>()
+                .iter()
+                .collect()
+        }))
     }
 
     #[test]
@@ -233,16 +307,33 @@ mod tests {
             "[\"0.1\", \"-2e-3\"]",
             "['0.1', '-0.002']",
         ] {
-            assert_eq!(parsed(text), Ok(Some(vec![Some(0.1), Some(-0.002)])), "{text}");
+            assert_eq!(
+                parsed(text),
+                Ok(Some(vec![Some(0.1), Some(-0.002)])),
+                "{text}"
+            );
             assert_eq!(looks_like_vector(text), Some(true), "{text}");
         }
         for text in ["0.1 -2e-3", " 0.1|-0.002", "0.1,-0.002"] {
-            assert_eq!(parsed(text), Ok(Some(vec![Some(0.1), Some(-0.002)])), "{text}");
+            assert_eq!(
+                parsed(text),
+                Ok(Some(vec![Some(0.1), Some(-0.002)])),
+                "{text}"
+            );
         }
-        assert_eq!(["1,234", "1,234.5", "0.5", "1 egg"].map(looks_like_bare_vector), [false; 4]);
+        assert_eq!(
+            ["1,234", "1,234.5", "0.5", "1 egg"].map(looks_like_bare_vector),
+            [false; 4]
+        );
         assert_eq!(parsed("{1,NULL}"), Ok(Some(vec![Some(1.0), None])));
         assert_eq!((parsed("\\N"), parsed("[]")), (Ok(None), Ok(Some(vec![]))));
-        for text in ["[1] A footnote", "{\"a\": 1}", "(see above)", "12", "[\"2019\", \"2020\"]"] {
+        for text in [
+            "[1] A footnote",
+            "{\"a\": 1}",
+            "(see above)",
+            "12",
+            "[\"2019\", \"2020\"]",
+        ] {
             assert_eq!(looks_like_vector(text), Some(false), "{text}");
         }
     }
@@ -266,17 +357,34 @@ mod tests {
     #[test]
     fn fuzzed_text_is_refused_or_read_as_json_would() {
         let mut random = StdRng::seed_from_u64(1);
-        let tokens: &[&[u8]] = &[b",", b" ", b"[", b"]", b"e", b"-", b"...", b"null", b"np.(", "é…".as_bytes()];
+        let tokens: &[&[u8]] = &[
+            b",",
+            b" ",
+            b"[",
+            b"]",
+            b"e",
+            b"-",
+            b"...",
+            b"null",
+            b"np.(",
+            "é…".as_bytes(),
+        ];
         let mut compared = 0;
         for _ in 0..fuzz_rounds() {
-            let seed = ["[0.5, -25e-2, 3, null]", "array([1. 2.], dtype=f)", "{1,2}"].choose(&mut random).unwrap();
+            let seed = ["[0.5, -25e-2, 3, null]", "array([1. 2.], dtype=f)", "{1,2}"]
+                .choose(&mut random)
+                .unwrap();
             let bytes = mutate(&mut random, seed.as_bytes(), tokens);
             let text = String::from_utf8_lossy(&bytes);
             let (found, _) = (parsed(&text), looks_like_vector(&text));
             if let Ok(expected) = serde_json::from_str::<Vec<Option<f64>>>(&text) {
                 let found = found.unwrap().unwrap();
-                let single =
-                    |values: Vec<Option<f64>>| values.iter().map(|value| value.map(|x| x as f32)).collect::<Vec<_>>();
+                let single = |values: Vec<Option<f64>>| {
+                    values
+                        .iter()
+                        .map(|value| value.map(|x| x as f32))
+                        .collect::<Vec<_>>()
+                };
                 assert_eq!(single(found), single(expected), "{text}");
                 compared += 1;
             }

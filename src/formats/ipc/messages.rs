@@ -27,11 +27,18 @@ type Written = Box<dyn Iterator<Item = Result<(RecordBatch, Range<usize>), ReadE
 pub fn open(path: &Path, map: &Mapped) -> Result<(SchemaRef, Written), ReadError> {
     let bytes = map.bytes()?;
     if Compression::of(&bytes).is_none() {
-        return if bytes.starts_with(MAGIC) { open_file(bytes) } else { open_stream(Messages::Mapped(bytes, 0)) };
+        return if bytes.starts_with(MAGIC) {
+            open_file(bytes)
+        } else {
+            open_stream(Messages::Mapped(bytes, 0))
+        };
     }
     // A file is a stream between a magic word, which is padded with zeros, and a footer.
     let (head, mut stream) = peek(decompressed(path)?, 128)?;
-    let padded = head.chunks(8).take_while(|word| word.starts_with(MAGIC) || *word == [0; 8]).count();
+    let padded = head
+        .chunks(8)
+        .take_while(|word| word.starts_with(MAGIC) || *word == [0; 8])
+        .count();
     stream.read_exact(&mut vec![0; 8 * padded])?;
     open_stream(Messages::Compressed(stream, bytes.len() as u64))
 }
@@ -43,17 +50,36 @@ pub fn lacks_end_mark(bytes: &[u8]) -> bool {
 
 fn open_file(bytes: Buffer) -> Result<(SchemaRef, Written), ReadError> {
     let (body, trailer) = bytes.split_last_chunk().ok_or(CUT_SHORT)?;
-    let start = read_footer_length(*trailer).ok().and_then(|len| body.len().checked_sub(len)).ok_or(CUT_SHORT)?;
-    let footer = root_as_footer(&body[start..]).map_err(|error| format!("its footer is damaged: {error}"))?;
+    let start = read_footer_length(*trailer)
+        .ok()
+        .and_then(|len| body.len().checked_sub(len))
+        .ok_or(CUT_SHORT)?;
+    let footer = root_as_footer(&body[start..])
+        .map_err(|error| format!("its footer is damaged: {error}"))?;
     let schema = Arc::new(convert::fb_to_schema(footer.schema().ok_or(CUT_SHORT)?));
-    let blocks = [footer.dictionaries(), footer.recordBatches()].into_iter().flatten().flatten();
-    let (blocks, decoder): (Vec<Block>, _) =
-        (blocks.copied().collect(), FileDecoder::new(Arc::clone(&schema), footer.version()));
+    let blocks = [footer.dictionaries(), footer.recordBatches()]
+        .into_iter()
+        .flatten()
+        .flatten();
+    let (blocks, decoder): (Vec<Block>, _) = (
+        blocks.copied().collect(),
+        FileDecoder::new(Arc::clone(&schema), footer.version()),
+    );
     let locate = move |block: Block| {
-        let (start, header) = (usize::try_from(block.offset())?, usize::try_from(block.metaDataLength())?);
+        let (start, header) = (
+            usize::try_from(block.offset())?,
+            usize::try_from(block.metaDataLength())?,
+        );
         let len = header + usize::try_from(block.bodyLength())?;
-        bytes.get(start..).and_then(|rest| rest.get(..len)).ok_or(CUT_SHORT)?;
-        Ok(Framed { bytes: bytes.slice_with_length(start, len), header, place: start..start + len })
+        bytes
+            .get(start..)
+            .and_then(|rest| rest.get(..len))
+            .ok_or(CUT_SHORT)?;
+        Ok(Framed {
+            bytes: bytes.slice_with_length(start, len),
+            header,
+            place: start..start + len,
+        })
     };
     Ok((schema, decode(decoder, blocks.into_iter().map(locate))))
 }
@@ -61,9 +87,17 @@ fn open_file(bytes: Buffer) -> Result<(SchemaRef, Written), ReadError> {
 fn open_stream(mut messages: Messages) -> Result<(SchemaRef, Written), ReadError> {
     let first = messages.next()?.ok_or(CUT_SHORT)?;
     let message = header(&first.bytes[..first.header])?;
-    let schema = Arc::new(convert::fb_to_schema(message.header_as_schema().ok_or(CUT_SHORT)?));
+    let schema = Arc::new(convert::fb_to_schema(
+        message.header_as_schema().ok_or(CUT_SHORT)?,
+    ));
     let decoder = FileDecoder::new(Arc::clone(&schema), message.version());
-    Ok((schema, decode(decoder, std::iter::from_fn(move || messages.next().transpose()))))
+    Ok((
+        schema,
+        decode(
+            decoder,
+            std::iter::from_fn(move || messages.next().transpose()),
+        ),
+    ))
 }
 
 /// A whole message: its prefix and header, which take `header` bytes, and then its body.
@@ -86,27 +120,46 @@ fn decode(
     mut decoder: FileDecoder,
     messages: impl Iterator<Item = Result<Framed, ReadError>> + Send + 'static,
 ) -> Written {
-    let mut decode = move |Framed { bytes, header: len, place }| {
+    let mut decode = move |Framed {
+                               bytes,
+                               header: len,
+                               place,
+                           }| {
         let (message, body) = (header(&bytes[..len])?, &bytes[len..]);
         check_growth(body.len() as u64, unpacked_bytes(message, body))?;
         let block = Block::new(0, len.try_into()?, body.len() as i64);
         if message.header_type() == MessageHeader::DictionaryBatch {
             return Ok(decoder.read_dictionary(&block, &bytes).map(|()| None)?);
         }
-        Ok(Some((decoder.read_record_batch(&block, &bytes)?.ok_or(CUT_SHORT)?, place)))
+        Ok(Some((
+            decoder
+                .read_record_batch(&block, &bytes)?
+                .ok_or(CUT_SHORT)?,
+            place,
+        )))
     };
     Box::new(messages.filter_map(move |message| message.and_then(&mut decode).transpose()))
 }
 
 /// What the compressed buffers of a body claim to unpack to.
 fn unpacked_bytes(message: Message, body: &[u8]) -> u64 {
-    let batch = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
-    let buffers = batch.filter(|batch| batch.compression().is_some()).and_then(|batch| batch.buffers());
+    let batch = message
+        .header_as_record_batch()
+        .or_else(|| message.header_as_dictionary_batch()?.data());
+    let buffers = batch
+        .filter(|batch| batch.compression().is_some())
+        .and_then(|batch| batch.buffers());
     let claim = |buffer: &arrow::ipc::Buffer| {
-        let start = body.get(usize::try_from(buffer.offset()).ok()?..).filter(|_| buffer.length() > 0)?;
+        let start = body
+            .get(usize::try_from(buffer.offset()).ok()?..)
+            .filter(|_| buffer.length() > 0)?;
         u64::try_from(i64::from_le_bytes(*start.first_chunk()?)).ok()
     };
-    buffers.iter().flatten().filter_map(claim).fold(0, u64::saturating_add)
+    buffers
+        .iter()
+        .flatten()
+        .filter_map(claim)
+        .fold(0, u64::saturating_add)
 }
 
 enum Messages {
@@ -123,22 +176,36 @@ impl Messages {
             return Ok(None);
         }
         let prefix = prefix_len(self.first(4, &mut read)?);
-        let len = self.first(prefix, &mut read)?.last_chunk().map_or(0, |len| u32::from_le_bytes(*len)) as usize;
+        let len = self
+            .first(prefix, &mut read)?
+            .last_chunk()
+            .map_or(0, |len| u32::from_le_bytes(*len)) as usize;
         if len == 0 {
             // The checksum comes last.
-            if let Self::Compressed(stream, _) = std::mem::replace(self, Self::Mapped(Buffer::default(), 0)) {
+            if let Self::Compressed(stream, _) =
+                std::mem::replace(self, Self::Mapped(Buffer::default(), 0))
+            {
                 std::io::copy(&mut { stream }, &mut std::io::sink())?;
             }
             return Ok(None);
         }
-        let body =
-            usize::try_from(header(self.first(prefix + len, &mut read)?)?.bodyLength()).map_err(|_| CUT_SHORT)?;
-        let whole = self.first((prefix + len).saturating_add(body), &mut read)?.len();
+        let body = usize::try_from(header(self.first(prefix + len, &mut read)?)?.bodyLength())
+            .map_err(|_| CUT_SHORT)?;
+        let whole = self
+            .first((prefix + len).saturating_add(body), &mut read)?
+            .len();
         let (bytes, place) = match self {
-            Self::Mapped(bytes, at) => (bytes.slice_with_length(*at, whole), std::mem::replace(at, *at + whole)..*at),
+            Self::Mapped(bytes, at) => (
+                bytes.slice_with_length(*at, whole),
+                std::mem::replace(at, *at + whole)..*at,
+            ),
             Self::Compressed(..) => (Buffer::from_vec(read), 0..0),
         };
-        Ok(Some(Framed { bytes, header: prefix + len, place }))
+        Ok(Some(Framed {
+            bytes,
+            header: prefix + len,
+            place,
+        }))
     }
 
     /// The first `len` bytes of the next message. `read` has those that were taken from a stream so far.

@@ -30,7 +30,15 @@ pub struct Hybrid {
 impl Hybrid {
     /// `width` is at most 32 bits.
     pub fn new(data: Bytes, width: usize) -> Self {
-        Self { data, width, next: 0, repeated: None, start: 0, taken: 0, left: 0 }
+        Self {
+            data,
+            width,
+            next: 0,
+            repeated: None,
+            start: 0,
+            taken: 0,
+            left: 0,
+        }
     }
 
     pub fn width(&self) -> usize {
@@ -52,7 +60,9 @@ impl Hybrid {
             }
             (self.start, self.taken) = (self.next, 0);
             if header & 1 == 1 {
-                self.next = self.next.checked_add((header >> 1).checked_mul(self.width)?)?;
+                self.next = self
+                    .next
+                    .checked_add((header >> 1).checked_mul(self.width)?)?;
                 (self.repeated, self.left) = (None, (header >> 1).checked_mul(8)?);
             } else {
                 self.next += self.width.div_ceil(8);
@@ -70,7 +80,10 @@ impl Hybrid {
         Some(match self.repeated {
             Some(value) => HybridRun::Repeat { value, len },
             None => HybridRun::Packed {
-                bytes: self.data.get(self.start..).filter(|bytes| bytes.len() * 8 >= (skip + len) * self.width)?,
+                bytes: self
+                    .data
+                    .get(self.start..)
+                    .filter(|bytes| bytes.len() * 8 >= (skip + len) * self.width)?,
                 skip,
                 len,
             },
@@ -84,7 +97,10 @@ pub fn unpack(bytes: &[u8], width: usize, at: usize) -> u32 {
     let rest = &bytes[at * width / 8..];
     let word = match rest.first_chunk() {
         Some(word) => u64::from_le_bytes(*word),
-        None => rest.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        None => rest
+            .iter()
+            .rev()
+            .fold(0, |word, &byte| word << 8 | u64::from(byte)),
     };
     (word >> (at * width % 8) & ((1 << width) - 1)) as u32
 }

@@ -39,40 +39,77 @@ impl Input {
     }
 
     /// For reading so many `columns` of a row group, on one of so many `threads`.
-    pub fn of_group(file: &DataFile, group: &RowGroupMetaData, columns: usize, threads: usize) -> io::Result<Self> {
+    pub fn of_group(
+        file: &DataFile,
+        group: &RowGroupMetaData,
+        columns: usize,
+        threads: usize,
+    ) -> io::Result<Self> {
         let ends = group.columns().iter().map(|column| {
-            let start = column.dictionary_page_offset().unwrap_or(column.data_page_offset());
+            let start = column
+                .dictionary_page_offset()
+                .unwrap_or(column.data_page_offset());
             start.saturating_add(column.compressed_size()) as u64
         });
         let shared = ((16 << 20) / threads.max(1)).max(1 << 20);
-        Self::with_windows(file, ends.collect(), (shared / columns.max(1)).max(LEAST_WINDOW))
+        Self::with_windows(
+            file,
+            ends.collect(),
+            (shared / columns.max(1)).max(LEAST_WINDOW),
+        )
     }
 
     fn with_windows(file: &DataFile, mut ends: Vec<u64>, size: usize) -> io::Result<Self> {
-        let Some(file) = file.remote.clone() else { return File::open(&file.path).map(Self::Local) };
+        let Some(file) = file.remote.clone() else {
+            return File::open(&file.path).map(Self::Local);
+        };
         ends.sort_unstable();
-        Ok(Self::Remote(Arc::new(Windows { file, ends, size, latest: Mutex::default() })))
+        Ok(Self::Remote(Arc::new(Windows {
+            file,
+            ends,
+            size,
+            latest: Mutex::default(),
+        })))
     }
 }
 
 impl Windows {
     /// The bytes from `start` on, at least `len` of them.
     fn bytes_from(&self, start: u64, len: usize) -> Result<Bytes> {
-        let RemoteFile { objects, name, size } = &self.file;
+        let RemoteFile {
+            objects,
+            name,
+            size,
+        } = &self.file;
         let Some(end) = start.checked_add(len as u64).filter(|end| end <= size) else {
             return Err(ParquetError::EOF("the file is cut short".into()));
         };
-        let (chunk, latest) = (self.ends.partition_point(|&end| end <= start), &mut *self.latest.lock());
-        let held = |(first, bytes): &(u64, Bytes)| -> Range<u64> { *first..first + bytes.len() as u64 };
-        let known = latest.remove(&chunk).filter(|window| held(window).contains(&start));
-        let mut bytes = known.map_or_else(Bytes::new, |(first, bytes)| bytes.slice((start - first) as usize..));
+        let (chunk, latest) = (
+            self.ends.partition_point(|&end| end <= start),
+            &mut *self.latest.lock(),
+        );
+        let held =
+            |(first, bytes): &(u64, Bytes)| -> Range<u64> { *first..first + bytes.len() as u64 };
+        let known = latest
+            .remove(&chunk)
+            .filter(|window| held(window).contains(&start));
+        let mut bytes = known.map_or_else(Bytes::new, |(first, bytes)| {
+            bytes.slice((start - first) as usize..)
+        });
         if bytes.len() < len {
             let chunk_end = self.ends.get(chunk).map_or(*size, |end| *end.min(size));
-            let mut longer = vec![0; (end.max(chunk_end.min(start + self.size as u64)) - start) as usize];
+            let mut longer =
+                vec![0; (end.max(chunk_end.min(start + self.size as u64)) - start) as usize];
             let (old, into) = longer.split_at_mut(bytes.len());
             old.copy_from_slice(&bytes);
-            let part = Part { name, offset: start + bytes.len() as u64, into };
-            objects.read(&mut [part], &|| Ok(())).map_err(|error| ParquetError::External(error.into()))?;
+            let part = Part {
+                name,
+                offset: start + bytes.len() as u64,
+                into,
+            };
+            objects
+                .read(&mut [part], &|| Ok(()))
+                .map_err(|error| ParquetError::External(error.into()))?;
             bytes = longer.into();
         }
         latest.insert(chunk, (start, bytes.clone()));
@@ -88,7 +125,12 @@ impl Read for Cursor {
         if self.1 >= self.0.file.size {
             return Ok(0);
         }
-        let len = self.0.bytes_from(self.1, 1).map_err(io::Error::other)?.as_ref().read(into)?;
+        let len = self
+            .0
+            .bytes_from(self.1, 1)
+            .map_err(io::Error::other)?
+            .as_ref()
+            .read(into)?;
         self.1 += len as u64;
         Ok(len)
     }
@@ -117,7 +159,9 @@ impl ChunkReader for Input {
         match self {
             Self::Local(file) => file.get_bytes(start, len),
             // A copy, so that a page which is kept does not keep its whole stretch.
-            Self::Remote(windows) => Ok(Bytes::copy_from_slice(&windows.bytes_from(start, len)?[..len])),
+            Self::Remote(windows) => Ok(Bytes::copy_from_slice(
+                &windows.bytes_from(start, len)?[..len],
+            )),
         }
     }
 }

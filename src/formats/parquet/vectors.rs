@@ -5,7 +5,9 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, FixedSizeListArray, Float32Array, Float64Array, LargeListArray, ListArray};
+use arrow::array::{
+    ArrayRef, FixedSizeListArray, Float32Array, Float64Array, LargeListArray, ListArray,
+};
 use arrow::buffer::OffsetBuffer;
 use arrow::datatypes::DataType;
 use bytemuck::Pod;
@@ -49,7 +51,9 @@ impl VectorPages {
         data_type: &DataType,
         first_row: usize,
     ) -> Option<Self> {
-        let (DataType::FixedSizeList(element, _) | DataType::List(element) | DataType::LargeList(element)) = data_type
+        let (DataType::FixedSizeList(element, _)
+        | DataType::List(element)
+        | DataType::LargeList(element)) = data_type
         else {
             return None;
         };
@@ -59,13 +63,24 @@ impl VectorPages {
             (DataType::Float64, Type::DOUBLE) => true,
             _ => return None,
         };
-        let (rows, values) = (usize::try_from(group.num_rows()).ok()?, usize::try_from(column.num_values()).ok()?);
-        let dimensions =
-            values.checked_div(rows).filter(|&len| len * rows == values && (1..=MAX_DIMENSIONS).contains(&len))?;
-        let agrees = !matches!(data_type, DataType::FixedSizeList(_, len) if *len as usize != dimensions);
-        let offsets =
-            [column.dictionary_page_offset().unwrap_or(0), column.data_page_offset(), column.compressed_size()];
-        if !agrees || column.column_descr().max_rep_level() != 1 || offsets.iter().any(|&offset| offset < 0) {
+        let (rows, values) = (
+            usize::try_from(group.num_rows()).ok()?,
+            usize::try_from(column.num_values()).ok()?,
+        );
+        let dimensions = values
+            .checked_div(rows)
+            .filter(|&len| len * rows == values && (1..=MAX_DIMENSIONS).contains(&len))?;
+        let agrees =
+            !matches!(data_type, DataType::FixedSizeList(_, len) if *len as usize != dimensions);
+        let offsets = [
+            column.dictionary_page_offset().unwrap_or(0),
+            column.data_page_offset(),
+            column.compressed_size(),
+        ];
+        if !agrees
+            || column.column_descr().max_rep_level() != 1
+            || offsets.iter().any(|&offset| offset < 0)
+        {
             return None;
         }
         Some(Self {
@@ -124,7 +139,11 @@ impl VectorPages {
                 self.next_page()?;
                 continue;
             }
-            let count = self.left.min(if self.skip > 0 { self.skip.min(len) } else { len - out.len() });
+            let count = self.left.min(if self.skip > 0 {
+                self.skip.min(len)
+            } else {
+                len - out.len()
+            });
             let dictionary: &[T] = bytemuck::cast_slice(&self.dictionary);
             match &mut self.values {
                 Values::Plain(bytes) if bytes.len() < count * size_of::<T>() => return None,
@@ -134,9 +153,13 @@ impl VectorPages {
                         .chunks_exact(size_of::<T>())
                         .map(bytemuck::pod_read_unaligned::<T>),
                 ),
-                Values::Indexed(indices) => {
-                    look_up(indices, dictionary, self.dictionary_bytes / size_of::<T>(), count, &mut out)?
-                }
+                Values::Indexed(indices) => look_up(
+                    indices,
+                    dictionary,
+                    self.dictionary_bytes / size_of::<T>(),
+                    count,
+                    &mut out,
+                )?,
             }
             self.left -= count;
             if self.skip > 0 {
@@ -149,47 +172,69 @@ impl VectorPages {
 
     fn next_page(&mut self) -> Option<()> {
         while self.skip > 0
-            && let Some(len) = self.pages.peek_next_page().ok()??.num_levels.filter(|&len| len <= self.skip)
+            && let Some(len) = self
+                .pages
+                .peek_next_page()
+                .ok()??
+                .num_levels
+                .filter(|&len| len <= self.skip)
         {
             self.pages.skip_next_page().ok()?;
             (self.skip, self.position) = (self.skip - len, self.position + len);
         }
         let split = |data: &mut Bytes, len: usize| (len <= data.len()).then(|| data.split_to(len));
-        let (len, encoding, repetitions, definitions, mut data) = match self.pages.get_next_page().ok()?? {
-            Page::DictionaryPage { buf, .. } => {
-                // Room for 256 entries lets one-byte indices go unchecked until the end of a batch.
-                self.dictionary = vec![0; buf.len().div_ceil(8).max(256)];
-                bytemuck::cast_slice_mut(&mut self.dictionary)[..buf.len()].copy_from_slice(&buf);
-                self.dictionary_bytes = buf.len();
-                return Some(());
-            }
-            Page::DataPage {
-                mut buf,
-                num_values,
-                encoding,
-                def_level_encoding: Encoding::RLE,
-                rep_level_encoding: Encoding::RLE,
-                ..
-            } => {
-                let mut levels = || {
-                    let len = u32::from_le_bytes(*split(&mut buf, 4)?.first_chunk()?);
-                    split(&mut buf, len as usize)
-                };
-                (num_values, encoding, levels()?, levels()?, buf)
-            }
-            Page::DataPageV2 { mut buf, num_values, encoding, rep_levels_byte_len, def_levels_byte_len, .. } => (
-                num_values,
-                encoding,
-                split(&mut buf, rep_levels_byte_len as usize)?,
-                split(&mut buf, def_levels_byte_len as usize)?,
-                buf,
-            ),
-            Page::DataPage { .. } => return None,
-        };
+        let (len, encoding, repetitions, definitions, mut data) =
+            match self.pages.get_next_page().ok()?? {
+                Page::DictionaryPage { buf, .. } => {
+                    // Room for 256 entries lets one-byte indices go unchecked until the end of a batch.
+                    self.dictionary = vec![0; buf.len().div_ceil(8).max(256)];
+                    bytemuck::cast_slice_mut(&mut self.dictionary)[..buf.len()]
+                        .copy_from_slice(&buf);
+                    self.dictionary_bytes = buf.len();
+                    return Some(());
+                }
+                Page::DataPage {
+                    mut buf,
+                    num_values,
+                    encoding,
+                    def_level_encoding: Encoding::RLE,
+                    rep_level_encoding: Encoding::RLE,
+                    ..
+                } => {
+                    let mut levels = || {
+                        let len = u32::from_le_bytes(*split(&mut buf, 4)?.first_chunk()?);
+                        split(&mut buf, len as usize)
+                    };
+                    (num_values, encoding, levels()?, levels()?, buf)
+                }
+                Page::DataPageV2 {
+                    mut buf,
+                    num_values,
+                    encoding,
+                    rep_levels_byte_len,
+                    def_levels_byte_len,
+                    ..
+                } => (
+                    num_values,
+                    encoding,
+                    split(&mut buf, rep_levels_byte_len as usize)?,
+                    split(&mut buf, def_levels_byte_len as usize)?,
+                    buf,
+                ),
+                Page::DataPage { .. } => return None,
+            };
         self.left = len as usize;
-        check_repetitions(Hybrid::new(repetitions, 1), self.left, self.position % self.dimensions, self.dimensions)?;
+        check_repetitions(
+            Hybrid::new(repetitions, 1),
+            self.left,
+            self.position % self.dimensions,
+            self.dimensions,
+        )?;
         check_definitions(
-            Hybrid::new(definitions, (32 - self.full_definition.leading_zeros()) as usize),
+            Hybrid::new(
+                definitions,
+                (32 - self.full_definition.leading_zeros()) as usize,
+            ),
             self.left,
             self.full_definition,
         )?;
@@ -208,22 +253,32 @@ impl VectorPages {
 
 /// A row must start, with level 0, exactly every `dimensions` values. `phase` is the place in its row
 /// of the first value.
-fn check_repetitions(mut levels: Hybrid, mut left: usize, mut phase: usize, dimensions: usize) -> Option<()> {
+fn check_repetitions(
+    mut levels: Hybrid,
+    mut left: usize,
+    mut phase: usize,
+    dimensions: usize,
+) -> Option<()> {
     let mut pass = |level: u32, len: usize| {
         let fits = if level == 0 {
             phase == 0 && (len == 1 || dimensions == 1)
         } else {
             phase > 0 && phase + len <= dimensions
         };
-        phase = if phase + len >= dimensions { 0 } else { phase + len };
+        phase = if phase + len >= dimensions {
+            0
+        } else {
+            phase + len
+        };
         fits
     };
     while left > 0 {
         let (fits, len) = match levels.run(left)? {
             HybridRun::Repeat { value, len } => (pass(value, len), len),
-            HybridRun::Packed { bytes, skip, len } => {
-                ((skip..skip + len).all(|at| pass(u32::from(bytes[at / 8] >> (at % 8) & 1), 1)), len)
-            }
+            HybridRun::Packed { bytes, skip, len } => (
+                (skip..skip + len).all(|at| pass(u32::from(bytes[at / 8] >> (at % 8) & 1), 1)),
+                len,
+            ),
         };
         left = fits.then_some(left - len)?;
     }
@@ -236,9 +291,10 @@ fn check_definitions(mut levels: Hybrid, mut left: usize, full: u32) -> Option<(
     while left > 0 {
         let (fits, len) = match levels.run(left)? {
             HybridRun::Repeat { value, len } => (value == full, len),
-            HybridRun::Packed { bytes, skip, len } => {
-                ((skip..skip + len).all(|at| unpack(bytes, width, at) == full), len)
-            }
+            HybridRun::Packed { bytes, skip, len } => (
+                (skip..skip + len).all(|at| unpack(bytes, width, at) == full),
+                len,
+            ),
         };
         left = fits.then_some(left - len)?;
     }
@@ -253,7 +309,11 @@ fn look_up<T: Pod>(
     count: usize,
     out: &mut Vec<T>,
 ) -> Option<()> {
-    let (width, end, small) = (indices.width(), out.len() + count, dictionary.first_chunk::<256>()?);
+    let (width, end, small) = (
+        indices.width(),
+        out.len() + count,
+        dictionary.first_chunk::<256>()?,
+    );
     let mut highest = 0;
     while out.len() < end {
         match indices.run(end - out.len())? {
@@ -264,7 +324,12 @@ fn look_up<T: Pod>(
             HybridRun::Packed { bytes, skip, len } if width == 8 => {
                 let bytes = &bytes[skip..skip + len];
                 if entries < 256 {
-                    highest = highest.max(bytes.iter().fold(0, |highest, &index| index.max(highest)).into());
+                    highest = highest.max(
+                        bytes
+                            .iter()
+                            .fold(0, |highest, &index| index.max(highest))
+                            .into(),
+                    );
                 }
                 out.extend(bytes.iter().map(|&index| small[usize::from(index)]));
             }
@@ -294,11 +359,19 @@ mod tests {
 
     /// Lists of one length, from few or many distinct values, in one of the types that the decoder takes.
     fn random_column(random: &mut StdRng) -> ArrayRef {
-        let (rows, dimensions) = (random.random_range(1..300), *[1, 2, 7, 8, 33].choose(random).unwrap());
+        let (rows, dimensions) = (
+            random.random_range(1..300),
+            *[1, 2, 7, 8, 33].choose(random).unwrap(),
+        );
         let distinct = *[1, 3, 200, 256, 700, 1 << 20].choose(random).unwrap();
-        let values =
-            Float32Array::from_iter_values((0..rows * dimensions).map(|_| random.random_range(0..distinct) as f32));
-        let element = if random.random() { DataType::Float32 } else { DataType::Float64 };
+        let values = Float32Array::from_iter_values(
+            (0..rows * dimensions).map(|_| random.random_range(0..distinct) as f32),
+        );
+        let element = if random.random() {
+            DataType::Float32
+        } else {
+            DataType::Float64
+        };
         let field = Arc::new(Field::new_list_field(element.clone(), random.random()));
         let lists = FixedSizeListArray::new(
             Arc::clone(&field),
@@ -306,38 +379,70 @@ mod tests {
             arrow::compute::cast(&values, &element).unwrap(),
             None,
         );
-        let types = [DataType::List(Arc::clone(&field)), DataType::LargeList(field), lists.data_type().clone()];
+        let types = [
+            DataType::List(Arc::clone(&field)),
+            DataType::LargeList(field),
+            lists.data_type().clone(),
+        ];
         arrow::compute::cast(&lists, types.choose(random).unwrap()).unwrap()
     }
 
     fn random_file(random: &mut StdRng, column: ArrayRef, compression: Compression) -> Vec<u8> {
         let properties = WriterProperties::builder()
             .set_compression(compression)
-            .set_writer_version(if random.random() { WriterVersion::PARQUET_1_0 } else { WriterVersion::PARQUET_2_0 })
+            .set_writer_version(if random.random() {
+                WriterVersion::PARQUET_1_0
+            } else {
+                WriterVersion::PARQUET_2_0
+            })
             .set_dictionary_enabled(random.random_bool(0.7))
             .set_dictionary_page_size_limit(random.random_range(100..10_000))
             .set_write_batch_size(random.random_range(1..200))
             .set_data_page_row_count_limit(random.random_range(1..100));
         let nullable = column.null_count() > 0 || random.random();
         let batch = RecordBatch::try_from_iter_with_nullable([("v", column, nullable)]).unwrap();
-        let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties.build())).unwrap();
+        let mut writer =
+            ArrowWriter::try_new(Vec::new(), batch.schema(), Some(properties.build())).unwrap();
         writer.write(&batch).unwrap();
         writer.into_inner().unwrap()
     }
 
     /// `None` if Arrow's reader fails, or panics as it does on some damage.
     fn by_arrow(bytes: &[u8]) -> Option<ArrayRef> {
-        let reader = ParquetRecordBatchReaderBuilder::try_new(Bytes::copy_from_slice(bytes)).unwrap();
-        let read = || Some(Arc::clone(reader.with_batch_size(1000).build().ok()?.next()?.ok()?.column(0)));
-        std::panic::catch_unwind(std::panic::AssertUnwindSafe(read)).ok().flatten()
+        let reader =
+            ParquetRecordBatchReaderBuilder::try_new(Bytes::copy_from_slice(bytes)).unwrap();
+        let read = || {
+            Some(Arc::clone(
+                reader
+                    .with_batch_size(1000)
+                    .build()
+                    .ok()?
+                    .next()?
+                    .ok()?
+                    .column(0),
+            ))
+        };
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(read))
+            .ok()
+            .flatten()
     }
 
     /// The rows from `first` on, in batches of random sizes. `None` if the decoder gives up.
     fn by_pages(random: &mut StdRng, bytes: &[u8], first: usize) -> Option<ArrayRef> {
-        let footer = ParquetRecordBatchReaderBuilder::try_new(Bytes::copy_from_slice(bytes)).unwrap();
-        let (group, mut file) = (footer.metadata().row_group(0), tempfile::tempfile().unwrap());
+        let footer =
+            ParquetRecordBatchReaderBuilder::try_new(Bytes::copy_from_slice(bytes)).unwrap();
+        let (group, mut file) = (
+            footer.metadata().row_group(0),
+            tempfile::tempfile().unwrap(),
+        );
         file.write_all(bytes).and_then(|()| file.rewind()).unwrap();
-        let mut pages = VectorPages::open(Input::Local(file), group, 0, footer.schema().field(0).data_type(), first)?;
+        let mut pages = VectorPages::open(
+            Input::Local(file),
+            group,
+            0,
+            footer.schema().field(0).data_type(),
+            first,
+        )?;
         let (mut left, mut parts) = (group.num_rows() as usize - first, Vec::new());
         while left > 0 {
             let rows = random.random_range(1..=left);
@@ -356,7 +461,11 @@ mod tests {
             let bytes = random_file(
                 &mut random,
                 column,
-                if round % 3 == 0 { Compression::SNAPPY } else { Compression::UNCOMPRESSED },
+                if round % 3 == 0 {
+                    Compression::SNAPPY
+                } else {
+                    Compression::UNCOMPRESSED
+                },
             );
             let expected = by_arrow(&bytes).unwrap();
             assert_eq!(
@@ -371,11 +480,17 @@ mod tests {
     fn nulls_and_ragged_rows_are_left_to_arrow() {
         let mut random = StdRng::seed_from_u64(2);
         let row = |len: usize| Some(vec![Some(1.0); len]);
-        for odd in [[None, row(5)], [row(0), row(5)], [row(2), row(4)], [Some(vec![None; 3]), row(3)]] {
+        for odd in [
+            [None, row(5)],
+            [row(0), row(5)],
+            [row(2), row(4)],
+            [Some(vec![None; 3]), row(3)],
+        ] {
             for place in [0, 57, 98] {
                 let mut rows = vec![row(3); 100];
                 rows[place..place + 2].clone_from_slice(&odd);
-                let column = ListArray::from_iter_primitive::<arrow::datatypes::Float32Type, _, _>(rows);
+                let column =
+                    ListArray::from_iter_primitive::<arrow::datatypes::Float32Type, _, _>(rows);
                 let bytes = random_file(&mut random, Arc::new(column), Compression::UNCOMPRESSED);
                 assert_eq!(by_pages(&mut random, &bytes, 0), None);
             }
@@ -387,13 +502,19 @@ mod tests {
         let (mut random, mut outcomes) = (StdRng::seed_from_u64(3), [0; 2]);
         for round in 0..1000 {
             let column = random_column(&mut random);
-            let mut bytes = random_file(&mut random, Arc::clone(&column), Compression::UNCOMPRESSED);
-            let footer = ParquetRecordBatchReaderBuilder::try_new(Bytes::from(bytes.clone())).unwrap();
+            let mut bytes =
+                random_file(&mut random, Arc::clone(&column), Compression::UNCOMPRESSED);
+            let footer =
+                ParquetRecordBatchReaderBuilder::try_new(Bytes::from(bytes.clone())).unwrap();
             let (start, len) = footer.metadata().row_group(0).column(0).byte_range();
-            bytes[random.random_range(start..start + len) as usize] ^= 1 << random.random_range(0..8);
+            bytes[random.random_range(start..start + len) as usize] ^=
+                1 << random.random_range(0..8);
             let found = by_pages(&mut random, &bytes, 0);
             // The damage may lie in a part of a header that only Arrow's reader needs.
-            assert!(found.is_none() || found == by_arrow(&bytes) || found == Some(column), "{round}");
+            assert!(
+                found.is_none() || found == by_arrow(&bytes) || found == Some(column),
+                "{round}"
+            );
             outcomes[usize::from(found.is_some())] += 1;
         }
         assert!(outcomes.iter().all(|&count| count > 100), "{outcomes:?}");

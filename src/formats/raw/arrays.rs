@@ -13,14 +13,25 @@ pub fn choose(arrays: &[Described], wanted: Option<&str>) -> Result<usize, ReadE
     let all = Vec::from_iter(0..arrays.len());
     if let Some(wanted) = wanted {
         let found = arrays.iter().position(|(name, _)| name == wanted);
-        return Ok(found.ok_or_else(|| format!("it has no array '{wanted}'. Its arrays are {}", names(&all)))?);
+        return Ok(found.ok_or_else(|| {
+            format!("it has no array '{wanted}'. Its arrays are {}", names(&all))
+        })?);
     }
-    let is_matrix =
-        |&at: &usize| arrays[at].1.as_ref().is_some_and(|shape| shape.len() > 1 && as_matrix(shape).is_some());
-    match (&all.iter().copied().filter(is_matrix).collect::<Vec<_>>()[..], &all[..]) {
+    let is_matrix = |&at: &usize| {
+        arrays[at]
+            .1
+            .as_ref()
+            .is_some_and(|shape| shape.len() > 1 && as_matrix(shape).is_some())
+    };
+    match (
+        &all.iter().copied().filter(is_matrix).collect::<Vec<_>>()[..],
+        &all[..],
+    ) {
         (&[only], _) | ([], &[only]) => Ok(only),
         ([], []) => Err("it holds no array".into()),
-        ([], _) => Err(format!("none of its arrays is a matrix of numbers: {}", names(&all)).into()),
+        ([], _) => {
+            Err(format!("none of its arrays is a matrix of numbers: {}", names(&all)).into())
+        }
         (several, _) => Err(format!(
             "it has several matrices: {}. Choose one with read_vectors(path, array => {})",
             names(several),

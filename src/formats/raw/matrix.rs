@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayData, ArrayRef, BooleanArray, FixedSizeListArray, Float32Array, make_array};
+use arrow::array::{
+    ArrayData, ArrayRef, BooleanArray, FixedSizeListArray, Float32Array, make_array,
+};
 use arrow::datatypes::{DataType, Field, Schema};
 
 use crate::engine::columns::{BufferBuilder, MAX_DIMENSIONS, shortened};
@@ -66,17 +68,40 @@ pub fn as_matrix(shape: &[usize]) -> Option<(usize, usize)> {
 
 impl RawMatrix {
     pub fn new(code: &str, shape: &[usize], start: usize) -> Result<Self, ReadError> {
-        let element = ELEMENTS.iter().find(|(known, _)| *known == code).map(|(_, element)| element);
-        let element = if code == BOOLEAN { Some(&BOOLEAN_TYPE) } else { element };
+        let element = ELEMENTS
+            .iter()
+            .find(|(known, _)| *known == code)
+            .map(|(_, element)| element);
+        let element = if code == BOOLEAN {
+            Some(&BOOLEAN_TYPE)
+        } else {
+            element
+        };
         if element.is_none() && code != BFLOAT16 {
-            return Err(
-                format!("its values have the type '{}', not floats, integers or booleans", shortened(code)).into()
-            );
+            return Err(format!(
+                "its values have the type '{}', not floats, integers or booleans",
+                shortened(code)
+            )
+            .into());
         }
-        let is_hashes = shape.len() == 1 && matches!(element, Some(DataType::Int64 | DataType::UInt64));
-        let Some((rows, dimensions)) = (if is_hashes { Some((shape[0], 1)) } else { as_matrix(shape) }) else {
-            let shape = shortened(&shape.iter().map(usize::to_string).collect::<Vec<_>>().join(","));
-            return Err(format!("its shape is ({shape}), but it must have two axes: a row for each vector").into());
+        let is_hashes =
+            shape.len() == 1 && matches!(element, Some(DataType::Int64 | DataType::UInt64));
+        let Some((rows, dimensions)) = (if is_hashes {
+            Some((shape[0], 1))
+        } else {
+            as_matrix(shape)
+        }) else {
+            let shape = shortened(
+                &shape
+                    .iter()
+                    .map(usize::to_string)
+                    .collect::<Vec<_>>()
+                    .join(","),
+            );
+            return Err(format!(
+                "its shape is ({shape}), but it must have two axes: a row for each vector"
+            )
+            .into());
         };
         if !(1..=MAX_DIMENSIONS).contains(&dimensions) {
             return Err(format!(
@@ -85,12 +110,26 @@ impl RawMatrix {
             )
             .into());
         }
-        Ok(Self { rows, dimensions, element, start, row_prefix: 0, big_endian: false, by_column: false, is_hashes })
+        Ok(Self {
+            rows,
+            dimensions,
+            element,
+            start,
+            row_prefix: 0,
+            big_endian: false,
+            by_column: false,
+            is_hashes,
+        })
     }
 
     /// Checks that it ends where a file of `len` bytes does.
     pub fn check_length(&self, len: usize) -> Result<(), ReadError> {
-        let (Self { rows, dimensions, .. }, needed) = (self, self.end());
+        let (
+            Self {
+                rows, dimensions, ..
+            },
+            needed,
+        ) = (self, self.end());
         let claim = format!("its header claims {rows} rows of {dimensions} values");
         match needed.cmp(&(len as u128)) {
             std::cmp::Ordering::Equal => Ok(()),
@@ -108,7 +147,8 @@ impl RawMatrix {
     }
 
     fn width(&self) -> usize {
-        self.element.map_or(2, |element| element.primitive_width().unwrap_or(1))
+        self.element
+            .map_or(2, |element| element.primitive_width().unwrap_or(1))
     }
 
     pub fn row_bytes(&self) -> usize {
@@ -125,67 +165,113 @@ impl RawMatrix {
 
     pub fn schema(&self) -> Schema {
         let element = self.element.cloned().unwrap_or(DataType::Float32);
-        let vectors =
-            if self.is_hashes { element } else { DataType::new_fixed_size_list(element, self.dimensions as i32, true) };
+        let vectors = if self.is_hashes {
+            element
+        } else {
+            DataType::new_fixed_size_list(element, self.dimensions as i32, true)
+        };
         Schema::new(vec![Field::new(VECTOR_COLUMN, vectors, false)])
     }
 
     pub fn mapped_rows(self, map: Mapped) -> RowCopier {
         Box::new(move |rows| match map.bytes()? {
-            bytes if (bytes.len() as u128) < self.end() => Err("it has changed since the query was planned".into()),
+            bytes if (bytes.len() as u128) < self.end() => {
+                Err("it has changed since the query was planned".into())
+            }
             bytes => self.copy(&bytes, rows, &|range| map.release(range)),
         })
     }
 
     /// Calls `done` with each range of `bytes` that it has finished with.
-    pub fn copy(&self, bytes: &[u8], rows: Range<usize>, done: &dyn Fn(Range<usize>)) -> Result<ArrayRef, ReadError> {
+    pub fn copy(
+        &self,
+        bytes: &[u8],
+        rows: Range<usize>,
+        done: &dyn Fn(Range<usize>),
+    ) -> Result<ArrayRef, ReadError> {
         let (width, len) = (self.width(), self.dimensions * self.width());
         let mut values = BufferBuilder::new(rows.len() * len);
         if self.by_column {
             values.pad_to(rows.len() * len);
             for column in 0..self.dimensions {
                 let start = self.start + (column * self.rows + rows.start) * width;
-                let places = values.bytes_mut().chunks_exact_mut(len).map(|row| &mut row[column * width..][..width]);
-                places.zip(bytes[start..].chunks_exact(width)).for_each(|(place, value)| place.copy_from_slice(value));
+                let places = values
+                    .bytes_mut()
+                    .chunks_exact_mut(len)
+                    .map(|row| &mut row[column * width..][..width]);
+                places
+                    .zip(bytes[start..].chunks_exact(width))
+                    .for_each(|(place, value)| place.copy_from_slice(value));
                 done(start..start + rows.len() * width);
             }
         } else {
-            let span = self.start + rows.start * self.row_bytes()..self.start + rows.end * self.row_bytes();
-            for (row, stored) in rows.clone().zip(bytes[span.clone()].chunks_exact(self.row_bytes())) {
-                let own = if self.row_prefix > 0 { number(stored, 0, 4)? } else { self.dimensions };
+            let span = self.start + rows.start * self.row_bytes()
+                ..self.start + rows.end * self.row_bytes();
+            for (row, stored) in rows
+                .clone()
+                .zip(bytes[span.clone()].chunks_exact(self.row_bytes()))
+            {
+                let own = if self.row_prefix > 0 {
+                    number(stored, 0, 4)?
+                } else {
+                    self.dimensions
+                };
                 if own != self.dimensions {
-                    return Err(
-                        format!("row {row} claims {own} values, but earlier rows have {}", self.dimensions).into()
-                    );
+                    return Err(format!(
+                        "row {row} claims {own} values, but earlier rows have {}",
+                        self.dimensions
+                    )
+                    .into());
                 }
                 values.extend(&stored[self.row_prefix..]);
             }
             done(span);
         }
         if self.big_endian {
-            values.bytes_mut().chunks_exact_mut(width).for_each(<[u8]>::reverse);
+            values
+                .bytes_mut()
+                .chunks_exact_mut(width)
+                .for_each(<[u8]>::reverse);
         }
         let (values, len) = (values.finish(), rows.len() * self.dimensions);
         let values: ArrayRef = match self.element {
-            Some(DataType::Boolean) => {
-                Arc::new(BooleanArray::new(values.iter().map(|&byte| byte != 0).collect(), None))
-            }
-            Some(element) => make_array(ArrayData::builder(element.clone()).len(len).add_buffer(values).build()?),
+            Some(DataType::Boolean) => Arc::new(BooleanArray::new(
+                values.iter().map(|&byte| byte != 0).collect(),
+                None,
+            )),
+            Some(element) => make_array(
+                ArrayData::builder(element.clone())
+                    .len(len)
+                    .add_buffer(values)
+                    .build()?,
+            ),
             None => {
                 let widen = |&[low, high]: &[u8; 2]| f32::from_le_bytes([0, 0, low, high]);
-                Arc::new(Float32Array::from_iter_values(values.as_chunks().0.iter().map(widen)))
+                Arc::new(Float32Array::from_iter_values(
+                    values.as_chunks().0.iter().map(widen),
+                ))
             }
         };
         if self.is_hashes {
             return Ok(values);
         }
         let field = Arc::new(Field::new_list_field(values.data_type().clone(), true));
-        Ok(Arc::new(FixedSizeListArray::try_new(field, self.dimensions as i32, values, None)?))
+        Ok(Arc::new(FixedSizeListArray::try_new(
+            field,
+            self.dimensions as i32,
+            values,
+            None,
+        )?))
     }
 }
 
 /// A little-endian number of `width` bytes.
 pub fn number(bytes: &[u8], at: usize, width: usize) -> Result<usize, ReadError> {
-    let bytes = bytes.get(at..at + width).ok_or("it is too short to have a header")?;
-    Ok(bytes.iter().rev().fold(0, |number, &byte| number << 8 | usize::from(byte)))
+    let bytes = bytes
+        .get(at..at + width)
+        .ok_or("it is too short to have a header")?;
+    Ok(bytes
+        .iter()
+        .rev()
+        .fold(0, |number, &byte| number << 8 | usize::from(byte)))
 }

@@ -18,7 +18,8 @@ use crate::formats::mapped::Mapped;
 
 /// A compressed matrix that is stored by columns must be unpacked whole, so it may be no larger.
 const LARGEST_BY_COLUMN: u64 = 64 << 20;
-const DAMAGED: &str = "it is damaged: an array does not unpack to the size and the checksum that it claims";
+const DAMAGED: &str =
+    "it is damaged: an array does not unpack to the size and the checksum that it claims";
 
 pub struct Entry {
     name: String,
@@ -35,23 +36,46 @@ pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Entry), R
     let (mut entries, mut headers) = (entries(path)?, Vec::new());
     for entry in &entries {
         let mut head = Vec::new();
-        entry.open(path)?.take(HEADER_BYTES).read_to_end(&mut head).map_err(|_| DAMAGED)?;
+        entry
+            .open(path)?
+            .take(HEADER_BYTES)
+            .read_to_end(&mut head)
+            .map_err(|_| DAMAGED)?;
         headers.push(Header::parse(&head));
     }
     let describe = |(entry, header): (&Entry, &Result<Header, _>)| {
-        let shape = header.as_ref().ok().filter(|header| header.holds_numbers()).map(|header| header.shape.clone());
+        let shape = header
+            .as_ref()
+            .ok()
+            .filter(|header| header.holds_numbers())
+            .map(|header| header.shape.clone());
         (entry.name.clone(), shape)
     };
     let arrays: Vec<Described> = entries.iter().zip(&headers).map(describe).collect();
-    if wanted.is_none() && ["indptr", "format"].iter().all(|part| arrays.iter().any(|(name, _)| name == part)) {
-        return Err("it is a sparse matrix from SciPy. Save it with np.save(path, matrix.toarray())".into());
+    if wanted.is_none()
+        && ["indptr", "format"]
+            .iter()
+            .all(|part| arrays.iter().any(|(name, _)| name == part))
+    {
+        return Err(
+            "it is a sparse matrix from SciPy. Save it with np.save(path, matrix.toarray())".into(),
+        );
     }
     let chosen = choose(&arrays, wanted)?;
-    let (entry, matrix) = (entries.swap_remove(chosen), headers.swap_remove(chosen)?.matrix()?);
+    let (entry, matrix) = (
+        entries.swap_remove(chosen),
+        headers.swap_remove(chosen)?.matrix()?,
+    );
     check_growth(entry.packed_bytes, entry.bytes)?;
     matrix.check_length(usize::try_from(entry.bytes)?)?;
     match entry.is_deflated {
-        false => Ok((RawMatrix { start: matrix.start + usize::try_from(entry.start)?, ..matrix }, entry)),
+        false => Ok((
+            RawMatrix {
+                start: matrix.start + usize::try_from(entry.start)?,
+                ..matrix
+            },
+            entry,
+        )),
         true if matrix.by_column && entry.bytes > LARGEST_BY_COLUMN => Err(format!(
             "its matrix is compressed and in Fortran order, and such a one can have at most {}. \
              Save it with np.savez, or as np.ascontiguousarray(matrix)",
@@ -69,16 +93,29 @@ fn entries(path: &Path) -> Result<Vec<Entry>, ReadError> {
         .map_err(|error| format!("it is cut short, or is not a zip archive: {error}"))?;
     for number in 0..archive.len() {
         let entry = archive.by_index_raw(number)?;
-        let Some(name) = entry.name().strip_suffix(".npy").map(str::to_owned) else { continue };
+        let Some(name) = entry.name().strip_suffix(".npy").map(str::to_owned) else {
+            continue;
+        };
         let is_deflated = entry.compression() == CompressionMethod::DEFLATE;
         if entry.encrypted() || !(is_deflated || entry.compression() == CompressionMethod::STORE) {
             return Err("it is encrypted, or compressed in a way that NumPy does not use".into());
         }
-        let (start, packed_bytes, bytes) = (entry.data_start().ok_or(DAMAGED)?, entry.compressed_size(), entry.size());
+        let (start, packed_bytes, bytes) = (
+            entry.data_start().ok_or(DAMAGED)?,
+            entry.compressed_size(),
+            entry.size(),
+        );
         if start.saturating_add(packed_bytes) > len || (!is_deflated && packed_bytes != bytes) {
             return Err(DAMAGED.into());
         }
-        entries.push(Entry { name, start, packed_bytes, bytes, is_deflated, checksum: entry.crc32() });
+        entries.push(Entry {
+            name,
+            start,
+            packed_bytes,
+            bytes,
+            is_deflated,
+            checksum: entry.crc32(),
+        });
     }
     Ok(entries)
 }
@@ -88,7 +125,11 @@ impl Entry {
         let mut file = File::open(path)?;
         file.seek(SeekFrom::Start(self.start))?;
         let packed = file.take(self.packed_bytes);
-        Ok(if self.is_deflated { Box::new(DeflateDecoder::new(packed)) } else { Box::new(packed) })
+        Ok(if self.is_deflated {
+            Box::new(DeflateDecoder::new(packed))
+        } else {
+            Box::new(packed)
+        })
     }
 
     /// What gives the rows of its `matrix`. The last ones come only if the checksum matches.
@@ -115,17 +156,27 @@ impl Entry {
         let (mut stream, mut bytes) = (CrcReader::new(self.open(path)?), vec![0; matrix.start]);
         stream.read_exact(&mut bytes)?;
         Ok(Box::new(move |rows| {
-            let unpacked = if matrix.by_column { 0..matrix.rows } else { rows.clone() };
+            let unpacked = if matrix.by_column {
+                0..matrix.rows
+            } else {
+                rows.clone()
+            };
             if unpacked.start == rows.start {
                 bytes.resize(unpacked.len() * matrix.row_bytes(), 0);
                 stream.read_exact(&mut bytes).map_err(|_| DAMAGED)?;
             }
-            if rows.end == matrix.rows && (stream.read(&mut [0]).ok() != Some(0) || stream.crc().sum() != self.checksum)
+            if rows.end == matrix.rows
+                && (stream.read(&mut [0]).ok() != Some(0) || stream.crc().sum() != self.checksum)
             {
                 return Err(DAMAGED.into());
             }
             let within = rows.start - unpacked.start..rows.end - unpacked.start;
-            RawMatrix { start: 0, rows: unpacked.len(), ..matrix }.copy(&bytes, within, &|_| ())
+            RawMatrix {
+                start: 0,
+                rows: unpacked.len(),
+                ..matrix
+            }
+            .copy(&bytes, within, &|_| ())
         }))
     }
 }

@@ -24,16 +24,24 @@ pub struct Block<S> {
 impl<S: Syntax> Block<S> {
     pub fn parse(&self, rows: &mut impl Rows, warn: &dyn Fn(&str)) -> Result<(), ReadError> {
         let mut is_utf8 = true;
-        for (start, &end) in std::iter::once(0).chain(self.ends.iter().copied()).zip(&self.ends) {
+        for (start, &end) in std::iter::once(0)
+            .chain(self.ends.iter().copied())
+            .zip(&self.ends)
+        {
             let row = &self.text[start..end];
             let parse = |text: Cow<str>| {
                 is_utf8 &= matches!(text, Cow::Borrowed(_));
                 self.syntax.parse(&text, rows)
             };
-            let is_row = decoded(row, S::MAY_BE_WESTERN).and_then(parse).map_err(|fault| {
-                let first_letter = end - row.trim_ascii_start().len();
-                format!("line {}: {fault}", self.first_line + lines_in(&self.text[..first_letter]))
-            })?;
+            let is_row = decoded(row, S::MAY_BE_WESTERN)
+                .and_then(parse)
+                .map_err(|fault| {
+                    let first_letter = end - row.trim_ascii_start().len();
+                    format!(
+                        "line {}: {fault}",
+                        self.first_line + lines_in(&self.text[..first_letter])
+                    )
+                })?;
             if is_row && !rows.end_row(row.len()) {
                 break;
             }
@@ -53,7 +61,10 @@ pub struct Blocks<S> {
 
 impl<S: Syntax> Blocks<S> {
     pub fn open(mut input: Input) -> Result<Self, ReadError> {
-        Ok(Self { syntax: S::open(&mut input)?, input: Some(input) })
+        Ok(Self {
+            syntax: S::open(&mut input)?,
+            input: Some(input),
+        })
     }
 
     fn cut(&mut self, input: &mut Input) -> Result<Option<Block<S>>, ReadError> {
@@ -71,7 +82,12 @@ impl<S: Syntax> Blocks<S> {
             ends.push(len);
         }
         let (text, first_line) = input.take(len);
-        Ok((len > 0).then(|| Block { syntax: self.syntax.clone(), text, ends, first_line }))
+        Ok((len > 0).then(|| Block {
+            syntax: self.syntax.clone(),
+            text,
+            ends,
+            first_line,
+        }))
     }
 }
 
@@ -99,11 +115,26 @@ pub fn in_parallel<S: Syntax, T: Send + 'static>(
         if std::mem::take(&mut is_first) || threads < 2 {
             return Some(blocks.next()?.and_then(&*work));
         }
-        while running.len() < 2 * threads && running.iter().map(|(bytes, _)| bytes).sum::<usize>() < BYTES_AT_WORK {
-            let (Some(block), work) = (blocks.next(), Arc::clone(&work)) else { break };
-            let (bytes, thread) = (block.as_ref().map_or(0, |block| block.text.len()), std::thread::Builder::new());
-            running.push_back((bytes, block.and_then(|block| Ok(thread.spawn(move || work(block))?))));
+        while running.len() < 2 * threads
+            && running.iter().map(|(bytes, _)| bytes).sum::<usize>() < BYTES_AT_WORK
+        {
+            let (Some(block), work) = (blocks.next(), Arc::clone(&work)) else {
+                break;
+            };
+            let (bytes, thread) = (
+                block.as_ref().map_or(0, |block| block.text.len()),
+                std::thread::Builder::new(),
+            );
+            running.push_back((
+                bytes,
+                block.and_then(|block| Ok(thread.spawn(move || work(block))?)),
+            ));
         }
-        Some(running.pop_front()?.1.and_then(|thread| thread.join().map_err(|_| "a thread has panicked")?))
+        Some(
+            running
+                .pop_front()?
+                .1
+                .and_then(|thread| thread.join().map_err(|_| "a thread has panicked")?),
+        )
     })
 }

@@ -22,7 +22,12 @@ struct Recent(Vec<(String, Option<usize>)>);
 
 impl Recent {
     #[inline]
-    fn place(&mut self, position: usize, name: &str, find: impl FnOnce() -> Option<usize>) -> Option<usize> {
+    fn place(
+        &mut self,
+        position: usize,
+        name: &str,
+        find: impl FnOnce() -> Option<usize>,
+    ) -> Option<usize> {
         if let Some((_, place)) = self.0.get(position).filter(|(known, _)| known == name) {
             return *place;
         }
@@ -49,7 +54,11 @@ struct Guess {
 impl Guess {
     fn field(&self) -> Field {
         let has_both_extremes = self.column_type == ColumnType::Unsigned && self.has_negative;
-        let column_type = if has_both_extremes { ColumnType::Text } else { self.column_type };
+        let column_type = if has_both_extremes {
+            ColumnType::Text
+        } else {
+            self.column_type
+        };
         Field::new(&self.name, column_type.data_type(), true)
     }
 }
@@ -82,7 +91,10 @@ impl Guesses {
     }
 
     pub fn declare(&mut self, names: &[String]) {
-        names.iter().enumerate().for_each(|(position, name)| _ = self.place(position, name));
+        names
+            .iter()
+            .enumerate()
+            .for_each(|(position, name)| _ = self.place(position, name));
     }
 
     pub fn has_enough(&self) -> bool {
@@ -97,12 +109,21 @@ impl Guesses {
 impl Rows for Guesses {
     fn value(&mut self, position: usize, name: &str, value: Value) -> Result<(), String> {
         let place = self.place(position, name);
-        let Guess { column_type, has_negative, rows, .. } = &mut self.columns[place];
+        let Guess {
+            column_type,
+            has_negative,
+            rows,
+            ..
+        } = &mut self.columns[place];
         if *column_type != ColumnType::Text {
             *has_negative |= value.is_negative();
             *column_type = column_type.common(ColumnType::of(value));
         }
-        if std::mem::replace(rows, self.rows + 1) > self.rows { Err(twice(name)) } else { Ok(()) }
+        if std::mem::replace(rows, self.rows + 1) > self.rows {
+            Err(twice(name))
+        } else {
+            Ok(())
+        }
     }
 
     fn end_row(&mut self, bytes: usize) -> bool {
@@ -122,19 +143,44 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    pub fn new(Request { columns, is_every_column, vector, .. }: &Request) -> Self {
+    pub fn new(
+        Request {
+            columns,
+            is_every_column,
+            vector,
+            ..
+        }: &Request,
+    ) -> Self {
         Self {
             schema: columns.clone(),
-            places: columns.fields().iter().map(|field| field.name().clone()).zip(0..).collect(),
-            types: columns.fields().iter().map(|field| ColumnType::with_type(field.data_type())).collect(),
+            places: columns
+                .fields()
+                .iter()
+                .map(|field| field.name().clone())
+                .zip(0..)
+                .collect(),
+            types: columns
+                .fields()
+                .iter()
+                .map(|field| ColumnType::with_type(field.data_type()))
+                .collect(),
             is_every_column: *is_every_column,
             is_for_vectors: vector.is_some(),
         }
     }
 
     pub fn rows(&self) -> BatchBuilder<'_> {
-        let columns = self.types.iter().map(|&column_type| (ColumnBuilder::new(column_type), 0)).collect();
-        BatchBuilder { wanted: self, columns, recent: Recent::default(), rows: 0 }
+        let columns = self
+            .types
+            .iter()
+            .map(|&column_type| (ColumnBuilder::new(column_type), 0))
+            .collect();
+        BatchBuilder {
+            wanted: self,
+            columns,
+            recent: Recent::default(),
+            rows: 0,
+        }
     }
 }
 
@@ -149,16 +195,32 @@ pub struct BatchBuilder<'a> {
 impl BatchBuilder<'_> {
     pub fn finish(self) -> Result<RecordBatch, ReadError> {
         let columns = self.columns.into_iter().map(|(column, _)| column.finish());
-        Ok(batch_of(&self.wanted.schema, columns.collect::<Result<_, _>>()?, self.rows)?)
+        Ok(batch_of(
+            &self.wanted.schema,
+            columns.collect::<Result<_, _>>()?,
+            self.rows,
+        )?)
     }
 }
 
 impl Rows for BatchBuilder<'_> {
     fn value(&mut self, position: usize, name: &str, value: Value) -> Result<(), String> {
-        let (place, text) = (self.recent.place(position, name, || self.wanted.places.get(name).copied()), value.text());
-        let (Some(text), Some((column, rows))) = (text, place.map(|place| &mut self.columns[place])) else {
+        let (place, text) = (
+            self.recent
+                .place(position, name, || self.wanted.places.get(name).copied()),
+            value.text(),
+        );
+        let (Some(text), Some((column, rows))) =
+            (text, place.map(|place| &mut self.columns[place]))
+        else {
             let is_lost = self.wanted.is_every_column && text.is_some();
-            return if is_lost { Err(format!("\"{name}\" is in none of the first rows. {DECLARE}")) } else { Ok(()) };
+            return if is_lost {
+                Err(format!(
+                    "\"{name}\" is in none of the first rows. {DECLARE}"
+                ))
+            } else {
+                Ok(())
+            };
         };
         if std::mem::replace(rows, self.rows + 1) > self.rows {
             return Err(twice(name));
@@ -166,12 +228,18 @@ impl Rows for BatchBuilder<'_> {
         if self.wanted.is_for_vectors && text.len() > LONG_VALUE {
             check_length(name, text.trim_matches('"'))?;
         }
-        column.push(value).map_err(|fault| format!("\"{name}\" {fault}"))
+        column
+            .push(value)
+            .map_err(|fault| format!("\"{name}\" {fault}"))
     }
 
     fn end_row(&mut self, _: usize) -> bool {
         self.rows += 1;
-        for (column, rows) in self.columns.iter_mut().filter(|(_, rows)| *rows < self.rows) {
+        for (column, rows) in self
+            .columns
+            .iter_mut()
+            .filter(|(_, rows)| *rows < self.rows)
+        {
             column.push_null();
             *rows = self.rows;
         }
@@ -181,11 +249,14 @@ impl Rows for BatchBuilder<'_> {
 
 fn check_length(name: &str, text: &str) -> Result<(), String> {
     let is_vector = looks_like_vector(text) == Some(true) || looks_like_bare_vector(text);
-    let words = text.as_bytes().split(|byte| b",| \t\r\n".contains(byte)).filter(|word| !word.is_empty());
+    let words = text
+        .as_bytes()
+        .split(|byte| b",| \t\r\n".contains(byte))
+        .filter(|word| !word.is_empty());
     match words.count() {
-        values if is_vector && values > MAX_DIMENSIONS => {
-            Err(format!("\"{name}\" has {values} values, but a vector can have at most {MAX_DIMENSIONS}"))
-        }
+        values if is_vector && values > MAX_DIMENSIONS => Err(format!(
+            "\"{name}\" has {values} values, but a vector can have at most {MAX_DIMENSIONS}"
+        )),
         _ => Ok(()),
     }
 }

@@ -30,9 +30,23 @@ impl Syntax for Csv {
         let mut doubts = Vec::new();
         // Excel's first line `sep=;` names the delimiter.
         let delimiter = match *input.ahead(0).text {
-            [b's', b'e', b'p', b'=', delimiter @ ..0x80, b'\r' | b'\n', ..] => (input.take(6), delimiter).1,
+            [
+                b's',
+                b'e',
+                b'p',
+                b'=',
+                delimiter @ ..0x80,
+                b'\r' | b'\n',
+                ..,
+            ] => (input.take(6), delimiter).1,
             _ => {
-                input.find(0, |ahead| Ok(ahead.text.contains(&b'\r').then_some(0).or(ahead.line_len())))?;
+                input.find(0, |ahead| {
+                    Ok(ahead
+                        .text
+                        .contains(&b'\r')
+                        .then_some(0)
+                        .or(ahead.line_len()))
+                })?;
                 let (notes, _) = input.take(notes_len(input.ahead(0)));
                 if !notes.trim_ascii().is_empty() {
                     doubts.push(format!(
@@ -43,12 +57,21 @@ impl Syntax for Csv {
                 find_delimiter(input.ahead(0))?
             }
         };
-        let mut dialect = Dialect { delimiter, quotes: true, width: 0 };
+        let mut dialect = Dialect {
+            delimiter,
+            quotes: true,
+            width: 0,
+        };
         let first_len = loop {
             let len = input.find(0, |ahead| dialect.row_len(ahead))?;
-            let row = decoded(&input.ahead(0).text[..len], true).map_err(|fault| input.fault(0, fault))?;
+            let row = decoded(&input.ahead(0).text[..len], true)
+                .map_err(|fault| input.fault(0, fault))?;
             if len == 0 {
-                return Ok(Self { dialect, names: Arc::default(), doubts: doubts.into() });
+                return Ok(Self {
+                    dialect,
+                    names: Arc::default(),
+                    doubts: doubts.into(),
+                });
             } else if !dialect.is_blank(&row) {
                 dialect.width = dialect.fields(&row).count();
                 doubts.extend(matches!(row, Cow::Owned(_)).then(|| CODE_PAGE_DOUBT.to_owned()));
@@ -66,19 +89,29 @@ impl Syntax for Csv {
         dialect.quotes = delimiter != b'\t' || !has_stray_quote(dialect, input.ahead(0));
 
         let rows = first_rows(dialect, input.ahead(0));
-        let rows: Vec<Vec<_>> = rows.iter().map(|row| dialect.fields(row).take(dialect.width).collect()).collect();
-        let Some((first, later)) = rows.split_first() else { return Err("its first row cannot be read".into()) };
+        let rows: Vec<Vec<_>> = rows
+            .iter()
+            .map(|row| dialect.fields(row).take(dialect.width).collect())
+            .collect();
+        let Some((first, later)) = rows.split_first() else {
+            return Err("its first row cannot be read".into());
+        };
         let has_header = !is_data(first, later);
         let name = |(field, number): (&Cow<str>, usize)| match field.trim() {
             name if has_header && !name.is_empty() => name.to_owned(),
             _ => format!("column_{number}"),
         };
-        let (names, mut seen): (Arc<[String]>, _) = (first.iter().zip(1..).map(name).collect(), HashSet::new());
+        let (names, mut seen): (Arc<[String]>, _) =
+            (first.iter().zip(1..).map(name).collect(), HashSet::new());
         if let Some(twice) = names.iter().find(|name| !seen.insert(*name)) {
             return Err(input.fault(0, format!("two columns are called \"{twice}\". Rename one")));
         }
         input.take(if has_header { first_len } else { 0 });
-        Ok(Self { dialect, names, doubts: doubts.into() })
+        Ok(Self {
+            dialect,
+            names,
+            doubts: doubts.into(),
+        })
     }
 
     fn doubts(&self) -> &[String] {
@@ -100,7 +133,15 @@ impl Syntax for Csv {
         let mut fields = self.dialect.fields(row);
         let mut pass_on = |(position, name): (usize, &String)| {
             let field = fields.next().ok_or_else(String::new)?;
-            rows.value(position, name, if field.is_empty() { Value::Null } else { Value::Bare(&field) })
+            rows.value(
+                position,
+                name,
+                if field.is_empty() {
+                    Value::Null
+                } else {
+                    Value::Bare(&field)
+                },
+            )
         };
         match self.names.iter().enumerate().try_for_each(&mut pass_on) {
             Ok(()) if fields.next().is_none() => Ok(true),

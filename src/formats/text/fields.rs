@@ -28,10 +28,22 @@ pub enum Ending {
 }
 
 impl Dialect {
-    pub fn ending(self, ahead @ Ahead { text, is_last, is_full }: Ahead) -> Ending {
+    pub fn ending(
+        self,
+        ahead @ Ahead {
+            text,
+            is_last,
+            is_full,
+        }: Ahead,
+    ) -> Ending {
         let (mut at, mut spans_lines) = (0, false);
         let end = loop {
-            let Some(next) = memchr3(if self.quotes { b'"' } else { b'\n' }, b'\n', b'\r', &text[at..]) else {
+            let Some(next) = memchr3(
+                if self.quotes { b'"' } else { b'\n' },
+                b'\n',
+                b'\r',
+                &text[at..],
+            ) else {
                 break is_last.then_some(text.len());
             };
             at += next + 1;
@@ -40,18 +52,28 @@ impl Dialect {
             } else if at > 1 && text[at - 2] != self.delimiter {
                 continue;
             }
-            let Some(len) = quoted_len(&text[at..]).filter(|len| is_last || at + len + 1 < text.len()) else {
-                return if is_last || is_full { Ending::StrayQuote } else { Ending::NotInSight };
+            let Some(len) =
+                quoted_len(&text[at..]).filter(|len| is_last || at + len + 1 < text.len())
+            else {
+                return if is_last || is_full {
+                    Ending::StrayQuote
+                } else {
+                    Ending::NotInSight
+                };
             };
             let has_lines = memchr2(b'\n', b'\r', &text[at..at + len]).is_some();
             (at, spans_lines) = (at + len + 1, spans_lines || has_lines);
-            let is_sound = text.get(at).is_none_or(|next| [self.delimiter, b'\n', b'\r'].contains(next));
+            let is_sound = text
+                .get(at)
+                .is_none_or(|next| [self.delimiter, b'\n', b'\r'].contains(next));
             if !is_sound && (has_lines || self.delimiter == b'\t') {
                 return Ending::StrayQuote;
             }
         };
         match end {
-            Some(end) if spans_lines && self.has_whole_lines(&ahead.text[..end]) => Ending::StrayQuote,
+            Some(end) if spans_lines && self.has_whole_lines(&ahead.text[..end]) => {
+                Ending::StrayQuote
+            }
             Some(end) => Ending::After(end),
             None => Ending::NotInSight,
         }
@@ -59,7 +81,9 @@ impl Dialect {
 
     /// Whether each line of some text has the tabs of a whole row.
     fn has_whole_lines(self, text: &[u8]) -> bool {
-        let mut lines = text.split(|byte| b"\r\n".contains(byte)).filter(|line| !line.is_empty());
+        let mut lines = text
+            .split(|byte| b"\r\n".contains(byte))
+            .filter(|line| !line.is_empty());
         self.delimiter == b'\t'
             && self.width > 1
             && lines.all(|line| memchr_iter(b'\t', line).count() + 1 == self.width)
@@ -82,8 +106,14 @@ impl Dialect {
 
     /// Of a row that [`Self::row_len`] has measured.
     pub fn fields(self, row: &str) -> impl Iterator<Item = Cow<'_, str>> {
-        let is_plain = || self.delimiter == b'\t' && self.ending(Ahead::whole(row.as_bytes())) == Ending::StrayQuote;
-        let (quotes, mut rest) = (self.quotes && !is_plain(), Some(row.strip_suffix(['\n', '\r']).unwrap_or(row)));
+        let is_plain = || {
+            self.delimiter == b'\t'
+                && self.ending(Ahead::whole(row.as_bytes())) == Ending::StrayQuote
+        };
+        let (quotes, mut rest) = (
+            self.quotes && !is_plain(),
+            Some(row.strip_suffix(['\n', '\r']).unwrap_or(row)),
+        );
         std::iter::from_fn(move || {
             let text = rest?;
             let inner = text.strip_prefix('"').filter(|_| quotes);
@@ -102,7 +132,8 @@ impl Dialect {
 
     /// Spreadsheets write empty rows as delimiters alone. `""` alone is a row with a missing value.
     pub fn is_blank(self, row: &str) -> bool {
-        row.bytes().all(|byte| byte.is_ascii_whitespace() || byte == self.delimiter || byte == b'"')
+        row.bytes()
+            .all(|byte| byte.is_ascii_whitespace() || byte == self.delimiter || byte == b'"')
             && row.trim_end_matches(['\n', '\r']) != "\"\""
             && self.fields(row).all(|field| field.trim_ascii().is_empty())
     }

@@ -21,7 +21,9 @@ pub fn first_rows(dialect: Dialect, mut ahead: Ahead<'_>) -> Vec<Cow<'_, str>> {
         let row = ahead.text.split_off(..len)?;
         Some(decoded(row, true).unwrap_or_else(|_| String::from_utf8_lossy(row)))
     });
-    rows.filter(|row| !dialect.is_blank(row)).take(JUDGED_ROWS).collect()
+    rows.filter(|row| !dialect.is_blank(row))
+        .take(JUDGED_ROWS)
+        .collect()
 }
 
 /// Whether rows of these widths make a table. A file that was cut short has its fault in the last row.
@@ -32,21 +34,38 @@ fn are_alike(widths: &[usize]) -> bool {
 
 /// Whether the rows have commas, and each is the decimal mark of a number.
 fn has_decimal_commas(dialect: Dialect, rows: &[Cow<str>]) -> bool {
-    let mut with_comma = rows.iter().flat_map(|row| dialect.fields(row)).filter(|field| field.contains(',')).peekable();
-    dialect.delimiter != b',' && with_comma.peek().is_some() && with_comma.all(|field| number(&field).is_some())
+    let mut with_comma = rows
+        .iter()
+        .flat_map(|row| dialect.fields(row))
+        .filter(|field| field.contains(','))
+        .peekable();
+    dialect.delimiter != b','
+        && with_comma.peek().is_some()
+        && with_comma.all(|field| number(&field).is_some())
 }
 
 /// The delimiter that splits the first rows alike. One that leaves vectors or numbers whole goes before one that makes more fields.
 pub fn find_delimiter(ahead: Ahead) -> Result<u8, ReadError> {
     let judge = |delimiter: u8| {
-        let dialect = Dialect { delimiter, quotes: true, width: 0 };
+        let dialect = Dialect {
+            delimiter,
+            quotes: true,
+            width: 0,
+        };
         let rows = first_rows(dialect, ahead);
         let widths: Vec<usize> = rows.iter().map(|row| dialect.fields(row).count()).collect();
         let width = widths.first().copied().unwrap_or(0);
         let is_alike = are_alike(&widths);
-        let is_vector =
-            |field: Cow<str>| if width > 1 { holds_vector(&field) } else { looks_like_vector(&field) == Some(true) };
-        let has_vector = rows.first().is_some_and(|row| dialect.fields(row).any(is_vector));
+        let is_vector = |field: Cow<str>| {
+            if width > 1 {
+                holds_vector(&field)
+            } else {
+                looks_like_vector(&field) == Some(true)
+            }
+        };
+        let has_vector = rows
+            .first()
+            .is_some_and(|row| dialect.fields(row).any(is_vector));
         let keeps_values = has_vector || (width > 1 && has_decimal_commas(dialect, &rows));
         (is_alike && keeps_values, is_alike && width > 1, width)
     };
@@ -77,12 +96,26 @@ pub fn has_stray_quote(dialect: Dialect, mut ahead: Ahead) -> bool {
 pub fn notes_len(all: Ahead) -> usize {
     let line_ends = memchr::memchr_iter(b'\n', all.text).map(|end| end + 1);
     for start in std::iter::once(0).chain(line_ends).take(MOST_NOTE_LINES) {
-        let ahead = Ahead { text: &all.text[start..], ..all };
-        let Ok(delimiter) = find_delimiter(ahead) else { continue };
-        let dialect = Dialect { delimiter, quotes: true, width: 0 };
+        let ahead = Ahead {
+            text: &all.text[start..],
+            ..all
+        };
+        let Ok(delimiter) = find_delimiter(ahead) else {
+            continue;
+        };
+        let dialect = Dialect {
+            delimiter,
+            quotes: true,
+            width: 0,
+        };
         let lines = first_rows(dialect, ahead);
-        let rows: Vec<Fields> = lines.iter().map(|line| dialect.fields(line).collect()).collect();
-        let Some((first, later)) = rows.split_first() else { continue };
+        let rows: Vec<Fields> = lines
+            .iter()
+            .map(|line| dialect.fields(line).collect())
+            .collect();
+        let Some((first, later)) = rows.split_first() else {
+            continue;
+        };
         let is_table = first.len() > 1 && are_alike(&rows.iter().map(Vec::len).collect::<Vec<_>>());
         let is_note = |line: &str| is_note(dialect, line, later.first().unwrap_or(first));
         if !is_table || is_note(&lines[0]) {
@@ -92,7 +125,11 @@ pub fn notes_len(all: Ahead) -> usize {
         let above = String::from_utf8_lossy(&all.text[..start]);
         let mut notes = above.lines().filter(|line| !dialect.is_blank(line));
         let are_comments = notes.clone().all(|line| line.starts_with('#'));
-        return if are_comments || (notes.all(is_note) && is_evident_header(first, later)) { start } else { 0 };
+        return if are_comments || (notes.all(is_note) && is_evident_header(first, later)) {
+            start
+        } else {
+            0
+        };
     }
     0
 }

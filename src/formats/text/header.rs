@@ -3,7 +3,9 @@
 use std::borrow::Cow;
 
 use super::types::{ColumnType, Value};
-use crate::engine::columns::{is_missing, looks_like_bare_vector, looks_like_vector, number_in_text};
+use crate::engine::columns::{
+    is_missing, looks_like_bare_vector, looks_like_vector, number_in_text,
+};
 
 /// The fields of one row.
 pub type Fields<'a> = Vec<Cow<'a, str>>;
@@ -15,7 +17,8 @@ const YEARS: std::ops::RangeInclusive<f64> = 1900.0..=2100.0;
 /// "1 2" could be a name.
 pub fn holds_vector(field: &str) -> bool {
     looks_like_vector(field) == Some(true)
-        || (looks_like_bare_vector(field) && (field.contains('.') || field.split([' ', '|']).nth(2).is_some()))
+        || (looks_like_bare_vector(field)
+            && (field.contains('.') || field.split([' ', '|']).nth(2).is_some()))
 }
 
 pub fn number(field: &str) -> Option<f64> {
@@ -25,23 +28,33 @@ pub fn number(field: &str) -> Option<f64> {
 fn is_hash(field: &str) -> bool {
     let digits = field.strip_prefix("0x").unwrap_or(field);
     let is_number = !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
-    digits.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-') && (digits.len() >= SHORTEST_HASH || is_number)
+    digits
+        .bytes()
+        .all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
+        && (digits.len() >= SHORTEST_HASH || is_number)
 }
 
 fn is_time_or_flag(field: &str) -> bool {
-    matches!(ColumnType::of(Value::Bare(field)), ColumnType::Boolean | ColumnType::Date | ColumnType::Timestamp)
+    matches!(
+        ColumnType::of(Value::Bare(field)),
+        ColumnType::Boolean | ColumnType::Date | ColumnType::Timestamp
+    )
 }
 
 /// The ending of a file's name, such as `jpg`.
 fn extension(field: &str) -> Option<String> {
     let (_, ending) = field.rsplit_once('.')?;
-    let is_short = (1..=5).contains(&ending.len()) && ending.starts_with(|letter: char| letter.is_ascii_alphabetic());
+    let is_short = (1..=5).contains(&ending.len())
+        && ending.starts_with(|letter: char| letter.is_ascii_alphabetic());
     is_short.then(|| ending.to_lowercase())
 }
 
 /// A text without its digits, if it has any. So `doc_7` and `doc_12` have one pattern.
 fn pattern(field: &str) -> Option<String> {
-    let letters: String = field.chars().filter(|letter| !letter.is_ascii_digit()).collect();
+    let letters: String = field
+        .chars()
+        .filter(|letter| !letter.is_ascii_digit())
+        .collect();
     (letters.len() < field.len()).then_some(letters)
 }
 
@@ -61,8 +74,14 @@ fn resembles(first: &str, later: &[&str]) -> Option<bool> {
         Some(first.contains("://"))
     } else if all(&|field| extension(field).is_some()) {
         // A name such as `file.name` has an ending too.
-        let is_known = later.iter().any(|field| extension(field) == extension(first));
-        if extension(first).is_none() { Some(false) } else { is_known.then_some(true) }
+        let is_known = later
+            .iter()
+            .any(|field| extension(field) == extension(first));
+        if extension(first).is_none() {
+            Some(false)
+        } else {
+            is_known.then_some(true)
+        }
     } else if pattern(later[0]).is_some() && all(&|field| pattern(field) == pattern(later[0])) {
         (pattern(first) == pattern(later[0])).then_some(true)
     } else {
@@ -86,13 +105,18 @@ fn numbered_names(row: &[Cow<str>]) -> usize {
 /// For each column that shows anything: whether its field in the `first` row looks like those below.
 fn likenesses(first: &[Cow<str>], later: &[Fields]) -> Vec<bool> {
     let of_column = |at: usize| {
-        let values = later.iter().filter_map(|row| row.get(at)).map(|field| field.trim());
+        let values = later
+            .iter()
+            .filter_map(|row| row.get(at))
+            .map(|field| field.trim());
         let values: Vec<&str> = values.filter(|field| !is_missing(field)).collect();
         // pandas leaves the name of its index empty. Elsewhere an empty field is a missing value.
         let field = first[at].trim();
         resembles(field, &values).filter(|_| !is_missing(field) || (at == 0 && field.is_empty()))
     };
-    (0..first.len() - numbered_names(first)).filter_map(of_column).collect()
+    (0..first.len() - numbered_names(first))
+        .filter_map(of_column)
+        .collect()
 }
 
 /// Whether the row is certainly a header: it has names above numbers or the like, and no field like those below it.
@@ -108,10 +132,16 @@ pub fn is_data(first: &[Cow<str>], later: &[Fields]) -> bool {
         // pandas leaves the name of its index empty.
         is_missing(field.trim())
             && (!field.trim().is_empty() || first.iter().any(|other| number(other).is_some()))
-            && later.iter().any(|row| row.get(at).is_some_and(|field| holds_vector(field)))
+            && later
+                .iter()
+                .any(|row| row.get(at).is_some_and(|field| holds_vector(field)))
     };
     // Numbers that are names are whole and in order. Ids may stand before the values.
-    let numbers: Vec<f64> = first.iter().rev().map_while(|field| number(field)).collect();
+    let numbers: Vec<f64> = first
+        .iter()
+        .rev()
+        .map_while(|field| number(field))
+        .collect();
     let is_ordered = numbers.is_sorted_by(|a, b| a < b) || numbers.is_sorted_by(|a, b| a > b);
     let are_values = match first.len() - numbers.len() {
         0 => !is_ordered || first.iter().any(|field| field.contains(['.', ','])),
@@ -131,7 +161,10 @@ mod tests {
     use super::*;
 
     fn starts_with_data(text: &str) -> bool {
-        let rows: Vec<Fields> = text.split('\n').map(|row| row.split(';').map(Cow::from).collect()).collect();
+        let rows: Vec<Fields> = text
+            .split('\n')
+            .map(|row| row.split(';').map(Cow::from).collect())
+            .collect();
         is_data(&rows[0], &rows[1..])
     }
 

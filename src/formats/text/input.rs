@@ -33,12 +33,18 @@ pub struct Ahead<'a> {
 
 impl Ahead<'_> {
     pub fn whole(text: &[u8]) -> Ahead<'_> {
-        Ahead { text, is_last: true, is_full: false }
+        Ahead {
+            text,
+            is_last: true,
+            is_full: false,
+        }
     }
 
     /// The length of the first line with its end, if that is in sight.
     pub fn line_len(self) -> Option<usize> {
-        memchr::memchr(b'\n', self.text).map(|end| end + 1).or(self.is_last.then_some(self.text.len()))
+        memchr::memchr(b'\n', self.text)
+            .map(|end| end + 1)
+            .or(self.is_last.then_some(self.text.len()))
     }
 }
 
@@ -49,33 +55,55 @@ impl Input {
             [0xff, 0xfe, 0, 0] | [0, 0, ..] | [_, 0, 0, 0] => {
                 return Err("it is UTF-32, or not text. Save it as UTF-8".into());
             }
-            [b'P', b'K', 3, 4] => return Err("it is a zip archive or a spreadsheet, not text".into()),
+            [b'P', b'K', 3, 4] => {
+                return Err("it is a zip archive or a spreadsheet, not text".into());
+            }
             [_, 0, ..] => Some(UTF_16LE),
             [0, _, ..] => Some(UTF_16BE),
             _ => None,
         };
-        let decoded =
-            DecodeReaderBytesBuilder::new().encoding(encoding).utf8_passthru(true).strip_bom(true).build(stream);
-        let mut input = Self { stream: Box::new(decoded), text: Vec::new(), line: 1, has_ended: false };
+        let decoded = DecodeReaderBytesBuilder::new()
+            .encoding(encoding)
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(stream);
+        let mut input = Self {
+            stream: Box::new(decoded),
+            text: Vec::new(),
+            line: 1,
+            has_ended: false,
+        };
         input.read_more(0).map(|()| input)
     }
 
     /// From the byte `start` of what has not been taken.
     pub fn ahead(&self, start: usize) -> Ahead<'_> {
-        Ahead { text: &self.text[start..], is_last: self.has_ended, is_full: self.text.len() - start > LONGEST_ROW }
+        Ahead {
+            text: &self.text[start..],
+            is_last: self.has_ended,
+            is_full: self.text.len() - start > LONGEST_ROW,
+        }
     }
 
     /// Reads on, for a row that begins at `start` and has not ended.
     pub fn read_more(&mut self, start: usize) -> Result<(), ReadError> {
         if self.ahead(start).is_full || self.has_ended {
-            let fault = format!("the row is longer than {} MB, which is the limit", LONGEST_ROW >> 20);
+            let fault = format!(
+                "the row is longer than {} MB, which is the limit",
+                LONGEST_ROW >> 20
+            );
             return Err(self.fault(start, fault));
         }
         let seen = self.text.len() - start;
         let wanted = seen.max(BATCH_BYTES).min(LONGEST_ROW + 1 - seen);
         self.text.reserve_exact(wanted);
-        let read = self.stream.by_ref().take(wanted as u64).read_to_end(&mut self.text);
-        self.has_ended = read.map_err(|error| format!("it is cut short or damaged: {error}"))? < wanted;
+        let read = self
+            .stream
+            .by_ref()
+            .take(wanted as u64)
+            .read_to_end(&mut self.text);
+        self.has_ended =
+            read.map_err(|error| format!("it is cut short or damaged: {error}"))? < wanted;
         Ok(())
     }
 
@@ -102,7 +130,11 @@ impl Input {
 
     /// An error about the row that begins at `start`.
     pub fn fault(&self, start: usize, fault: String) -> ReadError {
-        format!("line {}: {fault}", self.line + lines_in(&self.text[..start])).into()
+        format!(
+            "line {}: {fault}",
+            self.line + lines_in(&self.text[..start])
+        )
+        .into()
     }
 }
 
@@ -120,11 +152,18 @@ pub fn decoded(row: &[u8], may_be_western: bool) -> Result<Cow<'_, str>, String>
         return Ok(text.into());
     }
     // Other alphabets have long runs of such bytes, and damaged UTF-8 still has some sound letters.
-    let is_western = !row.windows(4).any(|run| run.iter().all(|byte| !byte.is_ascii()))
+    let is_western = !row
+        .windows(4)
+        .any(|run| run.iter().all(|byte| !byte.is_ascii()))
         && row.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
-        && !row.iter().any(|byte| [0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
+        && !row
+            .iter()
+            .any(|byte| [0x81, 0x8d, 0x8f, 0x90, 0x9d].contains(byte));
     match may_be_western && is_western {
         true => Ok(WINDOWS_1252.decode_without_bom_handling(row).0),
-        false => Err("its text is not UTF-8, and a code page cannot be guessed. Save the file as UTF-8".into()),
+        false => Err(
+            "its text is not UTF-8, and a code page cannot be guessed. Save the file as UTF-8"
+                .into(),
+        ),
     }
 }

@@ -39,7 +39,12 @@ fn entries(row: &str) -> serde_json::Result<Vec<(Option<&str>, &str)>> {
     }
     let mut parser = serde_json::Deserializer::from_str(row);
     let entries = parser.deserialize_map(Entries)?;
-    parser.end().map(|()| entries.into_iter().map(|(key, value)| (Some(key.get()), value.get())).collect())
+    parser.end().map(|()| {
+        entries
+            .into_iter()
+            .map(|(key, value)| (Some(key.get()), value.get()))
+            .collect()
+    })
 }
 
 /// Python writes `NaN` and `Infinity`, which JSON does not have.
@@ -52,7 +57,11 @@ fn without_python_words(line: &str) -> String {
     };
     let mend = |part: &str| {
         quoted = !quoted;
-        if quoted { part.replace("NaN", "null").replace("Infinity", "1e999") } else { part.to_owned() }
+        if quoted {
+            part.replace("NaN", "null").replace("Infinity", "1e999")
+        } else {
+            part.to_owned()
+        }
     };
     line.split_inclusive(is_quote).map(mend).collect()
 }
@@ -61,7 +70,9 @@ fn without_python_words(line: &str) -> String {
 fn element_end(text: &[u8]) -> Option<usize> {
     let (mut at, mut depth) = (0, 0_usize);
     loop {
-        let is_mark = |&byte: &u8| matches!(byte, b'"' | b'[' | b']' | b'{' | b'}') || (byte == b',' && depth == 0);
+        let is_mark = |&byte: &u8| {
+            matches!(byte, b'"' | b'[' | b']' | b'{' | b'}') || (byte == b',' && depth == 0)
+        };
         at += text[at..].iter().position(is_mark)?;
         match text[at] {
             b'"' => loop {
@@ -81,15 +92,22 @@ fn element_end(text: &[u8]) -> Option<usize> {
 
 /// Whether text that starts with `[` is one array of rows. If not, each line is a vector.
 fn is_array_of_rows(text: &[u8]) -> bool {
-    let (inner, (line, rest)) =
-        (text[1..].trim_ascii_start(), text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len())));
-    let holds_rows = matches!(inner.first(), Some(b'{' | b'[' | b']') | None) || inner.starts_with(b"null");
-    holds_rows && (rest.trim_ascii().is_empty() || serde_json::from_slice::<&RawValue>(line).is_err())
+    let (inner, (line, rest)) = (
+        text[1..].trim_ascii_start(),
+        text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len())),
+    );
+    let holds_rows =
+        matches!(inner.first(), Some(b'{' | b'[' | b']') | None) || inner.starts_with(b"null");
+    holds_rows
+        && (rest.trim_ascii().is_empty() || serde_json::from_slice::<&RawValue>(line).is_err())
 }
 
 impl Syntax for Json {
     fn open(input: &mut Input) -> Result<Self, ReadError> {
-        let (all, text) = (input.ahead(0).text.len(), input.ahead(0).text.trim_ascii_start());
+        let (all, text) = (
+            input.ahead(0).text.len(),
+            input.ahead(0).text.trim_ascii_start(),
+        );
         if !text.starts_with(b"[") || !is_array_of_rows(text) {
             return Ok(Self::Lines);
         }
@@ -100,11 +118,19 @@ impl Syntax for Json {
     fn row_len(&mut self, ahead: Ahead) -> Result<Option<usize>, String> {
         match self {
             Self::Lines => Ok(ahead.line_len()),
-            Self::Array { is_closed: true } if ahead.text.trim_ascii().is_empty() => Ok(Some(ahead.text.len())),
-            Self::Array { is_closed: true } => Err("something follows the array that the file starts with".into()),
+            Self::Array { is_closed: true } if ahead.text.trim_ascii().is_empty() => {
+                Ok(Some(ahead.text.len()))
+            }
+            Self::Array { is_closed: true } => {
+                Err("something follows the array that the file starts with".into())
+            }
             Self::Array { is_closed } => {
                 let Some(end) = element_end(ahead.text) else {
-                    return if ahead.is_last { self.end().map(|()| None) } else { Ok(None) };
+                    return if ahead.is_last {
+                        self.end().map(|()| None)
+                    } else {
+                        Ok(None)
+                    };
                 };
                 *is_closed = ahead.text[end] == b']';
                 Ok(Some(end + 1))
@@ -114,19 +140,29 @@ impl Syntax for Json {
 
     fn end(&self) -> Result<(), String> {
         match self {
-            Self::Array { is_closed: false } => Err("the file ends within its array. It is cut short".into()),
+            Self::Array { is_closed: false } => {
+                Err("the file ends within its array. It is cut short".into())
+            }
             _ => Ok(()),
         }
     }
 
     fn parse(&self, row: &str, rows: &mut impl Rows) -> Result<bool, String> {
-        let row = if *self == Self::Lines { row } else { row.strip_suffix([',', ']']).unwrap_or(row) };
+        let row = if *self == Self::Lines {
+            row
+        } else {
+            row.strip_suffix([',', ']']).unwrap_or(row)
+        };
         // Files that were put end to end each keep their byte-order mark.
-        let (row, mended) = (row.trim_start_matches('\u{feff}').trim_ascii(), std::cell::OnceCell::new());
+        let (row, mended) = (
+            row.trim_start_matches('\u{feff}').trim_ascii(),
+            std::cell::OnceCell::new(),
+        );
         if row.is_empty() {
             return Ok(false);
         }
-        let entries = entries(row).or_else(|_| entries(mended.get_or_init(|| without_python_words(row))));
+        let entries =
+            entries(row).or_else(|_| entries(mended.get_or_init(|| without_python_words(row))));
         let entries = entries.map_err(|error| {
             let error = error.to_string().replace("line 1 ", "");
             match self {
@@ -137,9 +173,21 @@ impl Syntax for Json {
                 ),
             }
         })?;
-        for (position, (key, value)) in entries.into_iter().enumerate().filter(|(_, entry)| *entry != (None, "null")) {
+        for (position, (key, value)) in entries
+            .into_iter()
+            .enumerate()
+            .filter(|(_, entry)| *entry != (None, "null"))
+        {
             let name = key.map_or(VECTOR_COLUMN.into(), unquoted);
-            rows.value(position, &name, if value == "null" { Value::Null } else { Value::Json(value) })?;
+            rows.value(
+                position,
+                &name,
+                if value == "null" {
+                    Value::Null
+                } else {
+                    Value::Json(value)
+                },
+            )?;
         }
         Ok(true)
     }

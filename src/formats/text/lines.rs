@@ -45,7 +45,15 @@ impl Syntax for Labels {
 
     fn parse(&self, row: &str, rows: &mut impl Rows) -> Result<bool, String> {
         let label = row.trim_end_matches(['\n', '\r']);
-        rows.value(0, "column_1", if label.is_empty() { Value::Null } else { Value::Text(label) })?;
+        rows.value(
+            0,
+            "column_1",
+            if label.is_empty() {
+                Value::Null
+            } else {
+                Value::Text(label)
+            },
+        )?;
         Ok(true)
     }
 }

@@ -30,12 +30,15 @@ impl<'a> Value<'a> {
     pub fn text(self) -> Option<&'a str> {
         match self {
             Self::Null => None,
-            Self::Bare(text) | Self::Text(text) | Self::Json(text) | Self::Numbers(text) => Some(text),
+            Self::Bare(text) | Self::Text(text) | Self::Json(text) | Self::Numbers(text) => {
+                Some(text)
+            }
         }
     }
 
     pub fn is_negative(self) -> bool {
-        self.text().is_some_and(|text| text.trim_start().starts_with('-'))
+        self.text()
+            .is_some_and(|text| text.trim_start().starts_with('-'))
     }
 }
 
@@ -51,15 +54,25 @@ pub fn unquoted(json: &str) -> Cow<'_, str> {
 
         fn visit_bytes<E>(self, bytes: &[u8]) -> Result<String, E> {
             // Such a half is three bytes that are each invalid, and the first is 0xed.
-            let mended = bytes
-                .utf8_chunks()
-                .flat_map(|chunk| [chunk.valid(), if chunk.invalid() == [0xed] { "\u{fffd}" } else { "" }]);
+            let mended = bytes.utf8_chunks().flat_map(|chunk| {
+                [
+                    chunk.valid(),
+                    if chunk.invalid() == [0xed] {
+                        "\u{fffd}"
+                    } else {
+                        ""
+                    },
+                ]
+            });
             Ok(mended.collect())
         }
     }
     match json.contains('\\') {
         false => json[1..json.len() - 1].into(),
-        true => serde_json::Deserializer::from_str(json).deserialize_bytes(Lenient).unwrap_or_default().into(),
+        true => serde_json::Deserializer::from_str(json)
+            .deserialize_bytes(Lenient)
+            .unwrap_or_default()
+            .into(),
     }
 }
 
@@ -103,14 +116,19 @@ impl ColumnType {
             Value::Json(text) if text.starts_with('"') => Self::Text,
             Value::Json(text) if text.starts_with('[') => Self::of_array(&text[1..text.len() - 1]),
             Value::Json(text) => Self::of_word(text.trim()),
-            Value::Bare(text) => Self::of_id(text.trim()).unwrap_or_else(|| Self::of_word(text.trim())),
+            Value::Bare(text) => {
+                Self::of_id(text.trim()).unwrap_or_else(|| Self::of_word(text.trim()))
+            }
         }
     }
 
     /// Of digits, an `e` and more digits, unless a program would write a float so.
     fn of_id(word: &str) -> Option<Self> {
-        let (digits, exponent) = word.split_at(word.bytes().position(|byte| !byte.is_ascii_digit())?);
-        exponent.strip_prefix(['e', 'E']).filter(|exponent| exponent.bytes().all(|byte| byte.is_ascii_digit()))?;
+        let (digits, exponent) =
+            word.split_at(word.bytes().position(|byte| !byte.is_ascii_digit())?);
+        exponent
+            .strip_prefix(['e', 'E'])
+            .filter(|exponent| exponent.bytes().all(|byte| byte.is_ascii_digit()))?;
         match word.parse::<f64>().ok()? {
             number if number.is_infinite() => Some(Self::Text),
             _ => (digits.len() > 1 && !digits.starts_with('0')).then_some(Self::FloatOrId),
@@ -122,12 +140,19 @@ impl ColumnType {
         match digits.as_bytes() {
             // Codes such as 007 and +4930 would not come back as they were written.
             [b'0', b'0'..=b'9', ..] | [b'+', ..] => Self::Text,
-            _ if word.parse::<i64>().is_ok_and(|number| number as f64 as i128 != number.into()) => Self::LongInteger,
+            _ if word
+                .parse::<i64>()
+                .is_ok_and(|number| number as f64 as i128 != number.into()) =>
+            {
+                Self::LongInteger
+            }
             _ if word.parse::<i64>().is_ok() => Self::Integer,
             _ if word.parse::<u64>().is_ok() => Self::Unsigned,
             all if all.iter().all(u8::is_ascii_digit) => Self::Text,
             _ if word.parse::<f64>().is_ok() => Self::Float,
-            _ if word.eq_ignore_ascii_case("true") || word.eq_ignore_ascii_case("false") => Self::Boolean,
+            _ if word.eq_ignore_ascii_case("true") || word.eq_ignore_ascii_case("false") => {
+                Self::Boolean
+            }
             [_, _, _, _, b'-', _, _, b'-', _, _] if Date32Type::parse(word).is_some() => Self::Date,
             // A time with a zone stays text, or the zone would be lost.
             [_, _, _, _, b'-', _, _, b'-', _, _, b' ' | b'T', time @ ..]
@@ -148,7 +173,10 @@ impl ColumnType {
             Self::Text
         } else if has(*b".eE") {
             Self::Floats
-        } else if inner.split(',').all(|number| number.trim().len() <= EXACT_DIGITS) {
+        } else if inner
+            .split(',')
+            .all(|number| number.trim().len() <= EXACT_DIGITS)
+        {
             Self::Integers
         } else {
             Self::Text
@@ -184,7 +212,10 @@ impl ColumnType {
     }
 
     pub fn with_type(data_type: &DataType) -> Self {
-        Self::ALL.into_iter().find(|column_type| column_type.data_type() == *data_type).unwrap_or(Self::Text)
+        Self::ALL
+            .into_iter()
+            .find(|column_type| column_type.data_type() == *data_type)
+            .unwrap_or(Self::Text)
     }
 }
 
@@ -208,7 +239,10 @@ impl ColumnBuilder {
             ColumnType::Integers | ColumnType::Floats => Values::Lists(VectorLists::default()),
             _ => Values::Texts(StringBuilder::with_capacity(0, 0)),
         };
-        Self { column_type, values }
+        Self {
+            column_type,
+            values,
+        }
     }
 
     /// A fault is worded to follow the column's name.
@@ -238,12 +272,18 @@ impl ColumnBuilder {
         let no_vector = |fault| format!("is no vector: {fault}");
         match (&mut self.values, value) {
             (Values::Floats(floats), _) => floats.append_option(text.trim().parse().ok()),
-            (Values::Lists(lists), Value::Numbers(_)) => lists.push_numbers(text).map_err(no_vector)?,
-            (Values::Lists(lists), _) => lists.push(text).map_err(no_vector)?,
-            (Values::Texts(texts), Value::Json(_)) if text.starts_with('"') => texts.append_value(unquoted(text)),
-            (Values::Texts(texts), _) => {
-                texts.append_value(if column_type == ColumnType::Text { text } else { text.trim() })
+            (Values::Lists(lists), Value::Numbers(_)) => {
+                lists.push_numbers(text).map_err(no_vector)?
             }
+            (Values::Lists(lists), _) => lists.push(text).map_err(no_vector)?,
+            (Values::Texts(texts), Value::Json(_)) if text.starts_with('"') => {
+                texts.append_value(unquoted(text))
+            }
+            (Values::Texts(texts), _) => texts.append_value(if column_type == ColumnType::Text {
+                text
+            } else {
+                text.trim()
+            }),
         }
         Ok(())
     }

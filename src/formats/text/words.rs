@@ -39,23 +39,41 @@ impl Syntax for Words {
         let first_len = input.find(0, |ahead| Ok(ahead.line_len()))?;
         input.find(first_len, |ahead| Ok(ahead.line_len()))?;
         let Ahead { text, is_last, .. } = input.ahead(0);
-        let whole = text.split_inclusive(|&byte| byte == b'\n').filter(|line| is_last || line.ends_with(b"\n"));
-        let lines: Vec<_> = whole.take(JUDGED_LINES).map(String::from_utf8_lossy).collect();
-        let lines: Vec<&str> =
-            lines.iter().map(|line| &line[..]).filter(|line| tokens(line).next().is_some()).collect();
+        let whole = text
+            .split_inclusive(|&byte| byte == b'\n')
+            .filter(|line| is_last || line.ends_with(b"\n"));
+        let lines: Vec<_> = whole
+            .take(JUDGED_LINES)
+            .map(String::from_utf8_lossy)
+            .collect();
+        let lines: Vec<&str> = lines
+            .iter()
+            .map(|line| &line[..])
+            .filter(|line| tokens(line).next().is_some())
+            .collect();
 
-        let counts: Vec<_> =
-            lines.iter().take(1).flat_map(|line| tokens(line)).take(3).map(str::parse::<u64>).collect();
+        let counts: Vec<_> = lines
+            .iter()
+            .take(1)
+            .flat_map(|line| tokens(line))
+            .take(3)
+            .map(str::parse::<u64>)
+            .collect();
         let (promised, dimensions) = match (&counts[..], lines.get(1)) {
             (&[Ok(rows), Ok(dimensions)], next)
-                if next
-                    .map_or(rows == 0, |next| tokens(next).count() > 2 && tokens(next).count() as u64 > dimensions) =>
+                if next.map_or(rows == 0, |next| {
+                    tokens(next).count() > 2 && tokens(next).count() as u64 > dimensions
+                }) =>
             {
                 (Some(rows), Some(dimensions as usize))
             }
             _ => {
                 let rows = || lines.iter().filter(|line| !is_comment(line));
-                let firsts = || rows().filter_map(|line| line.split([' ', '\t', ',']).find(|token| !token.is_empty()));
+                let firsts = || {
+                    rows().filter_map(|line| {
+                        line.split([' ', '\t', ',']).find(|token| !token.is_empty())
+                    })
+                };
                 // Whole numbers before decimals are ids, as of the nodes of a graph.
                 let has_ids = firsts().all(|first| first.parse::<u64>().is_ok())
                     && rows().all(|line| line.contains('.') && !line.contains(','));
@@ -63,7 +81,11 @@ impl Syntax for Words {
                 (
                     None,
                     rows().next().filter(|_| has_words).map(|line| {
-                        tokens(line).rev().take(tokens(line).count() - 1).take_while(|token| is_number(token)).count()
+                        tokens(line)
+                            .rev()
+                            .take(tokens(line).count() - 1)
+                            .take_while(|token| is_number(token))
+                            .count()
                     }),
                 )
             }
@@ -76,9 +98,10 @@ impl Syntax for Words {
                 );
             }
             Some(len) if len > MAX_DIMENSIONS => {
-                return Err(
-                    format!("its rows have {len} values, but a vector can have at most {MAX_DIMENSIONS}").into()
-                );
+                return Err(format!(
+                    "its rows have {len} values, but a vector can have at most {MAX_DIMENSIONS}"
+                )
+                .into());
             }
             _ => {}
         }
@@ -91,7 +114,12 @@ impl Syntax for Words {
         let counts_len = text.len() - text.trim_ascii_start().len();
         let counts_len = counts_len + input.ahead(counts_len).line_len().unwrap_or(0);
         input.take(if promised.is_some() { counts_len } else { 0 });
-        Ok(Self { names, dimensions, promised, rows: 0 })
+        Ok(Self {
+            names,
+            dimensions,
+            promised,
+            rows: 0,
+        })
     }
 
     fn names(&self) -> &[String] {
@@ -99,7 +127,9 @@ impl Syntax for Words {
     }
 
     fn row_len(&mut self, ahead: Ahead) -> Result<Option<usize>, String> {
-        Ok(ahead.line_len().inspect(|&len| self.rows += u64::from(!ahead.text[..len].trim_ascii().is_empty())))
+        Ok(ahead
+            .line_len()
+            .inspect(|&len| self.rows += u64::from(!ahead.text[..len].trim_ascii().is_empty())))
     }
 
     fn end(&self) -> Result<(), String> {
@@ -116,16 +146,30 @@ impl Syntax for Words {
         let row = row.trim_ascii_end();
         let Some(dimensions) = self.dimensions.filter(|_| !row.is_empty()) else {
             let is_row = !row.is_empty() && !row.starts_with('#');
-            return if is_row { rows.value(0, VECTOR_COLUMN, Value::Numbers(row)).map(|()| true) } else { Ok(false) };
+            return if is_row {
+                rows.value(0, VECTOR_COLUMN, Value::Numbers(row))
+                    .map(|()| true)
+            } else {
+                Ok(false)
+            };
         };
         // A word may have spaces in it, so the numbers are counted from the end.
-        let start = tokens(row).nth_back(dimensions - 1).map_or(0, |first| first.as_ptr().addr() - row.as_ptr().addr());
+        let start = tokens(row)
+            .nth_back(dimensions - 1)
+            .map_or(0, |first| first.as_ptr().addr() - row.as_ptr().addr());
         let (word, numbers) = (row[..start].trim_ascii(), &row[start..]);
-        let has_more = tokens(word).skip(1).last().is_some_and(|last| last.contains('.') && is_number(last));
+        let has_more = tokens(word)
+            .skip(1)
+            .last()
+            .is_some_and(|last| last.contains('.') && is_number(last));
         if start == 0 || has_more || !tokens(numbers).take(1).all(is_number) {
-            return Err(format!("'{}' is not a word and {dimensions} numbers, as the other rows are", shortened(row)));
+            return Err(format!(
+                "'{}' is not a word and {dimensions} numbers, as the other rows are",
+                shortened(row)
+            ));
         }
         rows.value(0, "word", Value::Text(word))?;
-        rows.value(1, VECTOR_COLUMN, Value::Numbers(numbers)).map(|()| true)
+        rows.value(1, VECTOR_COLUMN, Value::Numbers(numbers))
+            .map(|()| true)
     }
 }

@@ -13,8 +13,8 @@ use futures::{FutureExt, StreamExt, TryFutureExt};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::{
-    CopyOptions, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt,
-    PutMultipartOptions, PutOptions, PutPayload, PutResult, UploadPart,
+    CopyOptions, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore,
+    ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, UploadPart,
 };
 use parking_lot::Mutex;
 use url::Url;
@@ -26,7 +26,10 @@ use crate::sql::partitions::without_marks;
 
 /// Objects that are published at once.
 const REQUESTS: usize = 8;
-const NO_RESULT: PutResult = PutResult { e_tag: None, version: None };
+const NO_RESULT: PutResult = PutResult {
+    e_tag: None,
+    version: None,
+};
 
 #[derive(Debug)]
 pub struct HeldBack {
@@ -62,9 +65,18 @@ impl HeldBack {
     pub fn new(real: Arc<dyn ObjectStore>, url: &Url) -> Self {
         // An application may have put another store in the place of the file system.
         let is_local = real.to_string() == LocalFileSystem::new().to_string();
-        let root =
-            if is_local { "/".to_owned() } else { format!("{}://{}/", url.scheme(), url.host_str().unwrap_or("")) };
-        Self { real, root, is_local, files: Arc::new(Mutex::new(Some(Files::default()))), fault: Arc::default() }
+        let root = if is_local {
+            "/".to_owned()
+        } else {
+            format!("{}://{}/", url.scheme(), url.host_str().unwrap_or(""))
+        };
+        Self {
+            real,
+            root,
+            is_local,
+            files: Arc::new(Mutex::new(Some(Files::default()))),
+            fault: Arc::default(),
+        }
     }
 
     pub fn take_fault(&self) -> Option<DataFusionError> {
@@ -76,7 +88,8 @@ impl HeldBack {
         let Some(Files { local, remote }) = self.files.lock().take() else {
             return internal_err!("a write is published after its end");
         };
-        let failed = |error| exec_datafusion_err!("cannot finish the files that were written: {error}");
+        let failed =
+            |error| exec_datafusion_err!("cannot finish the files that were written: {error}");
         unblock(move || local.publish().map_err(failed)).await?;
 
         let publish = |(path, object): (Path, Object)| async move {
@@ -84,19 +97,32 @@ impl HeldBack {
                 Object::Unsent(bytes) => self.real.put(&path, bytes).await.map(drop),
                 Object::Sent(upload) => upload.publish().await,
             };
-            outcome.map_err(self.fault_of(&path).recorder()).map(|()| path)
+            outcome
+                .map_err(self.fault_of(&path).recorder())
+                .map(|()| path)
         };
-        let outcomes: Vec<_> = stream::iter(remote).map(publish).buffer_unordered(REQUESTS).collect().await;
-        let Some(fault) = self.take_fault() else { return Ok(()) };
+        let outcomes: Vec<_> = stream::iter(remote)
+            .map(publish)
+            .buffer_unordered(REQUESTS)
+            .collect()
+            .await;
+        let Some(fault) = self.take_fault() else {
+            return Ok(());
+        };
         // Where a write has several files, their names are new. So this removes nothing that was there before.
         let published = outcomes.into_iter().filter(|outcome| outcome.is_ok());
-        self.real.delete_stream(stream::iter(published).boxed()).count().await;
+        self.real
+            .delete_stream(stream::iter(published).boxed())
+            .count()
+            .await;
         Err(fault)
     }
 
     /// Removes the files that have not been published.
     pub async fn discard(&self) {
-        let Some(Files { local, remote }) = self.files.lock().take() else { return };
+        let Some(Files { local, remote }) = self.files.lock().take() else {
+            return;
+        };
         drop(local);
         for (_, object) in remote {
             if let Object::Sent(upload) = object {
@@ -106,20 +132,38 @@ impl HeldBack {
     }
 
     fn fault_of(&self, path: &Path) -> Fault {
-        Fault { file: format!("{}{path}", self.root), first: Arc::clone(&self.fault) }
+        Fault {
+            file: format!("{}{path}", self.root),
+            first: Arc::clone(&self.fault),
+        }
     }
 
     fn hold(&self, path: Path, object: Object) -> object_store::Result<()> {
         let mut files = self.files.lock();
-        files.as_mut().ok_or_else(has_ended).map_err(of_file)?.remote.push((path, object));
+        files
+            .as_mut()
+            .ok_or_else(has_ended)
+            .map_err(of_file)?
+            .remote
+            .push((path, object));
         Ok(())
     }
 
     async fn create_local(&self, path: &Path) -> object_store::Result<LocalFile> {
         let target = LocalFileSystem::new().path_to_filesystem(path)?;
         let files = Arc::clone(&self.files);
-        let create = move || files.lock().as_mut().ok_or_else(has_ended)?.local.create(&target);
-        Ok(LocalFile { file: Arc::new(Mutex::new(on_disk(create).await?)), length: 0 })
+        let create = move || {
+            files
+                .lock()
+                .as_mut()
+                .ok_or_else(has_ended)?
+                .local
+                .create(&target)
+        };
+        Ok(LocalFile {
+            file: Arc::new(Mutex::new(on_disk(create).await?)),
+            length: 0,
+        })
     }
 
     async fn start(&self, path: Path) -> object_store::Result<Box<dyn MultipartUpload>> {
@@ -141,7 +185,12 @@ impl fmt::Display for HeldBack {
 
 #[async_trait]
 impl ObjectStore for HeldBack {
-    async fn put_opts(&self, path: &Path, bytes: PutPayload, _: PutOptions) -> object_store::Result<PutResult> {
+    async fn put_opts(
+        &self,
+        path: &Path,
+        bytes: PutPayload,
+        _: PutOptions,
+    ) -> object_store::Result<PutResult> {
         let path = without_marks(path)?;
         let fault = self.fault_of(&path);
         let put = async {
@@ -184,7 +233,12 @@ impl ObjectStore for HeldBack {
         self.real.list_with_delimiter(prefix).await
     }
 
-    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> object_store::Result<()> {
+    async fn copy_opts(
+        &self,
+        from: &Path,
+        to: &Path,
+        options: CopyOptions,
+    ) -> object_store::Result<()> {
         self.real.copy_opts(from, to, options).await
     }
 }
@@ -205,7 +259,9 @@ impl Fault {
                 object_store::Error::Generic { source, .. } => source.to_string(),
                 other => other.to_string(),
             };
-            first.lock().get_or_insert(exec_datafusion_err!("cannot write '{file}': {cause}"));
+            first
+                .lock()
+                .get_or_insert(exec_datafusion_err!("cannot write '{file}': {cause}"));
             error
         }
     }
@@ -221,7 +277,10 @@ struct Watched {
 #[async_trait]
 impl MultipartUpload for Watched {
     fn put_part(&mut self, bytes: PutPayload) -> UploadPart {
-        self.writer.put_part(bytes).map_err(self.fault.recorder()).boxed()
+        self.writer
+            .put_part(bytes)
+            .map_err(self.fault.recorder())
+            .boxed()
     }
 
     async fn complete(&mut self) -> object_store::Result<PutResult> {
@@ -265,9 +324,17 @@ impl MultipartUpload for LocalFile {
 }
 
 fn of_file(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> object_store::Error {
-    object_store::Error::Generic { store: "file", source: error.into() }
+    object_store::Error::Generic {
+        store: "file",
+        source: error.into(),
+    }
 }
 
-async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> object_store::Result<T> {
-    unblock(move || Ok(work())).await.map_err(of_file)?.map_err(of_file)
+async fn on_disk<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> object_store::Result<T> {
+    unblock(move || Ok(work()))
+        .await
+        .map_err(of_file)?
+        .map_err(of_file)
 }

@@ -32,14 +32,21 @@ use crate::sql::state::with_config;
 /// The rule that puts a [`WholeSink`] around each of DataFusion's writers of files.
 pub fn whole_writes() -> Rule {
     let wrap = |plan: Arc<dyn ExecutionPlan>| {
-        let Some(write) = plan.downcast_ref::<DataSinkExec>().filter(|write| is_file_sink(write.sink())) else {
+        let Some(write) = plan
+            .downcast_ref::<DataSinkExec>()
+            .filter(|write| is_file_sink(write.sink()))
+        else {
             return Ok(Transformed::no(plan));
         };
         let sink = Arc::new(WholeSink(write.clone()));
-        let wrapped = DataSinkExec::new(Arc::clone(write.input()), sink, write.sort_order().clone());
+        let wrapped =
+            DataSinkExec::new(Arc::clone(write.input()), sink, write.sort_order().clone());
         Ok(Transformed::yes(Arc::new(wrapped) as _))
     };
-    Rule("whole_file_writes", Box::new(move |plan, _| Ok(plan.transform_up(wrap)?.data)))
+    Rule(
+        "whole_file_writes",
+        Box::new(move |plan, _| Ok(plan.transform_up(wrap)?.data)),
+    )
 }
 
 /// It keeps the operator only for its sink, which DataFusion does not hand out.
@@ -62,7 +69,11 @@ impl DataSink for WholeSink {
         self.0.sink().schema()
     }
 
-    async fn write_all(&self, rows: SendableRecordBatchStream, context: &Arc<TaskContext>) -> Result<u64> {
+    async fn write_all(
+        &self,
+        rows: SendableRecordBatchStream,
+        context: &Arc<TaskContext>,
+    ) -> Result<u64> {
         let mut write = Write::begin(context);
         // The writers would report a failure of the query only after they have sent all that they hold.
         let (failure, mut failed) = tokio::sync::mpsc::unbounded_channel();
@@ -98,14 +109,21 @@ struct Write {
 impl Write {
     fn begin(context: &TaskContext) -> Self {
         let runtime = context.runtime_env();
-        let stores =
-            Arc::new(HoldingStores { real: Arc::clone(&runtime.object_store_registry), opened: Mutex::default() });
+        let stores = Arc::new(HoldingStores {
+            real: Arc::clone(&runtime.object_store_registry),
+            opened: Mutex::default(),
+        });
         let in_progress = MemoryConsumer::new("a write of files").register(context.memory_pool());
         in_progress.grow(1);
         let mut runtime = RuntimeEnv::clone(&runtime);
         runtime.object_store_registry = Arc::clone(&stores) as _;
-        let context = with_config(context, context.session_config().clone()).with_runtime(Arc::new(runtime));
-        Self { context: Arc::new(context), stores, in_progress }
+        let context =
+            with_config(context, context.session_config().clone()).with_runtime(Arc::new(runtime));
+        Self {
+            context: Arc::new(context),
+            stores,
+            in_progress,
+        }
     }
 
     /// Publishes the files if the sink has written all rows, and else discards them.
@@ -155,7 +173,11 @@ struct HoldingStores {
 }
 
 impl ObjectStoreRegistry for HoldingStores {
-    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+    fn register_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
         self.real.register_store(url, store)
     }
 

@@ -47,9 +47,19 @@ impl TableProvider for FileWrite {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let source = Source::of_whole_batches(QUERY, self.rows.schema().inner(), SourceColumn(0), Default::default());
+        let source = Source::of_whole_batches(
+            QUERY,
+            self.rows.schema().inner(),
+            SourceColumn(0),
+            Default::default(),
+        );
         let plan = Some(ordered_plan(session, &self.rows, &source.batch_columns(), false).await?);
-        Ok(Arc::new(OperatorExec::new(count_schema(), 1, vec![PlannedSource { source, plan }], Arc::new(self.clone()))))
+        Ok(Arc::new(OperatorExec::new(
+            count_schema(),
+            1,
+            vec![PlannedSource { source, plan }],
+            Arc::new(self.clone()),
+        )))
     }
 }
 
@@ -71,10 +81,19 @@ impl Task for FileWrite {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let failed = |error| Error::Input(format!("cannot write '{}': {error}", self.path.display()));
-        let schema = inputs[0].plan.as_ref().map_or_else(|| Arc::clone(&inputs[0].source.schema), |plan| plan.schema());
+        let failed =
+            |error| Error::Input(format!("cannot write '{}': {error}", self.path.display()));
+        let schema = inputs[0].plan.as_ref().map_or_else(
+            || Arc::clone(&inputs[0].source.schema),
+            |plan| plan.schema(),
+        );
         let mut writer = FileWriter::create(&self.path, self.container, &schema).map_err(failed)?;
-        for batch in inputs[0].input(execution).partitions.into_iter().flat_map(|(_, batches)| batches) {
+        for batch in inputs[0]
+            .input(execution)
+            .partitions
+            .into_iter()
+            .flat_map(|(_, batches)| batches)
+        {
             writer.write(&batch?).map_err(failed)?;
         }
         execution.emit_count(writer.finish().map_err(failed)? as u64)

@@ -9,7 +9,9 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{ColumnStatistics, DFSchema, ScalarValue, Statistics, plan_err};
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::listing::helpers::{expr_applicable_for_cols, filter_partitioned_file};
-use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, PartitionedFile};
+use datafusion::datasource::listing::{
+    ListingOptions, ListingTable, ListingTableConfig, PartitionedFile,
+};
 use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::error::Result;
@@ -51,59 +53,140 @@ pub fn object_of(file: &ListedFile) -> Result<ObjectMeta> {
         Place::Local(path) => path,
     };
     let location = object_store::path::Path::from_absolute_path(path)?;
-    let found = path.metadata().and_then(|found| Ok((found.len(), found.modified()?)));
+    let found = path
+        .metadata()
+        .and_then(|found| Ok((found.len(), found.modified()?)));
     let (size, modified) = found.map_err(|error| unreadable(FileError::new(path, error)))?;
-    Ok(ObjectMeta { location, last_modified: modified.into(), size, e_tag: None, version: None })
+    Ok(ObjectMeta {
+        location,
+        last_modified: modified.into(),
+        size,
+        e_tag: None,
+        version: None,
+    })
 }
 
 impl BuiltInTable {
     /// `own` has the columns in the files.
-    pub fn new(listing: Arc<Listing>, format: Arc<dyn FileFormat>, own: SchemaRef, files_differ: bool) -> Self {
+    pub fn new(
+        listing: Arc<Listing>,
+        format: Arc<dyn FileFormat>,
+        own: SchemaRef,
+        files_differ: bool,
+    ) -> Self {
         // Where DataFusion itself would find the folders' columns, they have its type.
-        let is_plain = listing.files.iter().flat_map(ListedFile::folders).all(|folder| folder.contains('='))
-            && listing.url.get_glob().as_ref().is_none_or(|glob| !glob.as_str().contains('='));
+        let is_plain = listing
+            .files
+            .iter()
+            .flat_map(ListedFile::folders)
+            .all(|folder| folder.contains('='))
+            && listing
+                .url
+                .get_glob()
+                .as_ref()
+                .is_none_or(|glob| !glob.as_str().contains('='));
         let dictionary = DataType::Dictionary(Box::new(DataType::UInt16), Box::new(DataType::Utf8));
-        let field = |name| Arc::new(Field::new(name, if is_plain { dictionary.clone() } else { DataType::Utf8 }, true));
-        let names = folder_columns(listing.files.iter().flat_map(ListedFile::partition_values), &own);
+        let field = |name| {
+            Arc::new(Field::new(
+                name,
+                if is_plain {
+                    dictionary.clone()
+                } else {
+                    DataType::Utf8
+                },
+                true,
+            ))
+        };
+        let names = folder_columns(
+            listing.files.iter().flat_map(ListedFile::partition_values),
+            &own,
+        );
         let of_folders: Vec<FieldRef> = names.into_iter().map(field).collect();
-        let schema = TableSchema::builder(own).with_table_partition_cols(of_folders).build();
-        Self { listing, format, schema, has_sound_statistics: !files_differ, is_written: AtomicBool::new(false) }
+        let schema = TableSchema::builder(own)
+            .with_table_partition_cols(of_folders)
+            .build();
+        Self {
+            listing,
+            format,
+            schema,
+            has_sound_statistics: !files_differ,
+            is_written: AtomicBool::new(false),
+        }
     }
 
     fn is_on_folders(&self, filter: &Expr) -> bool {
-        let names: Vec<&str> = self.schema.table_partition_cols().iter().map(|field| field.name().as_str()).collect();
+        let names: Vec<&str> = self
+            .schema
+            .table_partition_cols()
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
         !names.is_empty() && expr_applicable_for_cols(&names, filter)
     }
 
     /// Rows that are to be inserted, with the values of the folders' columns as the writers must get them.
-    fn with_folder_names(&self, session: &dyn Session, rows: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_folder_names(
+        &self,
+        session: &dyn Session,
+        rows: Arc<dyn ExecutionPlan>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = DFSchema::try_from(rows.schema())?;
         let mut columns = Vec::new();
         for (at, field) in schema.fields().iter().enumerate() {
             let mut column = ident(field.name());
             if at >= self.schema.file_schema().fields().len() {
-                column = cast(folder_value(column, field.data_type())?, field.data_type().clone());
+                column = cast(
+                    folder_value(column, field.data_type())?,
+                    field.data_type().clone(),
+                );
             }
-            columns.push((session.create_physical_expr(column, &schema)?, field.name().clone()));
+            columns.push((
+                session.create_physical_expr(column, &schema)?,
+                field.name().clone(),
+            ));
         }
         Ok(Arc::new(ProjectionExec::try_new(columns, rows)?))
     }
 
     /// Gives each file its statistics, and returns those of all.
-    async fn add_statistics(&self, session: &dyn Session, files: &mut [PartitionedFile]) -> Result<Statistics> {
-        let (all, store) = (self.schema.table_schema(), session.runtime_env().object_store(&self.listing.url)?);
+    async fn add_statistics(
+        &self,
+        session: &dyn Session,
+        files: &mut [PartitionedFile],
+    ) -> Result<Statistics> {
+        let (all, store) = (
+            self.schema.table_schema(),
+            session.runtime_env().object_store(&self.listing.url)?,
+        );
         if !self.has_sound_statistics || !session.config().collect_statistics() {
             return Ok(Statistics::new_unknown(all));
         }
         let objects: Vec<ObjectMeta> = files.iter().map(|file| file.object_meta.clone()).collect();
         let store = &store;
         let read = |object| async move {
-            self.format.infer_stats(session, store, Arc::clone(self.schema.file_schema()), &object).await
+            self.format
+                .infer_stats(
+                    session,
+                    store,
+                    Arc::clone(self.schema.file_schema()),
+                    &object,
+                )
+                .await
         };
-        let at_once = session.config_options().execution.meta_fetch_concurrency.get();
-        let mut each: Vec<Statistics> = stream::iter(objects).map(read).buffered(at_once).try_collect().await?;
+        let at_once = session
+            .config_options()
+            .execution
+            .meta_fetch_concurrency
+            .get();
+        let mut each: Vec<Statistics> = stream::iter(objects)
+            .map(read)
+            .buffered(at_once)
+            .try_collect()
+            .await?;
         for (file, statistics) in files.iter_mut().zip(&mut each) {
-            statistics.column_statistics.resize(all.fields().len(), ColumnStatistics::new_unknown());
+            statistics
+                .column_statistics
+                .resize(all.fields().len(), ColumnStatistics::new_unknown());
             file.statistics = Some(Arc::new(statistics.clone()));
         }
         Statistics::try_merge_iter(&each, all)
@@ -117,12 +200,22 @@ impl ListsFiles for BuiltInTable {
     }
 
     fn folder_columns(&self) -> Vec<String> {
-        self.schema.table_partition_cols().iter().map(|field| field.name().clone()).collect()
+        self.schema
+            .table_partition_cols()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect()
     }
 
-    async fn files(&self, session: &dyn Session, on_folders: &[Expr]) -> Result<Vec<PartitionedFile>> {
+    async fn files(
+        &self,
+        session: &dyn Session,
+        on_folders: &[Expr],
+    ) -> Result<Vec<PartitionedFile>> {
         let listing = match self.is_written.load(Ordering::Relaxed) {
-            true => Arc::new(Listing::expecting(&session_state(session)?, &self.listing.path, None).await?),
+            true => Arc::new(
+                Listing::expecting(&session_state(session)?, &self.listing.path, None).await?,
+            ),
             false => Arc::clone(&self.listing),
         };
         let columns = DFSchema::try_from(Schema::new(self.schema.table_partition_cols().clone()))?;
@@ -130,7 +223,10 @@ impl ListsFiles for BuiltInTable {
         let passing = move |file: &ListedFile| {
             let own = file.partition_values();
             let value = |field: &FieldRef| {
-                let text = own.iter().rfind(|(name, _)| name == field.name()).and_then(|(_, value)| value.clone());
+                let text = own
+                    .iter()
+                    .rfind(|(name, _)| name == field.name())
+                    .and_then(|(_, value)| value.clone());
                 ScalarValue::Utf8(text).cast_to(field.data_type())
             };
             let values = columns.fields().iter().map(value).collect::<Result<_>>()?;
@@ -140,7 +236,15 @@ impl ListsFiles for BuiltInTable {
                 &columns,
             )
         };
-        unblock(move || listing.files.iter().map(passing).filter_map(Result::transpose).collect()).await
+        unblock(move || {
+            listing
+                .files
+                .iter()
+                .map(passing)
+                .filter_map(Result::transpose)
+                .collect()
+        })
+        .await
     }
 }
 
@@ -154,8 +258,20 @@ impl TableProvider for BuiltInTable {
         TableType::Base
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        Ok(filters.iter().map(|filter| if self.is_on_folders(filter) { Exact } else { Inexact }).collect())
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        Ok(filters
+            .iter()
+            .map(|filter| {
+                if self.is_on_folders(filter) {
+                    Exact
+                } else {
+                    Inexact
+                }
+            })
+            .collect())
     }
 
     async fn scan(
@@ -165,27 +281,46 @@ impl TableProvider for BuiltInTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let on_folders: Vec<Expr> = filters.iter().filter(|filter| self.is_on_folders(filter)).cloned().collect();
+        let on_folders: Vec<Expr> = filters
+            .iter()
+            .filter(|filter| self.is_on_folders(filter))
+            .cloned()
+            .collect();
         let mut files = self.files(session, &on_folders).await?;
         if files.is_empty() {
             return Ok(Arc::new(EmptyExec::new(Arc::new(
-                self.schema().project(&projected(projection, &self.schema()))?,
+                self.schema()
+                    .project(&projected(projection, &self.schema()))?,
             ))));
         }
         let statistics = self.add_statistics(session, &mut files).await?;
         let group = |group: FileGroup| {
-            let each: Option<Vec<&Statistics>> = group.iter().map(|file| file.statistics.as_deref()).collect();
-            let merged = each.map(|each| Statistics::try_merge_iter(each, &self.schema())).transpose()?;
-            Ok(merged.into_iter().fold(group, |group, merged| group.with_statistics(Arc::new(merged))))
+            let each: Option<Vec<&Statistics>> = group
+                .iter()
+                .map(|file| file.statistics.as_deref())
+                .collect();
+            let merged = each
+                .map(|each| Statistics::try_merge_iter(each, &self.schema()))
+                .transpose()?;
+            Ok(merged.into_iter().fold(group, |group, merged| {
+                group.with_statistics(Arc::new(merged))
+            }))
         };
-        let groups = FileGroup::new(files).split_files(session.config().target_partitions()).into_iter().map(group);
-        let scan =
-            FileScanConfigBuilder::new(self.listing.url.object_store(), self.format.file_source(self.schema.clone()))
-                .with_file_groups(groups.collect::<Result<_>>()?)
-                .with_statistics(statistics)
-                .with_projection_indices(projection.cloned())?
-                .with_limit(limit);
-        self.format.create_physical_plan(session, scan.build()).await
+        let groups = FileGroup::new(files)
+            .split_files(session.config().target_partitions())
+            .into_iter()
+            .map(group);
+        let scan = FileScanConfigBuilder::new(
+            self.listing.url.object_store(),
+            self.format.file_source(self.schema.clone()),
+        )
+        .with_file_groups(groups.collect::<Result<_>>()?)
+        .with_statistics(statistics)
+        .with_projection_indices(projection.cloned())?
+        .with_limit(limit);
+        self.format
+            .create_physical_plan(session, scan.build())
+            .await
     }
 
     async fn insert_into(
@@ -196,14 +331,22 @@ impl TableProvider for BuiltInTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let path = &self.listing.path;
         if how != InsertOp::Append || !self.listing.url.is_collection() {
-            return plan_err!("INSERT: '{path}' is not a store. Name one, or make one with COPY ... STORED AS VECTORS");
+            return plan_err!(
+                "INSERT: '{path}' is not a store. Name one, or make one with COPY ... STORED AS VECTORS"
+            );
         }
-        Warnings::of(session.config())
-            .add(format!("INSERT: '{path}' is not a store, so the rows become a new file there"));
-        let of_folders =
-            self.schema.table_partition_cols().iter().map(|field| (field.name().clone(), field.data_type().clone()));
-        let options = ListingOptions::new(Arc::clone(&self.format)).with_table_partition_cols(of_folders.collect());
-        let config = ListingTableConfig::new(self.listing.url.clone()).with_listing_options(options);
+        Warnings::of(session.config()).add(format!(
+            "INSERT: '{path}' is not a store, so the rows become a new file there"
+        ));
+        let of_folders = self
+            .schema
+            .table_partition_cols()
+            .iter()
+            .map(|field| (field.name().clone(), field.data_type().clone()));
+        let options = ListingOptions::new(Arc::clone(&self.format))
+            .with_table_partition_cols(of_folders.collect());
+        let config =
+            ListingTableConfig::new(self.listing.url.clone()).with_listing_options(options);
         self.is_written.store(true, Ordering::Relaxed);
         let rows = self.with_folder_names(session, rows)?;
         ListingTable::try_new(config.with_schema(Arc::clone(self.schema.file_schema())))?

@@ -17,7 +17,9 @@ use datafusion::physical_plan::coop::CooperativeExec;
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics,
+};
 
 use crate::formats::{FileSet, even_ranges};
 use crate::sql::blocking::unblock;
@@ -36,10 +38,21 @@ pub struct FileScanExec {
 
 impl FileScanExec {
     /// Divides `rows` among at most `threads` partitions.
-    pub fn new(files: FileSet, schema: SchemaRef, rows: Option<Range<usize>>, threads: usize) -> Self {
-        let partitions: Vec<_> = rows.map_or(vec![None], |rows| even_ranges(rows, threads).map(Some).collect());
+    pub fn new(
+        files: FileSet,
+        schema: SchemaRef,
+        rows: Option<Range<usize>>,
+        threads: usize,
+    ) -> Self {
+        let partitions: Vec<_> = rows.map_or(vec![None], |rows| {
+            even_ranges(rows, threads).map(Some).collect()
+        });
         let properties = bounded(schema, partitions.len(), EmissionType::Incremental);
-        Self { files: Arc::new(files), partitions, properties: Arc::new(properties) }
+        Self {
+            files: Arc::new(files),
+            partitions,
+            properties: Arc::new(properties),
+        }
     }
 }
 
@@ -50,14 +63,25 @@ pub fn partition_starts(plan: &Arc<dyn ExecutionPlan>) -> Option<Vec<usize>> {
     }
     let partitions = &plan.downcast_ref::<FileScanExec>()?.partitions;
     let first = partitions.first()?.as_ref()?.start;
-    Some(std::iter::once(0).chain(partitions.iter().flatten().map(|rows| rows.end - first)).collect())
+    Some(
+        std::iter::once(0)
+            .chain(partitions.iter().flatten().map(|rows| rows.end - first))
+            .collect(),
+    )
 }
 
 impl DisplayAs for FileScanExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let is_tree = format == DisplayFormatType::TreeRender;
-        write!(f, "{}files={}", if is_tree { "" } else { "FileScanExec: " }, self.files.files().len())?;
-        self.files.rows().map_or(Ok(()), |rows| write!(f, "{}rows={rows}", if is_tree { "\n" } else { ", " }))
+        write!(
+            f,
+            "{}files={}",
+            if is_tree { "" } else { "FileScanExec: " },
+            self.files.files().len()
+        )?;
+        self.files.rows().map_or(Ok(()), |rows| {
+            write!(f, "{}rows={rows}", if is_tree { "\n" } else { ", " })
+        })
     }
 }
 
@@ -81,29 +105,54 @@ impl ExecutionPlan for FileScanExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(self)
     }
 
     fn partition_statistics(&self, partition: Option<usize>) -> Result<Arc<Statistics>> {
-        let wanted = self.partitions.iter().enumerate().filter(|(at, _)| partition.is_none_or(|wanted| wanted == *at));
+        let wanted = self
+            .partitions
+            .iter()
+            .enumerate()
+            .filter(|(at, _)| partition.is_none_or(|wanted| wanted == *at));
         let rows: Option<usize> = wanted.map(|(_, rows)| rows.as_ref().map(Range::len)).sum();
         let rows = rows.map_or(Precision::Absent, Precision::Exact);
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
+        Ok(Arc::new(
+            Statistics::new_unknown(&self.schema()).with_num_rows(rows),
+        ))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let rows =
-            self.partitions.get(partition).ok_or_else(|| internal_datafusion_err!("no partition {partition}"))?;
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let rows = self
+            .partitions
+            .get(partition)
+            .ok_or_else(|| internal_datafusion_err!("no partition {partition}"))?;
         let cast = |column: &ArrayRef, to: &DataType| {
-            cast_column(column, to, &DEFAULT_CAST_OPTIONS).map_err(|error| error.strip_backtrace().into())
+            cast_column(column, to, &DEFAULT_CAST_OPTIONS)
+                .map_err(|error| error.strip_backtrace().into())
         };
         let warnings = Warnings::of(context.session_config());
         let warn = Arc::new(move |warning: &str| warnings.add(warning.to_owned()));
         let batches = Arc::clone(&self.files).read(self.schema(), rows.clone(), cast, warn);
         let stream = futures::stream::try_unfold(batches, |mut batches| {
-            unblock(move || Ok(batches.next().transpose().map_err(unreadable)?.map(|batch| (batch, batches))))
+            unblock(move || {
+                Ok(batches
+                    .next()
+                    .transpose()
+                    .map_err(unreadable)?
+                    .map(|batch| (batch, batches)))
+            })
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream)))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            stream,
+        )))
     }
 }

@@ -20,7 +20,11 @@ pub struct RawFileFactory;
 
 #[async_trait]
 impl TableProviderFactory for RawFileFactory {
-    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+    async fn create(
+        &self,
+        session: &dyn Session,
+        statement: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
         let extension = statement.file_type.to_lowercase();
         let is_plain = statement.schema.fields().is_empty()
             && statement.options.is_empty()
@@ -31,7 +35,11 @@ impl TableProviderFactory for RawFileFactory {
             );
         };
         let state = session_state(session)?;
-        open_files(&state, Listing::expecting(&state, path, Some(&extension)).await?).await
+        open_files(
+            &state,
+            Listing::expecting(&state, path, Some(&extension)).await?,
+        )
+        .await
     }
 }
 
@@ -41,14 +49,26 @@ pub struct SuggestPath(pub Arc<dyn TableProviderFactory>);
 
 #[async_trait]
 impl TableProviderFactory for SuggestPath {
-    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+    async fn create(
+        &self,
+        session: &dyn Session,
+        statement: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
         let error = match self.0.create(session, statement).await {
             Err(error) if !matches!(error.find_root(), DataFusionError::Configuration(_)) => error,
             outcome => return outcome,
         };
-        let (state, [path]) = (session_state(session)?, &statement.locations[..]) else { return Err(error) };
-        match async { open_files(&state, Listing::expecting(&state, path, None).await?).await }.await {
-            Ok(_) => Err(plan_datafusion_err!("{}\n{USE_THE_PATH} {}", error.message(), text_literal(path))),
+        let (state, [path]) = (session_state(session)?, &statement.locations[..]) else {
+            return Err(error);
+        };
+        match async { open_files(&state, Listing::expecting(&state, path, None).await?).await }
+            .await
+        {
+            Ok(_) => Err(plan_datafusion_err!(
+                "{}\n{USE_THE_PATH} {}",
+                error.message(),
+                text_literal(path)
+            )),
             Err(_) => Err(error),
         }
     }
@@ -60,7 +80,11 @@ pub struct PlainFilesOnly(pub Arc<dyn TableProviderFactory>);
 
 #[async_trait]
 impl TableProviderFactory for PlainFilesOnly {
-    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+    async fn create(
+        &self,
+        session: &dyn Session,
+        statement: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
         let state = session_state(session)?;
         for path in &statement.locations {
             check_plain_files(&state, path).await?;

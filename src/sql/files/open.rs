@@ -18,7 +18,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::built_in::{BuiltInTable, object_of};
 use super::table::{FileTable, Reading};
-use crate::formats::{Extension, FileError, Format, Shards, format_named, parquet_columns, unique_names};
+use crate::formats::{
+    Extension, FileError, Format, Shards, format_named, parquet_columns, unique_names,
+};
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::listing::Listing;
@@ -26,17 +28,25 @@ use crate::sql::warnings::Warnings;
 
 /// DataFusion scans Parquet, and what is on an object store or in a format that we lack.
 pub async fn open_files(state: &SessionState, listing: Listing) -> Result<Arc<dyn TableProvider>> {
-    let (own, factory) = (format_named(&listing.format), state.get_file_format_factory(&listing.format));
+    let (own, factory) = (
+        format_named(&listing.format),
+        state.get_file_format_factory(&listing.format),
+    );
     let is_parquet = listing.format == "parquet";
     let factory = match (own, factory) {
         (Some(own), _) if own.is_raw() || own.rank() > 0 || (listing.is_local() && !is_parquet) => {
-            return Ok(Arc::new(FileTable::open(own, listing.data_files()?, Warnings::of(state.config())).await?));
+            return Ok(Arc::new(
+                FileTable::open(own, listing.data_files()?, Warnings::of(state.config())).await?,
+            ));
         }
         (_, Some(factory)) => factory,
         (_, None) => return plan_err!("this session has no reader of {} files", listing.format),
     };
-    let mut compressions =
-        listing.files.iter().map(|file| Extension::of(file.name()).compression.filter(|_| !is_parquet));
+    let mut compressions = listing.files.iter().map(|file| {
+        Extension::of(file.name())
+            .compression
+            .filter(|_| !is_parquet)
+    });
     let compression = compressions.next().flatten();
     if compressions.any(|other| other != compression) {
         return plan_err!(
@@ -44,8 +54,16 @@ pub async fn open_files(state: &SessionState, listing: Listing) -> Result<Arc<dy
             listing.path
         );
     }
-    let options = compression.map(|compression| ("format.compression".to_owned(), compression.name().to_owned()));
-    let (format, listing) = (factory.create(state, &options.into_iter().collect())?, Arc::new(listing));
+    let options = compression.map(|compression| {
+        (
+            "format.compression".to_owned(),
+            compression.name().to_owned(),
+        )
+    });
+    let (format, listing) = (
+        factory.create(state, &options.into_iter().collect())?,
+        Arc::new(listing),
+    );
     match paged_parquet(format.as_ref()).filter(|_| listing.is_local()) {
         Some(paged) => unblock(move || open_local_parquet(listing, format, paged)).await,
         None => {
@@ -71,11 +89,22 @@ fn open_local_parquet(
     let (differ, mut schema) = (shards.differ, shards.finish());
     if let Some(options) = format.downcast_ref::<ParquetFormat>() {
         if options.skip_metadata() {
-            let bare = schema.fields().iter().map(|field| field.as_ref().clone().with_metadata(Default::default()));
+            let bare = schema
+                .fields()
+                .iter()
+                .map(|field| field.as_ref().clone().with_metadata(Default::default()));
             schema = Schema::new(bare.collect::<Vec<_>>());
         }
-        schema = if options.binary_as_string() { transform_binary_to_string(&schema) } else { schema };
-        schema = if options.force_view_types() { transform_schema_to_view(&schema) } else { schema };
+        schema = if options.binary_as_string() {
+            transform_binary_to_string(&schema)
+        } else {
+            schema
+        };
+        schema = if options.force_view_types() {
+            transform_schema_to_view(&schema)
+        } else {
+            schema
+        };
     }
     Ok(match needs_own_reader {
         true => Arc::new(FileTable::new(paged, &schema, listing.data_files()?)),
@@ -90,12 +119,21 @@ async fn built_in_schema(
     format: &dyn FileFormat,
 ) -> Result<(SchemaRef, bool)> {
     let store = &state.runtime_env().object_store(&listing.url)?;
-    let objects = listing.files.iter().map(object_of).collect::<Result<Vec<_>>>()?;
+    let objects = listing
+        .files
+        .iter()
+        .map(object_of)
+        .collect::<Result<Vec<_>>>()?;
     if !format.is::<ParquetFormat>() {
         let schema = format.infer_schema(state, store, &objects).await;
         return Ok((
-            schema
-                .map_err(|error| plan_datafusion_err!("cannot read '{}': {}", listing.path, error.strip_backtrace()))?,
+            schema.map_err(|error| {
+                plan_datafusion_err!(
+                    "cannot read '{}': {}",
+                    listing.path,
+                    error.strip_backtrace()
+                )
+            })?,
             false,
         ));
     }
@@ -103,11 +141,25 @@ async fn built_in_schema(
         let named = |error: datafusion::error::DataFusionError| {
             FileError::new(object.location.as_ref().as_ref(), error.strip_backtrace())
         };
-        format.infer_schema(state, store, std::slice::from_ref(&object)).await.map_err(named).map_err(unreadable)
+        format
+            .infer_schema(state, store, std::slice::from_ref(&object))
+            .await
+            .map_err(named)
+            .map_err(unreadable)
     };
-    let at_once = state.config_options().execution.meta_fetch_concurrency.get();
-    let (schemas, mut shards): (Vec<SchemaRef>, _) =
-        (stream::iter(objects).map(read).buffered(at_once).try_collect().await?, Shards::default());
+    let at_once = state
+        .config_options()
+        .execution
+        .meta_fetch_concurrency
+        .get();
+    let (schemas, mut shards): (Vec<SchemaRef>, _) = (
+        stream::iter(objects)
+            .map(read)
+            .buffered(at_once)
+            .try_collect()
+            .await?,
+        Shards::default(),
+    );
     listing
         .files
         .iter()
@@ -121,12 +173,16 @@ async fn built_in_schema(
 /// Our reader for `format`, if that is Parquet without an option that only DataFusion's reader knows.
 fn paged_parquet(format: &dyn FileFormat) -> Option<&'static dyn Format> {
     let options = format.downcast_ref::<ParquetFormat>()?.options();
-    let is_encrypted = options.crypto.file_decryption.is_some() || options.crypto.factory_id.is_some();
+    let is_encrypted =
+        options.crypto.file_decryption.is_some() || options.crypto.factory_id.is_some();
     format_named("parquet").filter(|_| !is_encrypted && options.global.coerce_int96.is_none())
 }
 
 /// `table` as our readers read it, if they can.
-pub fn with_own_reader(table: Arc<dyn TableProvider>, reading: Reading) -> Option<Arc<dyn TableProvider>> {
+pub fn with_own_reader(
+    table: Arc<dyn TableProvider>,
+    reading: Reading,
+) -> Option<Arc<dyn TableProvider>> {
     let table = table as Arc<dyn Any + Send + Sync>;
     let mut own = if let Some(own) = table.downcast_ref::<FileTable>() {
         own.clone()

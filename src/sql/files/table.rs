@@ -60,57 +60,121 @@ pub trait ListsFiles: TableProvider {
     fn folder_columns(&self) -> Vec<String>;
 
     /// Those that pass the filters on folders, in the order of their rows.
-    async fn files(&self, session: &dyn Session, on_folders: &[Expr]) -> Result<Vec<PartitionedFile>>;
+    async fn files(
+        &self,
+        session: &dyn Session,
+        on_folders: &[Expr],
+    ) -> Result<Vec<PartitionedFile>>;
 }
 
 #[async_trait]
 impl ListsFiles for ListingTable {
     fn object_store(&self) -> ObjectStoreUrl {
-        self.table_paths().first().map_or_else(ObjectStoreUrl::local_filesystem, |url| url.object_store())
+        self.table_paths()
+            .first()
+            .map_or_else(ObjectStoreUrl::local_filesystem, |url| url.object_store())
     }
 
     fn folder_columns(&self) -> Vec<String> {
-        self.options().table_partition_cols.iter().map(|(name, _)| name.clone()).collect()
+        self.options()
+            .table_partition_cols
+            .iter()
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 
-    async fn files(&self, session: &dyn Session, on_folders: &[Expr]) -> Result<Vec<PartitionedFile>> {
+    async fn files(
+        &self,
+        session: &dyn Session,
+        on_folders: &[Expr],
+    ) -> Result<Vec<PartitionedFile>> {
         let listed = self.list_files_for_scan(session, on_folders, None).await?;
-        let mut listed: Vec<_> = listed.file_groups.into_iter().flat_map(|group| group.into_inner()).collect();
+        let mut listed: Vec<_> = listed
+            .file_groups
+            .into_iter()
+            .flat_map(|group| group.into_inner())
+            .collect();
         listed.sort_by(|a, b| a.path().cmp(b.path()));
         Ok(listed)
     }
 }
 
 /// The names that folders give to some files, but for those of the files' `own` columns.
-pub fn folder_columns(values: impl Iterator<Item = (String, Option<String>)>, own: &Schema) -> Vec<String> {
-    let mut seen: HashSet<String> = own.fields().iter().map(|field| field.name().clone()).collect();
-    values.map(|(name, _)| name).filter(|name| seen.insert(name.clone())).collect()
+pub fn folder_columns(
+    values: impl Iterator<Item = (String, Option<String>)>,
+    own: &Schema,
+) -> Vec<String> {
+    let mut seen: HashSet<String> = own
+        .fields()
+        .iter()
+        .map(|field| field.name().clone())
+        .collect();
+    values
+        .map(|(name, _)| name)
+        .filter(|name| seen.insert(name.clone()))
+        .collect()
 }
 
 impl FileTable {
     /// Reads enough of the files to know their columns.
-    pub async fn open(format: &'static dyn Format, files: Vec<DataFile>, warnings: Arc<Warnings>) -> Result<Self> {
+    pub async fn open(
+        format: &'static dyn Format,
+        files: Vec<DataFile>,
+        warnings: Arc<Warnings>,
+    ) -> Result<Self> {
         unblock(move || {
             for DataFile { path, .. } in &files {
-                format.doubt(path).inspect(|doubt| warnings.add(format!("'{}' {doubt}", path.display())));
+                format
+                    .doubt(path)
+                    .inspect(|doubt| warnings.add(format!("'{}' {doubt}", path.display())));
             }
-            Ok(Self::new(format, &format.schema(&files).map_err(unreadable)?, files))
+            Ok(Self::new(
+                format,
+                &format.schema(&files).map_err(unreadable)?,
+                files,
+            ))
         })
         .await
     }
 
     /// `own` has the columns in the files, which go before those of folders.
     pub fn new(format: &'static dyn Format, own: &Schema, mut files: Vec<DataFile>) -> Self {
-        let names = folder_columns(files.iter().flat_map(|file| file.partition_values.clone()), own);
-        files.iter_mut().for_each(|file| file.partition_values.retain(|(name, _)| names.contains(name)));
-        let of_folders = names.iter().map(|name| Arc::new(Field::new(name, DataType::Utf8, true)));
-        let schema = Arc::new(Schema::new(own.fields().iter().cloned().chain(of_folders).collect::<Vec<_>>()));
-        Self { format, files: Files::Given(files.into()), schema, own_columns: own.fields().len(), reading: None }
+        let names = folder_columns(
+            files.iter().flat_map(|file| file.partition_values.clone()),
+            own,
+        );
+        files.iter_mut().for_each(|file| {
+            file.partition_values
+                .retain(|(name, _)| names.contains(name))
+        });
+        let of_folders = names
+            .iter()
+            .map(|name| Arc::new(Field::new(name, DataType::Utf8, true)));
+        let schema = Arc::new(Schema::new(
+            own.fields()
+                .iter()
+                .cloned()
+                .chain(of_folders)
+                .collect::<Vec<_>>(),
+        ));
+        Self {
+            format,
+            files: Files::Given(files.into()),
+            schema,
+            own_columns: own.fields().len(),
+            reading: None,
+        }
     }
 
     /// The files of another table.
     pub fn over(format: &'static dyn Format, table: Arc<dyn ListsFiles>) -> Self {
-        Self { format, schema: table.schema(), files: Files::Listed(table), own_columns: 0, reading: None }
+        Self {
+            format,
+            schema: table.schema(),
+            files: Files::Listed(table),
+            own_columns: 0,
+            reading: None,
+        }
     }
 
     async fn list(&self, session: &dyn Session, filters: &[Expr]) -> Result<Vec<DataFile>> {
@@ -120,24 +184,62 @@ impl FileTable {
         };
         // A plan that was optimized for the other table has other filters too, and checks them above.
         let supports = self.supports_filters_pushdown(&filters.iter().collect::<Vec<_>>())?;
-        let exact = filters.iter().zip(supports).filter(|(_, support)| *support == Exact);
+        let exact = filters
+            .iter()
+            .zip(supports)
+            .filter(|(_, support)| *support == Exact);
         let on_folders: Vec<Expr> = exact.map(|(filter, _)| filter.clone()).collect();
         let as_text = |(name, value): (String, &ScalarValue)| {
-            Ok((name, value.cast_to(&DataType::Utf8)?.try_as_str().flatten().map(str::to_owned)))
+            Ok((
+                name,
+                value
+                    .cast_to(&DataType::Utf8)?
+                    .try_as_str()
+                    .flatten()
+                    .map(str::to_owned),
+            ))
         };
         let root = table.object_store();
-        let objects = Prefix::new(session.runtime_env().object_store(&root)?, root.as_str(), Default::default());
-        let objects: Option<Arc<dyn Objects>> = (!root.as_str().starts_with("file:")).then(|| Arc::new(objects) as _);
+        let objects = Prefix::new(
+            session.runtime_env().object_store(&root)?,
+            root.as_str(),
+            Default::default(),
+        );
+        let objects: Option<Arc<dyn Objects>> =
+            (!root.as_str().starts_with("file:")).then(|| Arc::new(objects) as _);
         let data_file = |file: &PartitionedFile| {
-            let values = table.folder_columns().into_iter().zip(&file.partition_values).map(as_text);
+            let values = table
+                .folder_columns()
+                .into_iter()
+                .zip(&file.partition_values)
+                .map(as_text);
             let (name, size) = (file.path().to_string(), file.object_meta.size);
             let (path, remote) = match objects.clone() {
-                Some(objects) => (objects.path_of(&name), Some(RemoteFile { objects, name, size })),
-                None => (LocalFileSystem::new().path_to_filesystem(file.path())?, None),
+                Some(objects) => (
+                    objects.path_of(&name),
+                    Some(RemoteFile {
+                        objects,
+                        name,
+                        size,
+                    }),
+                ),
+                None => (
+                    LocalFileSystem::new().path_to_filesystem(file.path())?,
+                    None,
+                ),
             };
-            Ok(DataFile { partition_values: values.collect::<Result<_>>()?, remote, ..DataFile::at(path) })
+            Ok(DataFile {
+                partition_values: values.collect::<Result<_>>()?,
+                remote,
+                ..DataFile::at(path)
+            })
         };
-        table.files(session, &on_folders).await?.iter().map(data_file).collect()
+        table
+            .files(session, &on_folders)
+            .await?
+            .iter()
+            .map(data_file)
+            .collect()
     }
 }
 
@@ -152,10 +254,19 @@ impl TableProvider for FileTable {
     }
 
     /// Filters on `year=2024/` folders prune files. Others stay above the scan.
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        let Files::Listed(listing) = &self.files else { return Ok(vec![Unsupported; filters.len()]) };
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let Files::Listed(listing) = &self.files else {
+            return Ok(vec![Unsupported; filters.len()]);
+        };
         let on_folders = |support| if support == Exact { Exact } else { Unsupported };
-        Ok(listing.supports_filters_pushdown(filters)?.into_iter().map(on_folders).collect())
+        Ok(listing
+            .supports_filters_pushdown(filters)?
+            .into_iter()
+            .map(on_folders)
+            .collect())
     }
 
     async fn scan(
@@ -169,10 +280,26 @@ impl TableProvider for FileTable {
         let mut files = unblock(move || FileSet::open(format, files).map_err(unreadable)).await?;
         let projection = projected(projection, &self.schema);
         files.is_every_column = (0..self.own_columns).all(|column| projection.contains(&column));
-        let plain = Reading { threads: session.config().target_partitions(), is_split: false, vector: None };
-        let Reading { threads, is_split, vector } = self.reading.clone().unwrap_or(plain);
+        let plain = Reading {
+            threads: session.config().target_partitions(),
+            is_split: false,
+            vector: None,
+        };
+        let Reading {
+            threads,
+            is_split,
+            vector,
+        } = self.reading.clone().unwrap_or(plain);
         (files.vector, files.threads) = (vector, threads);
-        let (schema, rows) = (Arc::new(self.schema.project(&projection)?), files.rows().map(|rows| 0..rows));
-        Ok(Arc::new(FileScanExec::new(files, schema, rows, if is_split { threads } else { 1 })))
+        let (schema, rows) = (
+            Arc::new(self.schema.project(&projection)?),
+            files.rows().map(|rows| 0..rows),
+        );
+        Ok(Arc::new(FileScanExec::new(
+            files,
+            schema,
+            rows,
+            if is_split { threads } else { 1 },
+        )))
     }
 }

@@ -11,7 +11,8 @@ use datafusion::execution::SessionState;
 
 use super::table::FileTable;
 use crate::formats::{
-    DataFile, Format, LABEL_LINES, Metadata, NUMBER_LINES, VECTOR_COLUMN, format_named, rows_by_reading,
+    DataFile, Format, LABEL_LINES, Metadata, NUMBER_LINES, VECTOR_COLUMN, format_named,
+    rows_by_reading,
 };
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
@@ -25,7 +26,9 @@ pub async fn read_vectors(
     array: Option<&str>,
 ) -> Result<Arc<dyn TableProvider>> {
     if state.config().get_extension::<PathsEnabled>().is_none() {
-        return plan_err!("read_vectors: this session does not read paths. Allow them with enable_paths");
+        return plan_err!(
+            "read_vectors: this session does not read paths. Allow them with enable_paths"
+        );
     }
     let vectors = Listing::expecting(state, path, None).await?;
     let format = match vectors.format.as_str() {
@@ -45,7 +48,9 @@ pub async fn read_vectors(
         );
     }
     let mut files = vectors.data_files()?;
-    files.iter_mut().for_each(|file| file.array = array.map(str::to_owned));
+    files
+        .iter_mut()
+        .for_each(|file| file.array = array.map(str::to_owned));
     let mut beside = None;
     if let Some(metadata) = metadata {
         let listing = Listing::expecting(state, metadata, None).await?;
@@ -55,7 +60,13 @@ pub async fn read_vectors(
         let others = listing.data_files()?;
         let mut pairs = pair_up(&vectors, &listing)?;
         pairs.sort_unstable();
-        beside = Some((format, pairs.into_iter().map(|(_, other)| others[other].clone()).collect::<Vec<_>>()));
+        beside = Some((
+            format,
+            pairs
+                .into_iter()
+                .map(|(_, other)| others[other].clone())
+                .collect::<Vec<_>>(),
+        ));
     }
     unblock(move || {
         let mut fields = Vec::new();
@@ -84,16 +95,27 @@ type Files<'a> = (&'a dyn Format, &'a [DataFile]);
 /// Whether the metadata is one label a line, without a header or quoting. Only the counts can tell: it then has a line
 /// for each vector, and read as a table it has other rows, or none.
 fn are_labels((format, vectors): Files, (their_format, metadata): Files) -> bool {
-    let has_one_column = || their_format.schema(metadata).map_or(true, |schema| schema.fields().len() == 1);
+    let has_one_column = || {
+        their_format
+            .schema(metadata)
+            .map_or(true, |schema| schema.fields().len() == 1)
+    };
     if !["csv", "txt"].contains(&their_format.name()) || !has_one_column() {
         return false;
     }
     let rows_of = |format: &dyn Format, files: &[DataFile]| -> Option<Vec<usize>> {
-        let rows = |file| format.count_rows(file).ok()?.or_else(|| rows_by_reading(format, file).ok());
+        let rows = |file| {
+            format
+                .count_rows(file)
+                .ok()?
+                .or_else(|| rows_by_reading(format, file).ok())
+        };
         files.iter().map(rows).collect()
     };
     let rows = rows_of(format, vectors);
-    rows.is_some() && rows_of(&LABEL_LINES, metadata) == rows && rows_of(their_format, metadata) != rows
+    rows.is_some()
+        && rows_of(&LABEL_LINES, metadata) == rows
+        && rows_of(their_format, metadata) != rows
 }
 
 /// The text of a path without its extension, cut into words and the numbers after them. It sorts `_2` before `_10`.
@@ -101,9 +123,16 @@ fn words_and_numbers(relative: &str) -> Vec<(String, Option<u128>)> {
     let (mut parts, stem) = (Vec::new(), Path::new(relative).with_extension(""));
     let mut rest = stem.to_str().unwrap_or_default();
     while !rest.is_empty() {
-        let (word, after) = rest.split_at(rest.find(|letter: char| letter.is_ascii_digit()).unwrap_or(rest.len()));
+        let (word, after) = rest.split_at(
+            rest.find(|letter: char| letter.is_ascii_digit())
+                .unwrap_or(rest.len()),
+        );
         let number;
-        (number, rest) = after.split_at(after.find(|letter: char| !letter.is_ascii_digit()).unwrap_or(after.len()));
+        (number, rest) = after.split_at(
+            after
+                .find(|letter: char| !letter.is_ascii_digit())
+                .unwrap_or(after.len()),
+        );
         parts.push((word.to_owned(), number.parse().ok()));
     }
     parts
@@ -112,31 +141,50 @@ fn words_and_numbers(relative: &str) -> Vec<(String, Option<u128>)> {
 /// The place of each file of vectors, and of its metadata. Both count by the numbers in their names, however padded.
 fn pair_up(vectors: &Listing, metadata: &Listing) -> Result<Vec<(usize, usize)>> {
     let [ours, theirs] = [vectors, metadata].map(|listing| {
-        let mut keys: Vec<_> =
-            listing.files.iter().map(|file| words_and_numbers(&file.relative)).zip(0_usize..).collect();
+        let mut keys: Vec<_> = listing
+            .files
+            .iter()
+            .map(|file| words_and_numbers(&file.relative))
+            .zip(0_usize..)
+            .collect();
         keys.sort();
         keys
     });
     if ours.len() != theirs.len() {
-        let (path, other, files, others) = (&vectors.path, &metadata.path, ours.len(), theirs.len());
+        let (path, other, files, others) =
+            (&vectors.path, &metadata.path, ours.len(), theirs.len());
         return plan_err!(
             "read_vectors: '{path}' has {files} files, but the metadata '{other}' has {others}. Each needs its own"
         );
     }
     // Where a file is missing from each list, the counts agree and the numbers drift apart.
-    let number =
-        |key: &[(String, Option<u128>)]| match key.iter().filter_map(|(_, number)| *number).collect::<Vec<_>>()[..] {
-            [only] => Some(only),
-            _ => None,
-        };
+    let number = |key: &[(String, Option<u128>)]| match key
+        .iter()
+        .filter_map(|(_, number)| *number)
+        .collect::<Vec<_>>()[..]
+    {
+        [only] => Some(only),
+        _ => None,
+    };
     let drift = |at: usize| Some(number(&ours[at].0)?.wrapping_sub(number(&theirs[at].0)?));
-    if let Some(at) = (1..ours.len()).find(|&at| drift(0).zip(drift(at)).is_some_and(|(first, own)| first != own)) {
-        let (own, other) = (vectors.files[ours[at].1].path(), metadata.files[theirs[at].1].path());
+    if let Some(at) = (1..ours.len()).find(|&at| {
+        drift(0)
+            .zip(drift(at))
+            .is_some_and(|(first, own)| first != own)
+    }) {
+        let (own, other) = (
+            vectors.files[ours[at].1].path(),
+            metadata.files[theirs[at].1].path(),
+        );
         return plan_err!(
             "read_vectors: '{}' would get the metadata '{}', whose number does not fit. A file is missing",
             own.display(),
             other.display()
         );
     }
-    Ok(ours.iter().zip(&theirs).map(|(own, other)| (own.1, other.1)).collect())
+    Ok(ours
+        .iter()
+        .zip(&theirs)
+        .map(|(own, other)| (own.1, other.1))
+        .collect())
 }

@@ -16,7 +16,8 @@ use crate::sql::blocking::block_on;
 use crate::sql::join::{Call, MOST_NEIGHBOURS};
 use crate::sql::settings::Settings;
 use crate::sql::source::{
-    ColumnRequest, QUERY, SourceTable, doubt_about_bits, find_table, find_vectors, repeated_name, set_within,
+    ColumnRequest, QUERY, SourceTable, doubt_about_bits, find_table, find_vectors, repeated_name,
+    set_within,
 };
 use crate::sql::stores::StoreTable;
 use crate::sql::warnings::Warnings;
@@ -51,16 +52,31 @@ pub struct Arguments<'a> {
 
 impl<'a> Arguments<'a> {
     fn bind(function: &'a Function, given: &'a [Expr], session: &'a dyn Session) -> Result<Self> {
-        let mut arguments = Self { function, session, values: HashMap::new() };
+        let mut arguments = Self {
+            function,
+            session,
+            values: HashMap::new(),
+        };
         let (mut given, mut named) = (given.iter(), false);
         while let Some(mut value) = given.next() {
-            let name = match value.as_literal().and_then(|value| value.try_as_str()??.strip_prefix(NAME_MARK)) {
+            let name = match value
+                .as_literal()
+                .and_then(|value| value.try_as_str()??.strip_prefix(NAME_MARK))
+            {
                 Some(name) => {
                     (named, value) = (true, given.next().unwrap_or(value));
-                    let known = function.positional.iter().chain(function.named_only).find(|known| **known == name);
-                    known.ok_or_else(|| arguments.misuse(format!("there is no argument \"{name}\"")))?
+                    let known = function
+                        .positional
+                        .iter()
+                        .chain(function.named_only)
+                        .find(|known| **known == name);
+                    known.ok_or_else(|| {
+                        arguments.misuse(format!("there is no argument \"{name}\""))
+                    })?
                 }
-                None if named => return Err(arguments.misuse("an argument without a name follows a named one")),
+                None if named => {
+                    return Err(arguments.misuse("an argument without a name follows a named one"));
+                }
                 None => function
                     .positional
                     .get(arguments.values.len())
@@ -70,7 +86,10 @@ impl<'a> Arguments<'a> {
                 return Err(arguments.misuse(format!("{name} is given twice")));
             }
         }
-        match function.positional[..function.required].iter().find(|name| !arguments.values.contains_key(*name)) {
+        match function.positional[..function.required]
+            .iter()
+            .find(|name| !arguments.values.contains_key(*name))
+        {
             Some(name) => Err(arguments.misuse(format!("{name} is missing"))),
             None => Ok(arguments),
         }
@@ -81,44 +100,85 @@ impl<'a> Arguments<'a> {
     }
 
     fn misuse(&self, message: impl Display) -> DataFusionError {
-        let Function { name, positional, required, named_only, .. } = self.function;
-        let optional = positional[*required..].iter().map(|name| format!(" [, {name}]"));
-        let optional: String = optional.chain(named_only.iter().map(|name| format!(" [, {name} => ...]"))).collect();
-        self.error(format!("{message}. The call is {name}({}{optional})", positional[..*required].join(", ")))
+        let Function {
+            name,
+            positional,
+            required,
+            named_only,
+            ..
+        } = self.function;
+        let optional = positional[*required..]
+            .iter()
+            .map(|name| format!(" [, {name}]"));
+        let optional: String = optional
+            .chain(named_only.iter().map(|name| format!(" [, {name} => ...]")))
+            .collect();
+        self.error(format!(
+            "{message}. The call is {name}({}{optional})",
+            positional[..*required].join(", ")
+        ))
     }
 
-    fn get<T>(&self, name: &str, expected: &str, convert: impl Fn(&'a ScalarValue) -> Option<T>) -> Result<Option<T>> {
-        let Some(given) = self.values.get(name) else { return Ok(None) };
-        let value = given.as_literal().ok_or_else(|| self.error(format!("{name} must be a constant, got {given}")))?;
+    fn get<T>(
+        &self,
+        name: &str,
+        expected: &str,
+        convert: impl Fn(&'a ScalarValue) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let Some(given) = self.values.get(name) else {
+            return Ok(None);
+        };
+        let value = given
+            .as_literal()
+            .ok_or_else(|| self.error(format!("{name} must be a constant, got {given}")))?;
         convert(value).map(Some).ok_or_else(|| {
-            let text = value.try_as_str().flatten().map_or_else(|| value.to_string(), |text| format!("'{text}'"));
+            let text = value
+                .try_as_str()
+                .flatten()
+                .map_or_else(|| value.to_string(), |text| format!("'{text}'"));
             self.error(format!("{name} must be {expected}, got {text}"))
         })
     }
 
     pub fn text(&self, name: &str) -> Result<Option<&'a str>> {
-        self.get(name, "a string in single quotes", |value| value.try_as_str().flatten())
+        self.get(name, "a string in single quotes", |value| {
+            value.try_as_str().flatten()
+        })
     }
 
     pub fn number(&self, name: &str) -> Result<Option<f64>> {
-        self.get(name, "a finite number", |value| as_number(value).filter(|number| number.is_finite()))
+        self.get(name, "a finite number", |value| {
+            as_number(value).filter(|number| number.is_finite())
+        })
     }
 
     /// The number of neighbours, if the function takes one.
     pub fn k(&self) -> Result<Option<usize>> {
         let is_allowed = |k: &f64| k.fract() == 0.0 && (1.0..=MOST_NEIGHBOURS as f64).contains(k);
         let expected = format!("a whole number from 1 to {MOST_NEIGHBOURS}");
-        self.get("k", &expected, |value| as_number(value).filter(is_allowed).map(|k| k as usize))
+        self.get("k", &expected, |value| {
+            as_number(value).filter(is_allowed).map(|k| k as usize)
+        })
     }
 
     pub fn flag(&self, name: &str) -> Result<Option<bool>> {
-        self.get(name, "true or false", |value| if let ScalarValue::Boolean(flag) = value { *flag } else { None })
+        self.get(name, "true or false", |value| {
+            if let ScalarValue::Boolean(flag) = value {
+                *flag
+            } else {
+                None
+            }
+        })
     }
 
     /// Each source that is given, by its argument and the one that may name its vector column, with the columns of `within`.
     pub fn sources(&self, arguments: &[(&str, &str)]) -> Result<Vec<SourceTable>> {
-        let given = arguments.iter().filter(|(name, _)| self.values.contains_key(name));
-        let mut sources = given.map(|(name, column)| self.source(name, column)).collect::<Result<Vec<_>>>()?;
+        let given = arguments
+            .iter()
+            .filter(|(name, _)| self.values.contains_key(name));
+        let mut sources = given
+            .map(|(name, column)| self.source(name, column))
+            .collect::<Result<Vec<_>>>()?;
         if let Some(text) = self.text("within")? {
             set_within(&mut sources, text).map_err(|message| self.error(message))?;
         }
@@ -133,38 +193,71 @@ impl<'a> Arguments<'a> {
         let is_corpus = name == "against";
         let (name, plan) = if let Some(Expr::Exists(query)) = self.values.get(name) {
             let plan = query.subquery.subquery.as_ref().clone();
-            (if let LogicalPlan::SubqueryAlias(cte) = &plan { cte.alias.table() } else { QUERY }.to_owned(), plan)
+            (
+                if let LogicalPlan::SubqueryAlias(cte) = &plan {
+                    cte.alias.table()
+                } else {
+                    QUERY
+                }
+                .to_owned(),
+                plan,
+            )
         } else {
             let (name, table) = self.table(name)?;
             (
                 name.to_owned(),
-                LogicalPlanBuilder::scan(TableReference::bare(name), provider_as_source(table), None)?.build()?,
+                LogicalPlanBuilder::scan(
+                    TableReference::bare(name),
+                    provider_as_source(table),
+                    None,
+                )?
+                .build()?,
             )
         };
         if let Some(twice) = repeated_name(plan.schema().inner()) {
-            return Err(self.error(format!("two columns of '{name}' are called \"{twice}\". Rename one with AS")));
+            return Err(self.error(format!(
+                "two columns of '{name}' are called \"{twice}\". Rename one with AS"
+            )));
         }
         let (metric, store) = (self.metric()?, StoreTable::of_plan(&plan));
         let of_bits = store
             .as_ref()
             .map(|store| &store.opened)
             .filter(|store| metric.counts_bits() && store.manifest.metric == metric);
-        let stored = of_bits.map(|store| store.schema.field(store.manifest.vector_column).name().as_str());
+        let stored = of_bits.map(|store| {
+            store
+                .schema
+                .field(store.manifest.vector_column)
+                .name()
+                .as_str()
+        });
         let find = |wanted: Option<&str>| {
-            let request = ColumnRequest { subject: self.function.name, metric, wanted: wanted.or(stored), argument };
+            let request = ColumnRequest {
+                subject: self.function.name,
+                metric,
+                wanted: wanted.or(stored),
+                argument,
+            };
             block_on(find_vectors(self.session, &name, plan.clone(), request))
         };
         // The vectors of a corpus may have another name than those of the source.
-        let source =
-            find(wanted).or_else(|error| if is_corpus { find(None).map_err(|_| error) } else { Err(error) })?;
+        let source = find(wanted).or_else(|error| {
+            if is_corpus {
+                find(None).map_err(|_| error)
+            } else {
+                Err(error)
+            }
+        })?;
         self.warn_of_default_metric(&source);
         if metric.counts_bits()
             && StoreTable::behind(&source).is_none()
             && let Some(doubt) = block_on(doubt_about_bits(self.session, &source))?
         {
             let column = source.schema().field(source.vector.0).name();
-            Warnings::of(self.session.config())
-                .add(format!("{}: \"{column}\" of '{name}' {doubt}", self.function.name));
+            Warnings::of(self.session.config()).add(format!(
+                "{}: \"{column}\" of '{name}' {doubt}",
+                self.function.name
+            ));
         }
         Ok(source)
     }
@@ -188,24 +281,40 @@ impl<'a> Arguments<'a> {
     }
 
     pub fn metric(&self) -> Result<Metric> {
-        self.text("metric")?.map_or(Ok(Metric::default()), |name| name.parse().map_err(|message| self.error(message)))
+        self.text("metric")?.map_or(Ok(Metric::default()), |name| {
+            name.parse().map_err(|message| self.error(message))
+        })
     }
 
     /// The threshold, the recall and the metric.
     pub fn call(&self) -> Result<Call> {
         if let Ok(Some(metric)) = self.text("recall").map(|text| text?.parse::<Metric>().ok()) {
-            return Err(
-                self.error(format!("the recall comes before the metric. To leave it out, use metric => '{metric}'"))
-            );
+            return Err(self.error(format!(
+                "the recall comes before the metric. To leave it out, use metric => '{metric}'"
+            )));
         }
-        let (threshold, recall, metric) =
-            (self.number("threshold")?.unwrap_or(f64::INFINITY), self.number("recall")?, self.metric()?);
+        let (threshold, recall, metric) = (
+            self.number("threshold")?.unwrap_or(f64::INFINITY),
+            self.number("recall")?,
+            self.metric()?,
+        );
         if threshold < 0.0 && !metric.is_product() {
-            return Err(self.error(format!("threshold must be 0 or more under the metric '{metric}', got {threshold}")));
+            return Err(self.error(format!(
+                "threshold must be 0 or more under the metric '{metric}', got {threshold}"
+            )));
         }
         let settings = Settings::of(self.session.config_options());
-        let recall = recall.map_or(Ok(settings.recall), Recall::new).map_err(|message| self.error(message))?;
-        Ok(Call { function: self.function.name, query: Query { threshold, recall, metric } })
+        let recall = recall
+            .map_or(Ok(settings.recall), Recall::new)
+            .map_err(|message| self.error(message))?;
+        Ok(Call {
+            function: self.function.name,
+            query: Query {
+                threshold,
+                recall,
+                metric,
+            },
+        })
     }
 }
 

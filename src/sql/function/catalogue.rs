@@ -25,7 +25,15 @@ pub const FUNCTIONS: &[Function] = &[
     },
     Function {
         name: "vector_join",
-        positional: &["left", "right", "threshold", "recall", "metric", "left_vector_column", "right_vector_column"],
+        positional: &[
+            "left",
+            "right",
+            "threshold",
+            "recall",
+            "metric",
+            "left_vector_column",
+            "right_vector_column",
+        ],
         required: 3,
         named_only: &["vector_column", "within"],
         plan: cross_join,
@@ -39,7 +47,15 @@ pub const FUNCTIONS: &[Function] = &[
     },
     Function {
         name: "vector_knn_join",
-        positional: &["left", "right", "k", "recall", "metric", "left_vector_column", "right_vector_column"],
+        positional: &[
+            "left",
+            "right",
+            "k",
+            "recall",
+            "metric",
+            "left_vector_column",
+            "right_vector_column",
+        ],
         required: 3,
         named_only: &["vector_column", "threshold", "within"],
         plan: cross_join,
@@ -72,7 +88,13 @@ pub const FUNCTIONS: &[Function] = &[
         named_only: &[],
         plan: threshold,
     },
-    Function { name: "vector_store_info", positional: &["store"], required: 1, named_only: &[], plan: store_info },
+    Function {
+        name: "vector_store_info",
+        positional: &["store"],
+        required: 1,
+        named_only: &[],
+        plan: store_info,
+    },
     Function {
         name: "read_vectors",
         positional: &["path"],
@@ -83,19 +105,36 @@ pub const FUNCTIONS: &[Function] = &[
 ];
 
 pub fn table_functions() -> impl Iterator<Item = Arc<TableFunction>> {
-    FUNCTIONS.iter().map(|function| Arc::new(TableFunction::new(function.name.to_owned(), Arc::new(*function))))
+    FUNCTIONS.iter().map(|function| {
+        Arc::new(TableFunction::new(
+            function.name.to_owned(),
+            Arc::new(*function),
+        ))
+    })
 }
 
 type Planned = Result<Arc<dyn TableProvider>>;
 
 fn self_join(arguments: &Arguments) -> Planned {
-    let (call, k, both_orders) = (arguments.call()?, arguments.k()?, arguments.flag("both_orders")?.unwrap_or(false));
-    Ok(Arc::new(PairTable::of_function(call, arguments.sources(&[("source", "vector_column")])?, both_orders, k)))
+    let (call, k, both_orders) = (
+        arguments.call()?,
+        arguments.k()?,
+        arguments.flag("both_orders")?.unwrap_or(false),
+    );
+    Ok(Arc::new(PairTable::of_function(
+        call,
+        arguments.sources(&[("source", "vector_column")])?,
+        both_orders,
+        k,
+    )))
 }
 
 fn cross_join(arguments: &Arguments) -> Planned {
     let (call, k) = (arguments.call()?, arguments.k()?);
-    let sources = arguments.sources(&[("left", "left_vector_column"), ("right", "right_vector_column")])?;
+    let sources = arguments.sources(&[
+        ("left", "left_vector_column"),
+        ("right", "right_vector_column"),
+    ])?;
     Ok(Arc::new(PairTable::of_function(call, sources, false, k)))
 }
 
@@ -104,30 +143,54 @@ fn dedup(arguments: &Arguments) -> Planned {
         let parse = |text: &str| {
             Preference::parse(arguments.session, source.schema(), text).map_err(|error| {
                 let cause = error.find_root().message().into_owned();
-                arguments
-                    .error(format!("prefer must be an ordering such as 'quality DESC, year', got '{text}': {cause}"))
+                arguments.error(format!(
+                    "prefer must be an ordering such as 'quality DESC, year', got '{text}': {cause}"
+                ))
             })
         };
-        Ok(RowFunction::Dedup(arguments.text("prefer")?.map(parse).transpose()?))
+        Ok(RowFunction::Dedup(
+            arguments.text("prefer")?.map(parse).transpose()?,
+        ))
     })
 }
 
-fn per_row(arguments: &Arguments, function: impl Fn(&SourceTable) -> Result<RowFunction>) -> Planned {
-    let (call, sources) =
-        (arguments.call()?, arguments.sources(&[("source", "vector_column"), ("against", "vector_column")])?);
+fn per_row(
+    arguments: &Arguments,
+    function: impl Fn(&SourceTable) -> Result<RowFunction>,
+) -> Planned {
+    let (call, sources) = (
+        arguments.call()?,
+        arguments.sources(&[("source", "vector_column"), ("against", "vector_column")])?,
+    );
     let function = function(&sources[0])?;
     Ok(Arc::new(RowTable::new(call, sources, function)))
 }
 
 fn threshold(arguments: &Arguments) -> Planned {
-    let (neighbours, metric) = (arguments.number("neighbors")?.unwrap_or_default(), arguments.metric()?);
+    let (neighbours, metric) = (
+        arguments.number("neighbors")?.unwrap_or_default(),
+        arguments.metric()?,
+    );
     if neighbours <= 0.0 {
         return Err(arguments.error(format!("neighbors must be above 0, got {neighbours}")));
     }
-    Ok(Arc::new(ThresholdTable { source: arguments.source("source", "vector_column")?, neighbours, metric }))
+    Ok(Arc::new(ThresholdTable {
+        source: arguments.source("source", "vector_column")?,
+        neighbours,
+        metric,
+    }))
 }
 
 fn raw_files(arguments: &Arguments) -> Planned {
-    let (path, metadata, array) = (arguments.text("path")?, arguments.text("metadata")?, arguments.text("array")?);
-    block_on(read_vectors(&session_state(arguments.session)?, path.unwrap_or_default(), metadata, array))
+    let (path, metadata, array) = (
+        arguments.text("path")?,
+        arguments.text("metadata")?,
+        arguments.text("array")?,
+    );
+    block_on(read_vectors(
+        &session_state(arguments.session)?,
+        path.unwrap_or_default(),
+        metadata,
+        array,
+    ))
 }

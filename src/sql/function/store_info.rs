@@ -13,8 +13,9 @@ use crate::sql::stores::StoreTable;
 
 pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
     let (name, table) = arguments.table("store")?;
-    let table =
-        table.downcast_ref::<StoreTable>().ok_or_else(|| arguments.error(format!("'{name}' is not a store")))?;
+    let table = table
+        .downcast_ref::<StoreTable>()
+        .ok_or_else(|| arguments.error(format!("'{name}' is not a store")))?;
     let store = block_on(table.snapshot(arguments.session))?;
     let manifest = &store.manifest;
     let number = |value: u64| Arc::new(Int64Array::from(vec![value as i64])) as ArrayRef;
@@ -33,5 +34,8 @@ pub fn store_info(arguments: &Arguments) -> Result<Arc<dyn TableProvider>> {
         ("format_version", number(manifest.version.into())),
         ("deleted_rows", number(manifest.deleted_rows())),
     ])?;
-    Ok(Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]])?))
+    Ok(Arc::new(MemTable::try_new(
+        batch.schema(),
+        vec![vec![batch]],
+    )?))
 }

@@ -22,7 +22,9 @@ pub struct Call {
 impl Call {
     /// For a query that has matched very much, which `effect` describes. Its threshold may have been meant as a similarity.
     pub(super) fn warn_of_similarity(&self, execution: &Execution, effect: &str) {
-        let Query { metric, threshold, .. } = self.query;
+        let Query {
+            metric, threshold, ..
+        } = self.query;
         if metric.is_normalised() && threshold > 0.5 {
             let distance = ((1.0 - threshold).max(0.0) * 1e9).round() / 1e9;
             Warnings::of(execution.context.session_config()).add(format!(
@@ -34,19 +36,48 @@ impl Call {
 
     /// The `key=value` items of `EXPLAIN`.
     pub(super) fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
-        let keys = if inputs.len() == 1 { &["source"][..] } else { &["left", "right"] };
-        let source = |(key, PlannedSource { source, .. }): (&&str, &PlannedSource)| {
-            format!("{key}={}{}", source.name, if source.store().is_some() { " (store)" } else { "" })
+        let keys = if inputs.len() == 1 {
+            &["source"][..]
+        } else {
+            &["left", "right"]
         };
-        let (Query { metric, threshold, recall }, first) = (self.query, &inputs[0].source);
-        let within: Vec<&str> = first.within.iter().map(|&column| first.field(column).name().as_str()).collect();
+        let source = |(key, PlannedSource { source, .. }): (&&str, &PlannedSource)| {
+            format!(
+                "{key}={}{}",
+                source.name,
+                if source.store().is_some() {
+                    " (store)"
+                } else {
+                    ""
+                }
+            )
+        };
+        let (
+            Query {
+                metric,
+                threshold,
+                recall,
+            },
+            first,
+        ) = (self.query, &inputs[0].source);
+        let within: Vec<&str> = first
+            .within
+            .iter()
+            .map(|&column| first.field(column).name().as_str())
+            .collect();
         let query = [
             Some(format!("metric={metric}")),
-            threshold.is_finite().then(|| format!("threshold={threshold}")),
+            threshold
+                .is_finite()
+                .then(|| format!("threshold={threshold}")),
             Some(format!("recall={}", recall.get())),
             (!within.is_empty()).then(|| format!("within=[{}]", within.join(", "))),
         ];
-        keys.iter().zip(inputs).map(source).chain(query.into_iter().flatten()).collect()
+        keys.iter()
+            .zip(inputs)
+            .map(source)
+            .chain(query.into_iter().flatten())
+            .collect()
     }
 }
 
@@ -71,17 +102,34 @@ pub trait TableTask: Task {
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()>;
 
     /// Buckets the inputs, and counts their rows that have no distance.
-    fn open<'a>(&self, execution: &'a Execution, inputs: &'a [PlannedSource]) -> engine::Result<Vec<Table<'a>>> {
+    fn open<'a>(
+        &self,
+        execution: &'a Execution,
+        inputs: &'a [PlannedSource],
+    ) -> engine::Result<Vec<Table<'a>>> {
         let inputs = inputs.iter().map(|input| input.input(execution)).collect();
         let tables = match self.is_nearest() {
-            true => Table::open_for_nearest(&execution.job, inputs, self.query().metric, self.left_rows())?,
+            true => Table::open_for_nearest(
+                &execution.job,
+                inputs,
+                self.query().metric,
+                self.left_rows(),
+            )?,
             false => Table::open_all(&execution.job, inputs, self.query())?,
         };
-        execution.job.stats.skipped_rows.set(self.skipped_rows(&tables));
+        execution
+            .job
+            .stats
+            .skipped_rows
+            .set(self.skipped_rows(&tables));
         Ok(tables)
     }
 
-    fn open_and_answer(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
+    fn open_and_answer(
+        &self,
+        execution: &Execution,
+        inputs: &[PlannedSource],
+    ) -> engine::Result<()> {
         execution.with_sink(|sink| self.answer(execution, &self.open(execution, inputs)?, sink))
     }
 }
@@ -100,7 +148,9 @@ pub(super) async fn engine_source(
     batches.within.clone_from(&table.within);
     batches.keys_in_pairs.clone_from(&table.keys_in_pairs);
     let in_store = |column: SourceColumn| Some(plain_scan(&table.plan, column.0)?.1);
-    let Some(store) = StoreTable::behind(table) else { return Ok(batches) };
+    let Some(store) = StoreTable::behind(table) else {
+        return Ok(batches);
+    };
     let stored = batches.in_store(store.snapshot(session).await?, metric, in_store);
     Ok(stored.filter(accepts).unwrap_or(batches))
 }
@@ -115,5 +165,7 @@ pub(super) async fn plan_whole(
 ) -> Result<Vec<PlannedSource>> {
     let mut source = engine_source(session, table, metric, columns, |_| true).await?;
     source.keep_all = keep_all;
-    Ok(vec![PlannedSource::new(session, source, &table.plan).await?])
+    Ok(vec![
+        PlannedSource::new(session, source, &table.plan).await?,
+    ])
 }

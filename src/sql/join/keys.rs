@@ -28,31 +28,55 @@ pub async fn hash_join(
     }
     let mut state = session_state(session)?;
     let options = state.config_mut().options_mut();
-    options.extensions.insert(Settings { rewrite: false, ..Settings::of(options) });
+    options.extensions.insert(Settings {
+        rewrite: false,
+        ..Settings::of(options)
+    });
     let count = async |plan: &LogicalPlan| {
         let batches = execute_stream(state.create_physical_plan(plan).await?, state.task_ctx())?;
-        batches.try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) }).await
+        batches
+            .try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) })
+            .await
     };
 
     let (left_keys, right_keys) = join.on.iter().cloned().unzip();
-    let (left, right) = (sample(&join.left, left_keys, "left")?, sample(&join.right, right_keys, "right")?);
+    let (left, right) = (
+        sample(&join.left, left_keys, "left")?,
+        sample(&join.right, right_keys, "right")?,
+    );
     let few = count(&left).await? * count(&right).await? / BUILT_IN_COST;
     let on = (left.schema().columns(), right.schema().columns());
-    let matches = LogicalPlanBuilder::from(left).join_detailed(right, JoinType::Inner, on, None, join.null_equality)?;
+    let matches = LogicalPlanBuilder::from(left).join_detailed(
+        right,
+        JoinType::Inner,
+        on,
+        None,
+        join.null_equality,
+    )?;
     let matches = matches.limit(0, Some(few + 1))?.build()?;
     if count(&matches).await? > few {
         return Ok(None);
     }
 
     let (columns, schema) = (join.schema.columns(), plain.schema());
-    let renamed: Vec<Expr> =
-        projection.iter().map(|&at| Expr::Column(columns[at].clone()).alias(schema.field(at).name())).collect();
-    let plan = LogicalPlanBuilder::from(LogicalPlan::Join(join.clone())).project(renamed)?.build()?;
+    let renamed: Vec<Expr> = projection
+        .iter()
+        .map(|&at| Expr::Column(columns[at].clone()).alias(schema.field(at).name()))
+        .collect();
+    let plan = LogicalPlanBuilder::from(LogicalPlan::Join(join.clone()))
+        .project(renamed)?
+        .build()?;
     state.create_physical_plan(&plan).await.map(Some)
 }
 
 /// The keys of a side's first rows.
 fn sample(side: &LogicalPlan, keys: Vec<Expr>, prefix: &str) -> Result<LogicalPlan> {
-    let keys = keys.into_iter().enumerate().map(|(at, key)| key.alias(format!("{prefix}{at}")));
-    LogicalPlanBuilder::from(side.clone()).project(keys.collect::<Vec<_>>())?.limit(0, Some(KEY_SAMPLE))?.build()
+    let keys = keys
+        .into_iter()
+        .enumerate()
+        .map(|(at, key)| key.alias(format!("{prefix}{at}")));
+    LogicalPlanBuilder::from(side.clone())
+        .project(keys.collect::<Vec<_>>())?
+        .limit(0, Some(KEY_SAMPLE))?
+        .build()
 }

@@ -6,7 +6,9 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
-use datafusion::logical_expr::{BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, Operator, TableProviderFilterPushDown, TableType,
+};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::scalar::ScalarValue;
 
@@ -16,7 +18,8 @@ use super::predicate::Predicate;
 use super::{Call, PlainJoin};
 use crate::engine::columns::element_type;
 use crate::engine::{
-    self, JoinSide, Neighbours, PairColumn, PairQuery, Query, SideColumn, Sink, Source, SourceColumn, Table,
+    self, JoinSide, Neighbours, PairColumn, PairQuery, Query, SideColumn, Sink, Source,
+    SourceColumn, Table,
 };
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
@@ -53,16 +56,30 @@ enum Pushdown {
 }
 
 impl PairTable {
-    pub fn of_function(call: Call, sources: Vec<SourceTable>, both_orders: bool, k: Option<usize>) -> Self {
+    pub fn of_function(
+        call: Call,
+        sources: Vec<SourceTable>,
+        both_orders: bool,
+        k: Option<usize>,
+    ) -> Self {
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
         for (side, prefix) in JoinSide::BOTH.into_iter().zip(["left_", "right_"]) {
             let source = side.of(&sources);
             fields.push(Field::new(format!("{prefix}rowid"), DataType::Int64, false));
             columns.push(PairColumn::Of(side, SideColumn::Rowid));
-            for (at, name) in
-                source.output_names(&["rowid"]).into_iter().enumerate().filter(|(at, _)| !source.holds_vectors(*at))
+            for (at, name) in source
+                .output_names(&["rowid"])
+                .into_iter()
+                .enumerate()
+                .filter(|(at, _)| !source.holds_vectors(*at))
             {
-                fields.push(source.schema().field(at).clone().with_name(format!("{prefix}{name}")));
+                fields.push(
+                    source
+                        .schema()
+                        .field(at)
+                        .clone()
+                        .with_name(format!("{prefix}{name}")),
+                );
                 columns.push(PairColumn::Of(side, SideColumn::Source(SourceColumn(at))));
             }
         }
@@ -72,7 +89,14 @@ impl PairTable {
             fields.push(Field::new("rank", DataType::Int64, false));
             columns.push(PairColumn::Rank);
         }
-        Self { call, sources, both_orders, k, schema: Arc::new(Schema::new(fields)), rows: Rows::Pairs(columns) }
+        Self {
+            call,
+            sources,
+            both_orders,
+            k,
+            schema: Arc::new(Schema::new(fields)),
+            rows: Rows::Pairs(columns),
+        }
     }
 
     pub fn of_plain_join(call: Call, sources: Vec<SourceTable>, join: PlainJoin) -> Self {
@@ -87,12 +111,20 @@ impl PairTable {
     }
 
     fn pushdown(&self, filter: &Expr) -> Option<Pushdown> {
-        let Rows::Pairs(columns) = &self.rows else { return None };
+        let Rows::Pairs(columns) = &self.rows else {
+            return None;
+        };
         let column = |name: &str| Some(columns[self.schema.index_of(name).ok()?]);
-        if let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Lt | Operator::LtEq | Operator::Eq), right }) =
-            filter
+        if let Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: op @ (Operator::Lt | Operator::LtEq | Operator::Eq),
+            right,
+        }) = filter
         {
-            match (left.try_as_col().and_then(|left| column(&left.name)), right.as_literal()) {
+            match (
+                left.try_as_col().and_then(|left| column(&left.name)),
+                right.as_literal(),
+            ) {
                 (Some(PairColumn::Distance), Some(&ScalarValue::Float64(Some(bound)))) => {
                     return Some(Pushdown::Threshold(bound));
                 }
@@ -106,8 +138,17 @@ impl PairTable {
         }
         // A filter on the right rows of a nearest join must not change the candidates.
         let sides = &JoinSide::BOTH[..if self.k.is_some() { 1 } else { 2 }];
-        let on_side = |side| Some(Pushdown::Side(side, Condition::conjunct(filter, |name| column(name)?.of(side))?));
-        sides.iter().copied().filter(|_| filter.any_column_refs()).find_map(on_side)
+        let on_side = |side| {
+            Some(Pushdown::Side(
+                side,
+                Condition::conjunct(filter, |name| column(name)?.of(side))?,
+            ))
+        };
+        sides
+            .iter()
+            .copied()
+            .filter(|_| filter.any_column_refs())
+            .find_map(on_side)
     }
 
     /// Plans each source for the `columns` and the `conditions` of the sides that it stands on.
@@ -117,22 +158,33 @@ impl PairTable {
         columns: &[PairColumn],
         conditions: &[Condition],
     ) -> Result<Vec<PlannedSource>> {
-        let (is_plain, mut inputs) = (matches!(self.rows, Rows::Plain(_)), Vec::<PlannedSource>::new());
+        let (is_plain, mut inputs) = (
+            matches!(self.rows, Rows::Plain(_)),
+            Vec::<PlannedSource>::new(),
+        );
         for (at, table) in self.sources.iter().enumerate() {
             let (sides, conditions) = match self.sources.len() {
                 1 => (&JoinSide::BOTH[..], conditions),
                 _ => (&JoinSide::BOTH[at..=at], &conditions[at..=at]),
             };
-            let projected = sides.iter().flat_map(|&side| columns.iter().filter_map(move |column| column.of(side)));
+            let projected = sides
+                .iter()
+                .flat_map(|&side| columns.iter().filter_map(move |column| column.of(side)));
             let used = projected.chain(conditions.iter().flat_map(Condition::columns));
             let used: Vec<SourceColumn> = used.filter_map(SideColumn::in_source).collect();
             // A store of Float64 may hold values so extreme that the built-in functions overflow.
             let may_overflow = is_plain
                 && self.k.is_none()
-                && element_type(table.schema().field(table.vector.0).data_type()) == Some(&DataType::Float64);
-            let accepts =
-                |store: &Source| !may_overflow && inputs.iter().all(|first| first.source.is_comparable_to(store));
-            let mut source = engine_source(session, table, self.call.query.metric, &used, accepts).await?;
+                && element_type(table.schema().field(table.vector.0).data_type())
+                    == Some(&DataType::Float64);
+            let accepts = |store: &Source| {
+                !may_overflow
+                    && inputs
+                        .iter()
+                        .all(|first| first.source.is_comparable_to(store))
+            };
+            let mut source =
+                engine_source(session, table, self.call.query.metric, &used, accepts).await?;
             source.prefilter = Condition::any(conditions).compile(session, table.schema())?;
             (source.keep_all, source.extremes_apart) = (is_plain, is_plain && self.k.is_none());
             inputs.push(PlannedSource::new(session, source, &table.plan).await?);
@@ -151,10 +203,15 @@ impl TableProvider for PairTable {
         TableType::Temporary
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| match self.pushdown(filter) {
             Some(Pushdown::Side(..)) => TableProviderFilterPushDown::Exact,
-            Some(Pushdown::Threshold(_) | Pushdown::Count(_)) => TableProviderFilterPushDown::Inexact,
+            Some(Pushdown::Threshold(_) | Pushdown::Count(_)) => {
+                TableProviderFilterPushDown::Inexact
+            }
             None => TableProviderFilterPushDown::Unsupported,
         };
         Ok(filters.iter().map(support).collect())
@@ -172,7 +229,11 @@ impl TableProvider for PairTable {
             Rows::Pairs(columns) => (
                 projection.iter().map(|&at| columns[at]).collect(),
                 None,
-                self.k.map(|k| Neighbours { k, with_itself: false, among: None }),
+                self.k.map(|k| Neighbours {
+                    k,
+                    with_itself: false,
+                    among: None,
+                }),
             ),
             Rows::Plain(join) => match hash_join(session, join, &projection).await? {
                 Some(plan) => return Ok(plan),
@@ -181,12 +242,17 @@ impl TableProvider for PairTable {
                     .map(|(columns, predicate, nearest)| (columns, Some(predicate), nearest))?,
             },
         };
-        let (mut call, mut conditions) = (self.call, vec![Condition::default(), Condition::default()]);
+        let (mut call, mut conditions) =
+            (self.call, vec![Condition::default(), Condition::default()]);
         for pushdown in filters.iter().filter_map(|filter| self.pushdown(filter)) {
             match pushdown {
                 Pushdown::Side(side, conjunct) => conditions[side as usize].and(conjunct),
-                Pushdown::Threshold(bound) => call.query.threshold = call.query.threshold.min(bound),
-                Pushdown::Count(count) => nearest.iter_mut().for_each(|nearest| nearest.k = nearest.k.min(count)),
+                Pushdown::Threshold(bound) => {
+                    call.query.threshold = call.query.threshold.min(bound)
+                }
+                Pushdown::Count(count) => nearest
+                    .iter_mut()
+                    .for_each(|nearest| nearest.k = nearest.k.min(count)),
             }
         }
         // One source under one condition is a true self-join. Under two, it stands on both sides.
@@ -195,24 +261,52 @@ impl TableProvider for PairTable {
         }
         let inputs = self.inputs(session, &columns, &conditions).await?;
 
-        let mut details =
-            Vec::from_iter((self.both_orders && predicate.is_none()).then(|| "both_orders=true".to_owned()));
+        let mut details = Vec::from_iter(
+            (self.both_orders && predicate.is_none()).then(|| "both_orders=true".to_owned()),
+        );
         details.extend(nearest.iter().map(|nearest| format!("k={}", nearest.k)));
-        let (keys, mut filters) =
-            (if conditions.len() == 1 { &["filter"][..] } else { &["left_filter", "right_filter"] }, Vec::new());
+        let (keys, mut filters) = (
+            if conditions.len() == 1 {
+                &["filter"][..]
+            } else {
+                &["left_filter", "right_filter"]
+            },
+            Vec::new(),
+        );
         for ((side, condition), key) in JoinSide::BOTH.into_iter().zip(&conditions).zip(keys) {
             let source = &side.of(&inputs).source;
             let is_prefiltered = source.store().is_none() && conditions.len() == inputs.len();
-            filters.push(if is_prefiltered { None } else { condition.compile(session, &source.schema)? });
+            filters.push(if is_prefiltered {
+                None
+            } else {
+                condition.compile(session, &source.schema)?
+            });
             details.extend(condition.display(key, &source.schema));
         }
         details.extend(predicate.iter().flat_map(Predicate::details));
-        let pairs = PairQuery { query: call.query, filters, both_orders: self.both_orders, columns, nearest };
+        let pairs = PairQuery {
+            query: call.query,
+            filters,
+            both_orders: self.both_orders,
+            columns,
+            nearest,
+        };
         let (schema, task) = (
             Arc::new(self.schema.project(&projection)?),
-            PairTask { call, pairs, predicate, left_rows: conditions[0].most_rows(), details },
+            PairTask {
+                call,
+                pairs,
+                predicate,
+                left_rows: conditions[0].most_rows(),
+                details,
+            },
         );
-        Ok(Arc::new(OperatorExec::new(schema, session.config().target_partitions(), inputs, Arc::new(task))))
+        Ok(Arc::new(OperatorExec::new(
+            schema,
+            session.config().target_partitions(),
+            inputs,
+            Arc::new(task),
+        )))
     }
 }
 
@@ -258,11 +352,17 @@ impl TableTask for PairTask {
             None => {
                 self.pairs.run(&execution.job, tables, sink)?;
                 let [lefts, rights] = JoinSide::BOTH.map(|side| side.of(tables).rows() as f64);
-                let all_pairs = if tables.len() == 1 { lefts * (lefts - 1.0) / 2.0 } else { lefts * rights };
+                let all_pairs = if tables.len() == 1 {
+                    lefts * (lefts - 1.0) / 2.0
+                } else {
+                    lefts * rights
+                };
                 let share = execution.job.stats.pairs.get() as f64 / all_pairs;
                 if !self.is_nearest() && share > SUSPECT_SHARE {
-                    self.call
-                        .warn_of_similarity(execution, &format!("matches {:.0}% of all pairs", 100.0 * share.min(1.0)));
+                    self.call.warn_of_similarity(
+                        execution,
+                        &format!("matches {:.0}% of all pairs", 100.0 * share.min(1.0)),
+                    );
                 }
                 Ok(())
             }

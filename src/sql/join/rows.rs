@@ -17,7 +17,9 @@ use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 use super::call::{SUSPECT_SHARE, TableTask, engine_source, plan_whole};
 use super::{Call, Preference};
 use crate::engine::columns::batch_of;
-use crate::engine::{self, Counter, Fold, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn, Table};
+use crate::engine::{
+    self, Counter, Fold, Query, RowOrder, Scan, SideColumn, Sink, Source, SourceColumn, Table,
+};
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
@@ -50,7 +52,9 @@ impl RowFunction {
     fn crowded_rows(&self, answers: &[ArrayRef], all: u64) -> usize {
         let with_many = |counts: &ArrayRef| {
             let counts = counts.as_primitive::<Int64Type>().iter().flatten();
-            counts.filter(|&count| count > 1 && count as f64 > SUSPECT_SHARE * all as f64).count()
+            counts
+                .filter(|&count| count > 1 && count as f64 > SUSPECT_SHARE * all as f64)
+                .count()
         };
         match self {
             Self::Dedup(_) => answers[0].as_boolean().false_count(),
@@ -60,7 +64,11 @@ impl RowFunction {
     }
 
     fn preference(&self) -> Option<&Preference> {
-        if let Self::Dedup(preference) = self { preference.as_ref() } else { None }
+        if let Self::Dedup(preference) = self {
+            preference.as_ref()
+        } else {
+            None
+        }
     }
 }
 
@@ -79,12 +87,34 @@ impl RowTable {
     /// `sources` are the source, and then any corpus.
     pub fn new(call: Call, mut sources: Vec<SourceTable>, function: RowFunction) -> Self {
         let (source, corpus) = (sources.remove(0), sources.pop());
-        let (rowid, own) = (Field::new("rowid", DataType::Int64, false), function.fields(corpus.is_some()));
-        let names =
-            source.output_names(&own.iter().chain([&rowid]).map(|field| field.name().as_str()).collect::<Vec<_>>());
-        let theirs = source.fields().iter().zip(names).map(|(field, name)| field.as_ref().clone().with_name(name));
-        let schema = Arc::new(Schema::new(std::iter::once(rowid).chain(theirs).chain(own).collect::<Vec<_>>()));
-        Self { call, source, corpus, function, schema }
+        let (rowid, own) = (
+            Field::new("rowid", DataType::Int64, false),
+            function.fields(corpus.is_some()),
+        );
+        let names = source.output_names(
+            &own.iter()
+                .chain([&rowid])
+                .map(|field| field.name().as_str())
+                .collect::<Vec<_>>(),
+        );
+        let theirs = source
+            .fields()
+            .iter()
+            .zip(names)
+            .map(|(field, name)| field.as_ref().clone().with_name(name));
+        let schema = Arc::new(Schema::new(
+            std::iter::once(rowid)
+                .chain(theirs)
+                .chain(own)
+                .collect::<Vec<_>>(),
+        ));
+        Self {
+            call,
+            source,
+            corpus,
+            function,
+            schema,
+        }
     }
 }
 
@@ -100,7 +130,10 @@ impl TableProvider for RowTable {
 
     /// Filters apply to the finished rows, here. DataFusion's own would shuffle them, and gather
     /// thousands of vectors in each batch, outside the memory limit.
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| match Condition::can_hold(filter) {
             true => TableProviderFilterPushDown::Exact,
             false => TableProviderFilterPushDown::Unsupported,
@@ -118,29 +151,49 @@ impl TableProvider for RowTable {
         let output = Arc::new(self.schema.project(&projected(projection, &self.schema))?);
         let is_used = |name: &String| {
             output.index_of(name).is_ok()
-                || filters.iter().flat_map(Expr::column_refs).any(|column| column.name == *name)
+                || filters
+                    .iter()
+                    .flat_map(Expr::column_refs)
+                    .any(|column| column.name == *name)
         };
         let (rowid, rest) = self.schema.fields().split_at(1);
         let (theirs, own) = rest.split_at(self.source.fields().len());
-        let read: Vec<SourceColumn> =
-            (0..theirs.len()).filter(|&at| is_used(theirs[at].name())).map(SourceColumn).collect();
-        let scanned: Vec<_> = rowid.iter().chain(read.iter().map(|column| &theirs[column.0])).cloned().collect();
+        let read: Vec<SourceColumn> = (0..theirs.len())
+            .filter(|&at| is_used(theirs[at].name()))
+            .map(SourceColumn)
+            .collect();
+        let scanned: Vec<_> = rowid
+            .iter()
+            .chain(read.iter().map(|column| &theirs[column.0]))
+            .cloned()
+            .collect();
         let finished = Arc::new(Schema::new([&scanned, own].concat()));
         let compile = |filter: Expr| {
-            session.create_physical_expr(unnormalize_col(filter), &DFSchema::try_from(Arc::clone(&finished))?)
+            session.create_physical_expr(
+                unnormalize_col(filter),
+                &DFSchema::try_from(Arc::clone(&finished))?,
+            )
         };
 
-        let needed = [&read[..], self.function.preference().map_or(&[], Preference::columns)].concat();
-        let mut inputs = plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
+        let needed = [
+            &read[..],
+            self.function.preference().map_or(&[], Preference::columns),
+        ]
+        .concat();
+        let mut inputs =
+            plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
         if let Some(corpus) = &self.corpus {
             let accepts = |store: &Source| inputs[0].source.is_comparable_to(store);
-            let source = engine_source(session, corpus, self.call.query.metric, &[], accepts).await?;
+            let source =
+                engine_source(session, corpus, self.call.query.metric, &[], accepts).await?;
             inputs.push(PlannedSource::new(session, source, &corpus.plan).await?);
         }
         let task = RowTask {
             call: self.call,
             function: self.function.clone(),
-            columns: std::iter::once(SideColumn::Rowid).chain(read.into_iter().map(SideColumn::Source)).collect(),
+            columns: std::iter::once(SideColumn::Rowid)
+                .chain(read.into_iter().map(SideColumn::Source))
+                .collect(),
             scanned: Arc::new(Schema::new(scanned)),
             filter: conjunction(filters.to_vec()).map(compile).transpose()?,
             projection: output
@@ -150,7 +203,12 @@ impl TableProvider for RowTable {
                 .collect::<Result<_, _>>()?,
             finished,
         };
-        Ok(Arc::new(OperatorExec::new(output, 1, inputs, Arc::new(task))))
+        Ok(Arc::new(OperatorExec::new(
+            output,
+            1,
+            inputs,
+            Arc::new(task),
+        )))
     }
 }
 
@@ -174,8 +232,16 @@ impl Task for RowTask {
     fn details(&self, inputs: &[PlannedSource]) -> Vec<String> {
         let mut details = self.call.details(inputs);
         details.push(format!("function={}", self.call.function));
-        details.extend(self.function.preference().map(|preference| format!("prefer={preference:?}")));
-        details.extend(self.filter.iter().map(|filter| format!("result_filter={filter}")));
+        details.extend(
+            self.function
+                .preference()
+                .map(|preference| format!("prefer={preference:?}")),
+        );
+        details.extend(
+            self.filter
+                .iter()
+                .map(|filter| format!("result_filter={filter}")),
+        );
         details
     }
 
@@ -201,9 +267,12 @@ impl TableTask for RowTask {
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {
         let (job, table, crowded) = (&execution.job, &tables[0], Counter::default());
         let fold = match &self.function {
-            RowFunction::Dedup(preference) => {
-                Fold::Dedup(preference.as_ref().map(|it| it.order(execution, table)).transpose()?)
-            }
+            RowFunction::Dedup(preference) => Fold::Dedup(
+                preference
+                    .as_ref()
+                    .map(|it| it.order(execution, table))
+                    .transpose()?,
+            ),
             RowFunction::Groups => Fold::Groups,
             RowFunction::NeighbourCount => Fold::NeighbourCount,
         };
@@ -212,16 +281,34 @@ impl TableTask for RowTask {
             let mut own = answers(rows.column(0).as_primitive::<Int64Type>().values());
             own.truncate(self.finished.fields().len() - rows.num_columns());
             crowded.add(self.function.crowded_rows(&own, table.rows()) as u64);
-            let mut rows = batch_of(&self.finished, [rows.columns(), &own].concat(), rows.num_rows())?;
+            let mut rows = batch_of(
+                &self.finished,
+                [rows.columns(), &own].concat(),
+                rows.num_rows(),
+            )?;
             if let Some(filter) = &self.filter {
                 rows = batch_filter(&rows, filter).map_err(from_datafusion)?;
             }
             (sink.emit)(rows.project(&self.projection)?)
         };
-        table.scan(job, Scan::of(&self.columns, RowOrder::ByRowid), Sink { schema: &self.scanned, emit: &emit })?;
+        table.scan(
+            job,
+            Scan::of(&self.columns, RowOrder::ByRowid),
+            Sink {
+                schema: &self.scanned,
+                emit: &emit,
+            },
+        )?;
         if 2 * crowded.get() > table.rows() {
-            let verb = if matches!(self.function, RowFunction::Dedup(_)) { "drops" } else { "lumps together" };
-            self.call.warn_of_similarity(execution, &format!("{verb} {} of {} rows", crowded.get(), table.rows()));
+            let verb = if matches!(self.function, RowFunction::Dedup(_)) {
+                "drops"
+            } else {
+                "lumps together"
+            };
+            self.call.warn_of_similarity(
+                execution,
+                &format!("{verb} {} of {} rows", crowded.get(), table.rows()),
+            );
         }
         Ok(())
     }

@@ -26,7 +26,11 @@ pub struct ThresholdTable {
 #[async_trait]
 impl TableProvider for ThresholdTable {
     fn schema(&self) -> SchemaRef {
-        Arc::new(Schema::new(vec![Field::new("threshold", DataType::Float64, true)]))
+        Arc::new(Schema::new(vec![Field::new(
+            "threshold",
+            DataType::Float64,
+            true,
+        )]))
     }
 
     fn table_type(&self) -> TableType {
@@ -41,8 +45,16 @@ impl TableProvider for ThresholdTable {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let inputs = plan_whole(session, &self.source, self.metric, &[], false).await?;
-        let schema = Arc::new(self.schema().project(projection.map_or(&[0], Vec::as_slice))?);
-        Ok(Arc::new(OperatorExec::new(schema, 1, inputs, Arc::new(self.clone()))))
+        let schema = Arc::new(
+            self.schema()
+                .project(projection.map_or(&[0], Vec::as_slice))?,
+        );
+        Ok(Arc::new(OperatorExec::new(
+            schema,
+            1,
+            inputs,
+            Arc::new(self.clone()),
+        )))
     }
 }
 
@@ -52,13 +64,29 @@ impl Task for ThresholdTable {
     }
 
     fn details(&self, _: &[PlannedSource]) -> Vec<String> {
-        let Self { source, metric, neighbours } = self;
-        vec![format!("source={}", source.name), format!("metric={metric}"), format!("neighbors={neighbours}")]
+        let Self {
+            source,
+            metric,
+            neighbours,
+        } = self;
+        vec![
+            format!("source={}", source.name),
+            format!("metric={metric}"),
+            format!("neighbors={neighbours}"),
+        ]
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let threshold = threshold_for(&execution.job, inputs[0].input(execution), self.metric, self.neighbours)?;
-        let columns = vec![Arc::new(Float64Array::from(vec![threshold])) as _; execution.schema.fields().len()];
+        let threshold = threshold_for(
+            &execution.job,
+            inputs[0].input(execution),
+            self.metric,
+            self.neighbours,
+        )?;
+        let columns = vec![
+            Arc::new(Float64Array::from(vec![threshold])) as _;
+            execution.schema.fields().len()
+        ];
         execution.emit(batch_of(&execution.schema, columns, 1)?)
     }
 }

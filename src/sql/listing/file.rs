@@ -36,14 +36,28 @@ impl ListedFile {
     }
 
     pub fn folders(&self) -> impl Iterator<Item = &str> {
-        self.relative.rsplit_once('/').into_iter().flat_map(|(folders, _)| folders.split('/'))
+        self.relative
+            .rsplit_once('/')
+            .into_iter()
+            .flat_map(|(folders, _)| folders.split('/'))
     }
 
     /// The columns that folders such as `year=2024/` give it.
     pub fn partition_values(&self) -> Vec<(String, Option<String>)> {
-        let decode =
-            |value: &str| percent_decode_str(value).decode_utf8().map_or_else(|_| value.to_owned(), Into::into);
-        let column = |(name, value): (&str, &str)| (name.to_owned(), (value != NULL_PARTITION).then(|| decode(value)));
-        self.folders().filter_map(|folder| folder.split_once('=')).map(column).collect()
+        let decode = |value: &str| {
+            percent_decode_str(value)
+                .decode_utf8()
+                .map_or_else(|_| value.to_owned(), Into::into)
+        };
+        let column = |(name, value): (&str, &str)| {
+            (
+                name.to_owned(),
+                (value != NULL_PARTITION).then(|| decode(value)),
+            )
+        };
+        self.folders()
+            .filter_map(|folder| folder.split_once('='))
+            .map(column)
+            .collect()
     }
 }

@@ -37,19 +37,38 @@ fn read<T: DeserializeOwned>(path: &Path) -> Option<T> {
 pub fn shards(folder: &Path) -> Result<Option<Vec<String>>> {
     let of = |split: &str| {
         let State { data_files } = read(&folder.join(split).join("state.json"))?;
-        Some(data_files.into_iter().map(|shard| format!("{split}{}", shard.filename)).collect::<Vec<_>>())
+        Some(
+            data_files
+                .into_iter()
+                .map(|shard| format!("{split}{}", shard.filename))
+                .collect::<Vec<_>>(),
+        )
     };
     let shards = match read(&folder.join("dataset_dict.json")) {
         None => of(""),
         Some(Splits { splits }) if splits.len() == 1 => of(&format!("{}/", splits[0])),
         Some(Splits { splits }) => {
-            let paths = listed(splits.iter().map(|split| format!("'{}'", folder.join(split).display())));
-            return plan_err!("'{}' is a data set with several splits. Name one: {paths}", folder.display());
+            let paths = listed(
+                splits
+                    .iter()
+                    .map(|split| format!("'{}'", folder.join(split).display())),
+            );
+            return plan_err!(
+                "'{}' is a data set with several splits. Name one: {paths}",
+                folder.display()
+            );
         }
     };
-    let is_outside = |name: &&String| !Path::new(name).components().all(|part| matches!(part, Component::Normal(_)));
+    let is_outside = |name: &&String| {
+        !Path::new(name)
+            .components()
+            .all(|part| matches!(part, Component::Normal(_)))
+    };
     match shards.iter().flatten().find(is_outside) {
-        Some(name) => plan_err!("the data set '{}' lists '{name}', which is not in its folder", folder.display()),
+        Some(name) => plan_err!(
+            "the data set '{}' lists '{name}', which is not in its folder",
+            folder.display()
+        ),
         None => Ok(shards),
     }
 }

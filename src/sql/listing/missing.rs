@@ -16,7 +16,10 @@ pub fn looks_like_path(name: &str) -> bool {
 
 pub fn why_no_files(path: &str) -> String {
     vectors_beside_metadata(path).unwrap_or_else(|| match Path::new(path).is_dir() {
-        true => format!("the folder '{path}' has no data files{}", subfolder_advice(path).unwrap_or_default()),
+        true => format!(
+            "the folder '{path}' has no data files{}",
+            subfolder_advice(path).unwrap_or_default()
+        ),
         false if path.contains(['*', '?', '[']) => format!("no file matches the path '{path}'"),
         false => format!("the path '{path}' does not exist"),
     })
@@ -24,8 +27,15 @@ pub fn why_no_files(path: &str) -> String {
 
 /// The names of a folder's subfolders, in order.
 fn subfolders(path: &str) -> Vec<String> {
-    let entries = Path::new(path).read_dir().into_iter().flatten().flatten().filter(|entry| entry.path().is_dir());
-    let mut names: Vec<String> = entries.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    let entries = Path::new(path)
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(|entry| entry.path().is_dir());
+    let mut names: Vec<String> = entries
+        .filter_map(|entry| entry.file_name().into_string().ok())
+        .collect();
     names.retain(|name| !name.starts_with(['.', '_']));
     names.sort_unstable();
     names
@@ -49,8 +59,10 @@ pub fn subfolder_advice(path: &str) -> Option<String> {
 /// For a folder with `img_emb/` or the like, and `metadata/`.
 pub fn vectors_beside_metadata(path: &str) -> Option<String> {
     let names = subfolders(path);
-    let vectors =
-        names.iter().find(|name| name.contains("emb")).filter(|_| names.iter().any(|name| name == "metadata"))?;
+    let vectors = names
+        .iter()
+        .find(|name| name.contains("emb"))
+        .filter(|_| names.iter().any(|name| name == "metadata"))?;
     Some(format!(
         "'{path}' has its vectors and their metadata in separate folders. Read them together with \
          (SELECT * FROM read_vectors({}, metadata => {}))",

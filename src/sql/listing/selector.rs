@@ -38,8 +38,20 @@ impl Selector {
     /// Without a glob it is for a folder, with all its subfolders if it `is_recursive`.
     pub fn new(glob: Option<Pattern>, is_recursive: bool) -> Self {
         let part = |text: &str| (text != "**").then(|| Pattern::new(text).unwrap_or_default());
-        let parts = glob.iter().flat_map(|glob| glob.as_str().split_terminator('/')).map(part).collect();
-        Self { glob, parts, of_folder: if is_recursive { Taken::Everything } else { Taken::FilesAndPartitions } }
+        let parts = glob
+            .iter()
+            .flat_map(|glob| glob.as_str().split_terminator('/'))
+            .map(part)
+            .collect();
+        Self {
+            glob,
+            parts,
+            of_folder: if is_recursive {
+                Taken::Everything
+            } else {
+                Taken::FilesAndPartitions
+            },
+        }
     }
 
     pub fn is_glob(&self) -> bool {
@@ -48,24 +60,38 @@ impl Selector {
 
     pub fn start(&self) -> Position {
         let is_in_partitions = self.is_glob() && self.parts.iter().flatten().count() <= 1;
-        let taken = if self.is_glob() { Taken::Nothing } else { self.of_folder };
-        Position { next_parts: self.with_skips(self.is_glob().then_some(0).into_iter()), is_in_partitions, taken }
+        let taken = if self.is_glob() {
+            Taken::Nothing
+        } else {
+            self.of_folder
+        };
+        Position {
+            next_parts: self.with_skips(self.is_glob().then_some(0).into_iter()),
+            is_in_partitions,
+            taken,
+        }
     }
 
     /// `**` may match no folder at all.
     fn with_skips(&self, parts: impl Iterator<Item = usize>) -> Vec<usize> {
         let skips = |&at: &usize| matches!(self.parts.get(at), Some(None)).then_some(at + 1);
-        let mut all: Vec<usize> = parts.flat_map(|first| std::iter::successors(Some(first), skips)).collect();
+        let mut all: Vec<usize> = parts
+            .flat_map(|first| std::iter::successors(Some(first), skips))
+            .collect();
         all.sort_unstable();
         all.dedup();
         all
     }
 
     fn after(&self, from: &Position, name: &str) -> Vec<usize> {
-        self.with_skips(from.next_parts.iter().filter_map(|&at| match self.parts.get(at)? {
-            Some(part) => part.matches(name).then_some(at + 1),
-            None => Some(at),
-        }))
+        self.with_skips(
+            from.next_parts
+                .iter()
+                .filter_map(|&at| match self.parts.get(at)? {
+                    Some(part) => part.matches(name).then_some(at + 1),
+                    None => Some(at),
+                }),
+        )
     }
 
     fn matches_alone(&self, from: &Position, name: &str) -> bool {
@@ -76,21 +102,33 @@ impl Selector {
     pub fn enter(&self, from: &Position, name: &str) -> Option<Position> {
         let (mut next_parts, is_partition) = (self.after(from, name), name.contains('='));
         // Spark writes `docs.parquet` as a folder of parts.
-        let is_data_set = next_parts.pop_if(|last| *last == self.parts.len()).is_some()
+        let is_data_set = next_parts
+            .pop_if(|last| *last == self.parts.len())
+            .is_some()
             && format_with_extension(&Extension::of(name).format).is_some();
         let taken = match from.taken {
             _ if !is_partition && self.matches_alone(from, name) => Taken::Everything,
             Taken::FilesAndPartitions if !is_partition => Taken::Nothing,
             taken => taken,
         };
-        let taken = if is_data_set { taken.max(self.of_folder) } else { taken };
-        let inner = Position { next_parts, is_in_partitions: from.is_in_partitions && is_partition, taken };
-        let is_reached = !inner.next_parts.is_empty() || inner.is_in_partitions || taken != Taken::Nothing;
+        let taken = if is_data_set {
+            taken.max(self.of_folder)
+        } else {
+            taken
+        };
+        let inner = Position {
+            next_parts,
+            is_in_partitions: from.is_in_partitions && is_partition,
+            taken,
+        };
+        let is_reached =
+            !inner.next_parts.is_empty() || inner.is_in_partitions || taken != Taken::Nothing;
         (is_reached && !is_hidden(name)).then_some(inner)
     }
 
     pub fn takes(&self, from: &Position, name: &str) -> bool {
-        let is_matched = || self.matches_alone(from, name) || self.after(from, name).contains(&self.parts.len());
+        let is_matched =
+            || self.matches_alone(from, name) || self.after(from, name).contains(&self.parts.len());
         !is_hidden(name) && (from.taken != Taken::Nothing || is_matched())
     }
 

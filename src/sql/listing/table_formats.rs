@@ -59,12 +59,18 @@ const FORMATS: [TableFormat; 4] = [
 
 impl TableFormat {
     async fn is_at(&self, store: &dyn ObjectStore, folder: &Path) -> bool {
-        let entries = store.list(Some(&folder.clone().join(self.log))).take(MOST_ENTRIES);
+        let entries = store
+            .list(Some(&folder.clone().join(self.log)))
+            .take(MOST_ENTRIES);
         // What cannot be listed is no log. Any real fault shows when the files are read.
         let readable = entries.take_while(|entry| std::future::ready(entry.is_ok()));
         let is_sign = |name: &str| name.contains(self.sign);
         readable
-            .any(|entry| std::future::ready(entry.is_ok_and(|entry| entry.location.filename().is_some_and(is_sign))))
+            .any(|entry| {
+                std::future::ready(
+                    entry.is_ok_and(|entry| entry.location.filename().is_some_and(is_sign)),
+                )
+            })
             .await
     }
 }
@@ -81,11 +87,19 @@ pub async fn refuse_tables(
     for folder in possible_tables(url.prefix(), files) {
         for format in &FORMATS {
             let (store, folder) = (store.as_ref(), folder.clone());
-            probes.push(async move { format.is_at(store, &folder).await.then_some((format, folder)) });
+            probes.push(async move {
+                format
+                    .is_at(store, &folder)
+                    .await
+                    .then_some((format, folder))
+            });
         }
     }
     let found: Vec<_> = stream::iter(probes).buffered(REQUESTS).collect().await;
-    let Some((TableFormat { name, reader, .. }, folder)) = found.into_iter().flatten().next() else { return Ok(()) };
+    let Some((TableFormat { name, reader, .. }, folder)) = found.into_iter().flatten().next()
+    else {
+        return Ok(());
+    };
     let table = folder.filename().unwrap_or_default();
     plan_err!(
         "'{path}' cannot be taken as plain files: '{table}' is {name} table, whose files may hold deleted and outdated rows. \
@@ -98,13 +112,17 @@ fn possible_tables(named: &Path, files: &[ListedFile]) -> BTreeSet<Path> {
     let is_partition = |name: &str| name.contains('=');
     let mut folders = BTreeSet::from([named.clone()]);
     let mut above = named.clone();
-    while above.filename().is_some_and(|name| is_partition(name) || name == "data") {
+    while above
+        .filename()
+        .is_some_and(|name| is_partition(name) || name == "data")
+    {
         above = above.parent().unwrap_or_default();
         folders.insert(above.clone());
     }
     for file in files {
         let ends = file.relative.match_indices('/').map(|(end, _)| end);
-        let below = ends.filter_map(|end| Path::parse(format!("{named}/{}", &file.relative[..end])).ok());
+        let below =
+            ends.filter_map(|end| Path::parse(format!("{named}/{}", &file.relative[..end])).ok());
         folders.extend(below.filter(|folder| !folder.filename().is_some_and(is_partition)));
     }
     folders

@@ -28,7 +28,11 @@ type Options = HashMap<String, String>;
 pub struct Buckets(DefaultObjectStoreRegistry);
 
 impl ObjectStoreRegistry for Buckets {
-    fn register_store(&self, url: &Url, store: Arc<dyn ObjectStore>) -> Option<Arc<dyn ObjectStore>> {
+    fn register_store(
+        &self,
+        url: &Url,
+        store: Arc<dyn ObjectStore>,
+    ) -> Option<Arc<dyn ObjectStore>> {
         self.0.register_store(url, store)
     }
 
@@ -46,7 +50,11 @@ impl ObjectStoreRegistry for Buckets {
 
 impl Buckets {
     /// Runs a statement. If it has options for its buckets, those are set up with them first, and stay so.
-    pub async fn execute(&self, session: &SessionContext, mut plan: LogicalPlan) -> Result<DataFrame> {
+    pub async fn execute(
+        &self,
+        session: &SessionContext,
+        mut plan: LogicalPlan,
+    ) -> Result<DataFrame> {
         let (locations, all_options) = match &mut plan {
             LogicalPlan::Copy(copy) => (std::slice::from_ref(&copy.output_url), &mut copy.options),
             LogicalPlan::Ddl(DdlStatement::CreateExternalTable(table)) => {
@@ -55,10 +63,17 @@ impl Buckets {
             }
             _ => return session.execute_logical_plan(plan).await,
         };
-        let options: Options =
-            all_options.extract_if(|key, _| key.starts_with("aws.") || key.starts_with("gcp.")).collect();
-        let urls: Vec<Url> = locations.iter().filter_map(|location| location.parse().ok()).collect();
-        let set_up_all = |doubts_region| urls.iter().try_for_each(|url| self.set_up(url, &options, doubts_region));
+        let options: Options = all_options
+            .extract_if(|key, _| key.starts_with("aws.") || key.starts_with("gcp."))
+            .collect();
+        let urls: Vec<Url> = locations
+            .iter()
+            .filter_map(|location| location.parse().ok())
+            .collect();
+        let set_up_all = |doubts_region| {
+            urls.iter()
+                .try_for_each(|url| self.set_up(url, &options, doubts_region))
+        };
         if !options.is_empty() {
             set_up_all(false)?;
         }
@@ -74,22 +89,33 @@ impl Buckets {
 
     /// Does nothing for a scheme that is not known.
     fn set_up(&self, url: &Url, options: &Options, doubts_region: bool) -> Result<()> {
-        let Some(bucket) = url.host_str() else { return Ok(()) };
+        let Some(bucket) = url.host_str() else {
+            return Ok(());
+        };
         let store: Arc<dyn ObjectStore> = match url.scheme() {
             "s3" => {
                 let given = s3_builder(bucket, options)?;
-                let builder = block_on(async { Ok(s3::complete(given, bucket, doubts_region).await?) })?;
+                let builder =
+                    block_on(async { Ok(s3::complete(given, bucket, doubts_region).await?) })?;
                 Arc::new(builder.build()?)
             }
             // Alibaba and Tencent speak S3's protocol, and have no use for its region.
             scheme @ ("oss" | "cos") => {
                 let builder = s3_builder(bucket, options)?.with_region("unused");
-                Arc::new(builder.with_virtual_hosted_style_request(scheme == "oss").build()?)
+                Arc::new(
+                    builder
+                        .with_virtual_hosted_style_request(scheme == "oss")
+                        .build()?,
+                )
             }
             "gs" | "gcs" => Arc::new(google_builder(bucket, options)?.build()?),
             "http" | "https" => {
                 let builder = HttpBuilder::new().with_url(url.origin().ascii_serialization());
-                Arc::new(builder.with_client_options(ClientOptions::new().with_allow_http(true)).build()?)
+                Arc::new(
+                    builder
+                        .with_client_options(ClientOptions::new().with_allow_http(true))
+                        .build()?,
+                )
             }
             _ => return Ok(()),
         };
@@ -103,7 +129,9 @@ fn is_of_s3(error: &DataFusionError) -> bool {
 }
 
 fn s3_builder(bucket: &str, options: &Options) -> Result<AmazonS3Builder> {
-    let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_http_connector(PatientConnector);
+    let mut builder = AmazonS3Builder::from_env()
+        .with_bucket_name(bucket)
+        .with_http_connector(PatientConnector);
     for (key, value) in options {
         let name = match key.as_str() {
             // This key goes before any endpoint of the environment.
@@ -120,14 +148,16 @@ fn s3_builder(bucket: &str, options: &Options) -> Result<AmazonS3Builder> {
 }
 
 fn google_builder(bucket: &str, options: &Options) -> Result<GoogleCloudStorageBuilder> {
-    let mut builder =
-        GoogleCloudStorageBuilder::from_env().with_bucket_name(bucket).with_http_connector(PatientConnector);
+    let mut builder = GoogleCloudStorageBuilder::from_env()
+        .with_bucket_name(bucket)
+        .with_http_connector(PatientConnector);
     for (key, value) in options {
         let known = match key.as_str() {
             "gcp.application_credentials_path" => Ok(GoogleConfigKey::ApplicationCredentials),
             other => format!("google_{}", other.trim_start_matches("gcp.")).parse(),
         };
-        let known = known.map_err(|_| config_datafusion_err!("Google Cloud Storage has no option '{key}'"))?;
+        let known = known
+            .map_err(|_| config_datafusion_err!("Google Cloud Storage has no option '{key}'"))?;
         builder = builder.with_config(known, value);
     }
     Ok(builder)

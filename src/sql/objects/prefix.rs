@@ -74,7 +74,10 @@ fn requests_for(parts: &[Part]) -> Vec<Request> {
                     last.range.end = last.range.end.max(end);
                     last.parts.push(at);
                 }
-                None => requests.push(Request { range: start..end, parts: vec![at] }),
+                None => requests.push(Request {
+                    range: start..end,
+                    parts: vec![at],
+                }),
             }
         }
     }
@@ -82,7 +85,9 @@ fn requests_for(parts: &[Part]) -> Vec<Request> {
 }
 
 fn to_io(error: object_store::Error) -> io::Error {
-    use object_store::Error::{AlreadyExists, NotFound, NotImplemented, NotSupported, Precondition};
+    use object_store::Error::{
+        AlreadyExists, NotFound, NotImplemented, NotSupported, Precondition,
+    };
     let kind = match error {
         NotFound { .. } => ErrorKind::NotFound,
         AlreadyExists { .. } | Precondition { .. } => ErrorKind::AlreadyExists,
@@ -123,8 +128,15 @@ async fn list(store: &dyn ObjectStore, path: &Path) -> object_store::Result<List
 impl Prefix {
     /// `root` is the URL of the whole `store`, without credentials.
     pub fn new(store: Arc<dyn ObjectStore>, root: &str, prefix: Path) -> Self {
-        let url = format!("{}/{prefix}", root.strip_suffix('/').unwrap_or(root)).trim_end_matches('/').to_owned();
-        Self { store, prefix, url, requests: Arc::new(Semaphore::new(REQUESTS)) }
+        let url = format!("{}/{prefix}", root.strip_suffix('/').unwrap_or(root))
+            .trim_end_matches('/')
+            .to_owned();
+        Self {
+            store,
+            prefix,
+            url,
+            requests: Arc::new(Semaphore::new(REQUESTS)),
+        }
     }
 
     fn path(&self, name: &str) -> io::Result<Path> {
@@ -132,11 +144,16 @@ impl Prefix {
     }
 
     /// Starts `work`, which sends its results. Dropping the task stops it.
-    fn spawn<T, F>(work: impl FnOnce(mpsc::Sender<T>) -> F) -> Result<(SpawnedTask<()>, mpsc::Receiver<T>)>
+    fn spawn<T, F>(
+        work: impl FnOnce(mpsc::Sender<T>) -> F,
+    ) -> Result<(SpawnedTask<()>, mpsc::Receiver<T>)>
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let (_entered, (sender, results)) = (own_runtime().map_err(from_datafusion)?.enter(), mpsc::channel());
+        let (_entered, (sender, results)) = (
+            own_runtime().map_err(from_datafusion)?.enter(),
+            mpsc::channel(),
+        );
         Ok((SpawnedTask::spawn(work(sender)), results))
     }
 
@@ -151,9 +168,16 @@ impl Prefix {
         F: Future<Output = object_store::Result<T>> + Send + 'static,
     {
         let shown = self.path_of(name);
-        let request = request(Arc::clone(&self.store), self.path(name).map_err(Error::io(action, &shown))?);
+        let request = request(
+            Arc::clone(&self.store),
+            self.path(name).map_err(Error::io(action, &shown))?,
+        );
         let (_task, reply) = Self::spawn(|sender| async move { _ = sender.send(request.await) })?;
-        reply.recv().map_err(|_| stopped())?.map_err(to_io).map_err(Error::io(action, &shown))
+        reply
+            .recv()
+            .map_err(|_| stopped())?
+            .map_err(to_io)
+            .map_err(Error::io(action, &shown))
     }
 
     /// Sends the `size` bytes of `chunks`, in parts of one size.
@@ -189,12 +213,26 @@ impl Objects for Prefix {
     }
 
     fn list(&self) -> Result<Vec<Listed>> {
-        let found = self.wait("list", "", |store, path| async move { list(store.as_ref(), &path).await })?;
-        let objects = found.objects.into_iter().map(|it| (it.location, it.size, it.last_modified.into()));
-        let all = objects.chain(found.common_prefixes.into_iter().map(|folder| (folder, 0, UNIX_EPOCH)));
+        let found = self.wait("list", "", |store, path| async move {
+            list(store.as_ref(), &path).await
+        })?;
+        let objects = found
+            .objects
+            .into_iter()
+            .map(|it| (it.location, it.size, it.last_modified.into()));
+        let all = objects.chain(
+            found
+                .common_prefixes
+                .into_iter()
+                .map(|folder| (folder, 0, UNIX_EPOCH)),
+        );
         // Some tools make an empty object for a folder.
         let listed = |(path, size, written): (Path, _, _)| {
-            Some(Listed { name: path.filename().filter(|_| path != self.prefix)?.to_owned(), size, written })
+            Some(Listed {
+                name: path.filename().filter(|_| path != self.prefix)?.to_owned(),
+                size,
+                written,
+            })
         };
         Ok(all.filter_map(listed).collect())
     }
@@ -203,15 +241,19 @@ impl Objects for Prefix {
         let requests = requests_for(parts);
         let start = |(at, request): (usize, &Request)| {
             let (store, slots) = (Arc::clone(&self.store), Arc::clone(&self.requests));
-            let (path, range) = (self.path(parts[request.parts[0]].name), request.range.clone());
+            let (path, range) = (
+                self.path(parts[request.parts[0]].name),
+                request.range.clone(),
+            );
             async move {
                 let _slot = slots.acquire().await;
                 (at, async { get(store.as_ref(), &path?, range).await }.await)
             }
         };
         let started: stream::FuturesUnordered<_> = requests.iter().enumerate().map(start).collect();
-        let (_task, replies) =
-            Self::spawn(|sender| started.for_each(move |reply| std::future::ready(_ = sender.send(reply))))?;
+        let (_task, replies) = Self::spawn(|sender| {
+            started.for_each(move |reply| std::future::ready(_ = sender.send(reply)))
+        })?;
         for _ in 0..requests.len() {
             let (at, bytes) = loop {
                 check()?;
@@ -221,12 +263,16 @@ impl Objects for Prefix {
                     Err(RecvTimeoutError::Disconnected) => return Err(stopped()),
                 }
             };
-            let Request { range, parts: served } = &requests[at];
+            let Request {
+                range,
+                parts: served,
+            } = &requests[at];
             let bytes = bytes.map_err(Error::io("read", &self.path_of(parts[served[0]].name)))?;
             for &at in served {
                 let own = range_of(&parts[at]);
                 let shared = own.start.max(range.start)..own.end.min(range.end);
-                let from = |first: u64| (shared.start - first) as usize..(shared.end - first) as usize;
+                let from =
+                    |first: u64| (shared.start - first) as usize..(shared.end - first) as usize;
                 parts[at].into[from(own.start)].copy_from_slice(&bytes[from(range.start)]);
             }
         }
@@ -236,18 +282,32 @@ impl Objects for Prefix {
     fn create(&self, name: &str, bytes: &[u8]) -> Result<()> {
         let bytes = bytes.to_vec();
         let put = |store: Arc<dyn ObjectStore>, path| async move {
-            store.put_opts(&path, bytes.into(), PutMode::Create.into()).await
+            store
+                .put_opts(&path, bytes.into(), PutMode::Create.into())
+                .await
         };
         self.wait("write", name, put).map(drop)
     }
 
-    fn upload(&self, name: &str, size: u64, chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>) -> Result<()> {
+    fn upload(
+        &self,
+        name: &str,
+        size: u64,
+        chunks: &mut dyn Iterator<Item = Result<Vec<u8>>>,
+    ) -> Result<()> {
         if size <= PART_BYTES {
-            let payload = chunks.map(|chunk| chunk.map(Bytes::from)).collect::<Result<_>>()?;
-            return self.wait("write", name, |store, path| async move { store.put(&path, payload).await }).map(drop);
+            let payload = chunks
+                .map(|chunk| chunk.map(Bytes::from))
+                .collect::<Result<_>>()?;
+            return self
+                .wait("write", name, |store, path| async move {
+                    store.put(&path, payload).await
+                })
+                .map(drop);
         }
-        let start =
-            |store: Arc<dyn ObjectStore>, path| async move { store.put_multipart(&path).await.map(Upload::new) };
+        let start = |store: Arc<dyn ObjectStore>, path| async move {
+            store.put_multipart(&path).await.map(Upload::new)
+        };
         let upload = self.wait("write", name, start)?;
         if let Err(error) = self.send_parts(name, &upload, size, chunks) {
             self.wait("write", name, |_, _| upload.abort().map(Ok)).ok();
@@ -260,7 +320,10 @@ impl Objects for Prefix {
         let paths = Vec::from_iter(names.iter().filter_map(|name| self.path(name).ok()).map(Ok));
         if !paths.is_empty() {
             let remove = |store: Arc<dyn ObjectStore>, _| async move {
-                Ok(store.delete_stream(stream::iter(paths).boxed()).count().await)
+                Ok(store
+                    .delete_stream(stream::iter(paths).boxed())
+                    .count()
+                    .await)
             };
             self.wait("remove", "", remove).ok();
         }

@@ -1,7 +1,12 @@
 //! Keeps credentials out of messages.
 
-const VARIABLES: [&str; 5] =
-    ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_TOKEN", "GOOGLE_SERVICE_ACCOUNT_KEY"];
+const VARIABLES: [&str; 5] = [
+    "AWS_ACCESS_KEY_ID",
+    "AWS_SECRET_ACCESS_KEY",
+    "AWS_SESSION_TOKEN",
+    "AWS_TOKEN",
+    "GOOGLE_SERVICE_ACCOUNT_KEY",
+];
 /// A shorter value is no real key, and could be a part of any word.
 const SHORTEST_KEY: usize = 8;
 
@@ -16,6 +21,9 @@ pub fn without_secrets(message: &str) -> String {
         clean += before.rsplit_once("<?xml").map_or(before, |(text, _)| text);
         clean += &Vec::from_iter(["Code", "Message"].into_iter().filter_map(field)).join(": ");
     }
-    let keys = VARIABLES.iter().filter_map(|name| std::env::var(name).ok()).filter(|key| key.len() >= SHORTEST_KEY);
+    let keys = VARIABLES
+        .iter()
+        .filter_map(|name| std::env::var(name).ok())
+        .filter(|key| key.len() >= SHORTEST_KEY);
     keys.fold(clean + rest, |text, key| text.replace(&key, "(a key)"))
 }

@@ -34,7 +34,10 @@ struct State {
 }
 
 fn has_ended() -> object_store::Error {
-    object_store::Error::Generic { store: "upload", source: "the write has ended".into() }
+    object_store::Error::Generic {
+        store: "upload",
+        source: "the write has ended".into(),
+    }
 }
 
 impl State {
@@ -51,13 +54,22 @@ impl State {
 
 impl Upload {
     pub fn new(upload: Box<dyn MultipartUpload>) -> Self {
-        let state = State { upload: Some(upload), sent_parts: 0, sent_bytes: 0, waiting: Vec::new(), waiting_bytes: 0 };
+        let state = State {
+            upload: Some(upload),
+            sent_parts: 0,
+            sent_bytes: 0,
+            waiting: Vec::new(),
+            waiting_bytes: 0,
+        };
         Self(Arc::new(Mutex::new(state)))
     }
 
     /// What takes the bytes. Its `complete` sends the last of them, and no more.
     pub fn writer(&self) -> Box<dyn MultipartUpload> {
-        Box::new(Writer { state: Arc::clone(&self.0), slots: Arc::new(Semaphore::new(GROWN_PARTS_AT_ONCE)) })
+        Box::new(Writer {
+            state: Arc::clone(&self.0),
+            slots: Arc::new(Semaphore::new(GROWN_PARTS_AT_ONCE)),
+        })
     }
 
     fn take(&self) -> Option<Box<dyn MultipartUpload>> {
@@ -128,7 +140,10 @@ impl MultipartUpload for Writer {
         if let Some(last) = last {
             last.await?;
         }
-        Ok(PutResult { e_tag: None, version: None })
+        Ok(PutResult {
+            e_tag: None,
+            version: None,
+        })
     }
 
     /// Whoever has the [`Upload`] aborts it.

@@ -72,10 +72,21 @@ pub struct OperatorExec {
 }
 
 impl OperatorExec {
-    pub fn new(schema: SchemaRef, partitions: usize, inputs: Vec<PlannedSource>, task: Arc<dyn Task>) -> Self {
+    pub fn new(
+        schema: SchemaRef,
+        partitions: usize,
+        inputs: Vec<PlannedSource>,
+        task: Arc<dyn Task>,
+    ) -> Self {
         // Dictionaries are made anew for each batch, so the order of their values means nothing.
-        let fields = schema.fields().iter().map(|field| field.as_ref().clone().with_dict_is_ordered(false));
-        let schema = Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), schema.metadata().clone()));
+        let fields = schema
+            .fields()
+            .iter()
+            .map(|field| field.as_ref().clone().with_dict_is_ordered(false));
+        let schema = Arc::new(Schema::new_with_metadata(
+            fields.collect::<Vec<_>>(),
+            schema.metadata().clone(),
+        ));
         let properties = bounded(schema, partitions, EmissionType::Final);
         Self {
             inputs,
@@ -90,37 +101,75 @@ impl OperatorExec {
     /// Its task, if that is of this kind.
     #[cfg(feature = "distributed")]
     pub fn task_of<T: Task>(&self) -> Option<Arc<T>> {
-        (Arc::clone(&self.task) as Arc<dyn Any + Send + Sync>).downcast().ok()
+        (Arc::clone(&self.task) as Arc<dyn Any + Send + Sync>)
+            .downcast()
+            .ok()
     }
 
     /// For one that takes the place of other operators, on whose constants and equal columns the plan above may rely.
     #[cfg(feature = "distributed")]
-    pub fn with_equivalences(self, equivalences: datafusion::physical_expr::EquivalenceProperties) -> Self {
-        Self { properties: Arc::new(self.properties.as_ref().clone().with_eq_properties(equivalences)), ..self }
+    pub fn with_equivalences(
+        self,
+        equivalences: datafusion::physical_expr::EquivalenceProperties,
+    ) -> Self {
+        Self {
+            properties: Arc::new(
+                self.properties
+                    .as_ref()
+                    .clone()
+                    .with_eq_properties(equivalences),
+            ),
+            ..self
+        }
     }
 
     pub(super) fn with_flags(&self, shows_sources: bool, alone: bool) -> Self {
-        Self { shows_sources, alone: alone && !self.task.sorts(), runner: Arc::default(), ..self.clone() }
+        Self {
+            shows_sources,
+            alone: alone && !self.task.sorts(),
+            runner: Arc::default(),
+            ..self.clone()
+        }
     }
 
     /// The inputs, ready to be read again.
     fn reset_inputs(&self) -> Result<Vec<PlannedSource>> {
         let reset = |PlannedSource { source, plan }| {
-            Ok(PlannedSource { source, plan: plan.map(reset_plan_states).transpose()? })
+            Ok(PlannedSource {
+                source,
+                plan: plan.map(reset_plan_states).transpose()?,
+            })
         };
         self.inputs.iter().cloned().map(reset).collect()
     }
 
     fn work(&self, has_run: bool) -> Result<Work> {
         // A nested loop join that spills executes its left side again, and does not reset it.
-        let (task, inputs) = (Arc::clone(&self.task), if has_run { self.reset_inputs()? } else { self.inputs.clone() });
-        let memory = MemoryRequest { most: task.most_memory(), alone: self.alone };
-        Ok(Work { subject: task.subject(), memory, run: Box::new(move |execution| task.run(execution, &inputs)) })
+        let (task, inputs) = (
+            Arc::clone(&self.task),
+            if has_run {
+                self.reset_inputs()?
+            } else {
+                self.inputs.clone()
+            },
+        );
+        let memory = MemoryRequest {
+            most: task.most_memory(),
+            alone: self.alone,
+        };
+        Ok(Work {
+            subject: task.subject(),
+            memory,
+            run: Box::new(move |execution| task.run(execution, &inputs)),
+        })
     }
 
     /// For one partition of the plan above, before that is executed.
     pub(super) fn preview(&self, partition: usize, context: Arc<TaskContext>) -> Result<Preview> {
-        self.runner.preview(self.schema(), partition, context, |has_run| self.work(has_run))
+        self.runner
+            .preview(self.schema(), partition, context, |has_run| {
+                self.work(has_run)
+            })
     }
 
     /// The counters of the latest execution.
@@ -145,13 +194,24 @@ impl DisplayAs for OperatorExec {
             return f.write_str(&self.details().join("\n"));
         }
         let stats = self.stats().unwrap_or_default();
-        let path = stats.path.lock().map(|path| format!("path={}", path.name()));
-        let schedule = stats.schedule.lock().map(|kind| format!("schedule={}", kind.name()));
+        let path = stats
+            .path
+            .lock()
+            .map(|path| format!("path={}", path.name()));
+        let schedule = stats
+            .schedule
+            .lock()
+            .map(|kind| format!("schedule={}", kind.name()));
         write!(
             f,
             "{}: {}",
             self.name(),
-            self.details().into_iter().chain(path).chain(schedule).collect::<Vec<_>>().join(", ")
+            self.details()
+                .into_iter()
+                .chain(path)
+                .chain(schedule)
+                .collect::<Vec<_>>()
+                .join(", ")
         )
     }
 }
@@ -166,7 +226,11 @@ impl ExecutionPlan for OperatorExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.inputs.iter().filter_map(|input| input.plan.as_ref()).filter(|_| self.shows_sources).collect()
+        self.inputs
+            .iter()
+            .filter_map(|input| input.plan.as_ref())
+            .filter(|_| self.shows_sources)
+            .collect()
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -180,19 +244,35 @@ impl ExecutionPlan for OperatorExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let mut operator = self.with_flags(self.shows_sources, self.alone);
-        let plans = operator.inputs.iter_mut().filter_map(|input| input.plan.as_mut());
+        let plans = operator
+            .inputs
+            .iter_mut()
+            .filter_map(|input| input.plan.as_mut());
         plans.zip(children).for_each(|(plan, child)| *plan = child);
         Ok(Arc::new(operator))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self { inputs: self.reset_inputs()?, ..self.with_flags(self.shows_sources, self.alone) }))
+        Ok(Arc::new(Self {
+            inputs: self.reset_inputs()?,
+            ..self.with_flags(self.shows_sources, self.alone)
+        }))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        self.runner.stream(self.schema(), partition, context, |has_run| self.work(has_run))
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        self.runner
+            .stream(self.schema(), partition, context, |has_run| {
+                self.work(has_run)
+            })
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -35,26 +35,46 @@ pub struct Execution {
 impl Execution {
     /// Blocks while the consumer is behind.
     pub fn emit(&self, batch: RecordBatch) -> engine::Result<()> {
-        self.reserved.waiting(|| self.output.blocking_send(Ok(batch)).map_err(|_| Error::Cancelled))
+        self.reserved.waiting(|| {
+            self.output
+                .blocking_send(Ok(batch))
+                .map_err(|_| Error::Cancelled)
+        })
     }
 
     /// The output of a statement that writes.
     pub fn emit_count(&self, rows: u64) -> engine::Result<()> {
-        self.emit(RecordBatch::try_new(Arc::clone(&self.schema), vec![Arc::new(UInt64Array::from(vec![rows]))])?)
+        self.emit(RecordBatch::try_new(
+            Arc::clone(&self.schema),
+            vec![Arc::new(UInt64Array::from(vec![rows]))],
+        )?)
     }
 
     /// Runs `work` with the operator's output as its sink.
     pub fn with_sink<T>(&self, work: impl FnOnce(Sink) -> T) -> T {
-        work(Sink { schema: &self.schema, emit: &|batch| self.emit(batch) })
+        work(Sink {
+            schema: &self.schema,
+            emit: &|batch| self.emit(batch),
+        })
     }
 
     /// The rows of a plan, counted from `first`. Partitions whose first rows are known are read side by
     /// side, and others one after another.
-    pub fn partitions<'a>(&'a self, plan: &'a Arc<dyn ExecutionPlan>, first: usize) -> Partitions<'a> {
-        let batches = |partitions: Range<usize>| Box::new(partitions.flat_map(|at| self.read(plan, at))) as _;
+    pub fn partitions<'a>(
+        &'a self,
+        plan: &'a Arc<dyn ExecutionPlan>,
+        first: usize,
+    ) -> Partitions<'a> {
+        let batches =
+            |partitions: Range<usize>| Box::new(partitions.flat_map(|at| self.read(plan, at))) as _;
         match partition_starts(plan) {
-            Some(starts) => (0..starts.len() - 1).map(|at| (first + starts[at], batches(at..at + 1))).collect(),
-            None => vec![(first, batches(0..plan.output_partitioning().partition_count()))],
+            Some(starts) => (0..starts.len() - 1)
+                .map(|at| (first + starts[at], batches(at..at + 1)))
+                .collect(),
+            None => vec![(
+                first,
+                batches(0..plan.output_partitioning().partition_count()),
+            )],
         }
     }
 
@@ -74,7 +94,11 @@ impl Execution {
         plan: &'a Arc<dyn ExecutionPlan>,
         partition: usize,
     ) -> impl Iterator<Item = engine::Result<RecordBatch>> + Send + 'a {
-        self.pull(stream::once(async move { plan.execute(partition, context) }).try_flatten().boxed())
+        self.pull(
+            stream::once(async move { plan.execute(partition, context) })
+                .try_flatten()
+                .boxed(),
+        )
     }
 
     /// The items of a stream, for as long as the operator's output is wanted.

@@ -39,7 +39,9 @@ impl FittedExec {
             if let Some(operator) = plan.downcast_ref() {
                 return Some(operator);
             }
-            let [child] = plan.children()[..] else { return None };
+            let [child] = plan.children()[..] else {
+                return None;
+            };
             plan = child;
         }
     }
@@ -48,19 +50,28 @@ impl FittedExec {
         let mut widest = 0;
         plan.apply(|node| {
             widest = widest.max(guessed_bytes(&node.schema()));
-            Ok(if node.is::<OperatorExec>() { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
+            Ok(if node.is::<OperatorExec>() {
+                TreeNodeRecursion::Jump
+            } else {
+                TreeNodeRecursion::Continue
+            })
         })?;
         Ok(widest)
     }
 }
 
 fn guessed_bytes(row: &Schema) -> usize {
-    row.fields().iter().map(|field| field.data_type().primitive_width().unwrap_or(GUESSED_BYTES)).sum()
+    row.fields()
+        .iter()
+        .map(|field| field.data_type().primitive_width().unwrap_or(GUESSED_BYTES))
+        .sum()
 }
 
 /// A filter gathers rows up to a number that is fixed when it is planned, outside the pool.
 pub fn fitted_filter(filter: &FilterExec) -> Result<FilterExec> {
-    filter.with_batch_size((FILTER_BYTES / guessed_bytes(&filter.schema()).max(1)).clamp(1, filter.batch_size()))
+    filter.with_batch_size(
+        (FILTER_BYTES / guessed_bytes(&filter.schema()).max(1)).clamp(1, filter.batch_size()),
+    )
 }
 
 /// DataFusion's own message lists the consumers of the pool, and advises settings that the limit has set already.
@@ -73,14 +84,20 @@ fn with_remedy(error: DataFusionError, limit: usize) -> DataFusionError {
                 format_bytes(limit as u64)
             ))
         }
-        DataFusionError::ResourcesExhausted(message) => DataFusionError::ResourcesExhausted(message.clone()),
+        DataFusionError::ResourcesExhausted(message) => {
+            DataFusionError::ResourcesExhausted(message.clone())
+        }
         _ => error,
     }
 }
 
 impl DisplayAs for FittedExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(if format == DisplayFormatType::TreeRender { "" } else { self.name() })
+        f.write_str(if format == DisplayFormatType::TreeRender {
+            ""
+        } else {
+            self.name()
+        })
     }
 }
 
@@ -112,11 +129,20 @@ impl ExecutionPlan for FittedExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self(children.pop().ok_or_else(|| internal_datafusion_err!("{} needs a child", self.name()))?)))
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self(children.pop().ok_or_else(|| {
+            internal_datafusion_err!("{} needs a child", self.name())
+        })?)))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let MemoryLimit::Finite(limit) = context.memory_pool().memory_limit() else {
             return self.0.execute(partition, context);
         };
@@ -130,14 +156,21 @@ impl ExecutionPlan for FittedExec {
                 None => Self::guessed_row_bytes(&plan)?,
             };
             let config = context.session_config();
-            let rows =
-                (limit / BATCH_SHARE / config.target_partitions() / row_bytes.max(1)).clamp(1, config.batch_size());
+            let rows = (limit / BATCH_SHARE / config.target_partitions() / row_bytes.max(1))
+                .clamp(1, config.batch_size());
             // Operators above may ask for their input only later, and the preview keeps it running until then.
-            let batches =
-                plan.execute(partition, Arc::new(with_config(&context, config.clone().with_batch_size(rows))))?;
+            let batches = plan.execute(
+                partition,
+                Arc::new(with_config(&context, config.clone().with_batch_size(rows))),
+            )?;
             Result::<_>::Ok(batches.inspect_ok(move |_| _ = &preview))
         };
-        let batches = stream::once(start).try_flatten().map_err(move |error| with_remedy(error, limit));
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+        let batches = stream::once(start)
+            .try_flatten()
+            .map_err(move |error| with_remedy(error, limit));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            batches,
+        )))
     }
 }

@@ -32,17 +32,34 @@ impl PlannedSource {
     }
 
     pub fn input<'a>(&'a self, execution: &'a Execution) -> Input<'a> {
-        let partitions = self.plan.as_ref().map_or_else(Vec::new, |plan| execution.partitions(plan, 0));
-        Input { source: &self.source, partitions, rows: self.plan.as_ref().and_then(known_rows) }
+        let partitions = self
+            .plan
+            .as_ref()
+            .map_or_else(Vec::new, |plan| execution.partitions(plan, 0));
+        Input {
+            source: &self.source,
+            partitions,
+            rows: self.plan.as_ref().and_then(known_rows),
+        }
     }
 }
 
 /// The number of a plan's rows, if that is known before they are read.
 fn known_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
     let in_memory = || {
-        let source = plan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref::<MemorySourceConfig>()?;
-        let rows = source.partitions().iter().flatten().map(|batch| batch.num_rows()).sum();
+        let source = plan
+            .downcast_ref::<DataSourceExec>()?
+            .data_source()
+            .downcast_ref::<MemorySourceConfig>()?;
+        let rows = source
+            .partitions()
+            .iter()
+            .flatten()
+            .map(|batch| batch.num_rows())
+            .sum();
         Some(plan.fetch().map_or(rows, |most| most.min(rows)))
     };
-    partition_starts(plan).and_then(|mut starts| starts.pop()).or_else(in_memory)
+    partition_starts(plan)
+        .and_then(|mut starts| starts.pop())
+        .or_else(in_memory)
 }

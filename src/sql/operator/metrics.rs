@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::metrics::{Count, CustomMetricValue, Metric, MetricType, MetricValue, MetricsSet, Time};
+use datafusion::physical_plan::metrics::{
+    Count, CustomMetricValue, Metric, MetricType, MetricValue, MetricsSet, Time,
+};
 
 use super::runner::Runner;
 use crate::engine::{Counter, Division, Phase, Stats, format_bytes};
@@ -40,22 +42,36 @@ impl Progress {
     pub fn of(plan: &dyn ExecutionPlan) -> Self {
         let metrics = plan.metrics().unwrap_or_default();
         let own = metrics.iter().filter_map(|metric| match metric.value() {
-            MetricValue::Custom { value, .. } => value.as_any().downcast_ref::<TextMetric>()?.progress.clone(),
+            MetricValue::Custom { value, .. } => value
+                .as_any()
+                .downcast_ref::<TextMetric>()?
+                .progress
+                .clone(),
             _ => None,
         });
         let own = own.fold(Self::default(), Self::beside);
-        let below =
-            plan.children().into_iter().map(|child| Self::of(child.as_ref())).fold(Self::default(), Self::beside);
+        let below = plan
+            .children()
+            .into_iter()
+            .map(|child| Self::of(child.as_ref()))
+            .fold(Self::default(), Self::beside);
         // An operator passes on the rows of those below it, so the same rows would be counted again.
         let skipped_rows = own.skipped_rows.max(below.skipped_rows);
-        Self { skipped_rows, ..own.beside(below) }
+        Self {
+            skipped_rows,
+            ..own.beside(below)
+        }
     }
 
     /// The sum of both. If `later` is at work, this one waits for its rows.
     fn beside(self, later: Self) -> Self {
         let pairs = self.pairs + later.pairs;
         let skipped_rows = self.skipped_rows + later.skipped_rows;
-        Self { pairs, skipped_rows, ..if later.phase.is_some() { later } else { self } }
+        Self {
+            pairs,
+            skipped_rows,
+            ..if later.phase.is_some() { later } else { self }
+        }
     }
 }
 
@@ -90,18 +106,36 @@ impl CustomMetricValue for TextMetric {
     }
 
     fn is_eq(&self, other: &Arc<dyn CustomMetricValue>) -> bool {
-        other.as_any().downcast_ref::<Self>().is_some_and(|other| other.text == self.text)
+        other
+            .as_any()
+            .downcast_ref::<Self>()
+            .is_some_and(|other| other.text == self.text)
     }
 }
 
 fn count(name: &'static str, counter: &Counter) -> MetricValue {
     let count = Count::new();
     count.add(counter.get() as usize);
-    MetricValue::Count { name: name.into(), count }
+    MetricValue::Count {
+        name: name.into(),
+        count,
+    }
 }
 
-fn text_metric(name: &'static str, text: String, number: u64, progress: Option<Progress>) -> MetricValue {
-    MetricValue::Custom { name: name.into(), value: Arc::new(TextMetric { text, number: number as usize, progress }) }
+fn text_metric(
+    name: &'static str,
+    text: String,
+    number: u64,
+    progress: Option<Progress>,
+) -> MetricValue {
+    MetricValue::Custom {
+        name: name.into(),
+        value: Arc::new(TextMetric {
+            text,
+            number: number as usize,
+            progress,
+        }),
+    }
 }
 
 fn share(name: &'static str, share: f64) -> MetricValue {
@@ -110,23 +144,44 @@ fn share(name: &'static str, share: f64) -> MetricValue {
 
 fn bytes(name: &'static str, counter: &Counter) -> MetricValue {
     // Experiments read these figures from the text of a plan.
-    let text = if cfg!(feature = "experiments") { counter.get().to_string() } else { format_bytes(counter.get()) };
+    let text = if cfg!(feature = "experiments") {
+        counter.get().to_string()
+    } else {
+        format_bytes(counter.get())
+    };
     text_metric(name, text, counter.get(), None)
 }
 
 fn time(name: String, duration: Duration) -> MetricValue {
     let time = Time::new();
     time.add_duration(duration);
-    MetricValue::Time { name: name.into(), time }
+    MetricValue::Time {
+        name: name.into(),
+        time,
+    }
 }
 
 pub fn metrics(runner: &Runner) -> MetricsSet {
     let mut set = runner.baseline();
-    let Some(stats) = runner.stats() else { return set };
-    let (phase, done) = stats.progress().map_or((None, None), |(phase, done)| (Some(phase.name()), done));
-    let progress = Progress { phase, done, pairs: stats.pairs.get(), skipped_rows: stats.skipped_rows.get() };
+    let Some(stats) = runner.stats() else {
+        return set;
+    };
+    let (phase, done) = stats
+        .progress()
+        .map_or((None, None), |(phase, done)| (Some(phase.name()), done));
+    let progress = Progress {
+        phase,
+        done,
+        pairs: stats.pairs.get(),
+        skipped_rows: stats.skipped_rows.get(),
+    };
     let common = [
-        text_metric("skipped_rows", progress.skipped_rows.to_string(), progress.skipped_rows, Some(progress)),
+        text_metric(
+            "skipped_rows",
+            progress.skipped_rows.to_string(),
+            progress.skipped_rows,
+            Some(progress),
+        ),
         bytes("bytes_read", &stats.bytes_read),
         bytes("bytes_used", &stats.bytes_used),
         bytes("bytes_written", &stats.bytes_written),
@@ -136,20 +191,42 @@ pub fn metrics(runner: &Runner) -> MetricsSet {
         .into_iter()
         .filter(|&phase| !stats.time(phase).is_zero())
         .map(|phase| time(format!("{}_time", phase.name()), stats.time(phase)));
-    let division = stats.division.lock().map(|Division { tasks, predicted_balance, measured_balance }| {
-        let tasks = text_metric("tasks", tasks.to_string(), tasks as u64, None);
-        [tasks, share("predicted_balance", predicted_balance), share("measured_balance", measured_balance)]
-    });
-    for value in common.into_iter().chain(times).chain(division.into_iter().flatten()).chain(join_metrics(&stats)) {
-        set.push(Arc::new(Metric::new(value, None).with_type(MetricType::Summary)));
+    let division = stats.division.lock().map(
+        |Division {
+             tasks,
+             predicted_balance,
+             measured_balance,
+         }| {
+            let tasks = text_metric("tasks", tasks.to_string(), tasks as u64, None);
+            [
+                tasks,
+                share("predicted_balance", predicted_balance),
+                share("measured_balance", measured_balance),
+            ]
+        },
+    );
+    for value in common
+        .into_iter()
+        .chain(times)
+        .chain(division.into_iter().flatten())
+        .chain(join_metrics(&stats))
+    {
+        set.push(Arc::new(
+            Metric::new(value, None).with_type(MetricType::Summary),
+        ));
     }
     set
 }
 
 /// None until a join has been planned.
 fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
-    let Some((pairs, rows)) = *stats.estimated_recall.lock() else { return Vec::new() };
-    let recalls = [share("estimated_pair_recall", pairs), share("estimated_row_recall", rows)];
+    let Some((pairs, rows)) = *stats.estimated_recall.lock() else {
+        return Vec::new();
+    };
+    let recalls = [
+        share("estimated_pair_recall", pairs),
+        share("estimated_row_recall", rows),
+    ];
     let counts = [
         count("buckets", &stats.buckets),
         count("bucket_pairs", &stats.bucket_pairs),
@@ -157,13 +234,27 @@ fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
         count("rechecks", &stats.rechecks),
         count("cache_hits", &stats.cache_hits),
         count("cache_misses", &stats.cache_misses),
-        time("disk_wait_time".into(), Duration::from_nanos(stats.disk_wait.get())),
+        time(
+            "disk_wait_time".into(),
+            Duration::from_nanos(stats.disk_wait.get()),
+        ),
     ];
-    let reach = stats.reach.lock().map(|reach| share("row_sieve_reach", reach.into()));
-    let probes = (stats.probes.get() > 0).then(|| count("probes", &stats.probes));
-    let sketches = stats
-        .margin
+    let reach = stats
+        .reach
         .lock()
-        .map(|margin| [share("sketch_margin", margin.into()), count("heads_first", &stats.scans_heads)]);
-    counts.into_iter().chain(recalls).chain(reach).chain(probes).chain(sketches.into_iter().flatten()).collect()
+        .map(|reach| share("row_sieve_reach", reach.into()));
+    let probes = (stats.probes.get() > 0).then(|| count("probes", &stats.probes));
+    let sketches = stats.margin.lock().map(|margin| {
+        [
+            share("sketch_margin", margin.into()),
+            count("heads_first", &stats.scans_heads),
+        ]
+    });
+    counts
+        .into_iter()
+        .chain(recalls)
+        .chain(reach)
+        .chain(probes)
+        .chain(sketches.into_iter().flatten())
+        .collect()
 }

@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
+use datafusion::execution::memory_pool::{
+    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
 use parking_lot::{Condvar, Mutex};
 
 use super::machine::machine_memory;
@@ -87,11 +89,19 @@ impl MemoryQueue {
         static QUEUES: Mutex<Vec<Weak<MemoryQueue>>> = Mutex::new(Vec::new());
         let queues = &mut *QUEUES.lock();
         queues.retain(|queue| queue.strong_count() > 0);
-        queues.iter().filter_map(Weak::upgrade).find(|queue| Arc::ptr_eq(&queue.pool, pool)).unwrap_or_else(|| {
-            let queue = Arc::new(Self { pool: Arc::clone(pool), members: Mutex::default(), changed: Condvar::new() });
-            queues.push(Arc::downgrade(&queue));
-            queue
-        })
+        queues
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|queue| Arc::ptr_eq(&queue.pool, pool))
+            .unwrap_or_else(|| {
+                let queue = Arc::new(Self {
+                    pool: Arc::clone(pool),
+                    members: Mutex::default(),
+                    changed: Condvar::new(),
+                });
+                queues.push(Arc::downgrade(&queue));
+                queue
+            })
     }
 
     /// Has those that wait look at their cancellation flags.
@@ -108,7 +118,10 @@ impl MemoryQueue {
         request: MemoryRequest,
         cancelled: &Arc<AtomicBool>,
     ) -> Result<Reserved> {
-        let (reservation, arrived) = (MemoryConsumer::new(name).register(&self.pool), Instant::now());
+        let (reservation, arrived) = (
+            MemoryConsumer::new(name).register(&self.pool),
+            Instant::now(),
+        );
         let mut members = self.members.lock();
         members.waiting.push_back(Arc::clone(cancelled));
         let budget = loop {
@@ -122,8 +135,15 @@ impl MemoryQueue {
                 (0, _) => Duration::ZERO,
                 (_, since) => since.max(arrived).elapsed(),
             };
-            let stalled = members.holders.iter().map(idle).min().unwrap_or(Duration::MAX);
-            if let Some(budget) = self.try_reserve(&reservation, request, stalled >= BEFORE_SETTLING) {
+            let stalled = members
+                .holders
+                .iter()
+                .map(idle)
+                .min()
+                .unwrap_or(Duration::MAX);
+            if let Some(budget) =
+                self.try_reserve(&reservation, request, stalled >= BEFORE_SETTLING)
+            {
                 break Ok(budget);
             } else if stalled >= BEFORE_FAILING {
                 break Err(Error::Resources(format!(
@@ -133,22 +153,39 @@ impl MemoryQueue {
                     format_bytes(self.free() as u64),
                 )));
             }
-            let deadline = if stalled < BEFORE_SETTLING { BEFORE_SETTLING } else { BEFORE_FAILING };
+            let deadline = if stalled < BEFORE_SETTLING {
+                BEFORE_SETTLING
+            } else {
+                BEFORE_FAILING
+            };
             self.changed.wait_for(&mut members, deadline - stalled);
         };
-        members.waiting.retain(|other| !Arc::ptr_eq(other, cancelled));
+        members
+            .waiting
+            .retain(|other| !Arc::ptr_eq(other, cancelled));
         self.changed.notify_all();
         let (budget, activity) = (budget?, Arc::new(Mutex::new((0, Instant::now()))));
         members.holders.push(Arc::clone(&activity));
-        Ok(Reserved { budget, reservation, activity, queue: Arc::clone(&self) })
+        Ok(Reserved {
+            budget,
+            reservation,
+            activity,
+            queue: Arc::clone(&self),
+        })
     }
 
     fn limit(&self) -> Option<usize> {
-        if let MemoryLimit::Finite(limit) = self.pool.memory_limit() { Some(limit) } else { None }
+        if let MemoryLimit::Finite(limit) = self.pool.memory_limit() {
+            Some(limit)
+        } else {
+            None
+        }
     }
 
     fn free(&self) -> usize {
-        self.limit().unwrap_or(usize::MAX).saturating_sub(self.pool.reserved())
+        self.limit()
+            .unwrap_or(usize::MAX)
+            .saturating_sub(self.pool.reserved())
     }
 
     /// The budget is five eighths of the limit, which leaves the operators above enough to work. If others
@@ -156,17 +193,40 @@ impl MemoryQueue {
     /// are coarse so that the budget, and with it the set of pairs, is the same from run to run.
     ///
     /// An operator that is alone in its query and in the pool takes up to a quarter of the limit more, for its cache.
-    fn try_reserve(&self, reservation: &MemoryReservation, request: MemoryRequest, settle: bool) -> Option<usize> {
-        let share = self.limit().map_or_else(|| machine_memory() / 4, |limit| limit / 8 * 5);
+    fn try_reserve(
+        &self,
+        reservation: &MemoryReservation,
+        request: MemoryRequest,
+        settle: bool,
+    ) -> Option<usize> {
+        let share = self
+            .limit()
+            .map_or_else(|| machine_memory() / 4, |limit| limit / 8 * 5);
         let full = share.min(request.most);
-        let least = if settle { 0 } else { (full / 8).min(WORTH_WAITING_FOR) }.max(Memory::MINIMUM);
-        let halves = std::iter::successors(Some(full), |budget| Some(budget / 2)).take_while(|&budget| budget >= least);
+        let least = if settle {
+            0
+        } else {
+            (full / 8).min(WORTH_WAITING_FOR)
+        }
+        .max(Memory::MINIMUM);
+        let halves = std::iter::successors(Some(full), |budget| Some(budget / 2))
+            .take_while(|&budget| budget >= least);
         let mut budgets = halves.chain((least == Memory::MINIMUM && full > least).then_some(least));
-        let budget = budgets.find(|&budget| budget <= self.free() / 3 * 2 && reservation.try_grow(budget).is_ok())?;
-        if let Some(limit) =
-            self.limit().filter(|_| request.alone && self.pool.reserved() == share && share < request.most)
+        let budget = budgets.find(|&budget| {
+            budget <= self.free() / 3 * 2 && reservation.try_grow(budget).is_ok()
+        })?;
+        if let Some(limit) = self
+            .limit()
+            .filter(|_| request.alone && self.pool.reserved() == share && share < request.most)
         {
-            reservation.try_grow(self.free().saturating_sub(LEAST_LEFT).min(limit / 4).min(request.most - share)).ok();
+            reservation
+                .try_grow(
+                    self.free()
+                        .saturating_sub(LEAST_LEFT)
+                        .min(limit / 4)
+                        .min(request.most - share),
+                )
+                .ok();
         }
         Some(budget)
     }

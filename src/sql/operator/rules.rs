@@ -24,7 +24,10 @@ type Plan = Arc<dyn ExecutionPlan>;
 
 /// A physical rule: its name, and what it does.
 #[allow(clippy::type_complexity)]
-pub struct Rule(pub &'static str, pub Box<dyn Fn(Plan, &ConfigOptions) -> Result<Plan> + Send + Sync>);
+pub struct Rule(
+    pub &'static str,
+    pub Box<dyn Fn(Plan, &ConfigOptions) -> Result<Plan> + Send + Sync>,
+);
 
 impl Rule {
     /// Makes each operator a leaf, as it is when it is first planned.
@@ -33,14 +36,20 @@ impl Rule {
     /// the query around them would repartition them and drop their sorts.
     pub fn hide_sources() -> Self {
         Self::replacing("hide_vector_sources", |plan, _| {
-            Some(plan.downcast_ref::<OperatorExec>()?.with_flags(false, false))
+            Some(
+                plan.downcast_ref::<OperatorExec>()?
+                    .with_flags(false, false),
+            )
         })
     }
 
     /// Makes each operator's sources its children, and tells it whether its cache can have the query's spare memory.
     /// Sorts and the like above get batches that fit the limit.
     pub fn finish_operators() -> Self {
-        Self("finish_vector_operators", Box::new(|plan, _| finish(plan, true).map(with_fitted_batches)))
+        Self(
+            "finish_vector_operators",
+            Box::new(|plan, _| finish(plan, true).map(with_fitted_batches)),
+        )
     }
 
     /// Puts an operator in the place of each part of a plan for which `replacement` has one.
@@ -50,8 +59,11 @@ impl Rule {
     ) -> Self {
         let replace = move |plan: Plan, options: &ConfigOptions| {
             let one = |plan| {
-                Ok(replacement(&plan, options)
-                    .map_or(Transformed::no(plan), |new| Transformed::yes(Arc::new(new) as Plan)))
+                Ok(
+                    replacement(&plan, options).map_or(Transformed::no(plan), |new| {
+                        Transformed::yes(Arc::new(new) as Plan)
+                    }),
+                )
             };
             Ok(plan.transform_down(one)?.data)
         };
@@ -81,16 +93,26 @@ impl PhysicalOptimizerRule for Rule {
 
 fn finish(mut plan: Plan, all_above_stream: bool) -> Result<Plan> {
     if let Some(operator) = plan.downcast_ref::<OperatorExec>() {
-        let alone = all_above_stream && operator.inputs.iter().flat_map(|input| &input.plan).all(is_plain_source);
+        let alone = all_above_stream
+            && operator
+                .inputs
+                .iter()
+                .flat_map(|input| &input.plan)
+                .all(is_plain_source);
         plan = Arc::new(operator.with_flags(true, alone));
     }
     // An operator below was optimized as a query of its own, and may have been told that it is alone.
     let all_stream = all_above_stream && streams(plan.as_ref());
-    let children =
-        plan.children().into_iter().map(|child| finish(Arc::clone(child), all_stream)).collect::<Result<_>>()?;
+    let children = plan
+        .children()
+        .into_iter()
+        .map(|child| finish(Arc::clone(child), all_stream))
+        .collect::<Result<_>>()?;
     let plan = datafusion::physical_plan::replace_children_if_necessary(plan, children)?;
     match plan.downcast_ref() {
-        Some(filter) if plan.exists(|node| Ok(node.is::<OperatorExec>()))? => Ok(Arc::new(fitted_filter(filter)?)),
+        Some(filter) if plan.exists(|node| Ok(node.is::<OperatorExec>()))? => {
+            Ok(Arc::new(fitted_filter(filter)?))
+        }
         _ => Ok(plan),
     }
 }
@@ -100,10 +122,17 @@ fn with_fitted_batches(plan: Plan) -> Plan {
         let holds_here = holds || !streams(plan.as_ref()) || plan.is::<RepartitionExec>();
         match plan.is::<OperatorExec>() {
             true => holds,
-            false => plan.children().into_iter().any(|child| holds_our_rows(child, holds_here)),
+            false => plan
+                .children()
+                .into_iter()
+                .any(|child| holds_our_rows(child, holds_here)),
         }
     }
-    if holds_our_rows(&plan, false) && !plan.is::<FittedExec>() { Arc::new(FittedExec(plan)) } else { plan }
+    if holds_our_rows(&plan, false) && !plan.is::<FittedExec>() {
+        Arc::new(FittedExec(plan))
+    } else {
+        plan
+    }
 }
 
 /// Whether it holds only a few batches at a time.
@@ -123,7 +152,11 @@ fn streams(plan: &dyn ExecutionPlan) -> bool {
 
 /// As `count` does, and `array_agg` or `median` does not.
 fn keeps_only_numbers(aggregate: &AggregateExec) -> bool {
-    let mut states = aggregate.aggr_expr().iter().flat_map(|function| function.state_fields()).flatten();
+    let mut states = aggregate
+        .aggr_expr()
+        .iter()
+        .flat_map(|function| function.state_fields())
+        .flatten();
     aggregate.group_expr().is_empty() && !states.any(|field| field.data_type().is_nested())
 }
 

@@ -11,7 +11,9 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::coop::cooperative;
-use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput,
+};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -64,9 +66,15 @@ impl Preview {
     pub async fn row_bytes(&self) -> Result<usize> {
         let Some(shared) = &self.0 else { return Ok(0) };
         let measure = async || {
-            let Some(batch) = shared.next().await? else { return Ok(0) };
-            let bytes =
-                batch.columns().iter().map(|column| array_bytes(column)).sum::<usize>() / batch.num_rows().max(1);
+            let Some(batch) = shared.next().await? else {
+                return Ok(0);
+            };
+            let bytes = batch
+                .columns()
+                .iter()
+                .map(|column| array_bytes(column))
+                .sum::<usize>()
+                / batch.num_rows().max(1);
             *shared.previewed.lock() = Some(batch);
             Result::<_>::Ok(bytes)
         };
@@ -98,7 +106,10 @@ impl Drop for Shared {
 impl Runner {
     /// The counters of the latest execution.
     pub fn stats(&self) -> Option<Arc<Stats>> {
-        self.latest.lock().as_ref().map(|latest| Arc::clone(&latest.stats))
+        self.latest
+            .lock()
+            .as_ref()
+            .map(|latest| Arc::clone(&latest.stats))
     }
 
     pub fn baseline(&self) -> MetricsSet {
@@ -114,13 +125,25 @@ impl Runner {
         work: impl FnOnce(bool) -> Result<Work>,
     ) -> Result<Option<Arc<Shared>>> {
         let mut latest = self.latest.lock();
-        if latest.as_mut().is_some_and(|latest| latest.partitions.insert(reader)) {
+        if latest
+            .as_mut()
+            .is_some_and(|latest| latest.partitions.insert(reader))
+        {
             // If the others are gone, they took all rows or no longer want any.
             return Ok(latest.as_ref().and_then(|latest| latest.shared.upgrade()));
         }
         let stats = Arc::new(Stats::default());
-        let shared = Arc::new(Shared::new(work(latest.is_some())?, schema, context, Arc::clone(&stats)));
-        *latest = Some(Latest { stats, partitions: HashSet::from([reader]), shared: Arc::downgrade(&shared) });
+        let shared = Arc::new(Shared::new(
+            work(latest.is_some())?,
+            schema,
+            context,
+            Arc::clone(&stats),
+        ));
+        *latest = Some(Latest {
+            stats,
+            partitions: HashSet::from([reader]),
+            shared: Arc::downgrade(&shared),
+        });
         Ok(Some(shared))
     }
 
@@ -131,7 +154,8 @@ impl Runner {
         context: Arc<TaskContext>,
         work: impl FnOnce(bool) -> Result<Work>,
     ) -> Result<Preview> {
-        self.attach(schema, Reader::Preview(partition), context, work).map(Preview)
+        self.attach(schema, Reader::Preview(partition), context, work)
+            .map(Preview)
     }
 
     /// One partition's stream.
@@ -143,20 +167,34 @@ impl Runner {
         work: impl FnOnce(bool) -> Result<Work>,
     ) -> Result<SendableRecordBatchStream> {
         let batch_size = context.session_config().batch_size();
-        let shared = self.attach(Arc::clone(&schema), Reader::Partition(partition), context, work)?;
+        let shared = self.attach(
+            Arc::clone(&schema),
+            Reader::Partition(partition),
+            context,
+            work,
+        )?;
         let batches = stream::try_unfold(shared, |shared| async move {
-            let Some(shared) = shared else { return Result::<_>::Ok(None) };
+            let Some(shared) = shared else {
+                return Result::<_>::Ok(None);
+            };
             Ok(shared.next().await?.map(|batch| (batch, Some(shared))))
         });
         // The queue carries large batches, since each crossing wakes a thread.
         let slices = move |batch: RecordBatch| {
             let rows = batch.num_rows();
-            let slice = move |start| Result::<_>::Ok(batch.slice(start, batch_size.min(rows - start)));
+            let slice =
+                move |start| Result::<_>::Ok(batch.slice(start, batch_size.min(rows - start)));
             stream::iter((0..rows).step_by(batch_size).map(slice))
         };
         let metrics = BaselineMetrics::new(&self.baseline, partition);
-        let batches = batches.map_ok(slices).try_flatten().map_ok(move |batch| batch.record_output(&metrics));
-        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(schema, batches.boxed()))))
+        let batches = batches
+            .map_ok(slices)
+            .try_flatten()
+            .map_ok(move |batch| batch.record_output(&metrics));
+        Ok(Box::pin(cooperative(RecordBatchStreamAdapter::new(
+            schema,
+            batches.boxed(),
+        ))))
     }
 }
 
@@ -165,11 +203,19 @@ impl Shared {
         let start = self.start.lock().take();
         let previewed = self.previewed.lock().take();
         start.map_or(Ok(()), |start| start())?;
-        if previewed.is_some() { Ok(previewed) } else { self.batches.lock().await.recv().await.transpose() }
+        if previewed.is_some() {
+            Ok(previewed)
+        } else {
+            self.batches.lock().await.recv().await.transpose()
+        }
     }
 
     fn new(
-        Work { subject, memory, run }: Work,
+        Work {
+            subject,
+            memory,
+            run,
+        }: Work,
         schema: SchemaRef,
         context: Arc<TaskContext>,
         stats: Arc<Stats>,
@@ -178,31 +224,50 @@ impl Shared {
         let cores = std::thread::available_parallelism().map_or(usize::MAX, usize::from);
         let threads = context.session_config().target_partitions().min(cores);
         let (output, batches) = mpsc::channel(threads.clamp(1, 8));
-        let ((still_wanted, wanted), cancelled) = (watch::channel(()), Arc::<AtomicBool>::default());
+        let ((still_wanted, wanted), cancelled) =
+            (watch::channel(()), Arc::<AtomicBool>::default());
         let queue = MemoryQueue::of(context.memory_pool());
         let (flag, line) = (Arc::clone(&cancelled), Arc::clone(&queue));
         let start = move || {
-            let runtime = Handle::try_current()
-                .map_err(|_| internal_datafusion_err!("{subject} must be polled within a Tokio runtime"))?;
+            let runtime = Handle::try_current().map_err(|_| {
+                internal_datafusion_err!("{subject} must be polled within a Tokio runtime")
+            })?;
             stats.begin(Phase::Read, 0);
             let (errors, finish) = (output.clone(), Finish(Arc::clone(&stats)));
             let execute = move || {
                 let reserved = line.reserve(subject, memory, &flag)?;
                 let mut job = Job::new(reserved.budget, threads, stats, flag)?;
                 job.memory.spare = reserved.spare();
-                let Settings { seed, grace_period, .. } = Settings::of(context.session_config().options());
-                (job.seed, job.grace_period, job.tuning) = (seed, grace_period, Tuning::from_environment()?);
-                job.temp = Box::new(ManagedFiles::new(Arc::clone(&context.runtime_env().disk_manager)));
-                run(&Execution { job, schema, context, runtime, output, wanted, reserved })
+                let Settings {
+                    seed, grace_period, ..
+                } = Settings::of(context.session_config().options());
+                (job.seed, job.grace_period, job.tuning) =
+                    (seed, grace_period, Tuning::from_environment()?);
+                job.temp = Box::new(ManagedFiles::new(Arc::clone(
+                    &context.runtime_env().disk_manager,
+                )));
+                run(&Execution {
+                    job,
+                    schema,
+                    context,
+                    runtime,
+                    output,
+                    wanted,
+                    reserved,
+                })
             };
             // The queue closes, and the streams end, only after memory and files are given back.
             let report = move || {
                 let outcome = catch_unwind(AssertUnwindSafe(execute))
                     .unwrap_or_else(|_| Err(Error::Internal("a thread has panicked".into())));
                 drop(finish);
-                outcome.or_else(|error| errors.blocking_send(Err(to_datafusion(subject, error)))).ok();
+                outcome
+                    .or_else(|error| errors.blocking_send(Err(to_datafusion(subject, error))))
+                    .ok();
             };
-            std::thread::Builder::new().name("vector-join".into()).spawn(report)?;
+            std::thread::Builder::new()
+                .name("vector-join".into())
+                .spawn(report)?;
             Ok(())
         };
         Self {

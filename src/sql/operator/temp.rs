@@ -17,7 +17,10 @@ pub struct ManagedFiles {
 
 impl ManagedFiles {
     pub fn new(manager: Arc<DiskManager>) -> Self {
-        Self { manager, bytes: Arc::default() }
+        Self {
+            manager,
+            bytes: Arc::default(),
+        }
     }
 }
 
@@ -29,9 +32,20 @@ impl TempFiles for ManagedFiles {
                  Raise the memory limit, or set a folder with --temp-dir or datafusion.runtime.temp_directory"
             ))
         };
-        let file = self.manager.create_tmp_file("bucketing vectors").map_err(|error| refused(&error.message()))?;
-        let path = file.path().ok_or_else(|| refused("the disk manager's files are not local"))?.to_owned();
-        Ok(Box::new(ManagedFile { _file: file, path, bytes: Counter::default(), all: self.clone() }))
+        let file = self
+            .manager
+            .create_tmp_file("bucketing vectors")
+            .map_err(|error| refused(&error.message()))?;
+        let path = file
+            .path()
+            .ok_or_else(|| refused("the disk manager's files are not local"))?
+            .to_owned();
+        Ok(Box::new(ManagedFile {
+            _file: file,
+            path,
+            bytes: Counter::default(),
+            all: self.clone(),
+        }))
     }
 }
 

@@ -21,22 +21,34 @@ impl Distance {
     /// `None` unless `sign` times `call` rises with the metric.
     fn of(call: &ScalarFunction, sign: f64, join: &Join) -> Option<Self> {
         let metric = metric_of(&call.func).filter(|&metric| metric.is_product() == (sign < 0.0))?;
-        let [first, second] = &call.args[..] else { return None };
+        let [first, second] = &call.args[..] else {
+            return None;
+        };
         let belongs = |vector: &Expr, side: &LogicalPlan| {
             let in_side = vector.any_column_refs()
-                && vector.column_refs().into_iter().all(|column| side.schema().has_column(column));
+                && vector
+                    .column_refs()
+                    .into_iter()
+                    .all(|column| side.schema().has_column(column));
             in_side
-                && uncast(vector, side).get_type(side.schema()).is_ok_and(|data_type| can_measure(metric, &data_type))
+                && uncast(vector, side)
+                    .get_type(side.schema())
+                    .is_ok_and(|data_type| can_measure(metric, &data_type))
         };
         let (left, right) = [(first, second), (second, first)]
             .into_iter()
             .find(|(left, right)| belongs(left, &join.left) && belongs(right, &join.right))?;
-        Some(Self { metric, call: ScalarFunction::new_udf(call.func.clone(), vec![left.clone(), right.clone()]) })
+        Some(Self {
+            metric,
+            call: ScalarFunction::new_udf(call.func.clone(), vec![left.clone(), right.clone()]),
+        })
     }
 
     /// The one by which a sort on `key` puts the nearest first.
     pub fn ordering(key: &Expr, is_ascending: bool, join: &Join) -> Option<Self> {
-        let Term { call, sign, size, .. } = Term::of(key)?;
+        let Term {
+            call, sign, size, ..
+        } = Term::of(key)?;
         Self::of(call, if is_ascending { sign } else { -sign }, join).filter(|_| size.is_finite())
     }
 }
@@ -50,22 +62,41 @@ pub struct Bound {
 
 impl Bound {
     pub fn of(conjunct: &Expr, join: &Join) -> Option<Self> {
-        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else { return None };
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else {
+            return None;
+        };
         let (lower, upper) = match op {
             Operator::Lt | Operator::LtEq => (left, right),
             Operator::Gt | Operator::GtEq => (right, left),
             _ => return None,
         };
         // Now `lower - upper <= 0`, which is `sign * call + offset <= 0`.
-        let (Term { call, sign, offset, size }, constant) = match (constant(lower), constant(upper)) {
+        let (
+            Term {
+                call,
+                sign,
+                offset,
+                size,
+            },
+            constant,
+        ) = match (constant(lower), constant(upper)) {
             (None, Some(constant)) => (Term::of(lower)?, -constant),
             (Some(constant), None) => (Term::of(upper)?.negated(), constant),
             _ => return None,
         };
         let distance = Distance::of(call, sign, join)?;
-        let size = size + constant.abs() + if distance.metric.is_normalised() { 1.0 } else { 0.0 };
+        let size = size
+            + constant.abs()
+            + if distance.metric.is_normalised() {
+                1.0
+            } else {
+                0.0
+            };
         let threshold = -(offset + constant) + SLACK * size;
-        threshold.is_finite().then_some(Self { distance, threshold })
+        threshold.is_finite().then_some(Self {
+            distance,
+            threshold,
+        })
     }
 }
 
@@ -103,26 +134,45 @@ struct Term<'a> {
 impl<'a> Term<'a> {
     fn of(expr: &'a Expr) -> Option<Self> {
         match expr {
-            Expr::ScalarFunction(call) => Some(Self { call, sign: 1.0, offset: 0.0, size: 0.0 }),
-            Expr::Cast(cast) if *cast.field.data_type() == DataType::Float64 => Self::of(&cast.expr),
+            Expr::ScalarFunction(call) => Some(Self {
+                call,
+                sign: 1.0,
+                offset: 0.0,
+                size: 0.0,
+            }),
+            Expr::Cast(cast) if *cast.field.data_type() == DataType::Float64 => {
+                Self::of(&cast.expr)
+            }
             Expr::Alias(alias) => Self::of(&alias.expr),
             Expr::Negative(inner) => Some(Self::of(inner)?.negated()),
-            Expr::BinaryExpr(BinaryExpr { left, op, right }) => match (constant(left), op, constant(right)) {
-                (Some(value), Operator::Plus, None) => Some(Self::of(right)?.plus(value)),
-                (Some(value), Operator::Minus, None) => Some(Self::of(right)?.negated().plus(value)),
-                (None, Operator::Plus, Some(value)) => Some(Self::of(left)?.plus(value)),
-                (None, Operator::Minus, Some(value)) => Some(Self::of(left)?.plus(-value)),
-                _ => None,
-            },
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+                match (constant(left), op, constant(right)) {
+                    (Some(value), Operator::Plus, None) => Some(Self::of(right)?.plus(value)),
+                    (Some(value), Operator::Minus, None) => {
+                        Some(Self::of(right)?.negated().plus(value))
+                    }
+                    (None, Operator::Plus, Some(value)) => Some(Self::of(left)?.plus(value)),
+                    (None, Operator::Minus, Some(value)) => Some(Self::of(left)?.plus(-value)),
+                    _ => None,
+                }
+            }
             _ => None,
         }
     }
 
     fn negated(self) -> Self {
-        Self { sign: -self.sign, offset: -self.offset, ..self }
+        Self {
+            sign: -self.sign,
+            offset: -self.offset,
+            ..self
+        }
     }
 
     fn plus(self, value: f64) -> Self {
-        Self { offset: self.offset + value, size: self.size + value.abs(), ..self }
+        Self {
+            offset: self.offset + value,
+            size: self.size + value.abs(),
+            ..self
+        }
     }
 }

@@ -21,7 +21,12 @@ struct Parts {
 impl Parts {
     fn change(&mut self, change: impl Fn(Expr) -> Result<Transformed<Expr>>) -> Result<()> {
         let order = self.order.iter_mut().map(|key| &mut key.expr);
-        for expr in self.outputs.iter_mut().chain(order).chain(&mut self.conditions) {
+        for expr in self
+            .outputs
+            .iter_mut()
+            .chain(order)
+            .chain(&mut self.conditions)
+        {
             *expr = std::mem::take(expr).transform_up(&change)?.data;
         }
         Ok(())
@@ -30,8 +35,12 @@ impl Parts {
     /// Moves from the columns of `plan` to what it computes them as.
     fn inline(&mut self, plan: &LogicalPlan, computed: &[Expr]) -> Result<()> {
         self.change(|expr| {
-            let at = expr.try_as_col().and_then(|column| plan.schema().maybe_index_of_column(column));
-            Ok(at.map_or(Transformed::no(expr), |at| Transformed::yes(computed[at].clone().unalias())))
+            let at = expr
+                .try_as_col()
+                .and_then(|column| plan.schema().maybe_index_of_column(column));
+            Ok(at.map_or(Transformed::no(expr), |at| {
+                Transformed::yes(computed[at].clone().unalias())
+            }))
         })
     }
 
@@ -40,26 +49,36 @@ impl Parts {
         Ok(Some(match plan {
             LogicalPlan::Subquery(query) => &query.subquery,
             LogicalPlan::SubqueryAlias(alias) => {
-                self.inline(plan, &Vec::from_iter(alias.input.schema().iter().map(Expr::from)))?;
+                self.inline(
+                    plan,
+                    &Vec::from_iter(alias.input.schema().iter().map(Expr::from)),
+                )?;
                 &alias.input
             }
-            LogicalPlan::Projection(projection) if !projection.expr.iter().any(Expr::is_volatile) => {
+            LogicalPlan::Projection(projection)
+                if !projection.expr.iter().any(Expr::is_volatile) =>
+            {
                 self.inline(plan, &projection.expr)?;
                 &projection.input
             }
             LogicalPlan::Limit(limit) if self.limit.is_none() => {
-                let (Some(skip), Some(fetch)) = (whole_number(&limit.skip), whole_number(&limit.fetch)) else {
+                let (Some(skip), Some(fetch)) =
+                    (whole_number(&limit.skip), whole_number(&limit.fetch))
+                else {
                     return Ok(None);
                 };
                 self.limit = Some((skip, fetch));
                 &limit.input
             }
-            LogicalPlan::Sort(sort) if self.limit.is_some() && self.order.is_empty() && sort.fetch.is_none() => {
+            LogicalPlan::Sort(sort)
+                if self.limit.is_some() && self.order.is_empty() && sort.fetch.is_none() =>
+            {
                 self.order.clone_from(&sort.expr);
                 &sort.input
             }
             LogicalPlan::Filter(filter) if !self.order.is_empty() => {
-                self.conditions.extend(split_conjunction_owned(filter.predicate.clone()));
+                self.conditions
+                    .extend(split_conjunction_owned(filter.predicate.clone()));
                 &filter.input
             }
             _ => return Ok(None),
@@ -78,28 +97,52 @@ fn whole_number(given: &Option<Box<Expr>>) -> Option<usize> {
 
 /// `None` unless the right side is such a subquery.
 pub fn plan_lateral(join: &Join, settings: &Settings) -> Result<Option<LogicalPlan>> {
-    let inner = if let LogicalPlan::SubqueryAlias(alias) = join.right.as_ref() { &alias.input } else { &join.right };
+    let inner = if let LogicalPlan::SubqueryAlias(alias) = join.right.as_ref() {
+        &alias.input
+    } else {
+        &join.right
+    };
     if !matches!(inner.as_ref(), LogicalPlan::Subquery(_)) || !join.on.is_empty() {
         return Ok(None);
     }
     let outputs = join.right.schema().iter().map(Expr::from).collect();
-    let (mut parts, mut rest) =
-        (Parts { outputs, limit: None, order: Vec::new(), conditions: Vec::new() }, &*join.right);
+    let (mut parts, mut rest) = (
+        Parts {
+            outputs,
+            limit: None,
+            order: Vec::new(),
+            conditions: Vec::new(),
+        },
+        &*join.right,
+    );
     while !rest.all_out_ref_exprs().is_empty() || matches!(rest, LogicalPlan::Subquery(_)) {
-        let Some(input) = parts.take(rest)? else { return Ok(None) };
+        let Some(input) = parts.take(rest)? else {
+            return Ok(None);
+        };
         rest = input;
     }
-    let has_distance = |key: &SortExpr| key.expr.exists(|part| Ok(is_distance(part))).unwrap_or(false);
-    let on = join.filter.clone().filter(|on| on.as_literal() != Some(&ScalarValue::from(true)));
+    let has_distance = |key: &SortExpr| {
+        key.expr
+            .exists(|part| Ok(is_distance(part)))
+            .unwrap_or(false)
+    };
+    let on = join
+        .filter
+        .clone()
+        .filter(|on| on.as_literal() != Some(&ScalarValue::from(true)));
     let (skip, fetch) = parts.limit.unwrap_or_default();
     let is_plain_left = join.join_type == JoinType::Left && on.is_none() && skip == 0;
-    if !parts.order.iter().any(has_distance) || fetch == 0 || !(is_plain_left || join.join_type == JoinType::Inner) {
+    if !parts.order.iter().any(has_distance)
+        || fetch == 0
+        || !(is_plain_left || join.join_type == JoinType::Inner)
+    {
         return Ok(None);
     }
 
     // The subquery's columns are renamed, since it may use the names of the query around it.
     let renamed = rest.schema().iter().map(|(table, field)| {
-        Expr::from((table, field)).alias_qualified(table.cloned(), format!("{} (candidate)", field.name()))
+        Expr::from((table, field))
+            .alias_qualified(table.cloned(), format!("{} (candidate)", field.name()))
     });
     let right = LogicalPlanBuilder::from(rest.clone()).project(renamed.collect::<Vec<_>>())?;
     parts.inline(rest, &Vec::from_iter(right.schema().iter().map(Expr::from)))?;
@@ -111,11 +154,30 @@ pub fn plan_lateral(join: &Join, settings: &Settings) -> Result<Option<LogicalPl
             other => Transformed::no(other),
         })
     })?;
-    let is_own = |condition: &Expr| condition.column_refs().iter().all(|column| right.schema().has_column(column));
+    let is_own = |condition: &Expr| {
+        condition
+            .column_refs()
+            .iter()
+            .all(|column| right.schema().has_column(column))
+    };
     let (own, among): (Vec<Expr>, Vec<Expr>) = parts.conditions.into_iter().partition(is_own);
-    let right = conjunction(own).into_iter().try_fold(right, LogicalPlanBuilder::filter)?.build()?;
+    let right = conjunction(own)
+        .into_iter()
+        .try_fold(right, LogicalPlanBuilder::filter)?
+        .build()?;
     let (ranks, undefined) = (skip..skip.saturating_add(fetch), Undefined::IsSorted);
-    let plan =
-        Ranking { join, right, outputs: parts.outputs, among, order: parts.order, ranks, undefined }.plan(settings)?;
-    on.into_iter().try_fold(LogicalPlanBuilder::from(plan), LogicalPlanBuilder::filter)?.build().map(Some)
+    let plan = Ranking {
+        join,
+        right,
+        outputs: parts.outputs,
+        among,
+        order: parts.order,
+        ranks,
+        undefined,
+    }
+    .plan(settings)?;
+    on.into_iter()
+        .try_fold(LogicalPlanBuilder::from(plan), LogicalPlanBuilder::filter)?
+        .build()
+        .map(Some)
 }

@@ -28,31 +28,51 @@ impl AnalyzerRule for NearestJoins {
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         let settings = Settings::of(config);
         let replace = |node: LogicalPlan| {
-            let LogicalPlan::Join(join) = &node else { return Ok(Transformed::no(node)) };
+            let LogicalPlan::Join(join) = &node else {
+                return Ok(Transformed::no(node));
+            };
             let planned = match plan_nearest(join, &settings)? {
                 None => plan_lateral(join, &settings)?,
                 planned => planned,
             };
             Ok(planned.map_or(Transformed::no(node), Transformed::yes))
         };
-        let is_ours = |join: &Join| Ok(marked(join).is_some() || plan_lateral(join, &settings)?.is_some());
-        Ok(plan.transform_down_up_with_subqueries(|node| with_early_filter(node, is_ours), replace)?.data)
+        let is_ours =
+            |join: &Join| Ok(marked(join).is_some() || plan_lateral(join, &settings)?.is_some());
+        Ok(plan
+            .transform_down_up_with_subqueries(|node| with_early_filter(node, is_ours), replace)?
+            .data)
     }
 }
 
 /// Whether it is exact, the count, whether the key is a distance, and the key.
 fn marked(join: &Join) -> Option<(bool, usize, bool, &Expr)> {
-    let Some(Expr::ScalarFunction(call)) = &join.filter else { return None };
-    let ([is_exact, count, is_distance, key], NEAREST_MARK) = (&call.args[..], call.name()) else { return None };
+    let Some(Expr::ScalarFunction(call)) = &join.filter else {
+        return None;
+    };
+    let ([is_exact, count, is_distance, key], NEAREST_MARK) = (&call.args[..], call.name()) else {
+        return None;
+    };
     let flag = |given: &Expr| given.as_literal() == Some(&ScalarValue::from(true));
-    let ScalarValue::Int64(Some(count)) = count.as_literal()? else { return None };
-    Some((flag(is_exact), usize::try_from(*count).ok()?, flag(is_distance), key))
+    let ScalarValue::Int64(Some(count)) = count.as_literal()? else {
+        return None;
+    };
+    Some((
+        flag(is_exact),
+        usize::try_from(*count).ok()?,
+        flag(is_distance),
+        key,
+    ))
 }
 
 fn plan_nearest(join: &Join, settings: &Settings) -> Result<Option<LogicalPlan>> {
-    let Some((is_exact, count, is_distance, key)) = marked(join) else { return Ok(None) };
+    let Some((is_exact, count, is_distance, key)) = marked(join) else {
+        return Ok(None);
+    };
     if !matches!(join.join_type, JoinType::Inner | JoinType::Left) {
-        return plan_err!("NEAREST: the join must be INNER or LEFT. To search the first table, name it second");
+        return plan_err!(
+            "NEAREST: the join must be INNER or LEFT. To search the first table, name it second"
+        );
     }
     let recall = match settings.recall {
         _ if is_exact => Recall::EXACT,
@@ -68,5 +88,10 @@ fn plan_nearest(join: &Join, settings: &Settings) -> Result<Option<LogicalPlan>>
         ranks: 0..count,
         undefined: Undefined::MatchesNothing,
     };
-    ranking.plan(&Settings { recall, ..settings.clone() }).map(Some)
+    ranking
+        .plan(&Settings {
+            recall,
+            ..settings.clone()
+        })
+        .map(Some)
 }

@@ -12,8 +12,8 @@ use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
-    Expr, ExprFunctionExt, ExprSchemable, Filter, Join, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr,
-    WindowFrame, cast, lit, when,
+    Expr, ExprFunctionExt, ExprSchemable, Filter, Join, JoinType, LogicalPlan, LogicalPlanBuilder,
+    SortExpr, WindowFrame, cast, lit, when,
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::prelude::ident;
@@ -53,18 +53,27 @@ pub struct Ranking<'a> {
 
 impl Ranking<'_> {
     pub fn plan(self, settings: &Settings) -> Result<LogicalPlan> {
-        let (pairs, is_ranked) =
-            match settings.rewrite.then(|| self.nearest_pairs(settings.recall)).transpose()?.flatten() {
-                Some(pairs) => (pairs, self.undefined == Undefined::MatchesNothing),
-                None => (self.all_pairs()?, false),
-            };
+        let (pairs, is_ranked) = match settings
+            .rewrite
+            .then(|| self.nearest_pairs(settings.recall))
+            .transpose()?
+            .flatten()
+        {
+            Some(pairs) => (pairs, self.undefined == Undefined::MatchesNothing),
+            None => (self.all_pairs()?, false),
+        };
         let [left_row, right_row] = ROW_NUMBERS.map(ident);
-        let (output, key) = (|at: usize| format!("(output {at})"), |at: usize| format!("(key {at})"));
+        let (output, key) = (
+            |at: usize| format!("(output {at})"),
+            |at: usize| format!("(key {at})"),
+        );
         let if_matched = |expr: &Expr| match expr
             .try_as_col()
             .is_some_and(|column| self.right.schema().has_column(column))
         {
-            false if self.join.join_type == JoinType::Left => when(right_row.clone().is_not_null(), expr.clone()).end(),
+            false if self.join.join_type == JoinType::Left => {
+                when(right_row.clone().is_not_null(), expr.clone()).end()
+            }
             _ => Ok(expr.clone()),
         };
         // All is computed before the sort, which then need not carry the vectors.
@@ -73,19 +82,35 @@ impl Ranking<'_> {
         for (at, expr) in self.outputs.iter().enumerate() {
             columns.push(if_matched(expr)?.alias(output(at)));
         }
-        columns.extend(self.order.iter().enumerate().map(|(at, sort)| sort.expr.clone().alias(key(at))));
+        columns.extend(
+            self.order
+                .iter()
+                .enumerate()
+                .map(|(at, sort)| sort.expr.clone().alias(key(at))),
+        );
         let mut plan = pairs.project(columns)?;
         if !is_ranked {
-            let order = self.order.iter().enumerate().map(|(at, sort)| sort.with_expr(ident(key(at))));
-            let rank = numbered(RANK, vec![left_row], order.chain([right_row.sort(true, false)]).collect())?;
-            let wanted =
-                ident(RANK).gt(lit(self.ranks.start as u64)).and(ident(RANK).lt_eq(lit(self.ranks.end as u64)));
+            let order = self
+                .order
+                .iter()
+                .enumerate()
+                .map(|(at, sort)| sort.with_expr(ident(key(at))));
+            let rank = numbered(
+                RANK,
+                vec![left_row],
+                order.chain([right_row.sort(true, false)]).collect(),
+            )?;
+            let wanted = ident(RANK)
+                .gt(lit(self.ranks.start as u64))
+                .and(ident(RANK).lt_eq(lit(self.ranks.end as u64)));
             plan = plan.window([rank])?.filter(wanted)?;
         }
         let outputs = self.join.right.schema().iter().enumerate();
-        let outputs =
-            outputs.map(|(at, (table, field))| ident(output(at)).alias_qualified(table.cloned(), field.name()));
-        plan.project(left.into_iter().chain(outputs).collect::<Vec<_>>())?.build()
+        let outputs = outputs.map(|(at, (table, field))| {
+            ident(output(at)).alias_qualified(table.cloned(), field.name())
+        });
+        plan.project(left.into_iter().chain(outputs).collect::<Vec<_>>())?
+            .build()
     }
 
     /// Every pair that can be ranked, with [`ROW_NUMBERS`].
@@ -95,11 +120,15 @@ impl Ranking<'_> {
         };
         let (key, mut on) = (&self.order[0].expr, self.among.clone());
         if self.undefined == Undefined::MatchesNothing {
-            let is_float = key.get_type(&self.join.left.schema().join(self.right.schema())?)?.is_floating();
+            let is_float = key
+                .get_type(&self.join.left.schema().join(self.right.schema())?)?
+                .is_floating();
             let number = cast(key.clone(), DataType::Float64);
             on.push(match is_float {
                 // A vector with an infinite value has no distance.
-                true if key.exists(|part| Ok(is_distance(part)))? => abs(number).lt(lit(f64::INFINITY)),
+                true if key.exists(|part| Ok(is_distance(part)))? => {
+                    abs(number).lt(lit(f64::INFINITY))
+                }
                 true => !isnan(number),
                 false => key.clone().is_not_null(),
             });
@@ -114,37 +143,84 @@ impl Ranking<'_> {
 
     /// The same, but only the pairs that can be among the first. `None` if a nearest join cannot tell which those are.
     fn nearest_pairs(&self, recall: Recall) -> Result<Option<LogicalPlanBuilder>> {
-        let (left, [first, later @ ..]) = (&self.join.left, &self.order[..]) else { return Ok(None) };
+        let (left, [first, later @ ..]) = (&self.join.left, &self.order[..]) else {
+            return Ok(None);
+        };
         let schema = Arc::new(left.schema().join(self.right.schema())?);
-        let is_of_right =
-            |key: &SortExpr| key.expr.column_refs().iter().all(|column| self.right.schema().has_column(column));
-        if self.ranks.end > MOST_NEIGHBOURS || !later.iter().all(is_of_right) || !Condition::can_hold(&first.expr) {
+        let is_of_right = |key: &SortExpr| {
+            key.expr
+                .column_refs()
+                .iter()
+                .all(|column| self.right.schema().has_column(column))
+        };
+        if self.ranks.end > MOST_NEIGHBOURS
+            || !later.iter().all(is_of_right)
+            || !Condition::can_hold(&first.expr)
+        {
             return Ok(None);
         }
-        let simplifier = ExprSimplifier::new(SimplifyContext::builder().with_schema(Arc::clone(&schema)).build());
-        let simplified = |expr: &Expr| simplifier.simplify(simplifier.coerce(expr.clone(), &schema)?);
+        let simplifier = ExprSimplifier::new(
+            SimplifyContext::builder()
+                .with_schema(Arc::clone(&schema))
+                .build(),
+        );
+        let simplified =
+            |expr: &Expr| simplifier.simplify(simplifier.coerce(expr.clone(), &schema)?);
         // Ties go to the earlier right row.
         let right = LogicalPlanBuilder::from(self.right.clone());
-        let right = if later.is_empty() { right } else { right.sort(later.to_vec())? }.build()?;
+        let right = if later.is_empty() {
+            right
+        } else {
+            right.sort(later.to_vec())?
+        }
+        .build()?;
         let among = conjunction(self.among.clone());
         let pairs = LogicalPlanBuilder::from(Arc::clone(left))
             .join_on(right, self.join.join_type, [among.unwrap_or(lit(true))])?
             .build()?;
-        let (LogicalPlan::Join(join), true) = (&pairs, stands_alone(&pairs)) else { return Ok(None) };
-        let Some(distance) = simplified(&first.expr).ok().and_then(|key| Distance::ordering(&key, first.asc, join))
+        let (LogicalPlan::Join(join), true) = (&pairs, stands_alone(&pairs)) else {
+            return Ok(None);
+        };
+        let Some(distance) = simplified(&first.expr)
+            .ok()
+            .and_then(|key| Distance::ordering(&key, first.asc, join))
         else {
             return Ok(None);
         };
 
-        let among = self.among.iter().map(simplified).collect::<Result<Vec<_>>>()?;
+        let among = self
+            .among
+            .iter()
+            .map(simplified)
+            .collect::<Result<Vec<_>>>()?;
         let conditions: Vec<Expr> = among.iter().flat_map(split_conjunction).cloned().collect();
-        let Candidates { keys, known_keys, bounds, threshold } = Candidates::of(&conditions, join, &distance)?;
+        let Candidates {
+            keys,
+            known_keys,
+            bounds,
+            threshold,
+        } = Candidates::of(&conditions, join, &distance)?;
         let right = LogicalPlanBuilder::from(Arc::clone(&join.right));
-        let right = conjunction(known_keys).into_iter().try_fold(right, LogicalPlanBuilder::filter)?.build()?;
-        let join = Join { right: Arc::new(right), filter: conjunction(conditions), ..join.clone() };
+        let right = conjunction(known_keys)
+            .into_iter()
+            .try_fold(right, LogicalPlanBuilder::filter)?
+            .build()?;
+        let join = Join {
+            right: Arc::new(right),
+            filter: conjunction(conditions),
+            ..join.clone()
+        };
         let nulls_first = (self.undefined == Undefined::IsSorted).then_some(first.nulls_first);
-        let nearest = PlainNearest { k: self.ranks.end, nulls_first, bounds };
-        let query = Query { threshold, recall, metric: distance.metric };
+        let nearest = PlainNearest {
+            k: self.ranks.end,
+            nulls_first,
+            bounds,
+        };
+        let query = Query {
+            threshold,
+            recall,
+            metric: distance.metric,
+        };
         as_operator(&join, distance.call, query, &keys, Some(nearest)).map(Some)
     }
 }
@@ -163,18 +239,42 @@ pub fn with_early_filter(
     plan: LogicalPlan,
     is_ranking: impl Fn(&Join) -> Result<bool>,
 ) -> Result<Transformed<LogicalPlan>> {
-    let LogicalPlan::Filter(Filter { predicate, input, .. }) = &plan else { return Ok(Transformed::no(plan)) };
-    let LogicalPlan::Join(join) = input.as_ref() else { return Ok(Transformed::no(plan)) };
+    let LogicalPlan::Filter(Filter {
+        predicate, input, ..
+    }) = &plan
+    else {
+        return Ok(Transformed::no(plan));
+    };
+    let LogicalPlan::Join(join) = input.as_ref() else {
+        return Ok(Transformed::no(plan));
+    };
     let is_on_left = |condition: &&Expr| {
         Condition::can_hold(condition)
             && !Condition::has_parameter(condition)
-            && condition.column_refs().iter().all(|column| join.left.schema().has_column(column))
+            && condition
+                .column_refs()
+                .iter()
+                .all(|column| join.left.schema().has_column(column))
     };
-    match conjunction(split_conjunction(predicate).into_iter().filter(is_on_left).cloned()) {
+    match conjunction(
+        split_conjunction(predicate)
+            .into_iter()
+            .filter(is_on_left)
+            .cloned(),
+    ) {
         Some(early) if is_ranking(join)? => {
-            let left = Arc::new(LogicalPlan::Filter(Filter::try_new(early, Arc::clone(&join.left))?));
-            let join = Arc::new(LogicalPlan::Join(Join { left, ..join.clone() }));
-            Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(predicate.clone(), join)?)))
+            let left = Arc::new(LogicalPlan::Filter(Filter::try_new(
+                early,
+                Arc::clone(&join.left),
+            )?));
+            let join = Arc::new(LogicalPlan::Join(Join {
+                left,
+                ..join.clone()
+            }));
+            Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(
+                predicate.clone(),
+                join,
+            )?)))
         }
         _ => Ok(Transformed::no(plan)),
     }

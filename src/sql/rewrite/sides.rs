@@ -26,19 +26,49 @@ pub fn as_operator(
     keys: &[(Expr, Expr)],
     nearest: Option<PlainNearest>,
 ) -> Result<LogicalPlanBuilder> {
-    let (left_keys, right_keys): (Vec<&Expr>, Vec<&Expr>) = keys.iter().map(|(left, right)| (left, right)).unzip();
-    let (left, left_columns) = as_source(&join.left, uncast(&distance.args[0], &join.left), &left_keys)?;
-    let (right, right_columns) = as_source(&join.right, uncast(&distance.args[1], &join.right), &right_keys)?;
-    let sources = if are_one_table(&left, &right) { vec![left] } else { vec![left, right] };
+    let (left_keys, right_keys): (Vec<&Expr>, Vec<&Expr>) =
+        keys.iter().map(|(left, right)| (left, right)).unzip();
+    let (left, left_columns) = as_source(
+        &join.left,
+        uncast(&distance.args[0], &join.left),
+        &left_keys,
+    )?;
+    let (right, right_columns) = as_source(
+        &join.right,
+        uncast(&distance.args[1], &join.right),
+        &right_keys,
+    )?;
+    let sources = if are_one_table(&left, &right) {
+        vec![left]
+    } else {
+        vec![left, right]
+    };
     let is_nearest = nearest.is_some();
-    let plain = PlainJoin { join: join.clone(), distance, columns: [left_columns, right_columns], nearest };
+    let plain = PlainJoin {
+        join: join.clone(),
+        distance,
+        columns: [left_columns, right_columns],
+        nearest,
+    };
     let numbered = plain.schema();
     let columns = join.schema.iter().zip(numbered.fields());
-    let columns =
-        columns.map(|((table, field), numbered)| ident(numbered.name()).alias_qualified(table.cloned(), field.name()));
-    let rowids = ROW_NUMBERS.into_iter().filter(|_| is_nearest).map(|name| ident(name).alias(name));
-    let table = PairTable::of_plain_join(Call { function: "vector join", query }, sources, plain);
-    distinct_scan("vector_join", Arc::new(table))?.project(columns.chain(rowids).collect::<Vec<Expr>>())
+    let columns = columns.map(|((table, field), numbered)| {
+        ident(numbered.name()).alias_qualified(table.cloned(), field.name())
+    });
+    let rowids = ROW_NUMBERS
+        .into_iter()
+        .filter(|_| is_nearest)
+        .map(|name| ident(name).alias(name));
+    let table = PairTable::of_plain_join(
+        Call {
+            function: "vector join",
+            query,
+        },
+        sources,
+        plain,
+    );
+    distinct_scan("vector_join", Arc::new(table))?
+        .project(columns.chain(rowids).collect::<Vec<Expr>>())
 }
 
 /// Whether the plan can be run by itself, apart from the query around it.
@@ -49,27 +79,51 @@ pub fn stands_alone(plan: &LogicalPlan) -> bool {
         )
     };
     plan.exists(is_recursion).is_ok_and(|found| !found)
-        && !has_expression(plan, &|expr| Condition::needs_more_than_a_row(expr) || matches!(expr, Expr::Placeholder(_)))
+        && !has_expression(plan, &|expr| {
+            Condition::needs_more_than_a_row(expr) || matches!(expr, Expr::Placeholder(_))
+        })
 }
 
 /// A side as a source, and the source's column behind each of the side's. A side that only picks
 /// columns of a table is that whole table, so that two such can be seen to be one.
-fn as_source(side: &LogicalPlan, vector: &Expr, keys: &[&Expr]) -> Result<(SourceTable, Vec<SourceColumn>)> {
-    let name = side.schema().iter().find_map(|(table, _)| table).map_or(QUERY, |table| table.table()).to_owned();
+fn as_source(
+    side: &LogicalPlan,
+    vector: &Expr,
+    keys: &[&Expr],
+) -> Result<(SourceTable, Vec<SourceColumn>)> {
+    let name = side
+        .schema()
+        .iter()
+        .find_map(|(table, _)| table)
+        .map_or(QUERY, |table| table.table())
+        .to_owned();
     let mut source = SourceTable::new(name, side.clone(), SourceColumn(0));
     let mut column_of = |values: &Expr| match values.try_as_col() {
         Some(column) => side.schema().index_of_column(column).map(SourceColumn),
-        None => source.add_column(values.clone(), format!("{} (joined)", values.schema_name()), "_"),
+        None => source.add_column(
+            values.clone(),
+            format!("{} (joined)", values.schema_name()),
+            "_",
+        ),
     };
     let vector = column_of(vector)?;
-    let keys = keys.iter().copied().map(column_of).collect::<Result<Vec<_>>>()?;
+    let keys = keys
+        .iter()
+        .copied()
+        .map(column_of)
+        .collect::<Result<Vec<_>>>()?;
 
-    let mut columns: Vec<SourceColumn> = (0..source.schema().fields().len()).map(SourceColumn).collect();
-    let in_table = |column: &SourceColumn| Some(SourceColumn(plain_scan(&source.plan, column.0)?.1));
+    let mut columns: Vec<SourceColumn> = (0..source.schema().fields().len())
+        .map(SourceColumn)
+        .collect();
+    let in_table =
+        |column: &SourceColumn| Some(SourceColumn(plain_scan(&source.plan, column.0)?.1));
     if let Some(in_table) = columns.iter().map(in_table).collect::<Option<Vec<_>>>()
         && let Some((scan, _)) = plain_scan(&source.plan, vector.0)
     {
-        let table = LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?.build()?;
+        let table =
+            LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?
+                .build()?;
         source = SourceTable::new(source.name, table, SourceColumn(0));
         columns = in_table;
     }
@@ -90,5 +144,7 @@ fn are_one_table(left: &SourceTable, right: &SourceTable) -> bool {
     };
     left.vector == right.vector
         && left.within == right.within
-        && table(left).zip(table(right)).is_some_and(|(left, right)| Arc::ptr_eq(&left, &right))
+        && table(left)
+            .zip(table(right))
+            .is_some_and(|(left, right)| Arc::ptr_eq(&left, &right))
 }

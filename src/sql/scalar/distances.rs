@@ -8,7 +8,8 @@ use datafusion::error::Result;
 use datafusion::functions_nested::cosine_distance::cosine_distance_udf;
 use datafusion::logical_expr::simplify::{ExprSimplifyResult, SimplifyContext};
 use datafusion::logical_expr::{
-    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, lit,
+    ColumnarValue, Documentation, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    lit,
 };
 use datafusion::physical_expr_common::datum::apply;
 
@@ -28,20 +29,29 @@ const COSINE_SIMILARITY: &str = "array_cosine_similarity";
 
 /// Wraps the built-in distance functions among `functions`, and adds the other names. An application's own are left alone.
 pub fn add_distances(functions: &mut Vec<Arc<ScalarUDF>>) {
-    let wrap = |function: &Arc<ScalarUDF>, name| Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function), name)));
-    for function in functions.iter_mut().filter(|function| built_in_metric(function).is_some()) {
+    let wrap = |function: &Arc<ScalarUDF>, name| {
+        Arc::new(ScalarUDF::from(TextDistance(Arc::clone(function), name)))
+    };
+    for function in functions
+        .iter_mut()
+        .filter(|function| built_in_metric(function).is_some())
+    {
         *function = wrap(function, None);
     }
     for name in [COSINE_DISTANCE, COSINE_SIMILARITY] {
         functions.extend(
-            functions.iter().all(|known| known.name() != name).then(|| wrap(&cosine_distance_udf(), Some(name))),
+            functions
+                .iter()
+                .all(|known| known.name() != name)
+                .then(|| wrap(&cosine_distance_udf(), Some(name))),
         );
     }
 }
 
 /// Of a distance function as the optimizer leaves it.
 pub fn metric_of(function: &Arc<ScalarUDF>) -> Option<Metric> {
-    built_in_metric(function).or_else(|| (**function == hamming_distance()).then_some(Metric::Hamming))
+    built_in_metric(function)
+        .or_else(|| (**function == hamming_distance()).then_some(Metric::Hamming))
 }
 
 /// Whether it is a call of any distance function.
@@ -59,7 +69,11 @@ impl ScalarUDFImpl for TextDistance {
     }
 
     fn aliases(&self) -> &[String] {
-        if self.1.is_some() { &[] } else { self.0.aliases() }
+        if self.1.is_some() {
+            &[]
+        } else {
+            self.0.aliases()
+        }
     }
 
     fn signature(&self) -> &Signature {
@@ -79,25 +93,59 @@ impl ScalarUDFImpl for TextDistance {
             return self.0.coerce_types(types);
         }
         self.0.coerce_types(
-            &types.iter().map(|given| if is_text(given) { doubles() } else { given.clone() }).collect::<Vec<_>>(),
+            &types
+                .iter()
+                .map(|given| {
+                    if is_text(given) {
+                        doubles()
+                    } else {
+                        given.clone()
+                    }
+                })
+                .collect::<Vec<_>>(),
         )?;
-        Ok(types.iter().map(|given| if is_text(given) { DataType::Utf8View } else { doubles() }).collect())
+        Ok(types
+            .iter()
+            .map(|given| {
+                if is_text(given) {
+                    DataType::Utf8View
+                } else {
+                    doubles()
+                }
+            })
+            .collect())
     }
 
-    fn simplify(&self, arguments: Vec<Expr>, context: &SimplifyContext) -> Result<ExprSimplifyResult> {
+    fn simplify(
+        &self,
+        arguments: Vec<Expr>,
+        context: &SimplifyContext,
+    ) -> Result<ExprSimplifyResult> {
         let parsed = |argument: Expr| {
-            Ok(if is_text(&context.get_data_type(&argument)?) { parse_vector().call(vec![argument]) } else { argument })
+            Ok(if is_text(&context.get_data_type(&argument)?) {
+                parse_vector().call(vec![argument])
+            } else {
+                argument
+            })
         };
-        let distance = self.0.call(arguments.into_iter().map(parsed).collect::<Result<_>>()?);
-        Ok(ExprSimplifyResult::Simplified(if self.1 == Some(COSINE_SIMILARITY) {
-            lit(1.0) - distance
-        } else {
-            distance
-        }))
+        let distance = self
+            .0
+            .call(arguments.into_iter().map(parsed).collect::<Result<_>>()?);
+        Ok(ExprSimplifyResult::Simplified(
+            if self.1 == Some(COSINE_SIMILARITY) {
+                lit(1.0) - distance
+            } else {
+                distance
+            },
+        ))
     }
 
     fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        for argument in call.args.iter_mut().filter(|argument| is_text(&argument.data_type())) {
+        for argument in call
+            .args
+            .iter_mut()
+            .filter(|argument| is_text(&argument.data_type()))
+        {
             *argument = ColumnarValue::Array(parse_text(&argument.to_array(call.number_rows)?)?);
         }
         let distance = self.0.inner().invoke_with_args(call)?;

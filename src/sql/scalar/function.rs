@@ -8,7 +8,8 @@ use arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::{ScalarValue, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    Volatility,
 };
 
 /// Gets the arguments' types, and the last argument if it is constant text. It refuses what it cannot take.
@@ -25,7 +26,13 @@ struct Function {
 }
 
 pub fn function(name: &'static str, typing: Typing, evaluation: Evaluation) -> ScalarUDF {
-    Function { name, signature: Signature::variadic_any(Volatility::Immutable), typing, evaluation }.into()
+    Function {
+        name,
+        signature: Signature::variadic_any(Volatility::Immutable),
+        typing,
+        evaluation,
+    }
+    .into()
 }
 
 impl PartialEq for Function {
@@ -56,18 +63,42 @@ impl ScalarUDFImpl for Function {
     }
 
     fn return_field_from_args(&self, call: ReturnFieldArgs) -> Result<FieldRef> {
-        let types: Vec<&DataType> = call.arg_fields.iter().map(|field| field.data_type()).collect();
-        let text = call.scalar_arguments.last().and_then(|last| (*last)?.try_as_str()?);
-        Ok(Arc::new(Field::new(self.name, (self.typing)(&types, text)?, true)))
+        let types: Vec<&DataType> = call
+            .arg_fields
+            .iter()
+            .map(|field| field.data_type())
+            .collect();
+        let text = call
+            .scalar_arguments
+            .last()
+            .and_then(|last| (*last)?.try_as_str()?);
+        Ok(Arc::new(Field::new(
+            self.name,
+            (self.typing)(&types, text)?,
+            true,
+        )))
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let text =
-            if let Some(ColumnarValue::Scalar(last)) = call.args.last() { last.try_as_str().flatten() } else { None };
-        let values = (self.evaluation)(&ColumnarValue::values_to_arrays(&call.args)?, text, call.return_type())?;
-        Ok(match call.args.iter().all(|argument| matches!(argument, ColumnarValue::Scalar(_))) {
-            true => ColumnarValue::Scalar(ScalarValue::try_from_array(&values, 0)?),
-            false => ColumnarValue::Array(values),
-        })
+        let text = if let Some(ColumnarValue::Scalar(last)) = call.args.last() {
+            last.try_as_str().flatten()
+        } else {
+            None
+        };
+        let values = (self.evaluation)(
+            &ColumnarValue::values_to_arrays(&call.args)?,
+            text,
+            call.return_type(),
+        )?;
+        Ok(
+            match call
+                .args
+                .iter()
+                .all(|argument| matches!(argument, ColumnarValue::Scalar(_)))
+            {
+                true => ColumnarValue::Scalar(ScalarValue::try_from_array(&values, 0)?),
+                false => ColumnarValue::Array(values),
+            },
+        )
     }
 }

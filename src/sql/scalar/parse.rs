@@ -13,7 +13,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::ScalarUDF;
 
 use super::function::function;
-use crate::engine::columns::{element_field, is_bytes, is_missing, is_text, parse_vectors, shortened};
+use crate::engine::columns::{
+    element_field, is_bytes, is_missing, is_text, parse_vectors, shortened,
+};
 
 const ELEMENTS: [(&str, DataType); 5] = [
     ("float16", DataType::Float16),
@@ -26,23 +28,35 @@ const ELEMENTS: [(&str, DataType); 5] = [
 /// `parse_vector(text)`: the list of numbers that the text spells. `parse_vector(value, element)`: the list in
 /// little-endian bytes, or in base64 text of them.
 pub fn parse_vector() -> ScalarUDF {
-    function("parse_vector", typing, |arguments, element, to| match arguments {
-        [texts] => parse_text(texts),
-        _ => parse_bytes(&arguments[0], element.unwrap_or_default(), to),
-    })
+    function(
+        "parse_vector",
+        typing,
+        |arguments, element, to| match arguments {
+            [texts] => parse_text(texts),
+            _ => parse_bytes(&arguments[0], element.unwrap_or_default(), to),
+        },
+    )
 }
 
 fn typing(types: &[&DataType], element: Option<&str>) -> Result<DataType> {
-    let known = ELEMENTS.iter().find(|(name, _)| element.is_some_and(|element| element.eq_ignore_ascii_case(name)));
+    let known = ELEMENTS
+        .iter()
+        .find(|(name, _)| element.is_some_and(|element| element.eq_ignore_ascii_case(name)));
     match (types, known) {
         ([given], _) if !given.is_nested() => Ok(DataType::new_list(DataType::Float64, true)),
-        ([given, _], Some((_, element))) if is_text(given) || is_bytes(given) || given.is_null() => {
+        ([given, _], Some((_, element)))
+            if is_text(given) || is_bytes(given) || given.is_null() =>
+        {
             Ok(DataType::new_list(element.clone(), true))
         }
         ([_, _], None) => {
-            plan_err!("parse_vector: the element must be 'float16', 'float32', 'float64', 'int8' or 'uint8'")
+            plan_err!(
+                "parse_vector: the element must be 'float16', 'float32', 'float64', 'int8' or 'uint8'"
+            )
         }
-        _ => plan_err!("parse_vector takes text, or else bytes or base64 text and an element such as 'float32'"),
+        _ => plan_err!(
+            "parse_vector takes text, or else bytes or base64 text and an element such as 'float32'"
+        ),
     }
 }
 
@@ -55,34 +69,64 @@ pub fn parse_text(texts: &ArrayRef) -> Result<ArrayRef> {
 }
 
 fn decode_base64(text: &[u8]) -> Result<Vec<u8>> {
-    let lenient = GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
-    let letters = if text.iter().any(|byte| b"-_".contains(byte)) { &alphabet::URL_SAFE } else { &alphabet::STANDARD };
-    let unwrapped: Vec<u8> = text.iter().copied().filter(|byte| !byte.is_ascii_whitespace()).collect();
-    GeneralPurpose::new(letters, lenient).decode(unwrapped).map_err(|error| {
-        exec_datafusion_err!("parse_vector: '{}' is not base64: {error}", shortened(&String::from_utf8_lossy(text)))
-    })
+    let lenient =
+        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+    let letters = if text.iter().any(|byte| b"-_".contains(byte)) {
+        &alphabet::URL_SAFE
+    } else {
+        &alphabet::STANDARD
+    };
+    let unwrapped: Vec<u8> = text
+        .iter()
+        .copied()
+        .filter(|byte| !byte.is_ascii_whitespace())
+        .collect();
+    GeneralPurpose::new(letters, lenient)
+        .decode(unwrapped)
+        .map_err(|error| {
+            exec_datafusion_err!(
+                "parse_vector: '{}' is not base64: {error}",
+                shortened(&String::from_utf8_lossy(text))
+            )
+        })
 }
 
 fn parse_bytes(column: &ArrayRef, element: &str, to: &DataType) -> Result<ArrayRef> {
     let field = element_field(to).ok_or_else(|| internal_datafusion_err!("{to} is not a list"))?;
-    let (width, is_base64) = (field.data_type().primitive_width().unwrap_or(1), is_text(column.data_type()));
+    let (width, is_base64) = (
+        field.data_type().primitive_width().unwrap_or(1),
+        is_text(column.data_type()),
+    );
     let (mut values, mut lengths, mut known) = (MutableBuffer::new(0), Vec::new(), Vec::new());
     for given in cast(column, &DataType::LargeBinary)?.as_binary::<i64>() {
-        let given = given.filter(|given| !is_base64 || !str::from_utf8(given).is_ok_and(is_missing));
+        let given =
+            given.filter(|given| !is_base64 || !str::from_utf8(given).is_ok_and(is_missing));
         let decoded = given.filter(|_| is_base64).map(decode_base64).transpose()?;
         let bytes = decoded.as_deref().or(given).unwrap_or_default();
         if !bytes.len().is_multiple_of(width) {
-            return exec_err!("parse_vector: {} bytes are not a whole number of {element} values", bytes.len());
+            return exec_err!(
+                "parse_vector: {} bytes are not a whole number of {element} values",
+                bytes.len()
+            );
         }
         values.extend_from_slice(bytes);
         lengths.push(bytes.len() / width);
         known.push(given.is_some());
     }
-    let values =
-        ArrayData::builder(field.data_type().clone()).len(values.len() / width).add_buffer(values.into()).build()?;
+    let values = ArrayData::builder(field.data_type().clone())
+        .len(values.len() / width)
+        .add_buffer(values.into())
+        .build()?;
     if i32::try_from(values.len()).is_err() {
-        return exec_err!("parse_vector: one batch holds too many values. Lower datafusion.execution.batch_size");
+        return exec_err!(
+            "parse_vector: one batch holds too many values. Lower datafusion.execution.batch_size"
+        );
     }
     let offsets = OffsetBuffer::from_lengths(lengths);
-    Ok(Arc::new(ListArray::try_new(Arc::clone(field), offsets, make_array(values), Some(known.into()))?))
+    Ok(Arc::new(ListArray::try_new(
+        Arc::clone(field),
+        offsets,
+        make_array(values),
+        Some(known.into()),
+    )?))
 }

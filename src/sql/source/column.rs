@@ -23,19 +23,28 @@ fn quoted(schema: &SchemaRef, columns: impl Iterator<Item = usize>) -> String {
 /// The column called exactly `name`, or else what SQL would make of that name.
 pub fn find_column(schema: &SchemaRef, source: &str, name: &str) -> Result<usize, String> {
     let as_sql = TableReference::parse_str(name);
-    let found = schema
-        .index_of(name)
-        .ok()
-        .or_else(|| schema.index_of(as_sql.table()).ok().filter(|_| as_sql.schema().is_none()));
+    let found = schema.index_of(name).ok().or_else(|| {
+        schema
+            .index_of(as_sql.table())
+            .ok()
+            .filter(|_| as_sql.schema().is_none())
+    });
     found.ok_or_else(|| {
-        format!("'{source}' has no column \"{name}\". Its columns are {}", quoted(schema, 0..schema.fields().len()))
+        format!(
+            "'{source}' has no column \"{name}\". Its columns are {}",
+            quoted(schema, 0..schema.fields().len())
+        )
     })
 }
 
 /// A name that two columns have.
 pub fn repeated_name(schema: &SchemaRef) -> Option<&str> {
     let mut seen = std::collections::HashSet::new();
-    schema.fields().iter().map(|field| field.name().as_str()).find(|name| !seen.insert(*name))
+    schema
+        .fields()
+        .iter()
+        .map(|field| field.name().as_str())
+        .find(|name| !seen.insert(*name))
 }
 
 /// How a caller asks for a vector column.
@@ -65,23 +74,37 @@ pub async fn find_vectors(
                 if Layout::is_pattern(wanted) {
                     as_read = TextColumns::of(session, &plan).await?.as_numbers(schema);
                 }
-                Layout::of_path(schema, wanted).or_else(|| Layout::of_pattern(&as_read, wanted)).ok_or(missing)
+                Layout::of_path(schema, wanted)
+                    .or_else(|| Layout::of_pattern(&as_read, wanted))
+                    .ok_or(missing)
             }
         },
         None if request.metric.counts_bits() => detect_bits(schema, name, request.argument),
         None => {
-            let has_floats =
-                schema.fields().iter().any(|field| likelihood(field.data_type()) == Some(Likelihood::FloatList));
-            let texts = if has_floats { TextColumns::default() } else { TextColumns::of(session, &plan).await? };
+            let has_floats = schema
+                .fields()
+                .iter()
+                .any(|field| likelihood(field.data_type()) == Some(Likelihood::FloatList));
+            let texts = if has_floats {
+                TextColumns::default()
+            } else {
+                TextColumns::of(session, &plan).await?
+            };
             as_read = texts.as_numbers(schema);
             detect(session, name, &as_read, &texts, request)
         }
     };
     let fault = |layout: &Layout| {
-        if request.metric.counts_bits() { bits_fault(layout, name) } else { layout.fault(&as_read, name) }
+        if request.metric.counts_bits() {
+            bits_fault(layout, name)
+        } else {
+            layout.fault(&as_read, name)
+        }
     };
     let sound = layout.and_then(|layout| fault(&layout).map_or(Ok(layout), Err));
-    sound.map_err(|fault| plan_datafusion_err!("{}: {fault}", request.subject))?.apply(name.to_owned(), plan)
+    sound
+        .map_err(|fault| plan_datafusion_err!("{}: {fault}", request.subject))?
+        .apply(name.to_owned(), plan)
 }
 
 /// A list of floats goes first, then a list of integers or text in brackets, and then the other layouts.
@@ -90,19 +113,35 @@ fn detect(
     name: &str,
     schema: &SchemaRef,
     texts: &TextColumns,
-    ColumnRequest { subject, argument, .. }: ColumnRequest<'_>,
+    ColumnRequest {
+        subject, argument, ..
+    }: ColumnRequest<'_>,
 ) -> Result<Layout, String> {
     let (all, column) = (0..schema.fields().len(), |at| Layout::of_column(schema, at));
-    let having = |wanted| all.clone().filter(move |&at| likelihood(schema.field(at).data_type()) == Some(wanted));
-    let names = |layouts: &[Layout]| listed(layouts.iter().map(|layout| format!("\"{}\"", layout.name)));
-    let warn = |warning: String| Warnings::of(session.config()).add(format!("{subject}: {warning}"));
+    let having = |wanted| {
+        all.clone()
+            .filter(move |&at| likelihood(schema.field(at).data_type()) == Some(wanted))
+    };
+    let names =
+        |layouts: &[Layout]| listed(layouts.iter().map(|layout| format!("\"{}\"", layout.name)));
+    let warn =
+        |warning: String| Warnings::of(session.config()).add(format!("{subject}: {warning}"));
 
     let mut candidates: Vec<Layout> = having(Likelihood::FloatList).map(column).collect();
     if candidates.is_empty() {
         let holding = |wanted| texts.holding(wanted).map(column);
-        let others: Vec<Layout> = holding(Content::BareVectors).chain(Layout::suggested(schema)).collect();
-        candidates = having(Likelihood::IntegerList).map(column).chain(holding(Content::Vectors)).collect();
-        match (&candidates[..], &others[..], holding(Content::Vectors).count()) {
+        let others: Vec<Layout> = holding(Content::BareVectors)
+            .chain(Layout::suggested(schema))
+            .collect();
+        candidates = having(Likelihood::IntegerList)
+            .map(column)
+            .chain(holding(Content::Vectors))
+            .collect();
+        match (
+            &candidates[..],
+            &others[..],
+            holding(Content::Vectors).count(),
+        ) {
             ([integers], [other, ..], 0) => warn(format!(
                 "the integers of \"{}\" are taken for the vectors of '{name}', but {} could be too. To choose, use {argument} '{}'",
                 integers.name,
@@ -126,8 +165,16 @@ fn detect(
             ));
         }
     }
-    if let [Layout { name: pattern, place: Place::Dimensions(taken) }] = &candidates[..]
-        && let Some(Layout { place: Place::Dimensions(matched), .. }) = Layout::of_pattern(schema, pattern)
+    if let [
+        Layout {
+            name: pattern,
+            place: Place::Dimensions(taken),
+        },
+    ] = &candidates[..]
+        && let Some(Layout {
+            place: Place::Dimensions(matched),
+            ..
+        }) = Layout::of_pattern(schema, pattern)
         && matched.len() > taken.len()
     {
         let left_out = quoted(schema, matched.into_iter().filter(|at| !taken.contains(at)));

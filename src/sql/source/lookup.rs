@@ -11,8 +11,15 @@ use crate::sql::listing::{looks_like_path, why_no_files};
 use crate::sql::state::PathsEnabled;
 
 /// Finds a table, view or path.
-pub fn find_table(function: &str, session: &dyn Session, name: &str) -> Result<Arc<dyn TableProvider>> {
-    match (block_on(find(session, name))?, session.config().get_extension::<PathsEnabled>()) {
+pub fn find_table(
+    function: &str,
+    session: &dyn Session,
+    name: &str,
+) -> Result<Arc<dyn TableProvider>> {
+    match (
+        block_on(find(session, name))?,
+        session.config().get_extension::<PathsEnabled>(),
+    ) {
         (Some(table), _) => Ok(table),
         (None, Some(_)) if looks_like_path(name) => plan_err!("{function}: {}", why_no_files(name)),
         (None, Some(_)) => plan_err!(
@@ -26,12 +33,18 @@ pub fn find_table(function: &str, session: &dyn Session, name: &str) -> Result<A
 
 async fn find(session: &dyn Session, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
     let options = session.config_options();
-    let as_sql = TableReference::parse_str_normalized(name, !options.sql_parser.enable_ident_normalization);
+    let as_sql =
+        TableReference::parse_str_normalized(name, !options.sql_parser.enable_ident_normalization);
     // A path is the whole text, dots and capitals included.
     for reference in [as_sql, TableReference::bare(name)] {
-        let reference = reference.resolve(&options.catalog.default_catalog, &options.catalog.default_schema);
-        let Some(schema) =
-            session.catalog_list().catalog(&reference.catalog).and_then(|catalog| catalog.schema(&reference.schema))
+        let reference = reference.resolve(
+            &options.catalog.default_catalog,
+            &options.catalog.default_schema,
+        );
+        let Some(schema) = session
+            .catalog_list()
+            .catalog(&reference.catalog)
+            .and_then(|catalog| catalog.schema(&reference.schema))
         else {
             continue;
         };

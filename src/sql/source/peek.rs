@@ -62,13 +62,18 @@ pub struct TextColumns(Vec<(usize, Content)>);
 impl TextColumns {
     pub async fn of(session: &dyn Session, plan: &LogicalPlan) -> Result<Self> {
         let fields = plan.schema().fields();
-        let columns: Vec<usize> = (0..fields.len()).filter(|&at| is_text(fields[at].data_type())).collect();
+        let columns: Vec<usize> = (0..fields.len())
+            .filter(|&at| is_text(fields[at].data_type()))
+            .collect();
         let contents = peek(session, plan, &columns).await?;
         Ok(Self(columns.into_iter().zip(contents).collect()))
     }
 
     pub fn holding(&self, wanted: Content) -> impl Iterator<Item = usize> {
-        self.0.iter().filter(move |(_, content)| *content == wanted).map(|&(at, _)| at)
+        self.0
+            .iter()
+            .filter(move |(_, content)| *content == wanted)
+            .map(|&(at, _)| at)
     }
 
     /// `schema` with numeric types for the numbered columns that hold numbers. A dimension is text if it has decimal
@@ -80,7 +85,9 @@ impl TextColumns {
             let data_type = match content {
                 _ if !name.ends_with(|letter: char| letter.is_ascii_digit()) => continue,
                 Content::Decimals => DataType::Float64,
-                Content::WholeNumbers if !name.starts_with(UNNAMED) || self.is_between_numbers(schema, at) => {
+                Content::WholeNumbers
+                    if !name.starts_with(UNNAMED) || self.is_between_numbers(schema, at) =>
+                {
                     DataType::Int64
                 }
                 _ => continue,
@@ -92,27 +99,50 @@ impl TextColumns {
 
     /// Ids and labels stand at the ends of a row.
     fn is_between_numbers(&self, schema: &Schema, at: usize) -> bool {
-        let is_number =
-            |at: usize| schema.field(at).data_type().is_numeric() || self.0.contains(&(at, Content::Decimals));
+        let is_number = |at: usize| {
+            schema.field(at).data_type().is_numeric() || self.0.contains(&(at, Content::Decimals))
+        };
         (0..at).any(is_number) && (at + 1..schema.fields().len()).any(is_number)
     }
 }
 
-async fn peek(session: &dyn Session, plan: &LogicalPlan, columns: &[usize]) -> Result<Vec<Content>> {
+async fn peek(
+    session: &dyn Session,
+    plan: &LogicalPlan,
+    columns: &[usize],
+) -> Result<Vec<Content>> {
     if columns.is_empty() {
         return Ok(Vec::new());
     }
     let columns: Vec<SourceColumn> = columns.iter().copied().map(SourceColumn).collect();
-    let mut batches = execute_stream(ordered_plan(session, plan, &columns, true).await?, session.task_ctx())?;
+    let mut batches = execute_stream(
+        ordered_plan(session, plan, &columns, true).await?,
+        session.task_ctx(),
+    )?;
     let (mut votes, mut rows) = (vec![Votes::default(); columns.len()], 0);
-    let is_settled =
-        |votes: &[Votes]| votes.iter().any(|it| 2 * it.vectors > it.all) || votes.iter().all(|it| it.all > 0);
-    while rows < if is_settled(&votes) { PEEKED_ROWS } else { MOST_PEEKED_ROWS } {
-        let Some(batch) = batches.try_next().await? else { break };
+    let is_settled = |votes: &[Votes]| {
+        votes.iter().any(|it| 2 * it.vectors > it.all) || votes.iter().all(|it| it.all > 0)
+    };
+    while rows
+        < if is_settled(&votes) {
+            PEEKED_ROWS
+        } else {
+            MOST_PEEKED_ROWS
+        }
+    {
+        let Some(batch) = batches.try_next().await? else {
+            break;
+        };
         rows += batch.num_rows();
         for (votes, column) in votes.iter_mut().zip(batch.columns()) {
-            for text in cast(column, &DataType::Utf8View)?.as_string_view().iter().flatten() {
-                let Some(is_vector) = looks_like_vector(text) else { continue };
+            for text in cast(column, &DataType::Utf8View)?
+                .as_string_view()
+                .iter()
+                .flatten()
+            {
+                let Some(is_vector) = looks_like_vector(text) else {
+                    continue;
+                };
                 votes.vectors += usize::from(is_vector);
                 votes.bare += usize::from(looks_like_bare_vector(text));
                 if number_in_text(text).is_some() {

@@ -27,13 +27,23 @@ pub async fn ordered_plan(
     // With one target partition DataFusion neither splits files nor shuffles rows.
     let threads = std::mem::replace(&mut options.execution.target_partitions, 1);
     // A dynamic filter outlives a reset of the plan, and would drop rows when that runs again.
-    options.set("datafusion.optimizer.enable_dynamic_filter_pushdown", "false")?;
+    options.set(
+        "datafusion.optimizer.enable_dynamic_filter_pushdown",
+        "false",
+    )?;
 
     let vector = plain_scan(plan, columns[0].0).filter(|_| checks_lengths);
     let vector = vector.map(|(scan, at)| scan.source.schema().field(at).name().clone());
-    let (reading, is_replaceable) =
-        (Reading { threads, is_split: only_projects(plan), vector }, !needs_built_in_scan(plan));
-    let ours = |scan: &TableScan| with_own_reader(source_as_provider(&scan.source).ok()?, reading.clone());
+    let (reading, is_replaceable) = (
+        Reading {
+            threads,
+            is_split: only_projects(plan),
+            vector,
+        },
+        !needs_built_in_scan(plan),
+    );
+    let ours =
+        |scan: &TableScan| with_own_reader(source_as_provider(&scan.source).ok()?, reading.clone());
     let plan = plan.clone().transform_up(|mut node| {
         if let LogicalPlan::TableScan(scan) = &mut node
             && let Some(table) = ours(scan).filter(|_| is_replaceable)
@@ -43,7 +53,8 @@ pub async fn ordered_plan(
         }
         Ok(Transformed::no(node))
     })?;
-    let picked = LogicalPlanBuilder::from(plan.data).select(columns.iter().map(|column| column.0))?;
+    let picked =
+        LogicalPlanBuilder::from(plan.data).select(columns.iter().map(|column| column.0))?;
     state.create_physical_plan(&picked.build()?).await
 }
 
@@ -60,16 +71,22 @@ fn only_projects(plan: &LogicalPlan) -> bool {
 /// table of the plan's `column`.
 pub fn plain_scan(plan: &LogicalPlan, column: usize) -> Option<(&TableScan, usize)> {
     match plan {
-        LogicalPlan::TableScan(scan) if scan.filters.is_empty() && scan.fetch.is_none() => {
-            Some((scan, scan.projection.as_ref().map_or(column, |projection| projection[column])))
-        }
+        LogicalPlan::TableScan(scan) if scan.filters.is_empty() && scan.fetch.is_none() => Some((
+            scan,
+            scan.projection
+                .as_ref()
+                .map_or(column, |projection| projection[column]),
+        )),
         LogicalPlan::SubqueryAlias(alias) => plain_scan(&alias.input, column),
-        LogicalPlan::Projection(projection) => match projection.expr[column].clone().unalias_nested().data {
-            Expr::Column(picked) => {
-                plain_scan(&projection.input, projection.input.schema().maybe_index_of_column(&picked)?)
+        LogicalPlan::Projection(projection) => {
+            match projection.expr[column].clone().unalias_nested().data {
+                Expr::Column(picked) => plain_scan(
+                    &projection.input,
+                    projection.input.schema().maybe_index_of_column(&picked)?,
+                ),
+                _ => None,
             }
-            _ => None,
-        },
+        }
         _ => None,
     }
 }

@@ -29,29 +29,65 @@ pub async fn plan_delete(
     rows: Option<&LogicalPlan>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let snapshot = table.snapshot(session).await?;
-    let all = || LogicalPlanBuilder::scan("store", provider_as_source(Arc::new(table.clone())), None)?.build();
-    let (rows, rowid) = with_rowids(rows.cloned().map_or_else(all, Ok)?, &snapshot, RowOrder::Any)?;
-    let rowids = LogicalPlanBuilder::from(rows).project([Expr::Column(rowid)])?.build()?;
-    let source =
-        Source::of_batches("the rows to delete", rowids.schema().inner(), SourceColumn(0), Default::default(), &[]);
+    let all = || {
+        LogicalPlanBuilder::scan("store", provider_as_source(Arc::new(table.clone())), None)?
+            .build()
+    };
+    let (rows, rowid) = with_rowids(
+        rows.cloned().map_or_else(all, Ok)?,
+        &snapshot,
+        RowOrder::Any,
+    )?;
+    let rowids = LogicalPlanBuilder::from(rows)
+        .project([Expr::Column(rowid)])?
+        .build()?;
+    let source = Source::of_batches(
+        "the rows to delete",
+        rowids.schema().inner(),
+        SourceColumn(0),
+        Default::default(),
+        &[],
+    );
     let input = PlannedSource::new(session, source, &rowids).await?;
-    Ok(Arc::new(OperatorExec::new(count_schema(), 1, vec![input], Arc::new(DeleteTask(snapshot)))))
+    Ok(Arc::new(OperatorExec::new(
+        count_schema(),
+        1,
+        vec![input],
+        Arc::new(DeleteTask(snapshot)),
+    )))
 }
 
 /// The plan with one more column, which has each row's rowid in `store`. After `PREPARE` it has been optimized already.
-fn with_rowids(plan: LogicalPlan, store: &Arc<Snapshot>, order: RowOrder) -> Result<(LogicalPlan, Column)> {
+fn with_rowids(
+    plan: LogicalPlan,
+    store: &Arc<Snapshot>,
+    order: RowOrder,
+) -> Result<(LogicalPlan, Column)> {
     let is_target = |scan: &TableScan| {
         StoreTable::of_source(&scan.source)
             .is_some_and(|table| table.opened.location.to_string() == store.location.to_string())
     };
-    let order = if let LogicalPlan::Limit(_) = plan { RowOrder::ByRowid } else { order };
+    let order = if let LogicalPlan::Limit(_) = plan {
+        RowOrder::ByRowid
+    } else {
+        order
+    };
     match &plan {
         LogicalPlan::TableScan(scan) if is_target(scan) => {
-            let table = provider_as_source(Arc::new(StoreTable::numbered(Arc::clone(store), order)));
-            let columns = scan.projection.clone().map(|own| [own, vec![store.schema.fields().len()]].concat());
+            let table =
+                provider_as_source(Arc::new(StoreTable::numbered(Arc::clone(store), order)));
+            let columns = scan
+                .projection
+                .clone()
+                .map(|own| [own, vec![store.schema.fields().len()]].concat());
             let (name, filters) = (scan.table_name.clone(), scan.filters.clone());
-            let scan = LogicalPlanBuilder::scan_with_filters_fetch(name, table, columns, filters, scan.fetch)?;
-            let rowid = Column::from(scan.schema().qualified_field(scan.schema().fields().len() - 1));
+            let scan = LogicalPlanBuilder::scan_with_filters_fetch(
+                name, table, columns, filters, scan.fetch,
+            )?;
+            let rowid = Column::from(
+                scan.schema()
+                    .qualified_field(scan.schema().fields().len() - 1),
+            );
             return Ok((scan.build()?, rowid));
         }
         LogicalPlan::EmptyRelation(empty) if !empty.produce_one_row => {
@@ -59,8 +95,17 @@ fn with_rowids(plan: LogicalPlan, store: &Arc<Snapshot>, order: RowOrder) -> Res
             return Ok((none.build()?, Column::from_name("rowid")));
         }
         LogicalPlan::Filter(_) | LogicalPlan::Limit(_) | LogicalPlan::Projection(_) => {}
-        LogicalPlan::Join(join) if matches!(join.join_type, Inner | Left | LeftAnti | LeftMark | LeftSemi) => {}
-        other => return plan_err!("DELETE: a store cannot carry out this condition, which needs {}", other.display()),
+        LogicalPlan::Join(join)
+            if matches!(
+                join.join_type,
+                Inner | Left | LeftAnti | LeftMark | LeftSemi
+            ) => {}
+        other => {
+            return plan_err!(
+                "DELETE: a store cannot carry out this condition, which needs {}",
+                other.display()
+            );
+        }
     }
     // The store's rows come from the first input.
     let (numbered, rowid) = with_rowids(plan.inputs()[0].clone(), store, order)?;
@@ -71,7 +116,10 @@ fn with_rowids(plan: LogicalPlan, store: &Arc<Snapshot>, order: RowOrder) -> Res
         }
         other => {
             let mut first = Some(numbered);
-            other.map_children(|own| Ok(Transformed::yes(first.take().unwrap_or(own))))?.data.recompute_schema()?
+            other
+                .map_children(|own| Ok(Transformed::yes(first.take().unwrap_or(own))))?
+                .data
+                .recompute_schema()?
         }
     };
     Ok((plan, rowid))
@@ -100,7 +148,12 @@ impl Task for DeleteTask {
         let (job, rows) = (&execution.job, self.0.manifest.rows() as usize);
         let _held = job.memory.try_hold(rows / 8, "marking this many rows")?;
         let mut marked = unset_bits(rows);
-        for batch in inputs[0].input(execution).partitions.into_iter().flat_map(|(_, batches)| batches) {
+        for batch in inputs[0]
+            .input(execution)
+            .partitions
+            .into_iter()
+            .flat_map(|(_, batches)| batches)
+        {
             batch?
                 .column(0)
                 .as_primitive::<Int64Type>()
@@ -110,7 +163,9 @@ impl Task for DeleteTask {
         }
         let marked = marked.finish();
         if marked.count_set_bits() > 0 {
-            execution.reserved.waiting(|| delete_rows(job, &self.0, &marked))?;
+            execution
+                .reserved
+                .waiting(|| delete_rows(job, &self.0, &marked))?;
         }
         execution.emit_count(marked.count_set_bits() as u64)
     }

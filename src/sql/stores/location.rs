@@ -15,7 +15,9 @@ use crate::engine::{LOCK, Location, is_store};
 use crate::sql::objects::Prefix;
 
 fn as_url(location: &str) -> Option<Url> {
-    Url::parse(location).ok().filter(|_| location.contains("://"))
+    Url::parse(location)
+        .ok()
+        .filter(|_| location.contains("://"))
 }
 
 /// The path that a location names, if it is on the local file system.
@@ -27,23 +29,37 @@ pub fn local_path(location: &str) -> Option<PathBuf> {
 }
 
 /// The object store of a URL, its own URL, and the prefix there.
-fn resolve(runtime: &RuntimeEnv, url: &Url) -> Result<(Arc<dyn ObjectStore>, ObjectStoreUrl, Path)> {
+fn resolve(
+    runtime: &RuntimeEnv,
+    url: &Url,
+) -> Result<(Arc<dyn ObjectStore>, ObjectStoreUrl, Path)> {
     if url.password().is_some() || url.query().is_some() || url.fragment().is_some() {
         return plan_err!(
             "the URL of a store has only a bucket and a path, without ? or #. Keys go in environment variables"
         );
     }
     let root = ObjectStoreUrl::parse(&url[..Position::BeforePath])?;
-    Ok((runtime.object_store(&root)?, root, Path::from_url_path(url.path())?))
+    Ok((
+        runtime.object_store(&root)?,
+        root,
+        Path::from_url_path(url.path())?,
+    ))
 }
 
 /// Where a store at `location` is, or would be.
 pub fn locate(runtime: &RuntimeEnv, location: &str) -> Result<Location> {
-    match (local_path(location), as_url(location).filter(|url| url.scheme() != "file")) {
+    match (
+        local_path(location),
+        as_url(location).filter(|url| url.scheme() != "file"),
+    ) {
         (Some(path), _) => Ok(Location::Folder(path)),
         (None, Some(url)) => {
             let (store, root, prefix) = resolve(runtime, &url)?;
-            Ok(Location::remote(Arc::new(Prefix::new(store, root.as_str(), prefix))))
+            Ok(Location::remote(Arc::new(Prefix::new(
+                store,
+                root.as_str(),
+                prefix,
+            ))))
         }
         (None, None) => plan_err!("'{location}' cannot be the path of a store"),
     }
@@ -56,7 +72,9 @@ pub async fn find_store(runtime: &RuntimeEnv, location: &str) -> Result<Option<L
     }
     // A web server cannot list a store's files, and may answer to any name.
     let may_be_store = |url: &Url| !["http", "https", "file"].contains(&url.scheme());
-    let Some(url) = as_url(location).filter(may_be_store) else { return Ok(None) };
+    let Some(url) = as_url(location).filter(may_be_store) else {
+        return Ok(None);
+    };
     if url.password().is_none() && location.contains(['*', '?', '[', '#']) {
         return Ok(None);
     }
@@ -64,7 +82,9 @@ pub async fn find_store(runtime: &RuntimeEnv, location: &str) -> Result<Option<L
     match store.head(&prefix.join(LOCK)).await {
         Ok(_) => locate(runtime, location).map(Some),
         // Without the right to list a bucket, a missing object is a forbidden one.
-        Err(object_store::Error::NotFound { .. } | object_store::Error::PermissionDenied { .. }) => Ok(None),
+        Err(
+            object_store::Error::NotFound { .. } | object_store::Error::PermissionDenied { .. },
+        ) => Ok(None),
         Err(error) => Err(error.into()),
     }
 }

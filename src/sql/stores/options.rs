@@ -21,8 +21,11 @@ impl StoreOptions {
     pub fn parse(given: &HashMap<String, String>) -> Result<Self> {
         let mut options = Self::default();
         // These are for whoever sets up the bucket.
-        let mut own = given.iter().filter(|(key, _)| !key.starts_with("aws.") && !key.starts_with("gcp."));
-        own.try_for_each(|(key, value)| options.set(key, value)).map(|()| options)
+        let mut own = given
+            .iter()
+            .filter(|(key, _)| !key.starts_with("aws.") && !key.starts_with("gcp."));
+        own.try_for_each(|(key, value)| options.set(key, value))
+            .map(|()| options)
     }
 }
 
@@ -47,14 +50,20 @@ impl ExtensionOptions for StoreOptions {
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
         match key {
             "vectors.metric" => {
-                self.metric = Some(value.parse().map_err(|message| plan_datafusion_err!("vectors.{message}"))?)
+                self.metric = Some(
+                    value
+                        .parse()
+                        .map_err(|message| plan_datafusion_err!("vectors.{message}"))?,
+                )
             }
             "vectors.column" => self.column = Some(value.to_owned()),
             "vectors.sort_by" => self.sort_by = Some(value.to_owned()),
             "vectors.buckets" => {
                 let count = value.parse().ok().filter(|&count| count > 0);
                 self.buckets = Some(count.ok_or_else(|| {
-                    plan_datafusion_err!("vectors.buckets must be a whole number from 1 up, got '{value}'")
+                    plan_datafusion_err!(
+                        "vectors.buckets must be a whole number from 1 up, got '{value}'"
+                    )
                 })?);
             }
             _ => {

@@ -19,7 +19,12 @@ impl ScanTask {
     /// `schema` has the fields of its columns.
     pub fn into_operator(self, schema: SchemaRef) -> OperatorExec {
         let source = Source::of_store("the store", Arc::clone(&self.snapshot));
-        OperatorExec::new(schema, 1, vec![PlannedSource { source, plan: None }], Arc::new(self))
+        OperatorExec::new(
+            schema,
+            1,
+            vec![PlannedSource { source, plan: None }],
+            Arc::new(self),
+        )
     }
 }
 
@@ -38,13 +43,22 @@ impl Task for ScanTask {
 
     /// Vectors can grow eightfold as they get their type back, and sorting needs twice their room.
     fn most_memory(&self) -> usize {
-        (self.snapshot.bytes() as usize).saturating_mul(20).max(2 << 20)
+        (self.snapshot.bytes() as usize)
+            .saturating_mul(20)
+            .max(2 << 20)
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let table = Table::open(&execution.job, inputs[0].input(execution), Default::default())?;
+        let table = Table::open(
+            &execution.job,
+            inputs[0].input(execution),
+            Default::default(),
+        )?;
         let filter = self.condition.as_ref().map(PlannedCondition::filter);
-        let scan = Scan { filter: filter.as_ref(), ..Scan::of(&self.columns, self.order) };
+        let scan = Scan {
+            filter: filter.as_ref(),
+            ..Scan::of(&self.columns, self.order)
+        };
         execution.with_sink(|sink| table.scan(&execution.job, scan, sink))
     }
 }

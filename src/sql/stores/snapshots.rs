@@ -14,17 +14,28 @@ use crate::sql::error::to_datafusion;
 static IN_USE: Mutex<Vec<(String, Weak<Snapshot>)>> = Mutex::new(Vec::new());
 
 pub async fn open_snapshot(location: Location) -> Result<Arc<Snapshot>> {
-    unblock(move || Snapshot::open(&location).map(Arc::new).map_err(|error| to_datafusion("store", error))).await
+    unblock(move || {
+        Snapshot::open(&location)
+            .map(Arc::new)
+            .map_err(|error| to_datafusion("store", error))
+    })
+    .await
 }
 
-pub async fn statement_snapshot(session: &dyn Session, location: &Location) -> Result<Arc<Snapshot>> {
+pub async fn statement_snapshot(
+    session: &dyn Session,
+    location: &Location,
+) -> Result<Arc<Snapshot>> {
     let Some(started) = session.execution_props().query_execution_start_time else {
         return open_snapshot(location.clone()).await;
     };
     let key = format!("{} {started:?} {location}", session.session_id());
     // One that a write has released is out of date.
     let find = |known: &[(String, Weak<Snapshot>)]| {
-        known.iter().filter(|(other, _)| *other == key).find_map(|(_, it)| it.upgrade().filter(|it| !it.is_released()))
+        known
+            .iter()
+            .filter(|(other, _)| *other == key)
+            .find_map(|(_, it)| it.upgrade().filter(|it| !it.is_released()))
     };
     if let Some(known) = find(&IN_USE.lock()) {
         return Ok(known);

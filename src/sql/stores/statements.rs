@@ -33,7 +33,9 @@ impl AnalyzerRule for StoreStatements {
     fn analyze(&self, plan: LogicalPlan, _: &ConfigOptions) -> Result<LogicalPlan> {
         let replace = |plan: LogicalPlan| {
             let write = match &plan {
-                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == Ending::STORE => plan_copy(copy)?,
+                LogicalPlan::Copy(copy) if copy.file_type.get_ext() == Ending::STORE => {
+                    plan_copy(copy)?
+                }
                 LogicalPlan::Dml(statement) => match StoreTable::of_source(&statement.target) {
                     Some(table) => plan_change(statement, table)?,
                     None => return Ok(Transformed::no(plan)),
@@ -53,29 +55,46 @@ fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
             copy.partition_by[0]
         );
     }
-    let (options, schema) = (StoreOptions::parse(&copy.options)?, copy.input.schema().inner());
+    let (options, schema) = (
+        StoreOptions::parse(&copy.options)?,
+        copy.input.schema().inner(),
+    );
     if let Some(name) = repeated_name(schema) {
         return plan_err!("COPY: two columns are called \"{name}\". Rename one with AS");
     }
-    Ok(WriteTable::Copy { plan: copy.input.as_ref().clone(), location: copy.output_url.clone(), options })
+    Ok(WriteTable::Copy {
+        plan: copy.input.as_ref().clone(),
+        location: copy.output_url.clone(),
+        options,
+    })
 }
 
 fn plan_change(statement: &DmlStatement, table: StoreTable) -> Result<WriteTable> {
     match statement.op {
-        WriteOp::Insert(how @ (InsertOp::Append | InsertOp::Overwrite)) => {
-            Ok(WriteTable::Insert { plan: inserted_rows(statement, &table)?, table, how })
-        }
-        WriteOp::Delete => Ok(WriteTable::Delete { rows: Some(statement.input.as_ref().clone()), table }),
+        WriteOp::Insert(how @ (InsertOp::Append | InsertOp::Overwrite)) => Ok(WriteTable::Insert {
+            plan: inserted_rows(statement, &table)?,
+            table,
+            how,
+        }),
+        WriteOp::Delete => Ok(WriteTable::Delete {
+            rows: Some(statement.input.as_ref().clone()),
+            table,
+        }),
         WriteOp::Truncate => Ok(WriteTable::Delete { rows: None, table }),
         _ => {
-            plan_err!("a store takes no UPDATE. DELETE the rows and INSERT new ones, or INSERT OVERWRITE")
+            plan_err!(
+                "a store takes no UPDATE. DELETE the rows and INSERT new ones, or INSERT OVERWRITE"
+            )
         }
     }
 }
 
 fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<LogicalPlan> {
     let store = &table.opened;
-    let (vector, mut plan) = (store.manifest.vector_column, statement.input.as_ref().clone());
+    let (vector, mut plan) = (
+        store.manifest.vector_column,
+        statement.input.as_ref().clone(),
+    );
     // The planner matches columns by position, and ends with a projection that casts each.
     if let LogicalPlan::Projection(Projection { expr, input, .. }) = &plan {
         let (mut exprs, mut input) = (expr.clone(), Arc::clone(input));
@@ -83,9 +102,16 @@ fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<Logical
             if let Expr::Column(given) = without_cast(expr)
                 && given.name != *field.name()
                 && store.schema.index_of(&given.name).is_ok()
-                && input.schema().has_column_with_unqualified_name(field.name())
+                && input
+                    .schema()
+                    .has_column_with_unqualified_name(field.name())
             {
-                let names: Vec<&str> = store.schema.fields().iter().map(|field| field.name().as_str()).collect();
+                let names: Vec<&str> = store
+                    .schema
+                    .fields()
+                    .iter()
+                    .map(|field| field.name().as_str())
+                    .collect();
                 return plan_err!(
                     "INSERT: the columns are in another order than the store's, so \"{}\" would go into \"{}\". Select them as {}",
                     given.name,
@@ -97,13 +123,22 @@ fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<Logical
         let given = without_cast(&exprs[vector]);
         if let (LogicalPlan::Values(values), Expr::Column(column)) = (input.as_ref(), &given) {
             // In VALUES the casts are on the constants. The vectors go without, and the other columns keep theirs.
-            let (at, mut rows) = (values.schema.index_of_column(column)?, values.values.clone());
+            let (at, mut rows) = (
+                values.schema.index_of_column(column)?,
+                values.values.clone(),
+            );
             let uncast: Vec<Expr> = rows.iter().map(|row| without_cast(&row[at])).collect();
-            let types = uncast.iter().map(|vector| vector.get_type(&values.schema)).collect::<Result<Vec<_>>>()?;
+            let types = uncast
+                .iter()
+                .map(|vector| vector.get_type(&values.schema))
+                .collect::<Result<Vec<_>>>()?;
             if !store.manifest.metric.counts_bits()
-                && types.iter().all(|data_type| data_type.is_null() || data_type.is_list())
+                && types
+                    .iter()
+                    .all(|data_type| data_type.is_null() || data_type.is_list())
             {
-                let doubles = arrow::datatypes::DataType::new_list(arrow::datatypes::DataType::Float64, true);
+                let doubles =
+                    arrow::datatypes::DataType::new_list(arrow::datatypes::DataType::Float64, true);
                 for (row, vector) in rows.iter_mut().zip(uncast) {
                     row[at] = vector.cast_to(&doubles, &values.schema)?;
                 }

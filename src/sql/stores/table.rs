@@ -9,7 +9,8 @@ use datafusion::common::plan_err;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    CreateExternalTable, Expr, LogicalPlan, TableProviderFilterPushDown, TableSource, TableType, lit,
+    CreateExternalTable, Expr, LogicalPlan, TableProviderFilterPushDown, TableSource, TableType,
+    lit,
 };
 use datafusion::physical_plan::ExecutionPlan;
 
@@ -42,16 +43,26 @@ impl StoreTable {
 
     /// The store of which `plan` is a scan.
     pub fn of_plan(plan: &LogicalPlan) -> Option<Self> {
-        let LogicalPlan::TableScan(scan) = plan else { return None };
+        let LogicalPlan::TableScan(scan) = plan else {
+            return None;
+        };
         Self::of_source(&scan.source)
     }
 
     pub async fn open(location: Location) -> Result<Self> {
-        Ok(Self { opened: open_snapshot(location).await.inspect(|opened| opened.release())?, numbered: None })
+        Ok(Self {
+            opened: open_snapshot(location)
+                .await
+                .inspect(|opened| opened.release())?,
+            numbered: None,
+        })
     }
 
     pub(super) fn numbered(snapshot: Arc<Snapshot>, order: RowOrder) -> Self {
-        Self { opened: snapshot, numbered: Some(order) }
+        Self {
+            opened: snapshot,
+            numbered: Some(order),
+        }
     }
 
     /// The store as the statement that is being planned sees it.
@@ -71,9 +82,16 @@ impl StoreTable {
 
     /// The filter over [`SideColumn`]s, unless it needs the vectors.
     fn pushdown(&self, filter: &Expr) -> Option<Expr> {
-        let column =
-            |name: &str| self.opened.schema.index_of(name).ok().filter(|&at| at != self.opened.manifest.vector_column);
-        Condition::conjunct(filter, |name| column(name).map(SourceColumn).map(SideColumn::Source))
+        let column = |name: &str| {
+            self.opened
+                .schema
+                .index_of(name)
+                .ok()
+                .filter(|&at| at != self.opened.manifest.vector_column)
+        };
+        Condition::conjunct(filter, |name| {
+            column(name).map(SourceColumn).map(SideColumn::Source)
+        })
     }
 }
 
@@ -88,18 +106,30 @@ impl TableProvider for StoreTable {
         while own.index_of(&name).is_ok() {
             name.push('_');
         }
-        let fields = own.fields().iter().cloned().chain([Arc::new(Field::new(name, DataType::Int64, false))]);
-        Arc::new(Schema::new_with_metadata(Vec::from_iter(fields), own.metadata().clone()))
+        let fields = own.fields().iter().cloned().chain([Arc::new(Field::new(
+            name,
+            DataType::Int64,
+            false,
+        ))]);
+        Arc::new(Schema::new_with_metadata(
+            Vec::from_iter(fields),
+            own.metadata().clone(),
+        ))
     }
 
     fn table_type(&self) -> TableType {
         TableType::Base
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| {
             self.pushdown(filter)
-                .map_or(TableProviderFilterPushDown::Unsupported, |_| TableProviderFilterPushDown::Exact)
+                .map_or(TableProviderFilterPushDown::Unsupported, |_| {
+                    TableProviderFilterPushDown::Exact
+                })
         };
         Ok(filters.iter().map(support).collect())
     }
@@ -114,8 +144,14 @@ impl TableProvider for StoreTable {
         let snapshot = self.snapshot(session).await?;
         let projection = projected(projection, &self.schema());
         let mut condition = Condition::default();
-        filters.iter().filter_map(|filter| self.pushdown(filter)).for_each(|conjunct| condition.and(conjunct));
-        if let Some(limit) = limit.filter(|_| filters.is_empty()).and_then(|limit| i64::try_from(limit).ok()) {
+        filters
+            .iter()
+            .filter_map(|filter| self.pushdown(filter))
+            .for_each(|conjunct| condition.and(conjunct));
+        if let Some(limit) = limit
+            .filter(|_| filters.is_empty())
+            .and_then(|limit| i64::try_from(limit).ok())
+        {
             condition.and(Condition::column(SideColumn::Rowid).lt(lit(limit)));
         }
         let column = |&at: &usize| match at < snapshot.schema.fields().len() {
@@ -126,10 +162,15 @@ impl TableProvider for StoreTable {
             columns: projection.iter().map(column).collect(),
             order: self.numbered.unwrap_or(RowOrder::ByRowid),
             condition: condition.plan(session, &snapshot.schema)?,
-            details: [Some(format!("store={}", snapshot.location)), condition.display("filter", &snapshot.schema)],
+            details: [
+                Some(format!("store={}", snapshot.location)),
+                condition.display("filter", &snapshot.schema),
+            ],
             snapshot,
         };
-        Ok(Arc::new(task.into_operator(Arc::new(self.schema().project(&projection)?))))
+        Ok(Arc::new(task.into_operator(Arc::new(
+            self.schema().project(&projection)?,
+        ))))
     }
 }
 
@@ -139,8 +180,14 @@ pub struct StoreFactory;
 
 #[async_trait]
 impl TableProviderFactory for StoreFactory {
-    async fn create(&self, session: &dyn Session, statement: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
-        let [location] = &statement.locations[..] else { return plan_err!("a store has one LOCATION") };
+    async fn create(
+        &self,
+        session: &dyn Session,
+        statement: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
+        let [location] = &statement.locations[..] else {
+            return plan_err!("a store has one LOCATION");
+        };
         if !statement.schema.fields().is_empty()
             || !statement.table_partition_cols.is_empty()
             || !statement.order_exprs.is_empty()
@@ -150,8 +197,15 @@ impl TableProviderFactory for StoreFactory {
             );
         }
         let table = StoreTable::open(locate(session.runtime_env(), location)?).await?;
-        let StoreOptions { metric, column, sort_by, buckets } = StoreOptions::parse(&statement.options)?;
-        let Snapshot { manifest, schema, .. } = table.opened.as_ref();
+        let StoreOptions {
+            metric,
+            column,
+            sort_by,
+            buckets,
+        } = StoreOptions::parse(&statement.options)?;
+        let Snapshot {
+            manifest, schema, ..
+        } = table.opened.as_ref();
         let names = |wanted: Option<String>, column: Option<usize>| {
             wanted.is_none_or(|wanted| Some(&wanted) == column.map(|at| schema.field(at).name()))
         };

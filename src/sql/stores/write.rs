@@ -16,14 +16,27 @@ use super::location::locate;
 use super::{StoreOptions, StoreTable};
 use crate::engine::{self, Source, SourceColumn, StoreSettings, StoreTarget, StoreWrite};
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
-use crate::sql::source::{ColumnRequest, QUERY, SourceTable, find_column, find_vectors, plain_scan};
+use crate::sql::source::{
+    ColumnRequest, QUERY, SourceTable, find_column, find_vectors, plain_scan,
+};
 use crate::sql::state::count_schema;
 
 /// A table whose scan does the write.
 pub enum WriteTable {
-    Copy { plan: LogicalPlan, location: String, options: StoreOptions },
-    Insert { plan: LogicalPlan, table: StoreTable, how: InsertOp },
-    Delete { rows: Option<LogicalPlan>, table: StoreTable },
+    Copy {
+        plan: LogicalPlan,
+        location: String,
+        options: StoreOptions,
+    },
+    Insert {
+        plan: LogicalPlan,
+        table: StoreTable,
+        how: InsertOp,
+    },
+    Delete {
+        rows: Option<LogicalPlan>,
+        table: StoreTable,
+    },
 }
 
 impl std::fmt::Debug for WriteTable {
@@ -47,15 +60,33 @@ async fn new_store(
         wanted: options.column.as_deref(),
         argument: "the option 'vectors.column'",
     };
-    let SourceTable { plan, vector, .. } =
-        find_vectors(session, QUERY, plan.clone(), request).await?.with_plain_vectors()?;
-    let sort_by = options.sort_by.as_ref().map(|name| find_column(plan.schema().inner(), QUERY, name));
-    let sort_by = sort_by.transpose().or_else(|message| plan_err!("COPY: {message}"))?;
+    let SourceTable { plan, vector, .. } = find_vectors(session, QUERY, plan.clone(), request)
+        .await?
+        .with_plain_vectors()?;
+    let sort_by = options
+        .sort_by
+        .as_ref()
+        .map(|name| find_column(plan.schema().inner(), QUERY, name));
+    let sort_by = sort_by
+        .transpose()
+        .or_else(|message| plan_err!("COPY: {message}"))?;
     if sort_by == Some(vector.0) {
         return plan_err!("COPY: vectors.sort_by must be a column other than the vectors");
     }
-    let settings = StoreSettings { vector_column: vector.0, sort_by, wanted_cells: options.buckets };
-    Ok((plan, vector, StoreTarget::New { location, metric, settings }))
+    let settings = StoreSettings {
+        vector_column: vector.0,
+        sort_by,
+        wanted_cells: options.buckets,
+    };
+    Ok((
+        plan,
+        vector,
+        StoreTarget::New {
+            location,
+            metric,
+            settings,
+        },
+    ))
 }
 
 #[async_trait]
@@ -76,19 +107,44 @@ impl TableProvider for WriteTable {
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (plan, vector, target) = match self {
-            Self::Copy { plan, location, options } => new_store(session, plan, location, options).await?,
+            Self::Copy {
+                plan,
+                location,
+                options,
+            } => new_store(session, plan, location, options).await?,
             Self::Insert { plan, table, how } => {
                 let store = table.snapshot(session).await?;
-                let target = if *how == InsertOp::Append { StoreTarget::Append } else { StoreTarget::Overwrite };
-                (plan.clone(), SourceColumn(store.manifest.vector_column), target(store))
+                let target = if *how == InsertOp::Append {
+                    StoreTarget::Append
+                } else {
+                    StoreTarget::Overwrite
+                };
+                (
+                    plan.clone(),
+                    SourceColumn(store.manifest.vector_column),
+                    target(store),
+                )
             }
-            Self::Delete { rows, table } => return plan_delete(session, table, rows.as_ref()).await,
+            Self::Delete { rows, table } => {
+                return plan_delete(session, table, rows.as_ref()).await;
+            }
         };
-        let schema = target.planned().map_or(plan.schema().inner(), |store| &store.schema);
+        let schema = target
+            .planned()
+            .map_or(plan.schema().inner(), |store| &store.schema);
         let name = plain_scan(&plan, vector.0).map_or(QUERY, |(scan, _)| scan.table_name.table());
-        let input =
-            PlannedSource::new(session, Source::of_whole_batches(name, schema, vector, target.metric()), &plan).await?;
-        Ok(Arc::new(OperatorExec::new(self.schema(), 1, vec![input], Arc::new(target))))
+        let input = PlannedSource::new(
+            session,
+            Source::of_whole_batches(name, schema, vector, target.metric()),
+            &plan,
+        )
+        .await?;
+        Ok(Arc::new(OperatorExec::new(
+            self.schema(),
+            1,
+            vec![input],
+            Arc::new(target),
+        )))
     }
 }
 
@@ -98,7 +154,11 @@ impl Task for StoreTarget {
     }
 
     fn subject(&self) -> &'static str {
-        if matches!(self, Self::New { .. }) { "COPY" } else { "INSERT" }
+        if matches!(self, Self::New { .. }) {
+            "COPY"
+        } else {
+            "INSERT"
+        }
     }
 
     fn details(&self, _: &[PlannedSource]) -> Vec<String> {
@@ -106,7 +166,9 @@ impl Task for StoreTarget {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        run_write(self, execution, |write| write.write(&execution.job, inputs[0].input(execution)))
+        run_write(self, execution, |write| {
+            write.write(&execution.job, inputs[0].input(execution))
+        })
     }
 }
 
@@ -116,5 +178,9 @@ pub fn run_write(
     execution: &Execution,
     work: impl FnOnce(StoreWrite) -> engine::Result<u64>,
 ) -> engine::Result<()> {
-    execution.emit_count(work(execution.reserved.waiting(|| target.begin(&execution.job))?)?)
+    execution.emit_count(work(
+        execution
+            .reserved
+            .waiting(|| target.begin(&execution.job))?,
+    )?)
 }

@@ -17,8 +17,12 @@ const FORM: &str = "JOIN docs d {EXACT | APPROX} NEAREST [k] BY {DISTANCE | SIMI
 /// Parses one statement in the session's dialect.
 pub fn parse_with_nearest(state: &SessionState, sql: &str) -> Result<Statement> {
     let options = &state.config_options().sql_parser;
-    let Some(dialect) = dialect_from_str(options.dialect) else { return state.sql_to_statement(sql, &options.dialect) };
-    let mut tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location().unwrap_or_default();
+    let Some(dialect) = dialect_from_str(options.dialect) else {
+        return state.sql_to_statement(sql, &options.dialect);
+    };
+    let mut tokens = Tokenizer::new(dialect.as_ref(), sql)
+        .tokenize_with_location()
+        .unwrap_or_default();
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
     let mut is_changed = false;
     // From the last on, so that a key's own subqueries can be parsed.
@@ -29,7 +33,10 @@ pub fn parse_with_nearest(state: &SessionState, sql: &str) -> Result<Statement> 
         return state.sql_to_statement(sql, &options.dialect);
     }
     let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref());
-    let mut statements = parser.with_recursion_limit(options.recursion_limit.get()).build()?.parse_statements()?;
+    let mut statements = parser
+        .with_recursion_limit(options.recursion_limit.get())
+        .build()?
+        .parse_statements()?;
     let only = statements.pop_front().filter(|_| statements.is_empty());
     only.ok_or_else(|| plan_datafusion_err!("only one statement can be run at a time"))
 }
@@ -41,32 +48,70 @@ fn is_word(tokens: &[TokenWithSpan], at: usize, words: &[&str]) -> bool {
 }
 
 /// Replaces the clause whose `NEAREST` is at this place, if there is one. No other SQL has `BY` so soon after that word.
-fn replace_clause(tokens: &mut Vec<TokenWithSpan>, at: usize, dialect: &dyn Dialect) -> Result<bool> {
-    let is_count =
-        |token: &&TokenWithSpan| matches!(token.token, Token::Number(..) | Token::Minus | Token::Placeholder(_));
+fn replace_clause(
+    tokens: &mut Vec<TokenWithSpan>,
+    at: usize,
+    dialect: &dyn Dialect,
+) -> Result<bool> {
+    let is_count = |token: &&TokenWithSpan| {
+        matches!(
+            token.token,
+            Token::Number(..) | Token::Minus | Token::Placeholder(_)
+        )
+    };
     let by = at + 1 + tokens[at + 1..].iter().take(2).take_while(is_count).count();
     if !is_word(tokens, at, &["NEAREST"]) || !is_word(tokens, by, &["BY"]) {
         return Ok(false);
-    } else if !is_word(tokens, at - 1, &["EXACT", "APPROX"]) || !is_word(tokens, by + 1, &["DISTANCE", "SIMILARITY"]) {
+    } else if !is_word(tokens, at - 1, &["EXACT", "APPROX"])
+        || !is_word(tokens, by + 1, &["DISTANCE", "SIMILARITY"])
+    {
         return plan_err!("NEAREST: the form is {FORM}");
     }
-    let count: String = tokens[at + 1..by].iter().map(|token| token.token.to_string()).collect();
-    let Some(count) = count.parse::<i64>().ok().or(count.is_empty().then_some(1)).filter(|&count| count > 0) else {
+    let count: String = tokens[at + 1..by]
+        .iter()
+        .map(|token| token.token.to_string())
+        .collect();
+    let Some(count) = count
+        .parse::<i64>()
+        .ok()
+        .or(count.is_empty().then_some(1))
+        .filter(|&count| count > 0)
+    else {
         return plan_err!("NEAREST: the count must be a whole number from 1 up, got {count}");
     };
     let mut parser = Parser::new(dialect).with_tokens_with_locations(tokens[by + 2..].to_vec());
-    parser.parse_expr().map_err(|error| DataFusionError::SQL(Box::new(error), None))?;
+    parser
+        .parse_expr()
+        .map_err(|error| DataFusionError::SQL(Box::new(error), None))?;
     let end = tokens.len().min(by + 2 + parser.index());
 
-    let flag = |at: usize, word: &str| Token::make_keyword(if is_word(tokens, at, &[word]) { "TRUE" } else { "FALSE" });
+    let flag = |at: usize, word: &str| {
+        Token::make_keyword(if is_word(tokens, at, &[word]) {
+            "TRUE"
+        } else {
+            "FALSE"
+        })
+    };
     let [is_exact, is_distance] = [flag(at - 1, "EXACT"), flag(by + 1, "DISTANCE")];
-    let arguments = [is_exact, Token::Number(count.to_string(), false), is_distance].map(|given| [given, Token::Comma]);
-    let start = [Token::make_keyword("ON"), Token::make_word(NEAREST_MARK, None), Token::LParen];
+    let arguments = [
+        is_exact,
+        Token::Number(count.to_string(), false),
+        is_distance,
+    ]
+    .map(|given| [given, Token::Comma]);
+    let start = [
+        Token::make_keyword("ON"),
+        Token::make_word(NEAREST_MARK, None),
+        Token::LParen,
+    ];
     let span = tokens[at].span;
     tokens.insert(end, TokenWithSpan::new(Token::RParen, span));
     tokens.splice(
         at - 1..by + 2,
-        start.into_iter().chain(arguments.concat()).map(|token| TokenWithSpan::new(token, span)),
+        start
+            .into_iter()
+            .chain(arguments.concat())
+            .map(|token| TokenWithSpan::new(token, span)),
     );
     Ok(true)
 }

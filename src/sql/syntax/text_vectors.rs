@@ -7,8 +7,8 @@ use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::{IdentNormalizer, object_name_to_table_reference};
 use datafusion::sql::sqlparser::ast::{
-    self, Expr, Function, FunctionArg, FunctionArgumentList, FunctionArguments, Ident, Insert, PipeOperator,
-    SelectItem, SetExpr, TableObject,
+    self, Expr, Function, FunctionArg, FunctionArgumentList, FunctionArguments, Ident, Insert,
+    PipeOperator, SelectItem, SetExpr, TableObject,
 };
 
 use crate::engine::columns::is_text;
@@ -21,7 +21,10 @@ pub async fn parse_in_insert(state: &SessionState, statement: &mut Statement) ->
     let query = insert.source.as_mut()?;
     let rows = Statement::Statement(Box::new(ast::Statement::Query(query.clone())));
     let rows = state.statement_to_plan(rows).await.ok()?;
-    rows.schema().fields().get(vector).filter(|field| is_text(field.data_type()))?;
+    rows.schema()
+        .fields()
+        .get(vector)
+        .filter(|field| is_text(field.data_type()))?;
 
     if let SetExpr::Values(values) = query.body.as_mut() {
         for row in &mut values.rows {
@@ -32,9 +35,9 @@ pub async fn parse_in_insert(state: &SessionState, statement: &mut Statement) ->
     let mut columns: Vec<Expr> = rows.schema().columns().iter().map(reference_to).collect();
     columns[vector] = parsed(columns[vector].clone());
     // Unlike a query around it, this keeps the query's ORDER BY.
-    query
-        .pipe_operators
-        .push(PipeOperator::Select { exprs: columns.into_iter().map(SelectItem::UnnamedExpr).collect() });
+    query.pipe_operators.push(PipeOperator::Select {
+        exprs: columns.into_iter().map(SelectItem::UnnamedExpr).collect(),
+    });
     Some(())
 }
 
@@ -51,18 +54,33 @@ fn insert_of(statement: &mut Statement) -> Option<&mut Insert> {
 
 /// Which of the inserted columns is the vectors, if the target is a store.
 async fn vector_position(state: &SessionState, insert: &Insert) -> Option<usize> {
-    let TableObject::TableName(name) = &insert.table else { return None };
+    let TableObject::TableName(name) = &insert.table else {
+        return None;
+    };
     let normalizes = state.config_options().sql_parser.enable_ident_normalization;
     let name = object_name_to_table_reference(name.clone(), normalizes).ok()?;
-    let table = state.schema_for_ref(name.clone()).ok()?.table(name.table()).await.ok()??;
+    let table = state
+        .schema_for_ref(name.clone())
+        .ok()?
+        .table(name.table())
+        .await
+        .ok()??;
     let store = &table.downcast_ref::<StoreTable>()?.opened;
     let vector = store.manifest.vector_column;
     if insert.columns.is_empty() {
         return Some(vector);
     }
-    let is_vector =
-        |name: &Ident| IdentNormalizer::new(normalizes).normalize(name.clone()) == *store.schema.field(vector).name();
-    insert.columns.iter().position(|column| column.0.last().and_then(|part| part.as_ident()).is_some_and(is_vector))
+    let is_vector = |name: &Ident| {
+        IdentNormalizer::new(normalizes).normalize(name.clone())
+            == *store.schema.field(vector).name()
+    };
+    insert.columns.iter().position(|column| {
+        column
+            .0
+            .last()
+            .and_then(|part| part.as_ident())
+            .is_some_and(is_vector)
+    })
 }
 
 fn reference_to(column: &Column) -> Expr {
@@ -79,7 +97,11 @@ fn parsed(text: Expr) -> Expr {
         name: Ident::new("parse_vector").into(),
         uses_odbc_syntax: false,
         parameters: FunctionArguments::None,
-        args: FunctionArguments::List(FunctionArgumentList { duplicate_treatment: None, args, clauses: Vec::new() }),
+        args: FunctionArguments::List(FunctionArgumentList {
+            duplicate_treatment: None,
+            args,
+            clauses: Vec::new(),
+        }),
         filter: None,
         null_treatment: None,
         over: None,

@@ -29,7 +29,8 @@ pub(super) struct Load {
 }
 
 fn loaded_bytes(side: &Side, piece: &Piece) -> usize {
-    piece.len() * (side.loaded_row_bytes(piece) + Words::copied_bytes(side.store.layout.space.dimensions))
+    piece.len()
+        * (side.loaded_row_bytes(piece) + Words::copied_bytes(side.store.layout.space.dimensions))
 }
 
 impl Load {
@@ -37,23 +38,50 @@ impl Load {
         Self {
             rows: join.sides().map(Side::rows).sum::<u64>() as f64,
             row_cost: ROW_COST + WORD_COST * join.space.dimensions.div_ceil(8).min(32) as f64,
-            stored_bytes: join.sides().flat_map(|side| &side.pieces).map(Piece::share_of_bytes).sum::<usize>() as f64,
-            bytes: join.sides().map(|side| side.pieces.iter().map(|piece| loaded_bytes(side, piece)).sum()).collect(),
+            stored_bytes: join
+                .sides()
+                .flat_map(|side| &side.pieces)
+                .map(Piece::share_of_bytes)
+                .sum::<usize>() as f64,
+            bytes: join
+                .sides()
+                .map(|side| {
+                    side.pieces
+                        .iter()
+                        .map(|piece| loaded_bytes(side, piece))
+                        .sum()
+                })
+                .collect(),
         }
     }
 
     /// Without the attributes, whose stored size depends on how the source was divided among threads.
     pub fn of_vectors(join: &Join) -> Self {
         let (load, width) = (Self::of(join), join.space.dimensions);
-        let bytes = join.sides().map(|side| side.rows() as usize * (width + Words::copied_bytes(width) + 32)).collect();
-        Self { stored_bytes: load.rows * (width + size_of::<i64>()) as f64, bytes, ..load }
+        let bytes = join
+            .sides()
+            .map(|side| side.rows() as usize * (width + Words::copied_bytes(width) + 32))
+            .collect();
+        Self {
+            stored_bytes: load.rows * (width + size_of::<i64>()) as f64,
+            bytes,
+            ..load
+        }
     }
 
     /// For one mask.
     pub fn cost_in_blocks(&self, memory: usize) -> f64 {
-        let smaller =
-            if self.bytes.iter().sum::<usize>() <= memory { 0 } else { self.bytes.iter().copied().min().unwrap_or(0) };
-        let meetings = (2 * smaller).div_ceil(memory).max(1) * if smaller > memory / 2 { self.bytes.len() } else { 1 };
+        let smaller = if self.bytes.iter().sum::<usize>() <= memory {
+            0
+        } else {
+            self.bytes.iter().copied().min().unwrap_or(0)
+        };
+        let meetings = (2 * smaller).div_ceil(memory).max(1)
+            * if smaller > memory / 2 {
+                self.bytes.len()
+            } else {
+                1
+            };
         self.rows * self.row_cost * meetings as f64
     }
 
@@ -67,17 +95,37 @@ pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Resu
     job.stats.buckets.set(masks.all.len() as u64);
     let (load, _output) = (Load::of(join), job.memory.hold(Output::memory(job)));
     let memory = load_memory(job, job.memory.budget() / 6);
-    let blocks = Blocks { job, join, masks, memory, collector };
+    let blocks = Blocks {
+        job,
+        join,
+        masks,
+        memory,
+        collector,
+    };
     if masks.all[0].is_empty() || load.cost_in_blocks(memory) <= load.cost_in_parts() {
         job.begin(Phase::Join, 0);
-        return blocks.meet_all(&Vec::from_iter(join.sides().map(|side| &side.pieces[..])), masks.used.clone());
+        return blocks.meet_all(
+            &Vec::from_iter(join.sides().map(|side| &side.pieces[..])),
+            masks.used.clone(),
+        );
     }
     let count = (load.bytes.iter().sum::<usize>() * 3 / 2).div_ceil(memory) as u64;
     masks.used.clone().try_for_each(|number| {
         let assign = |chunk: &Chunk| {
-            Ok(Words::of(&chunk.vectors).rows().map(|row| (masks.all[number].key(row) % count) as u32).collect())
+            Ok(Words::of(&chunk.vectors)
+                .rows()
+                .map(|row| (masks.all[number].key(row) % count) as u32)
+                .collect())
         };
-        let rewrite = |side: &Side| divide(job, side.store, &side.pieces, count as usize, Box::new(assign));
+        let rewrite = |side: &Side| {
+            divide(
+                job,
+                side.store,
+                &side.pieces,
+                count as usize,
+                Box::new(assign),
+            )
+        };
         let stores = join.sides().map(rewrite).collect::<Result<Vec<Store>>>()?;
         let (_held, all) = (
             job.memory.hold(stores.iter().map(Store::footprint).sum()),
@@ -85,7 +133,10 @@ pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Resu
         );
         job.begin(Phase::Join, count);
         for part in 0..count as u32 {
-            blocks.meet_all(&Vec::from_iter(all.iter().map(|all| Piece::of_cell(all, part))), number..number + 1)?;
+            blocks.meet_all(
+                &Vec::from_iter(all.iter().map(|all| Piece::of_cell(all, part))),
+                number..number + 1,
+            )?;
             job.stats.done.add(1);
         }
         drop(all);
@@ -105,19 +156,56 @@ struct Blocks<'a, 'c> {
 impl Blocks<'_, '_> {
     /// `rows` has some for each side of the join.
     fn meet_all(&self, rows: &[&[Piece]], numbers: Range<usize>) -> Result<()> {
-        let (&Self { job, join, masks, memory, collector }, sides) = (self, Vec::from_iter(self.join.sides()));
-        let weights =
-            |at: usize| rows[at].iter().map(move |piece| (at, piece)).map(|(at, piece)| loaded_bytes(sides[at], piece));
-        let limit = if (0..rows.len()).flat_map(weights).sum::<usize>() <= memory { memory } else { memory / 2 };
-        let (last, blocks) =
-            (rows.len() - 1, Vec::from_iter((0..rows.len()).map(|at| cut_by_weight(weights(at), limit))));
+        let (
+            &Self {
+                job,
+                join,
+                masks,
+                memory,
+                collector,
+            },
+            sides,
+        ) = (self, Vec::from_iter(self.join.sides()));
+        let weights = |at: usize| {
+            rows[at]
+                .iter()
+                .map(move |piece| (at, piece))
+                .map(|(at, piece)| loaded_bytes(sides[at], piece))
+        };
+        let limit = if (0..rows.len()).flat_map(weights).sum::<usize>() <= memory {
+            memory
+        } else {
+            memory / 2
+        };
+        let (last, blocks) = (
+            rows.len() - 1,
+            Vec::from_iter((0..rows.len()).map(|at| cut_by_weight(weights(at), limit))),
+        );
         let load = |at: usize, block: &Range<usize>| {
-            Stream::new(job, sides[at], &rows[at][block.clone()], sides[at].selection.clone()).load(job, &join.space)
+            Stream::new(
+                job,
+                sides[at],
+                &rows[at][block.clone()],
+                sides[at].selection.clone(),
+            )
+            .load(job, &join.space)
         };
         let meet = |left: &Bucket, right: Option<&Bucket>| {
-            Meeting::run(job, join.space.kernel, masks, numbers.clone(), left, right, collector)
+            Meeting::run(
+                job,
+                join.space.kernel,
+                masks,
+                numbers.clone(),
+                left,
+                right,
+                collector,
+            )
         };
-        for (at, block) in blocks[0].iter().enumerate().filter(|_| !blocks[last].is_empty()) {
+        for (at, block) in blocks[0]
+            .iter()
+            .enumerate()
+            .filter(|_| !blocks[last].is_empty())
+        {
             let left = load(0, block)?;
             if last == 0 {
                 meet(&left, None)?;

@@ -31,7 +31,10 @@ fn count_ones<'a>(width: usize, rows: impl Iterator<Item = &'a [u64]>) -> Vec<u3
     let mut counts = vec![[0_u32; 64]; width];
     for row in rows {
         for (counts, word) in counts.iter_mut().zip(row) {
-            counts.iter_mut().enumerate().for_each(|(bit, count)| *count += (word >> bit) as u32 & 1);
+            counts
+                .iter_mut()
+                .enumerate()
+                .for_each(|(bit, count)| *count += (word >> bit) as u32 & 1);
         }
     }
     counts.into_flattened()
@@ -39,32 +42,71 @@ fn count_ones<'a>(width: usize, rows: impl Iterator<Item = &'a [u64]>) -> Vec<u3
 
 impl Centres {
     /// At most `count` centres by k-means, and the share of `sample` that each cell has.
-    pub fn train(job: &Job, kernel: Kernel, sample: &Words, count: usize) -> Result<(Self, Vec<f64>)> {
+    pub fn train(
+        job: &Job,
+        kernel: Kernel,
+        sample: &Words,
+        count: usize,
+    ) -> Result<(Self, Vec<f64>)> {
         let (total, ones) = (sample.len() as u64, count_ones(sample.width, sample.rows()));
         let centre_of = |members: &[u32]| {
-            let own = count_ones(sample.width, members.iter().map(|&row| sample.row(row as usize)));
+            let own = count_ones(
+                sample.width,
+                members.iter().map(|&row| sample.row(row as usize)),
+            );
             let (mut centre, mut distances) = (vec![0; sample.width], 0);
             for (bit, (&own, &all)) in own.iter().zip(&ones).enumerate() {
                 let is_set = u64::from(own) * total > u64::from(all) * members.len() as u64;
                 centre[bit / 64] |= u64::from(is_set) << (bit % 64);
-                distances += if is_set { total - u64::from(all) } else { all.into() };
+                distances += if is_set {
+                    total - u64::from(all)
+                } else {
+                    all.into()
+                };
             }
             (centre, (distances / total) as i32)
         };
-        let mut cells = Vec::from_iter((0..count).map(|cell| vec![(cell * sample.len() / count) as u32]));
-        let mut centres = Self { rows: Vec::new(), mean_distances: Vec::new() };
+        let mut cells =
+            Vec::from_iter((0..count).map(|cell| vec![(cell * sample.len() / count) as u32]));
+        let mut centres = Self {
+            rows: Vec::new(),
+            mean_distances: Vec::new(),
+        };
         for _ in 0..TRAINING_ROUNDS {
             cells.retain(|members| !members.is_empty());
-            (centres.rows, centres.mean_distances) =
-                job.map(cells.len(), |cell| Ok(centre_of(&cells[cell])))?.into_iter().unzip();
+            (centres.rows, centres.mean_distances) = job
+                .map(cells.len(), |cell| Ok(centre_of(&cells[cell])))?
+                .into_iter()
+                .unzip();
             let scorer = centres.scorer(kernel);
             let homes = job.map(sample.len().div_ceil(ROWS_AT_A_TIME), |run| {
-                Ok(scorer.homes(sample.rows().skip(run * ROWS_AT_A_TIME).take(ROWS_AT_A_TIME)))
+                Ok(scorer.homes(
+                    sample
+                        .rows()
+                        .skip(run * ROWS_AT_A_TIME)
+                        .take(ROWS_AT_A_TIME),
+                ))
             })?;
-            let members = Groups::new(centres.len(), homes.iter().flatten().map(|&home| home as usize).zip(0_u32..));
-            cells = members.iter().map(|(_, members)| members.to_vec()).collect();
+            let members = Groups::new(
+                centres.len(),
+                homes
+                    .iter()
+                    .flatten()
+                    .map(|&home| home as usize)
+                    .zip(0_u32..),
+            );
+            cells = members
+                .iter()
+                .map(|(_, members)| members.to_vec())
+                .collect();
         }
-        Ok((centres, cells.iter().map(|members| members.len() as f64 / total as f64).collect()))
+        Ok((
+            centres,
+            cells
+                .iter()
+                .map(|members| members.len() as f64 / total as f64)
+                .collect(),
+        ))
     }
 
     pub fn len(&self) -> usize {
@@ -78,14 +120,19 @@ impl Centres {
 
     /// How much worse a row scores for `cell` than for its `home`.
     pub fn gap(&self, row: &[u64], home: u32, cell: u32) -> i32 {
-        let score = |cell: usize| differing_bits(row, &self.rows[cell]) as i32 - self.mean_distances[cell];
+        let score =
+            |cell: usize| differing_bits(row, &self.rows[cell]) as i32 - self.mean_distances[cell];
         score(cell as usize) - score(home as usize)
     }
 
     pub fn scorer(&self, kernel: Kernel) -> Scorer<'_> {
         let mut tile = BitTile::default();
         tile.fill(self.rows[0].len(), self.rows.iter().map(Vec::as_slice));
-        Scorer { centres: self, kernel, tile }
+        Scorer {
+            centres: self,
+            kernel,
+            tile,
+        }
     }
 }
 
@@ -96,7 +143,9 @@ impl Scorer<'_> {
         self.kernel.vectorised(
             #[inline(always)]
             || {
-                gaps.iter_mut().zip(&self.centres.mean_distances).for_each(|(score, mean)| *score -= mean);
+                gaps.iter_mut()
+                    .zip(&self.centres.mean_distances)
+                    .for_each(|(score, mean)| *score -= mean);
                 let best = gaps.iter().copied().fold(i32::MAX, i32::min);
                 gaps.iter_mut().for_each(|score| *score -= best);
                 gaps.iter().position(|&gap| gap == 0).unwrap_or(0) as u32

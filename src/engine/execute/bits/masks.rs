@@ -15,7 +15,12 @@ impl Mask {
     pub fn of(bits: impl Iterator<Item = usize>) -> Self {
         let mut words = std::collections::BTreeMap::new();
         bits.for_each(|bit| *words.entry(bit / 64).or_insert(0) |= 1 << (bit % 64));
-        Self(words.into_iter().map(|(at, bits)| (at, bits, mix(at as u64 + 1) | 1)).collect())
+        Self(
+            words
+                .into_iter()
+                .map(|(at, bits)| (at, bits, mix(at as u64 + 1) | 1))
+                .collect(),
+        )
     }
 
     pub fn is_empty(&self) -> bool {
@@ -34,7 +39,9 @@ impl Mask {
 
     #[inline(always)]
     fn agrees(&self, x: &[u64], y: &[u64]) -> bool {
-        self.0.iter().all(|&(at, bits, _)| (x[at] ^ y[at]) & bits == 0)
+        self.0
+            .iter()
+            .all(|&(at, bits, _)| (x[at] ^ y[at]) & bits == 0)
     }
 }
 
@@ -53,6 +60,9 @@ impl Masks {
     /// Whether the mask with this number is the first under which two rows agree.
     #[inline(always)]
     pub fn is_first(&self, number: usize, x: &[u64], y: &[u64]) -> bool {
-        self.all[..=number].iter().position(|mask| mask.agrees(x, y)) == Some(number)
+        self.all[..=number]
+            .iter()
+            .position(|mask| mask.agrees(x, y))
+            == Some(number)
     }
 }

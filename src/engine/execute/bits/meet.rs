@@ -54,10 +54,26 @@ impl Meeting<'_> {
         right: Option<&Bucket>,
         collector: Collectors,
     ) -> Result<()> {
-        let edge = &Edge { anchor: left, partner: right.unwrap_or(left), anchor_is_left: true };
-        let (left, right) = (&Words::of(&left.chunk.vectors), right.map(|right| Words::of(&right.chunk.vectors)));
+        let edge = &Edge {
+            anchor: left,
+            partner: right.unwrap_or(left),
+            anchor_is_left: true,
+        };
+        let (left, right) = (
+            &Words::of(&left.chunk.vectors),
+            right.map(|right| Words::of(&right.chunk.vectors)),
+        );
         numbers.into_iter().try_for_each(|number| {
-            Meeting { job, kernel, masks, number, edge, left, right: right.as_ref() }.find(collector)
+            Meeting {
+                job,
+                kernel,
+                masks,
+                number,
+                edge,
+                left,
+                right: right.as_ref(),
+            }
+            .find(collector)
         })
     }
 
@@ -76,7 +92,9 @@ impl Meeting<'_> {
             || (worker(), Default::default()),
             |(worker, scratch), share| {
                 let entries = self.with_partners(keyed.iter().map(|some| some.get(share)), scratch);
-                entries.iter().for_each(|&entry| prefetch(bytemuck::cast_slice(self.row(entry))));
+                entries
+                    .iter()
+                    .for_each(|&entry| prefetch(bytemuck::cast_slice(self.row(entry))));
                 for group in entries.chunk_by(|a, b| a >> 32 == b >> 32) {
                     let (lefts, rights) = self.sides(group);
                     match lefts.len() * rights.len() > MANY_PAIRS {
@@ -89,23 +107,32 @@ impl Meeting<'_> {
                 Ok(())
             },
         )?;
-        states.into_iter().try_for_each(|(worker, _)| self.finish(worker))?;
+        states
+            .into_iter()
+            .try_for_each(|(worker, _)| self.finish(worker))?;
 
         let large = large.into_inner();
         if large.is_empty() {
             return Ok(());
         }
         let tiles = large.iter().flat_map(|group| {
-            (0..self.sides(group).1.len()).step_by(BitTile::ROWS).map(move |first| Ok((group, first)))
+            (0..self.sides(group).1.len())
+                .step_by(BitTile::ROWS)
+                .map(move |first| Ok((group, first)))
         });
-        job.drain(tiles, worker, |worker, (group, first)| self.compare(worker, group, first))?
-            .into_iter()
-            .try_for_each(|worker| self.finish(worker))
+        job.drain(tiles, worker, |worker, (group, first)| {
+            self.compare(worker, group, first)
+        })?
+        .into_iter()
+        .try_for_each(|worker| self.finish(worker))
     }
 
     #[inline(always)]
     fn row(&self, entry: u64) -> &[u64] {
-        self.right.filter(|_| entry & RIGHT != 0).unwrap_or(self.left).row(row_of(entry))
+        self.right
+            .filter(|_| entry & RIGHT != 0)
+            .unwrap_or(self.left)
+            .row(row_of(entry))
     }
 
     /// The left and the right entries of a key.
@@ -119,18 +146,32 @@ impl Meeting<'_> {
 
     /// The entries of all rows, a few at a time, by the shares of their keys, and the number of those.
     fn keyed(&self) -> Result<(Vec<Groups<u64>>, usize)> {
-        let sides = [(self.left, 0)].into_iter().chain(self.right.map(|right| (right, RIGHT)));
-        let runs = sides
-            .clone()
-            .flat_map(|(words, side)| (0..words.len()).step_by(ROWS_AT_A_TIME).map(move |first| (words, side, first)));
-        let shares = sides.map(|(words, _)| words.len()).sum::<usize>().div_ceil(ROWS_PER_SHARE).min(1024);
+        let sides = [(self.left, 0)]
+            .into_iter()
+            .chain(self.right.map(|right| (right, RIGHT)));
+        let runs = sides.clone().flat_map(|(words, side)| {
+            (0..words.len())
+                .step_by(ROWS_AT_A_TIME)
+                .map(move |first| (words, side, first))
+        });
+        let shares = sides
+            .map(|(words, _)| words.len())
+            .sum::<usize>()
+            .div_ceil(ROWS_PER_SHARE)
+            .min(1024);
         let (runs, mask) = (Vec::from_iter(runs), &self.masks.all[self.number]);
         let keyed = self.job.map_with(runs.len(), Vec::new, |entries, at| {
             let (words, side, first) = runs[at];
             entries.clear();
             let rows = first..words.len().min(first + ROWS_AT_A_TIME);
-            entries.extend(rows.map(|row| mask.key(words.row(row)) >> 32 << 32 | side | row as u64));
-            Ok(Groups::new(shares, entries.iter().map(|&entry| (((entry >> 48) as usize * shares) >> 16, entry))))
+            entries
+                .extend(rows.map(|row| mask.key(words.row(row)) >> 32 << 32 | side | row as u64));
+            Ok(Groups::new(
+                shares,
+                entries
+                    .iter()
+                    .map(|&entry| (((entry >> 48) as usize * shares) >> 16, entry)),
+            ))
         });
         Ok((keyed?, shares))
     }
@@ -148,8 +189,14 @@ impl Meeting<'_> {
         seen.resize(slots, 0);
         // A slot gets its two bits from two sides, or from two rows of the only one.
         match self.right {
-            Some(_) => entries.clone().flatten().for_each(|&entry| seen[slot(entry)] |= 1 << (entry / RIGHT % 2)),
-            None => entries.clone().flatten().for_each(|&entry| seen[slot(entry)] = (2 * seen[slot(entry)] + 1) & 3),
+            Some(_) => entries
+                .clone()
+                .flatten()
+                .for_each(|&entry| seen[slot(entry)] |= 1 << (entry / RIGHT % 2)),
+            None => entries
+                .clone()
+                .flatten()
+                .for_each(|&entry| seen[slot(entry)] = (2 * seen[slot(entry)] + 1) & 3),
         }
         kept.resize(len.max(kept.len()), 0);
         let count = entries.flatten().fold(0, |count, &entry| {
@@ -161,17 +208,45 @@ impl Meeting<'_> {
     }
 
     /// Compares a key's left rows with a tile's worth of its right rows, from `first` on.
-    fn compare<C: Collector>(&self, worker: &mut Worker<C>, group: &[u64], first: usize) -> Result<()> {
-        let ((lefts, rights), Worker { collector, pairs, compared, tile, hits }) = (self.sides(group), worker);
-        let (rights, radius) = (&rights[first..rights.len().min(first + BitTile::ROWS)], self.masks.radius);
+    fn compare<C: Collector>(
+        &self,
+        worker: &mut Worker<C>,
+        group: &[u64],
+        first: usize,
+    ) -> Result<()> {
+        let (
+            (lefts, rights),
+            Worker {
+                collector,
+                pairs,
+                compared,
+                tile,
+                hits,
+            },
+        ) = (self.sides(group), worker);
+        let (rights, radius) = (
+            &rights[first..rights.len().min(first + BitTile::ROWS)],
+            self.masks.radius,
+        );
         let is_tiled = lefts.len().min(rights.len()) >= FEW_ROWS;
         if is_tiled {
             tile.fill(self.left.width, rights.iter().map(|&entry| self.row(entry)));
         }
         // Within one block, a row meets those after it.
-        let lefts = if self.right.is_some() { lefts } else { &lefts[..first + rights.len() - 1] };
+        let lefts = if self.right.is_some() {
+            lefts
+        } else {
+            &lefts[..first + rights.len() - 1]
+        };
         for (at, &own) in lefts.iter().enumerate() {
-            let (row, start) = (self.row(own), if self.right.is_some() { 0 } else { (at + 1).saturating_sub(first) });
+            let (row, start) = (
+                self.row(own),
+                if self.right.is_some() {
+                    0
+                } else {
+                    (at + 1).saturating_sub(first)
+                },
+            );
             *compared += rights.len() - start;
             if is_tiled {
                 self.kernel.near_bits(tile, start, row, radius, hits);
@@ -186,20 +261,35 @@ impl Meeting<'_> {
                     },
                 );
             }
-            for (other, distance) in hits.drain(..).map(|(place, distance)| (rights[place as usize], distance)) {
+            for (other, distance) in hits
+                .drain(..)
+                .map(|(place, distance)| (rights[place as usize], distance))
+            {
                 if self.masks.is_first(self.number, row, self.row(other)) {
                     pairs.push(row_of(own) as u32, row_of(other) as u32, distance.into());
                 }
             }
             if pairs.len() >= FLUSH_AT {
-                self.job.check().and_then(|()| pairs.hand_over(self.job, collector, self.edge))?;
+                self.job
+                    .check()
+                    .and_then(|()| pairs.hand_over(self.job, collector, self.edge))?;
             }
         }
         Ok(())
     }
 
-    fn finish<C: Collector>(&self, Worker { mut collector, mut pairs, compared, .. }: Worker<C>) -> Result<()> {
+    fn finish<C: Collector>(
+        &self,
+        Worker {
+            mut collector,
+            mut pairs,
+            compared,
+            ..
+        }: Worker<C>,
+    ) -> Result<()> {
         self.job.stats.distance_computations.add(compared as u64);
-        pairs.hand_over(self.job, &mut collector, self.edge).and_then(|()| collector.finish())
+        pairs
+            .hand_over(self.job, &mut collector, self.edge)
+            .and_then(|()| collector.finish())
     }
 }

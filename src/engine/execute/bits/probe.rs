@@ -50,10 +50,20 @@ impl Probes {
     pub(super) fn run(&self, job: &Job, join: &Join, collector: Collectors) -> Result<()> {
         *job.stats.estimated_recall.lock() = Some(self.recalls);
         job.stats.buckets.set(self.centres.len() as u64);
-        let (left, right, scorer) = (join.left, join.right_side(), self.centres.scorer(join.space.kernel));
+        let (left, right, scorer) = (
+            join.left,
+            join.right_side(),
+            self.centres.scorer(join.space.kernel),
+        );
         let mut held = job.memory.hold(self.centres.bytes());
         let assign = |chunk: &Chunk| Ok(scorer.homes(Words::of(&chunk.vectors).rows()));
-        let store = divide(job, right.store, &right.pieces, self.centres.len(), Box::new(assign))?;
+        let store = divide(
+            job,
+            right.store,
+            &right.pieces,
+            self.centres.len(),
+            Box::new(assign),
+        )?;
         held.resize(held.bytes() + store.footprint() + Output::memory(job));
         let cells = store.pieces();
 
@@ -62,13 +72,31 @@ impl Probes {
         let memory = load_memory(job, job.memory.budget() / 4);
         let own_bytes = self.row_bytes() + Words::copied_bytes(join.space.dimensions);
         let row_bytes = |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes;
-        let pieces = Vec::from_iter(left.pieces.iter().flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece))));
-        for run in cut_by_weight(pieces.iter().map(|piece| piece.len() * row_bytes(piece)), memory) {
+        let pieces = Vec::from_iter(
+            left.pieces
+                .iter()
+                .flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece))),
+        );
+        for run in cut_by_weight(
+            pieces.iter().map(|piece| piece.len() * row_bytes(piece)),
+            memory,
+        ) {
             job.memory.release_freed();
-            let rows = Stream::new(job, left, &pieces[run], left.selection.clone()).load(job, &join.space)?;
+            let rows = Stream::new(job, left, &pieces[run], left.selection.clone())
+                .load(job, &join.space)?;
             let _held = job.memory.hold(rows.len() * own_bytes);
-            let (words, homes) = (Words::of(&rows.chunk.vectors), (0..rows.len()).map(|_| 0.into()).collect());
-            let block = Block { job, join, probes: self, rows: &rows, words, homes };
+            let (words, homes) = (
+                Words::of(&rows.chunk.vectors),
+                (0..rows.len()).map(|_| 0.into()).collect(),
+            );
+            let block = Block {
+                job,
+                join,
+                probes: self,
+                rows: &rows,
+                words,
+                homes,
+            };
             let mut runs = (0..rows.len()).step_by(ROWS_AT_A_TIME).peekable();
             while runs.peek().is_some() {
                 block.meet(&block.visits(&scorer, &mut runs)?, &cells, collector)?;
@@ -102,14 +130,25 @@ struct Worker<C> {
 
 impl Block<'_> {
     /// The visits of as many `runs` of rows as there is room for, in order. A run is given by its first row.
-    fn visits(&self, scorer: &Scorer, runs: &mut (impl Iterator<Item = usize> + Send)) -> Result<Vec<u64>> {
-        let (job, room) = (self.job, self.rows.len() * self.probes.row_bytes() / size_of::<u64>());
+    fn visits(
+        &self,
+        scorer: &Scorer,
+        runs: &mut (impl Iterator<Item = usize> + Send),
+    ) -> Result<Vec<u64>> {
+        let (job, room) = (
+            self.job,
+            self.rows.len() * self.probes.row_bytes() / size_of::<u64>(),
+        );
         let visits = Mutex::new(Vec::with_capacity(room));
-        let runs = std::iter::from_fn(|| (visits.lock().len() <= room / 16 * 15).then(|| runs.next().map(Ok))?);
+        let runs = std::iter::from_fn(|| {
+            (visits.lock().len() <= room / 16 * 15).then(|| runs.next().map(Ok))?
+        });
         job.drain(runs, <(Vec<_>, Vec<_>)>::default, |(gaps, own), first| {
             for row in first..self.rows.len().min(first + ROWS_AT_A_TIME) {
                 self.homes[row].store(scorer.locate(self.words.row(row), gaps), Relaxed);
-                let probed = (0..).zip(&*gaps).filter(|(_, gap)| **gap <= self.probes.gap);
+                let probed = (0..)
+                    .zip(&*gaps)
+                    .filter(|(_, gap)| **gap <= self.probes.gap);
                 own.extend(probed.map(|(cell, _)| visit(cell, row)));
             }
             visits.lock().append(own);
@@ -125,55 +164,113 @@ impl Block<'_> {
     fn meet(&self, visits: &[u64], cells: &[Piece], collector: Collectors) -> Result<()> {
         let (job, right) = (self.job, self.join.right_side());
         let start = |cell: u32| visits.partition_point(|&other| other < visit(cell, 0));
-        let visitors = |piece: &Piece| &visits[start(piece.extent.cell)..start(piece.extent.cell + 1)];
-        let pieces = Vec::from_iter(cells.iter().filter(|piece| !visitors(piece).is_empty()).cloned());
+        let visitors =
+            |piece: &Piece| &visits[start(piece.extent.cell)..start(piece.extent.cell + 1)];
+        let pieces = Vec::from_iter(
+            cells
+                .iter()
+                .filter(|piece| !visitors(piece).is_empty())
+                .cloned(),
+        );
         let stream = Stream::new(job, right, &pieces, right.selection.clone());
-        let worker =
-            || Worker { collector: collector(), pairs: Pairs::default(), tile: BitTile::default(), hits: Vec::new() };
+        let worker = || Worker {
+            collector: collector(),
+            pairs: Pairs::default(),
+            tile: BitTile::default(),
+            hits: Vec::new(),
+        };
         let workers = stream.drain(job, worker, |worker, request, fetched| {
             let bucket = Bucket::of_rows(job, &self.join.space, stream.chunk(request, fetched)?);
-            let (edge, words) =
-                (Edge { anchor: self.rows, partner: &bucket, anchor_is_left: true }, Words::of(&bucket.chunk.vectors));
+            let (edge, words) = (
+                Edge {
+                    anchor: self.rows,
+                    partner: &bucket,
+                    anchor_is_left: true,
+                },
+                Words::of(&bucket.chunk.vectors),
+            );
             let mut end = 0;
-            for of_cell in stream.pieces(request).chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+            for of_cell in stream
+                .pieces(request)
+                .chunk_by(|a, b| a.extent.cell == b.extent.cell)
+            {
                 let start = end;
                 end += of_cell.iter().map(Piece::len).sum::<usize>();
                 for first in (start..end).step_by(BitTile::ROWS) {
-                    self.compare(worker, &edge, &words, first..end.min(first + BitTile::ROWS), visitors(&of_cell[0]))?;
+                    self.compare(
+                        worker,
+                        &edge,
+                        &words,
+                        first..end.min(first + BitTile::ROWS),
+                        visitors(&of_cell[0]),
+                    )?;
                 }
             }
             worker.pairs.hand_over(job, &mut worker.collector, &edge)
         })?;
-        workers.into_iter().try_for_each(|mut worker| worker.collector.finish())
+        workers
+            .into_iter()
+            .try_for_each(|mut worker| worker.collector.finish())
     }
 
     /// Compares a cell's visitors with a tile's worth of its rows, which lie in `span` of the edge's partner.
     fn compare<C: Collector>(
         &self,
-        Worker { collector, pairs, tile, hits }: &mut Worker<C>,
+        Worker {
+            collector,
+            pairs,
+            tile,
+            hits,
+        }: &mut Worker<C>,
         edge: &Edge,
         words: &Words,
         span: Range<usize>,
         visitors: &[u64],
     ) -> Result<()> {
-        let (&Probes { ref centres, gap, radius, is_self_join, .. }, rowids) =
-            (self.probes, &edge.partner.chunk.rowids);
+        let (
+            &Probes {
+                ref centres,
+                gap,
+                radius,
+                is_self_join,
+                ..
+            },
+            rowids,
+        ) = (self.probes, &edge.partner.chunk.rowids);
         tile.fill(words.width, span.clone().map(|row| words.row(row)));
-        let (earliest, mut compared) = (rowids[span.clone()].iter().copied().fold(i64::MAX, i64::min), 0);
-        for (at, (cell, row)) in visitors.iter().map(|&visit| ((visit >> 32) as u32, visit as u32 as usize)).enumerate()
+        let (earliest, mut compared) = (
+            rowids[span.clone()]
+                .iter()
+                .copied()
+                .fold(i64::MAX, i64::min),
+            0,
+        );
+        for (at, (cell, row)) in visitors
+            .iter()
+            .map(|&visit| ((visit >> 32) as u32, visit as u32 as usize))
+            .enumerate()
         {
-            visitors
-                .get(at + AHEAD)
-                .inspect(|&&next| prefetch(bytemuck::cast_slice(self.words.row(next as u32 as usize))));
+            visitors.get(at + AHEAD).inspect(|&&next| {
+                prefetch(bytemuck::cast_slice(self.words.row(next as u32 as usize)))
+            });
             let (rowid, home) = (self.rows.chunk.rowids[row], self.homes[row].load(Relaxed));
             if is_self_join && home == cell && rowid <= earliest {
                 continue;
             }
-            self.join.space.kernel.near_bits(tile, 0, self.words.row(row), radius, hits);
+            self.join
+                .space
+                .kernel
+                .near_bits(tile, 0, self.words.row(row), radius, hits);
             compared += span.len();
-            for (other, distance) in hits.drain(..).map(|(place, distance)| (span.start + place as usize, distance)) {
+            for (other, distance) in hits
+                .drain(..)
+                .map(|(place, distance)| (span.start + place as usize, distance))
+            {
                 // The later row of a pair reports it. The earlier one does only if the later does not probe its home.
-                if !is_self_join || rowid > rowids[other] || centres.gap(words.row(other), cell, home) > gap {
+                if !is_self_join
+                    || rowid > rowids[other]
+                    || centres.gap(words.row(other), cell, home) > gap
+                {
                     pairs.push(row as u32, other as u32, distance.into());
                 }
             }

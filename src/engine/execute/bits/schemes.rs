@@ -45,14 +45,21 @@ struct Schemes<'a> {
 }
 
 fn binomial(n: usize, k: usize) -> f64 {
-    (0..k.min(n - k)).fold(1.0, |product, at| product * (n - at) as f64 / (at + 1) as f64).round()
+    (0..k.min(n - k))
+        .fold(1.0, |product, at| {
+            product * (n - at) as f64 / (at + 1) as f64
+        })
+        .round()
 }
 
 impl Schemes<'_> {
     /// The chance that two rows at the radius agree on so many random bits.
     fn agreement(&self, bits: usize) -> f64 {
         (0..bits)
-            .map(|at| (self.bits.len() - self.radius).saturating_sub(at) as f64 / (self.bits.len() - at) as f64)
+            .map(|at| {
+                (self.bits.len() - self.radius).saturating_sub(at) as f64
+                    / (self.bits.len() - at) as f64
+            })
             .product()
     }
 
@@ -62,7 +69,10 @@ impl Schemes<'_> {
             Scheme::Parts(parts) => binomial(parts, self.radius),
             Scheme::Random(bits) => {
                 let misses = MISSES * self.recall.allowed_misses();
-                (misses.ln() / (-self.agreement(bits)).ln_1p()).abs().ceil().max(1.0)
+                (misses.ln() / (-self.agreement(bits)).ln_1p())
+                    .abs()
+                    .ceil()
+                    .max(1.0)
             }
         }
     }
@@ -74,14 +84,26 @@ impl Schemes<'_> {
                 // The choices are numbered as in a dictionary.
                 let (mut rest, mut wanted) = (number as f64, parts - self.radius);
                 let is_chosen = |part: usize| {
-                    let with_it = if wanted > 0 { binomial(parts - part - 1, wanted - 1) } else { 0.0 };
+                    let with_it = if wanted > 0 {
+                        binomial(parts - part - 1, wanted - 1)
+                    } else {
+                        0.0
+                    };
                     let is_chosen = rest < with_it;
-                    (rest, wanted) = if is_chosen { (rest, wanted - 1) } else { (rest - with_it, wanted) };
+                    (rest, wanted) = if is_chosen {
+                        (rest, wanted - 1)
+                    } else {
+                        (rest - with_it, wanted)
+                    };
                     is_chosen
                 };
                 let chosen = Vec::from_iter((0..parts).map(is_chosen));
                 Mask::of(
-                    self.bits.iter().zip(chosen.iter().cycle()).filter(|(_, chosen)| **chosen).map(|(&bit, _)| bit),
+                    self.bits
+                        .iter()
+                        .zip(chosen.iter().cycle())
+                        .filter(|(_, chosen)| **chosen)
+                        .map(|(&bit, _)| bit),
                 )
             }
             Scheme::Random(bits) => {
@@ -93,10 +115,15 @@ impl Schemes<'_> {
 
     fn masks(&self, scheme: Scheme) -> Masks {
         let count = self.count(scheme);
-        let recall =
-            if let Scheme::Random(bits) = scheme { 1.0 - (1.0 - self.agreement(bits)).powf(count) } else { 1.0 };
+        let recall = if let Scheme::Random(bits) = scheme {
+            1.0 - (1.0 - self.agreement(bits)).powf(count)
+        } else {
+            1.0
+        };
         Masks {
-            all: (0..count as usize).map(|number| self.mask(scheme, number)).collect(),
+            all: (0..count as usize)
+                .map(|number| self.mask(scheme, number))
+                .collect(),
             radius: self.radius as u32,
             recall,
             used: 0..count as usize,
@@ -115,43 +142,87 @@ pub fn pair_cost(join: &Join) -> f64 {
 
 /// With their cost.
 pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
-    let (length, rows) = (join.space.length, Vec::from_iter(join.sides().map(|side| side.rows() as f64)));
+    let (length, rows) = (
+        join.space.length,
+        Vec::from_iter(join.sides().map(|side| side.rows() as f64)),
+    );
     // The first bit of a row is the top one of its first byte.
     let bits = (0..length).map(|bit| bit ^ 7).collect();
-    let mut schemes = Schemes { job, recall: join.recall, radius: length.min(join.threshold as usize), bits };
-    let pairs = if let [left, right] = rows[..] { left * right } else { rows[0] * rows[0] / 2.0 };
+    let mut schemes = Schemes {
+        job,
+        recall: join.recall,
+        radius: length.min(join.threshold as usize),
+        bits,
+    };
+    let pairs = if let [left, right] = rows[..] {
+        left * right
+    } else {
+        rows[0] * rows[0] / 2.0
+    };
     if pairs <= FEW_PAIRS || schemes.radius == length {
         return Ok((schemes.masks(Scheme::AllPairs), 0.0));
     }
 
     let count = SAMPLED_ROWS.min(job.memory.planning_budget() / 16 / sampled_bytes(join));
-    let samples = join.sides().zip(0..).map(|(side, round)| sample(job, join, side, count, round));
+    let samples = join
+        .sides()
+        .zip(0..)
+        .map(|(side, round)| sample(job, join, side, count, round));
     let samples = samples.collect::<Result<Vec<_>>>()?;
-    let samples = Vec::from_iter(samples.iter().map(|bucket| Words::of(&bucket.chunk.vectors)));
-    let ones = |bit: usize| samples[0].rows().filter(|row| row[bit / 64] >> (bit % 64) & 1 == 1).count();
-    schemes.bits.sort_by_cached_key(|&bit| (2 * ones(bit)).abs_diff(samples[0].len()));
+    let samples = Vec::from_iter(
+        samples
+            .iter()
+            .map(|bucket| Words::of(&bucket.chunk.vectors)),
+    );
+    let ones = |bit: usize| {
+        samples[0]
+            .rows()
+            .filter(|row| row[bit / 64] >> (bit % 64) & 1 == 1)
+            .count()
+    };
+    schemes
+        .bits
+        .sort_by_cached_key(|&bit| (2 * ones(bit)).abs_diff(samples[0].len()));
 
     let exact = (schemes.radius + 1..=length.min(schemes.radius + 4)).map(Scheme::Parts);
-    let random = (6..=length.min(48)).step_by(2).filter(|_| may_miss(join)).map(Scheme::Random);
+    let random = (6..=length.min(48))
+        .step_by(2)
+        .filter(|_| may_miss(join))
+        .map(Scheme::Random);
     let all = [Scheme::AllPairs].into_iter().chain(exact).chain(random);
     let all = Vec::from_iter(all.filter(|&scheme| schemes.count(scheme) <= MOST_MASKS as f64));
     let (load, memory) = (Load::of_vectors(join), job.memory.planning_budget() / 2);
     let costs = job.map(all.len(), |at| {
-        let (count, tried) = (schemes.count(all[at]), TRIED_MASKS.min(schemes.count(all[at]) as usize));
-        let share = |number: usize| agreeing_share(&schemes.mask(all[at], number * count as usize / tried), &samples);
+        let (count, tried) = (
+            schemes.count(all[at]),
+            TRIED_MASKS.min(schemes.count(all[at]) as usize),
+        );
+        let share = |number: usize| {
+            agreeing_share(
+                &schemes.mask(all[at], number * count as usize / tried),
+                &samples,
+            )
+        };
         let compared = pairs * (0..tried).map(share).sum::<f64>() / tried as f64;
         let keys = load.cost_in_blocks(memory).min(load.cost_in_parts());
         Ok(count * (keys + FETCH_COST * compared.min(load.rows) + pair_cost(join) * compared))
     })?;
-    let cheapest = (0..all.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b])).unwrap_or(0);
+    let cheapest = (0..all.len())
+        .min_by(|&a, &b| costs[a].total_cmp(&costs[b]))
+        .unwrap_or(0);
     Ok((schemes.masks(all[cheapest]), costs[cheapest]))
 }
 
 /// Of the pairs within one sample, or between two.
 fn agreeing_share(mask: &Mask, samples: &[Words]) -> f64 {
     let ([left, right], mut counts) = (JoinSide::BOTH.map(|side| side.of(samples)), HashMap::new());
-    left.rows().for_each(|row| *counts.entry(mask.key(row)).or_insert(0_usize) += 1);
+    left.rows()
+        .for_each(|row| *counts.entry(mask.key(row)).or_insert(0_usize) += 1);
     let own = if samples.len() == 1 { left.len() } else { 0 };
-    let agreeing = right.rows().filter_map(|row| counts.get(&mask.key(row))).sum::<usize>() - own;
+    let agreeing = right
+        .rows()
+        .filter_map(|row| counts.get(&mask.key(row)))
+        .sum::<usize>()
+        - own;
     agreeing as f64 / (left.len() * right.len() - own).max(1) as f64
 }

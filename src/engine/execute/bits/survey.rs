@@ -41,36 +41,73 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
     let (budget, pair_cost) = (job.memory.planning_budget(), pair_cost(join));
     let [lefts, rights] = JoinSide::BOTH.map(|side| join.side(side).rows() as f64);
     // Each row of both sides is held against every centre.
-    let count = (2.0 * (2.0 * lefts * rights / (lefts + rights)).sqrt()).min(rights / 100.0) as usize;
+    let count =
+        (2.0 * (2.0 * lefts * rights / (lefts + rights)).sqrt()).min(rights / 100.0) as usize;
     let count = count.min(budget / 3 / ROWS_PER_CENTRE / sampled_bytes(join));
     let locating = pair_cost * count as f64 * (lefts + rights);
     let training = pair_cost * (TRAINING_ROUNDS * ROWS_PER_CENTRE * count * count) as f64;
-    let surveyed = if join.right.is_some() && !join.only_left_rows { &JoinSide::BOTH[..] } else { &[JoinSide::Left] };
-    let searched = if surveyed.len() > 1 { lefts + rights } else { rights };
+    let surveyed = if join.right.is_some() && !join.only_left_rows {
+        &JoinSide::BOTH[..]
+    } else {
+        &[JoinSide::Left]
+    };
+    let searched = if surveyed.len() > 1 {
+        lefts + rights
+    } else {
+        rights
+    };
     let row_bytes = sampled_bytes(join) + surveyed.len() * EVIDENCE_BYTES;
     let most_rows = ((STAKE * to_beat / pair_cost / searched) as usize).min(budget / 2 / row_bytes);
-    let is_promising =
-        locating + training < 2.0 * STAKE * to_beat && most_rows as f64 * allowed_misses(join) >= USEFUL_MISSES;
+    let is_promising = locating + training < 2.0 * STAKE * to_beat
+        && most_rows as f64 * allowed_misses(join) >= USEFUL_MISSES;
     if !may_miss(join) || count < FEW_CELLS || !is_promising {
         return Ok(None);
     }
 
     let rows = sample(job, join, join.right_side(), ROWS_PER_CENTRE * count, 0)?;
-    let (centres, shares) = Centres::train(job, join.space.kernel, &Words::of(&rows.chunk.vectors), count)?;
+    let (centres, shares) = Centres::train(
+        job,
+        join.space.kernel,
+        &Words::of(&rows.chunk.vectors),
+        count,
+    )?;
     drop(rows);
     let radius = join.space.length.min(join.threshold as usize) as u32;
-    let survey = Survey { job, join, centres: &centres, radius, step: (2 * radius).div_ceil(CUTS as u32 - 1).max(1) };
-    let (_held, mut evidence) =
-        (job.memory.hold(centres.bytes() + most_rows * surveyed.len() * EVIDENCE_BYTES), Vec::new());
+    let survey = Survey {
+        job,
+        join,
+        centres: &centres,
+        radius,
+        step: (2 * radius).div_ceil(CUTS as u32 - 1).max(1),
+    };
+    let (_held, mut evidence) = (
+        job.memory
+            .hold(centres.bytes() + most_rows * surveyed.len() * EVIDENCE_BYTES),
+        Vec::new(),
+    );
     for &side in surveyed {
-        let Some(observed) = survey.run(side, most_rows)? else { return Ok(None) };
+        let Some(observed) = survey.run(side, most_rows)? else {
+            return Ok(None);
+        };
         evidence.push(observed);
     }
 
     let (probes, scanned) = survey.work(&shares)?;
-    let costs = Costs((0..).zip(scanned).map(|(cut, share)| (need(cut), pair_cost * share * lefts * rights)).collect());
-    let choices = Choices { scores: &[0], cuts: CUTS, reaches: 1, allows: &|_, _| true };
-    let Some(setting) = calibrate(&evidence, &costs, allowed_misses(join), choices) else { return Ok(None) };
+    let costs = Costs(
+        (0..)
+            .zip(scanned)
+            .map(|(cut, share)| (need(cut), pair_cost * share * lefts * rights))
+            .collect(),
+    );
+    let choices = Choices {
+        scores: &[0],
+        cuts: CUTS,
+        reaches: 1,
+        allows: &|_, _| true,
+    };
+    let Some(setting) = calibrate(&evidence, &costs, allowed_misses(join), choices) else {
+        return Ok(None);
+    };
     let probes = Probes {
         gap: (u32::from(setting.cut) * survey.step) as i32,
         centres,
@@ -89,7 +126,10 @@ fn allowed_misses(join: &Join) -> f64 {
 }
 
 fn need(cut: u8) -> Need {
-    Need { levels: [cut; 2], reach: 0 }
+    Need {
+        levels: [cut; 2],
+        reach: 0,
+    }
 }
 
 struct Survey<'a> {
@@ -112,14 +152,25 @@ impl Survey<'_> {
         let most = rows.min(most_rows as f64);
         let mut wanted = most.min(FIRST_ROWS as f64);
         for round in 1.. {
-            let drawn = sample(self.job, self.join, self.join.side(side), wanted as usize - evidence.len(), round)?;
+            let drawn = sample(
+                self.job,
+                self.join,
+                self.join.side(side),
+                wanted as usize - evidence.len(),
+                round,
+            )?;
             evidence.extend(self.observe(side, &drawn)?);
-            let matched = evidence.iter().filter(|row| !row.neighbours.is_empty()).count();
+            let matched = evidence
+                .iter()
+                .filter(|row| !row.neighbours.is_empty())
+                .count();
             let misses_per_row = allowed_misses(self.join) * matched as f64 / evidence.len() as f64;
             if most * misses_per_row < USEFUL_MISSES {
                 return Ok(None);
             }
-            wanted = (WANTED_MISSES / misses_per_row).max(LEAST_SHARE * rows).min(most);
+            wanted = (WANTED_MISSES / misses_per_row)
+                .max(LEAST_SHARE * rows)
+                .min(most);
             if wanted < 1.2 * evidence.len() as f64 {
                 break;
             }
@@ -129,40 +180,76 @@ impl Survey<'_> {
 
     /// Holds some rows of one side against all of the other.
     fn observe(&self, side: JoinSide, drawn: &Bucket) -> Result<Evidence> {
-        let (&Self { job, join, centres, radius, .. }, kernel) = (self, self.join.space.kernel);
+        let (
+            &Self {
+                job,
+                join,
+                centres,
+                radius,
+                ..
+            },
+            kernel,
+        ) = (self, self.join.space.kernel);
         let (scorer, samples) = (centres.scorer(kernel), Words::of(&drawn.chunk.vectors));
         let (homes, other) = (scorer.homes(samples.rows()), join.side(side.other()));
         let has_itself = join.right.is_none() || join.may_meet_itself();
         let needs = Vec::from_iter(samples.rows().map(|_| [const { AtomicU32::new(0) }; CUTS]));
-        let stream = Stream::new(job, other, &other.pieces, Selection::of_rows(true, Vec::new()));
-        stream.drain(job, <(BitTile, Vec<_>, Vec<_>)>::default, |(tile, hits, gaps), request, fetched| {
-            let chunk = stream.chunk(request, fetched)?;
-            let rows = Words::of(&chunk.vectors);
-            for first in (0..rows.len()).step_by(BitTile::ROWS) {
-                tile.fill(rows.width, rows.rows().skip(first).take(BitTile::ROWS));
-                let mut known_homes = [None; BitTile::ROWS];
-                for (at, own) in samples.rows().enumerate() {
-                    kernel.near_bits(tile, 0, own, radius, hits);
-                    for place in hits.drain(..).map(|(place, _)| place as usize) {
-                        if has_itself && chunk.rowids[first + place] == drawn.chunk.rowids[at] {
-                            continue;
+        let stream = Stream::new(
+            job,
+            other,
+            &other.pieces,
+            Selection::of_rows(true, Vec::new()),
+        );
+        stream.drain(
+            job,
+            <(BitTile, Vec<_>, Vec<_>)>::default,
+            |(tile, hits, gaps), request, fetched| {
+                let chunk = stream.chunk(request, fetched)?;
+                let rows = Words::of(&chunk.vectors);
+                for first in (0..rows.len()).step_by(BitTile::ROWS) {
+                    tile.fill(rows.width, rows.rows().skip(first).take(BitTile::ROWS));
+                    let mut known_homes = [None; BitTile::ROWS];
+                    for (at, own) in samples.rows().enumerate() {
+                        kernel.near_bits(tile, 0, own, radius, hits);
+                        for place in hits.drain(..).map(|(place, _)| place as usize) {
+                            if has_itself && chunk.rowids[first + place] == drawn.chunk.rowids[at] {
+                                continue;
+                            }
+                            let row = rows.row(first + place);
+                            let home =
+                                *known_homes[place].get_or_insert_with(|| scorer.locate(row, gaps));
+                            let [there, back] = [
+                                centres.gap(own, homes[at], home),
+                                centres.gap(row, home, homes[at]),
+                            ];
+                            let gap = if join.right.is_none() {
+                                there.min(back)
+                            } else {
+                                *side.of(&[there, back])
+                            };
+                            needs[at][self.cut_for(gap)].fetch_add(1, Relaxed);
                         }
-                        let row = rows.row(first + place);
-                        let home = *known_homes[place].get_or_insert_with(|| scorer.locate(row, gaps));
-                        let [there, back] = [centres.gap(own, homes[at], home), centres.gap(row, home, homes[at])];
-                        let gap = if join.right.is_none() { there.min(back) } else { *side.of(&[there, back]) };
-                        needs[at][self.cut_for(gap)].fetch_add(1, Relaxed);
                     }
+                    job.check()?;
                 }
-                job.check()?;
-            }
-            job.stats.distance_computations.add((rows.len() * samples.len()) as u64);
-            Ok(())
-        })?;
+                job.stats
+                    .distance_computations
+                    .add((rows.len() * samples.len()) as u64);
+                Ok(())
+            },
+        )?;
         let observation = |counts: [AtomicU32; CUTS]| {
-            let counts = (0..).zip(counts.map(AtomicU32::into_inner)).filter(|&(_, count)| count > 0);
-            let neighbours = counts.map(|(cut, count)| (need(cut), count.into())).collect();
-            Observation { weight: 1.0, neighbours, stand_in: Vec::new() }
+            let counts = (0..)
+                .zip(counts.map(AtomicU32::into_inner))
+                .filter(|&(_, count)| count > 0);
+            let neighbours = counts
+                .map(|(cut, count)| (need(cut), count.into()))
+                .collect();
+            Observation {
+                weight: 1.0,
+                neighbours,
+                stand_in: Vec::new(),
+            }
         };
         Ok(needs.into_iter().map(observation).collect())
     }
@@ -171,10 +258,16 @@ impl Survey<'_> {
     fn work(&self, shares: &[f64]) -> Result<([f64; CUTS], [f64; CUTS])> {
         let drawn = sample(self.job, self.join, self.join.left, FIRST_ROWS, 1)?;
         let (scorer, mut gaps) = (self.centres.scorer(self.join.space.kernel), Vec::new());
-        let (mut probes, mut scanned, weight) = ([0.0; CUTS], [0.0; CUTS], 1.0 / drawn.len() as f64);
+        let (mut probes, mut scanned, weight) =
+            ([0.0; CUTS], [0.0; CUTS], 1.0 / drawn.len() as f64);
         for row in Words::of(&drawn.chunk.vectors).rows() {
             scorer.locate(row, &mut gaps);
-            for (cut, share) in gaps.iter().map(|&gap| self.cut_for(gap)).zip(shares).filter(|(cut, _)| *cut < CUTS) {
+            for (cut, share) in gaps
+                .iter()
+                .map(|&gap| self.cut_for(gap))
+                .zip(shares)
+                .filter(|(cut, _)| *cut < CUTS)
+            {
                 (probes[cut], scanned[cut]) = (probes[cut] + weight, scanned[cut] + weight * share);
             }
         }

@@ -14,19 +14,32 @@ impl<'a> Words<'a> {
     /// Rows that are no whole words are copied, and filled up with zeros.
     pub fn of(rows: &'a Matrix) -> Self {
         let width = rows.row_bytes().div_ceil(8).max(1);
-        if let Some(all) = bytemuck::try_cast_slice(rows.data()).ok().filter(|_| rows.row_bytes() == 8 * width) {
-            return Self { all: Cow::Borrowed(all), width };
+        if let Some(all) = bytemuck::try_cast_slice(rows.data())
+            .ok()
+            .filter(|_| rows.row_bytes() == 8 * width)
+        {
+            return Self {
+                all: Cow::Borrowed(all),
+                width,
+            };
         }
         let mut all = vec![0; width * rows.len()];
         for (words, row) in all.chunks_mut(width).zip(rows.rows()) {
             bytemuck::cast_slice_mut(words)[..row.bytes.len()].copy_from_slice(row.bytes);
         }
-        Self { all: Cow::Owned(all), width }
+        Self {
+            all: Cow::Owned(all),
+            width,
+        }
     }
 
     /// What [`Self::of`] adds to the memory of a row of so many bytes.
     pub fn copied_bytes(bytes: usize) -> usize {
-        if bytes.is_multiple_of(8) { 0 } else { bytes.next_multiple_of(8) }
+        if bytes.is_multiple_of(8) {
+            0
+        } else {
+            bytes.next_multiple_of(8)
+        }
     }
 
     pub fn len(&self) -> usize {

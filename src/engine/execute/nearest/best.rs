@@ -20,7 +20,9 @@ pub(super) struct Neighbour {
 
 impl Ord for Neighbour {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.distance.total_cmp(&other.distance).then(self.rowid.cmp(&other.rowid))
+        self.distance
+            .total_cmp(&other.distance)
+            .then(self.rowid.cmp(&other.rowid))
     }
 }
 
@@ -54,8 +56,12 @@ impl Best {
     pub fn new(rows: usize, k: usize) -> Self {
         Self {
             k,
-            heaps: (0..rows).map(|_| Mutex::new(BinaryHeap::with_capacity(k))).collect(),
-            bounds: (0..rows).map(|_| AtomicU64::new(f64::INFINITY.to_bits())).collect(),
+            heaps: (0..rows)
+                .map(|_| Mutex::new(BinaryHeap::with_capacity(k)))
+                .collect(),
+            bounds: (0..rows)
+                .map(|_| AtomicU64::new(f64::INFINITY.to_bits()))
+                .collect(),
         }
     }
 
@@ -67,18 +73,27 @@ impl Best {
 
     /// From now on, nothing beyond `bound` enters.
     pub fn limit_all(&mut self, bound: f64) {
-        (0..self.bounds.len()).for_each(|row| self.bounds[row].store(self.bound(row).min(bound).to_bits(), Relaxed));
+        (0..self.bounds.len())
+            .for_each(|row| self.bounds[row].store(self.bound(row).min(bound).to_bits(), Relaxed));
     }
 
     /// A row's list, for one thread at a time.
     #[inline(always)]
     pub fn of(&self, row: usize) -> List<'_> {
-        List { k: self.k, heap: self.heaps[row].lock(), bound: &self.bounds[row] }
+        List {
+            k: self.k,
+            heap: self.heaps[row].lock(),
+            bound: &self.bounds[row],
+        }
     }
 
     /// Each row's neighbours within `threshold`, the nearest first.
     pub fn into_lists(self, job: &Job, threshold: f64) -> Result<Vec<Vec<Neighbour>>> {
-        let mut lists: Vec<Vec<Neighbour>> = self.heaps.into_iter().map(|heap| heap.into_inner().into_vec()).collect();
+        let mut lists: Vec<Vec<Neighbour>> = self
+            .heaps
+            .into_iter()
+            .map(|heap| heap.into_inner().into_vec())
+            .collect();
         job.drain(lists.chunks_mut(256).map(Ok), <()>::default, |(), lists| {
             for list in lists {
                 list.retain(|neighbour| neighbour.distance <= threshold);
@@ -113,8 +128,11 @@ impl List<'_> {
         } else {
             *self.heap.peek_mut().filter(|worst| neighbour < **worst)? = neighbour;
         }
-        let worst =
-            self.heap.peek().map(|worst| worst.distance).filter(|&worst| self.heap.len() == self.k && worst < bound);
+        let worst = self
+            .heap
+            .peek()
+            .map(|worst| worst.distance)
+            .filter(|&worst| self.heap.len() == self.k && worst < bound);
         worst.inspect(|worst| self.bound.store(worst.to_bits(), Relaxed))
     }
 }

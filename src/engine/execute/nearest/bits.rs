@@ -18,24 +18,64 @@ const ROWID_BITS: u32 = 46;
 const LAST_ROWID: u64 = (1 << ROWID_BITS) - 1;
 
 pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result<()> {
-    let (Nearest { left, right, space, threshold, .. }, k) = (*join, join.k.min(join.right.rows() as usize));
-    (*job.stats.path.lock(), *job.stats.estimated_recall.lock()) = (Some(Path::Bits), Some((1.0, 1.0)));
+    let (
+        Nearest {
+            left,
+            right,
+            space,
+            threshold,
+            ..
+        },
+        k,
+    ) = (*join, join.k.min(join.right.rows() as usize));
+    (*job.stats.path.lock(), *job.stats.estimated_recall.lock()) =
+        (Some(Path::Bits), Some((1.0, 1.0)));
     job.begin(Phase::Join, left.rows());
     if threshold < 0.0 {
         return Ok(());
     }
-    let own_bytes = Best::bytes_per_row(k) + size_of::<u64>() + Words::copied_bytes(space.dimensions);
+    let own_bytes =
+        Best::bytes_per_row(k) + size_of::<u64>() + Words::copied_bytes(space.dimensions);
     job.memory.require(4 * own_bytes, "this many neighbours")?;
-    let (memory, row_bytes) =
-        ((job.memory.available() / 2).min(MOST_LOADED_BYTES), |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes);
-    let pieces = Vec::from_iter(left.pieces.iter().flat_map(|piece| piece.cut(memory / row_bytes(piece))));
-    let selection = if join.admits.is_some() { right.selection.clone() } else { Selection::of_rows(true, Vec::new()) };
-    let (buckets, farthest) = (Vec::from_iter(0..right.buckets.len()), space.length.min(threshold as usize) as u64);
-    for run in cut_by_weight(pieces.iter().map(|piece| piece.len() * row_bytes(piece)), memory) {
-        let rows = Stream::new(job, left, &pieces[run], left.selection.clone()).load(job, &space)?;
-        let (_held, words) = (job.memory.hold(rows.len() * own_bytes), Words::of(&rows.chunk.vectors));
-        let to_beat = (0..rows.len()).map(|_| AtomicU64::new(farthest << ROWID_BITS | LAST_ROWID)).collect();
-        let group = Group { job, join, rows: &rows, words, best: Best::new(rows.len(), k), to_beat };
+    let (memory, row_bytes) = (
+        (job.memory.available() / 2).min(MOST_LOADED_BYTES),
+        |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes,
+    );
+    let pieces = Vec::from_iter(
+        left.pieces
+            .iter()
+            .flat_map(|piece| piece.cut(memory / row_bytes(piece))),
+    );
+    let selection = if join.admits.is_some() {
+        right.selection.clone()
+    } else {
+        Selection::of_rows(true, Vec::new())
+    };
+    let (buckets, farthest) = (
+        Vec::from_iter(0..right.buckets.len()),
+        space.length.min(threshold as usize) as u64,
+    );
+    for run in cut_by_weight(
+        pieces.iter().map(|piece| piece.len() * row_bytes(piece)),
+        memory,
+    ) {
+        let rows =
+            Stream::new(job, left, &pieces[run], left.selection.clone()).load(job, &space)?;
+        let (_held, words) = (
+            job.memory.hold(rows.len() * own_bytes),
+            Words::of(&rows.chunk.vectors),
+        );
+        let to_beat = (0..rows.len())
+            .map(|_| AtomicU64::new(farthest << ROWID_BITS | LAST_ROWID))
+            .collect();
+        let group = Group {
+            job,
+            join,
+            rows: &rows,
+            words,
+            best: Best::new(rows.len(), k),
+            to_beat,
+        };
         right.read_buckets(job, &buckets, &selection, |fetched| {
             job.drain(fetched, <()>::default, |(), (numbers, mut fetched)| {
                 numbers.iter().try_for_each(|&number| {
@@ -45,7 +85,13 @@ pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result
             })
         })?;
         job.stats.done.add(rows.len() as u64);
-        emit(job, join, &rows, &group.best.into_lists(job, threshold)?, collector)?;
+        emit(
+            job,
+            join,
+            &rows,
+            &group.best.into_lists(job, threshold)?,
+            collector,
+        )?;
     }
     Ok(())
 }
@@ -66,19 +112,35 @@ impl Group<'_> {
         let (mut tile, mut hits, mut pairs) = (BitTile::default(), Vec::new(), Pairs::default());
         for first in (0..bucket.len()).step_by(BitTile::ROWS) {
             let own = first..bucket.len().min(first + BitTile::ROWS);
-            let earliest = rowids[own.clone()].iter().min().map_or(0, |&rowid| rowid as u64);
+            let earliest = rowids[own.clone()]
+                .iter()
+                .min()
+                .map_or(0, |&rowid| rowid as u64);
             tile.fill(words.width, own.map(|row| words.row(row)));
             for ((row, to_beat), at) in self.words.rows().zip(&self.to_beat).zip(0..) {
-                let Some(room) = to_beat.load(Relaxed).checked_sub(earliest) else { continue };
-                self.join.space.kernel.near_bits(&tile, 0, row, (room >> ROWID_BITS) as u32, &mut hits);
-                hits.drain(..).for_each(|(place, distance)| pairs.push(at, first as u32 + place, distance.into()));
+                let Some(room) = to_beat.load(Relaxed).checked_sub(earliest) else {
+                    continue;
+                };
+                self.join.space.kernel.near_bits(
+                    &tile,
+                    0,
+                    row,
+                    (room >> ROWID_BITS) as u32,
+                    &mut hits,
+                );
+                hits.drain(..).for_each(|(place, distance)| {
+                    pairs.push(at, first as u32 + place, distance.into())
+                });
                 if pairs.len() >= FLUSH_AT {
                     self.offer(bucket, number, &mut pairs)?;
                 }
             }
             self.offer(bucket, number, &mut pairs)?;
         }
-        self.job.stats.distance_computations.add((self.rows.len() * bucket.len()) as u64);
+        self.job
+            .stats
+            .distance_computations
+            .add((self.rows.len() * bucket.len()) as u64);
         Ok(())
     }
 
@@ -92,11 +154,19 @@ impl Group<'_> {
             for (&row, &distance) in others.by_ref().take(own.len()) {
                 let rowid = bucket.chunk.rowids[row as usize];
                 if !self.join.skips_itself || rowid != self.rows.chunk.rowids[at] {
-                    list.offer(Neighbour { distance, rowid, bucket: number as u32, row });
+                    list.offer(Neighbour {
+                        distance,
+                        rowid,
+                        bucket: number as u32,
+                        row,
+                    });
                 }
             }
             if let Some(last) = list.last() {
-                self.to_beat[at].store((last.distance as u64) << ROWID_BITS | last.rowid as u64, Relaxed);
+                self.to_beat[at].store(
+                    (last.distance as u64) << ROWID_BITS | last.rowid as u64,
+                    Relaxed,
+                );
             }
         }
         pairs.resize(0);

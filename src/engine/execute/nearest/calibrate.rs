@@ -18,22 +18,31 @@ const BEYOND_ROUTE: f64 = 0.05;
 type Needs = Vec<Reach>;
 
 /// What a neighbour in a home needs.
-const AT_HOME: Reach = Reach { cells: 0, effort: 0.0 };
+const AT_HOME: Reach = Reach {
+    cells: 0,
+    effort: 0.0,
+};
 
 pub(super) fn choose_reach(job: &Job, join: &Nearest, centres: &Centres) -> Result<Reach> {
     let (rows, misses) = (join.left.rows(), join.recall.allowed_misses());
     // More rows give a tighter bound and so a cheaper join, but each is compared with the whole right side.
-    let count =
-        job.tuning.sampled_rows.unwrap_or((rows as f64 / 300.0).clamp(400.0, 1500.0).max(20.0 / misses) as usize);
+    let count = job.tuning.sampled_rows.unwrap_or(
+        (rows as f64 / 300.0)
+            .clamp(400.0, 1500.0)
+            .max(20.0 / misses) as usize,
+    );
     *job.stats.estimated_recall.lock() = Some((1.0, 1.0));
-    if join.recall == Recall::EXACT || rows / 3 <= count as u64 || join.right.rows() <= ALWAYS_EXACT {
+    if join.recall == Recall::EXACT || rows / 3 <= count as u64 || join.right.rows() <= ALWAYS_EXACT
+    {
         return Ok(Reach::EXACT);
     }
     job.begin(Phase::Calibrate, count as u64);
     let [within, unlimited] = survey(job, join, centres, count)?;
     // Where few rows have a neighbour within the threshold, the nearest rows beyond it stand in.
     let chosen = least_reach(join, &within).or_else(|| least_reach(join, &unlimited));
-    let Some((reach, recall)) = chosen else { return Ok(Reach::EXACT) };
+    let Some((reach, recall)) = chosen else {
+        return Ok(Reach::EXACT);
+    };
     *job.stats.estimated_recall.lock() = Some((recall, recall));
     Ok(reach)
 }
@@ -44,9 +53,17 @@ fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<
     let mut evidence = [Vec::new(), Vec::new()];
     Group::each(job, join, centres, &pieces, Reach::EXACT, |group| {
         group.visit_homes()?;
-        let radii: Vec<f64> = (0..group.rows.len()).map(|row| group.best.bound(row)).collect();
+        let radii: Vec<f64> = (0..group.rows.len())
+            .map(|row| group.best.bound(row))
+            .collect();
         group.visit_others()?;
-        let Group { rows, best, cells, held: _held, .. } = group;
+        let Group {
+            rows,
+            best,
+            cells,
+            held: _held,
+            ..
+        } = group;
         let truth = best.into_lists(job, f64::INFINITY)?;
         let of_cell = |gaps: &mut Gaps, at: usize| {
             let ((span, cell, route), mut found) = (&cells[at], Vec::new());
@@ -57,10 +74,12 @@ fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<
                 .zip(1..)
                 .for_each(|(cell, place)| places[cell as usize] = place);
             gaps.follow(route);
-            for (row, (kind, threshold)) in
-                span.clone().flat_map(|row| [(row, (0, join.threshold)), (row, (1, f64::INFINITY))])
+            for (row, (kind, threshold)) in span
+                .clone()
+                .flat_map(|row| [(row, (0, join.threshold)), (row, (1, f64::INFINITY))])
             {
-                let truth = &truth[row][..truth[row].partition_point(|neighbour| neighbour.distance <= threshold)];
+                let truth = &truth[row]
+                    [..truth[row].partition_point(|neighbour| neighbour.distance <= threshold)];
                 // A row as near as the last one counts as true, so a tie that the homes have filled needs nothing.
                 let is_tied = |neighbour: &Neighbour| neighbour.distance == radii[row];
                 gaps.measure(
@@ -68,15 +87,24 @@ fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<
                     row..row + 1,
                     |_| radii[row].min(threshold),
                     |_, cells, gaps| {
-                        let need = |neighbour: &Neighbour| match join.right.buckets[neighbour.bucket as usize].cell {
+                        let need = |neighbour: &Neighbour| match join.right.buckets
+                            [neighbour.bucket as usize]
+                            .cell
+                        {
                             cell if route.homes.contains(&cell) || is_tied(neighbour) => AT_HOME,
                             cell => Reach {
                                 cells: places[cell as usize],
-                                effort: Reach::effort_for(gaps[cells.partition_point(|&other| other < cell)], gaps),
+                                effort: Reach::effort_for(
+                                    gaps[cells.partition_point(|&other| other < cell)],
+                                    gaps,
+                                ),
                             },
                         };
                         // From the last backwards, which errs towards the harder ones.
-                        let some = truth.iter().rev().step_by(truth.len().div_ceil(MOST_NEIGHBOURS).max(1));
+                        let some = truth
+                            .iter()
+                            .rev()
+                            .step_by(truth.len().div_ceil(MOST_NEIGHBOURS).max(1));
                         found.push((kind, some.map(need).collect::<Needs>()));
                     },
                 );
@@ -84,7 +112,11 @@ fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<
             job.stats.done.add(span.len() as u64);
             Ok(found)
         };
-        for (kind, needs) in job.map_with(cells.len(), || Gaps::new(centres), of_cell)?.into_iter().flatten() {
+        for (kind, needs) in job
+            .map_with(cells.len(), || Gaps::new(centres), of_cell)?
+            .into_iter()
+            .flatten()
+        {
             evidence[kind].extend((!needs.is_empty()).then_some(needs));
         }
         Ok(())
@@ -97,19 +129,34 @@ fn least_reach(join: &Nearest, rows: &[Needs]) -> Option<(Reach, f64)> {
     let allowed = join.recall.allowed_misses();
     let misses = |reach: Reach| -> Vec<f64> {
         let is_missed = |need: &&Reach| need.cells > reach.cells || need.effort > reach.effort;
-        rows.iter().map(|needs| needs.iter().filter(is_missed).count() as f64 / needs.len() as f64).collect()
+        rows.iter()
+            .map(|needs| needs.iter().filter(is_missed).count() as f64 / needs.len() as f64)
+            .collect()
     };
     let mean = |reach: Reach| misses(reach).iter().sum::<f64>() / rows.len() as f64;
 
     let mut lengths: Vec<usize> = rows.iter().flatten().map(|need| need.cells).collect();
     lengths.sort_unstable();
-    let enough = lengths.partition_point(|&cells| mean(Reach { cells, ..Reach::EXACT }) > BEYOND_ROUTE * allowed);
+    let enough = lengths.partition_point(|&cells| {
+        mean(Reach {
+            cells,
+            ..Reach::EXACT
+        }) > BEYOND_ROUTE * allowed
+    });
     // If pairs can be refused, no number of cells is sure to fill a row's list.
-    let cells = if join.admits.is_some() { usize::MAX } else { lengths.get(enough)? + 8 };
+    let cells = if join.admits.is_some() {
+        usize::MAX
+    } else {
+        lengths.get(enough)? + 8
+    };
 
     let mut efforts: Vec<f32> = rows.iter().flatten().map(|need| need.effort).collect();
     efforts.sort_unstable_by(f32::total_cmp);
-    let enough = efforts.partition_point(|&effort| most_misses(&misses(Reach { cells, effort })) > allowed);
-    let reach = Reach { cells, effort: *efforts.get(enough)? };
+    let enough =
+        efforts.partition_point(|&effort| most_misses(&misses(Reach { cells, effort })) > allowed);
+    let reach = Reach {
+        cells,
+        effort: *efforts.get(enough)?,
+    };
     Some((reach, 1.0 - mean(reach)))
 }

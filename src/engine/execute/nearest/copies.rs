@@ -61,15 +61,24 @@ impl Seen {
 
     /// Empties the table, and gives the last row that stays of each vector that has more.
     fn take_sentinels(&mut self) -> impl Iterator<Item = i64> + use<> {
-        let thinned = std::mem::take(self).vectors.into_values().filter(|copies| copies.has_surplus);
+        let thinned = std::mem::take(self)
+            .vectors
+            .into_values()
+            .filter(|copies| copies.has_surplus);
         thinned.filter_map(|copies| copies.lowest_rowids.peek().copied())
     }
 }
 
 /// Leaves `kept` copies of each vector. `None` if no row is left out.
-pub(super) fn without_surplus<'a>(job: &Job, join: &Nearest<'a>, kept: usize) -> Result<Option<Thinned<'a>>> {
+pub(super) fn without_surplus<'a>(
+    job: &Job,
+    join: &Nearest<'a>,
+    kept: usize,
+) -> Result<Option<Thinned<'a>>> {
     let side = join.right;
-    let large = (LARGE * side.rows() / side.cells.len() as u64).min(LARGE_ROWS).max(2 * kept as u64);
+    let large = (LARGE * side.rows() / side.cells.len() as u64)
+        .min(LARGE_ROWS)
+        .max(2 * kept as u64);
     let is_large = |&bucket: &usize| side.cells[side.buckets[bucket].cell as usize].rows > large;
     let buckets: Vec<usize> = (0..side.buckets.len()).filter(is_large).collect();
     if buckets.is_empty() || join.left.rows() <= FEW_ROWS {
@@ -78,7 +87,11 @@ pub(super) fn without_surplus<'a>(job: &Job, join: &Nearest<'a>, kept: usize) ->
     job.begin(Phase::Copies, 0);
     let table = job.memory.hold(job.memory.budget() / 4);
     let selection = Selection::of_rows(true, Vec::new());
-    let mut marks: Vec<BooleanBuffer> = side.buckets.iter().map(|bucket| BooleanBuffer::new_set(bucket.rows)).collect();
+    let mut marks: Vec<BooleanBuffer> = side
+        .buckets
+        .iter()
+        .map(|bucket| BooleanBuffer::new_set(bucket.rows))
+        .collect();
     let mut seen = Seen::default();
     let mut sentinels = HashSet::default();
     side.read_buckets(job, &buckets, &selection, |fetched| {
@@ -90,17 +103,25 @@ pub(super) fn without_surplus<'a>(job: &Job, join: &Nearest<'a>, kept: usize) ->
                 }
                 let chunk = side.chunk(number, &selection, &mut fetched)?;
                 let rows = chunk.vectors.rows().zip(&chunk.rowids);
-                marks[number] = rows.map(|(row, &rowid)| seen.keeps(row.bytes, rowid, kept)).collect();
+                marks[number] = rows
+                    .map(|(row, &rowid)| seen.keeps(row.bytes, rowid, kept))
+                    .collect();
             }
         }
         Ok(())
     })?;
     sentinels.extend(seen.take_sentinels());
-    if marks.iter().all(|marks| marks.count_set_bits() == marks.len()) {
+    if marks
+        .iter()
+        .all(|marks| marks.count_set_bits() == marks.len())
+    {
         return Ok(None);
     }
     if join.admits.is_none() {
         sentinels = HashSet::default();
     }
-    Ok(Some(Thinned { side: side.only(job, marks.into_iter()), sentinels }))
+    Ok(Some(Thinned {
+        side: side.only(job, marks.into_iter()),
+        sentinels,
+    }))
 }

@@ -18,13 +18,21 @@ pub(super) fn emit<C: Collector>(
 ) -> Result<()> {
     let side = join.right;
     let places = lists.iter().zip(0..).flat_map(|(list, row)| {
-        list.iter().zip(0..).map(move |(neighbour, place)| (neighbour.bucket as usize, (row, place)))
+        list.iter()
+            .zip(0..)
+            .map(move |(neighbour, place)| (neighbour.bucket as usize, (row, place)))
     });
     let by_bucket: Groups<(u32, u32)> = Groups::new(side.buckets.len(), places);
     let neighbour = |&(row, place): &(u32, u32)| lists[row as usize][place as usize];
-    let buckets: Vec<usize> = (0..side.buckets.len()).filter(|&bucket| !by_bucket.get(bucket).is_empty()).collect();
+    let buckets: Vec<usize> = (0..side.buckets.len())
+        .filter(|&bucket| !by_bucket.get(bucket).is_empty())
+        .collect();
     // The rowids are known already.
-    let selection = Selection { rowids: false, vectors: join.gives_vectors, ..side.selection.clone() };
+    let selection = Selection {
+        rowids: false,
+        vectors: join.gives_vectors,
+        ..side.selection.clone()
+    };
 
     let states = side.read_buckets(job, &buckets, &selection, |fetched| {
         job.drain(
@@ -33,14 +41,30 @@ pub(super) fn emit<C: Collector>(
             |(collector, pairs), (numbers, mut fetched)| {
                 for &number in numbers {
                     let chunk = side.chunk(number, &selection, &mut fetched)?;
-                    let (mut rowids, held) = (chunk.rowids.to_vec(), job.memory.hold(chunk.bytes()));
-                    by_bucket.get(number).iter().map(neighbour).for_each(|own| rowids[own.row as usize] = own.rowid);
-                    let bucket = Bucket::uncoded(Chunk { rowids: rowids.into(), ..chunk }, Vec::new(), held);
+                    let (mut rowids, held) =
+                        (chunk.rowids.to_vec(), job.memory.hold(chunk.bytes()));
+                    by_bucket
+                        .get(number)
+                        .iter()
+                        .map(neighbour)
+                        .for_each(|own| rowids[own.row as usize] = own.rowid);
+                    let bucket = Bucket::uncoded(
+                        Chunk {
+                            rowids: rowids.into(),
+                            ..chunk
+                        },
+                        Vec::new(),
+                        held,
+                    );
                     for some in by_bucket.get(number).chunks(PAIRS_AT_A_TIME) {
                         pairs.resize(0);
-                        some.iter()
-                            .for_each(|place| pairs.push(place.0, neighbour(place).row, neighbour(place).distance));
-                        pairs.ranks = some.iter().map(|(_, place)| i64::from(*place) + 1).collect();
+                        some.iter().for_each(|place| {
+                            pairs.push(place.0, neighbour(place).row, neighbour(place).distance)
+                        });
+                        pairs.ranks = some
+                            .iter()
+                            .map(|(_, place)| i64::from(*place) + 1)
+                            .collect();
                         job.stats.pairs.add(some.len() as u64);
                         collector.collect(rows, &bucket, pairs)?;
                     }
@@ -49,5 +73,7 @@ pub(super) fn emit<C: Collector>(
             },
         )
     })?;
-    states.into_iter().try_for_each(|(mut collector, _)| collector.finish())
+    states
+        .into_iter()
+        .try_for_each(|(mut collector, _)| collector.finish())
 }

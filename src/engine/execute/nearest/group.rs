@@ -48,36 +48,74 @@ impl<'a> Group<'a> {
         mut work: impl FnMut(Self) -> Result<()>,
     ) -> Result<()> {
         // The rest is for reading ahead, and for the bucket that each thread has.
-        let others = job.memory.budget() / 8 + (job.threads() * job.memory.budget() / 32) + Output::memory(job);
+        let others = job.memory.budget() / 8
+            + (job.threads() * job.memory.budget() / 32)
+            + Output::memory(job);
         let memory = load_memory(job, others);
-        let (all, listed) = (centres.occupied.len(), reach.cells.min(centres.occupied.len()));
+        let (all, listed) = (
+            centres.occupied.len(),
+            reach.cells.min(centres.occupied.len()),
+        );
         let row_bytes = |piece: &Piece| {
             let cell_rows = join.left.cells[piece.extent.cell as usize].rows as usize;
-            let visits = (listed + listed * RUN / cell_rows.max(1)).min(all) * size_of::<Visit>() / RUN;
-            let route = size_of::<u32>() * if listed < all { listed / cell_rows.max(1) } else { 0 };
+            let visits =
+                (listed + listed * RUN / cell_rows.max(1)).min(all) * size_of::<Visit>() / RUN;
+            let route = size_of::<u32>()
+                * if listed < all {
+                    listed / cell_rows.max(1)
+                } else {
+                    0
+                };
             join.left.loaded_row_bytes(piece)
                 + Codes::bytes_per_row(join.space.dimensions)
                 + Best::bytes_per_row(join.k)
                 + visits
                 + route
         };
-        job.memory.require(8 * Best::bytes_per_row(join.k), "this many neighbours")?;
-        let pieces: Vec<Piece> = pieces.iter().flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece))).collect();
+        job.memory
+            .require(8 * Best::bytes_per_row(join.k), "this many neighbours")?;
+        let pieces: Vec<Piece> = pieces
+            .iter()
+            .flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece)))
+            .collect();
         let weight = |piece: &Piece| piece.len() * row_bytes(piece);
-        for some in cut_by_weight(pieces.iter().map(weight), memory).into_iter().map(|run| &pieces[run]) {
+        for some in cut_by_weight(pieces.iter().map(weight), memory)
+            .into_iter()
+            .map(|run| &pieces[run])
+        {
             job.memory.release_freed();
-            let rows = Stream::new(job, join.left, some, join.left.selection.clone()).load(job, &join.space)?;
+            let rows = Stream::new(job, join.left, some, join.left.selection.clone())
+                .load(job, &join.space)?;
             let rows = rows.coded(&join.space, join.space.dimensions, &centres.origin);
-            let held = job.memory.hold(some.iter().map(weight).sum::<usize>().saturating_sub(rows.chunk.bytes()));
+            let held = job.memory.hold(
+                some.iter()
+                    .map(weight)
+                    .sum::<usize>()
+                    .saturating_sub(rows.chunk.bytes()),
+            );
             let (mut spans, mut end) = (Vec::new(), 0);
             for of_cell in some.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
                 let start = end;
                 end += of_cell.iter().map(Piece::len).sum::<usize>();
                 spans.push((start..end, of_cell[0].extent.cell));
             }
-            let cells =
-                job.map(spans.len(), |at| Ok((spans[at].0.clone(), spans[at].1, centres.route(spans[at].1, reach))))?;
-            work(Self { job, join, centres, best: Best::new(rows.len(), join.k), rows, cells, reach, held })?;
+            let cells = job.map(spans.len(), |at| {
+                Ok((
+                    spans[at].0.clone(),
+                    spans[at].1,
+                    centres.route(spans[at].1, reach),
+                ))
+            })?;
+            work(Self {
+                job,
+                join,
+                centres,
+                best: Best::new(rows.len(), join.k),
+                rows,
+                cells,
+                reach,
+                held,
+            })?;
         }
         Ok(())
     }
@@ -85,14 +123,21 @@ impl<'a> Group<'a> {
     /// Gives each row its first neighbours, and so a radius.
     pub fn visit_homes(&self) -> Result<()> {
         self.visit(|_, rows, route, masks| {
-            route.homes.iter().for_each(|&home| rows.clone().for_each(|row| masks[home as usize] |= 1 << (row % RUN)));
+            route.homes.iter().for_each(|&home| {
+                rows.clone()
+                    .for_each(|row| masks[home as usize] |= 1 << (row % RUN))
+            });
         })
     }
 
     /// Visits the other cells that are within reach.
     pub fn visit_others(&self) -> Result<()> {
         self.visit(|gaps, rows, route, masks| {
-            let before: Vec<u64> = route.homes.iter().map(|&home| masks[home as usize]).collect();
+            let before: Vec<u64> = route
+                .homes
+                .iter()
+                .map(|&home| masks[home as usize])
+                .collect();
             gaps.follow(route);
             gaps.measure(
                 &self.rows.codes,
@@ -101,7 +146,11 @@ impl<'a> Group<'a> {
                 #[inline(always)]
                 |row, cells, gaps| {
                     // A row that has no radius yet has no gaps either.
-                    let widest = if self.best.bound(row) == f64::INFINITY { f32::MAX } else { self.reach.widest(gaps) };
+                    let widest = if self.best.bound(row) == f64::INFINITY {
+                        f32::MAX
+                    } else {
+                        self.reach.widest(gaps)
+                    };
                     for (cells, gaps) in cells.chunks(8).zip(gaps.chunks(8)) {
                         if gaps.iter().fold(false, |any, &gap| any | (gap <= widest)) {
                             cells.iter().zip(gaps).for_each(|(&cell, &gap)| {
@@ -111,13 +160,26 @@ impl<'a> Group<'a> {
                     }
                 },
             );
-            route.homes.iter().zip(before).for_each(|(&home, mask)| masks[home as usize] = mask);
+            route
+                .homes
+                .iter()
+                .zip(before)
+                .for_each(|(&home, mask)| masks[home as usize] = mask);
         })
     }
 
     /// `mark` gets some rows of one cell and one run, and sets their bits in the masks of the right cells that they visit.
-    fn visit(&self, mark: impl Fn(&mut Gaps, Range<usize>, &Route, &mut [u64]) + Sync) -> Result<()> {
-        let state = || (Gaps::new(self.centres), vec![0_u64; self.join.right.cells.len()], Vec::new());
+    fn visit(
+        &self,
+        mark: impl Fn(&mut Gaps, Range<usize>, &Route, &mut [u64]) + Sync,
+    ) -> Result<()> {
+        let state = || {
+            (
+                Gaps::new(self.centres),
+                vec![0_u64; self.join.right.cells.len()],
+                Vec::new(),
+            )
+        };
         let runs = (0..self.rows.len().div_ceil(RUN)).map(Ok);
         let states = self.job.drain(runs, state, |(gaps, masks, visits), run| {
             let (start, end) = (run * RUN, (run + 1) * RUN);
@@ -126,11 +188,18 @@ impl<'a> Group<'a> {
                 mark(gaps, rows.start.max(start)..rows.end.min(end), route, masks);
             }
             for (cell, rows) in (0..).zip(masks).filter(|(_, rows)| **rows != 0) {
-                visits.push(Visit { cell, run: run as u32, rows: std::mem::take(rows) });
+                visits.push(Visit {
+                    cell,
+                    run: run as u32,
+                    rows: std::mem::take(rows),
+                });
             }
             Ok(())
         })?;
-        let visits = states.iter().flat_map(|(.., visits)| visits).map(|visit: &Visit| (visit.cell as usize, *visit));
+        let visits = states
+            .iter()
+            .flat_map(|(.., visits)| visits)
+            .map(|visit: &Visit| (visit.cell as usize, *visit));
         let visits = Groups::new(self.join.right.cells.len(), visits);
         drop(states);
         self.stream_past(&visits)
@@ -139,7 +208,12 @@ impl<'a> Group<'a> {
     /// Reads the buckets of the cells that have visitors.
     fn stream_past(&self, visits: &Groups<Visit>) -> Result<()> {
         let (job, Nearest { right, admits, .. }) = (self.job, self.join);
-        let visitors = |visits: &[Visit]| visits.iter().map(|visit| visit.rows.count_ones() as usize).sum::<usize>();
+        let visitors = |visits: &[Visit]| {
+            visits
+                .iter()
+                .map(|visit| visit.rows.count_ones() as usize)
+                .sum::<usize>()
+        };
         let mut meetings: Vec<(usize, &[Visit])> = Vec::new();
         for (cell, of_cell) in visits.iter().filter(|(_, of_cell)| !of_cell.is_empty()) {
             job.stats.probes.add(visitors(of_cell) as u64);
@@ -148,33 +222,53 @@ impl<'a> Group<'a> {
             }
         }
         // The nearer a cell, the more visitors it has. Radii shrink soonest if those come first.
-        meetings.sort_by_cached_key(|(_, visits)| std::cmp::Reverse(visitors(visits) / visits.len()));
+        meetings
+            .sort_by_cached_key(|(_, visits)| std::cmp::Reverse(visitors(visits) / visits.len()));
         let weight = |(bucket, visits): &(usize, &[Visit])| {
-            right.stored_bytes(*bucket).max(read_bytes(job) * visitors(visits) / (VISITS_AT_A_TIME * 16))
+            right
+                .stored_bytes(*bucket)
+                .max(read_bytes(job) * visitors(visits) / (VISITS_AT_A_TIME * 16))
         };
         let requests = cut_by_weight(meetings.iter().map(weight), read_bytes(job));
-        let selection = if admits.is_some() { right.selection.clone() } else { Selection::of_rows(true, Vec::new()) };
+        let selection = if admits.is_some() {
+            right.selection.clone()
+        } else {
+            Selection::of_rows(true, Vec::new())
+        };
         let request = |at: usize| {
-            let pieces = meetings[requests[at].clone()].iter().flat_map(|(bucket, _)| right.pieces(*bucket));
+            let pieces = meetings[requests[at].clone()]
+                .iter()
+                .flat_map(|(bucket, _)| right.pieces(*bucket));
             pieces.map(|piece| (piece, &selection)).collect()
         };
         let state = || {
             (
-                Searcher::new(job, self.join, &self.rows, &self.centres.origin, &self.best, self.reach == Reach::EXACT),
+                Searcher::new(
+                    job,
+                    self.join,
+                    &self.rows,
+                    &self.centres.origin,
+                    &self.best,
+                    self.reach == Reach::EXACT,
+                ),
                 Vec::new(),
             )
         };
         job.stats.cache_misses.add(meetings.len() as u64);
         read_ahead(job, requests.len(), request, |fetched| {
             let done = job.drain(fetched, state, |(searcher, rows), (at, mut fetched)| {
-                meetings[requests[at].clone()].iter().try_for_each(|&(number, visits)| {
-                    let chunk = right.chunk(number, &selection, &mut fetched)?;
-                    rows.clear();
-                    for visit in visits {
-                        rows.extend(set_bits(visit.rows).map(|row| visit.run * RUN as u32 + row as u32));
-                    }
-                    searcher.search(chunk, number, rows)
-                })
+                meetings[requests[at].clone()]
+                    .iter()
+                    .try_for_each(|&(number, visits)| {
+                        let chunk = right.chunk(number, &selection, &mut fetched)?;
+                        rows.clear();
+                        for visit in visits {
+                            rows.extend(
+                                set_bits(visit.rows).map(|row| visit.run * RUN as u32 + row as u32),
+                            );
+                        }
+                        searcher.search(chunk, number, rows)
+                    })
             });
             done.map(drop)
         })

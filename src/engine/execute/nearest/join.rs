@@ -41,8 +41,31 @@ pub struct Ranking {
 
 impl Ranking {
     pub fn of<'a>(self, join: Join<'a>, admits: Option<Admits<'a>>) -> Nearest<'a> {
-        let (Self { k, skips_itself, gives_vectors }, Join { left, right, space, threshold, recall, .. }) =
-            (self, join);
-        Nearest { left, right: right.unwrap_or(left), space, k, threshold, recall, skips_itself, admits, gives_vectors }
+        let (
+            Self {
+                k,
+                skips_itself,
+                gives_vectors,
+            },
+            Join {
+                left,
+                right,
+                space,
+                threshold,
+                recall,
+                ..
+            },
+        ) = (self, join);
+        Nearest {
+            left,
+            right: right.unwrap_or(left),
+            space,
+            k,
+            threshold,
+            recall,
+            skips_itself,
+            admits,
+            gives_vectors,
+        }
     }
 }

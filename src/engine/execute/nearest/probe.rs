@@ -28,7 +28,10 @@ pub struct Reach {
 
 impl Reach {
     /// Every cell that can hold a neighbour.
-    pub const EXACT: Self = Self { cells: usize::MAX, effort: f32::MAX };
+    pub const EXACT: Self = Self {
+        cells: usize::MAX,
+        effort: f32::MAX,
+    };
 
     /// The least effort that visits the cell with this one of a row's `gaps`.
     pub fn effort_for(gap: f32, gaps: &[f32]) -> f32 {
@@ -39,11 +42,21 @@ impl Reach {
     #[inline(always)]
     pub fn widest(self, gaps: &[f32]) -> f32 {
         let at_rank = |rank: usize| self.effort / (rank as f32).sqrt();
-        let (mut reached, mut beyond) = (1, if self.effort < f32::MAX { gaps.len() + 1 } else { 0 });
+        let (mut reached, mut beyond) = (
+            1,
+            if self.effort < f32::MAX {
+                gaps.len() + 1
+            } else {
+                0
+            },
+        );
         while reached + 1 < beyond {
             let rank = reached.midpoint(beyond);
-            (reached, beyond) =
-                if count_within(gaps, at_rank(rank)) >= rank { (rank, beyond) } else { (reached, rank) };
+            (reached, beyond) = if count_within(gaps, at_rank(rank)) >= rank {
+                (rank, beyond)
+            } else {
+                (reached, rank)
+            };
         }
         at_rank(reached)
     }
@@ -51,7 +64,8 @@ impl Reach {
 
 #[inline(always)]
 fn count_within(gaps: &[f32], widest: f32) -> usize {
-    gaps.iter().fold(0, |count, &gap| count + u32::from(gap <= widest)) as usize
+    gaps.iter()
+        .fold(0, |count, &gap| count + u32::from(gap <= widest)) as usize
 }
 
 pub(super) struct Route {
@@ -75,21 +89,47 @@ impl<'a> Centres<'a> {
     pub fn new(job: &Job, join: &'a Nearest<'a>) -> Self {
         let (space, centres) = (&join.space, &join.right.store.layout.centres);
         let is_product = space.metric.is_product();
-        let origin = if is_product { vec![0.0; space.dimensions] } else { centres.median() };
-        let occupied = (0..).zip(&join.right.cells).filter(|(_, cell)| cell.rows > 0).map(|(number, _)| number);
-        let _held = job.memory.hold(centres.len() * Codes::bytes_per_row(space.dimensions));
-        Self { join, occupied: occupied.collect(), codes: Codes::of_points(space, centres, &origin), origin, _held }
+        let origin = if is_product {
+            vec![0.0; space.dimensions]
+        } else {
+            centres.median()
+        };
+        let occupied = (0..)
+            .zip(&join.right.cells)
+            .filter(|(_, cell)| cell.rows > 0)
+            .map(|(number, _)| number);
+        let _held = job
+            .memory
+            .hold(centres.len() * Codes::bytes_per_row(space.dimensions));
+        Self {
+            join,
+            occupied: occupied.collect(),
+            codes: Codes::of_points(space, centres, &origin),
+            origin,
+            _held,
+        }
     }
 
     /// At least the first `count` right cells of a left cell's route, in its order.
     pub fn in_order(&self, cell: u32, count: usize) -> Vec<u32> {
-        let Nearest { left, right, space, .. } = self.join;
-        let (own, centres) = (left.store.layout.centres.get(cell as usize), &right.store.layout.centres);
+        let Nearest {
+            left, right, space, ..
+        } = self.join;
+        let (own, centres) = (
+            left.store.layout.centres.get(cell as usize),
+            &right.store.layout.centres,
+        );
         let distance = |other: u32| match space.metric {
-            metric if metric.is_product() => -space.dot_and_size(own, centres.get(other as usize)).0 as f32,
+            metric if metric.is_product() => {
+                -space.dot_and_size(own, centres.get(other as usize)).0 as f32
+            }
             _ => space.squared_distance(own, centres.get(other as usize)),
         };
-        let mut all: Vec<(f32, u32)> = self.occupied.iter().map(|&other| (distance(other), other)).collect();
+        let mut all: Vec<(f32, u32)> = self
+            .occupied
+            .iter()
+            .map(|&other| (distance(other), other))
+            .collect();
         let order = |a: &(f32, u32), b: &(f32, u32)| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1));
         if count < all.len() {
             all.select_nth_unstable_by(count, order);
@@ -101,15 +141,31 @@ impl<'a> Centres<'a> {
 
     /// The homes have enough rows to fill any row's list.
     pub fn route(&self, cell: u32, reach: Reach) -> Route {
-        let (wanted, is_short) = (HOME_ROWS_PER_NEIGHBOUR * self.join.k, reach.cells < self.occupied.len());
-        let mut cells = self.in_order(cell, if is_short { wanted.max(reach.cells) } else { wanted });
+        let (wanted, is_short) = (
+            HOME_ROWS_PER_NEIGHBOUR * self.join.k,
+            reach.cells < self.occupied.len(),
+        );
+        let mut cells = self.in_order(
+            cell,
+            if is_short {
+                wanted.max(reach.cells)
+            } else {
+                wanted
+            },
+        );
         let rows_before = cells.iter().scan(0, |rows, &cell| {
-            Some(std::mem::replace(rows, *rows + self.join.right.cells[cell as usize].rows as usize))
+            Some(std::mem::replace(
+                rows,
+                *rows + self.join.right.cells[cell as usize].rows as usize,
+            ))
         });
         let homes = cells[..rows_before.take_while(|&rows| rows < wanted).count()].to_vec();
         cells.truncate(reach.cells.max(homes.len()));
         cells.sort_unstable();
-        Route { homes, cells: is_short.then_some(cells) }
+        Route {
+            homes,
+            cells: is_short.then_some(cells),
+        }
     }
 }
 
@@ -128,11 +184,24 @@ pub(super) struct Gaps<'a> {
 impl<'a> Gaps<'a> {
     pub fn new(centres: &'a Centres<'a>) -> Self {
         let (rows, strip, products, picks, cells, numbers) = Default::default();
-        Self { centres, rows, strip, products, picks, cells, numbers }
+        Self {
+            centres,
+            rows,
+            strip,
+            products,
+            picks,
+            cells,
+            numbers,
+        }
     }
 
     pub fn follow(&mut self, route: &Route) {
-        let Centres { join, occupied, codes, .. } = self.centres;
+        let Centres {
+            join,
+            occupied,
+            codes,
+            ..
+        } = self.centres;
         let cells = route.cells.as_ref().unwrap_or(occupied);
         if self.cells == *cells {
             return;
@@ -144,7 +213,10 @@ impl<'a> Gaps<'a> {
             codes.pick(&mut self.picks, cell, 0.0);
             let error = codes.errors()[cell] + ROUNDING * codes.square(cell).sqrt();
             let own = [codes.square(cell), join.right.cells[cell].radius, error];
-            self.numbers.iter_mut().zip(own).for_each(|(numbers, own)| numbers.push(own));
+            self.numbers
+                .iter_mut()
+                .zip(own)
+                .for_each(|(numbers, own)| numbers.push(own));
         }
     }
 
@@ -157,9 +229,14 @@ impl<'a> Gaps<'a> {
         bound: impl Fn(usize) -> f64,
         mut each: impl FnMut(usize, &[u32], &[f32]),
     ) {
-        let Centres { join: Nearest { space, .. }, codes: centres, .. } = self.centres;
+        let Centres {
+            join: Nearest { space, .. },
+            codes: centres,
+            ..
+        } = self.centres;
         self.rows.reset(0);
-        rows.clone().for_each(|row| codes.pick(&mut self.rows, row, 0.0));
+        rows.clone()
+            .for_each(|row| codes.pick(&mut self.rows, row, 0.0));
         self.products.clear();
         space.kernel.products(
             &mut self.strip,
@@ -168,7 +245,11 @@ impl<'a> Gaps<'a> {
             &mut self.products,
         );
         for (at, products) in rows.zip(self.products.chunks_mut(self.picks.padded_len())) {
-            let (square, bound, gaps) = (codes.square(at), bound(at), &mut products[..self.cells.len()]);
+            let (square, bound, gaps) = (
+                codes.square(at),
+                bound(at),
+                &mut products[..self.cells.len()],
+            );
             let error = codes.errors()[at] + ROUNDING * square.sqrt();
             space.kernel.vectorised(
                 #[inline(always)]
@@ -182,7 +263,8 @@ impl<'a> Gaps<'a> {
                             (bound * space.unit * space.unit) as f32,
                         ),
                         _ => {
-                            let radius = Threshold::new(space, bound).radius(0.0, 0.0).unwrap_or(0.0);
+                            let radius =
+                                Threshold::new(space, bound).radius(0.0, 0.0).unwrap_or(0.0);
                             distance_gaps(gaps, &self.numbers, square, error, radius)
                         }
                     }
@@ -195,7 +277,13 @@ impl<'a> Gaps<'a> {
 
 /// Replaces a row's products with the centres by its gaps.
 #[inline(always)]
-fn distance_gaps(values: &mut [f32], [squares, radii, errors]: &[Vec<f32>; 3], square: f32, error: f32, radius: f32) {
+fn distance_gaps(
+    values: &mut [f32],
+    [squares, radii, errors]: &[Vec<f32>; 3],
+    square: f32,
+    error: f32,
+    radius: f32,
+) {
     // Floats from 0 up are ordered like their bits, and integers vectorise.
     let mut nearest = u32::MAX;
     for (value, other) in values.iter_mut().zip(squares) {
@@ -205,21 +293,38 @@ fn distance_gaps(values: &mut [f32], [squares, radii, errors]: &[Vec<f32>; 3], s
     let (nearest, per_radius) = (f32::from_bits(nearest), radius.max(1e-18).recip());
     for ((value, extent), other_error) in values.iter_mut().zip(radii).zip(errors) {
         let is_out = *value > radius + error + extent + other_error;
-        *value = if is_out { f32::INFINITY } else { ((*value - nearest) * per_radius).min(f32::MAX) };
+        *value = if is_out {
+            f32::INFINITY
+        } else {
+            ((*value - nearest) * per_radius).min(f32::MAX)
+        };
     }
 }
 
 /// The same under the inner product, where the gap is how far a row must lie from the centre to be within `bound`, in
 /// radii of its cell, less the least of these.
 #[inline(always)]
-fn product_gaps(values: &mut [f32], [squares, radii, errors]: &[Vec<f32>; 3], length: f32, error: f32, bound: f32) {
-    for (((value, square), extent), other_error) in values.iter_mut().zip(squares).zip(radii).zip(errors) {
+fn product_gaps(
+    values: &mut [f32],
+    [squares, radii, errors]: &[Vec<f32>; 3],
+    length: f32,
+    error: f32,
+    bound: f32,
+) {
+    for (((value, square), extent), other_error) in
+        values.iter_mut().zip(squares).zip(radii).zip(errors)
+    {
         let shortfall = -*value - bound;
-        let is_out = shortfall > (length + error) * (extent + other_error) + error * square.sqrt() + 1e-6 * bound.abs();
+        let is_out = shortfall
+            > (length + error) * (extent + other_error)
+                + error * square.sqrt()
+                + 1e-6 * bound.abs();
         *value = if is_out {
             f32::INFINITY
         } else {
-            (shortfall / (length * extent).max(1e-30)).clamp(-1e30, 1e30).min(1e30)
+            (shortfall / (length * extent).max(1e-30))
+                .clamp(-1e30, 1e30)
+                .min(1e30)
         };
     }
     let least = values.iter().fold(1e30, |least, value| value.min(least));

@@ -43,7 +43,9 @@ impl Limits {
                 let product = bound * space.unit * space.unit;
                 2.0 * ((product + self.with_centre + 1e-6 * product.abs()) as f32 + self.error)
             }
-            _ => Threshold::new(space, bound).radius(0.0, 0.0).map_or(-1.0, |radius| (radius + self.error).powi(2)),
+            _ => Threshold::new(space, bound)
+                .radius(0.0, 0.0)
+                .map_or(-1.0, |radius| (radius + self.error).powi(2)),
         };
         // A code of infinite error stands for any point.
         if self.error.is_finite() {
@@ -99,8 +101,15 @@ impl<'a> Searcher<'a> {
         is_exact: bool,
     ) -> Self {
         let (dimensions, encoder) = (join.space.dimensions, Encoder::new(&join.space));
-        let (codes, point) = (Codes::with_capacity(dimensions, STRIP), vec![0.0; dimensions]);
-        let caution = if is_exact { 1.0 } else { (CAUTION / (dimensions as f32).sqrt()).min(1.0) };
+        let (codes, point) = (
+            Codes::with_capacity(dimensions, STRIP),
+            vec![0.0; dimensions],
+        );
+        let caution = if is_exact {
+            1.0
+        } else {
+            (CAUTION / (dimensions as f32).sqrt()).min(1.0)
+        };
         let (limits, picks, strip, hits, candidates, rechecked) = Default::default();
         Self {
             job,
@@ -132,51 +141,109 @@ impl<'a> Searcher<'a> {
                 .take(STRIP)
                 .for_each(|&later| self.rows.codes.prefetch(later as usize));
             self.codes.clear();
-            strip.iter().enumerate().for_each(|(at, &row)| self.limits[at] = self.limits_of(row as usize, target));
-            let is_unbounded = strip.iter().any(|&row| self.best.bound(row as usize) == f64::INFINITY);
-            let start = if is_unbounded && 2 * first < len { first } else { 0 };
+            strip
+                .iter()
+                .enumerate()
+                .for_each(|(at, &row)| self.limits[at] = self.limits_of(row as usize, target));
+            let is_unbounded = strip
+                .iter()
+                .any(|&row| self.best.bound(row as usize) == f64::INFINITY);
+            let start = if is_unbounded && 2 * first < len {
+                first
+            } else {
+                0
+            };
             [0..start, start..len]
                 .into_iter()
                 .filter(|span| !span.is_empty())
                 .try_for_each(|span| self.sweep(strip, target, span))?;
         }
-        self.job.stats.distance_computations.add((visitors.len() * len) as u64);
-        self.job.stats.rechecks.add(std::mem::take(&mut self.rechecked));
+        self.job
+            .stats
+            .distance_computations
+            .add((visitors.len() * len) as u64);
+        self.job
+            .stats
+            .rechecks
+            .add(std::mem::take(&mut self.rechecked));
         Ok(())
     }
 
     /// The tile's term for a code of this squared length.
     #[inline(always)]
     fn term(&self, square: f32) -> f32 {
-        if self.join.space.metric.is_product() { 0.0 } else { square }
+        if self.join.space.metric.is_product() {
+            0.0
+        } else {
+            square
+        }
     }
 
     fn target(&mut self, chunk: Chunk, number: usize) -> Target<'a> {
-        let (Nearest { right, space, .. }, cell) = (self.join, self.join.right.buckets[number].cell as usize);
-        let (centre, is_product) = (right.store.layout.centres.get(cell), space.metric.is_product());
-        let is_tight =
-            !is_product && TIGHT * right.cells[cell].spread < space.squared_distance(centre, self.origin).sqrt();
-        let (norms, held) = (Bucket::norms(space, &chunk), self.job.memory.hold(right.buckets[number].bytes));
-        let origin = if is_tight || is_product { centre } else { self.origin };
+        let (Nearest { right, space, .. }, cell) =
+            (self.join, self.join.right.buckets[number].cell as usize);
+        let (centre, is_product) = (
+            right.store.layout.centres.get(cell),
+            space.metric.is_product(),
+        );
+        let is_tight = !is_product
+            && TIGHT * right.cells[cell].spread
+                < space.squared_distance(centre, self.origin).sqrt();
+        let (norms, held) = (
+            Bucket::norms(space, &chunk),
+            self.job.memory.hold(right.buckets[number].bytes),
+        );
+        let origin = if is_tight || is_product {
+            centre
+        } else {
+            self.origin
+        };
         let bucket = Bucket::uncoded(chunk, norms, held).coded(space, space.dimensions, origin);
         self.picks[1].reset(0);
         for row in 0..bucket.len() {
             let term = self.term(bucket.codes.square(row));
             bucket.codes.pick(&mut self.picks[1], row, term);
         }
-        let longest = (0..bucket.len()).fold(0.0, |most, row| bucket.codes.square(row).max(most)).sqrt();
-        let worst_error = bucket.codes.errors().iter().fold(0.0, |most, error| error.max(most));
-        Target { bucket, number, centre, is_tight, longest, worst_error }
+        let longest = (0..bucket.len())
+            .fold(0.0, |most, row| bucket.codes.square(row).max(most))
+            .sqrt();
+        let worst_error = bucket
+            .codes
+            .errors()
+            .iter()
+            .fold(0.0, |most, error| error.max(most));
+        Target {
+            bucket,
+            number,
+            centre,
+            is_tight,
+            longest,
+            worst_error,
+        }
     }
 
     /// For a tight cell, it also appends the row's code.
     #[inline(always)]
-    fn limits_of(&mut self, row: usize, &Target { centre, is_tight, longest, worst_error, .. }: &Target) -> Limits {
+    fn limits_of(
+        &mut self,
+        row: usize,
+        &Target {
+            centre,
+            is_tight,
+            longest,
+            worst_error,
+            ..
+        }: &Target,
+    ) -> Limits {
         let (space, (values, norm)) = (&self.join.space, self.rows.row(row));
         if is_tight {
             self.encoder.push_row(&mut self.codes, values, norm, centre);
         }
-        let (codes, at) = if is_tight { (&self.codes, self.codes.len() - 1) } else { (&self.rows.codes, row) };
+        let (codes, at) = if is_tight {
+            (&self.codes, self.codes.len() - 1)
+        } else {
+            (&self.rows.codes, row)
+        };
         let (length, error) = (codes.square(at).sqrt(), codes.errors()[at]);
         if !space.metric.is_product() {
             return Limits {
@@ -190,13 +257,21 @@ impl<'a> Searcher<'a> {
         let error = length * worst_error + error * (longest + worst_error) + 1e-6 * size as f32;
         // A point that was cut short, or that f32 has lost, says nothing of the product.
         let is_faithful = (1e-12..1e14).contains(&length) || norm == 0.0;
-        Limits { error: if is_faithful { error } else { f32::INFINITY }, with_centre, highest: 2.0 * length * longest }
+        Limits {
+            error: if is_faithful { error } else { f32::INFINITY },
+            with_centre,
+            highest: 2.0 * length * longest,
+        }
     }
 
     /// Holds a strip of left rows against some of the bucket's.
     fn sweep(&mut self, strip: &[u32], target: &Target, span: Range<usize>) -> Result<()> {
         let (space, mut limits) = (&self.join.space, [0.0; STRIP]);
-        let codes = if target.is_tight { &self.codes } else { &self.rows.codes };
+        let codes = if target.is_tight {
+            &self.codes
+        } else {
+            &self.rows.codes
+        };
         self.picks[0].reset(strip.len());
         for (at, &row) in strip.iter().enumerate() {
             let code = if target.is_tight { at } else { row as usize };
@@ -204,8 +279,13 @@ impl<'a> Searcher<'a> {
             let term = self.term(codes.square(code)) - limits[at];
             codes.pick_at(&mut self.picks[0], at, code, term);
         }
-        let (left, right) = (codes.picked(&self.picks[0]), target.bucket.codes.picked(&self.picks[1]));
-        space.kernel.matches(&mut self.strip, left, 0, right, span, &mut self.hits);
+        let (left, right) = (
+            codes.picked(&self.picks[0]),
+            target.bucket.codes.picked(&self.picks[1]),
+        );
+        space
+            .kernel
+            .matches(&mut self.strip, left, 0, right, span, &mut self.hits);
         if self.hits.is_empty() {
             return Ok(());
         }
@@ -222,24 +302,47 @@ impl<'a> Searcher<'a> {
     }
 
     fn drop_inadmissible(&mut self, bucket: &Bucket, strip: &[u32]) -> Result<()> {
-        let Some(admits) = self.join.admits else { return Ok(()) };
+        let Some(admits) = self.join.admits else {
+            return Ok(());
+        };
         let mut pairs = Pairs::default();
         for (candidates, &row) in self.candidates.iter().zip(strip) {
-            candidates.iter().for_each(|&(_, other)| pairs.push(row, other, 0.0));
+            candidates
+                .iter()
+                .for_each(|&(_, other)| pairs.push(row, other, 0.0));
         }
         let verdicts = admits(self.rows, bucket, &pairs)?;
         let mut verdicts = verdicts.iter();
-        self.candidates.iter_mut().for_each(|candidates| candidates.retain(|_| verdicts.next() == Some(true)));
+        self.candidates
+            .iter_mut()
+            .for_each(|candidates| candidates.retain(|_| verdicts.next() == Some(true)));
         Ok(())
     }
 
     /// Measures and forgets the candidates of the strip's row `at`, the likeliest first.
-    fn recheck(&mut self, at: usize, row: usize, Target { bucket, number, .. }: &Target, mut limit: f32) {
-        let (Nearest { space, k, skips_itself, .. }, candidates) = (self.join, &mut self.candidates[at]);
+    fn recheck(
+        &mut self,
+        at: usize,
+        row: usize,
+        Target { bucket, number, .. }: &Target,
+        mut limit: f32,
+    ) {
+        let (
+            Nearest {
+                space,
+                k,
+                skips_itself,
+                ..
+            },
+            candidates,
+        ) = (self.join, &mut self.candidates[at]);
         if candidates.len() > k + 1 {
             candidates.select_nth_unstable_by(*k, |a, b| a.0.total_cmp(&b.0));
         }
-        let (own, itself) = (self.rows.row(row), skips_itself.then(|| self.rows.chunk.rowids[row]));
+        let (own, itself) = (
+            self.rows.row(row),
+            skips_itself.then(|| self.rows.chunk.rowids[row]),
+        );
         let mut list = self.best.of(row);
         for (estimate, other) in candidates.drain(..) {
             let rowid = bucket.chunk.rowids[other as usize];
@@ -248,7 +351,12 @@ impl<'a> Searcher<'a> {
             }
             let distance = space.distance(own, bucket.row(other as usize));
             self.rechecked += 1;
-            if let Some(bound) = list.offer(Neighbour { distance, rowid, bucket: *number as u32, row: other }) {
+            if let Some(bound) = list.offer(Neighbour {
+                distance,
+                rowid,
+                bucket: *number as u32,
+                row: other,
+            }) {
                 limit = self.limits[at].at(space, bound);
             }
         }

@@ -33,23 +33,50 @@ impl GroupShare {
 /// The keys of the groups that alone would be much of the work of one of `count` processes.
 pub fn large_groups(job: &Job, join: &Join, count: usize) -> Result<Vec<u128>> {
     let (left, right) = (join.left, join.right_side());
-    let (keys, side) = (Keys::new(left, right)?, if right.rows() > left.rows() { right } else { left });
+    let (keys, side) = (
+        Keys::new(left, right)?,
+        if right.rows() > left.rows() {
+            right
+        } else {
+            left
+        },
+    );
     let sampled = SAMPLED_ROWS.max(32 * count).min(side.rows() as usize);
     let pieces = Numbered::of(side).single_rows(&stratified(job, side.rows(), sampled, 0));
-    let found =
-        Stream::new(job, side, &pieces, Keys::selection(side)).map(job, |_, chunk| keys.of_columns(&chunk.columns))?;
+    let found = Stream::new(job, side, &pieces, Keys::selection(side))
+        .map(job, |_, chunk| keys.of_columns(&chunk.columns))?;
     let mut rows = BTreeMap::new();
-    found.into_iter().flatten().for_each(|key| *rows.entry(key).or_insert(0) += side.rows() / sampled as u64);
+    found
+        .into_iter()
+        .flatten()
+        .for_each(|key| *rows.entry(key).or_insert(0) += side.rows() / sampled as u64);
     let least = LEAST_LARGE.max(side.rows() / 4 / count as u64);
-    Ok(rows.into_iter().filter(|&(_, rows)| rows > least).map(|(key, _)| key).collect())
+    Ok(rows
+        .into_iter()
+        .filter(|&(_, rows)| rows > least)
+        .map(|(key, _)| key)
+        .collect())
 }
 
 /// The one or two sides of a join, with only the rows whose keys pass `test`.
-pub fn with_groups<'a>(job: &Job, join: &Join<'a>, test: &(dyn Fn(u128) -> bool + Sync)) -> Result<Vec<Side<'a>>> {
+pub fn with_groups<'a>(
+    job: &Job,
+    join: &Join<'a>,
+    test: &(dyn Fn(u128) -> bool + Sync),
+) -> Result<Vec<Side<'a>>> {
     let keys = Keys::new(join.left, join.right_side())?;
-    let test = |chunk: &Chunk| Ok(keys.of_columns(&chunk.columns)?.into_iter().map(test).collect());
+    let test = |chunk: &Chunk| {
+        Ok(keys
+            .of_columns(&chunk.columns)?
+            .into_iter()
+            .map(test)
+            .collect())
+    };
     let only = |side: &Side<'a>| {
-        Ok(side.with_pieces(job, &keep_rows(job, side.store, &side.pieces, &Keys::selection(side), &test)?))
+        Ok(side.with_pieces(
+            job,
+            &keep_rows(job, side.store, &side.pieces, &Keys::selection(side), &test)?,
+        ))
     };
     join.sides().map(only).collect()
 }

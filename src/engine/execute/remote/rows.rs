@@ -25,7 +25,10 @@ impl Rows {
     pub fn among<'a>(&self, all: Vec<Piece<'a>>) -> Vec<Piece<'a>> {
         let whole: Vec<Piece> = in_cells(&all, &self.cells).cloned().collect();
         match &self.passing {
-            Some(bits) => Piece::filter_all(&whole, &BooleanBuffer::new(Buffer::from(&bits[..]), 0, 8 * bits.len())),
+            Some(bits) => Piece::filter_all(
+                &whole,
+                &BooleanBuffer::new(Buffer::from(&bits[..]), 0, 8 * bits.len()),
+            ),
             None => whole,
         }
     }
@@ -40,7 +43,10 @@ pub struct Picker<'a> {
 
 impl<'a> Picker<'a> {
     pub fn of(side: &'a Side<'a>) -> Self {
-        Self { side, stored: side.store.pieces() }
+        Self {
+            side,
+            stored: side.store.pieces(),
+        }
     }
 
     pub fn all(&self) -> Rows {
@@ -55,7 +61,10 @@ impl<'a> Picker<'a> {
     pub fn members(&self, members: &Members) -> Rows {
         let of_cell = |cell: &u32| {
             let sliced = members.slice.clone().filter(|(sliced, _)| sliced == cell);
-            slice(Piece::of_cell(&self.side.pieces, *cell).iter(), sliced.map_or(0..u64::MAX, |(_, rows)| rows))
+            slice(
+                Piece::of_cell(&self.side.pieces, *cell).iter(),
+                sliced.map_or(0..u64::MAX, |(_, rows)| rows),
+            )
         };
         self.rows(&Vec::from_iter(members.cells.iter().flat_map(of_cell)))
     }
@@ -66,7 +75,10 @@ impl<'a> Picker<'a> {
         cells.dedup();
         let stored: usize = in_cells(&self.stored, &cells).map(Piece::len).sum();
         let passing = (pieces.iter().map(Piece::len).sum::<usize>() < stored).then(|| {
-            let (mut kept, mut bits) = (pieces.iter().flat_map(rows_of).peekable(), unset_bits(stored));
+            let (mut kept, mut bits) = (
+                pieces.iter().flat_map(rows_of).peekable(),
+                unset_bits(stored),
+            );
             for (at, row) in in_cells(&self.stored, &cells).flat_map(rows_of).enumerate() {
                 bits.set_bit(at, kept.next_if_eq(&row).is_some());
             }
@@ -77,17 +89,26 @@ impl<'a> Picker<'a> {
 }
 
 /// The pieces of `cells`, which are in rising order.
-fn in_cells<'a, 'p>(pieces: &'a [Piece<'p>], cells: &'a [u32]) -> impl Iterator<Item = &'a Piece<'p>> {
-    cells.iter().flat_map(move |&cell| Piece::of_cell(pieces, cell))
+fn in_cells<'a, 'p>(
+    pieces: &'a [Piece<'p>],
+    cells: &'a [u32],
+) -> impl Iterator<Item = &'a Piece<'p>> {
+    cells
+        .iter()
+        .flat_map(move |&cell| Piece::of_cell(pieces, cell))
 }
 
 /// The rows at these positions among those of `pieces`.
-fn slice<'a, 'p: 'a>(pieces: impl Iterator<Item = &'a Piece<'p>>, positions: Range<u64>) -> Vec<Piece<'p>> {
+fn slice<'a, 'p: 'a>(
+    pieces: impl Iterator<Item = &'a Piece<'p>>,
+    positions: Range<u64>,
+) -> Vec<Piece<'p>> {
     let mut end = 0;
     let own = |piece: &Piece<'p>| {
         let start = end;
         end += piece.len() as u64;
-        let [from, to] = [positions.start, positions.end].map(|position| (position.clamp(start, end) - start) as usize);
+        let [from, to] = [positions.start, positions.end]
+            .map(|position| (position.clamp(start, end) - start) as usize);
         (from < to).then(|| piece.slice(from..to))
     };
     pieces.filter_map(own).collect()
@@ -95,5 +116,7 @@ fn slice<'a, 'p: 'a>(pieces: impl Iterator<Item = &'a Piece<'p>>, positions: Ran
 
 /// Each row as its extent and its number there.
 fn rows_of(piece: &Piece) -> impl Iterator<Item = (*const Extent, usize)> {
-    piece.wanted().map(|row| (std::ptr::from_ref(piece.extent), row))
+    piece
+        .wanted()
+        .map(|row| (std::ptr::from_ref(piece.extent), row))
 }

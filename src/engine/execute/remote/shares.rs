@@ -19,31 +19,61 @@ use crate::engine::vector::{Matrix, Points};
 const SAMPLED_ROWS: usize = 8;
 
 /// Plans a join by tiles, and divides its graph.
-pub(in super::super) fn of_tiles(job: &Job, join: &Join, searched: &[Searched], count: usize) -> Result<Vec<Share>> {
+pub(in super::super) fn of_tiles(
+    job: &Job,
+    join: &Join,
+    searched: &[Searched],
+    count: usize,
+) -> Result<Vec<Share>> {
     let (cells, method) = join.plan(job, searched)?;
     job.begin(Phase::Schedule, 0);
-    job.stats.buckets.set(join.sides().map(|side| side.buckets.len() as u64).sum());
+    job.stats
+        .buckets
+        .set(join.sides().map(|side| side.buckets.len() as u64).sum());
     let pickers = Vec::from_iter(join.sides().map(Picker::of));
     let share = |Portion { parts, cost }| {
         let parts = parts.into_iter().map(|part| Part {
-            sides: part.sides.iter().zip(JoinSide::BOTH).map(|(rows, side)| side.of(&pickers).members(rows)).collect(),
+            sides: part
+                .sides
+                .iter()
+                .zip(JoinSide::BOTH)
+                .map(|(rows, side)| side.of(&pickers).members(rows))
+                .collect(),
             action: Action::Tiles(part.pairs, method),
         });
         (cost, parts.collect())
     };
-    let samples = join.sides().map(|side| first_points(job, join, side)).collect::<Result<Vec<_>>>()?;
-    let _held = job.memory.hold(samples.iter().flatten().map(Points::bytes).sum());
+    let samples = join
+        .sides()
+        .map(|side| first_points(job, join, side))
+        .collect::<Result<Vec<_>>>()?;
+    let _held = job
+        .memory
+        .hold(samples.iter().flatten().map(Points::bytes).sum());
     let samples = JoinSide::BOTH.map(|side| &side.of(&samples)[..]);
-    Ok(divide(job, &join.geometry(), samples, &cells, method.reach, count)?.into_iter().map(share).collect())
+    Ok(
+        divide(job, &join.geometry(), samples, &cells, method.reach, count)?
+            .into_iter()
+            .map(share)
+            .collect(),
+    )
 }
 
 /// Those of the first few rows of each cell, which take one read.
 fn first_points<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<Vec<Points>> {
-    let most = (job.memory.budget() / 6 / side.store.layout.centres.bytes().max(1)).clamp(2, SAMPLED_ROWS);
+    let most =
+        (job.memory.budget() / 6 / side.store.layout.centres.bytes().max(1)).clamp(2, SAMPLED_ROWS);
     let first = |of_cell: &[Piece<'a>]| of_cell[0].slice(0..of_cell[0].len().min(most));
-    let pieces: Vec<Piece> = side.pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell).map(first).collect();
+    let pieces: Vec<Piece> = side
+        .pieces
+        .chunk_by(|a, b| a.extent.cell == b.extent.cell)
+        .map(first)
+        .collect();
     let rows = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
-    let (mut rows, mut points) = (rows.iter().flat_map(Matrix::rows), vec![Points::default(); side.cells.len()]);
+    let (mut rows, mut points) = (
+        rows.iter().flat_map(Matrix::rows),
+        vec![Points::default(); side.cells.len()],
+    );
     for piece in &pieces {
         let own: Vec<_> = rows.by_ref().take(piece.len()).collect();
         points[piece.extent.cell as usize] = Points::of_rows(&join.space, own.into_iter());
@@ -55,7 +85,10 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
     let Some(right) = join.right else {
         let rows = Picker::of(join.left);
         let share = |own: Range<u64>| {
-            let action = Action::Sketches { scan, first_row: Some(own.start as u32) };
+            let action = Action::Sketches {
+                scan,
+                first_row: Some(own.start as u32),
+            };
             one_part(vec![rows.range(own), rows.all()], &action)
         };
         return cut_rows(join.left, count).into_iter().map(share).collect();
@@ -64,9 +97,16 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
     let cuts_left = scan.left_probes == (join.left.rows().min(right.rows()) > UNCALIBRATED_ROWS);
     of_one_side(
         join,
-        if cuts_left { JoinSide::Left } else { JoinSide::Right },
+        if cuts_left {
+            JoinSide::Left
+        } else {
+            JoinSide::Right
+        },
         count,
-        &Action::Sketches { scan, first_row: None },
+        &Action::Sketches {
+            scan,
+            first_row: None,
+        },
     )
 }
 
@@ -75,7 +115,10 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
 pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> Vec<Share> {
     let Plan::Masks(masks) = &plan else {
         return of_one_side(
-            &Join { right: Some(join.right_side()), ..*join },
+            &Join {
+                right: Some(join.right_side()),
+                ..*join
+            },
             JoinSide::Right,
             workers,
             &Action::Bits(plan),
@@ -91,10 +134,24 @@ pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> 
         }
         let rows = Picker::of(join.left);
         let share = |own: Range<u64>| {
-            let sides = [vec![rows.range(own.clone())], vec![rows.range(own.clone()), rows.range(0..own.start)]];
-            (own.end as f64, sides.map(|sides| Part { sides, action: action.clone() }).into())
+            let sides = [
+                vec![rows.range(own.clone())],
+                vec![rows.range(own.clone()), rows.range(0..own.start)],
+            ];
+            (
+                own.end as f64,
+                sides
+                    .map(|sides| Part {
+                        sides,
+                        action: action.clone(),
+                    })
+                    .into(),
+            )
         };
-        cut_rows(join.left, count / groups).into_iter().map(share).collect()
+        cut_rows(join.left, count / groups)
+            .into_iter()
+            .map(share)
+            .collect()
     };
     (0..groups).flat_map(of_group).collect()
 }
@@ -111,7 +168,10 @@ pub(super) fn of_nearest(join: &Join, reach: Reach, count: usize) -> Vec<Share> 
 /// Ranges of one side's rows, each with all of the other's.
 fn of_one_side(join: &Join, cut: JoinSide, count: usize, action: &Action) -> Vec<Share> {
     let pickers = Vec::from_iter(join.sides().map(Picker::of));
-    let (all, own) = (Vec::from_iter(pickers.iter().map(Picker::all)), cut.of(&pickers));
+    let (all, own) = (
+        Vec::from_iter(pickers.iter().map(Picker::all)),
+        cut.of(&pickers),
+    );
     let share = |rows: Range<u64>| {
         let mut sides = all.clone();
         sides[cut as usize] = own.range(rows);
@@ -123,24 +183,49 @@ fn of_one_side(join: &Join, cut: JoinSide, count: usize, action: &Action) -> Vec
 /// Ranges of a self-join's rows that divide no cell.
 pub(super) fn of_cells(side: &Side, count: usize, action: &Action) -> Vec<Share> {
     let mut ends: Vec<u64> = vec![0];
-    side.cells.iter().for_each(|cell| ends.push(ends[ends.len() - 1] + cell.rows));
-    let start = |number: usize| ends[ends.partition_point(|&end| end < side.rows() * number as u64 / count as u64)];
-    let (picker, ranges) = (Picker::of(side), (0..count).map(|number| start(number)..start(number + 1)));
-    ranges.filter(|rows| !rows.is_empty()).map(|rows| one_part(vec![picker.range(rows)], action)).collect()
+    side.cells
+        .iter()
+        .for_each(|cell| ends.push(ends[ends.len() - 1] + cell.rows));
+    let start = |number: usize| {
+        ends[ends.partition_point(|&end| end < side.rows() * number as u64 / count as u64)]
+    };
+    let (picker, ranges) = (
+        Picker::of(side),
+        (0..count).map(|number| start(number)..start(number + 1)),
+    );
+    ranges
+        .filter(|rows| !rows.is_empty())
+        .map(|rows| one_part(vec![picker.range(rows)], action))
+        .collect()
 }
 
 pub(super) fn whole(join: &Join, action: &Action) -> Share {
-    one_part(join.sides().map(|side| Picker::of(side).all()).collect(), action)
+    one_part(
+        join.sides().map(|side| Picker::of(side).all()).collect(),
+        action,
+    )
 }
 
 fn one_part(sides: Vec<Rows>, action: &Action) -> Share {
-    (1.0, vec![Part { sides, action: action.clone() }])
+    (
+        1.0,
+        vec![Part {
+            sides,
+            action: action.clone(),
+        }],
+    )
 }
 
 /// At most `count` ranges of rows that each search cells like their own. Half of what a row costs is taken to grow with
 /// its cell.
 fn cut_rows(side: &Side, count: usize) -> Vec<Range<u64>> {
-    let (rows, sizes) = (side.rows() as f64, side.cells.iter().map(|cell| cell.rows as f64).filter(|&size| size > 0.0));
+    let (rows, sizes) = (
+        side.rows() as f64,
+        side.cells
+            .iter()
+            .map(|cell| cell.rows as f64)
+            .filter(|&size| size > 0.0),
+    );
     let usual = sizes.clone().map(|size| size * size).sum::<f64>() / rows;
     // At the end of each cell: the rows so far, and their cost.
     let mut ends = vec![(0.0, 0.0)];
@@ -150,10 +235,16 @@ fn cut_rows(side: &Side, count: usize) -> Vec<Range<u64>> {
     }
     let start = |number: usize| {
         let cost = ends[ends.len() - 1].1 * number as f64 / count as f64;
-        let at = ends.partition_point(|end| end.1 < cost).clamp(1, ends.len() - 1);
+        let at = ends
+            .partition_point(|end| end.1 < cost)
+            .clamp(1, ends.len() - 1);
         let [from, to] = [ends[at - 1], ends[at]];
         (from.0 + (to.0 - from.0) * (cost - from.1) / (to.1 - from.1)).round() as u64
     };
     let starts = Vec::from_iter((0..count).map(start).chain([side.rows()]));
-    starts.windows(2).map(|pair| pair[0]..pair[1]).filter(|rows| !rows.is_empty()).collect()
+    starts
+        .windows(2)
+        .map(|pair| pair[0]..pair[1])
+        .filter(|rows| !rows.is_empty())
+        .collect()
 }

@@ -26,19 +26,37 @@ pub fn clump_leaders(job: &Job, join: &Join) -> Result<Vec<i64>> {
         .max(2);
     let pieces = Numbered::of(side).single_rows(&stratified(job, rows, count, 0));
     let sample = Stream::new(job, side, &pieces, side.selection.clone()).load(job, &join.space)?;
-    let keys =
-        if side.keys.is_empty() { vec![0; count] } else { Keys::new(side, side)?.of_loaded(side, &sample.chunk)? };
-    let is_pair =
-        |x: usize, y: usize| keys[x] == keys[y] && join.space.distance(sample.row(x), sample.row(y)) <= join.threshold;
-    let later = job.map(count, |row| Ok((row + 1..count).filter(|&other| is_pair(row, other)).count()))?;
-    if later.iter().sum::<usize>() as f64 * rows as f64 <= PAIRS_PER_ROW * (count * (count - 1)) as f64 {
+    let keys = if side.keys.is_empty() {
+        vec![0; count]
+    } else {
+        Keys::new(side, side)?.of_loaded(side, &sample.chunk)?
+    };
+    let is_pair = |x: usize, y: usize| {
+        keys[x] == keys[y] && join.space.distance(sample.row(x), sample.row(y)) <= join.threshold
+    };
+    let later = job.map(count, |row| {
+        Ok((row + 1..count)
+            .filter(|&other| is_pair(row, other))
+            .count())
+    })?;
+    if later.iter().sum::<usize>() as f64 * rows as f64
+        <= PAIRS_PER_ROW * (count * (count - 1)) as f64
+    {
         return Ok(Vec::new());
     }
     let mut leaders: Vec<usize> = Vec::new();
     for row in (0..count).filter(|&row| later[row] > 0) {
-        leaders.extend(leaders.iter().all(|&leader| !is_pair(leader, row)).then_some(row));
+        leaders.extend(
+            leaders
+                .iter()
+                .all(|&leader| !is_pair(leader, row))
+                .then_some(row),
+        );
     }
-    let mut rowids: Vec<i64> = leaders.into_iter().map(|row| sample.chunk.rowids[row]).collect();
+    let mut rowids: Vec<i64> = leaders
+        .into_iter()
+        .map(|row| sample.chunk.rowids[row])
+        .collect();
     rowids.sort_unstable();
     Ok(rowids)
 }

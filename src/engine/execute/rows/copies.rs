@@ -53,36 +53,69 @@ impl Copies {
     /// Whether a sample suggests that copies make more than a few pairs for each row.
     pub fn are_many(job: &Job, side: &Side) -> Result<bool> {
         let count = (2 * side.rows().isqrt()).min(side.rows()) as usize;
-        let hashes = Numbered::of(side).map_rows(job, &stratified(job, side.rows(), count, 0), |_, rows| {
-            Ok(rows.rows().map(|row| FixedState::default().hash_one(row.bytes)).collect())
-        })?;
+        let hashes = Numbered::of(side).map_rows(
+            job,
+            &stratified(job, side.rows(), count, 0),
+            |_, rows| {
+                Ok(rows
+                    .rows()
+                    .map(|row| FixedState::default().hash_one(row.bytes))
+                    .collect())
+            },
+        )?;
         Ok(count - hashes.iter().collect::<HashSet<_>>().len() >= MANY_IN_SAMPLE.min(count / 2))
     }
 
     /// Lets each row of a side stand for itself. Its source has so many `rows`, with or without a distance.
     pub fn none(job: &Job, side: &Side, rows: usize) -> Result<Self> {
-        let (held, originals) = (reserve_per_row(job, rows, size_of::<u32>())?, Mutex::new(vec![NONE; rows]));
-        Stream::new(job, side, &side.pieces, Selection::of_rows(false, Vec::new())).map(job, |_, chunk| {
+        let (held, originals) = (
+            reserve_per_row(job, rows, size_of::<u32>())?,
+            Mutex::new(vec![NONE; rows]),
+        );
+        Stream::new(
+            job,
+            side,
+            &side.pieces,
+            Selection::of_rows(false, Vec::new()),
+        )
+        .map(job, |_, chunk| {
             let originals = &mut *originals.lock();
-            chunk.rowids.iter().for_each(|&rowid| originals[rowid as usize] = rowid as u32);
+            chunk
+                .rowids
+                .iter()
+                .for_each(|&rowid| originals[rowid as usize] = rowid as u32);
             Ok(())
         })?;
-        Ok(Self { originals: originals.into_inner(), own_distances: Vec::new(), held })
+        Ok(Self {
+            originals: originals.into_inner(),
+            own_distances: Vec::new(),
+            held,
+        })
     }
 
     /// The copies of a sorted self-join's rows that are within the threshold of each other, and its side without them.
-    pub fn find<'a>(job: &Job, join: &Join, side: &Side<'a>, rows: usize) -> Result<(Self, Side<'a>)> {
+    pub fn find<'a>(
+        job: &Job,
+        join: &Join,
+        side: &Side<'a>,
+        rows: usize,
+    ) -> Result<(Self, Side<'a>)> {
         job.begin(Phase::Copies, side.rows());
         let Some(dispatch) = Dispatch::of(job, join) else {
-            return Self::search(job, join, rows).map(|(copies, marks)| (copies, side.only(job, marks.into_iter())));
+            return Self::search(job, join, rows)
+                .map(|(copies, marks)| (copies, side.only(job, marks.into_iter())));
         };
         let mut all = Self::none(job, side, rows)?;
         for (copies, mut own_distances) in dispatch.ask_all::<Listed>(&Action::FindCopies)? {
-            copies.into_iter().for_each(|(copy, original)| all.originals[copy as usize] = original);
-            all.held.resize(all.held.bytes() + size_of_val(&own_distances[..]));
+            copies
+                .into_iter()
+                .for_each(|(copy, original)| all.originals[copy as usize] = original);
+            all.held
+                .resize(all.held.bytes() + size_of_val(&own_distances[..]));
             all.own_distances.append(&mut own_distances);
         }
-        side.with_rowids(job, |row| all.originals[row] == row as u32).map(|distinct| (all, distinct))
+        side.with_rowids(job, |row| all.originals[row] == row as u32)
+            .map(|distinct| (all, distinct))
     }
 
     /// For another process. A few copies of wide rows cost less as pairs than a pass to find them does.
@@ -90,9 +123,19 @@ impl Copies {
         if Prober::suits(join.space.dimensions) && !Self::are_many(job, join.left)? {
             return Ok(Listed::default());
         }
-        let (Self { originals, own_distances, .. }, _) = Self::search(job, join, join.left.store.rows() as usize)?;
+        let (
+            Self {
+                originals,
+                own_distances,
+                ..
+            },
+            _,
+        ) = Self::search(job, join, join.left.store.rows() as usize)?;
         Ok((
-            (0..).zip(originals).filter(|&(row, original)| original != row && original != NONE).collect(),
+            (0..)
+                .zip(originals)
+                .filter(|&(row, original)| original != row && original != NONE)
+                .collect(),
             own_distances,
         ))
     }
@@ -101,15 +144,30 @@ impl Copies {
     fn search(job: &Job, join: &Join, rows: usize) -> Result<(Self, Vec<BooleanBuffer>)> {
         let (side, space, threshold) = (join.left, &join.space, join.threshold);
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
-        let copies = Mutex::new(Self { originals: vec![NONE; rows], own_distances: Vec::new(), held });
+        let copies = Mutex::new(Self {
+            originals: vec![NONE; rows],
+            own_distances: Vec::new(),
+            held,
+        });
         let count = job.threads().min(MOST_RANGES);
         let _tables = job.memory.hold(count * table_bytes(job));
         let start = |range: usize| {
-            let cell = side.buckets.get(side.buckets.len() * range / count).map_or(u32::MAX, |bucket| bucket.cell);
+            let cell = side
+                .buckets
+                .get(side.buckets.len() * range / count)
+                .map_or(u32::MAX, |bucket| bucket.cell);
             side.buckets.partition_point(|bucket| bucket.cell < cell)
         };
-        let marks =
-            job.map(count, |range| search(job, side, space, threshold, start(range)..start(range + 1), &copies))?;
+        let marks = job.map(count, |range| {
+            search(
+                job,
+                side,
+                space,
+                threshold,
+                start(range)..start(range + 1),
+                &copies,
+            )
+        })?;
         Ok((copies.into_inner(), marks.concat()))
     }
 }
@@ -127,29 +185,48 @@ fn search(
     buckets: Range<usize>,
     copies: &Mutex<Copies>,
 ) -> Result<Vec<BooleanBuffer>> {
-    let (buckets, keys) =
-        (Vec::from_iter(buckets), (!side.keys.is_empty()).then(|| Keys::new(side, side)).transpose()?);
+    let (buckets, keys) = (
+        Vec::from_iter(buckets),
+        (!side.keys.is_empty())
+            .then(|| Keys::new(side, side))
+            .transpose()?,
+    );
     side.read_buckets(job, &buckets, &side.selection, |fetched| {
         let (mut seen, mut marks) = (Seen::default(), Vec::new());
         for next in fetched {
             let (numbers, mut fetched) = next?;
             for &number in numbers {
                 let chunk = side.chunk(number, &side.selection, &mut fetched)?;
-                seen.make_room(side.buckets[number].cell, table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES));
+                seen.make_room(
+                    side.buckets[number].cell,
+                    table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES),
+                );
                 let mut own_distances = Vec::new();
-                let keys = keys.as_ref().map_or(Ok(Vec::new()), |keys| keys.of_loaded(side, &chunk))?;
+                let keys = keys
+                    .as_ref()
+                    .map_or(Ok(Vec::new()), |keys| keys.of_loaded(side, &chunk))?;
                 let originals = seen.originals(space, threshold, &chunk, &keys, &mut own_distances);
                 let copies = &mut *copies.lock();
                 for (&rowid, &original) in chunk.rowids.iter().zip(&originals) {
                     let place = copies.originals.get_mut(rowid as usize);
                     *place.ok_or_else(|| {
-                        Error::damaged(side.pieces(number)[0].file.path(), "a rowid is out of range")
+                        Error::damaged(
+                            side.pieces(number)[0].file.path(),
+                            "a rowid is out of range",
+                        )
                     })? = original;
                 }
-                copies.held.resize(copies.held.bytes() + size_of_val(&own_distances[..]));
+                copies
+                    .held
+                    .resize(copies.held.bytes() + size_of_val(&own_distances[..]));
                 copies.own_distances.append(&mut own_distances);
                 marks.push(
-                    chunk.rowids.iter().zip(originals).map(|(&rowid, original)| rowid as u32 == original).collect(),
+                    chunk
+                        .rowids
+                        .iter()
+                        .zip(originals)
+                        .map(|(&rowid, original)| rowid as u32 == original)
+                        .collect(),
                 );
                 job.stats.done.add(chunk.len() as u64);
             }
@@ -184,10 +261,17 @@ impl Seen {
                 let row = (row, space.norm(row));
                 let distance = space.distance(row, row);
                 *has_copy = distance <= threshold;
-                own_distances.extend((*has_copy && distance != 0.0).then_some((*original, distance)));
+                own_distances
+                    .extend((*has_copy && distance != 0.0).then_some((*original, distance)));
             }
             if *has_copy { *original } else { rowid as u32 }
         };
-        chunk.vectors.rows().zip(&chunk.rowids).enumerate().map(original).collect()
+        chunk
+            .vectors
+            .rows()
+            .zip(&chunk.rowids)
+            .enumerate()
+            .map(original)
+            .collect()
     }
 }

@@ -17,7 +17,11 @@ use crate::engine::partition::CellCount;
 pub(super) type Match = (f64, i64);
 pub(super) const NO_MATCH: Match = (f64::INFINITY, i64::MAX);
 
-const NEAREST_ONE: Ranking = Ranking { k: 1, skips_itself: false, gives_vectors: false };
+const NEAREST_ONE: Ranking = Ranking {
+    k: 1,
+    skips_itself: false,
+    gives_vectors: false,
+};
 
 /// The rows that count as kept already.
 pub struct Corpus<'a> {
@@ -30,25 +34,67 @@ impl Corpus<'_> {
     /// The match of each rank. `own` is the source's self-join, and `ranks` has the rank of each of its rowids.
     pub(super) fn matches(self, job: &Job, own: &Join, ranks: &[u32]) -> Result<Vec<Match>> {
         let matches = Mutex::new(vec![NO_MATCH; ranks.len()]);
-        let matcher = || Matcher { ranks, matches: &matches };
+        let matcher = || Matcher {
+            ranks,
+            matches: &matches,
+        };
         let source = own.left.unscoped(job).within(job, self.source_keys);
-        let join = Join { left: &source, right: Some(self.side), only_left_rows: true, ..*own };
+        let join = Join {
+            left: &source,
+            right: Some(self.side),
+            only_left_rows: true,
+            ..*own
+        };
 
         let leaders = match clump_leaders(job, own)?.is_empty() {
             true => Vec::new(),
-            false => clump_leaders(job, &Join { left: self.side, ..*own })?,
+            false => clump_leaders(
+                job,
+                &Join {
+                    left: self.side,
+                    ..*own
+                },
+            )?,
         };
         if leaders.is_empty() {
             join.run(job, matcher)?;
             return Ok(matches.into_inner());
         }
 
-        let leaders = self.side.with_rowids(job, |row| leaders.binary_search(&(row as i64)).is_ok())?;
-        let [own_clumps, own_rest] = split(job, &Join { right: Some(&leaders), ..join })?;
-        let [their_clumps, their_rest] = split(job, &Join { left: self.side, right: Some(&leaders), ..join })?;
-        let of_clumps = Join { left: &own_clumps, right: Some(&their_clumps), ..join };
+        let leaders = self
+            .side
+            .with_rowids(job, |row| leaders.binary_search(&(row as i64)).is_ok())?;
+        let [own_clumps, own_rest] = split(
+            job,
+            &Join {
+                right: Some(&leaders),
+                ..join
+            },
+        )?;
+        let [their_clumps, their_rest] = split(
+            job,
+            &Join {
+                left: self.side,
+                right: Some(&leaders),
+                ..join
+            },
+        )?;
+        let of_clumps = Join {
+            left: &own_clumps,
+            right: Some(&their_clumps),
+            ..join
+        };
         let rank = |left: &Side, right: Option<&Side>| {
-            NEAREST_ONE.of(Join { left, right, ..of_clumps }, None).run(job, matcher)
+            NEAREST_ONE
+                .of(
+                    Join {
+                        left,
+                        right,
+                        ..of_clumps
+                    },
+                    None,
+                )
+                .run(job, matcher)
         };
         match Dispatch::of(job, &of_clumps) {
             _ if of_clumps.is_empty() => {}
@@ -58,8 +104,17 @@ impl Corpus<'_> {
             // In cells that have other rows too, the codes could not tell the rows of a clump apart.
             None => with_own_cells(job, [&own_clumps, &their_clumps], CellCount::Fine, &rank)?,
         }
-        Join { left: &own_clumps, right: Some(&their_rest), ..join }.run(job, matcher)?;
-        Join { left: &own_rest, ..join }.run(job, matcher)?;
+        Join {
+            left: &own_clumps,
+            right: Some(&their_rest),
+            ..join
+        }
+        .run(job, matcher)?;
+        Join {
+            left: &own_rest,
+            ..join
+        }
+        .run(job, matcher)?;
         Ok(matches.into_inner())
     }
 }
@@ -70,7 +125,11 @@ fn split<'a>(job: &Job, join: &Join<'a>) -> Result<[Side<'a>; 2]> {
     join.run(job, || &paired)?;
     let paired = paired.0.into_inner().finish();
     let _held = job.memory.hold(paired.len() / 8);
-    let those = |wanted: bool| join.left.with_rowids(job, |row| (row < paired.len() && paired.value(row)) == wanted);
+    let those = |wanted: bool| {
+        join.left.with_rowids(job, |row| {
+            (row < paired.len() && paired.value(row)) == wanted
+        })
+    };
     Ok([those(true)?, those(false)?])
 }
 

@@ -13,12 +13,29 @@ use crate::engine::job::{Job, Result};
 pub fn count_neighbours(job: &Job, join: &Join, copies: Copies) -> Result<Answers> {
     let held = reserve_per_row(job, copies.originals.len(), 2 * size_of::<u32>())?;
     let mut weights = vec![0_u32; copies.originals.len()];
-    copies.originals.iter().filter(|&&original| original != NONE).for_each(|&original| weights[original as usize] += 1);
-    let counts: Vec<AtomicU32> = weights.iter().map(|weight| AtomicU32::new(weight.saturating_sub(1))).collect();
-    join.run(job, || Counter { weights: &weights, counts: &counts, sums: Default::default() })?;
+    copies
+        .originals
+        .iter()
+        .filter(|&&original| original != NONE)
+        .for_each(|&original| weights[original as usize] += 1);
+    let counts: Vec<AtomicU32> = weights
+        .iter()
+        .map(|weight| AtomicU32::new(weight.saturating_sub(1)))
+        .collect();
+    join.run(job, || Counter {
+        weights: &weights,
+        counts: &counts,
+        sums: Default::default(),
+    })?;
     Ok(Box::new(move |rowids| {
         let (Copies { originals, .. }, _held) = (&copies, &held);
-        let count = |&rowid: &i64| Some(i64::from(counts.get(originals[rowid as usize] as usize)?.load(Relaxed)));
+        let count = |&rowid: &i64| {
+            Some(i64::from(
+                counts
+                    .get(originals[rowid as usize] as usize)?
+                    .load(Relaxed),
+            ))
+        };
         vec![Arc::new(rowids.iter().map(count).collect::<Int64Array>())]
     }))
 }
@@ -36,14 +53,17 @@ impl Collector for Counter<'_> {
         let [lefts, rights] = &mut self.sums;
         lefts.resize(left.len().max(lefts.len()), 0);
         rights.resize(right.len().max(rights.len()), 0);
-        for ((x, y), (&i, &j)) in rowids(left, right, pairs).zip(pairs.left.iter().zip(&pairs.right)) {
+        for ((x, y), (&i, &j)) in
+            rowids(left, right, pairs).zip(pairs.left.iter().zip(&pairs.right))
+        {
             lefts[i as usize] += self.weights[y];
             rights[j as usize] += self.weights[x];
         }
         for (sums, bucket, rows) in [(lefts, left, &pairs.left), (rights, right, &pairs.right)] {
             let add = |row: usize| {
                 if sums[row] > 0 {
-                    self.counts[bucket.chunk.rowids[row] as usize].fetch_add(std::mem::take(&mut sums[row]), Relaxed);
+                    self.counts[bucket.chunk.rowids[row] as usize]
+                        .fetch_add(std::mem::take(&mut sums[row]), Relaxed);
                 }
             };
             if rows.len() < bucket.len() {

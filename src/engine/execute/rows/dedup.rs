@@ -29,24 +29,47 @@ pub fn deduplicate(
     order: Option<Vec<u32>>,
     corpus: Option<Corpus>,
 ) -> Result<Answers> {
-    let Copies { originals, own_distances, held } = copies;
+    let Copies {
+        originals,
+        own_distances,
+        held,
+    } = copies;
     let rows = originals.len();
     let order_held = reserve_per_row(job, order.as_ref().map_or(0, Vec::len), size_of::<u32>())?;
-    let matches_held = reserve_per_row(job, corpus.as_ref().map_or(0, |_| rows), size_of::<Match>())?;
+    let matches_held =
+        reserve_per_row(job, corpus.as_ref().map_or(0, |_| rows), size_of::<Match>())?;
     // Checked now, and taken after the first join, which can use the memory until then.
     reserve_per_row(job, rows, DECISION_BYTES)?;
     let row_at = move |rank: u32| order.as_ref().map_or(rank, |order| order[rank as usize]);
     let ranks = ranks_of_copies(originals, &row_at);
 
-    let matches = corpus.map(|corpus| corpus.matches(job, join, &ranks)).transpose()?;
-    let unmatched = |matches: &Vec<Match>| join.left.with_rowids(job, |row| matches[ranks[row] as usize] == NO_MATCH);
+    let matches = corpus
+        .map(|corpus| corpus.matches(job, join, &ranks))
+        .transpose()?;
+    let unmatched = |matches: &Vec<Match>| {
+        join.left
+            .with_rowids(job, |row| matches[ranks[row] as usize] == NO_MATCH)
+    };
     let rest = matches.as_ref().map(unmatched).transpose()?;
     let matches = matches.unwrap_or_default();
-    let mut rounds = Rounds { job, join, ranks: &ranks, decisions: Decisions::default(), held: job.memory.hold(0) };
+    let mut rounds = Rounds {
+        job,
+        join,
+        ranks: &ranks,
+        decisions: Decisions::default(),
+        held: job.memory.hold(0),
+    };
     rounds.settle(rest.as_ref().unwrap_or(join.left), 0..rows as u32)?;
 
-    let Rounds { mut decisions, held: decisions_held, .. } = rounds;
-    for (rank, distance) in own_distances.into_iter().map(|(row, distance)| (ranks[row as usize] as usize, distance)) {
+    let Rounds {
+        mut decisions,
+        held: decisions_held,
+        ..
+    } = rounds;
+    for (rank, distance) in own_distances
+        .into_iter()
+        .map(|(row, distance)| (ranks[row as usize] as usize, distance))
+    {
         if decisions.duplicate_of[rank] == NONE {
             decisions.distances[rank] = distance;
         }
@@ -57,20 +80,39 @@ pub fn deduplicate(
         // A dropped row's distance, and the row that it is to: of the source, or of the corpus.
         let decision = |&rowid: &i64| {
             let rank = ranks[rowid as usize];
-            if let Some(&(distance, other)) = matches.get(rank as usize).filter(|&&found| found != NO_MATCH) {
+            if let Some(&(distance, other)) = matches
+                .get(rank as usize)
+                .filter(|&&found| found != NO_MATCH)
+            {
                 return Some((distance, [None, Some(other)]));
             }
             // If the first of some copies is kept, it is the first kept row near the others.
-            let kept = i64::from(row_at(rank.min(*decisions.duplicate_of.get(rank as usize)?)));
+            let kept = i64::from(row_at(
+                rank.min(*decisions.duplicate_of.get(rank as usize)?),
+            ));
             (kept != rowid).then(|| (decisions.distances[rank as usize], [Some(kept), None]))
         };
         let decisions: Vec<_> = rowids.iter().map(decision).collect();
-        let others =
-            |at: usize| -> ArrayRef { Arc::new(decisions.iter().map(|it| it.as_ref()?.1[at]).collect::<Int64Array>()) };
+        let others = |at: usize| -> ArrayRef {
+            Arc::new(
+                decisions
+                    .iter()
+                    .map(|it| it.as_ref()?.1[at])
+                    .collect::<Int64Array>(),
+            )
+        };
         vec![
-            Arc::new(BooleanArray::new(decisions.iter().map(Option::is_none).collect(), None)),
+            Arc::new(BooleanArray::new(
+                decisions.iter().map(Option::is_none).collect(),
+                None,
+            )),
             others(0),
-            Arc::new(decisions.iter().map(|decision| decision.map(|(distance, _)| distance)).collect::<Float64Array>()),
+            Arc::new(
+                decisions
+                    .iter()
+                    .map(|decision| decision.map(|(distance, _)| distance))
+                    .collect::<Float64Array>(),
+            ),
             others(1),
         ]
     }))
@@ -101,27 +143,49 @@ struct Rounds<'a> {
 impl Rounds<'_> {
     /// Decides the rows of `side`, whose ranks lie in `range` and which no earlier row has dropped.
     fn settle(&mut self, side: &Side, range: Range<u32>) -> Result<()> {
-        let (job, ranks, join) = (self.job, self.ranks, Join { left: side, ..*self.join });
+        let (job, ranks, join) = (
+            self.job,
+            self.ranks,
+            Join {
+                left: side,
+                ..*self.join
+            },
+        );
         if clump_leaders(job, &join)?.is_empty() {
             return self.apply(&join, range);
         }
         let middle = range.start.midpoint(range.end);
         let first = side.with_rowids(job, |row| ranks[row] < middle)?;
         self.settle(&first, range.start..middle)?;
-        let (kept, second) = (self.still_kept(&first)?, side.with_rowids(job, |row| ranks[row] >= middle)?);
-        self.apply(&Join { left: &kept, right: Some(&second), ..join }, range.start..middle)?;
+        let (kept, second) = (
+            self.still_kept(&first)?,
+            side.with_rowids(job, |row| ranks[row] >= middle)?,
+        );
+        self.apply(
+            &Join {
+                left: &kept,
+                right: Some(&second),
+                ..join
+            },
+            range.start..middle,
+        )?;
         self.settle(&self.still_kept(&second)?, middle..range.end)
     }
 
     fn still_kept<'b>(&self, side: &Side<'b>) -> Result<Side<'b>> {
-        side.with_rowids(self.job, |row| self.decisions.duplicate_of[self.ranks[row] as usize] == NONE)
+        side.with_rowids(self.job, |row| {
+            self.decisions.duplicate_of[self.ranks[row] as usize] == NONE
+        })
     }
 
     /// Replays the pairs of a join, whose earlier rows have their ranks in `range`.
     fn apply(&mut self, join: &Join, range: Range<u32>) -> Result<()> {
         let Self { job, ranks, .. } = *self;
         let (links, held) = (Links::new(job, range), job.memory.hold(Links::memory(job)));
-        join.run(job, || Linker { ranks, writer: links.writer() })?;
+        join.run(job, || Linker {
+            ranks,
+            writer: links.writer(),
+        })?;
         drop(held);
         job.begin(Phase::Fold, 0);
         self.held.resize(ranks.len() * DECISION_BYTES);
@@ -138,10 +202,19 @@ struct Linker<'a> {
 
 impl Collector for Linker<'_> {
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        rowids(left, right, pairs).zip(&pairs.distances).try_for_each(|((x, y), &distance)| {
-            let (earlier, later) = (self.ranks[x].min(self.ranks[y]), self.ranks[x].max(self.ranks[y]));
-            self.writer.push(Link { earlier, later, distance })
-        })
+        rowids(left, right, pairs)
+            .zip(&pairs.distances)
+            .try_for_each(|((x, y), &distance)| {
+                let (earlier, later) = (
+                    self.ranks[x].min(self.ranks[y]),
+                    self.ranks[x].max(self.ranks[y]),
+                );
+                self.writer.push(Link {
+                    earlier,
+                    later,
+                    distance,
+                })
+            })
     }
 
     fn finish(&mut self) -> Result<()> {

@@ -11,11 +11,18 @@ use crate::engine::execute::{Bucket, Collector, Join, Pairs, Side};
 use crate::engine::job::{Job, Result};
 
 /// `join` is of the rows that are no copy. The columns are the group's smallest rowid, and its size.
-pub fn find_groups(job: &Job, join: &Join, Copies { originals, held, .. }: Copies) -> Result<Answers> {
+pub fn find_groups(
+    job: &Job,
+    join: &Join,
+    Copies {
+        originals, held, ..
+    }: Copies,
+) -> Result<Answers> {
     let rows = originals.len();
     // Checked now, and taken after the join, which can use the memory until then.
     reserve_per_row(job, rows, size_of::<u32>())?;
-    let parent = |(original, row): (u32, u32)| AtomicU32::new(if original == NONE { row } else { original });
+    let parent =
+        |(original, row): (u32, u32)| AtomicU32::new(if original == NONE { row } else { original });
     let forest = Forest(originals.into_iter().zip(0..).map(parent).collect());
     forest.connect(job, join)?;
 
@@ -35,7 +42,10 @@ pub fn find_groups(job: &Job, join: &Join, Copies { originals, held, .. }: Copie
     Ok(Box::new(move |rowids| {
         let (ids, _held) = (rowids.iter().map(|&rowid| groups[rowid as usize]), &held);
         let sizes = ids.clone().map(|group| i64::from(sizes[group as usize]));
-        vec![Arc::new(Int64Array::from_iter_values(ids.map(i64::from))), Arc::new(Int64Array::from_iter_values(sizes))]
+        vec![
+            Arc::new(Int64Array::from_iter_values(ids.map(i64::from))),
+            Arc::new(Int64Array::from_iter_values(sizes)),
+        ]
     }))
 }
 
@@ -51,17 +61,43 @@ impl Forest {
             return join.run(job, || self);
         }
         let first = side.with_rowids(job, |row| leaders.binary_search(&(row as i64)).is_ok())?;
-        Join { left: &first, right: Some(side), ..*join }.run(job, || self)?;
-        let mut roots: Vec<usize> = leaders.iter().map(|&leader| self.root(leader as usize)).collect();
+        Join {
+            left: &first,
+            right: Some(side),
+            ..*join
+        }
+        .run(job, || self)?;
+        let mut roots: Vec<usize> = leaders
+            .iter()
+            .map(|&leader| self.root(leader as usize))
+            .collect();
         roots.sort_unstable();
         roots.dedup();
         let [members, rest] = self.split(job, side, &roots)?;
         if members.rows() < side.rows() / 8 {
             return join.run(job, || self);
         }
-        self.connect_clumps(job, &Join { left: &members, ..*join }, &roots)?;
-        Join { left: &members, right: Some(&rest), ..*join }.run(job, || self)?;
-        self.connect(job, &Join { left: &rest, ..*join })
+        self.connect_clumps(
+            job,
+            &Join {
+                left: &members,
+                ..*join
+            },
+            &roots,
+        )?;
+        Join {
+            left: &members,
+            right: Some(&rest),
+            ..*join
+        }
+        .run(job, || self)?;
+        self.connect(
+            job,
+            &Join {
+                left: &rest,
+                ..*join
+            },
+        )
     }
 
     /// The same for rows that are each under one of `roots`.
@@ -71,14 +107,37 @@ impl Forest {
         }
         let (early, late) = roots.split_at(roots.len() / 2);
         let [first, second] = self.split(job, join.left, early)?;
-        self.connect_clumps(job, &Join { left: &first, ..*join }, early)?;
-        self.connect_clumps(job, &Join { left: &second, ..*join }, late)?;
-        Join { left: &first, right: Some(&second), ..*join }.run(job, || self)
+        self.connect_clumps(
+            job,
+            &Join {
+                left: &first,
+                ..*join
+            },
+            early,
+        )?;
+        self.connect_clumps(
+            job,
+            &Join {
+                left: &second,
+                ..*join
+            },
+            late,
+        )?;
+        Join {
+            left: &first,
+            right: Some(&second),
+            ..*join
+        }
+        .run(job, || self)
     }
 
     /// The rows under `roots`, and the others.
     fn split<'a>(&self, job: &Job, side: &Side<'a>, roots: &[usize]) -> Result<[Side<'a>; 2]> {
-        let those = |under: bool| side.with_rowids(job, |row| roots.binary_search(&self.root(row)).is_ok() == under);
+        let those = |under: bool| {
+            side.with_rowids(job, |row| {
+                roots.binary_search(&self.root(row)).is_ok() == under
+            })
+        };
         Ok([those(true)?, those(false)?])
     }
 
@@ -98,7 +157,11 @@ impl Forest {
         loop {
             (x, y) = (self.root(x), self.root(y));
             let (low, high) = (x.min(y) as u32, x.max(y) as u32);
-            if low == high || self.0[high as usize].compare_exchange(high, low, Relaxed, Relaxed).is_ok() {
+            if low == high
+                || self.0[high as usize]
+                    .compare_exchange(high, low, Relaxed, Relaxed)
+                    .is_ok()
+            {
                 return;
             }
         }

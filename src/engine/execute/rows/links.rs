@@ -35,14 +35,17 @@ pub struct Decisions {
 impl Decisions {
     /// Whether both rows are still kept. Once this is false of a link, it stays so.
     fn is_open(&self, link: &Link) -> bool {
-        self.duplicate_of[link.earlier as usize] == NONE && self.duplicate_of[link.later as usize] == NONE
+        self.duplicate_of[link.earlier as usize] == NONE
+            && self.duplicate_of[link.later as usize] == NONE
     }
 
     /// Links must come in the order of their earlier row.
     fn apply(&mut self, link: &Link) {
         if self.is_open(link) {
-            (self.duplicate_of[link.later as usize], self.distances[link.later as usize]) =
-                (link.earlier, link.distance);
+            (
+                self.duplicate_of[link.later as usize],
+                self.distances[link.later as usize],
+            ) = (link.earlier, link.distance);
         }
     }
 }
@@ -69,17 +72,30 @@ impl<'a> Links<'a> {
 
     /// For links whose earlier row lies in `ranks`.
     pub fn new(job: &'a Job, ranks: Range<u32>) -> Self {
-        let shift = (ranks.len() as u32).div_ceil(BINS).next_power_of_two().ilog2();
-        Self { job, bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE), shift, first: ranks.start }
+        let shift = (ranks.len() as u32)
+            .div_ceil(BINS)
+            .next_power_of_two()
+            .ilog2();
+        Self {
+            job,
+            bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE),
+            shift,
+            first: ranks.start,
+        }
     }
 
     pub fn writer(&self) -> LinkWriter<'_> {
         let bytes = self.job.memory.budget() / WRITERS_SHARE / BINS as usize / self.job.threads();
-        LinkWriter { links: self, blocks: self.bins.writer(BINS as usize, bytes.min(4 << 20)) }
+        LinkWriter {
+            links: self,
+            blocks: self.bins.writer(BINS as usize, bytes.min(4 << 20)),
+        }
     }
 
     pub fn replay(self, decisions: &mut Decisions) -> Result<()> {
-        let Self { job, shift, first, .. } = self;
+        let Self {
+            job, shift, first, ..
+        } = self;
         let bins = self.bins.finish()?;
         for bin in 0..BINS {
             let (bytes, start) = (bins.bytes(bin), first.saturating_add(bin << shift));
@@ -89,7 +105,10 @@ impl<'a> Links<'a> {
                     Ok(())
                 })?;
             } else if bytes <= job.memory.budget() / 8 {
-                let (mut wanted, _held) = (Vec::with_capacity(bytes / size_of::<Link>()), job.memory.hold(bytes));
+                let (mut wanted, _held) = (
+                    Vec::with_capacity(bytes / size_of::<Link>()),
+                    job.memory.hold(bytes),
+                );
                 read(job, &bins, bin, |links| {
                     wanted.extend(links.iter().copied().filter(|link| decisions.is_open(link)));
                     Ok(())
@@ -100,7 +119,10 @@ impl<'a> Links<'a> {
                 let finer = Self::new(job, start..start.saturating_add(1 << shift));
                 let mut writer = finer.writer();
                 read(job, &bins, bin, |links| {
-                    links.iter().filter(|link| decisions.is_open(link)).try_for_each(|link| writer.push(*link))
+                    links
+                        .iter()
+                        .filter(|link| decisions.is_open(link))
+                        .try_for_each(|link| writer.push(*link))
                 })?;
                 writer.finish()?;
                 drop(writer);
@@ -112,14 +134,22 @@ impl<'a> Links<'a> {
     }
 }
 
-fn read(job: &Job, bins: &FullBins, bin: u32, mut each: impl FnMut(&[Link]) -> Result<()>) -> Result<()> {
-    bins.read(job, bin, &mut |words| job.check().and_then(|()| each(bytemuck::cast_slice(words))))
+fn read(
+    job: &Job,
+    bins: &FullBins,
+    bin: u32,
+    mut each: impl FnMut(&[Link]) -> Result<()>,
+) -> Result<()> {
+    bins.read(job, bin, &mut |words| {
+        job.check().and_then(|()| each(bytemuck::cast_slice(words)))
+    })
 }
 
 impl LinkWriter<'_> {
     #[inline]
     pub fn push(&mut self, link: Link) -> Result<()> {
-        self.blocks.push((link.earlier - self.links.first) >> self.links.shift, link)
+        self.blocks
+            .push((link.earlier - self.links.first) >> self.links.shift, link)
     }
 
     pub fn finish(&mut self) -> Result<()> {

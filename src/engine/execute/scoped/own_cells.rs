@@ -15,7 +15,12 @@ use crate::engine::vector::{Matrix, Points};
 pub type JoinOfSides<'a> = &'a dyn Fn(&Side, Option<&Side>) -> Result<()>;
 
 /// Calls `join` with the rows of two sides in new cells.
-pub fn with_own_cells(job: &Job, sides: [&Side; 2], cells: CellCount, join: JoinOfSides) -> Result<()> {
+pub fn with_own_cells(
+    job: &Job,
+    sides: [&Side; 2],
+    cells: CellCount,
+    join: JoinOfSides,
+) -> Result<()> {
     let gather = |side: &&Side| {
         let all_in_one = Box::new(|chunk: &Chunk| Ok(vec![0; chunk.len()]));
         divide(job, side.store, &side.pieces, 1, all_in_one)
@@ -33,33 +38,66 @@ pub(super) fn join_part(
     cells: CellCount,
     join: JoinOfSides,
 ) -> Result<()> {
-    let is_one_source = Arc::ptr_eq(&sides[0].store.layout, &JoinSide::Right.of(sides).store.layout);
+    let is_one_source = Arc::ptr_eq(
+        &sides[0].store.layout,
+        &JoinSide::Right.of(sides).store.layout,
+    );
     let one_cell = |store: &Store| {
         let centre = Points::zeros(store.layout.space.dimensions, 1);
         store.part(part, store.layout.with_centres(centre))
     };
     let mut own: Vec<Store> = stores.iter().map(one_cell).collect();
     let all_have_rows = own.iter().all(|store| store.rows() > 0);
-    let Some(larger) = own.iter().max_by_key(|store| store.rows()).filter(|_| all_have_rows) else { return Ok(()) };
+    let Some(larger) = own
+        .iter()
+        .max_by_key(|store| store.rows())
+        .filter(|_| all_have_rows)
+    else {
+        return Ok(());
+    };
     let centres = centres_for(job, larger, cells)?;
-    own.iter_mut().for_each(|store| store.layout = store.layout.with_centres(centres.clone()));
+    own.iter_mut()
+        .for_each(|store| store.layout = store.layout.with_centres(centres.clone()));
     if let ([left, right], true) = (&mut own[..], is_one_source) {
         right.layout = Arc::clone(&left.layout);
     }
     let side = |(at, side): (JoinSide, &&Side)| {
-        Side::new(job, at.of(&own), side.selection.columns.clone(), None, side.element)
+        Side::new(
+            job,
+            at.of(&own),
+            side.selection.columns.clone(),
+            None,
+            side.element,
+        )
     };
-    let own = JoinSide::BOTH.into_iter().zip(sides).map(side).collect::<Result<Vec<Side>>>()?;
+    let own = JoinSide::BOTH
+        .into_iter()
+        .zip(sides)
+        .map(side)
+        .collect::<Result<Vec<Side>>>()?;
     join(&own[0], own.get(1))
 }
 
 /// Trains them on a sample of a store that has one cell.
 fn centres_for(job: &Job, store: &Store, cells: CellCount) -> Result<Points> {
-    let (side, space) = (Side::new(job, store, Vec::new(), None, store.element())?, store.layout.space);
+    let (side, space) = (
+        Side::new(job, store, Vec::new(), None, store.element())?,
+        store.layout.space,
+    );
     let mut sample = Sample::new(job, SampleSize::new(job, cells, Some(side.rows() as usize)));
-    let limit = sample.limit_after(&Matrix::new(side.element, space.dimensions, Buffer::default()));
+    let limit = sample.limit_after(&Matrix::new(
+        side.element,
+        space.dimensions,
+        Buffer::default(),
+    ));
     let side = side.with_rowids(job, |rowid| job.hash(rowid as u64) <= limit)?;
-    Stream::new(job, &side, &side.pieces, Selection::of_rows(true, Vec::new())).map(job, |_, chunk| {
+    Stream::new(
+        job,
+        &side,
+        &side.pieces,
+        Selection::of_rows(true, Vec::new()),
+    )
+    .map(job, |_, chunk| {
         sample.add(&chunk.rowids, &chunk.vectors);
         Ok(())
     })?;

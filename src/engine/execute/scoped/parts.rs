@@ -33,18 +33,30 @@ impl Parts {
         let rows: u64 = sides.iter().map(|side| side.rows()).sum();
         let bytes = |side: &&Side| side.pieces.iter().map(Piece::share_of_bytes).sum::<usize>();
         let row_bytes = 64 + sides.iter().map(bytes).sum::<usize>() / rows as usize;
-        let (room, slots) = (job.memory.budget() / 32, rows.div_ceil(ROWS_PER_SLOT) as usize);
+        let (room, slots) = (
+            job.memory.budget() / 32,
+            rows.div_ceil(ROWS_PER_SLOT) as usize,
+        );
         let small = SMALL_GROUP.min(room / row_bytes).max(2) as u64;
-        let mut held = job.memory.try_hold(slots * 48, "counting the rows of this many groups")?;
+        let mut held = job
+            .memory
+            .try_hold(slots * 48, "counting the rows of this many groups")?;
         let each = |count: &(dyn Fn(&[u128]) + Sync)| {
             sides.iter().try_for_each(|side| {
                 let stream = Stream::new(job, side, &side.pieces, Keys::selection(side));
-                stream.map(job, |_, chunk| keys.of_columns(&chunk.columns).map(|keys| count(&keys))).map(drop)
+                stream
+                    .map(job, |_, chunk| {
+                        keys.of_columns(&chunk.columns).map(|keys| count(&keys))
+                    })
+                    .map(drop)
             })
         };
 
         let counts: Vec<AtomicU64> = (0..slots).map(|_| AtomicU64::new(0)).collect();
-        each(&|keys| keys.iter().for_each(|&key| _ = counts[slot(key, slots)].fetch_add(1, Relaxed)))?;
+        each(&|keys| {
+            keys.iter()
+                .for_each(|&key| _ = counts[slot(key, slots)].fetch_add(1, Relaxed))
+        })?;
         let mut counts: Vec<u64> = counts.into_iter().map(AtomicU64::into_inner).collect();
         let crowded = Mutex::new(HashMap::<u128, u64, FixedState>::default());
         if counts.iter().any(|&count| count > small) {
@@ -55,17 +67,33 @@ impl Parts {
                 }
             })?;
         }
-        let mut large: Vec<(u128, u64)> =
-            crowded.into_inner().into_iter().filter(|&(_, count)| count > small).collect();
+        let mut large: Vec<(u128, u64)> = crowded
+            .into_inner()
+            .into_iter()
+            .filter(|&(_, count)| count > small)
+            .collect();
         large.sort_unstable();
-        large.iter().for_each(|&(key, count)| counts[slot(key, slots)] -= count);
+        large
+            .iter()
+            .for_each(|&(key, count)| counts[slot(key, slots)] -= count);
 
-        let packs = cut_by_weight(counts.iter().map(|&count| count as usize * row_bytes), room.min(PACK_BYTES));
-        let pack_of_slot =
-            packs.iter().zip(0..).flat_map(|(slots, pack)| std::iter::repeat_n(pack, slots.len())).collect();
+        let packs = cut_by_weight(
+            counts.iter().map(|&count| count as usize * row_bytes),
+            room.min(PACK_BYTES),
+        );
+        let pack_of_slot = packs
+            .iter()
+            .zip(0..)
+            .flat_map(|(slots, pack)| std::iter::repeat_n(pack, slots.len()))
+            .collect();
         held.resize(slots * size_of::<u32>() + large.len() * 48);
         let (packs, keys) = (packs.len() as u32, large.into_iter().map(|(key, _)| key));
-        Ok(Self { packs, pack_of_slot, large: keys.zip(packs..).collect(), _held: held })
+        Ok(Self {
+            packs,
+            pack_of_slot,
+            large: keys.zip(packs..).collect(),
+            _held: held,
+        })
     }
 
     pub fn len(&self) -> usize {
@@ -73,7 +101,10 @@ impl Parts {
     }
 
     pub fn of(&self, key: u128) -> u32 {
-        self.large.get(&key).copied().unwrap_or_else(|| self.pack_of_slot[slot(key, self.pack_of_slot.len())])
+        self.large
+            .get(&key)
+            .copied()
+            .unwrap_or_else(|| self.pack_of_slot[slot(key, self.pack_of_slot.len())])
     }
 }
 

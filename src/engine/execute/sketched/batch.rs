@@ -76,33 +76,80 @@ impl<'a, F: Finder> Batch<'a, F> {
     pub fn new(job: &'a Job, search: Search<'a>, part: &'a Part, bytes: usize, finder: F) -> Self {
         let dimensions = search.prober.space.dimensions;
         let row_bytes = Tables::bytes_per_row(dimensions) + VISITS_PER_ROW * 2 * size_of::<Visit>();
-        let most_rows = (bytes / row_bytes).min(MOST_ROWS_PER_CELL * part.cells.len()).max(8 * SHARERS);
-        let (scratch, _held) = (search.prober.scratch(most_rows + SHARERS), job.memory.hold(most_rows * row_bytes));
+        let most_rows = (bytes / row_bytes)
+            .min(MOST_ROWS_PER_CELL * part.cells.len())
+            .max(8 * SHARERS);
+        let (scratch, _held) = (
+            search.prober.scratch(most_rows + SHARERS),
+            job.memory.hold(most_rows * row_bytes),
+        );
         let widened = widened_square(search.radius, search.margin, dimensions);
-        Self { job, search, part, finder, scratch, visits: Vec::new(), most_rows, due: most_rows, widened, _held }
+        Self {
+            job,
+            search,
+            part,
+            finder,
+            scratch,
+            visits: Vec::new(),
+            most_rows,
+            due: most_rows,
+            widened,
+            _held,
+        }
     }
 
     /// Brings the first scan forward, so that threads take turns: some scan while others keep the disk busy.
     pub fn staggered(self, thread: usize) -> Self {
-        Self { due: self.most_rows * (thread % self.job.threads() + 1) / self.job.threads(), ..self }
+        Self {
+            due: self.most_rows * (thread % self.job.threads() + 1) / self.job.threads(),
+            ..self
+        }
     }
 
     /// Adds rows that are numbered from `first`. `at_home` gets the number and the home of each.
-    pub fn add(&mut self, first: usize, rows: &[Row], mut at_home: impl FnMut(u32, u32)) -> Result<()> {
-        let (Search { prober, gap: widest, heads, .. }, widened) = (self.search, self.widened);
+    pub fn add(
+        &mut self,
+        first: usize,
+        rows: &[Row],
+        mut at_home: impl FnMut(u32, u32),
+    ) -> Result<()> {
+        let (
+            Search {
+                prober,
+                gap: widest,
+                heads,
+                ..
+            },
+            widened,
+        ) = (self.search, self.widened);
         for (rows, first) in rows.chunks(SHARERS).zip((first as u32..).step_by(SHARERS)) {
             let tables = self.scratch.tables.len() as u32..;
-            for ((location, row), table) in prober.locate(&mut self.scratch, rows).zip(first..).zip(tables) {
+            for ((location, row), table) in prober
+                .locate(&mut self.scratch, rows)
+                .zip(first..)
+                .zip(tables)
+            {
                 at_home(row, location.home);
                 location.each_probe(widest, |cell, gap, square| {
                     // The factors cover rounding in f32.
                     let room = |allowed: f32, square: f32| 1.0001 * allowed - 0.9999 * square;
-                    let head_room = heads.map_or(0.0, |test| room(test.square, location.head_square(cell)));
+                    let head_room =
+                        heads.map_or(0.0, |test| room(test.square, location.head_square(cell)));
                     let (is_home, room) = (cell == location.home, room(widened, square));
-                    self.visits.push(Visit { row, is_home, gap, cell, table, room, head_room });
+                    self.visits.push(Visit {
+                        row,
+                        is_home,
+                        gap,
+                        cell,
+                        table,
+                        room,
+                        head_room,
+                    });
                 });
             }
-            if self.scratch.tables.len() >= self.due || self.visits.len() >= self.most_rows * VISITS_PER_ROW {
+            if self.scratch.tables.len() >= self.due
+                || self.visits.len() >= self.most_rows * VISITS_PER_ROW
+            {
                 self.due = self.most_rows;
                 self.flush()?;
             }
@@ -113,47 +160,106 @@ impl<'a, F: Finder> Batch<'a, F> {
     /// Scans for all rows that are waiting.
     pub fn flush(&mut self) -> Result<()> {
         let widening = (self.widened - self.search.radius.powi(2)) / self.search.margin;
-        let (Search { prober, radius, margin, heads, first_row, .. }, Self { job, part, finder, scratch, visits, .. }) =
-            (self.search, self);
-        let end = |visit: &Visit| first_row.filter(|_| visit.is_home).map_or(u32::MAX, |first| first + visit.row);
+        let (
+            Search {
+                prober,
+                radius,
+                margin,
+                heads,
+                first_row,
+                ..
+            },
+            Self {
+                job,
+                part,
+                finder,
+                scratch,
+                visits,
+                ..
+            },
+        ) = (self.search, self);
+        let end = |visit: &Visit| {
+            first_row
+                .filter(|_| visit.is_home)
+                .map_or(u32::MAX, |first| first + visit.row)
+        };
         let key = |visit: &Visit| 2 * visit.cell as usize + usize::from(end(visit) < u32::MAX);
-        let groups = Groups::new(2 * part.cells.len(), visits.iter().map(|visit| (key(visit), *visit)));
+        let groups = Groups::new(
+            2 * part.cells.len(),
+            visits.iter().map(|visit| (key(visit), *visit)),
+        );
         let (kernel, deviation, mut compared) = (prober.space.kernel, SPREAD * radius, 0);
         let [mut found, mut finished] = <[Estimates; 2]>::default();
-        let whole = |visit: &Visit| scratch.tables.get(visit.table as usize, margin * deviation, visit.room);
+        let whole = |visit: &Visit| {
+            scratch
+                .tables
+                .get(visit.table as usize, margin * deviation, visit.room)
+        };
         let table = |visit: &Visit| match heads {
-            Some(test) => scratch.tables.head(visit.table as usize, test.margin, visit.head_room),
+            Some(test) => scratch
+                .tables
+                .head(visit.table as usize, test.margin, visit.head_room),
             None => whole(visit),
         };
-        let report = |finder: &mut F, visit: &Visit, block: &Block, within: u32, excesses: &[f32; BLOCK]| {
-            for (slot, (row, scale)) in set_bits(within).map(|slot| (slot, block.get(slot))) {
-                if row < end(visit) {
-                    finder.hit(visit, row, || margin + excesses[slot] / (2.0 * scale * deviation + widening));
+        let report =
+            |finder: &mut F, visit: &Visit, block: &Block, within: u32, excesses: &[f32; BLOCK]| {
+                for (slot, (row, scale)) in set_bits(within).map(|slot| (slot, block.get(slot))) {
+                    if row < end(visit) {
+                        finder.hit(visit, row, || {
+                            margin + excesses[slot] / (2.0 * scale * deviation + widening)
+                        });
+                    }
                 }
-            }
-        };
+            };
         for (key, visitors) in groups.iter().filter(|(_, visitors)| !visitors.is_empty()) {
             let sketches = &part.cells[key / 2];
-            visitors.iter().for_each(|visit| finder.visit(visit, sketches.len()));
-            for blocks in sketches.blocks(visitors.iter().map(end).fold(0, u32::max)).chunks(BLOCKS_AT_A_TIME) {
+            visitors
+                .iter()
+                .for_each(|visit| finder.visit(visit, sketches.len()));
+            for blocks in sketches
+                .blocks(visitors.iter().map(end).fold(0, u32::max))
+                .chunks(BLOCKS_AT_A_TIME)
+            {
                 compared += BLOCK * blocks.len() * visitors.len();
                 for (number, sharers) in visitors.chunks(SHARERS).enumerate() {
-                    let (mut tables, next) =
-                        ([Table::default(); SHARERS], visitors.iter().skip((number + 1) * SHARERS));
-                    sharers.iter().zip(&mut tables).for_each(|(visit, own)| *own = table(visit));
-                    next.take(SHARERS).for_each(|visit| prefetch(bytemuck::cast_slice(table(visit).lines)));
+                    let (mut tables, next) = (
+                        [Table::default(); SHARERS],
+                        visitors.iter().skip((number + 1) * SHARERS),
+                    );
+                    sharers
+                        .iter()
+                        .zip(&mut tables)
+                        .for_each(|(visit, own)| *own = table(visit));
+                    next.take(SHARERS)
+                        .for_each(|visit| prefetch(bytemuck::cast_slice(table(visit).lines)));
                     kernel.scan(blocks, &tables[..sharers.len()], &mut found);
                     for (at, visit) in sharers.iter().enumerate() {
-                        for (block, &within) in found.within(at).iter().enumerate().filter(|(_, within)| **within != 0)
+                        for (block, &within) in found
+                            .within(at)
+                            .iter()
+                            .enumerate()
+                            .filter(|(_, within)| **within != 0)
                         {
                             if heads.is_none() {
-                                report(finder, visit, &blocks[block], within, &found.excesses(at)[block]);
+                                report(
+                                    finder,
+                                    visit,
+                                    &blocks[block],
+                                    within,
+                                    &found.excesses(at)[block],
+                                );
                                 continue;
                             }
                             finder.passed(within.count_ones());
                             kernel.scan(&blocks[block..=block], &[whole(visit)], &mut finished);
                             let within = within & finished.within(0)[0];
-                            report(finder, visit, &blocks[block], within, &finished.excesses(0)[0]);
+                            report(
+                                finder,
+                                visit,
+                                &blocks[block],
+                                within,
+                                &finished.excesses(0)[0],
+                            );
                         }
                     }
                     job.check().and_then(|()| finder.pause())?;

@@ -48,12 +48,22 @@ impl<'a> Candidates<'a> {
     pub fn new(job: &'a Job, probing_rows: usize) -> Self {
         let zeros = || (0..probing_rows).map(|_| AtomicU32::new(0)).collect();
         let held = job.memory.hold(2 * probing_rows * size_of::<u32>());
-        Self { job, bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE), degrees: zeros(), homes: zeros(), held }
+        Self {
+            job,
+            bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE),
+            degrees: zeros(),
+            homes: zeros(),
+            held,
+        }
     }
 
     pub fn writer(&self) -> Writer<'_> {
         let bytes = (self.job.memory.budget() / WRITERS_SHARE / self.job.threads()).min(1 << 20);
-        Writer { candidates: self, pairs: Vec::new(), block_len: bytes / size_of::<u64>() }
+        Writer {
+            candidates: self,
+            pairs: Vec::new(),
+            block_len: bytes / size_of::<u64>(),
+        }
     }
 
     pub fn set_home(&self, row: u32, cell: u32) {
@@ -61,9 +71,14 @@ impl<'a> Candidates<'a> {
     }
 
     pub fn finish(self) -> Result<Graph> {
-        let [degrees, homes] =
-            [self.degrees, self.homes].map(|all| all.into_iter().map(AtomicU32::into_inner).collect());
-        Ok(Graph { pairs: self.bins.finish()?, degrees, homes, _held: self.held })
+        let [degrees, homes] = [self.degrees, self.homes]
+            .map(|all| all.into_iter().map(AtomicU32::into_inner).collect());
+        Ok(Graph {
+            pairs: self.bins.finish()?,
+            degrees,
+            homes,
+            _held: self.held,
+        })
     }
 }
 
@@ -74,7 +89,11 @@ impl Writer<'_> {
     }
 
     pub fn flush_if_full(&mut self) -> Result<()> {
-        if self.pairs.len() >= self.block_len { self.flush() } else { Ok(()) }
+        if self.pairs.len() >= self.block_len {
+            self.flush()
+        } else {
+            Ok(())
+        }
     }
 
     pub fn flush(&mut self) -> Result<()> {
@@ -84,8 +103,11 @@ impl Writer<'_> {
         let Candidates { bins, degrees, .. } = self.candidates;
         for (first, second) in self.pairs.iter().copied().map(unpack) {
             degrees[first].fetch_add(1, Relaxed);
-            degrees.get(second).map(|degree| degree.fetch_add(1, Relaxed));
+            degrees
+                .get(second)
+                .map(|degree| degree.fetch_add(1, Relaxed));
         }
-        bins.put(0, bytemuck::cast_slice(&self.pairs)).map(|()| self.pairs.clear())
+        bins.put(0, bytemuck::cast_slice(&self.pairs))
+            .map(|()| self.pairs.clear())
     }
 }

@@ -47,7 +47,11 @@ impl Model<'_> {
         let neighbours = self.share_of_pairs(radius)? * rows;
         let pairs = neighbours / self.copies_of_pair();
         let load = Load {
-            scanned: if is_calibrated { rows.min(USUAL_CELLS * rows / cells) } else { rows },
+            scanned: if is_calibrated {
+                rows.min(USUAL_CELLS * rows / cells)
+            } else {
+                rows
+            },
             candidates: USUAL_CANDIDATES * pairs,
             pairs,
             matched: neighbours / (1.0 + neighbours),
@@ -65,8 +69,15 @@ impl Model<'_> {
     pub fn pays(&self, findings: &Findings, &Setting { cut, reach, .. }: &Setting) -> bool {
         let Findings { evidence, work, .. } = findings;
         let (samples, cuts) = (evidence.len() as f64, ..=usize::from(cut));
-        let halves: u64 = work.half_candidates[cuts].iter().flat_map(|halves| &halves[..=reach.into()]).sum();
-        let neighbours: f64 = evidence.iter().flat_map(|row| &row.neighbours).map(|(_, count)| count).sum();
+        let halves: u64 = work.half_candidates[cuts]
+            .iter()
+            .flat_map(|halves| &halves[..=reach.into()])
+            .sum();
+        let neighbours: f64 = evidence
+            .iter()
+            .flat_map(|row| &row.neighbours)
+            .map(|(_, count)| count)
+            .sum();
         let load = Load {
             scanned: work.scanned[cuts].iter().sum::<u64>() as f64 / samples,
             candidates: halves as f64 / 2.0 / samples,
@@ -87,21 +98,46 @@ impl Model<'_> {
         };
         let mut costs = Vec::new();
         for (cut, (&scanned, halves)) in (0..).zip(work.scanned.iter().zip(&work.half_candidates)) {
-            let cost = |reach: u8, amount: f64| (Need { levels: [cut; 2], reach }, amount);
+            let cost = |reach: u8, amount: f64| {
+                (
+                    Need {
+                        levels: [cut; 2],
+                        reach,
+                    },
+                    amount,
+                )
+            };
             costs.push(cost(0, scanned as f64 * self.sketch_cost()));
             let each = (CANDIDATE_COST + self.recheck_cost() + reading) / 2.0;
-            costs.extend((0..).zip(halves).map(|(reach, &halves)| cost(reach, halves as f64 * each)));
+            costs.extend(
+                (0..)
+                    .zip(halves)
+                    .map(|(reach, &halves)| cost(reach, halves as f64 * each)),
+            );
         }
         Costs(costs)
     }
 
-    fn by_sketches(&self, Load { scanned, candidates, pairs, matched }: Load) -> f64 {
-        let parts = (self.indexed.rows() as usize)
-            .div_ceil(Index::rows_within(self.indexed, self.job.memory.planning_budget() * 2 / 3));
-        let each = scanned * self.sketch_cost() + candidates * (CANDIDATE_COST + self.recheck_cost());
+    fn by_sketches(
+        &self,
+        Load {
+            scanned,
+            candidates,
+            pairs,
+            matched,
+        }: Load,
+    ) -> f64 {
+        let parts = (self.indexed.rows() as usize).div_ceil(Index::rows_within(
+            self.indexed,
+            self.job.memory.planning_budget() * 2 / 3,
+        ));
+        let each =
+            scanned * self.sketch_cost() + candidates * (CANDIDATE_COST + self.recheck_cost());
         // The recheck reads the rows that have a candidate, and copies them if they make many groups.
-        let touched = matched * pairs.max(1.0) * self.probing.rows() as f64 / self.indexed.rows() as f64;
-        let moves = (8.0 * touched).min(1.0) + (self.overflow(self.probing) * matched / 2.0).min(3.5 * matched);
+        let touched =
+            matched * pairs.max(1.0) * self.probing.rows() as f64 / self.indexed.rows() as f64;
+        let moves = (8.0 * touched).min(1.0)
+            + (self.overflow(self.probing) * matched / 2.0).min(3.5 * matched);
         parts as f64 * self.pass_cost(self.probing, true, 1.0)
             + self.pass_cost(self.indexed, false, moves)
             + self.probing.rows() as f64 * each
@@ -118,7 +154,11 @@ impl Model<'_> {
             };
             sort + (1.0 + loads) * self.pass_cost(side, false, 1.0)
         };
-        let rechecks = if self.join.distances { pairs * self.recheck_cost() } else { 0.0 };
+        let rechecks = if self.join.distances {
+            pairs * self.recheck_cost()
+        } else {
+            0.0
+        };
         let each = scanned / self.copies_of_pair() * TILE_COST * self.dimensions() + rechecks;
         self.join.sides().map(passes).sum::<f64>() + self.probing.rows() as f64 * each
     }
@@ -126,11 +166,16 @@ impl Model<'_> {
     /// Of a pass over a side that finds each row's cells, if it `locates`, and moves its bytes so many times.
     fn pass_cost(&self, side: &Side, locates: bool, moves: f64) -> f64 {
         let work = if locates {
-            2.0 * ROW_COST * self.dimensions() + self.sketch_cost() * self.indexed.cells.len() as f64
+            2.0 * ROW_COST * self.dimensions()
+                + self.sketch_cost() * self.indexed.cells.len() as f64
         } else {
             ROW_COST / 2.0 * self.dimensions()
         };
-        let disk = if self.is_on_disk(side) { moves * BYTE_COST * self.row_bytes() } else { 0.0 };
+        let disk = if self.is_on_disk(side) {
+            moves * BYTE_COST * self.row_bytes()
+        } else {
+            0.0
+        };
         side.rows() as f64 * (work + disk)
     }
 
@@ -174,28 +219,46 @@ impl Model<'_> {
         let sample = |side: &Side, round: u64| {
             let rows = stratified(job, side.rows(), count, round);
             let parts = Numbered::of(side).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
-            let (mut codes, mut encoder) = (Codes::with_capacity(space.dimensions, count), Encoder::new(&space));
+            let (mut codes, mut encoder) = (
+                Codes::with_capacity(space.dimensions, count),
+                Encoder::new(&space),
+            );
             parts
                 .iter()
                 .flat_map(|part| part.rows())
                 .for_each(|row| encoder.push_row(&mut codes, row, space.norm(row), &origin));
             let mut picks = Picks::with_capacity(count);
-            (0..count).for_each(|at| codes.pick(&mut picks, at, codes.square(at) - radius * radius / 2.0));
+            (0..count).for_each(|at| {
+                codes.pick(&mut picks, at, codes.square(at) - radius * radius / 2.0)
+            });
             Ok::<_, Error>((codes, picks))
         };
-        let (left, right) = (sample(self.probing, 0)?, self.join.right.map(|_| sample(self.indexed, 1)).transpose()?);
+        let (left, right) = (
+            sample(self.probing, 0)?,
+            self.join
+                .right
+                .map(|_| sample(self.indexed, 1))
+                .transpose()?,
+        );
         let (others, is_symmetric) = (right.as_ref().unwrap_or(&left), right.is_none());
-        let found = job.map_with(count.div_ceil(STRIP), <(Strip, Hits)>::default, |(strip, hits), number| {
-            space.kernel.matches(
-                strip,
-                left.0.picked(&left.1),
-                number * STRIP,
-                others.0.picked(&others.1),
-                0..count,
-                hits,
-            );
-            Ok(hits.iter().filter(|&(x, y, _)| !is_symmetric || x != y).count())
-        })?;
+        let found = job.map_with(
+            count.div_ceil(STRIP),
+            <(Strip, Hits)>::default,
+            |(strip, hits), number| {
+                space.kernel.matches(
+                    strip,
+                    left.0.picked(&left.1),
+                    number * STRIP,
+                    others.0.picked(&others.1),
+                    0..count,
+                    hits,
+                );
+                Ok(hits
+                    .iter()
+                    .filter(|&(x, y, _)| !is_symmetric || x != y)
+                    .count())
+            },
+        )?;
         Ok(found.iter().sum::<usize>() as f64 / (count * count) as f64)
     }
 }

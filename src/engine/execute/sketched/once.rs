@@ -16,21 +16,34 @@ pub(super) struct Once<'a, C> {
 
 impl<'a, C> Once<'a, C> {
     pub fn new(prober: &'a Prober, gap: f32, inner: C) -> Self {
-        Self { prober, gap, inner, scratch: prober.scratch(2), kept: Pairs::default() }
+        Self {
+            prober,
+            gap,
+            inner,
+            scratch: prober.scratch(2),
+            kept: Pairs::default(),
+        }
     }
 }
 
 impl<C: Collector> Collector for Once<'_, C> {
     /// The left rows have found the right ones.
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        let Self { prober, gap, inner, scratch, kept } = self;
+        let Self {
+            prober,
+            gap,
+            inner,
+            scratch,
+            kept,
+        } = self;
         let reports = |(&finder, &found): (&u32, &u32)| {
             let (finder, found) = (finder as usize, found as usize);
             if left.chunk.rowids[finder] > right.chunk.rowids[found] {
                 return true;
             }
             scratch.tables.clear();
-            let located = Vec::from_iter(prober.locate(scratch, &[left.row(finder).0, right.row(found).0]));
+            let located =
+                Vec::from_iter(prober.locate(scratch, &[left.row(finder).0, right.row(found).0]));
             let (home, mut looks_back) = (located[0].home, false);
             located[1].each_probe(*gap, |cell, _, _| looks_back |= cell == home);
             // Within a cell only one of the two looks at the other.

@@ -29,7 +29,11 @@ pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
 /// The side that probes, and the one that is indexed.
 fn sides<'a>(join: &Join<'a>) -> [&'a Side<'a>; 2] {
     let right = join.right_side();
-    if right.rows() < join.left.rows() { [right, join.left] } else { [join.left, right] }
+    if right.rows() < join.left.rows() {
+        [right, join.left]
+    } else {
+        [join.left, right]
+    }
 }
 
 /// Whether a join that is done in so many `shares` can go by sketches. It reads nothing.
@@ -43,50 +47,128 @@ pub fn is_possible(job: &Job, join: &Join, shares: usize) -> bool {
 }
 
 /// Runs `work` with the plan for so many `shares`, unless the tiles are the only way or the cheaper one.
-pub fn plan<T>(job: &Job, join: &Join, shares: usize, work: impl FnOnce(Plan) -> Result<T>) -> Result<Option<T>> {
+pub fn plan<T>(
+    job: &Job,
+    join: &Join,
+    shares: usize,
+    work: impl FnOnce(Plan) -> Result<T>,
+) -> Result<Option<T>> {
     let [probing, indexed] = sides(join);
-    let radius = Threshold::new(&join.space, join.threshold).radius(0.0, 0.0).filter(|&radius| radius < 1e15);
-    let Some(radius) = radius.filter(|_| is_possible(job, join, shares)) else { return Ok(None) };
+    let radius = Threshold::new(&join.space, join.threshold)
+        .radius(0.0, 0.0)
+        .filter(|&radius| radius < 1e15);
+    let Some(radius) = radius.filter(|_| is_possible(job, join, shares)) else {
+        return Ok(None);
+    };
     let left_probes = std::ptr::eq(probing, join.left);
 
-    let (model, is_calibrated) = (Model { job, join, probing, indexed }, probing.rows() > UNCALIBRATED_ROWS);
+    let (model, is_calibrated) = (
+        Model {
+            job,
+            join,
+            probing,
+            indexed,
+        },
+        probing.rows() > UNCALIBRATED_ROWS,
+    );
     if job.tuning.path.is_none() && !model.is_promising(radius, is_calibrated)? {
         return Ok(None);
     }
 
     // The survey and the recheck read single rows, and each would be a request to object storage.
-    let wants_much = |side: &&Side| shares == 1 && probing.rows() * FEW_PROBE >= side.rows() && side.is_most_of_store();
-    join.sides().filter(wants_much).try_for_each(|side| side.store.download(job))?;
+    let wants_much = |side: &&Side| {
+        shares == 1 && probing.rows() * FEW_PROBE >= side.rows() && side.is_most_of_store()
+    };
+    join.sides()
+        .filter(wants_much)
+        .try_for_each(|side| side.store.download(job))?;
 
     let (_held, prober) = prober_of(job, indexed);
     let mut evidence = Vec::new();
     if is_calibrated && join.right.is_some() && !(join.only_left_rows && left_probes) {
         let ((_held, theirs), direction) = (prober_of(job, probing), Direction::Neighbour);
         let index = &Index::new(job, probing, &theirs)?;
-        evidence.push(Survey { job, join, sampled: indexed, index, judge: &prober, direction, radius }.run()?.evidence);
+        evidence.push(
+            Survey {
+                job,
+                join,
+                sampled: indexed,
+                index,
+                judge: &prober,
+                direction,
+                radius,
+            }
+            .run()?
+            .evidence,
+        );
     }
     let index = Index::new(job, indexed, &prober)?;
     if !is_calibrated {
-        let (margin, recall) =
-            (safe_margin(join.recall, join.space.dimensions), 1.0 - join.recall.allowed_misses() / 20.0);
-        let scan = Scan { left_probes, radius, gap: f32::INFINITY, margin, heads: None, recalls: (recall, recall) };
+        let (margin, recall) = (
+            safe_margin(join.recall, join.space.dimensions),
+            1.0 - join.recall.allowed_misses() / 20.0,
+        );
+        let scan = Scan {
+            left_probes,
+            radius,
+            gap: f32::INFINITY,
+            margin,
+            heads: None,
+            recalls: (recall, recall),
+        };
         return work(Plan { index, scan }).map(Some);
     }
 
-    let direction = if join.right.is_some() { Direction::Sample } else { Direction::Either };
-    let survey = Survey { job, join, sampled: probing, index: &index, judge: &prober, direction, radius };
+    let direction = if join.right.is_some() {
+        Direction::Sample
+    } else {
+        Direction::Either
+    };
+    let survey = Survey {
+        job,
+        join,
+        sampled: probing,
+        index: &index,
+        judge: &prober,
+        direction,
+        radius,
+    };
     let findings = survey.run()?;
     evidence.push(findings.evidence.clone());
     let allows = |cut, reach| cut <= findings.widest_cut && reach < REACHES - 1;
-    let choices = Choices { scores: &[0], cuts: CUTS.into(), reaches: REACHES.into(), allows: &allows };
-    let setting =
-        calibrate(&evidence, &model.costs(&findings), join.recall.allowed_misses() * (1.0 - UNSURVEYED), choices);
-    let Some(setting) = setting.filter(|setting| job.tuning.path.is_some() || model.pays(&findings, setting)) else {
+    let choices = Choices {
+        scores: &[0],
+        cuts: CUTS.into(),
+        reaches: REACHES.into(),
+        allows: &allows,
+    };
+    let setting = calibrate(
+        &evidence,
+        &model.costs(&findings),
+        join.recall.allowed_misses() * (1.0 - UNSURVEYED),
+        choices,
+    );
+    let Some(setting) =
+        setting.filter(|setting| job.tuning.path.is_some() || model.pays(&findings, setting))
+    else {
         return Ok(None);
     };
-    let (gap, recalls) = (gap(setting.cut) * radius.max(f32::MIN_POSITIVE), (setting.pair_recall, setting.row_recall));
+    let (gap, recalls) = (
+        gap(setting.cut) * radius.max(f32::MIN_POSITIVE),
+        (setting.pair_recall, setting.row_recall),
+    );
     drop((evidence, findings));
     let heads = survey.head_test(gap)?;
-    work(Plan { index, scan: Scan { left_probes, radius, gap, margin: margin(setting.reach), heads, recalls } })
-        .map(Some)
+    work(Plan {
+        index,
+        scan: Scan {
+            left_probes,
+            radius,
+            gap,
+            margin: margin(setting.reach),
+            heads,
+            recalls,
+        },
+    })
+    .map(Some)
 }

@@ -35,39 +35,75 @@ impl Recheck<'_> {
         let (job, [probing, _]) = (self.job, self.sides);
         let total = graph.pairs.bytes(0) / size_of::<u64>();
         job.begin(Phase::Recheck, total as u64);
-        let _held = job.memory.hold(Output::memory(job) + graph.degrees.len() * size_of::<u32>());
+        let _held = job
+            .memory
+            .hold(Output::memory(job) + graph.degrees.len() * size_of::<u32>());
         // The rest is for reading ahead, for the guests that each thread has, and for the bins.
-        let memory = job.memory.available().saturating_sub(job.memory.budget() / 6).max(job.memory.budget() / 8);
+        let memory = job
+            .memory
+            .available()
+            .saturating_sub(job.memory.budget() / 6)
+            .max(job.memory.budget() / 8);
 
-        let marked = || (0..graph.degrees.len() as u32).filter(|&row| graph.degrees[row as usize] > 0);
+        let marked =
+            || (0..graph.degrees.len() as u32).filter(|&row| graph.degrees[row as usize] > 0);
         let (mut count, mut group_of) = self.cut(&graph, marked(), memory);
-        let regroups = job.tuning.regroup.unwrap_or_else(|| self.regrouping_pays(count, marked().count(), total));
+        let regroups = job
+            .tuning
+            .regroup
+            .unwrap_or_else(|| self.regrouping_pays(count, marked().count(), total));
         if regroups {
-            let by_cell =
-                Groups::new(self.sides[1].cells.len(), marked().map(|row| (graph.homes[row as usize] as usize, row)));
-            (count, group_of) = self.cut(&graph, by_cell.iter().flat_map(|(_, rows)| rows).copied(), memory);
+            let by_cell = Groups::new(
+                self.sides[1].cells.len(),
+                marked().map(|row| (graph.homes[row as usize] as usize, row)),
+            );
+            (count, group_of) = self.cut(
+                &graph,
+                by_cell.iter().flat_map(|(_, rows)| rows).copied(),
+                memory,
+            );
         }
-        let pairs = if count > 1 { self.deal(&graph, &group_of, count, regroups)? } else { graph.pairs };
+        let pairs = if count > 1 {
+            self.deal(&graph, &group_of, count, regroups)?
+        } else {
+            graph.pairs
+        };
         let (grouped, homes) = (Grouped { group_of, pairs }, graph.homes);
         drop(graph.degrees);
 
         let run = |pairs, members: &[BooleanBuffer; 2], streams: [Stream; 2]| {
-            Group { job, join: self.join, anchors_are_left: std::ptr::eq(probing, self.join.left), offset: self.offset }
-                .run(pairs, members, &homes, streams, &collector)
+            Group {
+                job,
+                join: self.join,
+                anchors_are_left: std::ptr::eq(probing, self.join.left),
+                offset: self.offset,
+            }
+            .run(pairs, members, &homes, streams, &collector)
         };
         if !regroups {
             return (0..count).try_for_each(|group| {
                 let (pairs, members) = self.load(&grouped, group)?;
-                let pieces = [0, 1].map(|at| Piece::filter_all(&self.sides[at].pieces, &members[at]));
+                let pieces =
+                    [0, 1].map(|at| Piece::filter_all(&self.sides[at].pieces, &members[at]));
                 run(
                     pairs,
                     &members,
-                    [0, 1].map(|at| Stream::new(job, self.sides[at], &pieces[at], self.sides[at].selection.clone())),
+                    [0, 1].map(|at| {
+                        Stream::new(
+                            job,
+                            self.sides[at],
+                            &pieces[at],
+                            self.sides[at].selection.clone(),
+                        )
+                    }),
                 )
             });
         }
         // Each group takes two bits a row until its rows are copied.
-        let (step, types) = ((memory / self.sides[1].rows() as usize).max(1), self.sides.map(copied_types));
+        let (step, types) = (
+            (memory / self.sides[1].rows() as usize).max(1),
+            self.sides.map(copied_types),
+        );
         for first in (0..count).step_by(step) {
             let groups = first..count.min(first + step);
             let copies = self.copy(&grouped, groups.clone(), memory)?;
@@ -93,9 +129,18 @@ impl Recheck<'_> {
     }
 
     /// Cuts probing rows into groups that fit in `memory` with their pairs. Returns their number, and each row's.
-    fn cut(&self, graph: &Graph, rows: impl Iterator<Item = u32> + Clone, memory: usize) -> (usize, Vec<u32>) {
+    fn cut(
+        &self,
+        graph: &Graph,
+        rows: impl Iterator<Item = u32> + Clone,
+        memory: usize,
+    ) -> (usize, Vec<u32>) {
         let (side, numbered) = (self.sides[0], Numbered::of(self.sides[0]));
-        let sizes: Vec<usize> = side.pieces.iter().map(|piece| side.loaded_row_bytes(piece)).collect();
+        let sizes: Vec<usize> = side
+            .pieces
+            .iter()
+            .map(|piece| side.loaded_row_bytes(piece))
+            .collect();
         let vector_bytes = self.join.space.dimensions * side.element.bytes();
         let weight = |row: u32| {
             let size = sizes[numbered.piece_of(row as usize)];
@@ -104,24 +149,39 @@ impl Recheck<'_> {
         };
         let runs = cut_by_weight(rows.clone().map(weight), memory);
         let mut group_of = vec![0; graph.degrees.len()];
-        let groups = runs.iter().zip(0..).flat_map(|(run, group)| std::iter::repeat_n(group, run.len()));
-        rows.zip(groups).for_each(|(row, group)| group_of[row as usize] = group);
+        let groups = runs
+            .iter()
+            .zip(0..)
+            .flat_map(|(run, group)| std::iter::repeat_n(group, run.len()));
+        rows.zip(groups)
+            .for_each(|(row, group)| group_of[row as usize] = group);
         (runs.len(), group_of)
     }
 
     /// Compares the bytes that each way would move. A write counts twice, since no recheck goes on beside it.
     fn regrouping_pays(&self, groups: usize, anchors: usize, pairs: usize) -> bool {
-        let (row, rows) = (self.join.space.dimensions * self.sides[1].element.bytes(), self.sides[1].rows() as usize);
+        let (row, rows) = (
+            self.join.space.dimensions * self.sides[1].element.bytes(),
+            self.sides[1].rows() as usize,
+        );
         let read = |wanted: usize, among: usize| (wanted * (row + SEEK_BYTES)).min(among * row);
-        let is_in_memory = self.sides[1].pieces.iter().all(|piece| piece.file.is_in_memory());
+        let is_in_memory = self.sides[1]
+            .pieces
+            .iter()
+            .all(|piece| piece.file.is_in_memory());
         let each = pairs / groups.max(1);
         // In a self-join, the guests come after the anchors.
         let (direct, copied) = match self.offset {
             0 => (
-                (1..groups).map(|later| read(each.min(anchors * later / groups), rows * later / groups)).sum(),
+                (1..groups)
+                    .map(|later| read(each.min(anchors * later / groups), rows * later / groups))
+                    .sum(),
                 3 * row * (anchors + anchors.min(pairs / 4)),
             ),
-            _ => (groups * read(each, rows), read(pairs, rows) + 3 * row * (anchors + pairs.min(2 * rows))),
+            _ => (
+                groups * read(each, rows),
+                read(pairs, rows) + 3 * row * (anchors + pairs.min(2 * rows)),
+            ),
         };
         groups > 1 && !is_in_memory && copied < direct
     }
@@ -135,12 +195,25 @@ impl Recheck<'_> {
         by_degree: bool,
     ) -> Result<FullBins> {
         let job = self.job;
-        let (bins, block_bytes) = (Bins::new(job, 0), (job.memory.available() / 4 / count).min(1 << 20));
-        let (mut writer, _held) = (bins.writer(count, block_bytes), job.memory.hold(count * block_bytes));
+        let (bins, block_bytes) = (
+            Bins::new(job, 0),
+            (job.memory.available() / 4 / count).min(1 << 20),
+        );
+        let (mut writer, _held) = (
+            bins.writer(count, block_bytes),
+            job.memory.hold(count * block_bytes),
+        );
         pairs.read(job, 0, &mut |words| {
             for (first, second) in words.iter().map(|&pair| unpack(pair as u64)) {
-                let swaps = by_degree && degrees.get(second).is_some_and(|&degree| degree < degrees[first]);
-                let (anchor, other) = if swaps { (second, first) } else { (first, second) };
+                let swaps = by_degree
+                    && degrees
+                        .get(second)
+                        .is_some_and(|&degree| degree < degrees[first]);
+                let (anchor, other) = if swaps {
+                    (second, first)
+                } else {
+                    (first, second)
+                };
                 writer.push(group_of[anchor], pack(anchor as u32, other as u32))?;
             }
             job.check()
@@ -168,16 +241,40 @@ impl Recheck<'_> {
     }
 
     /// Copies the anchors of each group under twice its number, and its guests under the next key.
-    fn copy(&self, grouped: &Grouped, groups: std::ops::Range<usize>, memory: usize) -> Result<Option<Segment>> {
-        let members = groups.clone().map(|group| Ok(self.load(grouped, group)?.1)).collect::<Result<Vec<_>>>()?;
-        let lots =
-            |at: usize| groups.clone().zip(&members).map(move |(group, rows)| ((2 * group + at) as u32, &rows[at]));
+    fn copy(
+        &self,
+        grouped: &Grouped,
+        groups: std::ops::Range<usize>,
+        memory: usize,
+    ) -> Result<Option<Segment>> {
+        let members = groups
+            .clone()
+            .map(|group| Ok(self.load(grouped, group)?.1))
+            .collect::<Result<Vec<_>>>()?;
+        let lots = |at: usize| {
+            groups
+                .clone()
+                .zip(&members)
+                .map(move |(group, rows)| ((2 * group + at) as u32, &rows[at]))
+        };
         let spill = Spill::default();
         if self.offset == 0 {
-            copy_rows(self.job, self.sides[0], &lots(0).chain(lots(1)).collect::<Vec<Lot>>(), memory, &spill)?;
+            copy_rows(
+                self.job,
+                self.sides[0],
+                &lots(0).chain(lots(1)).collect::<Vec<Lot>>(),
+                memory,
+                &spill,
+            )?;
         } else {
             (0..2).try_for_each(|at| {
-                copy_rows(self.job, self.sides[at], &lots(at).collect::<Vec<Lot>>(), memory, &spill)
+                copy_rows(
+                    self.job,
+                    self.sides[at],
+                    &lots(at).collect::<Vec<Lot>>(),
+                    memory,
+                    &spill,
+                )
             })?;
         }
         spill.finish()

@@ -13,32 +13,70 @@ pub(super) type Lot<'a> = (u32, &'a BooleanBuffer);
 
 /// The types of the columns that [`copy_rows`] writes.
 pub(super) fn copied_types(side: &Side) -> Vec<DataType> {
-    side.selection.columns.iter().map(|&column| side.store.layout.types[column].clone()).collect()
+    side.selection
+        .columns
+        .iter()
+        .map(|&column| side.store.layout.types[column].clone())
+        .collect()
 }
 
 /// Reads the side once, up to `memory` bytes of wanted rows at a time. The rows keep their order within each lot.
-pub(super) fn copy_rows(job: &Job, side: &Side, lots: &[Lot], memory: usize, spill: &Spill) -> Result<()> {
-    let Some(wanted) = lots.iter().map(|&(_, rows)| rows.clone()).reduce(|all, rows| &all | &rows) else {
+pub(super) fn copy_rows(
+    job: &Job,
+    side: &Side,
+    lots: &[Lot],
+    memory: usize,
+    spill: &Spill,
+) -> Result<()> {
+    let Some(wanted) = lots
+        .iter()
+        .map(|&(_, rows)| rows.clone())
+        .reduce(|all, rows| &all | &rows)
+    else {
         return Ok(());
     };
-    let (pieces, mut numbers) = (Piece::filter_all(&side.pieces, &wanted), wanted.set_indices());
+    let (pieces, mut numbers) = (
+        Piece::filter_all(&side.pieces, &wanted),
+        wanted.set_indices(),
+    );
     let weight = |piece: &Piece| piece.len() * (side.loaded_row_bytes(piece) + 24);
     for run in cut_by_weight(pieces.iter().map(weight), memory * 3 / 4) {
         job.memory.release_freed();
-        let _held = job.memory.hold(pieces[run.clone()].iter().map(weight).sum());
-        let chunks = Stream::new(job, side, &pieces[run], side.selection.clone()).map(job, |_, chunk| Ok(chunk))?;
-        let places = chunks.iter().enumerate().flat_map(|(at, chunk)| (0..chunk.len()).map(move |row| (at, row)));
+        let _held = job
+            .memory
+            .hold(pieces[run.clone()].iter().map(weight).sum());
+        let chunks = Stream::new(job, side, &pieces[run], side.selection.clone())
+            .map(job, |_, chunk| Ok(chunk))?;
+        let places = chunks
+            .iter()
+            .enumerate()
+            .flat_map(|(at, chunk)| (0..chunk.len()).map(move |row| (at, row)));
         let places: Vec<((usize, usize), usize)> = places.zip(&mut numbers).collect();
-        let sizes: Vec<usize> = chunks.iter().map(|chunk| chunk.bytes() / chunk.len()).collect();
+        let sizes: Vec<usize> = chunks
+            .iter()
+            .map(|chunk| chunk.bytes() / chunk.len())
+            .collect();
         let parts = lots.iter().flat_map(|&(key, rows)| {
-            let own: Vec<_> = places.iter().filter(|(_, number)| rows.value(*number)).collect();
-            let runs = cut_by_weight(own.iter().map(|((chunk, _), _)| sizes[*chunk]), chunk_bytes(job));
+            let own: Vec<_> = places
+                .iter()
+                .filter(|(_, number)| rows.value(*number))
+                .collect();
+            let runs = cut_by_weight(
+                own.iter().map(|((chunk, _), _)| sizes[*chunk]),
+                chunk_bytes(job),
+            );
             runs.into_iter().map(move |run| {
-                Ok((key, own[run.start].1, own[run].iter().map(|(place, _)| *place).collect::<Vec<_>>()))
+                Ok((
+                    key,
+                    own[run.start].1,
+                    own[run].iter().map(|(place, _)| *place).collect::<Vec<_>>(),
+                ))
             })
         });
         job.drain(parts, <()>::default, |(), (key, first, places)| {
-            spill.write_at(job, key, first as i64, &Chunk::gather(&chunks, &places)?).map(drop)
+            spill
+                .write_at(job, key, first as i64, &Chunk::gather(&chunks, &places)?)
+                .map(drop)
         })?;
     }
     Ok(())

@@ -56,8 +56,19 @@ impl Finder for Pairing<'_> {
 }
 
 impl Plan<'_> {
-    pub fn run<C: Collector>(self, job: &Job, join: &Join, collector: impl Fn() -> C + Sync) -> Result<()> {
-        self.scan.run(job, join, self.index, join.right.is_none().then_some(0), collector)
+    pub fn run<C: Collector>(
+        self,
+        job: &Job,
+        join: &Join,
+        collector: impl Fn() -> C + Sync,
+    ) -> Result<()> {
+        self.scan.run(
+            job,
+            join,
+            self.index,
+            join.right.is_none().then_some(0),
+            collector,
+        )
     }
 }
 
@@ -65,7 +76,11 @@ impl Scan {
     /// The probing side, and the indexed one.
     fn sides<'a>(&self, join: &Join<'a>) -> [&'a Side<'a>; 2] {
         let right = join.right_side();
-        if self.left_probes { [join.left, right] } else { [right, join.left] }
+        if self.left_probes {
+            [join.left, right]
+        } else {
+            [right, join.left]
+        }
     }
 
     /// Joins two sides. In a share of a self-join the probing rows are the indexed ones from `first_row` on.
@@ -83,7 +98,9 @@ impl Scan {
             Some(_) => self.run(job, join, index, first_row, || {
                 Box::new(Once::new(&prober, self.gap, collector())) as Box<dyn Collector>
             }),
-            None => self.run(job, join, index, None, || Box::new(collector()) as Box<dyn Collector>),
+            None => self.run(job, join, index, None, || {
+                Box::new(collector()) as Box<dyn Collector>
+            }),
         }
     }
 
@@ -95,7 +112,17 @@ impl Scan {
         first_row: Option<u32>,
         collector: impl Fn() -> C + Sync,
     ) -> Result<()> {
-        let (Self { radius, gap, margin, heads, recalls, .. }, [probing, _]) = (self, self.sides(join));
+        let (
+            Self {
+                radius,
+                gap,
+                margin,
+                heads,
+                recalls,
+                ..
+            },
+            [probing, _],
+        ) = (self, self.sides(join));
         (*job.stats.path.lock(), *job.stats.margin.lock()) = (Some(Path::Sketches), Some(margin));
         *job.stats.estimated_recall.lock() = Some(recalls);
         job.stats.buckets.set(index.prober.cells() as u64);
@@ -103,33 +130,74 @@ impl Scan {
 
         job.stats.scans_heads.set(heads.is_some().into());
         let offset = join.right.map_or(0, |_| probing.rows() as u32);
-        let search = Search { prober: index.prober, radius, gap, margin, heads, first_row };
+        let search = Search {
+            prober: index.prober,
+            radius,
+            gap,
+            margin,
+            heads,
+            first_row,
+        };
         let candidates = Candidates::new(job, probing.rows() as usize);
-        let stream = Stream::new(job, probing, &probing.pieces, Selection { vectors: true, ..Selection::default() });
+        let stream = Stream::new(
+            job,
+            probing,
+            &probing.pieces,
+            Selection {
+                vectors: true,
+                ..Selection::default()
+            },
+        );
         index.each_part(job, |part| {
-            let bytes = job.memory.available().saturating_sub(job.memory.budget() / 4) / job.threads();
+            let bytes = job
+                .memory
+                .available()
+                .saturating_sub(job.memory.budget() / 4)
+                / job.threads();
             let threads = Counter::default();
             let batch = || {
-                Batch::new(job, search, part, bytes, Pairing { writer: candidates.writer(), offset, probes: 0 })
-                    .staggered(threads.add(1) as usize)
+                Batch::new(
+                    job,
+                    search,
+                    part,
+                    bytes,
+                    Pairing {
+                        writer: candidates.writer(),
+                        offset,
+                        probes: 0,
+                    },
+                )
+                .staggered(threads.add(1) as usize)
             };
             let batches = stream.drain(job, batch, |batch, request, fetched| {
                 let vectors = stream.chunk(request, fetched)?.vectors;
                 job.stats.done.add(vectors.len() as u64);
-                batch.add(request.rows.start, &vectors.rows().collect::<Vec<Row>>(), |row, home| {
-                    candidates.set_home(row, home)
-                })
+                batch.add(
+                    request.rows.start,
+                    &vectors.rows().collect::<Vec<Row>>(),
+                    |row, home| candidates.set_home(row, home),
+                )
             })?;
-            let finished = job.drain(batches.into_iter().map(Ok), <()>::default, |(), mut batch| {
-                batch.flush()?;
-                job.stats.probes.add(batch.finder.probes);
-                batch.finder.writer.flush()
-            });
+            let finished = job.drain(
+                batches.into_iter().map(Ok),
+                <()>::default,
+                |(), mut batch| {
+                    batch.flush()?;
+                    job.stats.probes.add(batch.finder.probes);
+                    batch.finder.writer.flush()
+                },
+            );
             finished.map(drop)
         })?;
 
         let sides = [probing, index.side];
         drop(index);
-        Recheck { job, join, sides, offset }.run(candidates.finish()?, collector)
+        Recheck {
+            job,
+            join,
+            sides,
+            offset,
+        }
+        .run(candidates.finish()?, collector)
     }
 }

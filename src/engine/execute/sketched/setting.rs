@@ -17,7 +17,11 @@ const MARGIN_STEP: f32 = 0.25;
 
 /// The gap of a cut, in radii. Gaps matter most when they are small, so the steps are finest there.
 pub(super) fn gap(cut: u8) -> f32 {
-    if cut == CUTS - 1 { f32::MAX } else { (f32::from(cut) / f32::from(CUTS - 2)).powi(2) }
+    if cut == CUTS - 1 {
+        f32::MAX
+    } else {
+        (f32::from(cut) / f32::from(CUTS - 2)).powi(2)
+    }
 }
 
 /// The least cut that probes a cell at this gap.
@@ -40,7 +44,10 @@ fn tail(deviations: f32) -> f64 {
 
 /// The standard deviations that a normal error exceeds with at most this chance.
 pub(super) fn deviations(chance: f64) -> f32 {
-    (0..800).map(|step| step as f32 / 100.0).find(|&deviations| tail(deviations) <= chance).unwrap_or(8.0)
+    (0..800)
+        .map(|step| step as f32 / 100.0)
+        .find(|&deviations| tail(deviations) <= chance)
+        .unwrap_or(8.0)
 }
 
 fn kept_distortion(dimensions: usize) -> f32 {
@@ -61,17 +68,27 @@ impl HeadTest {
     pub const MISSES: f64 = 0.02;
 
     pub fn new(recall: Recall, radius: f32, dimensions: usize) -> Self {
-        let (head, margin) =
-            (head_width(rotated_width(dimensions)), deviations(recall.allowed_misses() * Self::MISSES));
+        let (head, margin) = (
+            head_width(rotated_width(dimensions)),
+            deviations(recall.allowed_misses() * Self::MISSES),
+        );
         let square = radius * radius * head as f32 / rotated_width(dimensions) as f32;
-        Self { margin: margin * SPREAD * square.sqrt(), square: square * (1.0 + margin * distortion(head, dimensions)) }
+        Self {
+            margin: margin * SPREAD * square.sqrt(),
+            square: square * (1.0 + margin * distortion(head, dimensions)),
+        }
     }
 }
 
 /// A margin that keeps the promise with no sample: even pairs at the threshold lose a twentieth of what they may.
 pub(super) fn safe_margin(recall: Recall, dimensions: usize) -> f32 {
     // In a very tight cell, [`widened_square`] is all the margin that there is.
-    deviations(recall.allowed_misses() / 20.0) * if kept_distortion(dimensions) > 0.0 { 2.0 } else { 1.0 }
+    deviations(recall.allowed_misses() / 20.0)
+        * if kept_distortion(dimensions) > 0.0 {
+            2.0
+        } else {
+            1.0
+        }
 }
 
 /// The squared radius, widened by a margin for the values that the rotation does not keep. The margin on the
@@ -92,9 +109,20 @@ pub(super) fn needs(
     let (apart, per_distance, mut missed) = (apart.min(radius), 2.0 * scale * SPREAD, 1.0);
     let deviation = (per_distance * apart).hypot(kept_distortion(dimensions) * apart * apart);
     (0..REACHES).map(move |reach| {
-        let widest = widened_square(radius, margin(reach), dimensions) + margin(reach) * per_distance * radius;
+        let widest = widened_square(radius, margin(reach), dimensions)
+            + margin(reach) * per_distance * radius;
         let room = (widest - apart * apart) / deviation;
-        let now = if reach == REACHES - 1 || room.is_nan() { 0.0 } else { tail(room) };
-        (Need { levels: [cut; 2], reach }, std::mem::replace(&mut missed, now) - now)
+        let now = if reach == REACHES - 1 || room.is_nan() {
+            0.0
+        } else {
+            tail(room)
+        };
+        (
+            Need {
+                levels: [cut; 2],
+                reach,
+            },
+            std::mem::replace(&mut missed, now) - now,
+        )
     })
 }

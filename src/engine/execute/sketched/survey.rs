@@ -114,7 +114,10 @@ impl Finder for HeadCount {
 impl Findings {
     /// The sampled rows that have a neighbour.
     fn matched_rows(&self) -> f64 {
-        self.evidence.iter().filter(|row| !row.neighbours.is_empty()).count() as f64
+        self.evidence
+            .iter()
+            .filter(|row| !row.neighbours.is_empty())
+            .count() as f64
     }
 
     pub fn matched_share(&self) -> f64 {
@@ -124,13 +127,24 @@ impl Findings {
 
 impl Work {
     fn new() -> Self {
-        Self { scanned: vec![0; CUTS.into()], half_candidates: vec![[0; REACHES as usize]; CUTS.into()] }
+        Self {
+            scanned: vec![0; CUTS.into()],
+            half_candidates: vec![[0; REACHES as usize]; CUTS.into()],
+        }
     }
 
     fn add(&mut self, other: &Self) {
-        let own = self.scanned.iter_mut().chain(self.half_candidates.as_flattened_mut());
-        own.zip(other.scanned.iter().chain(other.half_candidates.as_flattened()))
-            .for_each(|(own, other)| *own += other);
+        let own = self
+            .scanned
+            .iter_mut()
+            .chain(self.half_candidates.as_flattened_mut());
+        own.zip(
+            other
+                .scanned
+                .iter()
+                .chain(other.half_candidates.as_flattened()),
+        )
+        .for_each(|(own, other)| *own += other);
     }
 }
 
@@ -143,12 +157,19 @@ impl Candidates {
 
 impl Finder for Tally<'_> {
     fn visit(&mut self, visit: &Visit, sketches: usize) {
-        self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] +=
-            sketches as u64 / if self.survey.direction == Direction::Either && visit.is_home { 2 } else { 1 };
+        self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] += sketches as u64
+            / if self.survey.direction == Direction::Either && visit.is_home {
+                2
+            } else {
+                1
+            };
     }
 
     fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32) {
-        let (own, is_symmetric) = (self.rows[visit.row as usize], self.survey.direction == Direction::Either);
+        let (own, is_symmetric) = (
+            self.rows[visit.row as usize],
+            self.survey.direction == Direction::Either,
+        );
         if is_symmetric && own == row as usize {
             return;
         }
@@ -158,7 +179,9 @@ impl Finder for Tally<'_> {
         if margin <= CHECKED_MARGIN || margin.is_nan() {
             let candidates = &mut self.candidates[visit.row as usize];
             candidates.count += 1;
-            candidates.some.push((mix((own as u64) << 32 | u64::from(row)), row, cut));
+            candidates
+                .some
+                .push((mix((own as u64) << 32 | u64::from(row)), row, cut));
             if candidates.some.len() >= 2 * MOST_CHECKED {
                 candidates.keep(MOST_CHECKED);
             }
@@ -168,9 +191,17 @@ impl Finder for Tally<'_> {
 
 impl Survey<'_> {
     pub fn run(&self) -> Result<Findings> {
-        let (job, rows, allowed) = (self.job, self.sampled.rows(), self.join.recall.allowed_misses());
+        let (job, rows, allowed) = (
+            self.job,
+            self.sampled.rows(),
+            self.join.recall.allowed_misses(),
+        );
         job.begin(Phase::Calibrate, 0);
-        let mut findings = Findings { evidence: Vec::new(), work: Work::new(), widest_cut: CUTS - 1 };
+        let mut findings = Findings {
+            evidence: Vec::new(),
+            work: Work::new(),
+            widest_cut: CUTS - 1,
+        };
         let widest = self.observe(&stratified(job, rows, FIRST_ROWS, 1), true, &mut findings)?;
         // Gaps fall off about as a normal distribution does. That tells how far out the rare ones lie.
         let extended = |cut: u8, drawn: usize, chance: f64| {
@@ -179,67 +210,118 @@ impl Survey<'_> {
         };
         findings.widest_cut = extended(widest.of_pairs, FIRST_ROWS, allowed / 8.0);
         if findings.matched_share() < MANY_MATCHED {
-            let of_stand_ins = extended(widest.of_stand_ins, FIRST_ROWS * STAND_INS, allowed / 200.0);
+            let of_stand_ins =
+                extended(widest.of_stand_ins, FIRST_ROWS * STAND_INS, allowed / 200.0);
             findings.widest_cut = findings.widest_cut.max(of_stand_ins);
         }
 
-        let [least, most] = SHARES.map(|share| (share * rows as f64).max(STAND_IN_MISSES / allowed));
+        let [least, most] =
+            SHARES.map(|share| (share * rows as f64).max(STAND_IN_MISSES / allowed));
         for round in 2.. {
             let done = findings.evidence.len() as f64;
             let misses_per_row = allowed * (findings.matched_rows() + 1.0) / done;
             let is_hopeless = most * misses_per_row < USEFUL_MISSES;
-            let wanted = if is_hopeless { least } else { (WANTED_MISSES / misses_per_row).clamp(least, most) };
+            let wanted = if is_hopeless {
+                least
+            } else {
+                (WANTED_MISSES / misses_per_row).clamp(least, most)
+            };
             let wanted = job.tuning.sampled_rows.map_or(wanted, |rows| rows as f64);
             if wanted < 1.1 * done {
                 break;
             }
             // The share of matched rows is only roughly known, so the sample grows by steps.
-            let drawn = stratified(job, rows, (wanted - done).min(7.0 * done).min(rows as f64) as usize, round);
+            let drawn = stratified(
+                job,
+                rows,
+                (wanted - done).min(7.0 * done).min(rows as f64) as usize,
+                round,
+            );
             let is_sparse = is_hopeless || most * misses_per_row < 3.0 * USEFUL_MISSES;
-            for some in drawn
-                .chunks((job.memory.planning_budget() / 8 / (8 * self.join.space.dimensions + 1024)).max(FIRST_ROWS))
-            {
+            for some in drawn.chunks(
+                (job.memory.planning_budget() / 8 / (8 * self.join.space.dimensions + 1024))
+                    .max(FIRST_ROWS),
+            ) {
                 let lacks_stand_ins = (findings.evidence.len() as f64) < STAND_IN_MISSES / allowed;
                 self.observe(some, is_sparse && lacks_stand_ins, &mut findings)?;
             }
         }
         let weight = rows as f64 / findings.evidence.len() as f64;
-        findings.evidence.iter_mut().for_each(|row| row.weight = weight);
+        findings
+            .evidence
+            .iter_mut()
+            .for_each(|row| row.weight = weight);
         Ok(findings)
     }
 
     /// The test of heads, if it would save work in a join with this gap.
     pub fn head_test(&self, gap: f32) -> Result<Option<HeadTest>> {
         let (job, mut count) = (self.job, HeadCount::default());
-        let heads = Some(HeadTest::new(self.join.recall, self.radius, self.join.space.dimensions));
+        let heads = Some(HeadTest::new(
+            self.join.recall,
+            self.radius,
+            self.join.space.dimensions,
+        ));
         let rows = stratified(job, self.sampled.rows(), FIRST_ROWS, 0);
-        let parts = Numbered::of(self.sampled).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
+        let parts =
+            Numbered::of(self.sampled).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
         let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
         self.index.each_part(job, |part| {
-            let (search, bytes) = (Search { heads, ..self.search(gap) }, job.memory.budget() / 8);
+            let (search, bytes) = (
+                Search {
+                    heads,
+                    ..self.search(gap)
+                },
+                job.memory.budget() / 8,
+            );
             let mut batch = Batch::new(job, search, part, bytes, std::mem::take(&mut count));
-            batch.add(0, &samples, |_, _| ()).and_then(|()| batch.flush()).map(|()| count = batch.finder)
+            batch
+                .add(0, &samples, |_, _| ())
+                .and_then(|()| batch.flush())
+                .map(|()| count = batch.finder)
         })?;
-        Ok(heads.filter(|_| ((count.passed * BLOCK) as f64) < MOST_PASSING_HEADS * count.scanned as f64))
+        Ok(heads.filter(|_| {
+            ((count.passed * BLOCK) as f64) < MOST_PASSING_HEADS * count.scanned as f64
+        }))
     }
 
     fn search(&self, gap: f32) -> Search<'_> {
         let (prober, margin) = (self.index.prober, margin(REACHES - 2));
-        Search { prober, radius: self.radius, gap, margin, heads: None, first_row: None }
+        Search {
+            prober,
+            radius: self.radius,
+            gap,
+            margin,
+            heads: None,
+            first_row: None,
+        }
     }
 
     /// Adds the evidence of some rows, and returns the widest cuts that they need.
-    fn observe(&self, rows: &[usize], with_stand_ins: bool, findings: &mut Findings) -> Result<Widest> {
+    fn observe(
+        &self,
+        rows: &[usize],
+        with_stand_ins: bool,
+        findings: &mut Findings,
+    ) -> Result<Widest> {
         let (job, space) = (self.job, self.join.space);
-        let parts = Numbered::of(self.sampled).map_rows(job, rows, |_, vectors| Ok(vec![vectors]))?;
-        let _held = job.memory.hold(parts.iter().map(|part| part.data().len()).sum());
+        let parts =
+            Numbered::of(self.sampled).map_rows(job, rows, |_, vectors| Ok(vec![vectors]))?;
+        let _held = job
+            .memory
+            .hold(parts.iter().map(|part| part.data().len()).sum());
         let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
         let mut candidates = self.scan(rows, &samples, findings)?;
 
         let mut checks = Vec::new();
         for (sample, candidates) in candidates.iter_mut().enumerate() {
             candidates.keep((2 * candidates.count.isqrt()).clamp(4, MOST_CHECKED));
-            checks.extend(candidates.some.iter().map(|&(_, row, cut)| (row as usize, sample, cut)));
+            checks.extend(
+                candidates
+                    .some
+                    .iter()
+                    .map(|&(_, row, cut)| (row as usize, sample, cut)),
+            );
         }
         checks.sort_unstable();
         let others: Vec<usize> = checks.iter().map(|&(row, ..)| row).collect();
@@ -247,38 +329,92 @@ impl Survey<'_> {
             let mut scratch = self.judge.scratch(2);
             let check = |(other, &(_, sample, cut)): (Row, &(usize, usize, u8))| {
                 let own = samples[sample];
-                let is_pair = space.distance((own, space.norm(own)), (other, space.norm(other))) <= self.join.threshold;
+                let is_pair = space.distance((own, space.norm(own)), (other, space.norm(other)))
+                    <= self.join.threshold;
                 let is_skipped = self.join.may_meet_itself() && own.bytes == other.bytes;
-                (is_pair && !is_skipped).then(|| (sample, cut, self.needs(&mut scratch, own, other)))
+                (is_pair && !is_skipped)
+                    .then(|| (sample, cut, self.needs(&mut scratch, own, other)))
             };
-            Ok(others.rows().zip(&checks[first..]).filter_map(check).collect())
+            Ok(others
+                .rows()
+                .zip(&checks[first..])
+                .filter_map(check)
+                .collect())
         })?;
 
-        let (mut evidence, mut widest) = (vec![Observation { weight: 1.0, ..Observation::default() }; rows.len()], 0);
+        let (mut evidence, mut widest) = (
+            vec![
+                Observation {
+                    weight: 1.0,
+                    ..Observation::default()
+                };
+                rows.len()
+            ],
+            0,
+        );
         for (sample, cut, needs) in pairs {
             let stands_for = candidates[sample].count as f64 / candidates[sample].some.len() as f64;
             let needs = needs.into_iter().filter(|&(_, share)| share > 1e-6);
-            evidence[sample].neighbours.extend(needs.map(|(need, share)| (need, share * stands_for)));
+            evidence[sample]
+                .neighbours
+                .extend(needs.map(|(need, share)| (need, share * stands_for)));
             widest = widest.max(cut);
         }
-        let of_stand_ins = if with_stand_ins { self.add_stand_ins(&samples, &mut evidence)? } else { 0 };
+        let of_stand_ins = if with_stand_ins {
+            self.add_stand_ins(&samples, &mut evidence)?
+        } else {
+            0
+        };
         findings.evidence.append(&mut evidence);
-        Ok(Widest { of_pairs: widest, of_stand_ins })
+        Ok(Widest {
+            of_pairs: widest,
+            of_stand_ins,
+        })
     }
 
-    fn scan(&self, rows: &[usize], samples: &[Row], findings: &mut Findings) -> Result<Vec<Candidates>> {
-        let (job, search) = (self.job, self.search(gap(findings.widest_cut) * self.radius.max(f32::MIN_POSITIVE)));
+    fn scan(
+        &self,
+        rows: &[usize],
+        samples: &[Row],
+        findings: &mut Findings,
+    ) -> Result<Vec<Candidates>> {
+        let (job, search) = (
+            self.job,
+            self.search(gap(findings.widest_cut) * self.radius.max(f32::MIN_POSITIVE)),
+        );
         let mut candidates: Vec<Candidates> = rows.iter().map(|_| Candidates::default()).collect();
-        let (work, step) = (Mutex::new(&mut findings.work), rows.len().div_ceil(job.threads()));
+        let (work, step) = (
+            Mutex::new(&mut findings.work),
+            rows.len().div_ceil(job.threads()),
+        );
         self.index.each_part(job, |part| {
-            let shares = candidates.chunks_mut(step).zip(rows.chunks(step).zip(samples.chunks(step)));
-            let scanned = job.drain(shares.map(Ok), <()>::default, |(), (candidates, (rows, samples))| {
-                let tally = Tally { survey: self, rows, candidates, work: Work::new() };
-                let mut batch = Batch::new(job, search, part, job.memory.budget() / 8 / job.threads(), tally);
-                batch.add(0, samples, |_, _| ()).and_then(|()| batch.flush())?;
-                work.lock().add(&batch.finder.work);
-                Ok(())
-            });
+            let shares = candidates
+                .chunks_mut(step)
+                .zip(rows.chunks(step).zip(samples.chunks(step)));
+            let scanned = job.drain(
+                shares.map(Ok),
+                <()>::default,
+                |(), (candidates, (rows, samples))| {
+                    let tally = Tally {
+                        survey: self,
+                        rows,
+                        candidates,
+                        work: Work::new(),
+                    };
+                    let mut batch = Batch::new(
+                        job,
+                        search,
+                        part,
+                        job.memory.budget() / 8 / job.threads(),
+                        tally,
+                    );
+                    batch
+                        .add(0, samples, |_, _| ())
+                        .and_then(|()| batch.flush())?;
+                    work.lock().add(&batch.finder.work);
+                    Ok(())
+                },
+            );
             scanned.map(drop)
         })?;
         Ok(candidates)
@@ -298,7 +434,14 @@ impl Survey<'_> {
             Direction::Neighbour => neighbour.gap(sample.home),
         };
         let scale = sample.scale().max(neighbour.scale());
-        needs(cut_for(gap, self.radius), scale, apart, self.radius, space.dimensions).collect()
+        needs(
+            cut_for(gap, self.radius),
+            scale,
+            apart,
+            self.radius,
+            space.dimensions,
+        )
+        .collect()
     }
 
     /// Notes what the stand-ins of each sample would need, and returns the widest cut of those.
@@ -310,14 +453,26 @@ impl Survey<'_> {
             let moved = stand_ins(job, &space, &points, sample, self.radius);
             let mut all = Vec::new();
             for point in moved.iter() {
-                let row: Vec<f64> = point.iter().map(|&coordinate| f64::from(coordinate) / space.unit).collect();
+                let row: Vec<f64> = point
+                    .iter()
+                    .map(|&coordinate| f64::from(coordinate) / space.unit)
+                    .collect();
                 let needs = self.needs(scratch, samples[sample], Row::of(&row));
-                all.extend(needs.into_iter().map(|(need, share)| (need, share / moved.len() as f64)));
+                all.extend(
+                    needs
+                        .into_iter()
+                        .map(|(need, share)| (need, share / moved.len() as f64)),
+                );
             }
             Ok(merged(all))
         };
         let needs = job.map_with(samples.len(), || self.judge.scratch(2), of_sample)?;
-        let widest = needs.iter().flatten().map(|(need, _)| need.levels[0]).max().unwrap_or(0);
+        let widest = needs
+            .iter()
+            .flatten()
+            .map(|(need, _)| need.levels[0])
+            .max()
+            .unwrap_or(0);
         for (row, needs) in evidence.iter_mut().zip(needs) {
             row.stand_in = needs;
         }
@@ -331,5 +486,8 @@ fn merged(needs: Vec<(Need, f64)>) -> Vec<(Need, f64)> {
     for (need, share) in needs {
         *shares.entry(need).or_insert(0.0) += share;
     }
-    shares.into_iter().filter(|&(_, share)| share > 1e-9).collect()
+    shares
+        .into_iter()
+        .filter(|&(_, share)| share > 1e-9)
+        .collect()
 }

@@ -6,8 +6,20 @@ use crate::engine::query::{PairFilter, Sink};
 use crate::engine::store::Resolver;
 
 /// `step` is one that [`Workers`](crate::engine::job::Workers) were asked to run, and `among` is that of its query.
-pub fn perform_step(job: &Job, step: &[u8], resolver: Resolver, among: Option<&PairFilter>, sink: Sink) -> Result<()> {
+pub fn perform_step(
+    job: &Job,
+    step: &[u8],
+    resolver: Resolver,
+    among: Option<&PairFilter>,
+    sink: Sink,
+) -> Result<()> {
     let step: Step = decode(step)?;
     let admits = among.map(|filter| filter.admits(job, &step.call.columns));
-    step.perform(job, resolver, admits.as_ref().map(|admits| admits as Admits), sink.schema, sink.emit)
+    step.perform(
+        job,
+        resolver,
+        admits.as_ref().map(|admits| admits as Admits),
+        sink.schema,
+        sink.emit,
+    )
 }

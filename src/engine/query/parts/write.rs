@@ -18,7 +18,8 @@ use crate::engine::kernel::Kernel;
 use crate::engine::partition::{CellCount, Sample, SampleSize};
 use crate::engine::query::{Input, Partitions, Sink, Source, SourceColumn};
 use crate::engine::store::{
-    Build, Location, Parcel, Place, Resolver, SegmentEntry, Sorting, StoreAddress, fit, regroup, write_segment,
+    Build, Location, Parcel, Place, Resolver, SegmentEntry, Sorting, StoreAddress, fit, regroup,
+    write_segment,
 };
 use crate::engine::vector::{Metric, VectorReader};
 
@@ -46,10 +47,7 @@ pub(super) enum Action {
     /// The reply is [`Trained`], unless no sampled row has a vector.
     Train(Sampling, Vec<Parcel>),
     /// These two reply with [`Written`], if they have any rows. `whose` is what messages call the rows that the cells are of.
-    Bucket {
-        store: StoreAddress,
-        whose: String,
-    },
+    Bucket { store: StoreAddress, whose: String },
     Regroup {
         store: StoreAddress,
         cells: RangeInclusive<u32>,
@@ -85,21 +83,32 @@ impl WriteStep {
     }
 
     /// It emits messages.
-    pub fn perform(&self, job: &Job, resolver: Resolver, partitions: Partitions, sink: Sink) -> Result<()> {
+    pub fn perform(
+        &self,
+        job: &Job,
+        resolver: Resolver,
+        partitions: Partitions,
+        sink: Sink,
+    ) -> Result<()> {
         job.memory.plan_for(self.budget.min(job.memory.budget()));
         let reply = |bytes: Vec<u8>| (sink.emit)(message(bytes)?);
         let (place, segment) = match &self.action {
             Action::Sample(sampling) => {
                 let location = sampling.place.locate(resolver)?;
-                return self
-                    .sample(job, sampling, partitions, &|rows| reply(encode(&Parcel::write(job, &location, rows)?)?));
+                return self.sample(job, sampling, partitions, &|rows| {
+                    reply(encode(&Parcel::write(job, &location, rows)?)?)
+                });
             }
             Action::Train(sampling, parcels) => {
-                let trained = self.train(job, sampling, &sampling.place.locate(resolver)?, parcels)?;
+                let trained =
+                    self.train(job, sampling, &sampling.place.locate(resolver)?, parcels)?;
                 return trained.map_or(Ok(()), |trained| reply(encode(&trained)?));
             }
             Action::Bucket { store, whose } => {
-                let (store, place) = (store.open(resolver)?, partitions.first().map_or(0, |(start, _)| *start as u64));
+                let (store, place) = (
+                    store.open(resolver)?,
+                    partitions.first().map_or(0, |(start, _)| *start as u64),
+                );
                 let mut source = Source::of_whole_batches(
                     &self.name,
                     &store.schema,
@@ -107,7 +116,14 @@ impl WriteStep {
                     self.metric,
                 );
                 source.extremes_apart = self.extremes_apart;
-                let (input, layout) = (Input { source: &source, partitions, rows: None }, store.layout(job)?);
+                let (input, layout) = (
+                    Input {
+                        source: &source,
+                        partitions,
+                        rows: None,
+                    },
+                    store.layout(job)?,
+                );
                 let rows = input.bucket(
                     job,
                     self.metric,
@@ -120,11 +136,30 @@ impl WriteStep {
             }
             Action::Regroup { store, cells } => {
                 let store = store.open(resolver)?;
-                (u64::from(*cells.start()), regroup(job, &store, &store.manifest.segments, cells)?)
+                (
+                    u64::from(*cells.start()),
+                    regroup(job, &store, &store.manifest.segments, cells)?,
+                )
             }
         };
-        let Some(SegmentEntry { file, rows, skipped, directory, .. }) = segment else { return Ok(()) };
-        reply(encode(&[place, file, rows, skipped, directory.start, directory.end])?)
+        let Some(SegmentEntry {
+            file,
+            rows,
+            skipped,
+            directory,
+            ..
+        }) = segment
+        else {
+            return Ok(());
+        };
+        reply(encode(&[
+            place,
+            file,
+            rows,
+            skipped,
+            directory.start,
+            directory.end,
+        ])?)
     }
 
     fn reader(&self, job: &Job) -> VectorReader {
@@ -143,30 +178,42 @@ impl WriteStep {
     ) -> Result<()> {
         let (sample, reader) = (sampling.start(job), self.reader(job));
         let most_bytes = PARCEL_BYTES.min(job.memory.budget() / 8 / job.threads());
-        let finish = |stream: Option<StreamWriter<Vec<u8>>>| stream.map_or(Ok(()), |stream| send(stream.into_inner()?));
+        let finish = |stream: Option<StreamWriter<Vec<u8>>>| {
+            stream.map_or(Ok(()), |stream| send(stream.into_inner()?))
+        };
         let own_reader = || reader.clone();
-        let sampled = job.drain(partitions.into_iter().map(Ok), own_reader, |reader, (start, batches)| {
-            let (mut first, mut stream) = (self.first_rowid as i64 + start as i64, None);
-            for batch in batches {
-                let vectors = Arc::clone(batch?.column(0));
-                let rowids = Int64Array::from_iter_values(first..first + vectors.len() as i64);
-                first += vectors.len() as i64;
-                let (matrix, has_distance) = reader.read(&vectors, rowids.values())?;
-                let limit = sample.limit_after(&matrix);
-                let rows = has_distance.set_indices().filter(|&row| job.hash(rowids.value(row) as u64) <= limit);
-                let rows = UInt64Array::from_iter_values(rows.map(|row| row as u64));
-                let columns =
-                    [("rowid", take(&rowids, &rows, None)?, true), ("vector", take(&vectors, &rows, None)?, true)];
-                let rows = RecordBatch::try_from_iter_with_nullable(columns)?;
-                let own = stream.take().map_or_else(|| StreamWriter::try_new(Vec::new(), rows.schema_ref()), Ok)?;
-                let own = stream.insert(own);
-                own.write(&rows)?;
-                if own.get_ref().len() >= most_bytes {
-                    finish(stream.take())?;
+        let sampled = job.drain(
+            partitions.into_iter().map(Ok),
+            own_reader,
+            |reader, (start, batches)| {
+                let (mut first, mut stream) = (self.first_rowid as i64 + start as i64, None);
+                for batch in batches {
+                    let vectors = Arc::clone(batch?.column(0));
+                    let rowids = Int64Array::from_iter_values(first..first + vectors.len() as i64);
+                    first += vectors.len() as i64;
+                    let (matrix, has_distance) = reader.read(&vectors, rowids.values())?;
+                    let limit = sample.limit_after(&matrix);
+                    let rows = has_distance
+                        .set_indices()
+                        .filter(|&row| job.hash(rowids.value(row) as u64) <= limit);
+                    let rows = UInt64Array::from_iter_values(rows.map(|row| row as u64));
+                    let columns = [
+                        ("rowid", take(&rowids, &rows, None)?, true),
+                        ("vector", take(&vectors, &rows, None)?, true),
+                    ];
+                    let rows = RecordBatch::try_from_iter_with_nullable(columns)?;
+                    let own = stream
+                        .take()
+                        .map_or_else(|| StreamWriter::try_new(Vec::new(), rows.schema_ref()), Ok)?;
+                    let own = stream.insert(own);
+                    own.write(&rows)?;
+                    if own.get_ref().len() >= most_bytes {
+                        finish(stream.take())?;
+                    }
                 }
-            }
-            finish(stream)
-        });
+                finish(stream)
+            },
+        );
         sampled.map(drop)
     }
 
@@ -179,15 +226,24 @@ impl WriteStep {
     ) -> Result<Option<Trained>> {
         let (sample, mut reader) = (sampling.start(job), self.reader(job));
         for parcel in parcels {
-            for batch in StreamReader::try_new(job.check().and_then(|()| parcel.read(location))?.as_slice(), None)? {
+            for batch in StreamReader::try_new(
+                job.check().and_then(|()| parcel.read(location))?.as_slice(),
+                None,
+            )? {
                 let batch = batch?;
                 let rowids = batch.column(0).as_primitive::<Int64Type>().values();
                 sample.add(rowids, &reader.read(batch.column(1), rowids)?.0);
             }
         }
-        let Some(length) = reader.length() else { return Ok(None) };
+        let Some(length) = reader.length() else {
+            return Ok(None);
+        };
         let (space, centres) = fit(job, self.metric, length, Some(sample))?;
-        Ok(Some(Trained { length, unit: space.unit, centres: centres.coordinates }))
+        Ok(Some(Trained {
+            length,
+            unit: space.unit,
+            centres: centres.coordinates,
+        }))
     }
 }
 
