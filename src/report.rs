@@ -45,10 +45,8 @@ impl Report {
                 .as_ref()
                 .map(|value| format!(", {name} => {}", text_literal(value)))
         });
-        let (source, arguments) = (
-            text_literal(&self.source),
-            String::from_iter(named.into_iter().flatten()),
-        );
+        let source = text_literal(&self.source);
+        let arguments = String::from_iter(named.into_iter().flatten());
 
         let join = sample::join(session, &source, &arguments, None).await?;
         let columns = Columns::choose(self, rows.schema().inner(), join.schema().inner())?;

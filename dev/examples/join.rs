@@ -80,10 +80,8 @@ impl Workload {
             Tuning::from_environment()?,
             (self.limit / 4).min((self.limit / 8 * 3).saturating_sub(10 << 20)),
         );
-        let (rows, mut partitions) = (
-            self.files.as_ref().and_then(|files| files.rows()),
-            Partitions::new(),
-        );
+        let rows = self.files.as_ref().and_then(|files| files.rows());
+        let mut partitions = Partitions::new();
         for (files, range) in self.files.iter().flat_map(|files| {
             even_ranges(0..rows.unwrap_or(0), self.threads).map(move |range| (files, range))
         }) {
@@ -176,10 +174,8 @@ fn profile(workload: &Workload, query: Query) -> Outcome<()> {
     let phases: Vec<String> = phases
         .map(|phase| format!("{} {:.2}", phase.name(), stats.time(phase).as_secs_f64()))
         .collect();
-    let (seconds, serial) = (
-        started.elapsed().as_secs_f64(),
-        serial_seconds().unwrap_or(f64::NAN),
-    );
+    let seconds = started.elapsed().as_secs_f64();
+    let serial = serial_seconds().unwrap_or(f64::NAN);
     println!(
         "{seconds:.2} s, {serial:.2} of them on one thread: {}",
         phases.join(", ")
@@ -225,19 +221,15 @@ fn steadiness(workload: &Workload, query: Query, seeds: u64) -> Outcome<()> {
             .enumerate()
             .filter(|(_, all)| **all > 0.0)
             .map(|(row, all)| found.get(row).unwrap_or(&0.0) / all);
-        let (pairs, rows) = (
-            found.iter().sum::<f64>() / truth.iter().sum::<f64>(),
-            shares.clone().sum::<f64>() / shares.count() as f64,
-        );
+        let pairs = found.iter().sum::<f64>() / truth.iter().sum::<f64>();
+        let rows = shares.clone().sum::<f64>() / shares.count() as f64;
         println!("seed {seed}: pair recall {pairs:.4}, row recall {rows:.4}");
         used.push((1.0 - pairs.min(rows)) / query.recall.allowed_misses());
     }
     used.sort_by(f64::total_cmp);
-    let (below, median, worst) = (
-        used.iter().filter(|&&used| used > 1.0).count(),
-        used[used.len() / 2],
-        used[used.len() - 1],
-    );
+    let below = used.iter().filter(|&&used| used > 1.0).count();
+    let median = used[used.len() / 2];
+    let worst = used[used.len() - 1];
     println!(
         "{below} of {seeds} below the target. Share of the allowed misses: median {median:.2}, worst {worst:.2}"
     );

@@ -115,16 +115,14 @@ impl Engine {
         show: Vec<String>,
         images: Option<String>,
     ) -> PyResult<String> {
-        let (session, report) = (
-            self.session.clone(),
-            Report {
-                source,
-                metric,
-                vector_column,
-                show,
-                images,
-            },
-        );
+        let session = self.session.clone();
+        let report = Report {
+            source,
+            metric,
+            vector_column,
+            show,
+            images,
+        };
         self.waiter
             .wait(py, async move { report.html(&session).await }, || Ok(()))
     }

@@ -63,7 +63,8 @@ impl Query {
 
     /// A query that writes the rows of this one to one file.
     fn to_parquet(&self, py: Python, url: String) -> PyResult<Self> {
-        let ((state, plan), engine) = (self.frame.clone().into_parts(), self.engine.clone());
+        let (state, plan) = self.frame.clone().into_parts();
+        let engine = self.engine.clone();
         let copy = async move {
             let format = format_as_file_type(Arc::new(ParquetFormatFactory::new()));
             let options = HashMap::from([("single_file_output".to_owned(), "true".to_owned())]);
@@ -150,11 +151,9 @@ impl Cursor {
 
     /// Stops the run, waits until its temporary files are gone, and returns the number of skipped rows.
     fn close(&mut self, py: Python) -> u64 {
-        let (batches, plan, started) = (
-            self.batches.get_mut().take(),
-            self.plan.as_ref(),
-            Instant::now(),
-        );
+        let batches = self.batches.get_mut().take();
+        let plan = self.plan.as_ref();
+        let started = Instant::now();
         py.detach(|| {
             drop(batches);
             while Progress::of(plan).phase.is_some() && started.elapsed() < CLEAN_UP {
@@ -190,10 +189,8 @@ impl Exported {
         Some(
             next.and_then(|batch| Ok(batch.cast::<Batch>()?.get().0.clone()))
                 .map_err(|error| {
-                    let (message, interrupted) = (
-                        error.to_string(),
-                        error.is_instance_of::<PyKeyboardInterrupt>(py),
-                    );
+                    let message = error.to_string();
+                    let interrupted = error.is_instance_of::<PyKeyboardInterrupt>(py);
                     // This can run finalizers, which would swallow the new interrupt.
                     drop(error);
                     if interrupted {

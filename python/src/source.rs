@@ -59,7 +59,8 @@ impl PartitionStream for PythonRows {
 
     fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
         let mut builder = RecordBatchReceiverStream::builder(Arc::clone(&self.schema), 1);
-        let (sender, open) = (builder.tx(), Arc::clone(&self.open));
+        let sender = builder.tx();
+        let open = Arc::clone(&self.open);
         builder.spawn_blocking(move || {
             let batches = Python::try_attach(|py| {
                 stream(py, &open).map_err(|error| exec_datafusion_err!("{error}"))

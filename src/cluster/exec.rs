@@ -125,10 +125,8 @@ impl ExecutionPlan for WorkExec {
         let config = config.with_batch_size(SessionConfig::new().batch_size());
         let mut work = self.work.execute(partition, context)?;
         let mut replies = RecordBatchReceiverStreamBuilder::new(self.schema(), 2);
-        let (sender, context) = (
-            replies.tx(),
-            Arc::new(standard_context(config).with_runtime(runtime)),
-        );
+        let sender = replies.tx();
+        let context = Arc::new(standard_context(config).with_runtime(runtime));
         let do_all = async move {
             while let Some(envelopes) = work.try_next().await? {
                 for (task, work) in messages(&envelopes)
@@ -164,7 +162,8 @@ async fn perform(
     context: &Arc<TaskContext>,
     replies: &Sender<Result<RecordBatch>>,
 ) -> Result<()> {
-    let (started, attempt) = (Instant::now(), Arc::new(Attempt::at(work)));
+    let started = Instant::now();
+    let attempt = Arc::new(Attempt::at(work));
     let plan = Rule::finish_operators().1(
         Arc::clone(&attempt).plan(context)?,
         context.session_config().options(),
@@ -176,7 +175,8 @@ async fn perform(
 
     let send =
         async |envelope: Result<RecordBatch>| replies.send(envelope).await.map_err(|_| cancelled());
-    let (mut rows, mut batches) = (execute_stream(plan, Arc::clone(context))?, 0);
+    let mut rows = execute_stream(plan, Arc::clone(context))?;
+    let mut batches = 0;
     let last = loop {
         match rows.try_next().await {
             Ok(Some(batch)) if batch.num_rows() == 0 => {}

@@ -51,13 +51,11 @@ impl Executor<'_> {
             runtime,
             temp_dir,
         } = self;
-        let (
-            Cluster {
-                host: scheduler_host,
-                port: scheduler_port,
-            },
-            started,
-        ) = (Cluster::at(scheduler)?, Instant::now());
+        let Cluster {
+            host: scheduler_host,
+            port: scheduler_port,
+        } = Cluster::at(scheduler)?;
+        let started = Instant::now();
         while let Err(error) = Cluster::connect(scheduler).await {
             if started.elapsed() > STARTING {
                 return Err(error);
@@ -73,11 +71,10 @@ impl Executor<'_> {
                 exec_datafusion_err!("cannot listen on {bind} port {port}: {error}")
             })
         };
-        let (data, control) = (
-            listen(port.unwrap_or(0))?,
-            listen(port.map_or(0, |port| port.saturating_add(1)))?,
-        );
-        let (port, grpc_port) = (data.local_addr()?.port(), control.local_addr()?.port());
+        let data = listen(port.unwrap_or(0))?;
+        let control = listen(port.map_or(0, |port| port.saturating_add(1)))?;
+        let port = data.local_addr()?.port();
+        let grpc_port = control.local_addr()?.port();
         drop((data, control));
 
         let bind_host = in_url(bind);

@@ -112,13 +112,11 @@ impl ClusterJoin {
                 .into_iter()
                 .map(|source| PlannedSource { source, plan: None }),
         );
-        let (workers, mut tables) = (
-            Executors {
-                rounds,
-                answer: &sharing.answer,
-            },
-            self.task.open(execution, &stored)?,
-        );
+        let workers = Executors {
+            rounds,
+            answer: &sharing.answer,
+        };
+        let mut tables = self.task.open(execution, &stored)?;
         tables
             .iter_mut()
             .try_for_each(|table| table.hand_to(&workers))?;
@@ -143,11 +141,9 @@ impl ClusterJoin {
         files: &[Option<SharedSource>],
         scratch: &Scratch,
     ) -> Result<bool> {
-        let (job, metric, is_nearest) = (
-            &rounds.execution.job,
-            self.task.query().metric,
-            self.task.is_nearest(),
-        );
+        let job = &rounds.execution.job;
+        let metric = self.task.query().metric;
+        let is_nearest = self.task.is_nearest();
         let mut order = Vec::from_iter(
             files
                 .iter()

@@ -35,10 +35,8 @@ pub enum Reply {
 impl Reply {
     /// The task's number and the reply come last, with their length, so that rows need not be moved.
     pub fn to_envelope(&self, task: usize, rows: Option<&RecordBatch>) -> Result<RecordBatch> {
-        let (mut bytes, own) = (
-            rows.map_or(Ok(Vec::new()), write_rows)?,
-            encode(&(task, self))?,
-        );
+        let mut bytes = rows.map_or(Ok(Vec::new()), write_rows)?;
+        let own = encode(&(task, self))?;
         bytes.extend(own.iter().chain(&own.len().to_le_bytes()));
         envelop(bytes)
     }

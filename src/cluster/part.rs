@@ -32,7 +32,9 @@ pub struct SharedSource {
 
 impl SharedSource {
     pub fn of(mut plan: &Arc<dyn ExecutionPlan>) -> Option<Self> {
-        let (mut chain, mut vector, mut is_filtered) = (Vec::new(), Some(0), false);
+        let mut chain = Vec::new();
+        let mut vector = Some(0);
+        let mut is_filtered = false;
         while let [child] = plan.children()[..] {
             if let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
                 // A part is read several times, and must give the same rows each time.
@@ -77,7 +79,8 @@ impl SharedSource {
             &self.all_columns
         };
         even_ranges(0..self.rows, count).map(move |rows| {
-            let (first, (leaf, rows)) = (rows.start, self.leaf.narrowed(rows));
+            let first = rows.start;
+            let (leaf, rows) = self.leaf.narrowed(rows);
             SourcePart {
                 first,
                 leaf,

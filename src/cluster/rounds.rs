@@ -93,7 +93,8 @@ impl<'a> Rounds<'a> {
             if !step.reads_source() {
                 return vec![Work::Write(step, None)];
             }
-            let (mut parts, mut first) = (Vec::from_iter(parts(step.reads_only_vectors())), 0);
+            let mut parts = Vec::from_iter(parts(step.reads_only_vectors()));
+            let mut first = 0;
             for (part, count) in parts.iter_mut().zip(counts.values()) {
                 (part.first, first) = (first, first + count);
             }
@@ -132,22 +133,19 @@ impl<'a> Rounds<'a> {
         if work.is_empty() {
             return Ok(());
         }
-        let (execution, (costs, work)): (_, (Vec<f64>, Vec<Work>)) =
-            (self.execution, work.into_iter().unzip());
+        let execution = self.execution;
+        let (costs, work): (Vec<f64>, Vec<Work>) = work.into_iter().unzip();
         let encoded = work
             .into_iter()
             .enumerate()
             .map(|task| Ok((task.0, encode(&task)?)));
-        let (mut waiting, mut seconds) = (
-            encoded.collect::<Result<BTreeMap<usize, Vec<u8>>>>()?,
-            Vec::new(),
-        );
+        let mut waiting = encoded.collect::<Result<BTreeMap<usize, Vec<u8>>>>()?;
+        let mut seconds = Vec::new();
         until_done(execution, || {
-            let (before, request) = (
-                waiting.len(),
-                Request::Tasks(waiting.values().cloned().collect()),
-            );
-            let (mut spools, mut fault) = (HashMap::new(), None);
+            let before = waiting.len();
+            let request = Request::Tasks(waiting.values().cloned().collect());
+            let mut spools = HashMap::new();
+            let mut fault = None;
             let outcome = self.cluster.submit(execution, request, &mut |message| {
                 let (task, reply, rows) = Reply::read(message).map_err(from_datafusion)?;
                 let mut spool = spools

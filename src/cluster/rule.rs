@@ -64,7 +64,8 @@ fn shared_source(input: &PlannedSource) -> Result<SharedSource, String> {
 impl Distribute {
     /// For a join or a per-row function, with any operators above it that can go along.
     fn join(&self, top: &Arc<dyn ExecutionPlan>, options: &ConfigOptions) -> Option<OperatorExec> {
-        let (mut plan, mut chain) = (top, Vec::new());
+        let mut plan = top;
+        let mut chain = Vec::new();
         while works_on_any_share(plan.as_ref()) {
             chain.push(plan);
             plan = plan.children()[0];
@@ -88,10 +89,8 @@ impl Distribute {
                     .map(|_| shared_source(input))
                     .transpose()
             });
-            let (files, temp) = (
-                files.collect::<Result<Vec<_>, _>>()?,
-                Settings::of(options).cluster_temp,
-            );
+            let files = files.collect::<Result<Vec<_>, _>>()?;
+            let temp = Settings::of(options).cluster_temp;
             if temp.is_empty() && files.iter().any(Option::is_some) {
                 return Err("vector_join.cluster_temp is not set. Set it to a folder or a URL that all nodes reach, or join stores".into());
             }
@@ -128,10 +127,8 @@ impl Distribute {
 
     fn write(&self, plan: &Arc<dyn ExecutionPlan>) -> Option<OperatorExec> {
         let operator = plan.downcast_ref::<OperatorExec>()?;
-        let (target, source) = (
-            operator.task_of::<StoreTarget>()?,
-            shared_source(operator.inputs.first()?),
-        );
+        let target = operator.task_of::<StoreTarget>()?;
+        let source = shared_source(operator.inputs.first()?);
         let task = ClusterWrite {
             cluster: Arc::clone(&self.0),
             target,

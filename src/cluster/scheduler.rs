@@ -65,7 +65,8 @@ impl Scheduler {
         let cluster = BallistaCluster::new_from_config(&config)
             .await
             .map_err(BallistaError::into_datafusion)?;
-        let (state, counted) = (cluster.cluster_state(), cluster.cluster_state());
+        let state = cluster.cluster_state();
+        let counted = cluster.cluster_state();
         let census = move || match executors(counted.as_ref()) {
             0 => exec_err!(
                 "the cluster has no executor. Start one with `vecjoin executor --scheduler {address}`"
@@ -96,7 +97,8 @@ async fn watch(
     timeout: Duration,
     say: impl Fn(String),
 ) -> Result<()> {
-    let (mut known, mut last_seen) = (0, Instant::now());
+    let mut known = 0;
+    let mut last_seen = Instant::now();
     loop {
         tokio::time::sleep(Duration::from_millis(50)).await;
         let count = executors(state);

@@ -48,14 +48,12 @@ impl Spool {
     }
 
     pub fn replay(self, each: &mut dyn FnMut(RecordBatch) -> Result<()>) -> Result<()> {
-        let (
-            Self {
-                mut file,
-                folder,
-                lengths,
-            },
-            mut bytes,
-        ) = (self, Vec::new());
+        let Self {
+            mut file,
+            folder,
+            lengths,
+        } = self;
+        let mut bytes = Vec::new();
         let failed = |error: io::Error| Error::io("read a temporary file in", &folder)(error);
         file.rewind().map_err(failed)?;
         lengths.into_iter().try_for_each(|len| {

@@ -61,10 +61,10 @@ impl Attempt {
     }
 
     fn perform(&self, execution: &Execution) -> engine::Result<()> {
-        let (job, runtime) = (&execution.job, execution.context.runtime_env());
-        let (resolver, reply) = (&|url: &str| objects_at(&runtime, url), |bytes| {
-            execution.emit(message(bytes)?)
-        });
+        let job = &execution.job;
+        let runtime = execution.context.runtime_env();
+        let resolver = &|url: &str| objects_at(&runtime, url);
+        let reply = |bytes| execution.emit(message(bytes)?);
         match &self.work {
             Work::Reach(needs) => match needs.iter().try_for_each(|need| need.check(resolver)) {
                 Ok(()) => Ok(()),

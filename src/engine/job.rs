@@ -100,11 +100,9 @@ impl Job {
         state: impl Fn() -> State + Sync,
         work: impl Fn(&mut State, Item) -> Result<()> + Sync,
     ) -> Result<Vec<State>> {
-        let (items, failure, states) = (
-            Mutex::new(items.fuse()),
-            OnceLock::new(),
-            Mutex::new(Vec::new()),
-        );
+        let items = Mutex::new(items.fuse());
+        let failure = OnceLock::new();
+        let states = Mutex::new(Vec::new());
         self.on_each_thread(&|| {
             let mut state = state();
             while failure.get().is_none() {

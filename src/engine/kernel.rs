@@ -247,20 +247,16 @@ mod tests {
                 .flat_map(|code| code.chunks_mut(PART))
             {
                 // Half of the parts have only the largest values, which makes the largest sums.
-                let (mut squares, least) = (
-                    [0; 4],
-                    if random.random() {
-                        LARGEST_VALUE
-                    } else {
-                        -LARGEST_VALUE
-                    },
-                );
+                let mut squares = [0; 4];
+                let least = if random.random() {
+                    LARGEST_VALUE
+                } else {
+                    -LARGEST_VALUE
+                };
                 let sign = if random.random() { 1 } else { -1 };
                 for (at, code) in part.as_flattened_mut().iter_mut().enumerate() {
-                    let (value, square) = (
-                        sign * random.random_range(least..=LARGEST_VALUE),
-                        &mut squares[at % 8 / 2],
-                    );
+                    let value = sign * random.random_range(least..=LARGEST_VALUE);
+                    let square = &mut squares[at % 8 / 2];
                     let value = if least < 0 && at % 7 > 0 {
                         value / 5
                     } else {
@@ -328,19 +324,17 @@ mod tests {
     #[test]
     fn every_kernel_equals_the_plain_formula() {
         let mut random = StdRng::seed_from_u64(1);
-        let (mut strip, mut hits) = (Strip::default(), Hits::default());
+        let mut strip = Strip::default();
+        let mut hits = Hits::default();
         for kernel in Kernel::available() {
             for _ in 0..200 {
-                let (lefts, rights, depth) = (
-                    random.random_range(1..20),
-                    random.random_range(1..30),
-                    random.random_range(1..80),
-                );
-                let (left, right) = (
-                    Rows::random(&mut random, kernel, lefts, depth),
-                    Rows::random(&mut random, kernel, rights, depth),
-                );
-                let (mut products, mut nearest) = (Vec::new(), Vec::new());
+                let lefts = random.random_range(1..20);
+                let rights = random.random_range(1..30);
+                let depth = random.random_range(1..80);
+                let left = Rows::random(&mut random, kernel, lefts, depth);
+                let right = Rows::random(&mut random, kernel, rights, depth);
+                let mut products = Vec::new();
+                let mut nearest = Vec::new();
                 kernel.products(&mut strip, left.operand(), right.operand(), &mut products);
                 kernel.nearest(&mut strip, left.operand(), right.operand(), &mut nearest);
                 assert_eq!(nearest.len(), lefts);
@@ -389,7 +383,9 @@ mod tests {
             // The first block is as far as can be, so its count stops early, and would overflow a byte.
             let opposite = Vec::from_iter(rows[len].iter().map(|word| !word));
             rows[..16.min(len / 2)].fill(opposite);
-            let (mut tile, first, most) = (BitTile::default(), len / 3, 32 * words as u32);
+            let mut tile = BitTile::default();
+            let first = len / 3;
+            let most = 32 * words as u32;
             tile.fill(words, rows[..len].iter().map(Vec::as_slice));
             let differs = |at: usize, bit: usize| {
                 (rows[at][bit / 64] ^ rows[len][bit / 64]) >> (bit % 64) & 1 == 1
@@ -398,7 +394,8 @@ mod tests {
             let all = (first..len).map(|at| (at as u32, distance(at) as u32));
             let expected: Vec<_> = all.filter(|&(_, distance)| distance <= most).collect();
             for kernel in Kernel::available() {
-                let (mut found, mut distances) = (Vec::new(), vec![7; 50]);
+                let mut found = Vec::new();
+                let mut distances = vec![7; 50];
                 kernel.bit_distances(&tile, &rows[len], &mut distances);
                 assert!(
                     distances
@@ -428,10 +425,12 @@ mod tests {
             }
         };
         for kernel in Kernel::available() {
-            let (mut mixed, mut lines) = (vec![0.0; 192], Vec::new());
+            let mut mixed = vec![0.0; 192];
+            let mut lines = Vec::new();
             kernel.mix(&values, &factors, &mut mixed);
             for (at, &found) in mixed.iter().enumerate() {
-                let (first, place) = (at / 8 % 3 * 64, at / 24 * 8 + at % 8);
+                let first = at / 8 % 3 * 64;
+                let place = at / 24 * 8 + at % 8;
                 assert_eq!(
                     found,
                     (0..64)
@@ -453,10 +452,8 @@ mod tests {
     fn every_kernel_sums_the_entries_that_sketches_choose() {
         let mut random = StdRng::seed_from_u64(2);
         for round in 0..100 {
-            let (lines, rows) = (
-                4 * [1, 2, 6, 64][round % 4],
-                random.random_range(1..=SHARERS),
-            );
+            let lines = 4 * [1, 2, 6, 64][round % 4];
+            let rows = random.random_range(1..=SHARERS);
             let least = if round % 8 < 4 { 0 } else { LARGEST_ENTRY };
             let mut line = || {
                 Line(std::array::from_fn(|_| {

@@ -68,10 +68,8 @@ pub fn side_by_side(vectors: FileBatches, metadata: FileBatches, path: &Path) ->
         (None, None) => Ok(None),
         (Some(ours), Some(theirs)) => {
             let rows = ours.num_rows().min(theirs.num_rows());
-            let (ours, theirs) = (
-                vectors.start_of(&ours, rows),
-                metadata.start_of(&theirs, rows),
-            );
+            let ours = vectors.start_of(&ours, rows);
+            let theirs = metadata.start_of(&theirs, rows);
             let fields = [
                 &ours.schema_ref().fields()[..],
                 theirs.schema_ref().fields(),

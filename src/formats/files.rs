@@ -125,7 +125,8 @@ impl FileSet {
             } else {
                 batches
             };
-            let (file, schema) = (self.files[file].0.clone(), Arc::clone(&schema));
+            let file = self.files[file].0.clone();
+            let schema = Arc::clone(&schema);
             batches.map(move |batch| {
                 batch
                     .and_then(|batch| file.complete(&batch, &schema, cast))
@@ -141,7 +142,8 @@ impl FileSet {
         rows: Range<usize>,
         warn: &Warn,
     ) -> Result<FileBatches, ReadError> {
-        let ((file, count), format) = (&self.files[number], known_format(&self.format)?);
+        let (file, count) = &self.files[number];
+        let format = known_format(&self.format)?;
         if count_rows(format, file)? != *count {
             return Err("it has changed since the query was planned".into());
         }

@@ -54,8 +54,10 @@ fn read(path: &Path, wanted: &Schema) -> Result<FileBatches, ReadError> {
         .filter_map(|field| named.index_of(field.name()).ok())
         .collect();
     let wanted = Arc::new(named.project(&columns)?);
-    let (mut batch, mut range, mut rows, mut step) =
-        (RecordBatch::new_empty(schema), 0..0, 0..0, 1);
+    let mut batch = RecordBatch::new_empty(schema);
+    let mut range = 0..0;
+    let mut rows = 0..0;
+    let mut step = 1;
     let mut dictionaries = vec![None; columns.len()];
     let mut next = move || {
         map.bytes()?;

@@ -50,19 +50,17 @@ impl Format for Parquet {
     }
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
-        let (footer, file, request) = (footer(file)?, file.clone(), Arc::new(request));
-        let (schema, groups) = (
-            Arc::new(unique_names(footer.schema())),
-            overlaps(group_lengths(&footer), request.rows.clone()),
-        );
+        let footer = footer(file)?;
+        let file = file.clone();
+        let request = Arc::new(request);
+        let schema = Arc::new(unique_names(footer.schema()));
+        let groups = overlaps(group_lengths(&footer), request.rows.clone());
         Ok(Box::new(groups.into_iter().flat_map(
             move |(group, rows)| {
-                let (file, request, footer, schema) = (
-                    file.clone(),
-                    Arc::clone(&request),
-                    footer.clone(),
-                    Arc::clone(&schema),
-                );
+                let file = file.clone();
+                let request = Arc::clone(&request);
+                let footer = footer.clone();
+                let schema = Arc::clone(&schema);
                 let mut reader = GroupReader {
                     file,
                     request,
@@ -147,7 +145,8 @@ struct Readers {
 
 impl GroupReader {
     fn open(&self) -> Result<Readers, ReadError> {
-        let (file, file_schema) = (&self.file, &self.schema);
+        let file = &self.file;
+        let file_schema = &self.schema;
         let group = self.footer.metadata().row_group(self.group);
         let mut roots: Vec<usize> = self
             .request
@@ -161,10 +160,8 @@ impl GroupReader {
                 .filter(move |&leaf| group.schema_descr().get_column_root_idx(leaf) == root)
         };
         let decoded_bytes = |leaf: usize| {
-            let (column, values) = (
-                group.column(leaf),
-                group.column(leaf).num_values().max(0) as usize,
-            );
+            let column = group.column(leaf);
+            let values = group.column(leaf).num_values().max(0) as usize;
             let stored = (column.uncompressed_size().max(0) as usize).max(values.saturating_mul(4));
             // Rows that repeat a dictionary's entry take little room in the file.
             let text = match column.unencoded_byte_array_data_bytes() {
@@ -236,7 +233,8 @@ impl GroupReader {
     fn next_batch(&mut self) -> Result<RecordBatch, ReadError> {
         let mut readers = self.readers.take().map_or_else(|| self.open(), Ok)?;
         let rows = readers.batch_rows.min(self.rows.len());
-        let (mut fields, mut columns) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut columns = Vec::new();
         if let Some((field, pages)) = &mut readers.vectors {
             let Some(column) = pages.read(rows) else {
                 // Arrow's reader takes over from here. It handles every case, and names any fault.

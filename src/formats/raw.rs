@@ -44,7 +44,8 @@ impl RawFormat {
                 None,
             )),
             kind => {
-                let (file, mut head) = (std::fs::File::open(&file.path)?, Vec::new());
+                let file = std::fs::File::open(&file.path)?;
+                let mut head = Vec::new();
                 let len = usize::try_from(file.metadata()?.len())?;
                 file.take(npy::HEADER_BYTES).read_to_end(&mut head)?;
                 Ok((parse(&head, len, kind)?, None))
@@ -98,7 +99,8 @@ impl Format for RawFormat {
             Some(entry) => entry.rows(&file.path, matrix)?,
             None => matrix.mapped_rows(Mapped::open(&file.path)?),
         };
-        let (end, step) = (request.rows.end.min(matrix.rows), matrix.batch_rows());
+        let end = request.rows.end.min(matrix.rows);
+        let step = matrix.batch_rows();
         Ok(Box::new((request.rows.start..end).step_by(step).map(
             move |first| {
                 let rows = first..end.min(first + step);
@@ -122,7 +124,8 @@ fn parse(head: &[u8], len: usize, kind: RawKind) -> Result<RawMatrix, ReadError>
                 ..RawMatrix::new(code, &[0, number(head, 0, 4)?], 0)?
             };
             if !len.is_multiple_of(matrix.row_bytes()) {
-                let (row, dimensions) = (len / matrix.row_bytes(), matrix.dimensions);
+                let row = len / matrix.row_bytes();
+                let dimensions = matrix.dimensions;
                 return Err(format!(
                     "it ends within row {row}, if all rows have the {dimensions} values of row 0. \
                      It is cut short, or its rows differ in length"
@@ -179,7 +182,8 @@ mod tests {
             b"'",
             b"\x02",
         ];
-        let (mut random, mut read) = (StdRng::seed_from_u64(2), 0);
+        let mut random = StdRng::seed_from_u64(2);
+        let mut read = 0;
         for _ in 0..fuzz_rounds() {
             let (kind, seed) = seeds.choose(&mut random).unwrap();
             let bytes = mutate(&mut random, seed, tokens);

@@ -67,8 +67,9 @@ impl Shards {
             *field = wider_field(field, own, false)
                 .filter(|_| clash.is_none())
                 .ok_or_else(|| {
-                    let (name, ours, (theirs, other)) =
-                        (own.name(), own.data_type(), clash.unwrap_or(&seen[0]));
+                    let name = own.name();
+                    let ours = own.data_type();
+                    let (theirs, other) = clash.unwrap_or(&seen[0]);
                     FileError::new(
                         path,
                         format!(

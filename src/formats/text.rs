@@ -67,10 +67,8 @@ impl<S: Syntax> TextFormat<S> {
     }
 
     fn batches(stream: Stream, request: &Request) -> Result<FileBatches, ReadError> {
-        let (blocks, wanted) = (
-            Blocks::<S>::open(Input::new(stream)?)?,
-            Wanted::new(request),
-        );
+        let blocks = Blocks::<S>::open(Input::new(stream)?)?;
+        let wanted = Wanted::new(request);
         let warn = Arc::clone(&request.warn);
         blocks.syntax.doubts().iter().for_each(|doubt| warn(doubt));
         Ok(Box::new(in_parallel(

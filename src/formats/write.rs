@@ -147,12 +147,11 @@ fn write_vectors(
         false => Arc::clone(column),
     };
     let (values, ranges) = lists(&column)?;
-    let (data, width) = (
-        values.to_data(),
-        values.data_type().primitive_width().unwrap_or(0),
-    );
+    let data = values.to_data();
+    let width = values.data_type().primitive_width().unwrap_or(0);
     for (at, range) in ranges.into_iter().enumerate() {
-        let (row, len) = (first + at, range.len());
+        let row = first + at;
+        let len = range.len();
         if column.is_null(at)
             || values
                 .nulls()

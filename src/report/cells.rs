@@ -128,10 +128,8 @@ impl Columns {
             return Ok(all);
         }
         let plan = ordered_plan(&session.state(), table, &Vec::from_iter(wanted), false).await?;
-        let (mut first, value_bytes) = (
-            0,
-            (TEXT_BYTES / (rowids.len() * self.shown.len()).max(1)).min(VALUE_BYTES),
-        );
+        let mut first = 0;
+        let value_bytes = (TEXT_BYTES / (rowids.len() * self.shown.len()).max(1)).min(VALUE_BYTES);
         for partition in 0..plan.output_partitioning().partition_count() {
             let mut batches = plan.execute(partition, session.task_ctx())?;
             while let Some(batch) = batches.try_next().await? {
@@ -230,12 +228,10 @@ fn text_of(column: &ArrayRef, row: usize, most_bytes: usize) -> Result<Option<St
     if column.slice(row, 1).logical_null_count() > 0 {
         return Ok(None);
     }
-    let (mut text, mut bytes) = (
-        ArrayFormatter::try_new(column, &FormatOptions::new())?
-            .value(row)
-            .try_to_string()?,
-        0,
-    );
+    let mut text = ArrayFormatter::try_new(column, &FormatOptions::new())?
+        .value(row)
+        .try_to_string()?;
+    let mut bytes = 0;
     let is_beyond = |&(_, letter): &(usize, char)| {
         bytes += if letter.is_control() || "<\"\\".contains(letter) {
             6

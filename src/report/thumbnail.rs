@@ -79,7 +79,9 @@ fn decode_png(bytes: &[u8]) -> Option<DynamicImage> {
     let (width, height) = decoder
         .dimensions()
         .filter(|(width, height)| 4 * width * height <= LARGEST)?;
-    let (width, height, values) = (width as u32, height as u32, decoder.decode_raw().ok()?);
+    let width = width as u32;
+    let height = height as u32;
+    let values = decoder.decode_raw().ok()?;
     match decoder.colorspace()?.num_components() {
         1 => ImageBuffer::from_raw(width, height, values).map(DynamicImage::ImageLuma8),
         2 => ImageBuffer::from_raw(width, height, values).map(DynamicImage::ImageLumaA8),

@@ -103,17 +103,15 @@ pub fn with_reader_hint(error: DataFusionError) -> DataFusionError {
     let DataFusionError::ArrowError(cause, _) = error.find_root() else {
         return error;
     };
-    let (message, signs) = (
-        cause.to_string(),
-        [
-            "Csv error: incorrect",
-            "Csv error: Encountered",
-            "Error while parsing value",
-            "Json error: whilst decoding",
-            "Json error: Encountered",
-            "Json error: Truncated",
-        ],
-    );
+    let message = cause.to_string();
+    let signs = [
+        "Csv error: incorrect",
+        "Csv error: Encountered",
+        "Error while parsing value",
+        "Json error: whilst decoding",
+        "Json error: Encountered",
+        "Json error: Truncated",
+    ];
     match signs.iter().any(|sign| message.contains(sign)) {
         true => DataFusionError::Execution(format!("{message}\n{USE_THE_PATH} 'the/path'")),
         false => error,

@@ -55,7 +55,8 @@ impl AnalyzerRule for CopyStatements {
 
 impl CopyStatements {
     fn plan(&self, mut copy: CopyTo, config: &ConfigOptions) -> Result<LogicalPlan> {
-        let (target, path) = (copy.output_url.clone(), local_path(&copy.output_url));
+        let target = copy.output_url.clone();
+        let path = local_path(&copy.output_url);
         if let Some(path) = &path {
             self.check_target(path, &target)?;
             copy.output_url = literal_url(&target, path).unwrap_or_else(|| target.clone());
@@ -71,10 +72,8 @@ impl CopyStatements {
                 .unwrap_or_default(),
         );
         // The planner has taken `STORED AS`, or else the last ending.
-        let (named, is_ending) = (
-            copy.file_type.get_ext(),
-            file_type_to_format(&copy.file_type).is_ok_and(|it| it.is::<Ending>()),
-        );
+        let named = copy.file_type.get_ext();
+        let is_ending = file_type_to_format(&copy.file_type).is_ok_and(|it| it.is::<Ending>());
         let extension = if Compression::EXTENSIONS
             .iter()
             .any(|(known, _)| *known == named)

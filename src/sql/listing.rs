@@ -269,10 +269,8 @@ fn keep_one_format(
                 .map(|_| (0, extension)),
         }
     };
-    let (any, best) = (
-        files[0].name().to_owned(),
-        files.iter().filter_map(format_of).min(),
-    );
+    let any = files[0].name().to_owned();
+    let best = files.iter().filter_map(format_of).min();
     // Beside the folders of vectors and of their metadata, a JSON or text file is a note.
     let has_data = best
         .as_ref()

@@ -62,7 +62,8 @@ pub async fn guarded<T>(sql: &str, work: impl Future<Output = Result<T>>) -> Res
 
 /// To a statement that makes or drops a table, a folder of the same name is not that table.
 pub async fn run_plan(session: &SessionContext, mut plan: LogicalPlan) -> Result<DataFrame> {
-    let (state, mut session) = (session.state(), session.clone());
+    let state = session.state();
+    let mut session = session.clone();
     if let LogicalPlan::Statement(Statement::Prepare(_)) = plan {
         // PREPARE runs the optimizer without the analyzer.
         plan = NearestJoins.analyze(plan, state.config_options())?;
@@ -109,7 +110,8 @@ fn table_at_issue(tokens: &[Token]) -> Option<String> {
 fn check_depth(tokens: &[Token]) -> Result<()> {
     use Token::{Ampersand, Caret, Div, DoubleColon, Minus, Mod, Mul, Pipe, Plus, StringConcat};
     // By precedence, the operators in a row in the innermost expression, after those around it in the first place.
-    let (mut chains, mut outer) = ([0; 5], Vec::new());
+    let mut chains = [0; 5];
+    let mut outer = Vec::new();
     for token in tokens {
         match token {
             Token::LParen | Token::LBracket => {

@@ -27,7 +27,8 @@ pub async fn print(
     context: &TaskContext,
     line: &ProgressLine,
 ) -> Result<usize> {
-    let (schema, format) = (stream.schema(), options.format);
+    let schema = stream.schema();
+    let format = options.format;
     let render = |format: PrintFormat, batches: &[RecordBatch], header: bool| -> Result<Vec<u8>> {
         let mut text = Vec::new();
         let formatting = &context.session_config().options().format;
@@ -64,7 +65,9 @@ pub async fn print(
     };
     let write = |text: &[u8]| line.suspend(|| std::io::stdout().lock().write_all(text));
     let reservation = MemoryConsumer::new("vecjoin table output").register(context.memory_pool());
-    let (mut rows, mut table, mut table_rows) = (0, Vec::new(), 0);
+    let mut rows = 0;
+    let mut table = Vec::new();
+    let mut table_rows = 0;
     while let Some(batch) = stream.try_next().await? {
         match (format, options.maxrows) {
             _ if batch.num_rows() == 0 => {}

@@ -72,7 +72,8 @@ impl ProgressLine {
                 .progress_chars("=> ")
         };
         bar.set_style(style(""));
-        let (plan, drawn) = (Arc::clone(plan), bar.clone());
+        let plan = Arc::clone(plan);
+        let drawn = bar.clone();
         let update = async move {
             tokio::time::sleep(DELAY).await;
             loop {

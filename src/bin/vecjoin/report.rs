@@ -38,7 +38,9 @@ pub async fn write(shell: &Shell, flags: &ReportFlags) -> Result<(), Stop> {
             exec_datafusion_err!("'{source}' is the source. Choose another file with -o").into(),
         );
     }
-    let (source, metric, vector_column) = (source.clone(), metric.clone(), vector_column.clone());
+    let source = source.clone();
+    let metric = metric.clone();
+    let vector_column = vector_column.clone();
     let report = Report {
         source,
         metric,

@@ -64,7 +64,9 @@ pub fn statements(text: &str) -> impl Iterator<Item = String> {
                 };
                 Some((offset, std::mem::replace(place, next)))
             });
-    let (mut found, mut start, mut blank) = (Vec::new(), (0, 1), true);
+    let mut found = Vec::new();
+    let mut start = (0, 1);
+    let mut blank = true;
     for token in tokens {
         match token.token {
             Token::Whitespace(_) => {}

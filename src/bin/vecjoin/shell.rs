@@ -74,10 +74,8 @@ pub struct Shell {
 
 impl Shell {
     pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
-        let (session, latest) = (
-            session_builder(flags)?.build(SessionConfig::from_env()?, &[])?,
-            Arc::<LatestPlan>::default(),
-        );
+        let session = session_builder(flags)?.build(SessionConfig::from_env()?, &[])?;
+        let latest = Arc::<LatestPlan>::default();
         let state = SessionStateBuilder::new_from_existing(session.state())
             .with_query_planner(Arc::clone(&latest) as _);
         *session.state_ref().write() = state.build();
@@ -130,10 +128,8 @@ impl Shell {
         };
         // A join that was cut short removes its files on a thread of its own, and then gives back its memory.
         self.latest.forget();
-        let (pool, ended) = (
-            Arc::clone(&self.session.runtime_env().memory_pool),
-            Instant::now(),
-        );
+        let pool = Arc::clone(&self.session.runtime_env().memory_pool);
+        let ended = Instant::now();
         while pool.reserved() > 0 && ended.elapsed() < CLEAN_UP {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
@@ -196,7 +192,8 @@ impl Shell {
         // CREATE TABLE AS runs its query here.
         let frame = run_plan(&self.session, plan).await?;
         let skipped = self.latest.progress().skipped_rows;
-        let (context, plan) = (self.session.task_ctx(), frame.create_physical_plan().await?);
+        let context = self.session.task_ctx();
+        let plan = frame.create_physical_plan().await?;
         line.suspend(|| self.print_warnings());
         let rows = execute_stream(Arc::clone(&plan), Arc::clone(&context))?;
         let rows = output::print(rows, &print, is_plan, &context, &line).await?;

@@ -61,8 +61,9 @@ impl Column {
                 .max()
                 .unwrap_or(0)
         };
-        let (data_type, name_width, values_width) =
-            (field.data_type(), widest(&cells[..1]), widest(&cells[1..]));
+        let data_type = field.data_type();
+        let name_width = widest(&cells[..1]);
+        let values_width = widest(&cells[1..]);
         let is_vector = data_type.is_nested()
             || data_type.is_binary()
             || cells[1..].iter().all(|cell| cell.starts_with('['));
@@ -148,7 +149,8 @@ pub fn plans(batches: &[RecordBatch], width: usize) -> Result<String> {
 
 fn wrap(line: &str, width: usize, text: &mut String) {
     let depth = line.len() - line.trim_start_matches(' ').len();
-    let (indent, mut used) = ((depth + 4).min(width / 2), 0);
+    let indent = (depth + 4).min(width / 2);
+    let mut used = 0;
     let fits = |item: &&str| indent + measure_text_width(item) <= width;
     let items = line.split_inclusive(", ").flat_map(|item| {
         if fits(&item) {

@@ -44,10 +44,8 @@ impl Bucket {
 
     /// With codes of the first `prefix` dimensions, taken from `origin`.
     pub(super) fn coded(self, space: &Space, prefix: usize, origin: &[f32]) -> Self {
-        let (mut codes, mut encoder) = (
-            Codes::with_capacity(prefix, self.len()),
-            Encoder::new(space),
-        );
+        let mut codes = Codes::with_capacity(prefix, self.len());
+        let mut encoder = Encoder::new(space);
         self.chunk
             .vectors
             .rows()
@@ -71,7 +69,8 @@ impl Bucket {
 
     /// The same, which counts as in use and has its norms.
     pub(super) fn of_rows(job: &Job, space: &Space, chunk: Chunk) -> Self {
-        let (norms, held) = (Self::norms(space, &chunk), job.memory.hold(chunk.bytes()));
+        let norms = Self::norms(space, &chunk);
+        let held = job.memory.hold(chunk.bytes());
         Self::uncoded(chunk, norms, held)
     }
 

@@ -349,7 +349,8 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
             return Ok(());
         }
 
-        let (mut compared, mut rechecked) = (0, 0);
+        let mut compared = 0;
+        let mut rechecked = 0;
         for first in (0..self.sides[0].picks.len()).step_by(STRIP) {
             let [anchor, partner] = &self.sides;
             let start = if std::ptr::eq(edge.anchor, edge.partner) {
@@ -359,10 +360,8 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
             };
             let span = start..partner.ends[STEPS - 1 - anchor.step_at(first)] as usize;
             compared += span.len() * STRIP.min(anchor.picks.len() - first);
-            let (left, right) = (
-                edge.anchor.codes.picked(&anchor.picks),
-                edge.partner.codes.picked(&partner.picks),
-            );
+            let left = edge.anchor.codes.picked(&anchor.picks);
+            let right = edge.partner.codes.picked(&partner.picks);
             space
                 .kernel
                 .matches(&mut self.strip, left, first, right, span, &mut self.hits);
@@ -385,20 +384,19 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
     /// Turns hits into pairs, and returns how many needed the stored values.
     #[inline(always)]
     fn recheck<T: Scalar>(&mut self, edge: &Edge, limit: f32) -> u64 {
-        let (space, threshold, proof) = (
-            self.geometry.space,
-            self.geometry.threshold.distance,
-            self.method.proof,
-        );
-        let ([anchor, partner], dimensions) = (&self.sides, space.dimensions);
-        let (anchor_values, partner_values) = (
-            edge.anchor.chunk.vectors.values::<T>(),
-            edge.partner.chunk.vectors.values::<T>(),
-        );
-        let (diagonal, mut rechecked) = (std::ptr::eq(edge.anchor, edge.partner), 0);
+        let space = self.geometry.space;
+        let threshold = self.geometry.threshold.distance;
+        let proof = self.method.proof;
+        let [anchor, partner] = &self.sides;
+        let dimensions = space.dimensions;
+        let anchor_values = edge.anchor.chunk.vectors.values::<T>();
+        let partner_values = edge.partner.chunk.vectors.values::<T>();
+        let diagonal = std::ptr::eq(edge.anchor, edge.partner);
+        let mut rechecked = 0;
         let first = self.pairs.len();
         for (i, j, value) in self.hits.iter() {
-            let (x, y) = (anchor.rows[i], partner.rows[j]);
+            let x = anchor.rows[i];
+            let y = partner.rows[j];
             // A tile overhangs the staircase. Its extra pairs would depend on how rows fell into tiles.
             if (diagonal && i >= j) || x.key + y.key > limit {
                 continue;
@@ -408,10 +406,8 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 continue;
             }
             rechecked += 1;
-            let (x_values, y_values) = (
-                &anchor_values[x.row as usize * dimensions..][..dimensions],
-                &partner_values[y.row as usize * dimensions..][..dimensions],
-            );
+            let x_values = &anchor_values[x.row as usize * dimensions..][..dimensions];
+            let y_values = &partner_values[y.row as usize * dimensions..][..dimensions];
             let distance = space.metric.distance(x_values, y_values, || {
                 (
                     edge.anchor.norm(x.row as usize),
@@ -514,7 +510,8 @@ impl Sieved {
         self.picks.reset(self.rows.len());
         let shared = (!threshold.metric.is_product()).then(|| threshold.allowance(0.0));
         for (at, sieved) in self.rows.iter_mut().enumerate() {
-            let (row, codes) = (sieved.row as usize, &bucket.codes);
+            let row = sieved.row as usize;
+            let codes = &bucket.codes;
             let allowance = shared.unwrap_or_else(|| threshold.allowance(bucket.norm(row)));
             let bounds = plane.bounds(
                 products[row],

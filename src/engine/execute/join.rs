@@ -55,7 +55,8 @@ impl<'a> Join<'a> {
     }
 
     pub(super) fn geometry(&self) -> Geometry<'a> {
-        let (left, right) = (self.left.geometry(), self.right_side().geometry());
+        let left = self.left.geometry();
+        let right = self.right_side().geometry();
         Geometry {
             space: self.space,
             threshold: Threshold::new(&self.space, self.threshold),

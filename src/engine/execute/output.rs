@@ -232,10 +232,12 @@ impl Collector for Output<'_> {
 
 /// Sorts pairs into those whose left row is the earlier, and those whose left row is the later.
 fn split_by_order(left: &Bucket, right: &Bucket, pairs: &Pairs, sorted: &mut [Pairs; 2]) {
-    let (left_ids, right_ids) = (&left.chunk.rowids[..], &right.chunk.rowids[..]);
+    let left_ids = &left.chunk.rowids[..];
+    let right_ids = &right.chunk.rowids[..];
     sorted.iter_mut().for_each(|half| half.resize(pairs.len()));
     let [earlier, later] = sorted;
-    let (mut earliers, mut laters) = (0, 0);
+    let mut earliers = 0;
+    let mut laters = 0;
     // The order is a coin toss, so each pair is written to both, and one count moves on.
     for ((&x, &y), &distance) in pairs.left.iter().zip(&pairs.right).zip(&pairs.distances) {
         (

@@ -156,7 +156,8 @@ fn cut_batches<'a>(
             side.buckets[number].bytes.max(limit / BUCKETS_PER_BATCH)
         }
     };
-    let (mut batches, mut requests) = (Vec::new(), Vec::new());
+    let mut batches = Vec::new();
+    let mut requests = Vec::new();
     for (block, moves) in blocks.iter().zip(moves) {
         for moves in cut_by_weight(moves.iter().map(weight), limit)
             .into_iter()
@@ -231,7 +232,8 @@ impl<'f> Iterator for Items<'_, 'f> {
 
 impl Items<'_, '_> {
     fn enqueue(&mut self, batch: &Batch) {
-        let (mut loaded, mut meetings) = (Vec::new(), Vec::new());
+        let mut loaded = Vec::new();
+        let mut meetings = Vec::new();
         for &step in batch.moves {
             let bucket = match step {
                 Move::Evict(bucket) => {

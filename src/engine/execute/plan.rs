@@ -21,7 +21,9 @@ pub(super) fn sieve_cells(
     searched: &[Searched],
 ) -> Result<(Sieves, CellGraph)> {
     job.begin(Phase::Graph, 0);
-    let (geometry, graph_bytes, mut sieves) = (join.geometry(), graph_bytes(job), Sieves::EXACT);
+    let geometry = join.geometry();
+    let graph_bytes = graph_bytes(job);
+    let mut sieves = Sieves::EXACT;
     let sides = (
         geometry.left.cells.len(),
         join.right.map(|_| geometry.right.cells.len()),
@@ -100,12 +102,11 @@ pub(super) fn search_part(job: &Job, join: &Join, number: usize, count: usize) -
 
 /// How many rows of each side to sample. `None` if no sample that fits in memory can show the recall, or if none would save work.
 fn sample_count(job: &Job, join: &Join) -> Option<usize> {
-    let (lefts, rights) = (join.left.rows(), join.right_side().rows());
+    let lefts = join.left.rows();
+    let rights = join.right_side().rows();
     // More rows give a tighter bound and so a cheaper join, but each is compared with a whole side.
-    let (affordable, misses) = (
-        lefts.min(rights) as f64 / 300.0,
-        join.recall.allowed_misses(),
-    );
+    let affordable = lefts.min(rights) as f64 / 300.0;
+    let misses = join.recall.allowed_misses();
     let wanted = affordable
         .clamp(400.0, (30.0 / misses).max(1500.0))
         .max(12.0 / misses);
@@ -161,16 +162,15 @@ fn with_surveys<T>(
     count: usize,
     work: impl FnOnce(&[Survey]) -> Result<T>,
 ) -> Result<T> {
-    let (geometry, mirrored) = (join.geometry(), join.geometry().mirrored());
+    let geometry = join.geometry();
+    let mirrored = join.geometry().mirrored();
     job.begin(
         Phase::Calibrate,
         join.left.rows() + join.right.map_or(0, |right| right.rows()),
     );
     let left = SampledRows::draw(job, join.left, &geometry, count)?;
-    let (depth, skips_copies) = (
-        left.depth(job, &geometry, join.recall)?,
-        join.may_meet_itself(),
-    );
+    let depth = left.depth(job, &geometry, join.recall)?;
+    let skips_copies = join.may_meet_itself();
     let own = Survey {
         job,
         samples: &left,
@@ -239,7 +239,8 @@ fn measure(
 
 /// An edge costs something even if the row sieve then drops all its rows.
 fn add_edge_costs(geometry: &Geometry, scores: &Scores, costs: &mut Costs) {
-    let (left, right) = (geometry.left, geometry.right);
+    let left = geometry.left;
+    let right = geometry.right;
     let mut by_levels = std::collections::BTreeMap::new();
     for (a, b, levels) in scores.iter() {
         *by_levels.entry(levels).or_insert(0) +=

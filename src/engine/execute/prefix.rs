@@ -19,8 +19,10 @@ const OVERHEAD_LANES: f64 = 3.0;
 
 /// The number of leading dimensions that codes should cover.
 pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
-    let (geometry, dimensions) = (join.geometry(), join.space.dimensions);
-    let (right, lanes) = (join.right_side(), dimensions.div_ceil(LANE));
+    let geometry = join.geometry();
+    let dimensions = join.space.dimensions;
+    let right = join.right_side();
+    let lanes = dimensions.div_ceil(LANE);
     if let Some(prefix) = job.tuning.prefix {
         return Ok(prefix.min(dimensions));
     }
@@ -30,29 +32,26 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
         return Ok(dimensions);
     }
     // Different counts draw different rows, even from one side.
-    let (xs, ys) = (
-        SampledRows::draw(job, join.left, &geometry, SAMPLE)?,
-        SampledRows::draw(job, right, &geometry.mirrored(), SAMPLE - 1)?,
-    );
+    let xs = SampledRows::draw(job, join.left, &geometry, SAMPLE)?;
+    let ys = SampledRows::draw(job, right, &geometry.mirrored(), SAMPLE - 1)?;
     // For each sampled left row: the weight of all its pairs, and of those that pass the row sieve
     // by the number of lanes that it takes to rule them out.
     let tallies = job.map(xs.len(), |i| {
-        let (mut all, mut by_lanes) = (0.0, vec![0.0; lanes + 1]);
+        let mut all = 0.0;
+        let mut by_lanes = vec![0.0; lanes + 1];
         for j in 0..ys.len() {
-            let ((a, b), weight) = (
-                (xs.addresses[i].0, ys.addresses[j].0),
-                xs.weights[i] * ys.weights[j],
-            );
-            let (x, y, radius) = (
-                xs.points.get(i),
-                ys.points.get(j),
-                geometry.radius(a, b).unwrap_or(0.0),
-            );
+            let a = xs.addresses[i].0;
+            let b = ys.addresses[j].0;
+            let weight = xs.weights[i] * ys.weights[j];
+            let x = xs.points.get(i);
+            let y = ys.points.get(j);
+            let radius = geometry.radius(a, b).unwrap_or(0.0);
             let square = |point: &[f32], centres: &Points, cell: u32| {
                 join.space
                     .squared_distance(point, centres.get(cell as usize))
             };
-            let (lefts, rights) = (geometry.left.centres, geometry.right.centres);
+            let lefts = geometry.left.centres;
+            let rights = geometry.right.centres;
             let gap = square(x, rights, b) - square(x, lefts, a) + square(y, lefts, a)
                 - square(y, rights, b);
             all += weight;

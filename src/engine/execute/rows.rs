@@ -44,7 +44,8 @@ fn rowids<'a>(
     right: &'a Bucket,
     pairs: &'a Pairs,
 ) -> impl Iterator<Item = (usize, usize)> {
-    let (lefts, rights) = (&left.chunk.rowids[..], &right.chunk.rowids[..]);
+    let lefts = &left.chunk.rowids[..];
+    let rights = &right.chunk.rowids[..];
     pairs
         .left
         .iter()

@@ -55,18 +55,18 @@ impl SampledRows {
             .iter()
             .map(|cell| cell.rows as f64 * density(cell))
             .sum();
-        let (dense_share, rows) = (
-            if total_density.is_normal() {
-                DENSE_SHARE
-            } else {
-                0.0
-            },
-            side.rows() as f64,
-        );
+        let dense_share = if total_density.is_normal() {
+            DENSE_SHARE
+        } else {
+            0.0
+        };
+        let rows = side.rows() as f64;
         let mut draws = (0..count)
             .map(|at| (at as f64 + job.hash(!(at as u64)) as f64 / u64::MAX as f64) / count as f64)
             .peekable();
-        let (mut addresses, mut weights, mut start) = (Vec::new(), Vec::new(), 0.0);
+        let mut addresses = Vec::new();
+        let mut weights = Vec::new();
+        let mut start = 0.0;
         for (number, cell) in cells.iter().enumerate().filter(|(_, cell)| cell.rows > 0) {
             let chance = (1.0 - dense_share) / rows
                 + dense_share * density(cell) / total_density.max(f64::MIN_POSITIVE);
@@ -105,16 +105,15 @@ impl SampledRows {
         addresses: Vec<Address>,
         weights: Vec<f64>,
     ) -> Result<Self> {
-        let (space, count) = (geometry.space, addresses.len());
+        let space = geometry.space;
+        let count = addresses.len();
         let held = job
             .memory
             .hold(count * Self::bytes_per_row(&space, side.element));
         let rows = fetch_rows(job, side, &addresses)?;
         let norms: Vec<f64> = rows.rows().map(|row| space.norm(row)).collect();
-        let (mut codes, mut encoder) = (
-            Codes::with_capacity(space.dimensions, count),
-            Encoder::new(&space),
-        );
+        let mut codes = Codes::with_capacity(space.dimensions, count);
+        let mut encoder = Encoder::new(&space);
         for (at, &(cell, _)) in addresses.iter().enumerate() {
             encoder.push_row(
                 &mut codes,
@@ -152,7 +151,8 @@ impl SampledRows {
         depth: f32,
         is_wanted: impl Fn(usize) -> bool + Sync,
     ) -> Result<Vec<BooleanBuffer>> {
-        let (space, right) = (geometry.space, geometry.right);
+        let space = geometry.space;
+        let right = geometry.right;
         let (numbers, occupied) = right.occupied();
         let homes = map_nearest(job, &space, &self.points, &occupied, 4, |_, nearest| {
             nearest
@@ -160,7 +160,8 @@ impl SampledRows {
                 .map(|&(at, distance)| (numbers[at as usize] as usize, distance))
         })?;
         let visits = |sample: usize, cell: usize| {
-            let (centre, (home, to_home)) = (right.centres.get(cell), homes[sample]?);
+            let centre = right.centres.get(cell);
+            let (home, to_home) = homes[sample]?;
             let radius = geometry.radius(self.addresses[sample].0, cell as u32)?;
             let square = space.squared_distance(self.points.get(sample), centre);
             let in_reach = || {
@@ -189,7 +190,8 @@ impl SampledRows {
     /// How far the rows of this side lie beyond the borders of their own cells, all but a few
     /// that `recall` can spare. It is 0 if all are with their nearest centre.
     pub fn depth(&self, job: &Job, geometry: &Geometry, recall: Recall) -> Result<f32> {
-        let (space, centres) = (geometry.space, geometry.left.occupied().1);
+        let space = geometry.space;
+        let centres = geometry.left.occupied().1;
         let mut depths = map_nearest(job, &space, &self.points, &centres, 4, |sample, nearest| {
             let own = geometry.left.centres.get(self.addresses[sample].0 as usize);
             let to_own = space.squared_distance(self.points.get(sample), own);

@@ -85,8 +85,8 @@ impl<'a> Side<'a> {
         whole.retain(|piece| piece.extent.cell != NO_CELL);
         let whole = choose(whole)?;
 
-        let (selection, (keys, cells, buckets, pieces)) =
-            (Selection::of_rows(true, columns), Default::default());
+        let selection = Selection::of_rows(true, columns);
+        let (keys, cells, buckets, pieces) = Default::default();
         Ok(Self {
             store,
             remote: None,
@@ -135,11 +135,9 @@ impl<'a> Side<'a> {
             element,
             ..
         } = *self;
-        let (selection, keys, held) = (
-            self.selection.clone(),
-            self.keys.clone(),
-            Arc::clone(&self.held),
-        );
+        let selection = self.selection.clone();
+        let keys = self.keys.clone();
+        let held = Arc::clone(&self.held);
         let cells = summarise_cells(store, whole);
         Self {
             store,
@@ -156,7 +154,8 @@ impl<'a> Side<'a> {
     }
 
     fn in_buckets(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
-        let (limit, dimensions) = (job.memory.budget() / 32, self.store.layout.space.dimensions);
+        let limit = job.memory.budget() / 32;
+        let dimensions = self.store.layout.space.dimensions;
         // A row has a code, a rowid, a norm and its values.
         let row_bytes = Codes::bytes_per_row(dimensions) + 16 + dimensions * self.element.bytes();
         let attributes = Selection {
@@ -172,7 +171,8 @@ impl<'a> Side<'a> {
         };
         let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
         for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
-            let (cell, first) = (of_cell[0].extent.cell, self.pieces.len());
+            let cell = of_cell[0].extent.cell;
+            let first = self.pieces.len();
             self.pieces
                 .extend(of_cell.iter().flat_map(|piece| piece.cut(most_rows)));
             for run in cut_by_weight(self.pieces[first..].iter().map(weight), limit) {

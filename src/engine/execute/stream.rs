@@ -141,7 +141,8 @@ impl<'a> Stream<'a> {
     pub fn load(&self, job: &Job, space: &Space) -> Result<Bucket> {
         let row_bytes = space.dimensions * self.element.bytes();
         let bytes = row_bytes * self.requests.last().map_or(0, |last| last.rows.end);
-        let (mut held, mut words) = (job.memory.hold(bytes), vec![0_u64; bytes.div_ceil(8)]);
+        let mut held = job.memory.hold(bytes);
+        let mut words = vec![0_u64; bytes.div_ceil(8)];
         let mut rest: &mut [u8] = bytemuck::cast_slice_mut(&mut words);
         let place =
             |request: &Request| Mutex::new(rest.split_off_mut(..request.rows.len() * row_bytes));

@@ -74,7 +74,8 @@ impl Survey<'_> {
         let buckets: Vec<usize> = (0..side.buckets.len())
             .filter(|&at| visitors[side.buckets[at].cell as usize].count_set_bits() > 0)
             .collect();
-        let (selection, positions) = (Selection::of_rows(true, Vec::new()), side.first_positions());
+        let selection = Selection::of_rows(true, Vec::new());
+        let positions = side.first_positions();
         let findings: Vec<Mutex<Findings>> = (0..samples.len()).map(|_| Mutex::default()).collect();
 
         let scratches = side.read_buckets(job, &buckets, &selection, |fetched| {
@@ -121,11 +122,9 @@ impl Survey<'_> {
         parts: impl Iterator<Item = &'t Tally>,
         recall: Recall,
     ) -> Result<(Evidence, Costs)> {
-        let (samples, mut findings, mut costs) = (
-            self.samples,
-            vec![Findings::default(); self.samples.len()],
-            BTreeMap::new(),
-        );
+        let samples = self.samples;
+        let mut findings = vec![Findings::default(); self.samples.len()];
+        let mut costs = BTreeMap::new();
         for part in parts {
             for (all, own) in findings.iter_mut().zip(&part.findings) {
                 own.iter()
@@ -175,15 +174,13 @@ impl Survey<'_> {
         findings: &[Mutex<Findings>],
         scratch: &mut Scratch,
     ) {
-        let (
-            Geometry {
-                space,
-                threshold,
-                right,
-                ..
-            },
-            samples,
-        ) = (self.geometry, self.samples);
+        let Geometry {
+            space,
+            threshold,
+            right,
+            ..
+        } = self.geometry;
+        let samples = self.samples;
         let radius = visitors
             .iter()
             .filter_map(|&sample| {
@@ -200,14 +197,10 @@ impl Survey<'_> {
                 threshold.allowance(norm),
             )
         };
-        let (mut codes, mut encoder) = (
-            Codes::with_capacity(space.dimensions, visitors.len()),
-            Encoder::new(&space),
-        );
-        let (mut left, mut rows) = (
-            Picks::with_capacity(visitors.len()),
-            Picks::with_capacity(bucket.len()),
-        );
+        let mut codes = Codes::with_capacity(space.dimensions, visitors.len());
+        let mut encoder = Encoder::new(&space);
+        let mut left = Picks::with_capacity(visitors.len());
+        let mut rows = Picks::with_capacity(bucket.len());
         for (at, &sample) in visitors.iter().enumerate() {
             let (row, norm) = samples.row(sample);
             encoder.push_row(
@@ -259,7 +252,8 @@ impl Survey<'_> {
             );
             let mut matched: [Vec<usize>; STRIP] = Default::default();
             for (i, row, value) in scratch.hits.iter() {
-                let (at, address) = (close.row(i), (bucket.cell, position + row));
+                let at = close.row(i);
+                let address = (bucket.cell, position + row);
                 let sample = visitors[at];
                 let is_copy = || samples.row(sample).0.bytes == bucket.row(row).0.bytes;
                 if (self.geometry.symmetric && address == samples.addresses[sample])
@@ -307,17 +301,13 @@ impl Survey<'_> {
         scratch: &mut Scratch,
         mut each: impl FnMut(u8),
     ) -> Levels {
-        let (
-            Geometry {
-                space, left, right, ..
-            },
-            samples,
-        ) = (self.geometry, self.samples);
+        let Geometry {
+            space, left, right, ..
+        } = self.geometry;
+        let samples = self.samples;
         let own = samples.addresses[sample].0;
-        let (levels, radius) = (
-            self.levels(own, bucket.cell),
-            self.geometry.radius(own, bucket.cell).unwrap_or(0.0),
-        );
+        let levels = self.levels(own, bucket.cell);
+        let radius = self.geometry.radius(own, bucket.cell).unwrap_or(0.0);
         let mut direction = Codes::with_capacity(space.dimensions, 1);
         Encoder::new(&space).push_point(
             &mut direction,
@@ -352,8 +342,8 @@ impl Survey<'_> {
     fn add_costs(&self, sample: usize, bucket: &Bucket, position: usize, scratch: &mut Scratch) {
         let step = (self.side.cells[bucket.cell as usize].rows as usize).div_ceil(COST_ROWS);
         let first = (self.job.hash(sample as u64) as usize % step + step - position % step) % step;
-        let (rows, mut reaches): (Vec<usize>, _) =
-            ((first..bucket.len()).step_by(step).collect(), Vec::new());
+        let rows: Vec<usize> = (first..bucket.len()).step_by(step).collect();
+        let mut reaches = Vec::new();
         let levels = self.each_reach(sample, bucket, &rows, scratch, |reach| reaches.push(reach));
         let cost = (self.samples.weights[sample] * (step * COST_SAMPLE_STEP) as f64) as u64;
         reaches

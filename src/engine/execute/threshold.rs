@@ -34,7 +34,8 @@ pub fn sample_share(rows: usize, neighbours: f64) -> f64 {
 
 /// Passes about `share` of the rows, and among them all that a smaller share passes.
 pub fn sample_filter(job: &Job, share: f64) -> RowFilter {
-    let (salt, limit) = (job.hash(u64::MAX / 3), (share * u64::MAX as f64) as u64);
+    let salt = job.hash(u64::MAX / 3);
+    let limit = (share * u64::MAX as f64) as u64;
     let test = move |rowids: &ScalarBuffer<i64>, _: &[ArrayRef]| {
         Ok(rowids
             .iter()
@@ -73,15 +74,14 @@ pub fn estimate_threshold(
     let quantile = (neighbours / (sampled / share - 1.0)).min(1.0);
     let wanted = ((quantile * sampled * (sampled - 1.0) / 2.0).round() as usize).max(1);
     let _held = job.memory.hold(2 * wanted * size_of::<f64>());
-    let (mut threshold, recall) = (f64::MAX, Recall::new(RECALL).unwrap_or(Recall::EXACT));
+    let mut threshold = f64::MAX;
+    let recall = Recall::new(RECALL).unwrap_or(Recall::EXACT);
     for step in (0..=(sampled / FIRST_PART_ROWS).log(GROWTH).ceil().max(0.0) as i32).rev() {
         let smaller = (step > 0)
             .then(|| part(share / GROWTH.powi(step)))
             .transpose()?;
-        let (side, space) = (
-            smaller.as_ref().unwrap_or(&whole),
-            store.layout.space.with_metric(metric),
-        );
+        let side = smaller.as_ref().unwrap_or(&whole);
+        let space = store.layout.space.with_metric(metric);
         let closest = Closest {
             wanted,
             state: Mutex::new((Vec::new(), threshold)),

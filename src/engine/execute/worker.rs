@@ -37,13 +37,12 @@ impl Step {
             .iter()
             .map(|store| store.open(resolver)?.load(job))
             .collect::<Result<Vec<Store>>>()?;
-        let (element, space) = (
-            Element::common_to(stores.iter().map(Store::element)),
-            stores[0].layout.space.with_metric(call.metric),
-        );
+        let element = Element::common_to(stores.iter().map(Store::element));
+        let space = stores[0].layout.space.with_metric(call.metric);
         for Part { sides, action } in &self.parts {
             let side = |(rows, side): (&Rows, JoinSide)| {
-                let (store, attributes) = (side.of(&stores), side.of(&call.attributes).clone());
+                let store = side.of(&stores);
+                let attributes = side.of(&call.attributes).clone();
                 let own =
                     Side::choosing(job, store, attributes, element, |all| Ok(rows.among(all)))?;
                 Ok(own.within(job, side.of(&call.keys).clone()))

@@ -43,7 +43,8 @@ impl OwnFolder {
                     fs::set_permissions(&path, like.permissions())
                 })?;
             // The lock is held before it gets its name, so that nobody takes this folder for dead.
-            let (lock, unnamed) = (File::create(path.join(".lock"))?, path.join(".lock"));
+            let lock = File::create(path.join(".lock"))?;
+            let unnamed = path.join(".lock");
             lock.lock()?;
             fs::rename(unnamed, path.join(LOCK)).map(|()| lock)
         };

@@ -41,7 +41,8 @@ impl<T: Copy + Default> Groups<T> {
 
 /// Cuts a sequence into runs that weigh at most `limit`. A heavier item is a run of its own.
 pub fn cut_by_weight(weights: impl IntoIterator<Item = usize>, limit: usize) -> Vec<Range<usize>> {
-    let (mut runs, mut total): (Vec<Range<usize>>, usize) = (Vec::new(), 0);
+    let mut runs: Vec<Range<usize>> = Vec::new();
+    let mut total: usize = 0;
     for (at, weight) in weights.into_iter().enumerate() {
         total = total.saturating_add(weight);
         match runs.last_mut() {

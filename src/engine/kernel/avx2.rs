@@ -47,7 +47,8 @@ fn halves(square: &Square) -> [__m256; 2] {
 
 /// For each byte, the places of its set bits, a byte each.
 static SET_BITS: [u64; 256] = {
-    let (mut table, mut mask) = ([0; 256], 1_usize);
+    let mut table = [0; 256];
+    let mut mask = 1_usize;
     while mask < 256 {
         table[mask] = table[mask & (mask - 1)] << 8 | mask.trailing_zeros() as u64;
         mask += 1;
@@ -62,10 +63,8 @@ impl Tile for Avx2 {
         // SAFETY: as in `dots`.
         unsafe {
             let raise = _mm256_set1_epi8(LARGEST_VALUE);
-            let (ab, cd) = (
-                _mm256_sub_epi8(cast([a, b]), raise),
-                _mm256_sub_epi8(cast([c, d]), raise),
-            );
+            let ab = _mm256_sub_epi8(cast([a, b]), raise);
+            let cd = _mm256_sub_epi8(cast([c, d]), raise);
             Block(cast([
                 _mm256_unpacklo_epi64(ab, cd),
                 _mm256_unpackhi_epi64(ab, cd),
@@ -149,8 +148,8 @@ impl Tile for Avx2 {
 
     #[inline(always)]
     fn values(self, dots: &Square, left: &Left, right: &Quad) -> Square {
-        let (right_terms, right_scales): (__m256, __m256) =
-            (cast([right.terms; 2]), cast([right.scales; 2]));
+        let right_terms: __m256 = cast([right.terms; 2]);
+        let right_scales: __m256 = cast([right.scales; 2]);
         let mut values = halves(dots);
         for (half, value) in values.iter_mut().enumerate() {
             // SAFETY: as in `dots`.
@@ -189,7 +188,8 @@ impl Tile for Avx2 {
         places_out: &mut [u32],
         values_out: &mut [f32],
     ) {
-        let (mut len, places): (_, [__m256i; 2]) = (0, cast(PLACES));
+        let mut len = 0;
+        let places: [__m256i; 2] = cast(PLACES);
         for (half, mask) in mask.to_le_bytes().into_iter().enumerate() {
             // SAFETY: as in `dots`.
             let (places, values): ([u32; 8], [f32; 8]) = unsafe {

@@ -39,7 +39,8 @@ pub fn differing_bits(x: &[u64], y: &[u64]) -> u32 {
 
 #[inline(always)]
 pub fn differing_bytes(x: &[u8], y: &[u8]) -> u32 {
-    let ((x_words, x_rest), (y_words, y_rest)) = (x.as_chunks(), y.as_chunks());
+    let (x_words, x_rest) = x.as_chunks();
+    let (y_words, y_rest) = y.as_chunks();
     let words = x_words
         .iter()
         .zip(y_words)

@@ -28,8 +28,8 @@ impl Tile for Neon {
             unsafe {
                 let mut totals = [vdupq_n_s32(0); 4];
                 for (number, part) in strip.blocks.chunks(PART).enumerate() {
-                    let (right, mut sums) =
-                        (part_of(right, number, part.len()), [[vdupq_n_s16(0); 4]; 4]);
+                    let right = part_of(right, number, part.len());
+                    let mut sums = [[vdupq_n_s16(0); 4]; 4];
                     for (step, blocks) in part.iter().enumerate() {
                         for (sums, left) in sums
                             .iter_mut()
@@ -46,10 +46,8 @@ impl Tile for Neon {
                         }
                     }
                     for (total, [a, b, c, d]) in totals.iter_mut().zip(sums) {
-                        let (ab, cd) = (
-                            vpaddq_s32(vpaddlq_s16(a), vpaddlq_s16(b)),
-                            vpaddq_s32(vpaddlq_s16(c), vpaddlq_s16(d)),
-                        );
+                        let ab = vpaddq_s32(vpaddlq_s16(a), vpaddlq_s16(b));
+                        let cd = vpaddq_s32(vpaddlq_s16(c), vpaddlq_s16(d));
                         *total = vaddq_s32(*total, vpaddq_s32(ab, cd));
                     }
                 }

@@ -81,7 +81,8 @@ impl Picks {
 
     #[inline(always)]
     pub fn set(&mut self, at: usize, row: u32, scale: f32, sum: i32, term: f32) {
-        let (quad, slot) = (&mut self.quads[at / 4], at % 4);
+        let quad = &mut self.quads[at / 4];
+        let slot = at % 4;
         (
             quad.rows[slot],
             quad.scales[slot],

@@ -38,18 +38,14 @@ const SIGNS: [[f32; 8]; 3] = [
 
 #[inline(always)]
 pub(super) fn mix<P: Prepare>(isa: P, values: &[f32], factors: &[f32], mixed: &mut [f32]) {
-    let (values, factors) = (
-        values.as_chunks::<8>().0.as_chunks::<8>().0,
-        factors.as_chunks::<8>().0.as_chunks::<8>().0,
-    );
-    let (mixed, signs) = (
-        mixed.as_chunks_mut::<8>().0,
-        [
-            isa.load(&SIGNS[0]),
-            isa.load(&SIGNS[1]),
-            isa.load(&SIGNS[2]),
-        ],
-    );
+    let values = values.as_chunks::<8>().0.as_chunks::<8>().0;
+    let factors = factors.as_chunks::<8>().0.as_chunks::<8>().0;
+    let mixed = mixed.as_chunks_mut::<8>().0;
+    let signs = [
+        isa.load(&SIGNS[0]),
+        isa.load(&SIGNS[1]),
+        isa.load(&SIGNS[2]),
+    ];
     for (number, (own, factors)) in values.iter().zip(factors).enumerate() {
         let mut eights = [signs[0]; 8];
         for at in 0..8 {
@@ -60,7 +56,8 @@ pub(super) fn mix<P: Prepare>(isa: P, values: &[f32], factors: &[f32], mixed: &m
         }
         for (gap, lows) in [(1, [0, 2, 4, 6]), (2, [0, 1, 4, 5]), (4, [0, 1, 2, 3])] {
             for low in lows {
-                let (a, b) = (eights[low], eights[low + gap]);
+                let a = eights[low];
+                let b = eights[low + gap];
                 (eights[low], eights[low + gap]) = (isa.add(a, b), isa.sub(a, b));
             }
         }
@@ -72,7 +69,8 @@ pub(super) fn mix<P: Prepare>(isa: P, values: &[f32], factors: &[f32], mixed: &m
 
 #[inline(always)]
 pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], lines: &mut Vec<Line>) -> f32 {
-    let (zero, mut widest) = (isa.load(&[0.0; 8]), isa.load(&[1e-30; 8]));
+    let zero = isa.load(&[0.0; 8]);
+    let mut widest = isa.load(&[1e-30; 8]);
     for eight in values.as_chunks::<8>().0 {
         let sizes = isa.widest(zero, isa.load(eight));
         let twos = isa.add(sizes, isa.exchange::<0>(sizes));
@@ -80,10 +78,8 @@ pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], lines: &mut Vec<Li
     }
     let step = isa.store(widest)[0].max(isa.store(widest)[4]) / f32::from(MIDDLE_ENTRY);
     let factor = step.recip();
-    let (signs, factors) = (
-        SIGNS.map(|signs| signs.map(|sign| sign * factor)),
-        isa.load(&[factor; 8]),
-    );
+    let signs = SIGNS.map(|signs| signs.map(|sign| sign * factor));
+    let factors = isa.load(&[factor; 8]);
     let signs = [
         isa.load(&signs[0]),
         isa.load(&signs[1]),
@@ -96,10 +92,8 @@ pub(super) fn make_tables<P: Prepare>(isa: P, values: &[f32], lines: &mut Vec<Li
                 isa.mul(isa.load(&[a; 8]), signs[0]),
                 isa.mul(isa.load(&[b; 8]), signs[1]),
             );
-            let (three, last) = (
-                isa.add(two, isa.mul(isa.load(&[c; 8]), signs[2])),
-                isa.mul(isa.load(&[d; 8]), factors),
-            );
+            let three = isa.add(two, isa.mul(isa.load(&[c; 8]), signs[2]));
+            let last = isa.mul(isa.load(&[d; 8]), factors);
             (sums[2 * at], sums[2 * at + 1]) = (isa.add(three, last), isa.sub(three, last));
         }
         let [a, b, c, d, e, f, g, h] = sums;

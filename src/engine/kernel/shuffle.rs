@@ -94,7 +94,8 @@ impl Block {
             (numbers.scales[slot], numbers.terms[slot]) = (scale, term);
         }
         // The even bytes and the odd ones are summed apart, and this puts their sums in the order of the slots.
-        let (at, shift) = (2 * (slot % 8) + slot / 8 % 2, 4 * (slot / 16 % 2));
+        let at = 2 * (slot % 8) + slot / 8 % 2;
+        let shift = 4 * (slot / 16 % 2);
         for (Line(line), &[low, high]) in lines.iter_mut().zip(bits.as_chunks().0) {
             for (number, nibble) in [low & 0xf, low >> 4, high & 0xf, high >> 4]
                 .into_iter()
@@ -196,18 +197,17 @@ fn scan_for<S: Shuffle, const ROWS: usize>(
         let (bits, Numbers { scales, terms }) = block.leading(tables[0].lines.len());
         let sums = look_up(isa, bits.as_chunks().0, lines);
         for row in 0..ROWS {
-            let (
-                Table {
-                    slope,
-                    offset,
-                    limit,
-                    ..
-                },
-                place,
-                mut within,
-            ) = (tables[row], row * blocks.len() + number, 0);
+            let Table {
+                slope,
+                offset,
+                limit,
+                ..
+            } = tables[row];
+            let place = row * blocks.len() + number;
+            let mut within = 0;
             for half in 0..2 {
-                let (sums, mut excesses) = (sums[row][half], [0.0; 16]);
+                let sums = sums[row][half];
+                let mut excesses = [0.0; 16];
                 for at in 0..16 {
                     excesses[at] = (terms[16 * half + at] - limit)
                         - scales[16 * half + at] * (slope * f32::from(sums[at]) + offset);

@@ -65,7 +65,8 @@ pub(super) trait Tile: Copy {
     /// `terms + scales * dots`, each operation rounded on its own so that all kernels agree.
     #[inline(always)]
     fn values(self, dots: &Square, left: &Left, right: &Quad) -> Square {
-        let (scales, terms) = (self.by_right(&right.scales), self.by_right(&right.terms));
+        let scales = self.by_right(&right.scales);
+        let terms = self.by_right(&right.terms);
         let mut values = [0.0; 16];
         for at in 0..16 {
             values[at] = (left.terms[at] + terms[at]) + left.scales[at] * scales[at] * dots[at];
@@ -90,7 +91,8 @@ pub(super) trait Tile: Copy {
         least: &Square,
         least_at: &[u32; 16],
     ) -> (Square, [u32; 16]) {
-        let (mut least, mut least_at) = (*least, *least_at);
+        let mut least = *least;
+        let mut least_at = *least_at;
         for entry in 0..16 {
             let less = values[entry] < least[entry];
             least[entry] = if less { values[entry] } else { least[entry] };
@@ -215,7 +217,8 @@ fn match_strip<T: Tile, const QUADS: usize>(
     for at in span.start / 4..span.end.div_ceil(4) {
         let quad = &right.picks.quads[at];
         let dots = isa.dots(packed, right.codes(quad), &quad.sums);
-        let (mut values, mut mask) = ([[0.0; 16]; QUADS], 0);
+        let mut values = [[0.0; 16]; QUADS];
+        let mut mask = 0;
         for number in 0..QUADS {
             values[number] = isa.values(&dots[number], &numbers[number], quad);
             mask |= u32::from(isa.not_positive(&values[number])) << (16 * number);
@@ -269,7 +272,8 @@ fn nearest_strip<T: Tile, const QUADS: usize>(
     found: &mut Vec<(u32, f32)>,
 ) {
     let (packed, numbers) = pack::<T, QUADS>(isa, strip, left, first);
-    let (mut least, mut least_at) = ([[f32::INFINITY; 16]; QUADS], [[0_u32; 16]; QUADS]);
+    let mut least = [[f32::INFINITY; 16]; QUADS];
+    let mut least_at = [[0_u32; 16]; QUADS];
     for (at, quad) in right.picks.quads.iter().enumerate() {
         let dots = isa.dots(packed, right.codes(quad), &quad.sums);
         for number in 0..QUADS {
@@ -282,10 +286,8 @@ fn nearest_strip<T: Tile, const QUADS: usize>(
         let mut best = (0, f32::INFINITY);
         for slot in 0..4 {
             let entry = 4 * (row % 4) + slot;
-            let (at, value) = (
-                4 * least_at[row / 4][entry] + slot as u32,
-                least[row / 4][entry],
-            );
+            let at = 4 * least_at[row / 4][entry] + slot as u32;
+            let value = least[row / 4][entry];
             let better = (value < best.1) | ((value == best.1) & (at < best.0));
             best = std::hint::select_unpredictable(better, (at, value), best);
         }
@@ -301,7 +303,8 @@ pub(super) fn products<T: Tile>(
     right: Operand,
     products: &mut Vec<f32>,
 ) {
-    let (start, width) = (products.len(), right.picks.padded_len());
+    let start = products.len();
+    let width = right.picks.padded_len();
     products.resize(start + left.picks.len() * width, 0.0);
     for first in (0..left.picks.len()).step_by(STRIP) {
         with_quads!(
@@ -329,7 +332,8 @@ fn product_strip<T: Tile, const QUADS: usize>(
     products: &mut [f32],
 ) {
     let (packed, numbers) = pack::<T, QUADS>(isa, strip, left, first);
-    let (products, width) = (products.as_chunks_mut::<4>().0, right.picks.quads.len());
+    let products = products.as_chunks_mut::<4>().0;
+    let width = right.picks.quads.len();
     let rows = left.picks.len() - first;
     for (at, quad) in right.picks.quads.iter().enumerate() {
         let dots = isa.dots(packed, right.codes(quad), &quad.sums);

@@ -200,7 +200,8 @@ impl Misses {
 
     /// The mean plus the margin for sampling error.
     fn high(&self, at: usize) -> f64 {
-        let (mean, [_, linear, square]) = (self.mean(at), self.sums[at]);
+        let mean = self.mean(at);
+        let [_, linear, square] = self.sums[at];
         let variance = (square - 2.0 * mean * linear + mean * mean * self.squared_weight).max(0.0);
         mean + MARGIN * variance.sqrt() / self.weight.max(f64::MIN_POSITIVE)
     }
@@ -298,8 +299,10 @@ pub fn calibrate(
                 .map(|side| 1.0 - misses(side).mean(at))
                 .fold(1.0, f64::min)
         };
-        let (pair_recall, row_recall) = (recall(|side| &side.pairs), recall(|side| &side.rows));
-        let (cut, reach) = ((at / reaches) as u8, (at % reaches) as u8);
+        let pair_recall = recall(|side| &side.pairs);
+        let row_recall = recall(|side| &side.rows);
+        let cut = (at / reaches) as u8;
+        let reach = (at % reaches) as u8;
         Some(Setting {
             score,
             cut,

@@ -76,14 +76,13 @@ pub fn divide(
         })?,
         count,
     );
-    let (mut costs, mut portions) = (work.clone(), Vec::new());
+    let mut costs = work.clone();
+    let mut portions = Vec::new();
     for _ in 0..CUTS {
         let stretches = cut_evenly(&costs, count);
         let portion = |stretch: Range<usize>| {
-            let (parts, own) = (
-                cutter.parts(&slices[stretch.clone()]),
-                work[stretch.clone()].iter().sum::<f64>(),
-            );
+            let parts = cutter.parts(&slices[stretch.clone()]);
+            let own = work[stretch.clone()].iter().sum::<f64>();
             let cost =
                 own + LOAD_COST * parts.iter().map(|part| cutter.rows(part)).sum::<u64>() as f64;
             stretch.for_each(|at| costs[at] = costs[at].midpoint(work[at] * cost / own.max(1.0)));
@@ -111,7 +110,8 @@ pub fn divide(
 
 /// At most `count` stretches. Each item goes to the one in which its middle lies.
 fn cut_evenly(costs: &[f64], count: usize) -> Vec<Range<usize>> {
-    let (step, mut before) = (costs.iter().sum::<f64>() / count as f64, 0.0);
+    let step = costs.iter().sum::<f64>() / count as f64;
+    let mut before = 0.0;
     let mut stretches: Vec<(usize, Range<usize>)> = Vec::new();
     for (at, cost) in costs.iter().enumerate() {
         let number = (((before + cost / 2.0) / step) as usize).min(count - 1);
@@ -224,10 +224,8 @@ impl Cutter<'_> {
             symmetric,
             ..
         } = self.geometry;
-        let (radius, apart) = (
-            self.geometry.radius(cell, other).unwrap_or(0.0),
-            self.geometry.centre_distance(cell, other),
-        );
+        let radius = self.geometry.radius(cell, other).unwrap_or(0.0);
+        let apart = self.geometry.centre_distance(cell, other);
         let centres = [
             left.centres.get(cell as usize),
             right.centres.get(other as usize),
@@ -241,7 +239,8 @@ impl Cutter<'_> {
             &self.samples[1][other as usize],
         ];
         let their_offsets: Vec<f32> = theirs.iter().map(offset).collect();
-        let (mut seen, mut cost) = (0.0_f64, 0.0);
+        let mut seen = 0.0_f64;
+        let mut cost = 0.0;
         for (x, x_offset) in ours.iter().map(|x| (x, offset(x))) {
             for (y, y_offset) in theirs
                 .iter()
@@ -258,10 +257,8 @@ impl Cutter<'_> {
                 }
             }
         }
-        let (ours, theirs) = (
-            left.cells[cell as usize].rows as f64,
-            right.cells[other as usize].rows as f64,
-        );
+        let ours = left.cells[cell as usize].rows as f64;
+        let theirs = right.cells[other as usize].rows as f64;
         let pairs = ours * theirs / if symmetric && cell == other { 2.0 } else { 1.0 };
         PLANE_COST * (ours + theirs) + pairs * cost / seen.max(1.0)
     }
@@ -293,10 +290,8 @@ impl Cutter<'_> {
     }
 
     fn of_cells(&self, cells: Range<u32>) -> Vec<Part> {
-        let (symmetric, end) = (
-            self.geometry.symmetric,
-            self.geometry.right.cells.len() as u32,
-        );
+        let symmetric = self.geometry.symmetric;
+        let end = self.geometry.right.cells.len() as u32;
         let members = |mut cells: Vec<u32>| {
             cells.sort_unstable();
             cells.dedup();
@@ -335,7 +330,8 @@ impl Cutter<'_> {
     }
 
     fn of_slice(&self, (cell, rows): Slice) -> Vec<Part> {
-        let (symmetric, mut partners) = (self.geometry.symmetric, self.all_partners(cell));
+        let symmetric = self.geometry.symmetric;
+        let mut partners = self.all_partners(cell);
         let own = || Members {
             cells: vec![cell],
             slice: Some((cell, rows.clone())),

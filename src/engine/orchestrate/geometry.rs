@@ -98,10 +98,8 @@ impl Geometry<'_> {
         };
         // The tile finds the pairs with d^2 <= 2a^2 + 2b^2, which include all with d <= a + b.
         let operand = |side: Cells| {
-            let (codes, mut picks) = (
-                Codes::of_points(&self.space, side.centres, &origin),
-                Picks::default(),
-            );
+            let codes = Codes::of_points(&self.space, side.centres, &origin);
+            let mut picks = Picks::default();
             for (at, cell) in side
                 .cells
                 .iter()
@@ -117,7 +115,8 @@ impl Geometry<'_> {
             }
             (codes, picks)
         };
-        let ((left_codes, left), (right_codes, right)) = (operand(self.left), operand(self.right));
+        let (left_codes, left) = operand(self.left);
+        let (right_codes, right) = operand(self.right);
         let found = crate::engine::job::Counter::default();
         let strips = job.map_with(
             left.len().div_ceil(STRIP),
@@ -127,7 +126,8 @@ impl Geometry<'_> {
                     return Ok(Vec::new());
                 }
                 let start = if self.symmetric { number * STRIP } else { 0 };
-                let (lefts, rights) = (left_codes.picked(&left), right_codes.picked(&right));
+                let lefts = left_codes.picked(&left);
+                let rights = right_codes.picked(&right);
                 self.space.kernel.matches(
                     strip,
                     lefts,

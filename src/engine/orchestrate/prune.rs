@@ -27,7 +27,8 @@ impl Scores {
     /// The lists take about `bytes` of memory at their peak.
     pub fn new(job: &Job, geometry: &Geometry, bytes: usize) -> Result<Self> {
         let occupied = |side: Cells| side.cells.iter().filter(|cell| cell.rows > 0).count();
-        let (lefts, rights) = (occupied(geometry.left), occupied(geometry.right));
+        let lefts = occupied(geometry.left);
+        let rights = occupied(geometry.right);
         let lists = if geometry.symmetric {
             lefts
         } else {
@@ -120,8 +121,8 @@ fn score_lists(
     geometry: &Geometry,
     length: usize,
 ) -> Result<Vec<Vec<(u32, u32, Levels)>>> {
-    let ((lefts, queries), (rights, centres)) =
-        (geometry.left.occupied(), geometry.right.occupied());
+    let (lefts, queries) = geometry.left.occupied();
+    let (rights, centres) = geometry.right.occupied();
     // Where one side has far more cells, each of them gets a shorter list, so that a level means
     // the same number of pairs from both sides.
     let stretch = (lefts.len() as f32 / rights.len() as f32).max(1.0);

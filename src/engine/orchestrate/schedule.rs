@@ -179,11 +179,10 @@ impl<'a> Schedule<'a> {
         mut each: impl FnMut(&[Block], &[Vec<Move>]) -> Result<()>,
     ) -> Result<()> {
         let policy: Eviction = job.tuning.eviction;
-        let (mut cache, mut seen) = (
-            Cache::new(self.graph.sizes(), self.capacity, policy),
-            vec![false; self.graph.len()],
-        );
-        let (mut window, mut accesses) = (Vec::new(), 0);
+        let mut cache = Cache::new(self.graph.sizes(), self.capacity, policy);
+        let mut seen = vec![false; self.graph.len()];
+        let mut window = Vec::new();
+        let mut accesses = 0;
         for number in 0..self.blocks.len() {
             job.check()?;
             let block = self.block(number, &mut seen);
@@ -234,10 +233,8 @@ mod tests {
     use crate::engine::orchestrate::CellGraph;
 
     fn random_graph(random: &mut StdRng) -> BucketGraph {
-        let (lefts, rights) = (
-            random.random_range(1..40),
-            random.random_bool(0.5).then(|| random.random_range(1..40)),
-        );
+        let lefts = random.random_range(1..40);
+        let rights = random.random_bool(0.5).then(|| random.random_range(1..40));
         let all = (0..lefts as u32).flat_map(|a| {
             (if rights.is_some() { 0 } else { a }..rights.unwrap_or(lefts) as u32)
                 .map(move |b| (a, b))
@@ -265,14 +262,16 @@ mod tests {
         // The small budget makes the walk take several windows.
         let job = Job::for_test(64 << 10, 1);
         for round in 0..300 {
-            let (graph, capacity) = (random_graph(&mut random), random.random_range(20..200));
+            let graph = random_graph(&mut random);
+            let capacity = random.random_range(20..200);
             let kind = [
                 ScheduleKind::Blocked,
                 ScheduleKind::Reordered,
                 ScheduleKind::Unordered,
             ][round % 3];
             let schedule = Schedule::new(kind, &graph, capacity, 3);
-            let (mut cached, mut covered) = (BTreeSet::new(), Vec::new());
+            let mut cached = BTreeSet::new();
+            let mut covered = Vec::new();
             let run = |blocks: &[Block], moves: &[Vec<Move>]| {
                 for (block, &step) in blocks
                     .iter()

@@ -60,10 +60,8 @@ fn by_scan<T: Send>(
     each: impl Fn(usize, &mut dyn Iterator<Item = u32>) -> T + Sync,
 ) -> Result<Vec<T>> {
     let origin = centres.median();
-    let (query_codes, codes) = (
-        Codes::of_points(space, queries, &origin),
-        Codes::of_points(space, centres, &origin),
-    );
+    let query_codes = Codes::of_points(space, queries, &origin);
+    let codes = Codes::of_points(space, centres, &origin);
     let _held = job.memory.hold((queries.bytes() + centres.bytes()) / 4);
     let scratch = || (Strip::default(), Picks::default(), Vec::new(), Vec::new());
     let strips = job.map_with(

@@ -51,7 +51,8 @@ pub(super) fn k_means(
             sizes.iter().map(|&size| size.min(1)).collect()
         };
         let means = job.map(centres.len(), |cell| {
-            let (own, parts) = (members.get(cell), parts[cell]);
+            let own = members.get(cell);
+            let parts = parts[cell];
             let part = |at: usize| {
                 own[at * own.len() / parts..(at + 1) * own.len() / parts]
                     .iter()
@@ -112,7 +113,8 @@ fn even_out(space: &Space, centres: &mut Points, means: &[Mean]) {
         .enumerate()
         .filter(|(_, (_, square))| square.is_normal())
     {
-        let (length, of_rows) = (square.sqrt(), square + mean.variance);
+        let length = square.sqrt();
+        let of_rows = square + mean.variance;
         let longest = LONGEST_MOVE
             * if mean.rows < FEW_ROWS {
                 (1.0 - share) * of_rows
@@ -134,8 +136,10 @@ pub(super) fn mean<'a>(
     near: &[f32],
     rows: impl ExactSizeIterator<Item = Row<'a>>,
 ) -> Mean {
-    let (count, mut square) = (rows.len(), 0.0);
-    let (mut sums, mut point) = (vec![0.0; near.len()], vec![0.0; near.len()]);
+    let count = rows.len();
+    let mut square = 0.0;
+    let mut sums = vec![0.0; near.len()];
+    let mut point = vec![0.0; near.len()];
     for row in rows {
         space.point(row, &mut point);
         square += space.squared_distance(&point, near) / count as f32;

@@ -57,16 +57,12 @@ impl Prober {
     }
 
     pub fn new(space: &Space, centres: &Points) -> Self {
-        let (origin, rotation, width) = (
-            centres.median(),
-            Rotation::new(space.dimensions),
-            rotated_width(space.dimensions),
-        );
-        let (mut rotating, mut rotated, sketches) = (
-            rotation.scratch(),
-            Points::zeros(width, centres.len()),
-            Sketches::default(),
-        );
+        let origin = centres.median();
+        let rotation = Rotation::new(space.dimensions);
+        let width = rotated_width(space.dimensions);
+        let mut rotating = rotation.scratch();
+        let mut rotated = Points::zeros(width, centres.len());
+        let sketches = Sketches::default();
         let mut prober = Self {
             space: space.of_points(),
             origin,
@@ -75,7 +71,8 @@ impl Prober {
             sketches,
             spacing: 0.0,
         };
-        let (zero, mut sketch) = (vec![0.0; width], Vec::new());
+        let zero = vec![0.0; width];
+        let mut sketch = Vec::new();
         for (cell, centre) in centres.iter().enumerate() {
             prober.rotate(Row::of(centre), &mut rotating, rotated.get_mut(cell));
             sketch.clear();
@@ -112,7 +109,8 @@ impl Prober {
 
     /// With room for the tables of `rows` rows.
     pub fn scratch(&self, rows: usize) -> Probing {
-        let (width, blocks) = (self.centres.dimensions, self.cells().div_ceil(BLOCK));
+        let width = self.centres.dimensions;
+        let blocks = self.cells().div_ceil(BLOCK);
         let row = Rotated {
             point: vec![0.0; width],
             bounds: vec![[0.0; BLOCK]; blocks],
@@ -154,23 +152,23 @@ impl Prober {
         scratch: &'a mut Probing,
         rows: &[Row],
     ) -> impl Iterator<Item = Location<'a>> + use<'a> {
-        let (
-            Probing {
-                tables,
-                rows: rotated,
-                rotating,
-                estimates,
-            },
-            kernel,
-        ) = (scratch, self.space.kernel);
-        let (first, rotated) = (tables.len(), &mut rotated[..rows.len()]);
+        let Probing {
+            tables,
+            rows: rotated,
+            rotating,
+            estimates,
+        } = scratch;
+        let kernel = self.space.kernel;
+        let first = tables.len();
+        let rotated = &mut rotated[..rows.len()];
         rows.iter()
             .zip(&mut *rotated)
             .for_each(|(&row, rotated)| self.rotate(row, rotating, &mut rotated.point));
         kernel.vectorised(
             #[inline(always)]
             || {
-                let (mut points, mut squares) = ([Table::default(); SHARERS], [0.0; SHARERS]);
+                let mut points = [Table::default(); SHARERS];
+                let mut squares = [0.0; SHARERS];
                 for (Rotated { point, .. }, square) in rotated.iter().zip(&mut squares) {
                     tables.push(kernel, point);
                     *square = sum_pairs::<32, _, _>(point, point, |x, y| x * y);
@@ -247,7 +245,8 @@ impl Prober {
 
     /// The home of each row.
     pub fn assign(&self, rows: &[Row]) -> Vec<u32> {
-        let (mut scratch, mut cells) = (self.scratch(SHARERS), Vec::with_capacity(rows.len()));
+        let mut scratch = self.scratch(SHARERS);
+        let mut cells = Vec::with_capacity(rows.len());
         for rows in rows.chunks(SHARERS) {
             scratch.tables.clear();
             cells.extend(
@@ -319,8 +318,8 @@ impl Location<'_> {
 
     /// The squared distance to a centre, over the values that the heads of sketches cover.
     pub fn head_square(&self, cell: u32) -> f32 {
-        let (Prober { space, centres, .. }, head) =
-            (self.prober, ..head_width(self.row.point.len()));
+        let Prober { space, centres, .. } = self.prober;
+        let head = ..head_width(self.row.point.len());
         space.squared_distance(&self.row.point[head], &centres.get(cell as usize)[head])
     }
 

@@ -54,7 +54,8 @@ impl Router {
             });
         }
         let origin = centres.median();
-        let (mut levels, mut points) = (Vec::new(), centres.clone());
+        let mut levels = Vec::new();
+        let mut points = centres.clone();
         loop {
             let codes = Codes::of_points(space, &points, &origin);
             if points.len() <= SCAN_ALL {
@@ -129,15 +130,15 @@ impl Router {
             Way::Sketches(prober) => return prober.assign(&rows),
             Way::Tiles(origin, levels) => (origin, levels),
         };
-        let (mut codes, mut encoder) = (
-            Codes::with_capacity(space.dimensions, rows.len()),
-            Encoder::new(space),
-        );
+        let mut codes = Codes::with_capacity(space.dimensions, rows.len());
+        let mut encoder = Encoder::new(space);
         for &row in &rows {
             encoder.push_row(&mut codes, row, space.norm(row), origin);
         }
         let mut cells = vec![0_u32; rows.len()];
-        let (mut strip, mut picks, mut found) = (Strip::default(), Picks::default(), Vec::new());
+        let mut strip = Strip::default();
+        let mut picks = Picks::default();
+        let mut found = Vec::new();
         for level in levels {
             let groups = Groups::new(
                 level.lists.len(),
@@ -217,7 +218,8 @@ mod tests {
                     .map(|at| random.random::<f32>() + gap * (at / 6 % 2) as f32)
                     .collect(),
             };
-            let (centres, rows) = (points(cells), points(500));
+            let centres = points(cells);
+            let rows = points(500);
             let assigned = Router::new(&job, &space, &centres)
                 .unwrap()
                 .assign(&space, rows.iter().map(Row::of));

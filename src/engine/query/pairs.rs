@@ -81,10 +81,8 @@ impl PairFilter {
         right: &Bucket,
         pairs: &Pairs,
     ) -> Result<BooleanBuffer> {
-        let (columns, passes) = (
-            Vec::from_iter(self.columns.iter().map(|&at| columns[at])),
-            Mutex::new(BooleanBufferBuilder::new(pairs.len())),
-        );
+        let columns = Vec::from_iter(self.columns.iter().map(|&at| columns[at]));
+        let passes = Mutex::new(BooleanBufferBuilder::new(pairs.len()));
         let test =
             |batch| (self.test)(&batch).map(|verdicts| passes.lock().append_buffer(&verdicts));
         let mut output = Output::new(job, &self.schema, &columns, Orientation::AsFound, &test);

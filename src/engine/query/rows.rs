@@ -33,10 +33,8 @@ impl Table<'_> {
                 .chain(corpus)
                 .map(|table| table.store.element()),
         );
-        let (all, rows) = (
-            self.side(job, Vec::new(), None, element, false)?,
-            self.rows() as usize,
-        );
+        let all = self.side(job, Vec::new(), None, element, false)?;
+        let rows = self.rows() as usize;
         // Sorting brings copies together. A few of them are cheaper to find as pairs.
         let sorted = if !self.store.is_sorted && Copies::are_many(job, &all)? {
             all.sort(job)?

@@ -205,12 +205,11 @@ impl Source {
             .iter()
             .filter_map(|column| self.attribute(column.in_source()?))
             .collect();
-        let (needs_rowids, filter) = (filter.columns.contains(&SideColumn::Rowid), filter.clone());
+        let needs_rowids = filter.columns.contains(&SideColumn::Rowid);
+        let filter = filter.clone();
         let test = move |rowids: &ScalarBuffer<i64>, stored: &[ArrayRef]| {
-            let (mut stored, passes) = (
-                stored.iter().cloned(),
-                Mutex::new(BooleanBufferBuilder::new(rowids.len())),
-            );
+            let mut stored = stored.iter().cloned();
+            let passes = Mutex::new(BooleanBufferBuilder::new(rowids.len()));
             let column = |column: &SideColumn| match column {
                 SideColumn::Rowid => {
                     Some(Arc::new(Int64Array::new(rowids.clone(), None)) as ArrayRef)
@@ -254,10 +253,8 @@ impl Source {
             &rowids,
             self.field(self.vector).data_type(),
         )?;
-        let (columns, mut others) = (
-            self.attributes.iter().map(|&(column, _)| column),
-            batch.columns()[1..].iter(),
-        );
+        let columns = self.attributes.iter().map(|&(column, _)| column);
+        let mut others = batch.columns()[1..].iter();
         let attribute = |column| {
             if column == self.vector {
                 Some(&vectors)
@@ -267,7 +264,8 @@ impl Source {
         };
         let attributes: Vec<ArrayRef> = columns.clone().filter_map(attribute).cloned().collect();
         for (column, values) in columns.zip(&attributes).chain([(self.vector, &vectors)]) {
-            let (field, nulls) = (self.field(column), values.nulls());
+            let field = self.field(column);
+            let nulls = values.nulls();
             if let Some(row) = nulls
                 .filter(|_| !field.is_nullable())
                 .and_then(|nulls| nulls.iter().position(|valid| !valid))
@@ -334,9 +332,11 @@ impl Input<'_> {
             reader = reader.expecting(layout.space.length, whose);
         }
         let partitions = partitions.into_iter().map(|(start, batches)| {
-            let (mut next, reader) = (first_rowid as i64 + start as i64, reader.clone());
+            let mut next = first_rowid as i64 + start as i64;
+            let reader = reader.clone();
             Box::new(batches.map(move |batch| {
-                let (batch, first) = (batch?, next);
+                let batch = batch?;
+                let first = next;
                 next += batch.num_rows() as i64;
                 source.row_batch(&reader, &batch, (first..next).collect())
             })) as _

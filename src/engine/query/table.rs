@@ -150,19 +150,19 @@ impl<'a> Table<'a> {
         let Some(second) = inputs.pop() else {
             return Ok(vec![first]);
         };
-        let (layout, whose) = (
-            &first.store.layout,
-            format!("the rows of '{}'", first.source.name),
-        );
+        let layout = &first.store.layout;
+        let whose = format!("the rows of '{}'", first.source.name);
         let how = if layout.space.dimensions == 0 {
             train
         } else {
             Build::Reuse(layout, &whose)
         };
         let second = Self::bucket(job, second, metric, how, sorting)?;
-        let (ours, theirs) = (second.store.layout.space.length, layout.space.length);
+        let ours = second.store.layout.space.length;
+        let theirs = layout.space.length;
         if ours != theirs && ours.min(theirs) > 0 {
-            let (name, units) = (&second.source.name, metric.units());
+            let name = &second.source.name;
+            let units = metric.units();
             return Err(Error::Input(format!(
                 "the vectors of '{name}' have {ours} {units}, but {whose} have {theirs}. The two sources differ, so they cannot be compared"
             )));
@@ -274,7 +274,8 @@ impl<'a> Table<'a> {
         };
         if read.is_empty() && rows == RowKind::All && filter.is_none() {
             job.begin(Phase::Output, 0);
-            let (end, step) = (self.rows() as i64, 8192);
+            let end = self.rows() as i64;
+            let step = 8192;
             let rowids = |start: i64| Int64Array::from_iter_values(start..end.min(start + step));
             return (0..end)
                 .step_by(step as usize)

@@ -15,12 +15,10 @@ pub struct Query {
 impl Query {
     /// The join of one side with itself, or of two.
     pub(super) fn join<'a>(&self, sides: &'a [Side<'a>], distances: bool) -> Join<'a> {
-        let (
-            Self {
-                threshold, recall, ..
-            },
-            space,
-        ) = (*self, sides[0].store.layout.space.with_metric(self.metric));
+        let Self {
+            threshold, recall, ..
+        } = *self;
+        let space = sides[0].store.layout.space.with_metric(self.metric);
         Join {
             left: &sides[0],
             right: sides.get(1),

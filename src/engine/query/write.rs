@@ -124,7 +124,8 @@ pub struct StoreWrite<'a> {
 impl StoreWrite<'_> {
     /// Writes the rows of a [whole](super::Source::of_whole_batches) source, and returns their number.
     pub fn write(self, job: &Job, input: Input) -> Result<u64> {
-        let (schema, trained) = (&input.source.schema, self.trained());
+        let schema = &input.source.schema;
+        let trained = self.trained();
         let layout = trained
             .as_ref()
             .map(|store| store.layout(job))
@@ -204,7 +205,8 @@ impl StoreWrite<'_> {
     /// `draft` has the new rows. Returns their number.
     pub(super) fn commit(self, job: &Job, draft: &Snapshot) -> Result<u64> {
         job.stats.skipped_rows.set(draft.manifest.skipped());
-        let (planned, mut is_first_try) = (self.target.planned(), true);
+        let planned = self.target.planned();
+        let mut is_first_try = true;
         planned.inspect(|planned| planned.release());
         self.transaction
             .commit(job, |present| match (present.zip(planned), &self.before) {

@@ -146,13 +146,11 @@ impl FullBins {
         each: &mut dyn FnMut(&[i64]) -> Result<()>,
     ) -> Result<()> {
         self.resident(bin).try_for_each(&mut *each)?;
-        let (pieces, words) = (
-            self.pieces(bin),
-            Selection {
-                rowids: true,
-                ..Selection::default()
-            },
-        );
+        let pieces = self.pieces(bin);
+        let words = Selection {
+            rowids: true,
+            ..Selection::default()
+        };
         let requests = cut_by_weight(
             pieces.iter().map(|piece| piece.extent.bytes()),
             read_bytes(job),

@@ -248,7 +248,8 @@ impl<'a> Builder<'a> {
     }
 
     fn write_segment(&self, file: PagedFile, assigned: Vec<Assigned>) -> Result<Segment> {
-        let (job, writer) = (self.job, FileWriter::new(file)?);
+        let job = self.job;
+        let writer = FileWriter::new(file)?;
         let (usable, unusable): (Vec<Assigned>, Vec<Assigned>) = assigned
             .into_iter()
             .partition(|(_, cells)| !cells.is_empty());

@@ -42,7 +42,8 @@ impl Chunk {
 
     /// Some rows of at least one chunk of the same columns. A place is a chunk's number and a row's.
     pub fn gather(chunks: &[Self], places: &[(usize, usize)]) -> Result<Self> {
-        let (dimensions, wanted) = (chunks[0].vectors.dimensions(), places.iter());
+        let dimensions = chunks[0].vectors.dimensions();
+        let wanted = places.iter();
         let vectors = wanted
             .clone()
             .filter(|_| dimensions > 0)

@@ -105,7 +105,8 @@ fn make_dictionary(
 ) -> Result<ArrayRef> {
     let converter = RowConverter::new(vec![SortField::new(array.data_type().clone())])?;
     let rows = converter.convert_columns(std::slice::from_ref(array))?;
-    let (mut known, mut firsts) = (HashMap::new(), Vec::new());
+    let mut known = HashMap::new();
+    let mut firsts = Vec::new();
     let mut key = |at: usize| {
         *known.entry(rows.row(at)).or_insert_with(|| {
             firsts.push(at as u32);

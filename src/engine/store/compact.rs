@@ -17,10 +17,8 @@ const LARGE_EXTENT: u64 = 256 << 10;
 pub fn compact(job: &Job, store: &Snapshot) -> Result<Manifest> {
     let mut manifest = store.manifest.clone();
     let is_small = |entry: &&SegmentEntry| {
-        let (bytes, extents) = (
-            entry.directory.start,
-            entry.extents(store.attributes().len()),
-        );
+        let bytes = entry.directory.start;
+        let extents = entry.extents(store.attributes().len());
         // One that holds only a few cells is as whole as they can be.
         bytes < SMALL_FILE
             || (bytes < extents * LARGE_EXTENT && 2 * extents > u64::from(manifest.cells))

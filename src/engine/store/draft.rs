@@ -107,7 +107,8 @@ pub fn regroup(
     cells: &RangeInclusive<u32>,
 ) -> Result<Option<SegmentEntry>> {
     let layout = store.layout(job)?;
-    let (mut segments, mut held) = (Vec::new(), vec![job.memory.hold(layout.centres.bytes())]);
+    let mut segments = Vec::new();
+    let mut held = vec![job.memory.hold(layout.centres.bytes())];
     for entry in entries {
         let mut segment =
             store.segment(entry, store.location.file(entry.file, entry.directory.end)?)?;

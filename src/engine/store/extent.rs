@@ -175,8 +175,10 @@ impl<'a> Piece<'a> {
     /// The rows that `mask` selects among the wanted rows, if any. Only the stretch from the first of
     /// them to the last is read, which is little when the extent is sorted by the filter's column.
     fn filtered(&self, mask: &BooleanBuffer) -> Option<Self> {
-        let (first, last) = (mask.set_indices().next()?, mask.set_indices().last()?);
-        let (stretch, mut verdicts) = (self.slice(first..last + 1), mask.iter().skip(first));
+        let first = mask.set_indices().next()?;
+        let last = mask.set_indices().last()?;
+        let stretch = self.slice(first..last + 1);
+        let mut verdicts = mask.iter().skip(first);
         let mask = match stretch.mask() {
             Some(wanted) => wanted
                 .iter()
@@ -197,7 +199,8 @@ impl<'a> Piece<'a> {
                 mask.set_indices().nth(position).unwrap_or(mask.len())
             })
         };
-        let (start, end) = (place(positions.start), place(positions.end - 1) + 1);
+        let start = place(positions.start);
+        let end = place(positions.end - 1) + 1;
         let mask = self
             .mask()
             .map(|mask| Box::new(mask.slice(start, end - start)));
@@ -243,7 +246,8 @@ impl<'a> Piece<'a> {
 
     /// The wanted vectors, with the short gaps between them.
     fn vector_ranges(&self) -> Vec<Range<u64>> {
-        let (whole, width) = (self.vector_range(), u64::from(self.extent.row_bytes));
+        let whole = self.vector_range();
+        let width = u64::from(self.extent.row_bytes);
         let Some(mask) = self.mask() else {
             return vec![whole];
         };
@@ -348,8 +352,10 @@ pub(super) fn write_extents(
     let columns = Chunk::gather_columns(chunks, &places)?;
     let element = Element::common_to(chunks.iter().map(|chunk| chunk.vectors.element()));
 
-    let (mut buffer, mut encoder) = (writer.buffer(), Encoder::new(&layout.space));
-    let (mut extents, mut done) = (Vec::with_capacity(cells.len()), 0);
+    let mut buffer = writer.buffer();
+    let mut encoder = Encoder::new(&layout.space);
+    let mut extents = Vec::with_capacity(cells.len());
+    let mut done = 0;
     for &(cell, members) in cells {
         let places = &places[done..done + members.len()];
         if places.len() * layout.space.dimensions * element.bytes() >= ALIGN_FROM {
@@ -398,7 +404,8 @@ pub(super) fn write_extents(
                 .map(|column| column.slice(done, places.len())),
         )?;
         if let Some(prober) = prober {
-            let (mut scratch, mut sketches) = (prober.scratch(0), Vec::new());
+            let mut scratch = prober.scratch(0);
+            let mut sketches = Vec::new();
             for &(chunk, row) in places {
                 prober.push_sketch(
                     &mut scratch,
@@ -427,11 +434,9 @@ fn begin(
     element: Element,
     dimensions: usize,
 ) -> Extent {
-    let (rows, offset, row_bytes) = (
-        rows as u32,
-        buffer.len() as u64,
-        (dimensions * element.bytes()) as u32,
-    );
+    let rows = rows as u32;
+    let offset = buffer.len() as u64;
+    let row_bytes = (dimensions * element.bytes()) as u32;
     let (sketch_bytes, radius, length, spread, column_bytes, remaining) = Default::default();
     Extent {
         cell,

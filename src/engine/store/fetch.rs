@@ -72,7 +72,8 @@ pub fn read_ahead<'p, T>(
         &mut (dyn Iterator<Item = Result<(usize, Fetched<'a>)>> + Send),
     ) -> Result<T>,
 ) -> Result<T> {
-    let (buffers, request) = (&Buffers::default(), &request);
+    let buffers = &Buffers::default();
+    let request = &request;
     let is_remote = |number: usize| {
         request(number)
             .iter()
@@ -172,7 +173,8 @@ fn fetch<'a>(
         pages = vec![Page::zeroed(); len + len / 8];
         held.resize(pages.len() * PAGE);
     }
-    let (mut rest, mut reads) = (&mut pages[..], Vec::with_capacity(spans.len()));
+    let mut rest = &mut pages[..];
+    let mut reads = Vec::with_capacity(spans.len());
     for span in &spans {
         let own;
         (own, rest) = rest.split_at_mut(span.in_buffer().len());
@@ -271,7 +273,8 @@ impl Fetched<'_> {
 
     fn column(&mut self, piece: &Piece, column: usize, data_type: &DataType) -> Result<ArrayRef> {
         let range = piece.column_range(column);
-        let (mut tag, mut body) = (0, BufferBuilder::new((range.end - range.start) as usize));
+        let mut tag = 0;
+        let mut body = BufferBuilder::new((range.end - range.start) as usize);
         self.visit(piece.file, range.start..range.start + 1, |bytes| {
             tag = bytes[0]
         })?;
@@ -313,18 +316,14 @@ impl Fetched<'_> {
         if range.is_empty() {
             return Ok(());
         }
-        let (first, end) = (
-            range.start / PAYLOAD as u64,
-            range.end.div_ceil(PAYLOAD as u64),
-        );
+        let first = range.start / PAYLOAD as u64;
+        let end = range.end.div_ceil(PAYLOAD as u64);
         let span = &self.spans[self
             .spans
             .partition_point(|span| span.key() <= (std::ptr::from_ref(file).addr(), first))
             - 1];
-        let (mut skip, mut left) = (
-            (range.start % PAYLOAD as u64) as usize,
-            (range.end - range.start) as usize,
-        );
+        let mut skip = (range.start % PAYLOAD as u64) as usize;
+        let mut left = (range.end - range.start) as usize;
         for (number, at) in (first..end).zip(span.at + (first - span.pages.start) as usize..) {
             if !self.verified[at] {
                 file.verify(number, &self.pages[at..=at])?;

@@ -87,13 +87,11 @@ impl PagedFile {
 
     /// A file of a store, whose payload ends in the page that holds offset `end`.
     pub(super) fn stored(path: PathBuf, id: u64, end: u64) -> Result<Self> {
-        let (len, expected) = (
-            std::fs::metadata(&path)
-                .map_err(Error::io("open", &path))
-                .map_err(explained)?
-                .len(),
-            end.div_ceil(PAYLOAD as u64) * PAGE as u64,
-        );
+        let len = std::fs::metadata(&path)
+            .map_err(Error::io("open", &path))
+            .map_err(explained)?
+            .len();
+        let expected = end.div_ceil(PAYLOAD as u64) * PAGE as u64;
         if len != expected {
             return Err(Error::damaged(
                 &path,
@@ -151,7 +149,8 @@ impl PagedFile {
         let Some((objects, name, copy)) = self.as_remote() else {
             return Ok(());
         };
-        let (file, pages) = (Self::temporary(job)?, end.div_ceil(PAYLOAD as u64));
+        let file = Self::temporary(job)?;
+        let pages = end.div_ceil(PAYLOAD as u64);
         // Each thread's pages come in many requests at once.
         let step = (job.memory.available() / 2 / job.threads() / PAGE)
             .clamp(1, 16 * PAGES_AT_A_TIME as usize);
@@ -192,10 +191,8 @@ impl PagedFile {
 
     /// Reads and verifies a range of the payload.
     pub(super) fn read_range(&self, range: std::ops::Range<u64>) -> Result<Vec<u8>> {
-        let (first, end) = (
-            range.start / PAYLOAD as u64,
-            range.end.div_ceil(PAYLOAD as u64),
-        );
+        let first = range.start / PAYLOAD as u64;
+        let end = range.end.div_ceil(PAYLOAD as u64);
         let mut bytes = Vec::new();
         for start in (first..end).step_by(PAGES_AT_A_TIME as usize) {
             let mut pages = vec![Page::zeroed(); (end - start).min(PAGES_AT_A_TIME) as usize];
@@ -392,9 +389,11 @@ mod system {
     #[allow(unsafe_code, unused_variables)]
     pub fn set_direct(file: &File, direct: bool) {
         #[cfg(any(target_os = "linux", target_os = "freebsd"))]
-        let (command, argument) = (libc::F_SETFL, if direct { libc::O_DIRECT } else { 0 });
+        let command = libc::F_SETFL;
+        let argument = if direct { libc::O_DIRECT } else { 0 };
         #[cfg(target_os = "macos")]
-        let (command, argument) = (libc::F_NOCACHE, libc::c_int::from(direct));
+        let command = libc::F_NOCACHE;
+        let argument = libc::c_int::from(direct);
         #[cfg(any(target_os = "linux", target_os = "freebsd", target_os = "macos"))]
         // SAFETY: the descriptor is open, and these commands take a number, not a pointer.
         let _ = unsafe { libc::fcntl(std::os::fd::AsRawFd::as_raw_fd(file), command, argument) };

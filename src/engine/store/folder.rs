@@ -50,10 +50,8 @@ impl Drop for Pin {
 }
 
 pub(super) fn read_file(path: &Path) -> Result<(Vec<u8>, File)> {
-    let (mut bytes, file) = (
-        Vec::new(),
-        File::open(path).map_err(Error::io("read", path))?,
-    );
+    let mut bytes = Vec::new();
+    let file = File::open(path).map_err(Error::io("read", path))?;
     (&file)
         .take(LONGEST_MANIFEST)
         .read_to_end(&mut bytes)

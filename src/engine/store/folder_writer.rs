@@ -67,7 +67,8 @@ impl FolderWriter {
             Some(&path),
         );
         let own = own.map_err(Error::io("create", &path))?;
-        let (folder, grace_period) = (own.path().to_owned(), job.grace_period);
+        let folder = own.path().to_owned();
+        let grace_period = job.grace_period;
         Ok(Self {
             folder,
             building: Some((own, path)),
@@ -97,7 +98,8 @@ impl FolderWriter {
                 TryLockError::Error(error) => return Err(Error::io("lock", &path)(error)),
             }
         }
-        let (folder, grace_period) = (folder.to_owned(), job.grace_period);
+        let folder = folder.to_owned();
+        let grace_period = job.grace_period;
         let writer = Self {
             folder,
             building: None,
@@ -116,7 +118,8 @@ impl FolderWriter {
 
     /// Makes `manifest` the store's. The files that it names are synced already.
     pub fn publish(&mut self, job: &Job, manifest: &Manifest) -> Result<()> {
-        let (next, bytes) = (self.folder.join(NEXT_MANIFEST), manifest.encode()?);
+        let next = self.folder.join(NEXT_MANIFEST);
+        let bytes = manifest.encode()?;
         let write = || {
             File::create(&next)
                 .and_then(|mut file| file.write_all(&bytes).and_then(|()| sync(&file)))
@@ -186,14 +189,10 @@ impl FolderWriter {
         let files_of = |path: &Path| {
             Manifest::decode(path, &read_file(path)?.0).map(|it| Vec::from_iter(it.files()))
         };
-        let (present, names) = (
-            manifest_path(&self.folder),
-            Vec::from_iter(names_in(&self.folder)),
-        );
-        let (mut kept, mut unused) = (
-            HashSet::<FileId>::from_iter(files_of(&present)?),
-            Vec::new(),
-        );
+        let present = manifest_path(&self.folder);
+        let names = Vec::from_iter(names_in(&self.folder));
+        let mut kept = HashSet::<FileId>::from_iter(files_of(&present)?);
+        let mut unused = Vec::new();
         for name in &names {
             let is_outdated = manifest_number(name).is_some() && !present.ends_with(name);
             match self.may_be_read(name) {

@@ -254,20 +254,16 @@ pub fn decode_directory(
 ) -> Option<Vec<Extent>> {
     let mut extents = Vec::new();
     while !bytes.is_empty() {
-        let (cell, rows, offset) = (
-            bytes.try_get_u32_le().ok()?,
-            bytes.try_get_u32_le().ok()?,
-            bytes.try_get_u64_le().ok()?,
-        );
+        let cell = bytes.try_get_u32_le().ok()?;
+        let rows = bytes.try_get_u32_le().ok()?;
+        let offset = bytes.try_get_u64_le().ok()?;
         let element = *ELEMENTS.get(usize::from(bytes.try_get_u8().ok()?))?;
         if manifest.metric.counts_bits() && element != Element::U8 && cell != NO_CELL {
             return None;
         }
-        let (radius, length, spread) = (
-            bytes.try_get_f32_le().ok()?,
-            bytes.try_get_f64_le().ok()?,
-            bytes.try_get_u64_le().ok()?,
-        );
+        let radius = bytes.try_get_f32_le().ok()?;
+        let length = bytes.try_get_f64_le().ok()?;
+        let spread = bytes.try_get_u64_le().ok()?;
         let (row_bytes, columns) = if cell == NO_CELL {
             (0, attributes + 1)
         } else {
@@ -373,11 +369,9 @@ mod tests {
             commit: 6,
             replaced: vec![Replaced { file: 3, at: 9 }],
         };
-        let (path, directory, json) = (
-            Path::new("MANIFEST"),
-            encode_directory(&extents),
-            serde_json::to_vec(&manifest).unwrap(),
-        );
+        let path = Path::new("MANIFEST");
+        let directory = encode_directory(&extents);
+        let json = serde_json::to_vec(&manifest).unwrap();
         assert_eq!(
             Manifest::decode(path, &manifest.encode().unwrap()).unwrap(),
             manifest

@@ -47,11 +47,12 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
         keep_all,
         ..
     } = source;
-    let (agreed, skipped) = (Mutex::new(reader.clone()), Mutex::new(0));
+    let agreed = Mutex::new(reader.clone());
+    let skipped = Mutex::new(0);
     let read_partition = |(): &mut (), batches: RowBatches| {
         let mut reader = reader.clone();
-        let (mut usable, mut unusable) =
-            (Pending::new(staging, true), Pending::new(staging, false));
+        let mut usable = Pending::new(staging, true);
+        let mut unusable = Pending::new(staging, false);
         for batch in batches {
             let batch = batch?;
             for RowBatch {
@@ -72,7 +73,8 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
                     .zip(&types)
                     .map(|(column, to)| cast_exactly(column, to))
                     .collect::<Result<Vec<_>>>()?;
-                let (mut wanted, mut lacking) = (has_distance.clone(), !&has_distance);
+                let mut wanted = has_distance.clone();
+                let mut lacking = !&has_distance;
                 if let Some(RowFilter {
                     columns: tested,
                     test,
@@ -136,7 +138,8 @@ fn in_stretches<'a>(
 ) -> impl Iterator<Item = Result<RowBatches<'a>>> + Send {
     let mut has_failed = false;
     std::iter::from_fn(move || {
-        let (mut stretch, mut size) = (Vec::new(), 0);
+        let mut stretch = Vec::new();
+        let mut size = 0;
         while !has_failed && size < bytes {
             let Some(batch) = batches.next() else { break };
             (has_failed, size) = (

@@ -92,10 +92,12 @@ impl Location {
             Self::Folder(path) => PagedFile::create(path.join(file_name(id)), id)?,
             Self::Remote(_) => PagedFile::temporary(job)?.salted(id),
         })?;
-        let (last, mut buffer) = (write(&writer)?, writer.buffer());
+        let last = write(&writer)?;
+        let mut buffer = writer.buffer();
         buffer.extend(&last);
         let start = writer.append(job, buffer)?;
-        let (file, end) = (writer.finish()?, start + last.len() as u64);
+        let file = writer.finish()?;
+        let end = start + last.len() as u64;
         match self {
             Self::Folder(_) => file.sync()?,
             Self::Remote(Remote { objects, uploaded }) => {

@@ -61,7 +61,8 @@ impl Marks {
 
     /// These marks, and those of the rows at `rowids`, which are in rising order.
     pub fn with_rowids(&self, rowids: impl Iterator<Item = usize>) -> Self {
-        let (mut words, mut serial) = (self.words.clone(), 0);
+        let mut words = self.words.clone();
+        let mut serial = 0;
         for rowid in rowids.map(|rowid| rowid as u64) {
             // A row lies at least as far on as there are marks up to here.
             while serial != rowid + self.count_before(serial + 1) {
@@ -119,11 +120,9 @@ mod tests {
 
     #[test]
     fn a_rowid_is_a_position_among_the_remaining_rows() {
-        let (mut random, mut marks, mut left) = (
-            StdRng::seed_from_u64(3),
-            Marks::default(),
-            Vec::from_iter(0..3000),
-        );
+        let mut random = StdRng::seed_from_u64(3);
+        let mut marks = Marks::default();
+        let mut left = Vec::from_iter(0..3000);
         for share in [0.001, 0.0, 0.3, 0.01, 0.9, 0.5, 1.0] {
             let rowids: Vec<usize> = (0..left.len())
                 .filter(|_| random.random_bool(share))

@@ -34,7 +34,8 @@ pub(super) fn merge(
             .sum::<usize>()
     };
     // Little else is in memory now, and larger requests mean fewer reads of each segment.
-    let (extent_limit, request_limit) = (chunk_bytes(job), 2 * read_bytes(job));
+    let extent_limit = chunk_bytes(job);
+    let request_limit = 2 * read_bytes(job);
     let _buffers = job
         .memory
         .hold(request_limit * (2 * job.threads() + FileWriter::BUFFERS_BEHIND));

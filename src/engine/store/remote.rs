@@ -57,7 +57,8 @@ pub(super) fn read_manifest(objects: &dyn Objects) -> Result<Option<(Vec<u8>, u6
 
 /// Fails unless the server refuses to create an object twice. Afterwards there is one called `name`.
 fn require_conditional_puts(objects: &dyn Objects, name: &str) -> Result<()> {
-    let (mut created, mut failures) = (0, 0);
+    let mut created = 0;
+    let mut failures = 0;
     while created < 2 {
         match objects.create(name, &[]) {
             Ok(()) => created += 1,
@@ -80,7 +81,8 @@ pub(super) struct RemoteWriter(Remote);
 impl RemoteWriter {
     /// For a new store. What a killed writer has left does not stand in its way.
     pub fn create(objects: &Arc<dyn Objects>) -> Result<Self> {
-        let (writer, listing) = (Self::new(objects), objects.list()?);
+        let writer = Self::new(objects);
+        let listing = objects.list()?;
         if listing
             .iter()
             .any(|object| object.name != LOCK && file_id(&object.name).is_none())
@@ -171,7 +173,8 @@ impl RemoteWriter {
 
     /// Whether the object `name` is now `bytes`, which no other writer has, and not another writer's.
     fn put(&self, name: &str, bytes: &[u8]) -> Result<bool> {
-        let (objects, mut tries) = (self.0.objects.as_ref(), 0);
+        let objects = self.0.objects.as_ref();
+        let mut tries = 0;
         loop {
             let Err(error) = objects.create(name, bytes) else {
                 return Ok(true);
@@ -197,10 +200,8 @@ impl RemoteWriter {
 
 /// Those of the objects that were there before `manifest` that have had their time.
 fn expired(job: &Job, listing: &[Listed], manifest: &Manifest) -> Vec<String> {
-    let (named, now) = (
-        HashSet::<FileId>::from_iter(manifest.files()),
-        seconds(SystemTime::now()),
-    );
+    let named = HashSet::<FileId>::from_iter(manifest.files());
+    let now = seconds(SystemTime::now());
     let replaced: HashMap<FileId, u64> = manifest
         .replaced
         .iter()

@@ -46,7 +46,8 @@ pub fn scan(
     let _held = job
         .memory
         .try_hold(store.footprint(), "the extent lists of this store")?;
-    let (layout, all_rows) = (&store.layout, store.rows());
+    let layout = &store.layout;
+    let all_rows = store.rows();
     let mut pieces = store.pieces();
     pieces.retain(|piece| {
         kind == RowKind::All || (kind == RowKind::WithoutDistance) == (piece.extent.cell == NO_CELL)
@@ -107,10 +108,8 @@ pub fn scan(
             .map(|some| &alike[some]),
         );
     }
-    let (total, rows): (usize, usize) = (
-        pieces.iter().map(size).sum(),
-        pieces.iter().map(Piece::len).sum(),
-    );
+    let total: usize = pieces.iter().map(size).sum();
+    let rows: usize = pieces.iter().map(Piece::len).sum();
     let room = job.memory.available() / 2;
     job.begin(Phase::Output, rows as u64 * 2);
 
@@ -125,7 +124,8 @@ pub fn scan(
             .collect()
     };
     let decode = |at: usize, mut fetched: Fetched| {
-        let (pieces, wanted) = (requests[at], selection(&requests[at][0]));
+        let pieces = requests[at];
+        let wanted = selection(&requests[at][0]);
         let element = Element::common_to(pieces.iter().map(|piece| piece.extent.element));
         let Chunk {
             rowids,
@@ -166,10 +166,8 @@ pub fn scan(
         });
     }
     // The spill's keys are ranges of this many rowids.
-    let (spill, span) = (
-        Spill::default(),
-        all_rows.div_ceil(total.div_ceil(room / 2 + 1).max(1) as u64),
-    );
+    let spill = Spill::default();
+    let span = all_rows.div_ceil(total.div_ceil(room / 2 + 1).max(1) as u64);
     let write_spill = |chunks: &[Chunk]| {
         in_order(job, chunks, span, &|chunk| {
             let listed = spill.write(job, (chunk.rowids[0] as u64 / span) as u32, &chunk)?;

@@ -244,7 +244,8 @@ impl Snapshot {
 
     /// All stored rows, with their serial numbers for rowids.
     pub(super) fn load_with_deleted(&self, job: &Job) -> Result<Store> {
-        let (layout, entries) = (self.layout(job)?, &self.manifest.segments);
+        let layout = self.layout(job)?;
+        let entries = &self.manifest.segments;
         let file = |entry: &SegmentEntry| self.location.file(entry.file, entry.directory.end);
         // The files' lengths are checked first, so that a damaged manifest is not taken for a large one.
         entries.iter().try_for_each(|entry| file(entry).map(drop))?;

@@ -26,7 +26,8 @@ impl PageBuffer {
     #[inline]
     pub fn extend(&mut self, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            let (page, at) = (self.len / PAYLOAD, self.len % PAYLOAD);
+            let page = self.len / PAYLOAD;
+            let at = self.len % PAYLOAD;
             if page == self.pages.len() {
                 self.pages.reserve_exact(if page == self.pages.capacity() {
                     page / 4 + 16

@@ -207,7 +207,8 @@ impl Packed {
         width: usize,
         digits: impl Iterator<Item = Result<u8, String>>,
     ) -> Result<(), String> {
-        let (start, mut bits) = (self.bytes.len(), 0);
+        let start = self.bytes.len();
+        let mut bits = 0;
         for digit in digits {
             self.bytes.resize(start + bits / 8 + 1, 0);
             self.bytes[start + bits / 8] |= digit? << (8 - width - bits % 8);

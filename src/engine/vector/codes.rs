@@ -34,10 +34,8 @@ impl Codes {
     }
 
     pub fn of_points(space: &Space, points: &Points, origin: &[f32]) -> Self {
-        let (mut codes, mut encoder) = (
-            Self::with_capacity(space.dimensions, points.len()),
-            Encoder::new(space),
-        );
+        let mut codes = Self::with_capacity(space.dimensions, points.len());
+        let mut encoder = Encoder::new(space);
         points
             .iter()
             .for_each(|point| encoder.push_point(&mut codes, point, origin));
@@ -176,7 +174,8 @@ impl Encoder {
 #[inline(always)]
 fn quantise(residual: &[[f32; LANE]], rounding: f32, offset: i8, codes: &mut Codes) {
     let largest = largest(residual.as_flattened()).max(1e-3 / MAX_COORDINATE);
-    let (row, start) = (codes.len() as u32, codes.lanes.len());
+    let row = codes.len() as u32;
+    let start = codes.lanes.len();
     codes.lanes.resize(start + residual.len(), [offset; LANE]);
     if largest > MAX_COORDINATE {
         codes.all.push(row, 0.0, 0, 0.0);
@@ -189,12 +188,15 @@ fn quantise(residual: &[[f32; LANE]], rounding: f32, offset: i8, codes: &mut Cod
     inverse *= (room / longest_strand(residual, inverse)).min(1.0);
     let scale = inverse.recip();
     // The values and their squares are whole numbers, and within a part so small that f32 sums them exactly.
-    let (mut squared_errors, mut sum, mut square) = ([0.0_f32; LANE], 0, 0);
+    let mut squared_errors = [0.0_f32; LANE];
+    let mut sum = 0;
+    let mut square = 0;
     for (lanes, part) in codes.lanes[start..]
         .chunks_mut(PART)
         .zip(residual.chunks(PART))
     {
-        let (mut sums, mut squares) = ([0.0; LANE], [0.0; LANE]);
+        let mut sums = [0.0; LANE];
+        let mut squares = [0.0; LANE];
         for (lane, values) in lanes.iter_mut().zip(part) {
             let mut code = [0; LANE];
             for at in 0..LANE {
@@ -252,10 +254,8 @@ mod tests {
         for kernel in Kernel::available() {
             for _ in 0..300 {
                 let dimensions = random.random_range(1..1200);
-                let (size, offset) = (
-                    10_f32.powi(random.random_range(-5..8)),
-                    random.random_range(0..1000) as f32,
-                );
+                let size = 10_f32.powi(random.random_range(-5..8));
+                let offset = random.random_range(0..1000) as f32;
                 let space = Space::new(Metric::L2, dimensions, 1.0, kernel);
                 let origin = vec![offset * size; dimensions];
                 let row: Vec<f32> = origin

@@ -203,7 +203,9 @@ impl VectorReader {
             }
             .expecting(len, "the store's rows")
         });
-        let (mut places, mut lengths, mut present) = (Vec::new(), Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut lengths = Vec::new();
+        let mut present = Vec::new();
         for (row, range) in ranges.into_iter().enumerate() {
             let is_absent =
                 column.is_null(row) || (fixed > Some(1) && is_placeholder(values, &range));
@@ -221,15 +223,11 @@ impl VectorReader {
                     .map(|at| (at < range.len()).then_some((range.start + at) as u64)),
             );
         }
-        let (given, offsets) = (
-            take(values, &UInt64Array::from(places), None)?,
-            OffsetBuffer::<i64>::from_lengths(lengths),
-        );
+        let given = take(values, &UInt64Array::from(places), None)?;
+        let offsets = OffsetBuffer::<i64>::from_lengths(lengths);
         let values = cast(&given, field.data_type())?;
-        let (before, after) = (
-            cast(&given, &DataType::Float64)?,
-            cast(&values, &DataType::Float64)?,
-        );
+        let before = cast(&given, &DataType::Float64)?;
+        let after = cast(&values, &DataType::Float64)?;
         let lost = |pair: &(Option<f64>, Option<f64>)| match *pair {
             (Some(before), Some(after)) if field.data_type().is_floating() => {
                 before.is_finite() != after.is_finite()
@@ -244,8 +242,9 @@ impl VectorReader {
             .find(|(_, pair)| lost(pair))
         {
             let rowid = rowids[offsets.partition_point(|&offset| offset <= at as i64) - 1];
-            let (column, value, element) =
-                (&self.column, value.unwrap_or_default(), field.data_type());
+            let column = &self.column;
+            let value = value.unwrap_or_default();
+            let element = field.data_type();
             return Err(self.error(
                 rowid,
                 format!("has the value {value:?} in \"{column}\", which the store's {element} cannot hold"),
@@ -292,7 +291,8 @@ impl VectorReader {
     }
 
     fn check_length(&mut self, len: usize, rowid: i64) -> Result<()> {
-        let (Self { column, others, .. }, units) = (&*self, self.metric.units());
+        let Self { column, others, .. } = &*self;
+        let units = self.metric.units();
         let (expected, _) = self.first.unwrap_or((len, rowid));
         match len {
             _ if len != expected => {
@@ -525,7 +525,8 @@ fn narrow<From: Scalar, To: Scalar + arrow::datatypes::ArrowNativeType>(
 ) -> Option<Matrix> {
     const PIECE: usize = 1024;
     let values = matrix.values::<From>();
-    let (mut narrowed, mut piece) = (Vec::new(), [To::zeroed(); PIECE]);
+    let mut narrowed = Vec::new();
+    let mut piece = [To::zeroed(); PIECE];
     for wide in values.chunks(PIECE) {
         let mut changed = 0;
         for (narrow, wide) in piece.iter_mut().zip(wide) {

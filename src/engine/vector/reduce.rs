@@ -21,7 +21,8 @@ pub fn sum_pairs<const WIDTH: usize, T: Copy, Sum: Copy + Default + Add<Output =
     y: &[T],
     term: impl Fn(T, T) -> Sum,
 ) -> Sum {
-    let ((x_chunks, x_rest), (y_chunks, y_rest)) = (x.as_chunks::<WIDTH>(), y.as_chunks::<WIDTH>());
+    let (x_chunks, x_rest) = x.as_chunks::<WIDTH>();
+    let (y_chunks, y_rest) = y.as_chunks::<WIDTH>();
     let mut total = Sum::default();
     if !x_chunks.is_empty() {
         let mut sums = [Sum::default(); WIDTH];

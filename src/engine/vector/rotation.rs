@@ -47,10 +47,8 @@ impl Rotation {
                 -0.125
             }
         };
-        let (kept, mut signs) = (
-            rotated_width(dimensions),
-            Vec::from_iter((0..rounds * width).map(sign)),
-        );
+        let kept = rotated_width(dimensions);
+        let mut signs = Vec::from_iter((0..rounds * width).map(sign));
         signs[..width]
             .iter_mut()
             .for_each(|sign| *sign *= (width as f32 / kept as f32).sqrt());
@@ -80,7 +78,8 @@ mod tests {
     fn it_keeps_lengths_and_spreads_even_a_single_value_like_a_normal_distribution() {
         for dimensions in [192, 200, 384, 512, 576, 768, 1536, 3072, 4097] {
             let rotation = Rotation::new(dimensions);
-            let (mut agreement, mut error) = (0.0, 0.0);
+            let mut agreement = 0.0;
+            let mut error = 0.0;
             for place in 0..100 {
                 let mut scratch = rotation.scratch();
                 scratch[0][place * dimensions / 100] = 1.0;

@@ -32,7 +32,8 @@ pub fn sketch_bytes(dimensions: usize) -> usize {
 /// Appends the sketch of a rotated point.
 #[inline(always)]
 pub fn push_sketch(sketches: &mut Vec<u8>, point: &[f32], centre: &[f32]) {
-    let (start, head) = (sketches.len(), head_width(point.len()));
+    let start = sketches.len();
+    let head = head_width(point.len());
     sketches.resize(start + size_of::<Numbers>() + point.len() / 8, 0);
     let (numbers, bits) = sketches[start..].split_at_mut(size_of::<Numbers>());
     let first = write_signs(&point[..head], &centre[..head], &mut bits[..head / 8]);
@@ -48,7 +49,9 @@ pub fn push_sketch(sketches: &mut Vec<u8>, point: &[f32], centre: &[f32]) {
 /// Sets a bit for each negative value of r, and returns |r|^2, s.r and s.c.
 #[inline(always)]
 fn write_signs(point: &[f32], centre: &[f32], bits: &mut [u8]) -> [f32; 3] {
-    let (mut squares, mut sizes, mut shifts) = ([0.0_f32; 16], [0.0_f32; 16], [0.0_f32; 16]);
+    let mut squares = [0.0_f32; 16];
+    let mut sizes = [0.0_f32; 16];
+    let mut shifts = [0.0_f32; 16];
     let sixteens = point
         .as_chunks::<16>()
         .0
@@ -88,11 +91,9 @@ impl Sketches {
     }
 
     pub fn push(&mut self, row: u32, sketch: &[u8]) {
-        let ((numbers, bits), at, slot) = (
-            sketch.split_at(size_of::<Numbers>()),
-            self.len / BLOCK,
-            self.len % BLOCK,
-        );
+        let (numbers, bits) = sketch.split_at(size_of::<Numbers>());
+        let at = self.len / BLOCK;
+        let slot = self.len % BLOCK;
         if slot == 0 {
             self.blocks.push(Block::new(bits.len()));
             self.lowest.push(row);
@@ -161,7 +162,8 @@ impl Tables {
 
     #[inline(always)]
     fn leading(&self, values: usize, at: usize, margin: f32, limit: f32) -> Table<'_> {
-        let (step, nibbles) = (self.steps[at], (values / 4) as f32);
+        let step = self.steps[at];
+        let nibbles = (values / 4) as f32;
         let rounding = ROUNDING_MARGIN * step * (nibbles / 12.0).sqrt();
         let margin = (margin * margin + rounding * rounding).sqrt();
         let offset = 2.0 * (margin - step * nibbles * f32::from(MIDDLE_ENTRY));
@@ -208,26 +210,23 @@ mod tests {
                 let centre = near(&vec![0.0; dimensions + 64], 0.3);
                 let x = near(&centre, 1.0);
                 let y = near(&x, 0.7);
-                let (mut sketch, mut sketches, mut tables) =
-                    (Vec::new(), Sketches::default(), Tables::new(x.len(), 2));
+                let mut sketch = Vec::new();
+                let mut sketches = Sketches::default();
+                let mut tables = Tables::new(x.len(), 2);
                 push_sketch(&mut sketch, &x, &centre);
                 sketches.push(7, &sketch);
                 [&y, &x]
                     .into_iter()
                     .for_each(|point| tables.push(kernel, point));
-                let (apart, own, other) = (
-                    squared_distance(&x, &y),
-                    squared_distance(&x, &centre),
-                    squared_distance(&y, &centre),
-                );
+                let apart = squared_distance(&x, &y);
+                let own = squared_distance(&x, &centre);
+                let other = squared_distance(&y, &centre);
                 let across = (apart - (other - own - apart).powi(2) / (4.0 * own)).sqrt();
-                let (points, mut found) = (
-                    [
-                        tables.get(0, SPREAD * across, apart - other),
-                        tables.get(1, 0.0, -own),
-                    ],
-                    Estimates::default(),
-                );
+                let points = [
+                    tables.get(0, SPREAD * across, apart - other),
+                    tables.get(1, 0.0, -own),
+                ];
+                let mut found = Estimates::default();
                 kernel.scan(sketches.blocks(8), &points, &mut found);
                 assert!(found.within(1) == [1] && sketches.blocks(7).is_empty());
                 missed += usize::from(found.within(0) == [0]);

@@ -297,10 +297,8 @@ pub struct Threshold {
 impl Threshold {
     pub fn new(space: &Space, distance: f64) -> Self {
         let unit = space.unit;
-        let (base, length_unit) = (
-            space.metric.allowance(distance, unit),
-            if space.metric.is_product() { unit } else { 0.0 },
-        );
+        let base = space.metric.allowance(distance, unit);
+        let length_unit = if space.metric.is_product() { unit } else { 0.0 };
         Self {
             metric: space.metric,
             distance,
@@ -315,10 +313,8 @@ impl Threshold {
     #[inline(always)]
     pub fn allowance(&self, norm: f64) -> (f32, f32) {
         let square = (norm * self.length_unit) * (norm * self.length_unit);
-        let (allowance, doubt) = (
-            self.base + square,
-            (self.base.abs() + square) * 1e-6 + self.vanishing,
-        );
+        let allowance = self.base + square;
+        let doubt = (self.base.abs() + square) * 1e-6 + self.vanishing;
         if allowance + doubt < 1e35 {
             (allowance.max(-1e35) as f32, doubt.min(1e30) as f32)
         } else {
@@ -329,7 +325,8 @@ impl Threshold {
     /// The farthest apart that the points of two matching rows can be, given bounds on their
     /// norms. `None` if no such rows can match.
     pub fn radius(&self, left_norm: f64, right_norm: f64) -> Option<f32> {
-        let (left, right) = (self.allowance(left_norm), self.allowance(right_norm));
+        let left = self.allowance(left_norm);
+        let right = self.allowance(right_norm);
         let square = (left.0 + left.1) + (right.0 + right.1);
         (square >= 0.0).then(|| square.sqrt())
     }

@@ -249,10 +249,8 @@ impl VectorLists {
     }
 
     pub fn finish(mut self) -> ListArray {
-        let (field, offsets) = (
-            Field::new_list_field(DataType::Float64, true),
-            OffsetBuffer::new(self.offsets.into()),
-        );
+        let field = Field::new_list_field(DataType::Float64, true);
+        let offsets = OffsetBuffer::new(self.offsets.into());
         let values = Float64Array::new(self.values.into(), self.known_values.finish());
         ListArray::new(
             Arc::new(field),

@@ -61,15 +61,11 @@ fn open_file(bytes: Buffer) -> Result<(SchemaRef, Written), ReadError> {
         .into_iter()
         .flatten()
         .flatten();
-    let (blocks, decoder): (Vec<Block>, _) = (
-        blocks.copied().collect(),
-        FileDecoder::new(Arc::clone(&schema), footer.version()),
-    );
+    let blocks: Vec<Block> = blocks.copied().collect();
+    let decoder = FileDecoder::new(Arc::clone(&schema), footer.version());
     let locate = move |block: Block| {
-        let (start, header) = (
-            usize::try_from(block.offset())?,
-            usize::try_from(block.metaDataLength())?,
-        );
+        let start = usize::try_from(block.offset())?;
+        let header = usize::try_from(block.metaDataLength())?;
         let len = header + usize::try_from(block.bodyLength())?;
         bytes
             .get(start..)
@@ -125,7 +121,8 @@ fn decode(
                                header: len,
                                place,
                            }| {
-        let (message, body) = (header(&bytes[..len])?, &bytes[len..]);
+        let message = header(&bytes[..len])?;
+        let body = &bytes[len..];
         check_growth(body.len() as u64, unpacked_bytes(message, body))?;
         let block = Block::new(0, len.try_into()?, body.len() as i64);
         if message.header_type() == MessageHeader::DictionaryBatch {

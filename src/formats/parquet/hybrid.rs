@@ -75,7 +75,8 @@ impl Hybrid {
                 (self.repeated, self.left) = (Some(value), header >> 1);
             }
         }
-        let (skip, len) = (self.taken, self.left.min(most));
+        let skip = self.taken;
+        let len = self.left.min(most);
         (self.taken, self.left) = (skip + len, self.left - len);
         Some(match self.repeated {
             Some(value) => HybridRun::Repeat { value, len },

@@ -84,10 +84,8 @@ impl Windows {
         let Some(end) = start.checked_add(len as u64).filter(|end| end <= size) else {
             return Err(ParquetError::EOF("the file is cut short".into()));
         };
-        let (chunk, latest) = (
-            self.ends.partition_point(|&end| end <= start),
-            &mut *self.latest.lock(),
-        );
+        let chunk = self.ends.partition_point(|&end| end <= start);
+        let latest = &mut *self.latest.lock();
         let held =
             |(first, bytes): &(u64, Bytes)| -> Range<u64> { *first..first + bytes.len() as u64 };
         let known = latest

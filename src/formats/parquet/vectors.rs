@@ -63,10 +63,8 @@ impl VectorPages {
             (DataType::Float64, Type::DOUBLE) => true,
             _ => return None,
         };
-        let (rows, values) = (
-            usize::try_from(group.num_rows()).ok()?,
-            usize::try_from(column.num_values()).ok()?,
-        );
+        let rows = usize::try_from(group.num_rows()).ok()?;
+        let values = usize::try_from(column.num_values()).ok()?;
         let dimensions = values
             .checked_div(rows)
             .filter(|&len| len * rows == values && (1..=MAX_DIMENSIONS).contains(&len))?;
@@ -309,11 +307,9 @@ fn look_up<T: Pod>(
     count: usize,
     out: &mut Vec<T>,
 ) -> Option<()> {
-    let (width, end, small) = (
-        indices.width(),
-        out.len() + count,
-        dictionary.first_chunk::<256>()?,
-    );
+    let width = indices.width();
+    let end = out.len() + count;
+    let small = dictionary.first_chunk::<256>()?;
     let mut highest = 0;
     while out.len() < end {
         match indices.run(end - out.len())? {
@@ -359,10 +355,8 @@ mod tests {
 
     /// Lists of one length, from few or many distinct values, in one of the types that the decoder takes.
     fn random_column(random: &mut StdRng) -> ArrayRef {
-        let (rows, dimensions) = (
-            random.random_range(1..300),
-            *[1, 2, 7, 8, 33].choose(random).unwrap(),
-        );
+        let rows = random.random_range(1..300);
+        let dimensions = *[1, 2, 7, 8, 33].choose(random).unwrap();
         let distinct = *[1, 3, 200, 256, 700, 1 << 20].choose(random).unwrap();
         let values = Float32Array::from_iter_values(
             (0..rows * dimensions).map(|_| random.random_range(0..distinct) as f32),
@@ -431,10 +425,8 @@ mod tests {
     fn by_pages(random: &mut StdRng, bytes: &[u8], first: usize) -> Option<ArrayRef> {
         let footer =
             ParquetRecordBatchReaderBuilder::try_new(Bytes::copy_from_slice(bytes)).unwrap();
-        let (group, mut file) = (
-            footer.metadata().row_group(0),
-            tempfile::tempfile().unwrap(),
-        );
+        let group = footer.metadata().row_group(0);
+        let mut file = tempfile::tempfile().unwrap();
         file.write_all(bytes).and_then(|()| file.rewind()).unwrap();
         let mut pages = VectorPages::open(
             Input::Local(file),
@@ -443,7 +435,8 @@ mod tests {
             footer.schema().field(0).data_type(),
             first,
         )?;
-        let (mut left, mut parts) = (group.num_rows() as usize - first, Vec::new());
+        let mut left = group.num_rows() as usize - first;
+        let mut parts = Vec::new();
         while left > 0 {
             let rows = random.random_range(1..=left);
             parts.push(pages.read(rows)?);
@@ -499,7 +492,8 @@ mod tests {
 
     #[test]
     fn a_damaged_page_is_given_up_or_decoded_as_arrow_does() {
-        let (mut random, mut outcomes) = (StdRng::seed_from_u64(3), [0; 2]);
+        let mut random = StdRng::seed_from_u64(3);
+        let mut outcomes = [0; 2];
         for round in 0..1000 {
             let column = random_column(&mut random);
             let mut bytes =

@@ -124,12 +124,10 @@ impl RawMatrix {
 
     /// Checks that it ends where a file of `len` bytes does.
     pub fn check_length(&self, len: usize) -> Result<(), ReadError> {
-        let (
-            Self {
-                rows, dimensions, ..
-            },
-            needed,
-        ) = (self, self.end());
+        let Self {
+            rows, dimensions, ..
+        } = self;
+        let needed = self.end();
         let claim = format!("its header claims {rows} rows of {dimensions} values");
         match needed.cmp(&(len as u128)) {
             std::cmp::Ordering::Equal => Ok(()),
@@ -189,7 +187,8 @@ impl RawMatrix {
         rows: Range<usize>,
         done: &dyn Fn(Range<usize>),
     ) -> Result<ArrayRef, ReadError> {
-        let (width, len) = (self.width(), self.dimensions * self.width());
+        let width = self.width();
+        let len = self.dimensions * self.width();
         let mut values = BufferBuilder::new(rows.len() * len);
         if self.by_column {
             values.pad_to(rows.len() * len);
@@ -233,7 +232,8 @@ impl RawMatrix {
                 .chunks_exact_mut(width)
                 .for_each(<[u8]>::reverse);
         }
-        let (values, len) = (values.finish(), rows.len() * self.dimensions);
+        let values = values.finish();
+        let len = rows.len() * self.dimensions;
         let values: ArrayRef = match self.element {
             Some(DataType::Boolean) => Arc::new(BooleanArray::new(
                 values.iter().map(|&byte| byte != 0).collect(),

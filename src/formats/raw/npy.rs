@@ -49,10 +49,8 @@ impl Header {
                 .map(|(value, _)| value)
                 .ok_or_else(|| format!("its header has no plain '{key}', as that of a matrix has"))
         };
-        let (code, shape) = (
-            entry("descr", "'", ['\''; 2])?,
-            entry("shape", "(", [')'; 2])?,
-        );
+        let code = entry("descr", "'", ['\''; 2])?;
+        let shape = entry("shape", "(", [')'; 2])?;
         let sizes: Result<_, _> = shape
             .split_terminator(',')
             .map(|size| size.trim_end_matches('L').parse())
@@ -99,10 +97,8 @@ impl Header {
 
 /// The header of a matrix. `None` if NumPy has no such element.
 pub fn npy_header(element: &DataType, rows: usize, dimensions: usize) -> Option<Vec<u8>> {
-    let ((code, _), len) = (
-        ELEMENTS.iter().find(|(_, known)| known == element)?,
-        WRITTEN_BYTES - 10,
-    );
+    let (code, _) = ELEMENTS.iter().find(|(_, known)| known == element)?;
+    let len = WRITTEN_BYTES - 10;
     let entries = format!(
         "{{'descr': '<{code}', 'fortran_order': False, 'shape': ({rows}, {dimensions}), }}"
     );

@@ -33,7 +33,8 @@ pub struct Entry {
 
 /// The matrix, and its entry. One that is not compressed starts where it lies in the file.
 pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Entry), ReadError> {
-    let (mut entries, mut headers) = (entries(path)?, Vec::new());
+    let mut entries = entries(path)?;
+    let mut headers = Vec::new();
     for entry in &entries {
         let mut head = Vec::new();
         entry
@@ -62,10 +63,8 @@ pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Entry), R
         );
     }
     let chosen = choose(&arrays, wanted)?;
-    let (entry, matrix) = (
-        entries.swap_remove(chosen),
-        headers.swap_remove(chosen)?.matrix()?,
-    );
+    let entry = entries.swap_remove(chosen);
+    let matrix = headers.swap_remove(chosen)?.matrix()?;
     check_growth(entry.packed_bytes, entry.bytes)?;
     matrix.check_length(usize::try_from(entry.bytes)?)?;
     match entry.is_deflated {
@@ -87,7 +86,8 @@ pub fn locate(path: &Path, wanted: Option<&str>) -> Result<(RawMatrix, Entry), R
 }
 
 fn entries(path: &Path) -> Result<Vec<Entry>, ReadError> {
-    let (file, mut entries) = (File::open(path)?, Vec::new());
+    let file = File::open(path)?;
+    let mut entries = Vec::new();
     let len = file.metadata()?.len();
     let mut archive = ZipArchive::new(BufReader::new(file))
         .map_err(|error| format!("it is cut short, or is not a zip archive: {error}"))?;
@@ -100,11 +100,9 @@ fn entries(path: &Path) -> Result<Vec<Entry>, ReadError> {
         if entry.encrypted() || !(is_deflated || entry.compression() == CompressionMethod::STORE) {
             return Err("it is encrypted, or compressed in a way that NumPy does not use".into());
         }
-        let (start, packed_bytes, bytes) = (
-            entry.data_start().ok_or(DAMAGED)?,
-            entry.compressed_size(),
-            entry.size(),
-        );
+        let start = entry.data_start().ok_or(DAMAGED)?;
+        let packed_bytes = entry.compressed_size();
+        let bytes = entry.size();
         if start.saturating_add(packed_bytes) > len || (!is_deflated && packed_bytes != bytes) {
             return Err(DAMAGED.into());
         }
@@ -153,7 +151,8 @@ impl Entry {
 
     /// All rows must be asked for.
     fn unpacked_rows(self, path: &Path, matrix: RawMatrix) -> Result<RowCopier, ReadError> {
-        let (mut stream, mut bytes) = (CrcReader::new(self.open(path)?), vec![0; matrix.start]);
+        let mut stream = CrcReader::new(self.open(path)?);
+        let mut bytes = vec![0; matrix.start];
         stream.read_exact(&mut bytes)?;
         Ok(Box::new(move |rows| {
             let unpacked = if matrix.by_column {

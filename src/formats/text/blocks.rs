@@ -68,7 +68,8 @@ impl<S: Syntax> Blocks<S> {
     }
 
     fn cut(&mut self, input: &mut Input) -> Result<Option<Block<S>>, ReadError> {
-        let (mut ends, mut len) = (Vec::new(), 0);
+        let mut ends = Vec::new();
+        let mut len = 0;
         while len < BATCH_BYTES && ends.len() < MOST_ROWS {
             let row_len = input.find(len, |ahead| match ahead.text {
                 [] if ahead.is_last => self.syntax.end().map(|()| Some(0)),
@@ -109,7 +110,8 @@ pub fn in_parallel<S: Syntax, T: Send + 'static>(
     threads: usize,
     work: impl Fn(Block<S>) -> Result<T, ReadError> + Send + Sync + 'static,
 ) -> impl Iterator<Item = Result<T, ReadError>> + Send {
-    let (work, mut is_first) = (Arc::new(work), true);
+    let work = Arc::new(work);
+    let mut is_first = true;
     let mut running: VecDeque<(usize, Result<JoinHandle<_>, ReadError>)> = VecDeque::new();
     std::iter::from_fn(move || {
         if std::mem::take(&mut is_first) || threads < 2 {
@@ -121,10 +123,8 @@ pub fn in_parallel<S: Syntax, T: Send + 'static>(
             let (Some(block), work) = (blocks.next(), Arc::clone(&work)) else {
                 break;
             };
-            let (bytes, thread) = (
-                block.as_ref().map_or(0, |block| block.text.len()),
-                std::thread::Builder::new(),
-            );
+            let bytes = block.as_ref().map_or(0, |block| block.text.len());
+            let thread = std::thread::Builder::new();
             running.push_back((
                 bytes,
                 block.and_then(|block| Ok(thread.spawn(move || work(block))?)),

@@ -205,11 +205,10 @@ impl BatchBuilder<'_> {
 
 impl Rows for BatchBuilder<'_> {
     fn value(&mut self, position: usize, name: &str, value: Value) -> Result<(), String> {
-        let (place, text) = (
-            self.recent
-                .place(position, name, || self.wanted.places.get(name).copied()),
-            value.text(),
-        );
+        let place = self
+            .recent
+            .place(position, name, || self.wanted.places.get(name).copied());
+        let text = value.text();
         let (Some(text), Some((column, rows))) =
             (text, place.map(|place| &mut self.columns[place]))
         else {

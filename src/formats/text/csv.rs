@@ -101,8 +101,8 @@ impl Syntax for Csv {
             name if has_header && !name.is_empty() => name.to_owned(),
             _ => format!("column_{number}"),
         };
-        let (names, mut seen): (Arc<[String]>, _) =
-            (first.iter().zip(1..).map(name).collect(), HashSet::new());
+        let names: Arc<[String]> = first.iter().zip(1..).map(name).collect();
+        let mut seen = HashSet::new();
         if let Some(twice) = names.iter().find(|name| !seen.insert(*name)) {
             return Err(input.fault(0, format!("two columns are called \"{twice}\". Rename one")));
         }

@@ -36,7 +36,8 @@ impl Dialect {
             is_full,
         }: Ahead,
     ) -> Ending {
-        let (mut at, mut spans_lines) = (0, false);
+        let mut at = 0;
+        let mut spans_lines = false;
         let end = loop {
             let Some(next) = memchr3(
                 if self.quotes { b'"' } else { b'\n' },
@@ -110,10 +111,8 @@ impl Dialect {
             self.delimiter == b'\t'
                 && self.ending(Ahead::whole(row.as_bytes())) == Ending::StrayQuote
         };
-        let (quotes, mut rest) = (
-            self.quotes && !is_plain(),
-            Some(row.strip_suffix(['\n', '\r']).unwrap_or(row)),
-        );
+        let quotes = self.quotes && !is_plain();
+        let mut rest = Some(row.strip_suffix(['\n', '\r']).unwrap_or(row));
         std::iter::from_fn(move || {
             let text = rest?;
             let inner = text.strip_prefix('"').filter(|_| quotes);

@@ -34,7 +34,8 @@ const TOKENS: &[&[u8]] = &[
 ];
 
 fn read<S: Syntax>(bytes: &[u8], threads: usize) -> Result<RecordBatch, ReadError> {
-    let (stream, mut guesses) = (|| Box::new(Cursor::new(bytes.to_vec())), Guesses::default());
+    let stream = || Box::new(Cursor::new(bytes.to_vec()));
+    let mut guesses = Guesses::default();
     TextFormat::<S>::sample(stream(), &mut guesses)?;
     let columns = Arc::new(guesses.schema());
     let request = Request {
@@ -52,7 +53,8 @@ fn read<S: Syntax>(bytes: &[u8], threads: usize) -> Result<RecordBatch, ReadErro
 
 /// Calls `check` with changed copies of the seeds. It says whether it has compared anything.
 fn fuzz(seeds: &[&str], mut check: impl FnMut(&[u8]) -> bool) {
-    let (mut random, mut compared) = (StdRng::seed_from_u64(5), 0);
+    let mut random = StdRng::seed_from_u64(5);
+    let mut compared = 0;
     for _ in 0..fuzz_rounds() / 4 {
         let seed = seeds.choose(&mut random).unwrap();
         compared += usize::from(check(&mutate(&mut random, seed.as_bytes(), TOKENS)));
@@ -106,10 +108,8 @@ fn a_fuzzed_json_array_is_refused_or_has_the_rows_that_serde_finds() {
         "[[1, 2],\n [3, 4], [5, 6]]",
     ];
     fuzz(&seeds, |bytes| {
-        let (found, expected) = (
-            read::<Json>(bytes, 1),
-            serde_json::from_slice::<Vec<serde_json::Value>>(bytes),
-        );
+        let found = read::<Json>(bytes, 1);
+        let expected = serde_json::from_slice::<Vec<serde_json::Value>>(bytes);
         let Some(rows) = expected.ok().filter(|rows| {
             rows.iter()
                 .all(|row| row.is_object() || row.is_array() || row.is_null())

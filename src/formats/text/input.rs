@@ -123,7 +123,8 @@ impl Input {
 
     /// The first `len` bytes, and the line on which they start.
     pub fn take(&mut self, len: usize) -> (Vec<u8>, u64) {
-        let (rest, line) = (self.text.split_off(len), self.line);
+        let rest = self.text.split_off(len);
+        let line = self.line;
         self.line += lines_in(&self.text);
         (std::mem::replace(&mut self.text, rest), line)
     }

@@ -49,7 +49,8 @@ fn entries(row: &str) -> serde_json::Result<Vec<(Option<&str>, &str)>> {
 
 /// Python writes `NaN` and `Infinity`, which JSON does not have.
 fn without_python_words(line: &str) -> String {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let is_quote = |letter: char| {
         let found = letter == '"' && !escaped;
         escaped = letter == '\\' && !escaped;
@@ -68,7 +69,8 @@ fn without_python_words(line: &str) -> String {
 
 /// The place of the comma or the bracket that ends the element of an array with which `text` starts.
 fn element_end(text: &[u8]) -> Option<usize> {
-    let (mut at, mut depth) = (0, 0_usize);
+    let mut at = 0;
+    let mut depth = 0_usize;
     loop {
         let is_mark = |&byte: &u8| {
             matches!(byte, b'"' | b'[' | b']' | b'{' | b'}') || (byte == b',' && depth == 0)
@@ -92,10 +94,8 @@ fn element_end(text: &[u8]) -> Option<usize> {
 
 /// Whether text that starts with `[` is one array of rows. If not, each line is a vector.
 fn is_array_of_rows(text: &[u8]) -> bool {
-    let (inner, (line, rest)) = (
-        text[1..].trim_ascii_start(),
-        text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len())),
-    );
+    let inner = text[1..].trim_ascii_start();
+    let (line, rest) = text.split_at(memchr::memchr(b'\n', text).unwrap_or(text.len()));
     let holds_rows =
         matches!(inner.first(), Some(b'{' | b'[' | b']') | None) || inner.starts_with(b"null");
     holds_rows
@@ -104,10 +104,8 @@ fn is_array_of_rows(text: &[u8]) -> bool {
 
 impl Syntax for Json {
     fn open(input: &mut Input) -> Result<Self, ReadError> {
-        let (all, text) = (
-            input.ahead(0).text.len(),
-            input.ahead(0).text.trim_ascii_start(),
-        );
+        let all = input.ahead(0).text.len();
+        let text = input.ahead(0).text.trim_ascii_start();
         if !text.starts_with(b"[") || !is_array_of_rows(text) {
             return Ok(Self::Lines);
         }
@@ -154,10 +152,8 @@ impl Syntax for Json {
             row.strip_suffix([',', ']']).unwrap_or(row)
         };
         // Files that were put end to end each keep their byte-order mark.
-        let (row, mended) = (
-            row.trim_start_matches('\u{feff}').trim_ascii(),
-            std::cell::OnceCell::new(),
-        );
+        let row = row.trim_start_matches('\u{feff}').trim_ascii();
+        let mended = std::cell::OnceCell::new();
         if row.is_empty() {
             return Ok(false);
         }

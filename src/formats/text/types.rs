@@ -247,7 +247,8 @@ impl ColumnBuilder {
 
     /// A fault is worded to follow the column's name.
     pub fn push(&mut self, value: Value) -> Result<(), String> {
-        let (column_type, text) = (self.column_type, value.text().unwrap_or_default());
+        let column_type = self.column_type;
+        let text = value.text().unwrap_or_default();
         // The usual float is parsed only once.
         if let (Values::Floats(floats), [b'-', _, b'.', ..] | [b'0'..=b'9', b'.', ..]) =
             (&mut self.values, text.as_bytes())
@@ -264,7 +265,8 @@ impl ColumnBuilder {
                 self.push_null();
                 return Ok(());
             }
-            let (text, expected) = (shortened(text), column_type.data_type());
+            let text = shortened(text);
+            let expected = column_type.data_type();
             return Err(format!(
                 "is '{text}', but earlier rows are {expected}. Declare the columns with CREATE EXTERNAL TABLE, or correct that row"
             ));

@@ -157,7 +157,8 @@ impl Syntax for Words {
         let start = tokens(row)
             .nth_back(dimensions - 1)
             .map_or(0, |first| first.as_ptr().addr() - row.as_ptr().addr());
-        let (word, numbers) = (row[..start].trim_ascii(), &row[start..]);
+        let word = row[..start].trim_ascii();
+        let numbers = &row[start..];
         let has_more = tokens(word)
             .skip(1)
             .last()

@@ -15,7 +15,8 @@ fn changed(
     rows: &LogicalPlan,
     change: impl Fn(Expr, &Field) -> Result<Option<Expr>>,
 ) -> Result<LogicalPlan> {
-    let (mut columns, mut is_changed) = (Vec::new(), false);
+    let mut columns = Vec::new();
+    let mut is_changed = false;
     for (table, field) in rows.schema().iter() {
         let new = change(Expr::from((table, field)), field)?
             .map(|new| new.alias_qualified(table.cloned(), field.name()));

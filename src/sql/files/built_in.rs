@@ -154,10 +154,8 @@ impl BuiltInTable {
         session: &dyn Session,
         files: &mut [PartitionedFile],
     ) -> Result<Statistics> {
-        let (all, store) = (
-            self.schema.table_schema(),
-            session.runtime_env().object_store(&self.listing.url)?,
-        );
+        let all = self.schema.table_schema();
+        let store = session.runtime_env().object_store(&self.listing.url)?;
         if !self.has_sound_statistics || !session.config().collect_statistics() {
             return Ok(Statistics::new_unknown(all));
         }

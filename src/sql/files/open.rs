@@ -28,10 +28,8 @@ use crate::sql::warnings::Warnings;
 
 /// DataFusion scans Parquet, and what is on an object store or in a format that we lack.
 pub async fn open_files(state: &SessionState, listing: Listing) -> Result<Arc<dyn TableProvider>> {
-    let (own, factory) = (
-        format_named(&listing.format),
-        state.get_file_format_factory(&listing.format),
-    );
+    let own = format_named(&listing.format);
+    let factory = state.get_file_format_factory(&listing.format);
     let is_parquet = listing.format == "parquet";
     let factory = match (own, factory) {
         (Some(own), _) if own.is_raw() || own.rank() > 0 || (listing.is_local() && !is_parquet) => {
@@ -60,10 +58,8 @@ pub async fn open_files(state: &SessionState, listing: Listing) -> Result<Arc<dy
             compression.name().to_owned(),
         )
     });
-    let (format, listing) = (
-        factory.create(state, &options.into_iter().collect())?,
-        Arc::new(listing),
-    );
+    let format = factory.create(state, &options.into_iter().collect())?;
+    let listing = Arc::new(listing);
     match paged_parquet(format.as_ref()).filter(|_| listing.is_local()) {
         Some(paged) => unblock(move || open_local_parquet(listing, format, paged)).await,
         None => {
@@ -78,7 +74,8 @@ fn open_local_parquet(
     format: Arc<dyn FileFormat>,
     paged: &'static dyn Format,
 ) -> Result<Arc<dyn TableProvider>> {
-    let (mut shards, mut needs_own_reader) = (Shards::default(), false);
+    let mut shards = Shards::default();
+    let mut needs_own_reader = false;
     for file in &listing.files {
         let columns = parquet_columns(&file.path()).map_err(unreadable)?;
         let unique = unique_names(&columns);
@@ -86,7 +83,8 @@ fn open_local_parquet(
         needs_own_reader |= unique != columns || object_of(file).is_err();
         shards.add(&file.path(), &unique).map_err(unreadable)?;
     }
-    let (differ, mut schema) = (shards.differ, shards.finish());
+    let differ = shards.differ;
+    let mut schema = shards.finish();
     if let Some(options) = format.downcast_ref::<ParquetFormat>() {
         if options.skip_metadata() {
             let bare = schema
@@ -152,14 +150,12 @@ async fn built_in_schema(
         .execution
         .meta_fetch_concurrency
         .get();
-    let (schemas, mut shards): (Vec<SchemaRef>, _) = (
-        stream::iter(objects)
-            .map(read)
-            .buffered(at_once)
-            .try_collect()
-            .await?,
-        Shards::default(),
-    );
+    let schemas: Vec<SchemaRef> = stream::iter(objects)
+        .map(read)
+        .buffered(at_once)
+        .try_collect()
+        .await?;
+    let mut shards = Shards::default();
     listing
         .files
         .iter()

@@ -213,7 +213,8 @@ impl FileTable {
                 .into_iter()
                 .zip(&file.partition_values)
                 .map(as_text);
-            let (name, size) = (file.path().to_string(), file.object_meta.size);
+            let name = file.path().to_string();
+            let size = file.object_meta.size;
             let (path, remote) = match objects.clone() {
                 Some(objects) => (
                     objects.path_of(&name),
@@ -276,7 +277,8 @@ impl TableProvider for FileTable {
         filters: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (format, files) = (self.format, self.list(session, filters).await?);
+        let format = self.format;
+        let files = self.list(session, filters).await?;
         let mut files = unblock(move || FileSet::open(format, files).map_err(unreadable)).await?;
         let projection = projected(projection, &self.schema);
         files.is_every_column = (0..self.own_columns).all(|column| projection.contains(&column));
@@ -291,10 +293,8 @@ impl TableProvider for FileTable {
             vector,
         } = self.reading.clone().unwrap_or(plain);
         (files.vector, files.threads) = (vector, threads);
-        let (schema, rows) = (
-            Arc::new(self.schema.project(&projection)?),
-            files.rows().map(|rows| 0..rows),
-        );
+        let schema = Arc::new(self.schema.project(&projection)?);
+        let rows = files.rows().map(|rows| 0..rows);
         Ok(Arc::new(FileScanExec::new(
             files,
             schema,

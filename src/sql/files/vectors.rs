@@ -120,7 +120,8 @@ fn are_labels((format, vectors): Files, (their_format, metadata): Files) -> bool
 
 /// The text of a path without its extension, cut into words and the numbers after them. It sorts `_2` before `_10`.
 fn words_and_numbers(relative: &str) -> Vec<(String, Option<u128>)> {
-    let (mut parts, stem) = (Vec::new(), Path::new(relative).with_extension(""));
+    let mut parts = Vec::new();
+    let stem = Path::new(relative).with_extension("");
     let mut rest = stem.to_str().unwrap_or_default();
     while !rest.is_empty() {
         let (word, after) = rest.split_at(
@@ -151,8 +152,10 @@ fn pair_up(vectors: &Listing, metadata: &Listing) -> Result<Vec<(usize, usize)>>
         keys
     });
     if ours.len() != theirs.len() {
-        let (path, other, files, others) =
-            (&vectors.path, &metadata.path, ours.len(), theirs.len());
+        let path = &vectors.path;
+        let other = &metadata.path;
+        let files = ours.len();
+        let others = theirs.len();
         return plan_err!(
             "read_vectors: '{path}' has {files} files, but the metadata '{other}' has {others}. Each needs its own"
         );
@@ -172,10 +175,8 @@ fn pair_up(vectors: &Listing, metadata: &Listing) -> Result<Vec<(usize, usize)>>
             .zip(drift(at))
             .is_some_and(|(first, own)| first != own)
     }) {
-        let (own, other) = (
-            vectors.files[ours[at].1].path(),
-            metadata.files[theirs[at].1].path(),
-        );
+        let own = vectors.files[ours[at].1].path();
+        let other = metadata.files[theirs[at].1].path();
         return plan_err!(
             "read_vectors: '{}' would get the metadata '{}', whose number does not fit. A file is missing",
             own.display(),

@@ -57,7 +57,8 @@ impl<'a> Arguments<'a> {
             session,
             values: HashMap::new(),
         };
-        let (mut given, mut named) = (given.iter(), false);
+        let mut given = given.iter();
+        let mut named = false;
         while let Some(mut value) = given.next() {
             let name = match value
                 .as_literal()
@@ -219,7 +220,8 @@ impl<'a> Arguments<'a> {
                 "two columns of '{name}' are called \"{twice}\". Rename one with AS"
             )));
         }
-        let (metric, store) = (self.metric()?, StoreTable::of_plan(&plan));
+        let metric = self.metric()?;
+        let store = StoreTable::of_plan(&plan);
         let of_bits = store
             .as_ref()
             .map(|store| &store.opened)
@@ -293,11 +295,9 @@ impl<'a> Arguments<'a> {
                 "the recall comes before the metric. To leave it out, use metric => '{metric}'"
             )));
         }
-        let (threshold, recall, metric) = (
-            self.number("threshold")?.unwrap_or(f64::INFINITY),
-            self.number("recall")?,
-            self.metric()?,
-        );
+        let threshold = self.number("threshold")?.unwrap_or(f64::INFINITY);
+        let recall = self.number("recall")?;
+        let metric = self.metric()?;
         if threshold < 0.0 && !metric.is_product() {
             return Err(self.error(format!(
                 "threshold must be 0 or more under the metric '{metric}', got {threshold}"

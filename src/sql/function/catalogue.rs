@@ -116,11 +116,9 @@ pub fn table_functions() -> impl Iterator<Item = Arc<TableFunction>> {
 type Planned = Result<Arc<dyn TableProvider>>;
 
 fn self_join(arguments: &Arguments) -> Planned {
-    let (call, k, both_orders) = (
-        arguments.call()?,
-        arguments.k()?,
-        arguments.flag("both_orders")?.unwrap_or(false),
-    );
+    let call = arguments.call()?;
+    let k = arguments.k()?;
+    let both_orders = arguments.flag("both_orders")?.unwrap_or(false);
     Ok(Arc::new(PairTable::of_function(
         call,
         arguments.sources(&[("source", "vector_column")])?,
@@ -130,7 +128,8 @@ fn self_join(arguments: &Arguments) -> Planned {
 }
 
 fn cross_join(arguments: &Arguments) -> Planned {
-    let (call, k) = (arguments.call()?, arguments.k()?);
+    let call = arguments.call()?;
+    let k = arguments.k()?;
     let sources = arguments.sources(&[
         ("left", "left_vector_column"),
         ("right", "right_vector_column"),
@@ -158,19 +157,16 @@ fn per_row(
     arguments: &Arguments,
     function: impl Fn(&SourceTable) -> Result<RowFunction>,
 ) -> Planned {
-    let (call, sources) = (
-        arguments.call()?,
-        arguments.sources(&[("source", "vector_column"), ("against", "vector_column")])?,
-    );
+    let call = arguments.call()?;
+    let sources =
+        arguments.sources(&[("source", "vector_column"), ("against", "vector_column")])?;
     let function = function(&sources[0])?;
     Ok(Arc::new(RowTable::new(call, sources, function)))
 }
 
 fn threshold(arguments: &Arguments) -> Planned {
-    let (neighbours, metric) = (
-        arguments.number("neighbors")?.unwrap_or_default(),
-        arguments.metric()?,
-    );
+    let neighbours = arguments.number("neighbors")?.unwrap_or_default();
+    let metric = arguments.metric()?;
     if neighbours <= 0.0 {
         return Err(arguments.error(format!("neighbors must be above 0, got {neighbours}")));
     }
@@ -182,11 +178,9 @@ fn threshold(arguments: &Arguments) -> Planned {
 }
 
 fn raw_files(arguments: &Arguments) -> Planned {
-    let (path, metadata, array) = (
-        arguments.text("path")?,
-        arguments.text("metadata")?,
-        arguments.text("array")?,
-    );
+    let path = arguments.text("path")?;
+    let metadata = arguments.text("metadata")?;
+    let array = arguments.text("array")?;
     block_on(read_vectors(
         &session_state(arguments.session)?,
         path.unwrap_or_default(),

@@ -52,14 +52,12 @@ impl Call {
                 }
             )
         };
-        let (
-            Query {
-                metric,
-                threshold,
-                recall,
-            },
-            first,
-        ) = (self.query, &inputs[0].source);
+        let Query {
+            metric,
+            threshold,
+            recall,
+        } = self.query;
+        let first = &inputs[0].source;
         let within: Vec<&str> = first
             .within
             .iter()

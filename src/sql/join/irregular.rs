@@ -26,10 +26,11 @@ impl RunningJoin<'_> {
         else {
             return Ok(());
         };
-        let (other, rows) = (side.other(), |rows, order| Scan {
+        let other = side.other();
+        let rows = |rows, order| Scan {
             rows,
             ..Scan::of(&[], order)
-        });
+        };
         // Rows in order are emitted by this thread, which leaves the job's threads to the inner scan.
         self.scan(
             side,
@@ -41,10 +42,8 @@ impl RunningJoin<'_> {
                     .evaluate(&irregular)
                     .and_then(|value| value.into_array(irregular.num_rows()));
                 let verdicts = verdicts.map_err(from_datafusion)?.as_boolean().clone();
-                let (some, null) = (
-                    filter_record_batch(&irregular, &verdicts)?,
-                    filter_record_batch(&irregular, &not(&verdicts)?)?,
-                );
+                let some = filter_record_batch(&irregular, &verdicts)?;
+                let null = filter_record_batch(&irregular, &not(&verdicts)?)?;
                 if some.num_rows() > 0 {
                     self.scan(
                         other,
@@ -76,14 +75,12 @@ impl RunningJoin<'_> {
             if lefts.num_rows() == 0 || rowids.start as u64 >= Right.of(self.tables).rows() {
                 return Ok(());
             }
-            let (range, schema) = (
-                rowids.clone(),
-                Arc::new(Schema::new(vec![Field::new(
-                    "rowid",
-                    DataType::Int64,
-                    false,
-                )])),
-            );
+            let range = rowids.clone();
+            let schema = Arc::new(Schema::new(vec![Field::new(
+                "rowid",
+                DataType::Int64,
+                false,
+            )]));
             let test = move |rows: &RecordBatch| {
                 Ok(rows
                     .column(0)

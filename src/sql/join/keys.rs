@@ -40,10 +40,8 @@ pub async fn hash_join(
     };
 
     let (left_keys, right_keys) = join.on.iter().cloned().unzip();
-    let (left, right) = (
-        sample(&join.left, left_keys, "left")?,
-        sample(&join.right, right_keys, "right")?,
-    );
+    let left = sample(&join.left, left_keys, "left")?;
+    let right = sample(&join.right, right_keys, "right")?;
     let few = count(&left).await? * count(&right).await? / BUILT_IN_COST;
     let on = (left.schema().columns(), right.schema().columns());
     let matches = LogicalPlanBuilder::from(left).join_detailed(
@@ -58,7 +56,8 @@ pub async fn hash_join(
         return Ok(None);
     }
 
-    let (columns, schema) = (join.schema.columns(), plain.schema());
+    let columns = join.schema.columns();
+    let schema = plain.schema();
     let renamed: Vec<Expr> = projection
         .iter()
         .map(|&at| Expr::Column(columns[at].clone()).alias(schema.field(at).name()))

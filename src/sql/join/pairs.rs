@@ -62,7 +62,8 @@ impl PairTable {
         both_orders: bool,
         k: Option<usize>,
     ) -> Self {
-        let (mut fields, mut columns) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut columns = Vec::new();
         for (side, prefix) in JoinSide::BOTH.into_iter().zip(["left_", "right_"]) {
             let source = side.of(&sources);
             fields.push(Field::new(format!("{prefix}rowid"), DataType::Int64, false));
@@ -158,10 +159,8 @@ impl PairTable {
         columns: &[PairColumn],
         conditions: &[Condition],
     ) -> Result<Vec<PlannedSource>> {
-        let (is_plain, mut inputs) = (
-            matches!(self.rows, Rows::Plain(_)),
-            Vec::<PlannedSource>::new(),
-        );
+        let is_plain = matches!(self.rows, Rows::Plain(_));
+        let mut inputs = Vec::<PlannedSource>::new();
         for (at, table) in self.sources.iter().enumerate() {
             let (sides, conditions) = match self.sources.len() {
                 1 => (&JoinSide::BOTH[..], conditions),
@@ -242,8 +241,8 @@ impl TableProvider for PairTable {
                     .map(|(columns, predicate, nearest)| (columns, Some(predicate), nearest))?,
             },
         };
-        let (mut call, mut conditions) =
-            (self.call, vec![Condition::default(), Condition::default()]);
+        let mut call = self.call;
+        let mut conditions = vec![Condition::default(), Condition::default()];
         for pushdown in filters.iter().filter_map(|filter| self.pushdown(filter)) {
             match pushdown {
                 Pushdown::Side(side, conjunct) => conditions[side as usize].and(conjunct),
@@ -265,14 +264,12 @@ impl TableProvider for PairTable {
             (self.both_orders && predicate.is_none()).then(|| "both_orders=true".to_owned()),
         );
         details.extend(nearest.iter().map(|nearest| format!("k={}", nearest.k)));
-        let (keys, mut filters) = (
-            if conditions.len() == 1 {
-                &["filter"][..]
-            } else {
-                &["left_filter", "right_filter"]
-            },
-            Vec::new(),
-        );
+        let keys = if conditions.len() == 1 {
+            &["filter"][..]
+        } else {
+            &["left_filter", "right_filter"]
+        };
+        let mut filters = Vec::new();
         for ((side, condition), key) in JoinSide::BOTH.into_iter().zip(&conditions).zip(keys) {
             let source = &side.of(&inputs).source;
             let is_prefiltered = source.store().is_none() && conditions.len() == inputs.len();
@@ -291,16 +288,14 @@ impl TableProvider for PairTable {
             columns,
             nearest,
         };
-        let (schema, task) = (
-            Arc::new(self.schema.project(&projection)?),
-            PairTask {
-                call,
-                pairs,
-                predicate,
-                left_rows: conditions[0].most_rows(),
-                details,
-            },
-        );
+        let schema = Arc::new(self.schema.project(&projection)?);
+        let task = PairTask {
+            call,
+            pairs,
+            predicate,
+            left_rows: conditions[0].most_rows(),
+            details,
+        };
         Ok(Arc::new(OperatorExec::new(
             schema,
             session.config().target_partitions(),

@@ -124,16 +124,15 @@ impl PlainJoin {
         );
         let conditions: Vec<Expr> = keys.into_iter().chain(join.filter.clone()).collect();
 
-        let (all, has_irregular) = (
-            [
-                join.schema.columns(),
-                ROW_NUMBERS.map(Column::from_name).to_vec(),
-            ]
-            .concat(),
-            self.nearest
-                .as_ref()
-                .is_none_or(|nearest| nearest.nulls_first.is_some()),
-        );
+        let all = [
+            join.schema.columns(),
+            ROW_NUMBERS.map(Column::from_name).to_vec(),
+        ]
+        .concat();
+        let has_irregular = self
+            .nearest
+            .as_ref()
+            .is_none_or(|nearest| nearest.nulls_first.is_some());
         let mut named: Vec<&Column> = projection.iter().map(|&at| &all[at]).collect();
         let mut vectors: Vec<&Column> = self
             .distance
@@ -158,15 +157,12 @@ impl PlainJoin {
 
         let among = |condition: Expr| {
             let tested = columns_of(std::slice::from_ref(&condition));
-            let (schema, place) = (
-                self.schema_of(tested.iter().copied())?,
-                |column: &&Column| named.iter().take_while(|other| *other != column).count(),
-            );
+            let schema = self.schema_of(tested.iter().copied())?;
+            let place =
+                |column: &&Column| named.iter().take_while(|other| *other != column).count();
             let condition = session.create_physical_expr(condition.clone(), &schema)?;
-            let (columns, test) = (
-                tested.iter().map(place).collect(),
-                row_test(Arc::clone(&condition)),
-            );
+            let columns = tested.iter().map(place).collect();
+            let test = row_test(Arc::clone(&condition));
             Result::<_>::Ok((
                 PairFilter {
                     columns,

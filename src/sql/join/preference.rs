@@ -99,10 +99,8 @@ impl Preference {
             ]
             .concat(),
         );
-        let (state, named) = (
-            session_state(session)?,
-            Arc::new(DFSchema::try_from(all.clone())?),
-        );
+        let state = session_state(session)?;
+        let named = Arc::new(DFSchema::try_from(all.clone())?);
         let nulls: NullOrdering = state
             .config_options()
             .sql_parser

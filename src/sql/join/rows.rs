@@ -86,11 +86,10 @@ pub struct RowTable {
 impl RowTable {
     /// `sources` are the source, and then any corpus.
     pub fn new(call: Call, mut sources: Vec<SourceTable>, function: RowFunction) -> Self {
-        let (source, corpus) = (sources.remove(0), sources.pop());
-        let (rowid, own) = (
-            Field::new("rowid", DataType::Int64, false),
-            function.fields(corpus.is_some()),
-        );
+        let source = sources.remove(0);
+        let corpus = sources.pop();
+        let rowid = Field::new("rowid", DataType::Int64, false);
+        let own = function.fields(corpus.is_some());
         let names = source.output_names(
             &own.iter()
                 .chain([&rowid])
@@ -265,7 +264,9 @@ impl TableTask for RowTask {
     }
 
     fn answer(&self, execution: &Execution, tables: &[Table], sink: Sink) -> engine::Result<()> {
-        let (job, table, crowded) = (&execution.job, &tables[0], Counter::default());
+        let job = &execution.job;
+        let table = &tables[0];
+        let crowded = Counter::default();
         let fold = match &self.function {
             RowFunction::Dedup(preference) => Fold::Dedup(
                 preference

@@ -86,10 +86,8 @@ impl Walk<'_> {
                 .unwrap_or_default()
                 .to_string_lossy()
                 .into_owned();
-            let (inner, is_taken) = (
-                self.selector.enter(position, &name),
-                self.selector.takes(position, &name),
-            );
+            let inner = self.selector.enter(position, &name);
+            let is_taken = self.selector.takes(position, &name);
             match (path.metadata(), inner) {
                 (Ok(found), Some(inner)) if found.is_dir() => {
                     self.folder(&path, &format!("{prefix}{name}/"), &inner)?

@@ -100,7 +100,8 @@ impl Selector {
 
     /// `None` if the subfolder can hold nothing that is meant.
     pub fn enter(&self, from: &Position, name: &str) -> Option<Position> {
-        let (mut next_parts, is_partition) = (self.after(from, name), name.contains('='));
+        let mut next_parts = self.after(from, name);
+        let is_partition = name.contains('=');
         // Spark writes `docs.parquet` as a folder of parts.
         let is_data_set = next_parts
             .pop_if(|last| *last == self.parts.len())

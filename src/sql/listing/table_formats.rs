@@ -86,7 +86,8 @@ pub async fn refuse_tables(
     let mut probes = Vec::new();
     for folder in possible_tables(url.prefix(), files) {
         for format in &FORMATS {
-            let (store, folder) = (store.as_ref(), folder.clone());
+            let store = store.as_ref();
+            let folder = folder.clone();
             probes.push(async move {
                 format
                     .is_at(store, &folder)

@@ -150,10 +150,8 @@ impl Prefix {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let (_entered, (sender, results)) = (
-            own_runtime().map_err(from_datafusion)?.enter(),
-            mpsc::channel(),
-        );
+        let _entered = own_runtime().map_err(from_datafusion)?.enter();
+        let (sender, results) = mpsc::channel();
         Ok((SpawnedTask::spawn(work(sender)), results))
     }
 
@@ -240,11 +238,10 @@ impl Objects for Prefix {
     fn read(&self, parts: &mut [Part], check: &dyn Fn() -> Result<()>) -> Result<()> {
         let requests = requests_for(parts);
         let start = |(at, request): (usize, &Request)| {
-            let (store, slots) = (Arc::clone(&self.store), Arc::clone(&self.requests));
-            let (path, range) = (
-                self.path(parts[request.parts[0]].name),
-                request.range.clone(),
-            );
+            let store = Arc::clone(&self.store);
+            let slots = Arc::clone(&self.requests);
+            let path = self.path(parts[request.parts[0]].name);
+            let range = request.range.clone();
             async move {
                 let _slot = slots.acquire().await;
                 (at, async { get(store.as_ref(), &path?, range).await }.await)

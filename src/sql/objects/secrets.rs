@@ -13,7 +13,8 @@ const SHORTEST_KEY: usize = 8;
 /// `message` without the keys of the environment, and with only the code and the text of a server's error.
 /// The rest of that repeats the request, with its key and its token.
 pub fn without_secrets(message: &str) -> String {
-    let (mut clean, mut rest) = (String::new(), message);
+    let mut clean = String::new();
+    let mut rest = message;
     while let Some((before, body)) = rest.split_once("<Error>") {
         let error;
         (error, rest) = body.split_once("</Error>").unwrap_or((body, ""));

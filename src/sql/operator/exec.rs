@@ -145,14 +145,12 @@ impl OperatorExec {
 
     fn work(&self, has_run: bool) -> Result<Work> {
         // A nested loop join that spills executes its left side again, and does not reset it.
-        let (task, inputs) = (
-            Arc::clone(&self.task),
-            if has_run {
-                self.reset_inputs()?
-            } else {
-                self.inputs.clone()
-            },
-        );
+        let task = Arc::clone(&self.task);
+        let inputs = if has_run {
+            self.reset_inputs()?
+        } else {
+            self.inputs.clone()
+        };
         let memory = MemoryRequest {
             most: task.most_memory(),
             alone: self.alone,

@@ -118,10 +118,8 @@ impl MemoryQueue {
         request: MemoryRequest,
         cancelled: &Arc<AtomicBool>,
     ) -> Result<Reserved> {
-        let (reservation, arrived) = (
-            MemoryConsumer::new(name).register(&self.pool),
-            Instant::now(),
-        );
+        let reservation = MemoryConsumer::new(name).register(&self.pool);
+        let arrived = Instant::now();
         let mut members = self.members.lock();
         members.waiting.push_back(Arc::clone(cancelled));
         let budget = loop {
@@ -164,7 +162,8 @@ impl MemoryQueue {
             .waiting
             .retain(|other| !Arc::ptr_eq(other, cancelled));
         self.changed.notify_all();
-        let (budget, activity) = (budget?, Arc::new(Mutex::new((0, Instant::now()))));
+        let budget = budget?;
+        let activity = Arc::new(Mutex::new((0, Instant::now())));
         members.holders.push(Arc::clone(&activity));
         Ok(Reserved {
             budget,

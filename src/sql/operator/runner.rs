@@ -224,16 +224,18 @@ impl Shared {
         let cores = std::thread::available_parallelism().map_or(usize::MAX, usize::from);
         let threads = context.session_config().target_partitions().min(cores);
         let (output, batches) = mpsc::channel(threads.clamp(1, 8));
-        let ((still_wanted, wanted), cancelled) =
-            (watch::channel(()), Arc::<AtomicBool>::default());
+        let (still_wanted, wanted) = watch::channel(());
+        let cancelled = Arc::<AtomicBool>::default();
         let queue = MemoryQueue::of(context.memory_pool());
-        let (flag, line) = (Arc::clone(&cancelled), Arc::clone(&queue));
+        let flag = Arc::clone(&cancelled);
+        let line = Arc::clone(&queue);
         let start = move || {
             let runtime = Handle::try_current().map_err(|_| {
                 internal_datafusion_err!("{subject} must be polled within a Tokio runtime")
             })?;
             stats.begin(Phase::Read, 0);
-            let (errors, finish) = (output.clone(), Finish(Arc::clone(&stats)));
+            let errors = output.clone();
+            let finish = Finish(Arc::clone(&stats));
             let execute = move || {
                 let reserved = line.reserve(subject, memory, &flag)?;
                 let mut job = Job::new(reserved.budget, threads, stats, flag)?;

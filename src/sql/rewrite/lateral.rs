@@ -106,15 +106,13 @@ pub fn plan_lateral(join: &Join, settings: &Settings) -> Result<Option<LogicalPl
         return Ok(None);
     }
     let outputs = join.right.schema().iter().map(Expr::from).collect();
-    let (mut parts, mut rest) = (
-        Parts {
-            outputs,
-            limit: None,
-            order: Vec::new(),
-            conditions: Vec::new(),
-        },
-        &*join.right,
-    );
+    let mut parts = Parts {
+        outputs,
+        limit: None,
+        order: Vec::new(),
+        conditions: Vec::new(),
+    };
+    let mut rest = &*join.right;
     while !rest.all_out_ref_exprs().is_empty() || matches!(rest, LogicalPlan::Subquery(_)) {
         let Some(input) = parts.take(rest)? else {
             return Ok(None);
@@ -165,7 +163,8 @@ pub fn plan_lateral(join: &Join, settings: &Settings) -> Result<Option<LogicalPl
         .into_iter()
         .try_fold(right, LogicalPlanBuilder::filter)?
         .build()?;
-    let (ranks, undefined) = (skip..skip.saturating_add(fetch), Undefined::IsSorted);
+    let ranks = skip..skip.saturating_add(fetch);
+    let undefined = Undefined::IsSorted;
     let plan = Ranking {
         join,
         right,

@@ -63,10 +63,8 @@ impl Ranking<'_> {
             None => (self.all_pairs()?, false),
         };
         let [left_row, right_row] = ROW_NUMBERS.map(ident);
-        let (output, key) = (
-            |at: usize| format!("(output {at})"),
-            |at: usize| format!("(key {at})"),
-        );
+        let output = |at: usize| format!("(output {at})");
+        let key = |at: usize| format!("(key {at})");
         let if_matched = |expr: &Expr| match expr
             .try_as_col()
             .is_some_and(|column| self.right.schema().has_column(column))
@@ -118,7 +116,8 @@ impl Ranking<'_> {
         let with_numbers = |side: &LogicalPlan, name| {
             LogicalPlanBuilder::from(side.clone()).window([numbered(name, Vec::new(), Vec::new())?])
         };
-        let (key, mut on) = (&self.order[0].expr, self.among.clone());
+        let key = &self.order[0].expr;
+        let mut on = self.among.clone();
         if self.undefined == Undefined::MatchesNothing {
             let is_float = key
                 .get_type(&self.join.left.schema().join(self.right.schema())?)?

@@ -52,10 +52,8 @@ pub fn vector_of_columns() -> ScalarUDF {
 
 /// A row that lacks a value is NULL.
 fn transpose<T: ArrowPrimitiveType>(columns: &[ArrayRef]) -> Result<ArrayRef> {
-    let (mut values, mut known) = (
-        vec![T::Native::default(); columns.len() * columns[0].len()],
-        None,
-    );
+    let mut values = vec![T::Native::default(); columns.len() * columns[0].len()];
+    let mut known = None;
     for (dimension, column) in columns.iter().enumerate() {
         let numbers = is_text(column.data_type())
             .then(|| parse_dimension(column, dimension))
@@ -67,10 +65,8 @@ fn transpose<T: ArrowPrimitiveType>(columns: &[ArrayRef]) -> Result<ArrayRef> {
             .for_each(|(place, value)| *place = *value);
         known = NullBuffer::union(known.as_ref(), column.nulls());
     }
-    let (field, values) = (
-        Field::new_list_field(T::DATA_TYPE, true),
-        PrimitiveArray::<T>::new(values.into(), None),
-    );
+    let field = Field::new_list_field(T::DATA_TYPE, true);
+    let values = PrimitiveArray::<T>::new(values.into(), None);
     Ok(Arc::new(FixedSizeListArray::try_new(
         Arc::new(field),
         columns.len() as i32,
@@ -146,16 +142,16 @@ fn dense(vectors: &StructArray) -> Result<ArrayRef> {
     let [integers, floats] =
         [DataType::Int32, DataType::Float64].map(|element| DataType::new_list(element, true));
     let column = |at: usize, to: &DataType| cast(vectors.column(at), to);
-    let (kinds, sizes, indices, given) = (
-        column(0, &DataType::Int32)?,
-        column(1, &DataType::Int32)?,
-        column(2, &integers)?,
-        column(3, &floats)?,
-    );
-    let (mut values, mut lengths) = (Vec::new(), Vec::new());
+    let kinds = column(0, &DataType::Int32)?;
+    let sizes = column(1, &DataType::Int32)?;
+    let indices = column(2, &integers)?;
+    let given = column(3, &floats)?;
+    let mut values = Vec::new();
+    let mut lengths = Vec::new();
     let known = NullBuffer::union(vectors.nulls(), given.nulls());
     for row in 0..vectors.len() {
-        let (start, own) = (values.len(), given.as_list::<i32>().value(row));
+        let start = values.len();
+        let own = given.as_list::<i32>().value(row);
         let own = own
             .as_primitive::<Float64Type>()
             .iter()
@@ -166,10 +162,8 @@ fn dense(vectors: &StructArray) -> Result<ArrayRef> {
         ) {
             (false, _) => {}
             (true, 0) => {
-                let (size, places) = (
-                    sizes.as_primitive::<Int32Type>().value(row),
-                    indices.as_list::<i32>().value(row),
-                );
+                let size = sizes.as_primitive::<Int32Type>().value(row);
+                let places = indices.as_list::<i32>().value(row);
                 if size as usize > MAX_DIMENSIONS {
                     return exec_err!(
                         "sparse vectors of {size} dimensions are too wide to be joined as dense ones. Reduce the dimensions first"
@@ -199,10 +193,8 @@ fn dense(vectors: &StructArray) -> Result<ArrayRef> {
         }
         lengths.push(values.len() - start);
     }
-    let (field, values) = (
-        Field::new_list_field(DataType::Float64, true),
-        PrimitiveArray::<Float64Type>::from(values),
-    );
+    let field = Field::new_list_field(DataType::Float64, true);
+    let values = PrimitiveArray::<Float64Type>::from(values);
     Ok(Arc::new(ListArray::try_new(
         Arc::new(field),
         OffsetBuffer::from_lengths(lengths),
@@ -223,7 +215,8 @@ pub fn vector_field() -> ScalarUDF {
         ),
     };
     function("vector_field", typing, |arguments, key, _| {
-        let (whole, key) = (&arguments[0], key.unwrap_or_default());
+        let whole = &arguments[0];
+        let key = key.unwrap_or_default();
         if let Some(field) = whole
             .as_struct_opt()
             .and_then(|whole| whole.column_by_name(key))
@@ -260,7 +253,8 @@ pub fn vector_text() -> ScalarUDF {
         "vector_text",
         |_, _| Ok(DataType::Utf8),
         |arguments, _, _| {
-            let (column, options) = (&arguments[0], FormatOptions::new().with_null("null"));
+            let column = &arguments[0];
+            let options = FormatOptions::new().with_null("null");
             let formatter = ArrayFormatter::try_new(column, &options)?;
             let text = |row| {
                 column

@@ -93,11 +93,11 @@ fn decode_base64(text: &[u8]) -> Result<Vec<u8>> {
 
 fn parse_bytes(column: &ArrayRef, element: &str, to: &DataType) -> Result<ArrayRef> {
     let field = element_field(to).ok_or_else(|| internal_datafusion_err!("{to} is not a list"))?;
-    let (width, is_base64) = (
-        field.data_type().primitive_width().unwrap_or(1),
-        is_text(column.data_type()),
-    );
-    let (mut values, mut lengths, mut known) = (MutableBuffer::new(0), Vec::new(), Vec::new());
+    let width = field.data_type().primitive_width().unwrap_or(1);
+    let is_base64 = is_text(column.data_type());
+    let mut values = MutableBuffer::new(0);
+    let mut lengths = Vec::new();
+    let mut known = Vec::new();
     for given in cast(column, &DataType::LargeBinary)?.as_binary::<i64>() {
         let given =
             given.filter(|given| !is_base64 || !str::from_utf8(given).is_ok_and(is_missing));

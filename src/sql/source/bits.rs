@@ -22,7 +22,8 @@ pub fn detect_bits(schema: &Schema, source: &str, argument: &str) -> Result<Layo
         (0..schema.fields().len()).filter(|&at| holds_bits(schema.field(at).data_type())),
     );
     let is_likely = |at: &usize| {
-        let (name, data_type) = (schema.field(*at).name(), schema.field(*at).data_type());
+        let name = schema.field(*at).name();
+        let data_type = schema.field(*at).data_type();
         name == VECTOR_COLUMN || !(data_type.is_integer() || is_text(data_type))
     };
     let likely = Vec::from_iter(possible.iter().copied().filter(is_likely));

@@ -117,7 +117,8 @@ fn detect(
         subject, argument, ..
     }: ColumnRequest<'_>,
 ) -> Result<Layout, String> {
-    let (all, column) = (0..schema.fields().len(), |at| Layout::of_column(schema, at));
+    let all = 0..schema.fields().len();
+    let column = |at| Layout::of_column(schema, at);
     let having = |wanted| {
         all.clone()
             .filter(move |&at| likelihood(schema.field(at).data_type()) == Some(wanted))

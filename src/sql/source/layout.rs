@@ -202,7 +202,8 @@ fn follow(fields: &Fields, path: &str) -> Option<(usize, Vec<String>, DataType)>
         .map(|(end, _)| end)
         .chain([path.len()]);
     ends.rev().find_map(|end| {
-        let (name, rest) = (path[..end].trim_matches('"'), path.get(end + 1..));
+        let name = path[..end].trim_matches('"');
+        let rest = path.get(end + 1..);
         let at = fields.find(name).map(|(at, _)| at).or_else(|| {
             fields
                 .iter()
@@ -259,10 +260,8 @@ fn numbered_families(schema: &Schema) -> Vec<(&str, Vec<usize>)> {
     members.sort_unstable();
     let data_type = |at: &usize| schema.field(*at).data_type();
     let family = |members: &[((&'_ str, usize), usize)]| {
-        let ((prefix, first), mut columns) = (
-            members[0].0,
-            Vec::from_iter(members.iter().map(|(_, at)| *at)),
-        );
+        let (prefix, first) = members[0].0;
+        let mut columns = Vec::from_iter(members.iter().map(|(_, at)| *at));
         let is_whole = first <= 1
             && members
                 .iter()

@@ -119,7 +119,8 @@ async fn peek(
         ordered_plan(session, plan, &columns, true).await?,
         session.task_ctx(),
     )?;
-    let (mut votes, mut rows) = (vec![Votes::default(); columns.len()], 0);
+    let mut votes = vec![Votes::default(); columns.len()];
+    let mut rows = 0;
     let is_settled = |votes: &[Votes]| {
         votes.iter().any(|it| 2 * it.vectors > it.all) || votes.iter().all(|it| it.all > 0)
     };

@@ -34,14 +34,12 @@ pub async fn ordered_plan(
 
     let vector = plain_scan(plan, columns[0].0).filter(|_| checks_lengths);
     let vector = vector.map(|(scan, at)| scan.source.schema().field(at).name().clone());
-    let (reading, is_replaceable) = (
-        Reading {
-            threads,
-            is_split: only_projects(plan),
-            vector,
-        },
-        !needs_built_in_scan(plan),
-    );
+    let reading = Reading {
+        threads,
+        is_split: only_projects(plan),
+        vector,
+    };
+    let is_replaceable = !needs_built_in_scan(plan);
     let ours =
         |scan: &TableScan| with_own_reader(source_as_provider(&scan.source).ok()?, reading.clone());
     let plan = plan.clone().transform_up(|mut node| {

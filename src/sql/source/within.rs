@@ -97,10 +97,8 @@ fn cast_key(
     if field.data_type() == to {
         return Ok(key);
     }
-    let (values, name) = (
-        cast(Expr::from((table, field)), to.clone()),
-        field.name().clone(),
-    );
+    let values = cast(Expr::from((table, field)), to.clone());
+    let name = field.name().clone();
     source.add_column(values, name, " (as a key)")
 }
 

@@ -80,7 +80,8 @@ fn with_rowids(
                 .projection
                 .clone()
                 .map(|own| [own, vec![store.schema.fields().len()]].concat());
-            let (name, filters) = (scan.table_name.clone(), scan.filters.clone());
+            let name = scan.table_name.clone();
+            let filters = scan.filters.clone();
             let scan = LogicalPlanBuilder::scan_with_filters_fetch(
                 name, table, columns, filters, scan.fetch,
             )?;
@@ -145,7 +146,8 @@ impl Task for DeleteTask {
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
-        let (job, rows) = (&execution.job, self.0.manifest.rows() as usize);
+        let job = &execution.job;
+        let rows = self.0.manifest.rows() as usize;
         let _held = job.memory.try_hold(rows / 8, "marking this many rows")?;
         let mut marked = unset_bits(rows);
         for batch in inputs[0]

@@ -55,10 +55,8 @@ fn plan_copy(copy: &CopyTo) -> Result<WriteTable> {
             copy.partition_by[0]
         );
     }
-    let (options, schema) = (
-        StoreOptions::parse(&copy.options)?,
-        copy.input.schema().inner(),
-    );
+    let options = StoreOptions::parse(&copy.options)?;
+    let schema = copy.input.schema().inner();
     if let Some(name) = repeated_name(schema) {
         return plan_err!("COPY: two columns are called \"{name}\". Rename one with AS");
     }
@@ -91,13 +89,12 @@ fn plan_change(statement: &DmlStatement, table: StoreTable) -> Result<WriteTable
 
 fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<LogicalPlan> {
     let store = &table.opened;
-    let (vector, mut plan) = (
-        store.manifest.vector_column,
-        statement.input.as_ref().clone(),
-    );
+    let vector = store.manifest.vector_column;
+    let mut plan = statement.input.as_ref().clone();
     // The planner matches columns by position, and ends with a projection that casts each.
     if let LogicalPlan::Projection(Projection { expr, input, .. }) = &plan {
-        let (mut exprs, mut input) = (expr.clone(), Arc::clone(input));
+        let mut exprs = expr.clone();
+        let mut input = Arc::clone(input);
         for (expr, field) in exprs.iter().zip(store.schema.fields()) {
             if let Expr::Column(given) = without_cast(expr)
                 && given.name != *field.name()
@@ -123,10 +120,8 @@ fn inserted_rows(statement: &DmlStatement, table: &StoreTable) -> Result<Logical
         let given = without_cast(&exprs[vector]);
         if let (LogicalPlan::Values(values), Expr::Column(column)) = (input.as_ref(), &given) {
             // In VALUES the casts are on the constants. The vectors go without, and the other columns keep theirs.
-            let (at, mut rows) = (
-                values.schema.index_of_column(column)?,
-                values.values.clone(),
-            );
+            let at = values.schema.index_of_column(column)?;
+            let mut rows = values.values.clone();
             let uncast: Vec<Expr> = rows.iter().map(|row| without_cast(&row[at])).collect();
             let types = uncast
                 .iter()

@@ -57,7 +57,8 @@ impl Load {
 
     /// Without the attributes, whose stored size depends on how the source was divided among threads.
     pub fn of_vectors(join: &Join) -> Self {
-        let (load, width) = (Self::of(join), join.space.dimensions);
+        let load = Self::of(join);
+        let width = join.space.dimensions;
         let bytes = join
             .sides()
             .map(|side| side.rows() as usize * (width + Words::copied_bytes(width) + 32))
@@ -93,7 +94,8 @@ impl Load {
 pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Result<()> {
     *job.stats.estimated_recall.lock() = Some((masks.recall, masks.recall));
     job.stats.buckets.set(masks.all.len() as u64);
-    let (load, _output) = (Load::of(join), job.memory.hold(Output::memory(job)));
+    let load = Load::of(join);
+    let _output = job.memory.hold(Output::memory(job));
     let memory = load_memory(job, job.memory.budget() / 6);
     let blocks = Blocks {
         job,
@@ -127,10 +129,8 @@ pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Resu
             )
         };
         let stores = join.sides().map(rewrite).collect::<Result<Vec<Store>>>()?;
-        let (_held, all) = (
-            job.memory.hold(stores.iter().map(Store::footprint).sum()),
-            Vec::from_iter(stores.iter().map(Store::pieces)),
-        );
+        let _held = job.memory.hold(stores.iter().map(Store::footprint).sum());
+        let all = Vec::from_iter(stores.iter().map(Store::pieces));
         job.begin(Phase::Join, count);
         for part in 0..count as u32 {
             blocks.meet_all(
@@ -156,16 +156,14 @@ struct Blocks<'a, 'c> {
 impl Blocks<'_, '_> {
     /// `rows` has some for each side of the join.
     fn meet_all(&self, rows: &[&[Piece]], numbers: Range<usize>) -> Result<()> {
-        let (
-            &Self {
-                job,
-                join,
-                masks,
-                memory,
-                collector,
-            },
-            sides,
-        ) = (self, Vec::from_iter(self.join.sides()));
+        let &Self {
+            job,
+            join,
+            masks,
+            memory,
+            collector,
+        } = self;
+        let sides = Vec::from_iter(self.join.sides());
         let weights = |at: usize| {
             rows[at]
                 .iter()
@@ -177,10 +175,8 @@ impl Blocks<'_, '_> {
         } else {
             memory / 2
         };
-        let (last, blocks) = (
-            rows.len() - 1,
-            Vec::from_iter((0..rows.len()).map(|at| cut_by_weight(weights(at), limit))),
-        );
+        let last = rows.len() - 1;
+        let blocks = Vec::from_iter((0..rows.len()).map(|at| cut_by_weight(weights(at), limit)));
         let load = |at: usize, block: &Range<usize>| {
             Stream::new(
                 job,

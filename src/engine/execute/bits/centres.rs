@@ -48,13 +48,15 @@ impl Centres {
         sample: &Words,
         count: usize,
     ) -> Result<(Self, Vec<f64>)> {
-        let (total, ones) = (sample.len() as u64, count_ones(sample.width, sample.rows()));
+        let total = sample.len() as u64;
+        let ones = count_ones(sample.width, sample.rows());
         let centre_of = |members: &[u32]| {
             let own = count_ones(
                 sample.width,
                 members.iter().map(|&row| sample.row(row as usize)),
             );
-            let (mut centre, mut distances) = (vec![0; sample.width], 0);
+            let mut centre = vec![0; sample.width];
+            let mut distances = 0;
             for (bit, (&own, &all)) in own.iter().zip(&ones).enumerate() {
                 let is_set = u64::from(own) * total > u64::from(all) * members.len() as u64;
                 centre[bit / 64] |= u64::from(is_set) << (bit % 64);

@@ -59,10 +59,8 @@ impl Meeting<'_> {
             partner: right.unwrap_or(left),
             anchor_is_left: true,
         };
-        let (left, right) = (
-            &Words::of(&left.chunk.vectors),
-            right.map(|right| Words::of(&right.chunk.vectors)),
-        );
+        let left = &Words::of(&left.chunk.vectors);
+        let right = right.map(|right| Words::of(&right.chunk.vectors));
         numbers.into_iter().try_for_each(|number| {
             Meeting {
                 job,
@@ -78,7 +76,9 @@ impl Meeting<'_> {
     }
 
     fn find(&self, collector: Collectors) -> Result<()> {
-        let (job, (keyed, shares), large) = (self.job, self.keyed()?, Mutex::new(Vec::new()));
+        let job = self.job;
+        let (keyed, shares) = self.keyed()?;
+        let large = Mutex::new(Vec::new());
         let _held = job.memory.hold(keyed.iter().map(Groups::bytes).sum());
         let worker = || Worker {
             collector: collector(),
@@ -159,7 +159,8 @@ impl Meeting<'_> {
             .sum::<usize>()
             .div_ceil(ROWS_PER_SHARE)
             .min(1024);
-        let (runs, mask) = (Vec::from_iter(runs), &self.masks.all[self.number]);
+        let runs = Vec::from_iter(runs);
+        let mask = &self.masks.all[self.number];
         let keyed = self.job.map_with(runs.len(), Vec::new, |entries, at| {
             let (words, side, first) = runs[at];
             entries.clear();
@@ -214,20 +215,16 @@ impl Meeting<'_> {
         group: &[u64],
         first: usize,
     ) -> Result<()> {
-        let (
-            (lefts, rights),
-            Worker {
-                collector,
-                pairs,
-                compared,
-                tile,
-                hits,
-            },
-        ) = (self.sides(group), worker);
-        let (rights, radius) = (
-            &rights[first..rights.len().min(first + BitTile::ROWS)],
-            self.masks.radius,
-        );
+        let (lefts, rights) = self.sides(group);
+        let Worker {
+            collector,
+            pairs,
+            compared,
+            tile,
+            hits,
+        } = worker;
+        let rights = &rights[first..rights.len().min(first + BitTile::ROWS)];
+        let radius = self.masks.radius;
         let is_tiled = lefts.len().min(rights.len()) >= FEW_ROWS;
         if is_tiled {
             tile.fill(self.left.width, rights.iter().map(|&entry| self.row(entry)));
@@ -239,14 +236,12 @@ impl Meeting<'_> {
             &lefts[..first + rights.len() - 1]
         };
         for (at, &own) in lefts.iter().enumerate() {
-            let (row, start) = (
-                self.row(own),
-                if self.right.is_some() {
-                    0
-                } else {
-                    (at + 1).saturating_sub(first)
-                },
-            );
+            let row = self.row(own);
+            let start = if self.right.is_some() {
+                0
+            } else {
+                (at + 1).saturating_sub(first)
+            };
             *compared += rights.len() - start;
             if is_tiled {
                 self.kernel.near_bits(tile, start, row, radius, hits);

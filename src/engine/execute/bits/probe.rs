@@ -50,11 +50,9 @@ impl Probes {
     pub(super) fn run(&self, job: &Job, join: &Join, collector: Collectors) -> Result<()> {
         *job.stats.estimated_recall.lock() = Some(self.recalls);
         job.stats.buckets.set(self.centres.len() as u64);
-        let (left, right, scorer) = (
-            join.left,
-            join.right_side(),
-            self.centres.scorer(join.space.kernel),
-        );
+        let left = join.left;
+        let right = join.right_side();
+        let scorer = self.centres.scorer(join.space.kernel);
         let mut held = job.memory.hold(self.centres.bytes());
         let assign = |chunk: &Chunk| Ok(scorer.homes(Words::of(&chunk.vectors).rows()));
         let store = divide(
@@ -85,10 +83,8 @@ impl Probes {
             let rows = Stream::new(job, left, &pieces[run], left.selection.clone())
                 .load(job, &join.space)?;
             let _held = job.memory.hold(rows.len() * own_bytes);
-            let (words, homes) = (
-                Words::of(&rows.chunk.vectors),
-                (0..rows.len()).map(|_| 0.into()).collect(),
-            );
+            let words = Words::of(&rows.chunk.vectors);
+            let homes = (0..rows.len()).map(|_| 0.into()).collect();
             let block = Block {
                 job,
                 join,
@@ -135,10 +131,8 @@ impl Block<'_> {
         scorer: &Scorer,
         runs: &mut (impl Iterator<Item = usize> + Send),
     ) -> Result<Vec<u64>> {
-        let (job, room) = (
-            self.job,
-            self.rows.len() * self.probes.row_bytes() / size_of::<u64>(),
-        );
+        let job = self.job;
+        let room = self.rows.len() * self.probes.row_bytes() / size_of::<u64>();
         let visits = Mutex::new(Vec::with_capacity(room));
         let runs = std::iter::from_fn(|| {
             (visits.lock().len() <= room / 16 * 15).then(|| runs.next().map(Ok))?
@@ -162,7 +156,8 @@ impl Block<'_> {
 
     /// Reads those of the right side's `cells` that have visitors.
     fn meet(&self, visits: &[u64], cells: &[Piece], collector: Collectors) -> Result<()> {
-        let (job, right) = (self.job, self.join.right_side());
+        let job = self.job;
+        let right = self.join.right_side();
         let start = |cell: u32| visits.partition_point(|&other| other < visit(cell, 0));
         let visitors =
             |piece: &Piece| &visits[start(piece.extent.cell)..start(piece.extent.cell + 1)];
@@ -181,14 +176,12 @@ impl Block<'_> {
         };
         let workers = stream.drain(job, worker, |worker, request, fetched| {
             let bucket = Bucket::of_rows(job, &self.join.space, stream.chunk(request, fetched)?);
-            let (edge, words) = (
-                Edge {
-                    anchor: self.rows,
-                    partner: &bucket,
-                    anchor_is_left: true,
-                },
-                Words::of(&bucket.chunk.vectors),
-            );
+            let edge = Edge {
+                anchor: self.rows,
+                partner: &bucket,
+                anchor_is_left: true,
+            };
+            let words = Words::of(&bucket.chunk.vectors);
             let mut end = 0;
             for of_cell in stream
                 .pieces(request)
@@ -227,24 +220,20 @@ impl Block<'_> {
         span: Range<usize>,
         visitors: &[u64],
     ) -> Result<()> {
-        let (
-            &Probes {
-                ref centres,
-                gap,
-                radius,
-                is_self_join,
-                ..
-            },
-            rowids,
-        ) = (self.probes, &edge.partner.chunk.rowids);
+        let &Probes {
+            ref centres,
+            gap,
+            radius,
+            is_self_join,
+            ..
+        } = self.probes;
+        let rowids = &edge.partner.chunk.rowids;
         tile.fill(words.width, span.clone().map(|row| words.row(row)));
-        let (earliest, mut compared) = (
-            rowids[span.clone()]
-                .iter()
-                .copied()
-                .fold(i64::MAX, i64::min),
-            0,
-        );
+        let earliest = rowids[span.clone()]
+            .iter()
+            .copied()
+            .fold(i64::MAX, i64::min);
+        let mut compared = 0;
         for (at, (cell, row)) in visitors
             .iter()
             .map(|&visit| ((visit >> 32) as u32, visit as u32 as usize))
@@ -253,7 +242,8 @@ impl Block<'_> {
             visitors.get(at + AHEAD).inspect(|&&next| {
                 prefetch(bytemuck::cast_slice(self.words.row(next as u32 as usize)))
             });
-            let (rowid, home) = (self.rows.chunk.rowids[row], self.homes[row].load(Relaxed));
+            let rowid = self.rows.chunk.rowids[row];
+            let home = self.homes[row].load(Relaxed);
             if is_self_join && home == cell && rowid <= earliest {
                 continue;
             }

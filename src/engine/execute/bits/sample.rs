@@ -12,7 +12,8 @@ pub fn sampled_bytes(join: &Join) -> usize {
 
 /// At least one and at most `count` rows of `side`, with their rowids. Each `round` gives others.
 pub fn sample(job: &Job, join: &Join, side: &Side, count: usize, round: u64) -> Result<Bucket> {
-    let (rows, mut is_drawn) = (side.rows(), unset_bits(side.rows() as usize));
+    let rows = side.rows();
+    let mut is_drawn = unset_bits(side.rows() as usize);
     stratified(job, rows, count.clamp(1, rows as usize), round)
         .into_iter()
         .for_each(|row| is_drawn.set_bit(row, true));

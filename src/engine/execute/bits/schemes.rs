@@ -82,7 +82,8 @@ impl Schemes<'_> {
             Scheme::AllPairs => Mask::of(std::iter::empty()),
             Scheme::Parts(parts) => {
                 // The choices are numbered as in a dictionary.
-                let (mut rest, mut wanted) = (number as f64, parts - self.radius);
+                let mut rest = number as f64;
+                let mut wanted = parts - self.radius;
                 let is_chosen = |part: usize| {
                     let with_it = if wanted > 0 {
                         binomial(parts - part - 1, wanted - 1)
@@ -142,10 +143,8 @@ pub fn pair_cost(join: &Join) -> f64 {
 
 /// With their cost.
 pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
-    let (length, rows) = (
-        join.space.length,
-        Vec::from_iter(join.sides().map(|side| side.rows() as f64)),
-    );
+    let length = join.space.length;
+    let rows = Vec::from_iter(join.sides().map(|side| side.rows() as f64));
     // The first bit of a row is the top one of its first byte.
     let bits = (0..length).map(|bit| bit ^ 7).collect();
     let mut schemes = Schemes {
@@ -191,12 +190,11 @@ pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
         .map(Scheme::Random);
     let all = [Scheme::AllPairs].into_iter().chain(exact).chain(random);
     let all = Vec::from_iter(all.filter(|&scheme| schemes.count(scheme) <= MOST_MASKS as f64));
-    let (load, memory) = (Load::of_vectors(join), job.memory.planning_budget() / 2);
+    let load = Load::of_vectors(join);
+    let memory = job.memory.planning_budget() / 2;
     let costs = job.map(all.len(), |at| {
-        let (count, tried) = (
-            schemes.count(all[at]),
-            TRIED_MASKS.min(schemes.count(all[at]) as usize),
-        );
+        let count = schemes.count(all[at]);
+        let tried = TRIED_MASKS.min(schemes.count(all[at]) as usize);
         let share = |number: usize| {
             agreeing_share(
                 &schemes.mask(all[at], number * count as usize / tried),
@@ -215,7 +213,8 @@ pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
 
 /// Of the pairs within one sample, or between two.
 fn agreeing_share(mask: &Mask, samples: &[Words]) -> f64 {
-    let ([left, right], mut counts) = (JoinSide::BOTH.map(|side| side.of(samples)), HashMap::new());
+    let [left, right] = JoinSide::BOTH.map(|side| side.of(samples));
+    let mut counts = HashMap::new();
     left.rows()
         .for_each(|row| *counts.entry(mask.key(row)).or_insert(0_usize) += 1);
     let own = if samples.len() == 1 { left.len() } else { 0 };

@@ -38,7 +38,8 @@ const BYTE_COST: f64 = 2.0;
 
 /// `None` unless cells keep the recall at less than `to_beat`, in nanoseconds of one core.
 pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Probes>> {
-    let (budget, pair_cost) = (job.memory.planning_budget(), pair_cost(join));
+    let budget = job.memory.planning_budget();
+    let pair_cost = pair_cost(join);
     let [lefts, rights] = JoinSide::BOTH.map(|side| join.side(side).rows() as f64);
     // Each row of both sides is held against every centre.
     let count =
@@ -80,11 +81,10 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
         radius,
         step: (2 * radius).div_ceil(CUTS as u32 - 1).max(1),
     };
-    let (_held, mut evidence) = (
-        job.memory
-            .hold(centres.bytes() + most_rows * surveyed.len() * EVIDENCE_BYTES),
-        Vec::new(),
-    );
+    let _held = job
+        .memory
+        .hold(centres.bytes() + most_rows * surveyed.len() * EVIDENCE_BYTES);
+    let mut evidence = Vec::new();
     for &side in surveyed {
         let Some(observed) = survey.run(side, most_rows)? else {
             return Ok(None);
@@ -148,7 +148,8 @@ impl Survey<'_> {
 
     /// Samples up to `most_rows` rows of one side. `None` if too few of those would have a neighbour.
     fn run(&self, side: JoinSide, most_rows: usize) -> Result<Option<Evidence>> {
-        let (rows, mut evidence) = (self.join.side(side).rows() as f64, Evidence::new());
+        let rows = self.join.side(side).rows() as f64;
+        let mut evidence = Evidence::new();
         let most = rows.min(most_rows as f64);
         let mut wanted = most.min(FIRST_ROWS as f64);
         for round in 1.. {
@@ -180,18 +181,18 @@ impl Survey<'_> {
 
     /// Holds some rows of one side against all of the other.
     fn observe(&self, side: JoinSide, drawn: &Bucket) -> Result<Evidence> {
-        let (
-            &Self {
-                job,
-                join,
-                centres,
-                radius,
-                ..
-            },
-            kernel,
-        ) = (self, self.join.space.kernel);
-        let (scorer, samples) = (centres.scorer(kernel), Words::of(&drawn.chunk.vectors));
-        let (homes, other) = (scorer.homes(samples.rows()), join.side(side.other()));
+        let &Self {
+            job,
+            join,
+            centres,
+            radius,
+            ..
+        } = self;
+        let kernel = self.join.space.kernel;
+        let scorer = centres.scorer(kernel);
+        let samples = Words::of(&drawn.chunk.vectors);
+        let homes = scorer.homes(samples.rows());
+        let other = join.side(side.other());
         let has_itself = join.right.is_none() || join.may_meet_itself();
         let needs = Vec::from_iter(samples.rows().map(|_| [const { AtomicU32::new(0) }; CUTS]));
         let stream = Stream::new(
@@ -257,9 +258,11 @@ impl Survey<'_> {
     /// What each cut adds for the usual left row: to the cells that it probes, and to the share of the right rows in those.
     fn work(&self, shares: &[f64]) -> Result<([f64; CUTS], [f64; CUTS])> {
         let drawn = sample(self.job, self.join, self.join.left, FIRST_ROWS, 1)?;
-        let (scorer, mut gaps) = (self.centres.scorer(self.join.space.kernel), Vec::new());
-        let (mut probes, mut scanned, weight) =
-            ([0.0; CUTS], [0.0; CUTS], 1.0 / drawn.len() as f64);
+        let scorer = self.centres.scorer(self.join.space.kernel);
+        let mut gaps = Vec::new();
+        let mut probes = [0.0; CUTS];
+        let mut scanned = [0.0; CUTS];
+        let weight = 1.0 / drawn.len() as f64;
         for row in Words::of(&drawn.chunk.vectors).rows() {
             scorer.locate(row, &mut gaps);
             for (cut, share) in gaps

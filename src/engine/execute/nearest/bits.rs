@@ -18,16 +18,14 @@ const ROWID_BITS: u32 = 46;
 const LAST_ROWID: u64 = (1 << ROWID_BITS) - 1;
 
 pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result<()> {
-    let (
-        Nearest {
-            left,
-            right,
-            space,
-            threshold,
-            ..
-        },
-        k,
-    ) = (*join, join.k.min(join.right.rows() as usize));
+    let Nearest {
+        left,
+        right,
+        space,
+        threshold,
+        ..
+    } = *join;
+    let k = join.k.min(join.right.rows() as usize);
     (*job.stats.path.lock(), *job.stats.estimated_recall.lock()) =
         (Some(Path::Bits), Some((1.0, 1.0)));
     job.begin(Phase::Join, left.rows());
@@ -37,10 +35,8 @@ pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result
     let own_bytes =
         Best::bytes_per_row(k) + size_of::<u64>() + Words::copied_bytes(space.dimensions);
     job.memory.require(4 * own_bytes, "this many neighbours")?;
-    let (memory, row_bytes) = (
-        (job.memory.available() / 2).min(MOST_LOADED_BYTES),
-        |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes,
-    );
+    let memory = (job.memory.available() / 2).min(MOST_LOADED_BYTES);
+    let row_bytes = |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes;
     let pieces = Vec::from_iter(
         left.pieces
             .iter()
@@ -51,20 +47,16 @@ pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result
     } else {
         Selection::of_rows(true, Vec::new())
     };
-    let (buckets, farthest) = (
-        Vec::from_iter(0..right.buckets.len()),
-        space.length.min(threshold as usize) as u64,
-    );
+    let buckets = Vec::from_iter(0..right.buckets.len());
+    let farthest = space.length.min(threshold as usize) as u64;
     for run in cut_by_weight(
         pieces.iter().map(|piece| piece.len() * row_bytes(piece)),
         memory,
     ) {
         let rows =
             Stream::new(job, left, &pieces[run], left.selection.clone()).load(job, &space)?;
-        let (_held, words) = (
-            job.memory.hold(rows.len() * own_bytes),
-            Words::of(&rows.chunk.vectors),
-        );
+        let _held = job.memory.hold(rows.len() * own_bytes);
+        let words = Words::of(&rows.chunk.vectors);
         let to_beat = (0..rows.len())
             .map(|_| AtomicU64::new(farthest << ROWID_BITS | LAST_ROWID))
             .collect();
@@ -108,8 +100,11 @@ struct Group<'a> {
 
 impl Group<'_> {
     fn visit(&self, bucket: &Bucket, number: usize) -> Result<()> {
-        let (words, rowids) = (Words::of(&bucket.chunk.vectors), &bucket.chunk.rowids);
-        let (mut tile, mut hits, mut pairs) = (BitTile::default(), Vec::new(), Pairs::default());
+        let words = Words::of(&bucket.chunk.vectors);
+        let rowids = &bucket.chunk.rowids;
+        let mut tile = BitTile::default();
+        let mut hits = Vec::new();
+        let mut pairs = Pairs::default();
         for first in (0..bucket.len()).step_by(BitTile::ROWS) {
             let own = first..bucket.len().min(first + BitTile::ROWS);
             let earliest = rowids[own.clone()]
@@ -150,7 +145,8 @@ impl Group<'_> {
         }
         let mut others = pairs.right.iter().zip(&pairs.distances);
         for own in pairs.left.chunk_by(|a, b| a == b) {
-            let (at, mut list) = (own[0] as usize, self.best.of(own[0] as usize));
+            let at = own[0] as usize;
+            let mut list = self.best.of(own[0] as usize);
             for (&row, &distance) in others.by_ref().take(own.len()) {
                 let rowid = bucket.chunk.rowids[row as usize];
                 if !self.join.skips_itself || rowid != self.rows.chunk.rowids[at] {

@@ -24,7 +24,8 @@ const AT_HOME: Reach = Reach {
 };
 
 pub(super) fn choose_reach(job: &Job, join: &Nearest, centres: &Centres) -> Result<Reach> {
-    let (rows, misses) = (join.left.rows(), join.recall.allowed_misses());
+    let rows = join.left.rows();
+    let misses = join.recall.allowed_misses();
     // More rows give a tighter bound and so a cheaper join, but each is compared with the whole right side.
     let count = job.tuning.sampled_rows.unwrap_or(
         (rows as f64 / 300.0)
@@ -66,7 +67,8 @@ fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<
         } = group;
         let truth = best.into_lists(job, f64::INFINITY)?;
         let of_cell = |gaps: &mut Gaps, at: usize| {
-            let ((span, cell, route), mut found) = (&cells[at], Vec::new());
+            let (span, cell, route) = &cells[at];
+            let mut found = Vec::new();
             let mut places = vec![0; join.right.cells.len()];
             centres
                 .in_order(*cell, usize::MAX)

@@ -41,8 +41,8 @@ pub(super) fn emit<C: Collector>(
             |(collector, pairs), (numbers, mut fetched)| {
                 for &number in numbers {
                     let chunk = side.chunk(number, &selection, &mut fetched)?;
-                    let (mut rowids, held) =
-                        (chunk.rowids.to_vec(), job.memory.hold(chunk.bytes()));
+                    let mut rowids = chunk.rowids.to_vec();
+                    let held = job.memory.hold(chunk.bytes());
                     by_bucket
                         .get(number)
                         .iter()

@@ -52,10 +52,8 @@ impl<'a> Group<'a> {
             + (job.threads() * job.memory.budget() / 32)
             + Output::memory(job);
         let memory = load_memory(job, others);
-        let (all, listed) = (
-            centres.occupied.len(),
-            reach.cells.min(centres.occupied.len()),
-        );
+        let all = centres.occupied.len();
+        let listed = reach.cells.min(centres.occupied.len());
         let row_bytes = |piece: &Piece| {
             let cell_rows = join.left.cells[piece.extent.cell as usize].rows as usize;
             let visits =
@@ -93,7 +91,8 @@ impl<'a> Group<'a> {
                     .sum::<usize>()
                     .saturating_sub(rows.chunk.bytes()),
             );
-            let (mut spans, mut end) = (Vec::new(), 0);
+            let mut spans = Vec::new();
+            let mut end = 0;
             for of_cell in some.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
                 let start = end;
                 end += of_cell.iter().map(Piece::len).sum::<usize>();
@@ -182,7 +181,8 @@ impl<'a> Group<'a> {
         };
         let runs = (0..self.rows.len().div_ceil(RUN)).map(Ok);
         let states = self.job.drain(runs, state, |(gaps, masks, visits), run| {
-            let (start, end) = (run * RUN, (run + 1) * RUN);
+            let start = run * RUN;
+            let end = (run + 1) * RUN;
             let cells = &self.cells[self.cells.partition_point(|(rows, ..)| rows.end <= start)..];
             for (rows, _, route) in cells.iter().take_while(|(rows, ..)| rows.start < end) {
                 mark(gaps, rows.start.max(start)..rows.end.min(end), route, masks);
@@ -207,7 +207,8 @@ impl<'a> Group<'a> {
 
     /// Reads the buckets of the cells that have visitors.
     fn stream_past(&self, visits: &Groups<Visit>) -> Result<()> {
-        let (job, Nearest { right, admits, .. }) = (self.job, self.join);
+        let job = self.job;
+        let Nearest { right, admits, .. } = self.join;
         let visitors = |visits: &[Visit]| {
             visits
                 .iter()

@@ -41,21 +41,19 @@ pub struct Ranking {
 
 impl Ranking {
     pub fn of<'a>(self, join: Join<'a>, admits: Option<Admits<'a>>) -> Nearest<'a> {
-        let (
-            Self {
-                k,
-                skips_itself,
-                gives_vectors,
-            },
-            Join {
-                left,
-                right,
-                space,
-                threshold,
-                recall,
-                ..
-            },
-        ) = (self, join);
+        let Self {
+            k,
+            skips_itself,
+            gives_vectors,
+        } = self;
+        let Join {
+            left,
+            right,
+            space,
+            threshold,
+            recall,
+            ..
+        } = join;
         Nearest {
             left,
             right: right.unwrap_or(left),

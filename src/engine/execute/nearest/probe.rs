@@ -42,14 +42,12 @@ impl Reach {
     #[inline(always)]
     pub fn widest(self, gaps: &[f32]) -> f32 {
         let at_rank = |rank: usize| self.effort / (rank as f32).sqrt();
-        let (mut reached, mut beyond) = (
-            1,
-            if self.effort < f32::MAX {
-                gaps.len() + 1
-            } else {
-                0
-            },
-        );
+        let mut reached = 1;
+        let mut beyond = if self.effort < f32::MAX {
+            gaps.len() + 1
+        } else {
+            0
+        };
         while reached + 1 < beyond {
             let rank = reached.midpoint(beyond);
             (reached, beyond) = if count_within(gaps, at_rank(rank)) >= rank {
@@ -87,7 +85,8 @@ pub(super) struct Centres<'a> {
 
 impl<'a> Centres<'a> {
     pub fn new(job: &Job, join: &'a Nearest<'a>) -> Self {
-        let (space, centres) = (&join.space, &join.right.store.layout.centres);
+        let space = &join.space;
+        let centres = &join.right.store.layout.centres;
         let is_product = space.metric.is_product();
         let origin = if is_product {
             vec![0.0; space.dimensions]
@@ -115,10 +114,8 @@ impl<'a> Centres<'a> {
         let Nearest {
             left, right, space, ..
         } = self.join;
-        let (own, centres) = (
-            left.store.layout.centres.get(cell as usize),
-            &right.store.layout.centres,
-        );
+        let own = left.store.layout.centres.get(cell as usize);
+        let centres = &right.store.layout.centres;
         let distance = |other: u32| match space.metric {
             metric if metric.is_product() => {
                 -space.dot_and_size(own, centres.get(other as usize)).0 as f32
@@ -141,10 +138,8 @@ impl<'a> Centres<'a> {
 
     /// The homes have enough rows to fill any row's list.
     pub fn route(&self, cell: u32, reach: Reach) -> Route {
-        let (wanted, is_short) = (
-            HOME_ROWS_PER_NEIGHBOUR * self.join.k,
-            reach.cells < self.occupied.len(),
-        );
+        let wanted = HOME_ROWS_PER_NEIGHBOUR * self.join.k;
+        let is_short = reach.cells < self.occupied.len();
         let mut cells = self.in_order(
             cell,
             if is_short {
@@ -245,11 +240,9 @@ impl<'a> Gaps<'a> {
             &mut self.products,
         );
         for (at, products) in rows.zip(self.products.chunks_mut(self.picks.padded_len())) {
-            let (square, bound, gaps) = (
-                codes.square(at),
-                bound(at),
-                &mut products[..self.cells.len()],
-            );
+            let square = codes.square(at);
+            let bound = bound(at);
+            let gaps = &mut products[..self.cells.len()];
             let error = codes.errors()[at] + ROUNDING * square.sqrt();
             space.kernel.vectorised(
                 #[inline(always)]
@@ -290,7 +283,8 @@ fn distance_gaps(
         *value = (square + other - 2.0 * *value).abs().sqrt();
         nearest = nearest.min(value.to_bits());
     }
-    let (nearest, per_radius) = (f32::from_bits(nearest), radius.max(1e-18).recip());
+    let nearest = f32::from_bits(nearest);
+    let per_radius = radius.max(1e-18).recip();
     for ((value, extent), other_error) in values.iter_mut().zip(radii).zip(errors) {
         let is_out = *value > radius + error + extent + other_error;
         *value = if is_out {

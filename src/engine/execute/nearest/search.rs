@@ -100,11 +100,10 @@ impl<'a> Searcher<'a> {
         best: &'a Best,
         is_exact: bool,
     ) -> Self {
-        let (dimensions, encoder) = (join.space.dimensions, Encoder::new(&join.space));
-        let (codes, point) = (
-            Codes::with_capacity(dimensions, STRIP),
-            vec![0.0; dimensions],
-        );
+        let dimensions = join.space.dimensions;
+        let encoder = Encoder::new(&join.space);
+        let codes = Codes::with_capacity(dimensions, STRIP);
+        let point = vec![0.0; dimensions];
         let caution = if is_exact {
             1.0
         } else {
@@ -133,7 +132,8 @@ impl<'a> Searcher<'a> {
     /// `chunk` is the right side's bucket of this `number`.
     pub fn search(&mut self, chunk: Chunk, number: usize, visitors: &[u32]) -> Result<()> {
         let target = &self.target(chunk, number);
-        let (len, first) = (target.bucket.len(), FIRST_ROWS_PER_NEIGHBOUR * self.join.k);
+        let len = target.bucket.len();
+        let first = FIRST_ROWS_PER_NEIGHBOUR * self.join.k;
         for (at, strip) in visitors.chunks(STRIP).enumerate() {
             visitors
                 .iter()
@@ -180,19 +180,15 @@ impl<'a> Searcher<'a> {
     }
 
     fn target(&mut self, chunk: Chunk, number: usize) -> Target<'a> {
-        let (Nearest { right, space, .. }, cell) =
-            (self.join, self.join.right.buckets[number].cell as usize);
-        let (centre, is_product) = (
-            right.store.layout.centres.get(cell),
-            space.metric.is_product(),
-        );
+        let Nearest { right, space, .. } = self.join;
+        let cell = self.join.right.buckets[number].cell as usize;
+        let centre = right.store.layout.centres.get(cell);
+        let is_product = space.metric.is_product();
         let is_tight = !is_product
             && TIGHT * right.cells[cell].spread
                 < space.squared_distance(centre, self.origin).sqrt();
-        let (norms, held) = (
-            Bucket::norms(space, &chunk),
-            self.job.memory.hold(right.buckets[number].bytes),
-        );
+        let norms = Bucket::norms(space, &chunk);
+        let held = self.job.memory.hold(right.buckets[number].bytes);
         let origin = if is_tight || is_product {
             centre
         } else {
@@ -235,7 +231,8 @@ impl<'a> Searcher<'a> {
             ..
         }: &Target,
     ) -> Limits {
-        let (space, (values, norm)) = (&self.join.space, self.rows.row(row));
+        let space = &self.join.space;
+        let (values, norm) = self.rows.row(row);
         if is_tight {
             self.encoder.push_row(&mut self.codes, values, norm, centre);
         }
@@ -244,7 +241,8 @@ impl<'a> Searcher<'a> {
         } else {
             (&self.rows.codes, row)
         };
-        let (length, error) = (codes.square(at).sqrt(), codes.errors()[at]);
+        let length = codes.square(at).sqrt();
+        let error = codes.errors()[at];
         if !space.metric.is_product() {
             return Limits {
                 error: self.caution * (error + worst_error),
@@ -266,7 +264,8 @@ impl<'a> Searcher<'a> {
 
     /// Holds a strip of left rows against some of the bucket's.
     fn sweep(&mut self, strip: &[u32], target: &Target, span: Range<usize>) -> Result<()> {
-        let (space, mut limits) = (&self.join.space, [0.0; STRIP]);
+        let space = &self.join.space;
+        let mut limits = [0.0; STRIP];
         let codes = if target.is_tight {
             &self.codes
         } else {
@@ -279,10 +278,8 @@ impl<'a> Searcher<'a> {
             let term = self.term(codes.square(code)) - limits[at];
             codes.pick_at(&mut self.picks[0], at, code, term);
         }
-        let (left, right) = (
-            codes.picked(&self.picks[0]),
-            target.bucket.codes.picked(&self.picks[1]),
-        );
+        let left = codes.picked(&self.picks[0]);
+        let right = target.bucket.codes.picked(&self.picks[1]);
         space
             .kernel
             .matches(&mut self.strip, left, 0, right, span, &mut self.hits);
@@ -327,22 +324,18 @@ impl<'a> Searcher<'a> {
         Target { bucket, number, .. }: &Target,
         mut limit: f32,
     ) {
-        let (
-            Nearest {
-                space,
-                k,
-                skips_itself,
-                ..
-            },
-            candidates,
-        ) = (self.join, &mut self.candidates[at]);
+        let Nearest {
+            space,
+            k,
+            skips_itself,
+            ..
+        } = self.join;
+        let candidates = &mut self.candidates[at];
         if candidates.len() > k + 1 {
             candidates.select_nth_unstable_by(*k, |a, b| a.0.total_cmp(&b.0));
         }
-        let (own, itself) = (
-            self.rows.row(row),
-            skips_itself.then(|| self.rows.chunk.rowids[row]),
-        );
+        let own = self.rows.row(row);
+        let itself = skips_itself.then(|| self.rows.chunk.rowids[row]);
         let mut list = self.best.of(row);
         for (estimate, other) in candidates.drain(..) {
             let rowid = bucket.chunk.rowids[other as usize];

@@ -12,7 +12,9 @@ pub(super) fn rank_all(
     right: Members,
     pairs: &mut Pairs,
 ) -> Result<()> {
-    let (rowids, mut own, mut ranked) = (&right.bucket.chunk.rowids, Pairs::default(), Vec::new());
+    let rowids = &right.bucket.chunk.rowids;
+    let mut own = Pairs::default();
+    let mut ranked = Vec::new();
     for &row in left.rows {
         let itself = join
             .skips_itself

@@ -139,7 +139,8 @@ impl<'a> Dispatch<'a> {
     }
 
     pub fn find(&self, each: Each) -> Result<()> {
-        let (join, count) = (&self.join, self.workers.shares());
+        let join = &self.join;
+        let count = self.workers.shares();
         let shares = match self.call.ranking {
             _ if join.is_empty() || self.call.ranking.is_some_and(|ranking| ranking.k == 0) => {
                 return Ok(());
@@ -205,16 +206,14 @@ impl<'a> Dispatch<'a> {
     }
 
     fn find_by_groups(&self, each: Each) -> Result<()> {
-        let (
-            Self {
-                job,
-                join,
-                workers,
-                emits,
-                ..
-            },
-            count,
-        ) = (self, self.workers.count());
+        let Self {
+            job,
+            join,
+            workers,
+            emits,
+            ..
+        } = self;
+        let count = self.workers.count();
         let large = large_groups(job, join, count)?;
         let share = |number| {
             shares::whole(

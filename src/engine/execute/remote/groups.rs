@@ -32,15 +32,14 @@ impl GroupShare {
 
 /// The keys of the groups that alone would be much of the work of one of `count` processes.
 pub fn large_groups(job: &Job, join: &Join, count: usize) -> Result<Vec<u128>> {
-    let (left, right) = (join.left, join.right_side());
-    let (keys, side) = (
-        Keys::new(left, right)?,
-        if right.rows() > left.rows() {
-            right
-        } else {
-            left
-        },
-    );
+    let left = join.left;
+    let right = join.right_side();
+    let keys = Keys::new(left, right)?;
+    let side = if right.rows() > left.rows() {
+        right
+    } else {
+        left
+    };
     let sampled = SAMPLED_ROWS.max(32 * count).min(side.rows() as usize);
     let pieces = Numbered::of(side).single_rows(&stratified(job, side.rows(), sampled, 0));
     let found = Stream::new(job, side, &pieces, Keys::selection(side))

@@ -75,10 +75,8 @@ impl<'a> Picker<'a> {
         cells.dedup();
         let stored: usize = in_cells(&self.stored, &cells).map(Piece::len).sum();
         let passing = (pieces.iter().map(Piece::len).sum::<usize>() < stored).then(|| {
-            let (mut kept, mut bits) = (
-                pieces.iter().flat_map(rows_of).peekable(),
-                unset_bits(stored),
-            );
+            let mut kept = pieces.iter().flat_map(rows_of).peekable();
+            let mut bits = unset_bits(stored);
             for (at, row) in in_cells(&self.stored, &cells).flat_map(rows_of).enumerate() {
                 bits.set_bit(at, kept.next_if_eq(&row).is_some());
             }

@@ -70,10 +70,8 @@ fn first_points<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<Vec<Point
         .map(first)
         .collect();
     let rows = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
-    let (mut rows, mut points) = (
-        rows.iter().flat_map(Matrix::rows),
-        vec![Points::default(); side.cells.len()],
-    );
+    let mut rows = rows.iter().flat_map(Matrix::rows);
+    let mut points = vec![Points::default(); side.cells.len()];
     for piece in &pieces {
         let own: Vec<_> = rows.by_ref().take(piece.len()).collect();
         points[piece.extent.cell as usize] = Points::of_rows(&join.space, own.into_iter());
@@ -124,7 +122,8 @@ pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> 
             &Action::Bits(plan),
         );
     };
-    let (len, groups) = (masks.all.len(), count.min(masks.all.len()));
+    let len = masks.all.len();
+    let groups = count.min(masks.all.len());
     let of_group = |number: usize| {
         let mut own = masks.clone();
         own.used = len * number / groups..len * (number + 1) / groups;
@@ -168,10 +167,8 @@ pub(super) fn of_nearest(join: &Join, reach: Reach, count: usize) -> Vec<Share> 
 /// Ranges of one side's rows, each with all of the other's.
 fn of_one_side(join: &Join, cut: JoinSide, count: usize, action: &Action) -> Vec<Share> {
     let pickers = Vec::from_iter(join.sides().map(Picker::of));
-    let (all, own) = (
-        Vec::from_iter(pickers.iter().map(Picker::all)),
-        cut.of(&pickers),
-    );
+    let all = Vec::from_iter(pickers.iter().map(Picker::all));
+    let own = cut.of(&pickers);
     let share = |rows: Range<u64>| {
         let mut sides = all.clone();
         sides[cut as usize] = own.range(rows);
@@ -189,10 +186,8 @@ pub(super) fn of_cells(side: &Side, count: usize, action: &Action) -> Vec<Share>
     let start = |number: usize| {
         ends[ends.partition_point(|&end| end < side.rows() * number as u64 / count as u64)]
     };
-    let (picker, ranges) = (
-        Picker::of(side),
-        (0..count).map(|number| start(number)..start(number + 1)),
-    );
+    let picker = Picker::of(side);
+    let ranges = (0..count).map(|number| start(number)..start(number + 1));
     ranges
         .filter(|rows| !rows.is_empty())
         .map(|rows| one_part(vec![picker.range(rows)], action))
@@ -219,13 +214,12 @@ fn one_part(sides: Vec<Rows>, action: &Action) -> Share {
 /// At most `count` ranges of rows that each search cells like their own. Half of what a row costs is taken to grow with
 /// its cell.
 fn cut_rows(side: &Side, count: usize) -> Vec<Range<u64>> {
-    let (rows, sizes) = (
-        side.rows() as f64,
-        side.cells
-            .iter()
-            .map(|cell| cell.rows as f64)
-            .filter(|&size| size > 0.0),
-    );
+    let rows = side.rows() as f64;
+    let sizes = side
+        .cells
+        .iter()
+        .map(|cell| cell.rows as f64)
+        .filter(|&size| size > 0.0);
     let usual = sizes.clone().map(|size| size * size).sum::<f64>() / rows;
     // At the end of each cell: the rows so far, and their cost.
     let mut ends = vec![(0.0, 0.0)];

@@ -13,7 +13,8 @@ const FEW_ROWS: u64 = 512;
 
 /// The rowids of one row from each clump that the sample meets, in rising order. There are none unless the self-join is dense.
 pub fn clump_leaders(job: &Job, join: &Join) -> Result<Vec<i64>> {
-    let (side, rows) = (join.left, join.left.rows());
+    let side = join.left;
+    let rows = join.left.rows();
     if rows <= FEW_ROWS {
         return Ok(Vec::new());
     }

@@ -68,10 +68,8 @@ impl Copies {
 
     /// Lets each row of a side stand for itself. Its source has so many `rows`, with or without a distance.
     pub fn none(job: &Job, side: &Side, rows: usize) -> Result<Self> {
-        let (held, originals) = (
-            reserve_per_row(job, rows, size_of::<u32>())?,
-            Mutex::new(vec![NONE; rows]),
-        );
+        let held = reserve_per_row(job, rows, size_of::<u32>())?;
+        let originals = Mutex::new(vec![NONE; rows]);
         Stream::new(
             job,
             side,
@@ -142,7 +140,9 @@ impl Copies {
 
     /// With the rows of each bucket that are no copy.
     fn search(job: &Job, join: &Join, rows: usize) -> Result<(Self, Vec<BooleanBuffer>)> {
-        let (side, space, threshold) = (join.left, &join.space, join.threshold);
+        let side = join.left;
+        let space = &join.space;
+        let threshold = join.threshold;
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
         let copies = Mutex::new(Self {
             originals: vec![NONE; rows],
@@ -185,14 +185,13 @@ fn search(
     buckets: Range<usize>,
     copies: &Mutex<Copies>,
 ) -> Result<Vec<BooleanBuffer>> {
-    let (buckets, keys) = (
-        Vec::from_iter(buckets),
-        (!side.keys.is_empty())
-            .then(|| Keys::new(side, side))
-            .transpose()?,
-    );
+    let buckets = Vec::from_iter(buckets);
+    let keys = (!side.keys.is_empty())
+        .then(|| Keys::new(side, side))
+        .transpose()?;
     side.read_buckets(job, &buckets, &side.selection, |fetched| {
-        let (mut seen, mut marks) = (Seen::default(), Vec::new());
+        let mut seen = Seen::default();
+        let mut marks = Vec::new();
         for next in fetched {
             let (numbers, mut fetched) = next?;
             for &number in numbers {

@@ -28,7 +28,8 @@ pub fn count_neighbours(job: &Job, join: &Join, copies: Copies) -> Result<Answer
         sums: Default::default(),
     })?;
     Ok(Box::new(move |rowids| {
-        let (Copies { originals, .. }, _held) = (&copies, &held);
+        let Copies { originals, .. } = &copies;
+        let _held = &held;
         let count = |&rowid: &i64| {
             Some(i64::from(
                 counts

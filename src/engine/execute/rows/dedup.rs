@@ -143,24 +143,20 @@ struct Rounds<'a> {
 impl Rounds<'_> {
     /// Decides the rows of `side`, whose ranks lie in `range` and which no earlier row has dropped.
     fn settle(&mut self, side: &Side, range: Range<u32>) -> Result<()> {
-        let (job, ranks, join) = (
-            self.job,
-            self.ranks,
-            Join {
-                left: side,
-                ..*self.join
-            },
-        );
+        let job = self.job;
+        let ranks = self.ranks;
+        let join = Join {
+            left: side,
+            ..*self.join
+        };
         if clump_leaders(job, &join)?.is_empty() {
             return self.apply(&join, range);
         }
         let middle = range.start.midpoint(range.end);
         let first = side.with_rowids(job, |row| ranks[row] < middle)?;
         self.settle(&first, range.start..middle)?;
-        let (kept, second) = (
-            self.still_kept(&first)?,
-            side.with_rowids(job, |row| ranks[row] >= middle)?,
-        );
+        let kept = self.still_kept(&first)?;
+        let second = side.with_rowids(job, |row| ranks[row] >= middle)?;
         self.apply(
             &Join {
                 left: &kept,
@@ -181,7 +177,8 @@ impl Rounds<'_> {
     /// Replays the pairs of a join, whose earlier rows have their ranks in `range`.
     fn apply(&mut self, join: &Join, range: Range<u32>) -> Result<()> {
         let Self { job, ranks, .. } = *self;
-        let (links, held) = (Links::new(job, range), job.memory.hold(Links::memory(job)));
+        let links = Links::new(job, range);
+        let held = job.memory.hold(Links::memory(job));
         join.run(job, || Linker {
             ranks,
             writer: links.writer(),
@@ -205,10 +202,8 @@ impl Collector for Linker<'_> {
         rowids(left, right, pairs)
             .zip(&pairs.distances)
             .try_for_each(|((x, y), &distance)| {
-                let (earlier, later) = (
-                    self.ranks[x].min(self.ranks[y]),
-                    self.ranks[x].max(self.ranks[y]),
-                );
+                let earlier = self.ranks[x].min(self.ranks[y]);
+                let later = self.ranks[x].max(self.ranks[y]);
                 self.writer.push(Link {
                     earlier,
                     later,

@@ -40,7 +40,8 @@ pub fn find_groups(
     sizes.fill(0);
     groups.iter().for_each(|&group| sizes[group as usize] += 1);
     Ok(Box::new(move |rowids| {
-        let (ids, _held) = (rowids.iter().map(|&rowid| groups[rowid as usize]), &held);
+        let ids = rowids.iter().map(|&rowid| groups[rowid as usize]);
+        let _held = &held;
         let sizes = ids.clone().map(|group| i64::from(sizes[group as usize]));
         vec![
             Arc::new(Int64Array::from_iter_values(ids.map(i64::from))),
@@ -56,7 +57,8 @@ impl Forest {
     /// Unites the pairs of a self-join. In a dense clump one row reaches most others, and pairs among rows
     /// that are connected already are never looked for.
     fn connect(&self, job: &Job, join: &Join) -> Result<()> {
-        let (side, leaders) = (join.left, clump_leaders(job, join)?);
+        let side = join.left;
+        let leaders = clump_leaders(job, join)?;
         if leaders.is_empty() {
             return join.run(job, || self);
         }
@@ -156,7 +158,8 @@ impl Forest {
     fn unite(&self, mut x: usize, mut y: usize) {
         loop {
             (x, y) = (self.root(x), self.root(y));
-            let (low, high) = (x.min(y) as u32, x.max(y) as u32);
+            let low = x.min(y) as u32;
+            let high = x.max(y) as u32;
             if low == high
                 || self.0[high as usize]
                     .compare_exchange(high, low, Relaxed, Relaxed)

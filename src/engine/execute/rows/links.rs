@@ -98,17 +98,16 @@ impl<'a> Links<'a> {
         } = self;
         let bins = self.bins.finish()?;
         for bin in 0..BINS {
-            let (bytes, start) = (bins.bytes(bin), first.saturating_add(bin << shift));
+            let bytes = bins.bytes(bin);
+            let start = first.saturating_add(bin << shift);
             if shift == 0 {
                 read(job, &bins, bin, |links| {
                     links.iter().for_each(|link| decisions.apply(link));
                     Ok(())
                 })?;
             } else if bytes <= job.memory.budget() / 8 {
-                let (mut wanted, _held) = (
-                    Vec::with_capacity(bytes / size_of::<Link>()),
-                    job.memory.hold(bytes),
-                );
+                let mut wanted = Vec::with_capacity(bytes / size_of::<Link>());
+                let _held = job.memory.hold(bytes);
                 read(job, &bins, bin, |links| {
                     wanted.extend(links.iter().copied().filter(|link| decisions.is_open(link)));
                     Ok(())

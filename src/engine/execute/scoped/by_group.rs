@@ -39,10 +39,8 @@ impl<'a> ByGroup<'a> {
         right: Option<&'a Side<'a>>,
     ) -> Result<Self> {
         job.begin(Phase::Bucket, 0);
-        let (sides, keys): (Vec<&Side>, _) = (
-            [left].into_iter().chain(right).collect(),
-            Keys::new(left, right.unwrap_or(left))?,
-        );
+        let sides: Vec<&Side> = [left].into_iter().chain(right).collect();
+        let keys = Keys::new(left, right.unwrap_or(left))?;
         let distinct = &sides[..if right.is_some_and(|right| right.pieces != left.pieces) {
             2
         } else {
@@ -139,16 +137,15 @@ impl<'a> ByGroup<'a> {
         measure: Measure,
         collector: &mut impl Collector,
     ) -> Result<()> {
-        let (edge, mut pairs) = (
-            Edge {
-                anchor: &left.bucket,
-                partner: &right.bucket,
-                anchor_is_left: true,
-            },
-            Pairs::default(),
-        );
+        let edge = Edge {
+            anchor: &left.bucket,
+            partner: &right.bucket,
+            anchor_is_left: true,
+        };
+        let mut pairs = Pairs::default();
         for group in left.keys.chunk_by(|a, b| a == b) {
-            let (ours, theirs) = (left.members(group[0]), right.members(group[0]));
+            let ours = left.members(group[0]);
+            let theirs = right.members(group[0]);
             self.job
                 .stats
                 .rechecks

@@ -17,7 +17,8 @@ use crate::engine::store::{Chunk, Selection, cast_exactly, stored_type};
 /// The type that holds all values of two columns as they are, if there is one. For any other two, the caller
 /// casts the columns by its own rules.
 pub fn key_type(left: &DataType, right: &DataType) -> Option<DataType> {
-    let (left, right) = (stored_type(left), stored_type(right));
+    let left = stored_type(left);
+    let right = stored_type(right);
     let both = |test: fn(&DataType) -> bool| test(&left) && test(&right);
     let common = match (&left, &right) {
         (DataType::Null, other) | (other, DataType::Null) => other.clone(),

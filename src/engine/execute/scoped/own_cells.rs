@@ -80,10 +80,8 @@ pub(super) fn join_part(
 
 /// Trains them on a sample of a store that has one cell.
 fn centres_for(job: &Job, store: &Store, cells: CellCount) -> Result<Points> {
-    let (side, space) = (
-        Side::new(job, store, Vec::new(), None, store.element())?,
-        store.layout.space,
-    );
+    let side = Side::new(job, store, Vec::new(), None, store.element())?;
+    let space = store.layout.space;
     let mut sample = Sample::new(job, SampleSize::new(job, cells, Some(side.rows() as usize)));
     let limit = sample.limit_after(&Matrix::new(
         side.element,

@@ -33,10 +33,8 @@ impl Parts {
         let rows: u64 = sides.iter().map(|side| side.rows()).sum();
         let bytes = |side: &&Side| side.pieces.iter().map(Piece::share_of_bytes).sum::<usize>();
         let row_bytes = 64 + sides.iter().map(bytes).sum::<usize>() / rows as usize;
-        let (room, slots) = (
-            job.memory.budget() / 32,
-            rows.div_ceil(ROWS_PER_SLOT) as usize,
-        );
+        let room = job.memory.budget() / 32;
+        let slots = rows.div_ceil(ROWS_PER_SLOT) as usize;
         let small = SMALL_GROUP.min(room / row_bytes).max(2) as u64;
         let mut held = job
             .memory
@@ -87,7 +85,8 @@ impl Parts {
             .flat_map(|(slots, pack)| std::iter::repeat_n(pack, slots.len()))
             .collect();
         held.resize(slots * size_of::<u32>() + large.len() * 48);
-        let (packs, keys) = (packs.len() as u32, large.into_iter().map(|(key, _)| key));
+        let packs = packs.len() as u32;
+        let keys = large.into_iter().map(|(key, _)| key);
         Ok(Self {
             packs,
             pack_of_slot,

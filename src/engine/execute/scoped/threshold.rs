@@ -19,7 +19,8 @@ pub fn join(
     run: &dyn Fn(&Join, Collectors) -> Result<()>,
 ) -> Result<()> {
     if let Some(right) = join.right.filter(|right| can_ignore_groups(join, right)) {
-        let (keys, sides) = (&Keys::new(join.left, right)?, [join.left, right]);
+        let keys = &Keys::new(join.left, right)?;
+        let sides = [join.left, right];
         let [left, right] = sides.map(|side| side.unscoped(job));
         let filter = || {
             Box::new(SameGroup {
@@ -41,7 +42,8 @@ pub fn join(
     let groups = ByGroup::new(job, join.space, join.left, join.right)?;
     let measure = |left: Members, right: Members, pairs: &mut Pairs| {
         for (at, &row) in left.rows.iter().enumerate() {
-            let (first, own) = (pairs.len(), left.bucket.row(row as usize));
+            let first = pairs.len();
+            let own = left.bucket.row(row as usize);
             for &other in &right.rows[if join.right.is_none() { at + 1 } else { 0 }..] {
                 pairs.push(
                     row,
@@ -68,10 +70,8 @@ pub fn join(
 
 /// Whether to join across groups and drop what differs. That keeps the promise only if no sample is relied on.
 fn can_ignore_groups(join: &Join, right: &Side) -> bool {
-    let (few, many) = (
-        join.left.rows().min(right.rows()),
-        join.left.rows().max(right.rows()),
-    );
+    let few = join.left.rows().min(right.rows());
+    let many = join.left.rows().max(right.rows());
     few * LOPSIDED <= many
         && (few <= UNCALIBRATED_ROWS
             || (join.recall == Recall::EXACT && few * LOPSIDED.pow(2) <= many))

@@ -79,10 +79,8 @@ impl<'a, F: Finder> Batch<'a, F> {
         let most_rows = (bytes / row_bytes)
             .min(MOST_ROWS_PER_CELL * part.cells.len())
             .max(8 * SHARERS);
-        let (scratch, _held) = (
-            search.prober.scratch(most_rows + SHARERS),
-            job.memory.hold(most_rows * row_bytes),
-        );
+        let scratch = search.prober.scratch(most_rows + SHARERS);
+        let _held = job.memory.hold(most_rows * row_bytes);
         let widened = widened_square(search.radius, search.margin, dimensions);
         Self {
             job,
@@ -113,15 +111,13 @@ impl<'a, F: Finder> Batch<'a, F> {
         rows: &[Row],
         mut at_home: impl FnMut(u32, u32),
     ) -> Result<()> {
-        let (
-            Search {
-                prober,
-                gap: widest,
-                heads,
-                ..
-            },
-            widened,
-        ) = (self.search, self.widened);
+        let Search {
+            prober,
+            gap: widest,
+            heads,
+            ..
+        } = self.search;
+        let widened = self.widened;
         for (rows, first) in rows.chunks(SHARERS).zip((first as u32..).step_by(SHARERS)) {
             let tables = self.scratch.tables.len() as u32..;
             for ((location, row), table) in prober
@@ -135,7 +131,8 @@ impl<'a, F: Finder> Batch<'a, F> {
                     let room = |allowed: f32, square: f32| 1.0001 * allowed - 0.9999 * square;
                     let head_room =
                         heads.map_or(0.0, |test| room(test.square, location.head_square(cell)));
-                    let (is_home, room) = (cell == location.home, room(widened, square));
+                    let is_home = cell == location.home;
+                    let room = room(widened, square);
                     self.visits.push(Visit {
                         row,
                         is_home,
@@ -160,24 +157,22 @@ impl<'a, F: Finder> Batch<'a, F> {
     /// Scans for all rows that are waiting.
     pub fn flush(&mut self) -> Result<()> {
         let widening = (self.widened - self.search.radius.powi(2)) / self.search.margin;
-        let (
-            Search {
-                prober,
-                radius,
-                margin,
-                heads,
-                first_row,
-                ..
-            },
-            Self {
-                job,
-                part,
-                finder,
-                scratch,
-                visits,
-                ..
-            },
-        ) = (self.search, self);
+        let Search {
+            prober,
+            radius,
+            margin,
+            heads,
+            first_row,
+            ..
+        } = self.search;
+        let Self {
+            job,
+            part,
+            finder,
+            scratch,
+            visits,
+            ..
+        } = self;
         let end = |visit: &Visit| {
             first_row
                 .filter(|_| visit.is_home)
@@ -188,7 +183,9 @@ impl<'a, F: Finder> Batch<'a, F> {
             2 * part.cells.len(),
             visits.iter().map(|visit| (key(visit), *visit)),
         );
-        let (kernel, deviation, mut compared) = (prober.space.kernel, SPREAD * radius, 0);
+        let kernel = prober.space.kernel;
+        let deviation = SPREAD * radius;
+        let mut compared = 0;
         let [mut found, mut finished] = <[Estimates; 2]>::default();
         let whole = |visit: &Visit| {
             scratch
@@ -222,10 +219,8 @@ impl<'a, F: Finder> Batch<'a, F> {
             {
                 compared += BLOCK * blocks.len() * visitors.len();
                 for (number, sharers) in visitors.chunks(SHARERS).enumerate() {
-                    let (mut tables, next) = (
-                        [Table::default(); SHARERS],
-                        visitors.iter().skip((number + 1) * SHARERS),
-                    );
+                    let mut tables = [Table::default(); SHARERS];
+                    let next = visitors.iter().skip((number + 1) * SHARERS);
                     sharers
                         .iter()
                         .zip(&mut tables)

@@ -43,7 +43,8 @@ struct Load {
 impl Model<'_> {
     /// Whether sketches are worth making, to judge by the pairs among a few rows. Uncalibrated rows scan every cell.
     pub fn is_promising(&self, radius: f32, is_calibrated: bool) -> Result<bool> {
-        let (rows, cells) = (self.indexed.rows() as f64, self.indexed.cells.len() as f64);
+        let rows = self.indexed.rows() as f64;
+        let cells = self.indexed.cells.len() as f64;
         let neighbours = self.share_of_pairs(radius)? * rows;
         let pairs = neighbours / self.copies_of_pair();
         let load = Load {
@@ -68,7 +69,8 @@ impl Model<'_> {
     /// Whether the rest of the join costs less with this setting than by tiles.
     pub fn pays(&self, findings: &Findings, &Setting { cut, reach, .. }: &Setting) -> bool {
         let Findings { evidence, work, .. } = findings;
-        let (samples, cuts) = (evidence.len() as f64, ..=usize::from(cut));
+        let samples = evidence.len() as f64;
+        let cuts = ..=usize::from(cut);
         let halves: u64 = work.half_candidates[cuts]
             .iter()
             .flat_map(|halves| &halves[..=reach.into()])
@@ -89,7 +91,8 @@ impl Model<'_> {
 
     /// What each setting adds, for the rows of the sample.
     pub fn costs(&self, findings: &Findings) -> Costs {
-        let (work, matched) = (&findings.work, findings.matched_share());
+        let work = &findings.work;
+        let matched = findings.matched_share();
         // A candidate also costs the reading of its rows, unless they are read for another one anyway.
         let reading = if self.is_on_disk(self.indexed) {
             (1.0 - matched).powi(4) * 8.0 * BYTE_COST * self.row_bytes()
@@ -211,7 +214,8 @@ impl Model<'_> {
 
     /// The share of all pairs that is within `radius`. The sample has about as many as one row has.
     fn share_of_pairs(&self, radius: f32) -> Result<f64> {
-        let (job, space) = (self.job, self.join.space);
+        let job = self.job;
+        let space = self.join.space;
         let count = (self.indexed.rows().isqrt() as usize)
             .min(job.memory.planning_budget() / 16 / Codes::bytes_per_row(space.dimensions))
             .max(1);
@@ -219,10 +223,8 @@ impl Model<'_> {
         let sample = |side: &Side, round: u64| {
             let rows = stratified(job, side.rows(), count, round);
             let parts = Numbered::of(side).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
-            let (mut codes, mut encoder) = (
-                Codes::with_capacity(space.dimensions, count),
-                Encoder::new(&space),
-            );
+            let mut codes = Codes::with_capacity(space.dimensions, count);
+            let mut encoder = Encoder::new(&space);
             parts
                 .iter()
                 .flat_map(|part| part.rows())
@@ -233,14 +235,14 @@ impl Model<'_> {
             });
             Ok::<_, Error>((codes, picks))
         };
-        let (left, right) = (
-            sample(self.probing, 0)?,
-            self.join
-                .right
-                .map(|_| sample(self.indexed, 1))
-                .transpose()?,
-        );
-        let (others, is_symmetric) = (right.as_ref().unwrap_or(&left), right.is_none());
+        let left = sample(self.probing, 0)?;
+        let right = self
+            .join
+            .right
+            .map(|_| sample(self.indexed, 1))
+            .transpose()?;
+        let others = right.as_ref().unwrap_or(&left);
+        let is_symmetric = right.is_none();
         let found = job.map_with(
             count.div_ceil(STRIP),
             <(Strip, Hits)>::default,

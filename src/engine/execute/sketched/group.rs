@@ -69,10 +69,8 @@ impl Group<'_> {
             .try_for_each(|(collector, _)| collector.finish())?;
         let mut states = guests.drain(job, state, |state, request, fetched| {
             let chunk = guests.chunk(request, fetched)?;
-            let (bucket, first) = (
-                Bucket::of_rows(job, &self.join.space, chunk),
-                by_cell.len() + request.rows.start,
-            );
+            let bucket = Bucket::of_rows(job, &self.join.space, chunk);
+            let first = by_cell.len() + request.rows.start;
             let mut own = pairs[from(first)..from(first + bucket.len())].chunks(PAIRS_AT_A_TIME);
             own.try_for_each(|pairs| {
                 self.check(state, pairs, &anchors, &bucket, |key| (key - first) as u32)

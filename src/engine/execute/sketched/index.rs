@@ -66,10 +66,8 @@ impl<'a> Index<'a> {
         if side.rows() as usize <= part_rows {
             index.resident = Some(index.load(job, &side.pieces, 0)?);
         } else if !side.has_sketches() {
-            let (spill, width) = (
-                Spill::default(),
-                sketch_bytes(side.store.layout.space.dimensions),
-            );
+            let spill = Spill::default();
+            let width = sketch_bytes(side.store.layout.space.dimensions);
             index.sketch(job, &side.pieces, &|first, cells, sketches| {
                 let vectors = Matrix::new(Element::U8, width, sketches);
                 let chunk = Chunk {
@@ -109,10 +107,8 @@ impl<'a> Index<'a> {
 
     /// The rows of `pieces` are numbered from `first`.
     fn load(&self, job: &Job, pieces: &[Piece], first: usize) -> Result<Part> {
-        let (dimensions, rows) = (
-            self.side.store.layout.space.dimensions,
-            pieces.iter().map(Piece::len).sum::<usize>(),
-        );
+        let dimensions = self.side.store.layout.space.dimensions;
+        let rows = pieces.iter().map(Piece::len).sum::<usize>();
         let cells: Vec<Mutex<Sketches>> =
             (0..self.prober.cells()).map(|_| Mutex::default()).collect();
         let held = job
@@ -193,11 +189,9 @@ impl<'a> Index<'a> {
         );
         let scratch = || self.prober.scratch(SHARERS);
         let made = stream.drain(job, scratch, |scratch, request, fetched| {
-            let (vectors, mut cells, mut sketches) = (
-                stream.chunk(request, fetched)?.vectors,
-                Vec::new(),
-                Vec::new(),
-            );
+            let vectors = stream.chunk(request, fetched)?.vectors;
+            let mut cells = Vec::new();
+            let mut sketches = Vec::new();
             for rows in vectors.rows().collect::<Vec<Row>>().chunks(SHARERS) {
                 scratch.tables.clear();
                 for location in self.prober.locate(scratch, rows) {

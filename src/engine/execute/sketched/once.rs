@@ -37,14 +37,16 @@ impl<C: Collector> Collector for Once<'_, C> {
             kept,
         } = self;
         let reports = |(&finder, &found): (&u32, &u32)| {
-            let (finder, found) = (finder as usize, found as usize);
+            let finder = finder as usize;
+            let found = found as usize;
             if left.chunk.rowids[finder] > right.chunk.rowids[found] {
                 return true;
             }
             scratch.tables.clear();
             let located =
                 Vec::from_iter(prober.locate(scratch, &[left.row(finder).0, right.row(found).0]));
-            let (home, mut looks_back) = (located[0].home, false);
+            let home = located[0].home;
+            let mut looks_back = false;
             located[1].each_probe(*gap, |cell, _, _| looks_back |= cell == home);
             // Within a cell only one of the two looks at the other.
             home == located[1].home || !looks_back

@@ -62,15 +62,13 @@ pub fn plan<T>(
     };
     let left_probes = std::ptr::eq(probing, join.left);
 
-    let (model, is_calibrated) = (
-        Model {
-            job,
-            join,
-            probing,
-            indexed,
-        },
-        probing.rows() > UNCALIBRATED_ROWS,
-    );
+    let model = Model {
+        job,
+        join,
+        probing,
+        indexed,
+    };
+    let is_calibrated = probing.rows() > UNCALIBRATED_ROWS;
     if job.tuning.path.is_none() && !model.is_promising(radius, is_calibrated)? {
         return Ok(None);
     }
@@ -86,7 +84,8 @@ pub fn plan<T>(
     let (_held, prober) = prober_of(job, indexed);
     let mut evidence = Vec::new();
     if is_calibrated && join.right.is_some() && !(join.only_left_rows && left_probes) {
-        let ((_held, theirs), direction) = (prober_of(job, probing), Direction::Neighbour);
+        let (_held, theirs) = prober_of(job, probing);
+        let direction = Direction::Neighbour;
         let index = &Index::new(job, probing, &theirs)?;
         evidence.push(
             Survey {
@@ -104,10 +103,8 @@ pub fn plan<T>(
     }
     let index = Index::new(job, indexed, &prober)?;
     if !is_calibrated {
-        let (margin, recall) = (
-            safe_margin(join.recall, join.space.dimensions),
-            1.0 - join.recall.allowed_misses() / 20.0,
-        );
+        let margin = safe_margin(join.recall, join.space.dimensions);
+        let recall = 1.0 - join.recall.allowed_misses() / 20.0;
         let scan = Scan {
             left_probes,
             radius,
@@ -153,10 +150,8 @@ pub fn plan<T>(
     else {
         return Ok(None);
     };
-    let (gap, recalls) = (
-        gap(setting.cut) * radius.max(f32::MIN_POSITIVE),
-        (setting.pair_recall, setting.row_recall),
-    );
+    let gap = gap(setting.cut) * radius.max(f32::MIN_POSITIVE);
+    let recalls = (setting.pair_recall, setting.row_recall);
     drop((evidence, findings));
     let heads = survey.head_test(gap)?;
     work(Plan {

@@ -32,7 +32,8 @@ struct Grouped {
 
 impl Recheck<'_> {
     pub fn run<C: Collector>(&self, graph: Graph, collector: impl Fn() -> C + Sync) -> Result<()> {
-        let (job, [probing, _]) = (self.job, self.sides);
+        let job = self.job;
+        let [probing, _] = self.sides;
         let total = graph.pairs.bytes(0) / size_of::<u64>();
         job.begin(Phase::Recheck, total as u64);
         let _held = job
@@ -68,7 +69,8 @@ impl Recheck<'_> {
         } else {
             graph.pairs
         };
-        let (grouped, homes) = (Grouped { group_of, pairs }, graph.homes);
+        let grouped = Grouped { group_of, pairs };
+        let homes = graph.homes;
         drop(graph.degrees);
 
         let run = |pairs, members: &[BooleanBuffer; 2], streams: [Stream; 2]| {
@@ -100,10 +102,8 @@ impl Recheck<'_> {
             });
         }
         // Each group takes two bits a row until its rows are copied.
-        let (step, types) = (
-            (memory / self.sides[1].rows() as usize).max(1),
-            self.sides.map(copied_types),
-        );
+        let step = (memory / self.sides[1].rows() as usize).max(1);
+        let types = self.sides.map(copied_types);
         for first in (0..count).step_by(step) {
             let groups = first..count.min(first + step);
             let copies = self.copy(&grouped, groups.clone(), memory)?;
@@ -135,7 +135,8 @@ impl Recheck<'_> {
         rows: impl Iterator<Item = u32> + Clone,
         memory: usize,
     ) -> (usize, Vec<u32>) {
-        let (side, numbered) = (self.sides[0], Numbered::of(self.sides[0]));
+        let side = self.sides[0];
+        let numbered = Numbered::of(self.sides[0]);
         let sizes: Vec<usize> = side
             .pieces
             .iter()
@@ -160,10 +161,8 @@ impl Recheck<'_> {
 
     /// Compares the bytes that each way would move. A write counts twice, since no recheck goes on beside it.
     fn regrouping_pays(&self, groups: usize, anchors: usize, pairs: usize) -> bool {
-        let (row, rows) = (
-            self.join.space.dimensions * self.sides[1].element.bytes(),
-            self.sides[1].rows() as usize,
-        );
+        let row = self.join.space.dimensions * self.sides[1].element.bytes();
+        let rows = self.sides[1].rows() as usize;
         let read = |wanted: usize, among: usize| (wanted * (row + SEEK_BYTES)).min(among * row);
         let is_in_memory = self.sides[1]
             .pieces
@@ -195,14 +194,10 @@ impl Recheck<'_> {
         by_degree: bool,
     ) -> Result<FullBins> {
         let job = self.job;
-        let (bins, block_bytes) = (
-            Bins::new(job, 0),
-            (job.memory.available() / 4 / count).min(1 << 20),
-        );
-        let (mut writer, _held) = (
-            bins.writer(count, block_bytes),
-            job.memory.hold(count * block_bytes),
-        );
+        let bins = Bins::new(job, 0);
+        let block_bytes = (job.memory.available() / 4 / count).min(1 << 20);
+        let mut writer = bins.writer(count, block_bytes);
+        let _held = job.memory.hold(count * block_bytes);
         pairs.read(job, 0, &mut |words| {
             for (first, second) in words.iter().map(|&pair| unpack(pair as u64)) {
                 let swaps = by_degree

@@ -35,10 +35,8 @@ pub(super) fn copy_rows(
     else {
         return Ok(());
     };
-    let (pieces, mut numbers) = (
-        Piece::filter_all(&side.pieces, &wanted),
-        wanted.set_indices(),
-    );
+    let pieces = Piece::filter_all(&side.pieces, &wanted);
+    let mut numbers = wanted.set_indices();
     let weight = |piece: &Piece| piece.len() * (side.loaded_row_bytes(piece) + 24);
     for run in cut_by_weight(pieces.iter().map(weight), memory * 3 / 4) {
         job.memory.release_freed();

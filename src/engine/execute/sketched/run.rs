@@ -112,17 +112,15 @@ impl Scan {
         first_row: Option<u32>,
         collector: impl Fn() -> C + Sync,
     ) -> Result<()> {
-        let (
-            Self {
-                radius,
-                gap,
-                margin,
-                heads,
-                recalls,
-                ..
-            },
-            [probing, _],
-        ) = (self, self.sides(join));
+        let Self {
+            radius,
+            gap,
+            margin,
+            heads,
+            recalls,
+            ..
+        } = self;
+        let [probing, _] = self.sides(join);
         (*job.stats.path.lock(), *job.stats.margin.lock()) = (Some(Path::Sketches), Some(margin));
         *job.stats.estimated_recall.lock() = Some(recalls);
         job.stats.buckets.set(index.prober.cells() as u64);

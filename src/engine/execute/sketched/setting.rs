@@ -68,10 +68,8 @@ impl HeadTest {
     pub const MISSES: f64 = 0.02;
 
     pub fn new(recall: Recall, radius: f32, dimensions: usize) -> Self {
-        let (head, margin) = (
-            head_width(rotated_width(dimensions)),
-            deviations(recall.allowed_misses() * Self::MISSES),
-        );
+        let head = head_width(rotated_width(dimensions));
+        let margin = deviations(recall.allowed_misses() * Self::MISSES);
         let square = radius * radius * head as f32 / rotated_width(dimensions) as f32;
         Self {
             margin: margin * SPREAD * square.sqrt(),
@@ -106,7 +104,9 @@ pub(super) fn needs(
     radius: f32,
     dimensions: usize,
 ) -> impl Iterator<Item = (Need, f64)> {
-    let (apart, per_distance, mut missed) = (apart.min(radius), 2.0 * scale * SPREAD, 1.0);
+    let apart = apart.min(radius);
+    let per_distance = 2.0 * scale * SPREAD;
+    let mut missed = 1.0;
     let deviation = (per_distance * apart).hypot(kept_distortion(dimensions) * apart * apart);
     (0..REACHES).map(move |reach| {
         let widest = widened_square(radius, margin(reach), dimensions)

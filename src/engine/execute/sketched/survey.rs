@@ -166,14 +166,13 @@ impl Finder for Tally<'_> {
     }
 
     fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32) {
-        let (own, is_symmetric) = (
-            self.rows[visit.row as usize],
-            self.survey.direction == Direction::Either,
-        );
+        let own = self.rows[visit.row as usize];
+        let is_symmetric = self.survey.direction == Direction::Either;
         if is_symmetric && own == row as usize {
             return;
         }
-        let (cut, margin) = (cut_for(visit.gap, self.survey.radius), margin());
+        let cut = cut_for(visit.gap, self.survey.radius);
+        let margin = margin();
         self.work.half_candidates[usize::from(cut)][usize::from(reach_for(margin))] +=
             if is_symmetric && visit.is_home { 1 } else { 2 };
         if margin <= CHECKED_MARGIN || margin.is_nan() {
@@ -191,11 +190,9 @@ impl Finder for Tally<'_> {
 
 impl Survey<'_> {
     pub fn run(&self) -> Result<Findings> {
-        let (job, rows, allowed) = (
-            self.job,
-            self.sampled.rows(),
-            self.join.recall.allowed_misses(),
-        );
+        let job = self.job;
+        let rows = self.sampled.rows();
+        let allowed = self.join.recall.allowed_misses();
         job.begin(Phase::Calibrate, 0);
         let mut findings = Findings {
             evidence: Vec::new(),
@@ -256,7 +253,8 @@ impl Survey<'_> {
 
     /// The test of heads, if it would save work in a join with this gap.
     pub fn head_test(&self, gap: f32) -> Result<Option<HeadTest>> {
-        let (job, mut count) = (self.job, HeadCount::default());
+        let job = self.job;
+        let mut count = HeadCount::default();
         let heads = Some(HeadTest::new(
             self.join.recall,
             self.radius,
@@ -267,13 +265,11 @@ impl Survey<'_> {
             Numbered::of(self.sampled).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
         let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
         self.index.each_part(job, |part| {
-            let (search, bytes) = (
-                Search {
-                    heads,
-                    ..self.search(gap)
-                },
-                job.memory.budget() / 8,
-            );
+            let search = Search {
+                heads,
+                ..self.search(gap)
+            };
+            let bytes = job.memory.budget() / 8;
             let mut batch = Batch::new(job, search, part, bytes, std::mem::take(&mut count));
             batch
                 .add(0, &samples, |_, _| ())
@@ -286,7 +282,8 @@ impl Survey<'_> {
     }
 
     fn search(&self, gap: f32) -> Search<'_> {
-        let (prober, margin) = (self.index.prober, margin(REACHES - 2));
+        let prober = self.index.prober;
+        let margin = margin(REACHES - 2);
         Search {
             prober,
             radius: self.radius,
@@ -304,7 +301,8 @@ impl Survey<'_> {
         with_stand_ins: bool,
         findings: &mut Findings,
     ) -> Result<Widest> {
-        let (job, space) = (self.job, self.join.space);
+        let job = self.job;
+        let space = self.join.space;
         let parts =
             Numbered::of(self.sampled).map_rows(job, rows, |_, vectors| Ok(vec![vectors]))?;
         let _held = job
@@ -342,16 +340,14 @@ impl Survey<'_> {
                 .collect())
         })?;
 
-        let (mut evidence, mut widest) = (
-            vec![
-                Observation {
-                    weight: 1.0,
-                    ..Observation::default()
-                };
-                rows.len()
-            ],
-            0,
-        );
+        let mut evidence = vec![
+            Observation {
+                weight: 1.0,
+                ..Observation::default()
+            };
+            rows.len()
+        ];
+        let mut widest = 0;
         for (sample, cut, needs) in pairs {
             let stands_for = candidates[sample].count as f64 / candidates[sample].some.len() as f64;
             let needs = needs.into_iter().filter(|&(_, share)| share > 1e-6);
@@ -378,15 +374,11 @@ impl Survey<'_> {
         samples: &[Row],
         findings: &mut Findings,
     ) -> Result<Vec<Candidates>> {
-        let (job, search) = (
-            self.job,
-            self.search(gap(findings.widest_cut) * self.radius.max(f32::MIN_POSITIVE)),
-        );
+        let job = self.job;
+        let search = self.search(gap(findings.widest_cut) * self.radius.max(f32::MIN_POSITIVE));
         let mut candidates: Vec<Candidates> = rows.iter().map(|_| Candidates::default()).collect();
-        let (work, step) = (
-            Mutex::new(&mut findings.work),
-            rows.len().div_ceil(job.threads()),
-        );
+        let work = Mutex::new(&mut findings.work);
+        let step = rows.len().div_ceil(job.threads());
         self.index.each_part(job, |part| {
             let shares = candidates
                 .chunks_mut(step)
@@ -427,7 +419,8 @@ impl Survey<'_> {
         let apart = space.squared_distance(points.get(0), points.get(1)).sqrt();
         scratch.tables.clear();
         let located: Vec<_> = self.judge.locate(scratch, &[sample, neighbour]).collect();
-        let (sample, neighbour) = (located[0], located[1]);
+        let sample = located[0];
+        let neighbour = located[1];
         let gap = match self.direction {
             Direction::Either => sample.gap(neighbour.home).min(neighbour.gap(sample.home)),
             Direction::Sample => sample.gap(neighbour.home),
@@ -446,7 +439,8 @@ impl Survey<'_> {
 
     /// Notes what the stand-ins of each sample would need, and returns the widest cut of those.
     fn add_stand_ins(&self, samples: &[Row], evidence: &mut [Observation]) -> Result<u8> {
-        let (job, space) = (self.job, self.join.space);
+        let job = self.job;
+        let space = self.join.space;
         let points = Points::of_rows(&space, samples.iter().copied());
         let _held = job.memory.hold(points.bytes());
         let of_sample = |scratch: &mut Probing, sample: usize| {

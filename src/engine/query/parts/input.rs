@@ -124,15 +124,13 @@ impl Rounds<'_> {
         &self,
         actions: impl IntoIterator<Item = Action>,
     ) -> Result<Vec<T>> {
-        let (
-            &Self {
-                job,
-                metric,
-                first_rowid,
-                ..
-            },
-            source,
-        ) = (self, self.input.source);
+        let &Self {
+            job,
+            metric,
+            first_rowid,
+            ..
+        } = self;
+        let source = self.input.source;
         let step = |action| WriteStep {
             name: source.name.clone(),
             column: source.field(source.vector).name().clone(),
@@ -218,7 +216,8 @@ impl Rounds<'_> {
 
 /// As many as `store` has segments, each with a range of its cells.
 fn regroupings(store: &Snapshot) -> Result<impl Iterator<Item = Action> + use<>> {
-    let (cells, address) = (u64::from(store.manifest.cells), StoreAddress::of(store)?);
+    let cells = u64::from(store.manifest.cells);
+    let address = StoreAddress::of(store)?;
     let count = cells.min(store.manifest.segments.len() as u64);
     Ok((0..count).map(move |number| {
         let last = if number + 1 == count {

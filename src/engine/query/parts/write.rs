@@ -105,10 +105,8 @@ impl WriteStep {
                 return trained.map_or(Ok(()), |trained| reply(encode(&trained)?));
             }
             Action::Bucket { store, whose } => {
-                let (store, place) = (
-                    store.open(resolver)?,
-                    partitions.first().map_or(0, |(start, _)| *start as u64),
-                );
+                let store = store.open(resolver)?;
+                let place = partitions.first().map_or(0, |(start, _)| *start as u64);
                 let mut source = Source::of_whole_batches(
                     &self.name,
                     &store.schema,
@@ -116,14 +114,12 @@ impl WriteStep {
                     self.metric,
                 );
                 source.extremes_apart = self.extremes_apart;
-                let (input, layout) = (
-                    Input {
-                        source: &source,
-                        partitions,
-                        rows: None,
-                    },
-                    store.layout(job)?,
-                );
+                let input = Input {
+                    source: &source,
+                    partitions,
+                    rows: None,
+                };
+                let layout = store.layout(job)?;
                 let rows = input.bucket(
                     job,
                     self.metric,
@@ -176,7 +172,8 @@ impl WriteStep {
         partitions: Partitions,
         send: &(dyn Fn(Vec<u8>) -> Result<()> + Sync),
     ) -> Result<()> {
-        let (sample, reader) = (sampling.start(job), self.reader(job));
+        let sample = sampling.start(job);
+        let reader = self.reader(job);
         let most_bytes = PARCEL_BYTES.min(job.memory.budget() / 8 / job.threads());
         let finish = |stream: Option<StreamWriter<Vec<u8>>>| {
             stream.map_or(Ok(()), |stream| send(stream.into_inner()?))
@@ -186,7 +183,8 @@ impl WriteStep {
             partitions.into_iter().map(Ok),
             own_reader,
             |reader, (start, batches)| {
-                let (mut first, mut stream) = (self.first_rowid as i64 + start as i64, None);
+                let mut first = self.first_rowid as i64 + start as i64;
+                let mut stream = None;
                 for batch in batches {
                     let vectors = Arc::clone(batch?.column(0));
                     let rowids = Int64Array::from_iter_values(first..first + vectors.len() as i64);
@@ -224,7 +222,8 @@ impl WriteStep {
         location: &Location,
         parcels: &[Parcel],
     ) -> Result<Option<Trained>> {
-        let (sample, mut reader) = (sampling.start(job), self.reader(job));
+        let sample = sampling.start(job);
+        let mut reader = self.reader(job);
         for parcel in parcels {
             for batch in StreamReader::try_new(
                 job.check().and_then(|()| parcel.read(location))?.as_slice(),
