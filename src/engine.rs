@@ -26,8 +26,8 @@ mod vector;
 
 pub use execute::JoinSide;
 pub use job::{
-    Counter, Division, Error, Job, LIMIT_OPTIONS, LOCK, Memory, OwnFolder, Phase, Result, Stats,
-    TempFile, TempFiles, Tuning, format_bytes,
+    Counter, Division, Error, Figure, Job, LEAST_BUDGET, LIMIT_OPTIONS, LOCK, LOG, OwnFolder,
+    Phase, Plans, Result, Stats, TempFile, TempFiles, Tuning, format_bytes,
 };
 pub use orchestrate::Recall;
 pub use query::{

@@ -40,6 +40,7 @@ pub use sql::warnings::take_warnings;
 /// What the `vecjoin` command and the Python package share. It is no part of the API.
 #[doc(hidden)]
 pub mod frontend {
+    pub use crate::engine::LOG;
     pub use crate::formats::write_whole;
     pub use crate::report::Report;
     #[cfg(feature = "frontend")]
@@ -47,6 +48,7 @@ pub mod frontend {
     pub use crate::sql::compat::{is_unfinished, with_reader_hint};
     pub use crate::sql::objects::without_secrets;
     pub use crate::sql::operator::cgroup_limit;
+    pub use crate::sql::runtimes::{Pause, Threads};
     pub use crate::sql::statement::{STACK_BYTES, guarded, run_plan};
     pub use crate::sql::syntax::{parse_statement, plan_statement};
 }

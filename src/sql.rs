@@ -21,6 +21,7 @@ pub mod paths;
 pub mod pool;
 pub mod quoting;
 mod rewrite;
+pub mod runtimes;
 mod scalar;
 pub mod session;
 pub mod settings;

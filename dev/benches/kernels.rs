@@ -85,8 +85,8 @@ fn kernels(criterion: &mut Criterion) {
                 }
             });
             let (rotation, mut rotating) = (
-                Rotation::new(dimensions),
-                Rotation::new(dimensions).scratch(),
+                Rotation::new(dimensions, 0),
+                Rotation::new(dimensions, 0).scratch(),
             );
             measure("rotate", 1, &mut || {
                 _ = black_box(rotation.apply(kernel, &mut rotating))

@@ -134,7 +134,7 @@ impl Workload {
                 emit: &emit,
             },
         )?;
-        job.stats.finish();
+
         Ok(Arc::clone(&job.stats))
     }
 
@@ -152,54 +152,36 @@ impl Workload {
     }
 }
 
-/// The seconds that this thread has run, on Linux. The engine's threads wait while it does.
-fn serial_seconds() -> Option<f64> {
-    Some(
-        std::fs::read_to_string("/proc/thread-self/schedstat")
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse::<f64>()
-            .ok()?
-            / 1e9,
-    )
+/// Prints the engine's log records, as `vecjoin -v` does.
+struct Printer;
+
+impl log::Log for Printer {
+    fn enabled(&self, record: &log::Metadata) -> bool {
+        record.target() == LOG
+    }
+
+    fn log(&self, record: &log::Record) {
+        if self.enabled(record.metadata()) {
+            eprintln!("{}", record.args());
+        }
+    }
+
+    fn flush(&self) {}
 }
 
 fn profile(workload: &Workload, query: Query) -> Outcome<()> {
+    log::set_logger(&Printer).map_err(|error| error.to_string())?;
+    log::set_max_level(log::LevelFilter::Info);
     let started = Instant::now();
     let stats = workload.join(query, 0, &|_, _| ())?;
-    let phases = Phase::ALL
-        .into_iter()
-        .filter(|&phase| !stats.time(phase).is_zero());
-    let phases: Vec<String> = phases
-        .map(|phase| format!("{} {:.2}", phase.name(), stats.time(phase).as_secs_f64()))
-        .collect();
-    let seconds = started.elapsed().as_secs_f64();
-    let serial = serial_seconds().unwrap_or(f64::NAN);
     println!(
-        "{seconds:.2} s, {serial:.2} of them on one thread: {}",
-        phases.join(", ")
-    );
-    let [read, written, peak] = [&stats.bytes_read, &stats.bytes_written, &stats.peak_memory]
-        .map(|bytes| format_bytes(bytes.get()));
-    println!(
-        "read {read}, written {written}, peak {peak}, {:?}, recalls {:.4?}",
-        stats.path.lock(),
-        stats.estimated_recall.lock()
-    );
-    let [cells, probes, compared, rechecks, pairs] = [
-        &stats.buckets,
-        &stats.probes,
-        &stats.distance_computations,
-        &stats.rechecks,
-        &stats.pairs,
-    ]
-    .map(Counter::get);
-    println!(
-        "{cells} buckets, {probes} probes, {compared} compared, {rechecks} rechecked, {pairs} pairs, margin {:?}, heads {}, reach {:?}",
-        stats.margin.lock(),
-        stats.scans_heads.get(),
-        stats.reach.lock()
+        "{:.2} s: {} buckets, {} probes, {} compared, {} rechecked, {} pairs",
+        started.elapsed().as_secs_f64(),
+        stats.buckets.get(),
+        stats.probes.get(),
+        stats.distance_computations.get(),
+        stats.rechecks.get(),
+        stats.pairs.get(),
     );
     Ok(())
 }

@@ -7,6 +7,7 @@ mod changes;
 mod containers;
 mod durability;
 mod exact;
+mod groups;
 mod layers;
 mod nearest;
 mod recall;

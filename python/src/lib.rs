@@ -2,6 +2,7 @@
 
 mod engine;
 mod error;
+mod logging;
 mod query;
 mod source;
 mod waiter;
@@ -17,6 +18,22 @@ mod _native {
     #[pyo3::pyfunction]
     fn write_whole(path: std::path::PathBuf, content: &[u8]) -> std::io::Result<()> {
         datafusion_vector_join::frontend::write_whole(&path, content)
+    }
+
+    /// Keeps the idle threads of all sessions where a fork does them no harm, until it is dropped.
+    #[pyo3::pyclass(frozen)]
+    struct Pause {
+        _threads: datafusion_vector_join::frontend::Pause,
+    }
+
+    #[pyo3::pymethods]
+    impl Pause {
+        #[new]
+        fn new() -> Self {
+            Self {
+                _threads: datafusion_vector_join::frontend::Pause::begin(),
+            }
+        }
     }
 
     #[pymodule_export]

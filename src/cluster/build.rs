@@ -38,7 +38,7 @@ impl Task for ClusterWrite {
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
         let job = &execution.job;
-        let input = inputs[0].input(execution);
+        let input = inputs[0].input(execution)?;
         run_write(&self.target, execution, |write| {
             let reason = match &self.source {
                 Ok(files) => {

@@ -110,7 +110,7 @@ impl ClusterJoin {
         let stored = Vec::from_iter(
             sources
                 .into_iter()
-                .map(|source| PlannedSource { source, plan: None }),
+                .map(|source| PlannedSource::of(source, None)),
         );
         let workers = Executors {
             rounds,

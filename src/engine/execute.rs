@@ -1,33 +1,45 @@
-//! Runs a join over stores: calibrates the sieves, follows a schedule, and hands out pairs.
+//! Runs a join over stores. Every join takes the same five steps:
+//!
+//! | step | where | what it does |
+//! |---|---|---|
+//! | Goal | [`goal`] | Says what to keep: the pairs within a threshold, or each row's nearest. |
+//! | Survey | [`survey`] | Samples rows, whose true neighbours show what each setting would miss. |
+//! | Plan | [`plan`] | Holds the cheapest method and setting that meet the recall. It is a plain value. |
+//! | Memory plan | [`MemoryPlan`](super::job::MemoryPlan) | Gives the size of every buffer. |
+//! | Sweep | [`sweep`] | Runs the method's work on all threads, with reads ahead, and hands the pairs on. |
+//!
+//! [`run`] takes a join through them. The methods are [`tiles`], [`sketched`], [`bits`] and [`nearest`].
 
 mod bits;
 mod bucket;
-mod edge;
+mod goal;
 mod join;
+mod method;
 mod nearest;
 mod output;
-mod pipeline;
+mod pairs;
 mod plan;
-mod plane;
-mod prefix;
 mod remote;
 mod rows;
 mod run;
-mod samples;
 mod scoped;
 mod side;
 mod sketched;
-mod stand_ins;
-mod stream;
+mod sorted;
 mod survey;
+mod sweep;
+#[cfg(test)]
+mod testing;
 mod threshold;
+mod tiles;
 mod worker;
 
 pub use bucket::Bucket;
-pub use edge::{Collector, Pairs};
-pub use join::Join;
-pub use nearest::{Admits, FEW_ROWS, Ranking};
+pub use goal::{Goal, Ranking};
+pub use join::{Admits, Join};
+pub use nearest::FEW_ROWS;
 pub use output::{JoinSide, Orientation, Output, OutputColumn};
+pub use pairs::{Collector, Pairs};
 pub use remote::{Dispatch, Step};
 pub use rows::{Answers, Copies, Corpus, count_neighbours, deduplicate, find_groups};
 pub use scoped::key_type;

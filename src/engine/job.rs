@@ -5,33 +5,40 @@ mod folder;
 #[cfg(test)]
 mod fuzz;
 mod groups;
+mod locks;
 mod memory;
+mod memory_plan;
+mod plans;
 mod stats;
 mod temp;
+mod threads;
 mod tuning;
+mod turnstile;
 mod workers;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
-
-use parking_lot::Mutex;
-use rayon::slice::ParallelSliceMut;
 
 pub use error::{Error, Result};
 pub use folder::{LOCK, OwnFolder};
 #[cfg(test)]
 pub use fuzz::{fuzz_rounds, mutate};
 pub use groups::{Groups, cut_by_weight};
+pub use locks::{Condvar, Mutex};
 pub use memory::{Held, LIMIT_OPTIONS, Memory, format_bytes};
+pub use memory_plan::{
+    LEAST_BUDGET, MOST_LOADED_BYTES, MemoryPlan, PlanningSizes, READS_IN_FLIGHT, WRITES_IN_FLIGHT,
+};
+pub use plans::{Figure, PlanNote, Plans, Recalls};
 pub use stats::{Counter, Division, Phase, Stats, Summary};
 pub use temp::{TempFile, TempFiles};
 pub use tuning::{Eviction, Path, ScheduleKind, Tuning};
 pub use workers::{Emits, Workers, decode, encode, gather, message, message_schema, messages};
 
-/// Scratch space that one worker thread needs. It caps the threads under a small budget.
-const BYTES_PER_THREAD: usize = 2 << 20;
+/// The target of all our log records.
+pub const LOG: &str = "vecjoin";
 
 /// The resources of one running operator.
 pub struct Job {
@@ -41,40 +48,77 @@ pub struct Job {
     pub tuning: Tuning,
     /// How long a store's replaced files stay where its readers cannot be seen.
     pub grace_period: Duration,
-    pub temp: Box<dyn TempFiles>,
+    pub temp: Arc<dyn TempFiles>,
     cancelled: Arc<AtomicBool>,
-    pool: rayon::ThreadPool,
+    /// Without one, all work runs on the caller's thread.
+    pool: Option<rayon::ThreadPool>,
+    /// The level of its log records. It is lower for a job that is one of many parts of another.
+    log_level: log::Level,
     discarding: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Job {
     pub const GRACE_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 
-    /// A job that stops soon after `cancelled` is set.
+    /// A job with a thread for each of the `cores`, if the budget allows. It stops soon after `cancelled` is set.
     pub fn new(
         budget: usize,
-        threads: usize,
+        cores: usize,
         stats: Arc<Stats>,
         cancelled: Arc<AtomicBool>,
     ) -> Result<Self> {
-        let pool = rayon::ThreadPoolBuilder::new()
-            .num_threads(threads.clamp(1, (budget / BYTES_PER_THREAD).max(2)))
-            .thread_name(|number| format!("vector-join-{number}"))
-            .build()
+        let memory = Memory::new(budget, cores, Arc::clone(&stats));
+        let threads = memory.plan().threads;
+        let builder = rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .thread_name(|number| format!("vector-join-{number}"));
+        let pool = (threads > 1)
+            .then(|| builder.build())
+            .transpose()
             .map_err(Error::no_threads)?;
-        let memory = Memory::new(budget, Arc::clone(&stats));
-        let temp = Box::new(temp::SystemTempFiles);
-        Ok(Self {
+        let job = Self {
             memory,
             stats,
             seed: 0,
             tuning: Tuning::default(),
             grace_period: Self::GRACE_PERIOD,
-            temp,
+            temp: Arc::new(temp::SystemTempFiles),
             cancelled,
             pool,
+            log_level: log::Level::Info,
             discarding: Mutex::default(),
-        })
+        };
+        let size = format_bytes(budget as u64);
+        if threads < cores {
+            job.log(format_args!(
+                "a budget of {size} is enough for only {threads} of {cores} threads"
+            ));
+        } else {
+            job.log(format_args!("a budget of {size}, on {threads} threads"));
+        }
+        Ok(job)
+    }
+
+    /// Runs `work` on the caller's thread, as a job of its own with a part of this job's memory.
+    /// It finds the pairs that this job would, and its figures are added to this job's.
+    pub fn alone<T>(&self, budget: usize, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        let stats = Arc::new(Stats::default());
+        let part = Self {
+            memory: Memory::new(budget, 1, Arc::clone(&stats)),
+            stats,
+            seed: self.seed,
+            tuning: self.tuning.clone(),
+            grace_period: self.grace_period,
+            temp: Arc::clone(&self.temp),
+            cancelled: Arc::clone(&self.cancelled),
+            pool: None,
+            log_level: log::Level::Debug,
+            discarding: Mutex::default(),
+        };
+        part.memory.plan_for(self.memory.planning().budget);
+        let result = work(&part)?;
+        self.stats.add(&part.stats.summary());
+        Ok(result)
     }
 
     #[cfg(test)]
@@ -82,77 +126,38 @@ impl Job {
         Self::new(budget, threads, Arc::default(), Arc::default()).unwrap()
     }
 
+    /// The threads that work now. They may become fewer as the data takes more of the memory.
     pub fn threads(&self) -> usize {
-        self.pool.current_num_threads()
+        self.memory.plan().threads
+    }
+
+    /// Logs a phase or a decision, with its figures.
+    pub fn log(&self, message: std::fmt::Arguments) {
+        log::log!(target: LOG, self.log_level, "{message}");
     }
 
     /// Ends the current phase and starts one with `total` units of work, 0 if that is unknown.
     pub fn begin(&self, phase: Phase, total: u64) {
         self.memory.release_freed();
+        self.log_phase();
         self.stats.begin(phase, total);
     }
 
-    /// Hands out `items` in order to this job's threads, each with a state of its own, and returns
-    /// the states. The first error stops all threads.
-    pub fn drain<Item, State: Send>(
-        &self,
-        items: impl Iterator<Item = Result<Item>> + Send,
-        state: impl Fn() -> State + Sync,
-        work: impl Fn(&mut State, Item) -> Result<()> + Sync,
-    ) -> Result<Vec<State>> {
-        let items = Mutex::new(items.fuse());
-        let failure = OnceLock::new();
-        let states = Mutex::new(Vec::new());
-        self.on_each_thread(&|| {
-            let mut state = state();
-            while failure.get().is_none() {
-                let Some(item) = items.lock().next() else {
-                    break;
-                };
-                if let Err(error) = self
-                    .check()
-                    .and(item)
-                    .and_then(|item| work(&mut state, item))
-                {
-                    failure.get_or_init(|| error);
-                }
-            }
-            states.lock().push(state);
-        });
-        failure.into_inner().map_or(Ok(states.into_inner()), Err)
-    }
-
-    /// Not generic, so that rayon's machinery is compiled once.
-    fn on_each_thread(&self, work: &(dyn Fn() + Sync)) {
-        self.pool.broadcast(|_| work());
-    }
-
-    /// `work` of each number below `count`, in order.
-    pub fn map<T: Send>(
-        &self,
-        count: usize,
-        work: impl Fn(usize) -> Result<T> + Sync + Send,
-    ) -> Result<Vec<T>> {
-        self.map_with(count, || (), |(), at| work(at))
-    }
-
-    /// As [`Self::map`], with scratch space for each thread.
-    pub fn map_with<T: Send, State: Send>(
-        &self,
-        count: usize,
-        state: impl Fn() -> State + Sync + Send,
-        work: impl Fn(&mut State, usize) -> Result<T> + Sync + Send,
-    ) -> Result<Vec<T>> {
-        let results = Mutex::new((0..count).map(|_| None).collect::<Vec<Option<T>>>());
-        self.drain((0..count).map(Ok), state, |state, at| {
-            work(state, at).map(|result| results.lock()[at] = Some(result))
-        })?;
-        Ok(results.into_inner().into_iter().flatten().collect())
-    }
-
-    /// Sorts on all threads.
-    pub fn sort(&self, keys: &mut [u64]) {
-        self.pool.install(|| keys.par_sort_unstable());
+    /// Logs the phase that is ending.
+    fn log_phase(&self) {
+        let Some((phase, elapsed)) = self.stats.current_phase() else {
+            return;
+        };
+        let [read, written, peak] = [
+            &self.stats.bytes_read,
+            &self.stats.bytes_written,
+            &self.stats.peak_memory,
+        ]
+        .map(Counter::get);
+        self.log(format_args!(
+            "{} took {:.3} s on {} threads; so far {} read, {} written, {} pairs, at most {} in memory",
+            phase.name(), elapsed.as_secs_f64(), self.threads(), format_bytes(read), format_bytes(written), self.stats.pairs.get(), format_bytes(peak),
+        ));
     }
 
     /// Drops `value` on another thread, before the job ends. Removing a large file takes a while.
@@ -182,6 +187,7 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         self.discarding.get_mut().take().map(JoinHandle::join);
+        self.log_phase();
         self.memory.release_freed();
     }
 }

@@ -2,6 +2,7 @@
 
 mod belady;
 mod calibrate;
+pub mod cost;
 mod divide;
 mod geometry;
 mod gorder;
@@ -15,6 +16,7 @@ pub use calibrate::{
     Choices, Costs, Evidence, Levels, Need, Observation, Recall, STAND_INS, Setting, calibrate,
     is_sparse, most_misses,
 };
+pub use cost::{CostModel, Nanos};
 pub use divide::{Members, Portion, divide};
 pub use geometry::{Cell, Cells, Geometry};
 pub use graph::{BucketGraph, BucketId, CellGraph};

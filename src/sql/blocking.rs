@@ -1,11 +1,14 @@
 //! The border between async code and code that blocks.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
+
+use super::runtimes::Threads;
 
 /// Waits for a future in planning, which is synchronous. The future runs on a runtime of its own,
 /// so this cannot deadlock the caller's, even one with a single thread.
@@ -23,22 +26,20 @@ pub fn block_on<T: Send>(future: impl Future<Output = Result<T>> + Send) -> Resu
 /// For planning and for requests to object stores. It lasts as long as the process, since an object store's connections live on it. A forked
 /// process has none of its threads, and gets another.
 pub fn own_runtime() -> Result<&'static Runtime> {
-    static CURRENT: Mutex<Option<(u32, &Runtime)>> = Mutex::new(None);
+    static CURRENT: Mutex<Option<&(Runtime, Arc<Threads>)>> = Mutex::new(None);
     let current = &mut *CURRENT.lock();
-    if let Some((_, runtime)) = current.filter(|(process, _)| *process == std::process::id()) {
+    if let Some((runtime, _)) = current.filter(|(_, threads)| threads.are_here()) {
         return Ok(runtime);
     }
-    let threads = std::thread::available_parallelism()
+    let workers = std::thread::available_parallelism()
         .map_or(1, usize::from)
         .min(8);
-    let runtime = Builder::new_multi_thread()
-        .worker_threads(threads)
-        .thread_name("vector-join-io")
-        .enable_all()
-        .build()?;
-    Ok(current
-        .insert((std::process::id(), Box::leak(Box::new(runtime))))
-        .1)
+    let started = Threads::start(
+        Builder::new_multi_thread()
+            .worker_threads(workers)
+            .thread_name("vector-join-io"),
+    )?;
+    Ok(&current.insert(Box::leak(Box::new(started))).0)
 }
 
 /// Runs a little blocking work without holding up an async thread.

@@ -2,6 +2,7 @@
 
 mod columns;
 mod held_back;
+mod row_groups;
 mod whole;
 mod write;
 

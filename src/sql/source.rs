@@ -12,6 +12,6 @@ mod within;
 pub use bits::doubt_about_bits;
 pub use column::{ColumnRequest, find_column, find_vectors, repeated_name};
 pub use lookup::find_table;
-pub use scan::{ordered_plan, plain_scan};
+pub use scan::{ordered_plan, plain_scan, split_filter};
 pub use table::{QUERY, SourceTable};
 pub use within::set_within;

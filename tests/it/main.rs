@@ -19,6 +19,8 @@ mod growth;
 mod keys;
 mod layouts;
 #[cfg(all(feature = "cli", target_os = "linux"))]
+#[cfg(feature = "cli")]
+mod many_cores;
 mod memory;
 mod nearest;
 mod output;

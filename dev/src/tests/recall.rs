@@ -16,7 +16,11 @@ fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: 
         let (pairs, rows) = recalls(&found, &truth, right.is_none());
         broken += usize::from(pairs < recall || rows < recall);
         approximate += usize::from(
-            found.len() < truth.len() || job.stats.reach.lock().is_some_and(|reach| reach < 1.0),
+            found.len() < truth.len()
+                || matches!(
+                    job.stats.plans().figure(),
+                    Some(Figure::RowSieveReach(..1.0))
+                ),
         );
     }
     assert!(broken <= 2, "{broken} of 40 seeds miss recall {recall}");
@@ -83,7 +87,7 @@ fn approximate_pairs_are_the_same_on_any_number_of_threads() {
         job.memory.spare = (threads - 1) << 20;
         let found = join(&job, &rows, None, case, true);
         assert!(
-            job.stats.bytes_written.get() > 0 && job.stats.estimated_recall.lock().unwrap().0 < 1.0
+            job.stats.bytes_written.get() > 0 && job.stats.plans().recalls.unwrap().of_pairs < 1.0
         );
         found
     };
@@ -172,4 +176,29 @@ fn the_recall_promise_holds_for_rare_pairs_with_a_store() {
 fn the_recall_promise_holds_for_rare_pairs_with_a_store_of_stale_cells() {
     assert_promise_for_rare_pairs(256, true);
     assert_promise_for_rare_pairs(96, true);
+}
+
+#[test]
+fn a_join_whose_centres_are_searched_through_hnsw_keeps_the_recall() {
+    let mut random = StdRng::seed_from_u64(14);
+    let rows = clumps(&mut random, 6000, 16, 0.7);
+    let threshold = threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.001);
+    let truth = brute_force(&rows, None, Metric::L2, threshold);
+    let run = |hnsw_from, recall| {
+        let mut job = Job::for_test(16 << 20, 2);
+        job.tuning.rows_per_cell = Some(20);
+        job.tuning.hnsw_from = hnsw_from;
+        join(
+            &job,
+            &rows,
+            None,
+            query(Metric::L2, threshold, recall),
+            true,
+        )
+    };
+    let found = run(Some(1), 0.9);
+    assert!(found.keys().all(|pair| truth.contains_key(pair)));
+    let (pairs, of_rows) = recalls(&found, &truth, true);
+    assert!(pairs >= 0.9 && of_rows >= 0.9, "{pairs}, {of_rows}");
+    assert!(run(Some(1), 1.0).keys().eq(truth.keys()));
 }

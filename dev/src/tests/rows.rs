@@ -161,3 +161,27 @@ fn a_threshold_gives_about_the_neighbours_asked_for() {
         assert!((0.85..1.15).contains(&ratio), "{neighbours}: {ratio}");
     }
 }
+
+#[test]
+fn staged_rows_come_back_in_order_unsorted_whichever_have_no_distance() {
+    let lacks_distance: [fn(usize) -> bool; 4] = [
+        |row| row == 1234,
+        |row| row % 3 == 0,
+        |row| (500..2500).contains(&row),
+        |row| row > 0,
+    ];
+    for (lacks, threads) in lacks_distance.into_iter().zip([1, 2, 3, 4]) {
+        let mut rows = uniform(1, 4000, 256);
+        for row in (0..rows.len()).filter(|&row| lacks(row)) {
+            rows[row][0] = f64::INFINITY;
+        }
+        let job = Job::for_test(8 << 20, threads);
+        let data = Data::of(&rows);
+        let tables =
+            Table::open_all(&job, vec![data.input(&job)], query(Metric::L2, 1.0, 0.9)).unwrap();
+        let staged = job.stats.bytes_written.get();
+        assert!(staged > 0);
+        assert!(data.read_table(&job, &tables[0]).unwrap() == batch(&rows));
+        assert_eq!(job.stats.bytes_written.get(), staged);
+    }
+}

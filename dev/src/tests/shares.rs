@@ -172,7 +172,7 @@ fn shares_of_sketches_keep_the_recall_and_repeat_no_pair() {
                 truth.len()
             );
             assert_eq!(
-                (*job.stats.path.lock(), costs.len()),
+                (job.stats.plans().path(), costs.len()),
                 (Some(Path::Sketches), 7)
             );
         }

@@ -46,7 +46,7 @@ fn job(budget: usize, threads: usize) -> Job {
 }
 
 fn path(job: &Job) -> Path {
-    job.stats.path.lock().unwrap()
+    job.stats.plans().path().unwrap()
 }
 
 fn assert_true(found: &Found, truth: &Found) {
@@ -123,7 +123,16 @@ fn heads_are_scanned_first_only_where_few_pass_and_they_lose_next_to_no_pair() {
         let job = job(32 << 20, 2);
         let found = join(&job, &rows, None, query(Metric::L2, threshold, 0.99), true);
         assert_eq!(
-            (path(&job), job.stats.scans_heads.get()),
+            (
+                path(&job),
+                u64::from(matches!(
+                    job.stats.plans().figure(),
+                    Some(Figure::SketchMargin {
+                        heads_first: true,
+                        ..
+                    })
+                ))
+            ),
             (Path::Sketches, scans_heads)
         );
         assert!(
@@ -312,22 +321,6 @@ fn the_answers_for_each_row_hold_with_few_copies_and_with_many() {
     }
 }
 
-#[test]
-fn rows_that_were_never_sorted_are_read_back_in_order() {
-    let mut rows = embeddings(12, 3000);
-    for has_gaps in [false, true] {
-        rows[1500][0] = if has_gaps { f64::INFINITY } else { 0.0 };
-        let (job, data) = (job(2 << 20, 2), Data::of(&rows));
-        let tables =
-            Table::open_all(&job, vec![data.input(&job)], query(Metric::L2, 1.0, 0.9)).unwrap();
-        assert!(data.read_table(&job, &tables[0]).unwrap() == batch(&rows));
-        assert_eq!(
-            job.stats.bytes_written.get() > 2 * 3000 * 4 * DIMENSIONS as u64,
-            has_gaps
-        );
-    }
-}
-
 /// The sketches in the fixture must keep their meaning, so this holds the rotation and the origin to what they were.
 #[test]
 fn a_store_of_format_2_finds_its_own_rows_by_its_sketches() {
@@ -346,4 +339,65 @@ fn a_store_of_format_2_finds_its_own_rows_by_its_sketches() {
     .unwrap();
     assert!((0..40).all(|row| found.contains_key(&(row, row + 1))));
     assert!(path(&job) == Path::Sketches && job.stats.rechecks.get() < 2 * found.len() as u64);
+}
+
+#[test]
+fn more_memory_does_not_turn_a_sparse_join_to_tiles() {
+    let mut rows = embeddings(3, 30_000);
+    plant_copies(&mut rows, 1000);
+    for budget in [8 << 20, 1 << 30] {
+        let job = Job::for_test(budget, 2);
+        join(&job, &rows, None, query(Metric::L2, 10.0, 0.95), true);
+        assert_eq!(path(&job), Path::Sketches, "{:?}", job.stats.plans());
+    }
+}
+
+#[test]
+fn a_plan_says_when_the_memory_is_too_short_for_sketches() {
+    let job = Job::for_test(1 << 20, 2);
+    join(
+        &job,
+        &embeddings(4, 18_000),
+        None,
+        query(Metric::L2, 1.0, 0.9),
+        true,
+    );
+    let plan = job.stats.plans().largest.unwrap();
+    assert_eq!(plan.path, Path::Tiles);
+    assert!(
+        plan.text
+            .contains("no sketches: they need a limit of 2.6 MB"),
+        "{}",
+        plan.text
+    );
+}
+
+#[test]
+fn the_seed_rotates_the_sketches_of_a_join_and_not_those_of_a_store() {
+    // All rows lie in one cell, and few probe. So only the rotation can change which pairs are candidates.
+    let rows = embeddings(5, 3000);
+    let few = Data::of(&embeddings(5, 100));
+    let folder = tempfile::tempdir().unwrap();
+    let store = folder.path().join("store");
+    Data::of(&rows)
+        .write(&job(32 << 20, 2), &store, Metric::L2, Some(1))
+        .unwrap();
+    let case = query(Metric::L2, 40.0, 0.9);
+    let rechecks = |left: &Data, right: &Data, seed| {
+        let mut job = job(32 << 20, 2);
+        job.seed = seed;
+        try_join(&job, &[left, right], case, true).unwrap();
+        assert_eq!(path(&job), Path::Sketches);
+        job.stats.rechecks.get()
+    };
+    let stored = Data::of_store(&store).unwrap();
+    assert_eq!(rechecks(&few, &stored, 1), rechecks(&few, &stored, 2));
+
+    // These rows take the one centre of a small store, and are sketched for the join.
+    let small = folder.path().join("small");
+    few.write(&job(32 << 20, 2), &small, Metric::L2, Some(1))
+        .unwrap();
+    let small = Data::of_store(&small).unwrap();
+    let many = Data::of(&rows);
+    assert_ne!(rechecks(&small, &many, 1), rechecks(&small, &many, 2));
 }

@@ -73,6 +73,11 @@ impl Data {
         }
     }
 
+    pub fn within(mut self, key: SourceColumn) -> Self {
+        self.source.within = vec![key];
+        self
+    }
+
     /// With a partition for each thread.
     pub fn input(&self, job: &Job) -> Input<'_> {
         let Some(rows) = &self.rows else {
@@ -147,9 +152,10 @@ impl Data {
             batches.lock().push(batch);
             Ok(())
         };
-        table.scan(
+        table.scan_through(
             job,
             Scan::of(&columns, RowOrder::ByRowid),
+            &Ok,
             Sink {
                 schema,
                 emit: &emit,

@@ -15,7 +15,6 @@ pub async fn connect(session: &SessionContext, url: &str) -> Result<()> {
 pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
     use datafusion_vector_join::cluster::{Executor, Scheduler};
 
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn")).init();
     let say = |news: String| eprintln!("{news}");
     match *node {
         Node::Scheduler {
@@ -37,9 +36,9 @@ pub async fn serve(flags: &Flags, node: &Node) -> Result<()> {
             bind,
             ref host,
             port,
-            threads,
         } => {
-            let threads = threads
+            let threads = flags
+                .threads
                 .map_or_else(std::thread::available_parallelism, Ok)?
                 .get();
             let (runtime, folder) = crate::shell::session_builder(flags)?.runtime()?;

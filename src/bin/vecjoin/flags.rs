@@ -31,6 +31,14 @@ pub struct Flags {
     #[arg(short, long, global = true)]
     pub quiet: bool,
 
+    /// Log each phase and each decision, with its figures, to standard error
+    #[arg(short, long, global = true)]
+    pub verbose: bool,
+
+    /// The threads to work with [default: one for each core]
+    #[arg(long, global = true, value_name = "N")]
+    pub threads: Option<NonZero<usize>>,
+
     /// How to print results
     #[arg(long, value_enum, default_value_t = PrintFormat::Table, ignore_case = true)]
     pub format: PrintFormat,
@@ -127,10 +135,6 @@ pub enum Node {
         /// Listen on this port and the next [default: any two that are free]
         #[arg(long, value_parser = clap::value_parser!(u16).range(1..65_535))]
         port: Option<u16>,
-
-        /// The threads to work with [default: one for each core]
-        #[arg(long)]
-        threads: Option<NonZero<usize>>,
     },
 }
 

@@ -3,6 +3,7 @@
 mod cluster;
 mod editor;
 mod flags;
+mod logging;
 mod output;
 mod progress;
 mod prompt;
@@ -23,6 +24,7 @@ use crate::shell::{Shell, Stop};
 
 fn main() -> ExitCode {
     let (flags, scripts) = Flags::read();
+    logging::start(&flags);
     let work = || {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .enable_all()

@@ -12,6 +12,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use datafusion_vector_join::Progress;
+use datafusion_vector_join::frontend::LOG;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 
@@ -61,7 +62,8 @@ pub struct ProgressLine {
 
 impl ProgressLine {
     pub fn start(plan: &Arc<LatestPlan>, quiet: bool) -> Self {
-        let bar = if quiet {
+        // A bar would be drawn over the lines of the log.
+        let bar = if quiet || log::log_enabled!(target: LOG, log::Level::Info) {
             ProgressBar::hidden()
         } else {
             ProgressBar::new(STEPS)

@@ -74,7 +74,11 @@ pub struct Shell {
 
 impl Shell {
     pub fn new(flags: &Flags, interactive: bool) -> Result<Self> {
-        let session = session_builder(flags)?.build(SessionConfig::from_env()?, &[])?;
+        let mut config = SessionConfig::from_env()?;
+        if let Some(threads) = flags.threads {
+            config = config.with_target_partitions(threads.get());
+        }
+        let session = session_builder(flags)?.build(config, &[])?;
         let latest = Arc::<LatestPlan>::default();
         let state = SessionStateBuilder::new_from_existing(session.state())
             .with_query_planner(Arc::clone(&latest) as _);

@@ -14,10 +14,9 @@ mod masks;
 mod meet;
 mod plan;
 mod probe;
-mod sample;
 mod schemes;
 mod survey;
 mod words;
 
-pub(super) use plan::Plan;
+pub(super) use plan::{BitMethod, offer};
 pub(super) use words::Words;

@@ -1,8 +1,10 @@
 //! A bucket in memory: its rows, and their codes taken from its centre.
 
+use std::ops::Range;
+
 use super::Side;
-use crate::engine::job::{Held, Job, Result};
-use crate::engine::store::{Chunk, Fetched, Selection, widest_row};
+use crate::engine::job::{Held, Job, Mutex, Result};
+use crate::engine::store::{Chunk, widest_row};
 use crate::engine::vector::{Codes, Encoder, Row, Space};
 
 pub struct Bucket {
@@ -17,41 +19,59 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// The codes cover the first `prefix` dimensions.
-    pub(super) fn load(
+    /// The bucket with this `number` of a side, whose rows are `chunk`.
+    /// Its codes cover the first `prefix` dimensions, and are taken from `origin` or else from its centre.
+    pub(super) fn of_side(
         job: &Job,
         space: &Space,
-        prefix: usize,
         side: &Side,
         number: usize,
-        selection: &Selection,
-        fetched: &mut Fetched,
-    ) -> Result<Self> {
+        chunk: Chunk,
+        prefix: usize,
+        origin: Option<&[f32]>,
+    ) -> Self {
         let plan = &side.buckets[number];
-        let held = job.memory.hold(plan.bytes);
-        let chunk = side.chunk(number, selection, fetched)?;
+        assert_eq!(chunk.len(), plan.rows);
         let norms = Self::norms(space, &chunk);
-        let bucket = Self {
-            cell: plan.cell,
-            ..Self::uncoded(chunk, norms, held)
-        };
-        Ok(bucket.coded(
-            space,
-            prefix,
-            side.store.layout.centres.get(plan.cell as usize),
-        ))
+        let mut bucket = Self::uncoded(chunk, norms, job.memory.hold(plan.bytes));
+        let centre = side.store.layout.centres.get(plan.cell as usize);
+        bucket.cell = plan.cell;
+        bucket.codes = bucket.encode(space, prefix, origin.unwrap_or(centre), 0..plan.rows);
+        bucket
     }
 
-    /// With codes of the first `prefix` dimensions, taken from `origin`.
-    pub(super) fn coded(self, space: &Space, prefix: usize, origin: &[f32]) -> Self {
-        let mut codes = Codes::with_capacity(prefix, self.len());
+    /// Gives many rows their codes, from `origin`, on all threads.
+    pub(super) fn coded(mut self, job: &Job, space: &Space, origin: &[f32]) -> Result<Self> {
+        let codes = Mutex::new(Codes::with_capacity(space.dimensions, self.len()));
+        let step = (job.memory.plan().chunk / Codes::bytes_per_row(space.dimensions)).max(1);
+        let encode = |first: usize| {
+            Ok(self.encode(
+                space,
+                space.dimensions,
+                origin,
+                first..self.len().min(first + step),
+            ))
+        };
+        job.for_each_in_order(
+            job.threads(),
+            (0..self.len()).step_by(step),
+            encode,
+            |some| {
+                codes.lock().append(&some);
+                Ok(())
+            },
+        )?;
+        self.codes = codes.into_inner();
+        Ok(self)
+    }
+
+    fn encode(&self, space: &Space, prefix: usize, origin: &[f32], rows: Range<usize>) -> Codes {
+        let mut codes = Codes::with_capacity(prefix, rows.len());
         let mut encoder = Encoder::new(space);
-        self.chunk
-            .vectors
-            .rows()
-            .enumerate()
-            .for_each(|(at, row)| encoder.push_row(&mut codes, row, self.norm(at), origin));
-        Self { codes, ..self }
+        for (row, norm) in rows.map(|at| self.row(at)) {
+            encoder.push_row(&mut codes, row, norm, origin);
+        }
+        codes
     }
 
     /// Rows of any cells, for a recheck alone.
@@ -67,7 +87,7 @@ impl Bucket {
         }
     }
 
-    /// The same, which counts as in use and has its norms.
+    /// Rows of any cells, with their norms. They count as in use.
     pub(super) fn of_rows(job: &Job, space: &Space, chunk: Chunk) -> Self {
         let norms = Self::norms(space, &chunk);
         let held = job.memory.hold(chunk.bytes());

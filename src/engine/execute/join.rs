@@ -2,9 +2,15 @@
 
 use std::sync::Arc;
 
-use super::{JoinSide, Side};
-use crate::engine::orchestrate::{BucketId, Geometry, Recall};
+use arrow::buffer::BooleanBuffer;
+
+use super::{Bucket, Goal, JoinSide, Pairs, Side};
+use crate::engine::job::Result;
+use crate::engine::orchestrate::{BucketId, CostModel, Geometry};
 use crate::engine::vector::{Element, Space, Threshold};
+
+/// Says which of these pairs of a left and a right bucket may be neighbours.
+pub type Admits<'a> = &'a (dyn Fn(&Bucket, &Bucket, &Pairs) -> Result<BooleanBuffer> + Sync);
 
 /// A join of two sides, or of one side with itself.
 #[derive(Clone, Copy)]
@@ -13,21 +19,18 @@ pub struct Join<'a> {
     /// `None` pairs the left side's rows with each other, each pair once and in either order.
     pub right: Option<&'a Side<'a>>,
     pub space: Space,
-    pub threshold: f64,
-    pub recall: Recall,
-    /// Without distances, pairs that the codes prove to match need no recheck.
-    pub distances: bool,
-    /// Whether the recall of the right side's rows is of no interest, since the answer has none of them.
-    pub only_left_rows: bool,
+    pub goal: Goal,
+    /// Only a nearest join has one. It refuses pairs before they take a row's places.
+    pub admits: Option<Admits<'a>>,
 }
 
 impl<'a> Join<'a> {
-    /// One in a self-join, else two.
+    /// A self-join has one side, and any other join two.
     pub(super) fn sides(&self) -> impl Iterator<Item = &'a Side<'a>> + use<'a> {
         std::iter::once(self.left).chain(self.right)
     }
 
-    /// In a self-join that is the left one.
+    /// The right side, which in a self-join is the left one.
     pub(super) fn right_side(&self) -> &'a Side<'a> {
         self.right.unwrap_or(self.left)
     }
@@ -40,18 +43,34 @@ impl<'a> Join<'a> {
         }
     }
 
-    /// The same join of one or two other sides.
-    pub(super) fn of<'b>(&self, sides: &'b [Side<'b>]) -> Join<'b> {
+    /// The same join of other sides.
+    pub(super) fn of<'b>(&self, left: &'b Side<'b>, right: Option<&'b Side<'b>>) -> Join<'b>
+    where
+        'a: 'b,
+    {
         Join {
-            left: &sides[0],
-            right: sides.get(1),
+            left,
+            right,
             ..*self
         }
     }
 
+    /// The rows of all sides.
+    pub(super) fn rows(&self) -> u64 {
+        self.sides().map(Side::rows).sum()
+    }
+
+    /// Whether it is certain to have no pair.
     pub(super) fn is_empty(&self) -> bool {
         self.sides().any(|side| side.rows() == 0)
-            || (self.space.metric.counts_bits() && self.threshold < 0.0)
+            || self.goal.ranking.is_some_and(|ranking| ranking.k == 0)
+            || (self.space.metric.counts_bits() && self.goal.threshold < 0.0)
+    }
+
+    pub(super) fn costs(&self) -> CostModel {
+        CostModel {
+            dimensions: self.space.dimensions,
+        }
     }
 
     pub(super) fn geometry(&self) -> Geometry<'a> {
@@ -59,7 +78,7 @@ impl<'a> Join<'a> {
         let right = self.right_side().geometry();
         Geometry {
             space: self.space,
-            threshold: Threshold::new(&self.space, self.threshold),
+            threshold: Threshold::new(&self.space, self.goal.threshold),
             left,
             right,
             symmetric: self.right.is_none(),

@@ -13,10 +13,10 @@ mod copies;
 mod emit;
 mod group;
 mod join;
+mod method;
 mod probe;
-mod run;
 mod search;
-mod small;
 
-pub use join::{Admits, FEW_ROWS, Nearest, Ranking};
-pub(super) use probe::Reach;
+pub(super) use copies::Thinning;
+pub use join::FEW_ROWS;
+pub(super) use method::{Search, offer};

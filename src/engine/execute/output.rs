@@ -71,15 +71,6 @@ pub struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    fn batch_bytes(job: &Job) -> usize {
-        (job.memory.budget() / 48 / job.threads()).min(1 << 20)
-    }
-
-    /// The memory of all threads' output: a batch's parts, the batch, and one on its way to the consumer.
-    pub(super) fn memory(job: &Job) -> usize {
-        3 * job.threads() * Self::batch_bytes(job)
-    }
-
     /// `emit` may block, which holds the join back.
     pub fn new(
         job: &Job,
@@ -94,7 +85,7 @@ impl<'a> Output<'a> {
             columns,
             orientation,
             emit,
-            batch_bytes: Self::batch_bytes(job),
+            batch_bytes: job.memory.plan().output_batch,
             parts,
             rows: 0,
             bytes: 0,
@@ -234,22 +225,16 @@ impl Collector for Output<'_> {
 fn split_by_order(left: &Bucket, right: &Bucket, pairs: &Pairs, sorted: &mut [Pairs; 2]) {
     let left_ids = &left.chunk.rowids[..];
     let right_ids = &right.chunk.rowids[..];
-    sorted.iter_mut().for_each(|half| half.resize(pairs.len()));
+    for half in sorted.iter_mut() {
+        half.resize(pairs.len());
+    }
     let [earlier, later] = sorted;
     let mut earliers = 0;
     let mut laters = 0;
     // The order is a coin toss, so each pair is written to both, and one count moves on.
     for ((&x, &y), &distance) in pairs.left.iter().zip(&pairs.right).zip(&pairs.distances) {
-        (
-            earlier.left[earliers],
-            earlier.right[earliers],
-            earlier.distances[earliers],
-        ) = (x, y, distance);
-        (
-            later.left[laters],
-            later.right[laters],
-            later.distances[laters],
-        ) = (x, y, distance);
+        earlier.set(earliers, x, y, distance);
+        later.set(laters, x, y, distance);
         earliers += usize::from(left_ids[x as usize] < right_ids[y as usize]);
         laters += usize::from(left_ids[x as usize] > right_ids[y as usize]);
     }

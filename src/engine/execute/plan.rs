@@ -1,260 +1,212 @@
-//! Chooses the sieves for a join, and lists the pairs of cells that they let through.
+//! The third step of a join: the choice of its method.
+//!
+//! The choice decides which pairs are missed. So it depends on the data, the seed and the budget, and never on the
+//! threads, the CPU or the spare memory.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
 
 use super::Join;
-use super::samples::{SampledRows, misses_by_depth};
-use super::survey::{Survey, Tally};
-use crate::engine::job::{Job, Phase, Result};
-use crate::engine::orchestrate::{CellGraph, Costs, Geometry, Need, Recall, Scores, Sieves};
+use super::bits::{self, BitMethod};
+use super::method::{Method, Offer, Reasons};
+use super::nearest::{self, Search, Thinning};
+use super::pairs::Collectors;
+use super::sketched::{self, Index, Scan};
+use super::sorted::Sorted;
+use super::tiles::{self, Tallies, Tiles};
+use crate::engine::job::{Job, PlanNote, Result};
 
-/// With up to this many rows on each side, the answer is always exact.
-pub(super) const ALWAYS_EXACT: u64 = 2000;
-/// The cost of holding one row against one plane, in distance computations.
-const ROW_COST: f64 = 4.0;
+/// A method and its settings. An executor gets it as it is, with some of the rows.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Plan {
+    Tiles(Tiles),
+    Sketches(Scan),
+    Bits(BitMethod),
+    Nearest(Search),
+}
 
-/// What one process has found in its part of each of a join's surveys.
-pub(super) type Searched = Vec<Tally>;
+/// What planning has made, and the sweep would otherwise make again.
+#[derive(Default)]
+pub(super) struct Prepared {
+    sorted: Sorted,
+    index: Option<Index>,
+    thinning: Option<Thinning>,
+}
 
-/// If `searched` is empty, any survey is done here.
-pub(super) fn sieve_cells(
-    job: &Job,
-    join: &Join,
-    searched: &[Searched],
-) -> Result<(Sieves, CellGraph)> {
-    job.begin(Phase::Graph, 0);
-    let geometry = join.geometry();
-    let graph_bytes = graph_bytes(job);
-    let mut sieves = Sieves::EXACT;
-    let sides = (
-        geometry.left.cells.len(),
-        join.right.map(|_| geometry.right.cells.len()),
-    );
-    if let Some(samples) = survey_size(job, join) {
-        let scores = Scores::new(job, &geometry, 2 * graph_bytes)?;
-        let _held = job.memory.hold(scores.bytes());
-        sieves = with_surveys(job, join, &scores, samples, |surveys| {
-            measure(job, join, &scores, surveys, searched)
-        })?;
-        job.begin(Phase::Graph, 0);
-        if sieves.cut < Scores::ALL {
-            let kept = scores
-                .iter()
-                .filter(|(.., levels)| levels[sieves.score] <= sieves.cut)
-                .map(|(a, b, _)| (a, b));
-            return Ok((sieves, CellGraph::new(sides.0, sides.1, Some(kept))));
-        }
-    } else if let Some(samples) = sample_count(job, join) {
-        let pairs = pairs_in_reach(
+/// Makes the plan of one join, in which no side is empty and no row has a key.
+pub(super) struct Planner<'a> {
+    job: &'a Job,
+    join: &'a Join<'a>,
+    reasons: Reasons,
+    prepared: Prepared,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(job: &'a Job, join: &'a Join<'a>) -> Self {
+        assert!(!join.is_empty() && join.left.keys.is_empty());
+        Self {
             job,
             join,
-            samples.min((10.0 / join.recall.allowed_misses()) as usize),
-        )?;
-        let recall = 1.0 - misses_by_depth(join.recall);
-        if pairs.len() <= graph_bytes / 2 / CellGraph::BYTES_PER_PAIR {
-            return Ok((
-                Sieves {
-                    pair_recall: recall,
-                    row_recall: recall,
-                    ..sieves
-                },
-                CellGraph::new(sides.0, sides.1, Some(pairs.iter().copied())),
-            ));
+            reasons: Reasons::default(),
+            prepared: Prepared::default(),
         }
     }
-    let pairs = geometry.possible_pairs(job, graph_bytes / 4 / CellGraph::BYTES_PER_PAIR)?;
-    Ok((
-        sieves,
-        CellGraph::new(
-            sides.0,
-            sides.1,
-            pairs.as_ref().map(|pairs| pairs.iter().copied()),
-        ),
-    ))
-}
 
-/// A pair in no list of scores can only be found with all others, so those get twice as much. They shrink before rows are sampled.
-fn graph_bytes(job: &Job) -> usize {
-    job.memory.planning_budget() / 4
-}
+    /// Whether only the tiles can do a join that is cut into so many `shares`. It reads nothing.
+    pub fn needs_tiles(job: &Job, join: &Join, shares: usize) -> bool {
+        join.goal.ranking.is_none()
+            && !join.space.metric.counts_bits()
+            && !sketched::is_possible(job, join, shares)
+    }
 
-/// The rows of each side whose neighbours calibration looks for, if both sides have more than so many.
-pub(super) fn survey_size(job: &Job, join: &Join) -> Option<usize> {
-    sample_count(job, join)
-        .filter(|&count| join.left.rows().min(join.right_side().rows()) > count as u64)
-}
+    /// The plan for one process.
+    pub fn plan(mut self) -> Result<(Plan, Prepared)> {
+        let plan = match self.without_tiles(1)? {
+            Some(plan) => plan,
+            None => self.by_tiles(&[])?,
+        };
+        Ok((plan, self.prepared))
+    }
 
-/// Does the part with this `number`, of `count`, of the surveys of a join that has any.
-pub(super) fn search_part(job: &Job, join: &Join, number: usize, count: usize) -> Result<Searched> {
-    let scores = Scores::new(job, &join.geometry(), 2 * graph_bytes(job))?;
-    let _held = job.memory.hold(scores.bytes());
-    with_surveys(
-        job,
-        join,
-        &scores,
-        survey_size(job, join).unwrap_or(1),
-        |surveys| {
-            surveys
+    /// The plan for so many `shares`, unless the tiles are the only way or the cheapest one.
+    pub fn without_tiles(&mut self, shares: usize) -> Result<Option<Plan>> {
+        let Self { job, join, .. } = *self;
+        if let Some(ranking) = join.goal.ranking {
+            if join.right_side().cells.len() > 1 {
+                self.prepared.sorted = Sorted::of(job, join)?;
+            }
+            let offer = self
+                .prepared
+                .sorted
+                .with_join(job, join, |join| nearest::offer(job, join, ranking))?;
+            self.note(&offer);
+            self.prepared.thinning = offer.prepared;
+            return Ok(Some(Plan::Nearest(offer.method)));
+        }
+        if join.space.metric.counts_bits() {
+            let offer = bits::offer(job, join, &mut self.reasons)?;
+            self.note(&offer);
+            return Ok(Some(Plan::Bits(offer.method)));
+        }
+        let Some(offer) = sketched::offer(job, join, shares, &mut self.reasons)? else {
+            return Ok(None);
+        };
+        self.note(&offer);
+        self.prepared.index = offer.prepared;
+        Ok(Some(Plan::Sketches(offer.method)))
+    }
+
+    /// `tallies` are the parts of the survey that other processes have done. With none, it is done here.
+    pub fn by_tiles(&mut self, tallies: &[Tallies]) -> Result<Plan> {
+        let Self { job, join, .. } = *self;
+        self.prepared.sorted = Sorted::of(job, join)?;
+        let offer = self.prepared.sorted.with_join(job, join, |join| {
+            tiles::offer(job, join, tallies, &mut self.reasons)
+        })?;
+        self.note(&offer);
+        Ok(Plan::Tiles(offer.method))
+    }
+
+    /// Logs the choice, and keeps it for `EXPLAIN ANALYZE`.
+    fn note<M: Method>(
+        &self,
+        Offer {
+            method, recalls, ..
+        }: &Offer<M>,
+    ) {
+        let text = fmt::from_fn(|f| {
+            write!(f, "{method}")?;
+            self.reasons
+                .0
                 .iter()
-                .map(|survey| survey.search(number, count))
-                .collect()
-        },
-    )
-}
-
-/// How many rows of each side to sample. `None` if no sample that fits in memory can show the recall, or if none would save work.
-fn sample_count(job: &Job, join: &Join) -> Option<usize> {
-    let lefts = join.left.rows();
-    let rights = join.right_side().rows();
-    // More rows give a tighter bound and so a cheaper join, but each is compared with a whole side.
-    let affordable = lefts.min(rights) as f64 / 300.0;
-    let misses = join.recall.allowed_misses();
-    let wanted = affordable
-        .clamp(400.0, (30.0 / misses).max(1500.0))
-        .max(12.0 / misses);
-    let wanted = job.tuning.sampled_rows.unwrap_or(wanted as usize);
-    let count = wanted.min(
-        job.memory.planning_budget() / 4 / SampledRows::bytes_per_row(&join.space, join.element()),
-    );
-    let enough =
-        count as f64 * misses > 3.0 && lefts.max(rights) > ALWAYS_EXACT.max(4 * count as u64);
-    (join.recall != Recall::EXACT && enough).then_some(count)
-}
-
-/// For a side with too few rows to sample: the pairs of cells that any of its rows can reach. The
-/// other side is not scanned, and only its depth is estimated, from `count` rows.
-fn pairs_in_reach(job: &Job, join: &Join, count: usize) -> Result<Vec<(u32, u32)>> {
-    let right = join.right_side();
-    let swapped = right.rows() < join.left.rows();
-    let (few, many, geometry) = if swapped {
-        (right, join.left, join.geometry().mirrored())
-    } else {
-        (join.left, right, join.geometry())
-    };
-    let depth = SampledRows::draw(job, many, &geometry.mirrored(), count)?.depth(
-        job,
-        &geometry.mirrored(),
-        join.recall,
-    )?;
-    let samples = SampledRows::all(job, few, &geometry)?;
-    let mut pairs = Vec::new();
-    for (visitors, cell) in samples
-        .visitors(job, &geometry, depth, |_| true)?
-        .iter()
-        .zip(0..)
-    {
-        let mut own: Vec<u32> = visitors
-            .set_indices()
-            .map(|sample| samples.addresses[sample].0)
-            .collect();
-        own.dedup();
-        pairs.extend(
-            own.into_iter()
-                .map(|own| if swapped { (cell, own) } else { (own, cell) }),
-        );
+                .try_for_each(|reason| write!(f, "; {reason}"))
+        })
+        .to_string();
+        let rows = self.join.rows();
+        self.job.log(format_args!(
+            "plan for {rows} rows: {text}; expected recall {:.4} of pairs and {:.4} of rows",
+            recalls.of_pairs, recalls.of_rows
+        ));
+        self.job.stats.note_plan(PlanNote {
+            path: method.path(),
+            text,
+            recalls: *recalls,
+            rows,
+            figure: method.figure(),
+        });
     }
-    Ok(pairs)
 }
 
-/// Runs `work` with the survey of the left side's rows, and in a cross join with that of the right side's too.
-fn with_surveys<T>(
-    job: &Job,
-    join: &Join,
-    scores: &Scores,
-    count: usize,
-    work: impl FnOnce(&[Survey]) -> Result<T>,
-) -> Result<T> {
-    let geometry = join.geometry();
-    let mirrored = join.geometry().mirrored();
-    job.begin(
-        Phase::Calibrate,
-        join.left.rows() + join.right.map_or(0, |right| right.rows()),
-    );
-    let left = SampledRows::draw(job, join.left, &geometry, count)?;
-    let depth = left.depth(job, &geometry, join.recall)?;
-    let skips_copies = join.may_meet_itself();
-    let own = Survey {
-        job,
-        samples: &left,
-        side: join.left,
-        geometry,
-        scores,
-        mirrored: false,
-        depth,
-        skips_copies,
-    };
-    let Some(side) = join.right else {
-        return work(&[own]);
-    };
-    let right = SampledRows::draw(job, side, &mirrored, count)?;
-    let of_left = Survey {
-        side,
-        depth: right.depth(job, &mirrored, join.recall)?,
-        ..own
-    };
-    work(&[
-        of_left,
-        Survey {
-            samples: &right,
-            geometry: mirrored,
-            mirrored: true,
-            ..own
-        },
-    ])
-}
-
-fn measure(
-    job: &Job,
-    join: &Join,
-    scores: &Scores,
-    surveys: &[Survey],
-    searched: &[Searched],
-) -> Result<Sieves> {
-    let conclude = |(at, survey): (usize, &Survey)| {
-        let own = searched
-            .is_empty()
-            .then(|| survey.search(0, 1))
-            .transpose()?;
-        survey.conclude(
-            searched.iter().map(|part| &part[at]).chain(&own),
-            join.recall,
-        )
-    };
-    let (evidence, mut costs): (Vec<_>, Vec<Costs>) = surveys
-        .iter()
-        .enumerate()
-        .map(conclude)
-        .collect::<Result<_>>()?;
-    costs[0]
-        .0
-        .iter_mut()
-        .filter(|_| join.right.is_none())
-        .for_each(|(_, cost)| *cost /= 2.0);
-    add_edge_costs(&join.geometry(), scores, &mut costs[0]);
-    Ok(Sieves::calibrate(
-        &evidence,
-        &costs[0],
-        join.recall,
-        &job.tuning,
-    ))
-}
-
-/// An edge costs something even if the row sieve then drops all its rows.
-fn add_edge_costs(geometry: &Geometry, scores: &Scores, costs: &mut Costs) {
-    let left = geometry.left;
-    let right = geometry.right;
-    let mut by_levels = std::collections::BTreeMap::new();
-    for (a, b, levels) in scores.iter() {
-        *by_levels.entry(levels).or_insert(0) +=
-            left.cells[a as usize].rows + right.cells[b as usize].rows;
+impl Plan {
+    /// Finds the pairs of `join`, which has the rows that were planned for or some of them.
+    pub fn run(
+        self,
+        job: &Job,
+        join: &Join,
+        prepared: Prepared,
+        collectors: Collectors,
+    ) -> Result<()> {
+        let _output = job.memory.hold(job.memory.plan().output());
+        prepared.sorted.with_join(job, join, |join| match self {
+            Self::Tiles(method) => method.sweep(job, join, (), collectors),
+            Self::Sketches(method) => method.sweep(job, join, prepared.index, collectors),
+            Self::Bits(method) => method.sweep(job, join, (), collectors),
+            Self::Nearest(method) => method.sweep(job, join, prepared.thinning, collectors),
+        })
     }
-    let all = (left.rows() * right.cells.len() as u64 + right.rows() * left.cells.len() as u64)
-        / if geometry.symmetric { 2 } else { 1 };
-    by_levels.insert(
-        [Scores::ALL; 2],
-        all.saturating_sub(by_levels.values().sum()),
-    );
-    costs.0.extend(
-        by_levels
-            .into_iter()
-            .map(|(levels, rows)| (Need { levels, reach: 0 }, ROW_COST * rows as f64)),
-    );
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::execute::testing::{side_of, store_of_line};
+    use crate::engine::execute::{Bucket, Collector, Goal, Pairs, Ranking};
+    use crate::engine::job::{decode, encode};
+    use crate::engine::orchestrate::Recall;
+
+    struct Nowhere;
+
+    impl Collector for Nowhere {
+        fn collect(&mut self, _: &Bucket, _: &Bucket, _: &Pairs) -> Result<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_plan_that_is_sent_to_another_job_finds_the_pairs_there() {
+        let job = Job::for_test(16 << 20, 2);
+        let store = store_of_line(&job, 5000, true);
+        let side = side_of(&job, &store);
+        let ranking = Ranking {
+            k: 3,
+            skips_itself: true,
+            gives_vectors: false,
+        };
+        // Each row is within the threshold of the next two.
+        for (ranking, threshold, pairs) in [
+            (None, 2.5, 2 * 5000 - 3),
+            (Some(ranking), f64::INFINITY, 3 * 5000),
+        ] {
+            let goal = Goal {
+                ranking,
+                ..Goal::within(threshold, Recall::EXACT)
+            };
+            let join = Join {
+                left: &side,
+                right: ranking.map(|_| &side),
+                space: store.layout.space,
+                goal,
+                admits: None,
+            };
+            let (plan, _) = Planner::new(&job, &join).plan().unwrap();
+            let received: Plan = decode(&encode(&plan).unwrap()).unwrap();
+            let other = Job::for_test(4 << 20, 3);
+            received
+                .run(&other, &join, Prepared::default(), &|| Box::new(Nowhere))
+                .unwrap();
+            assert_eq!(other.stats.pairs.get(), pairs);
+        }
+        assert_eq!(job.stats.plans().count, 2);
+    }
 }

@@ -1,13 +1,14 @@
-//! Has other processes do all work on the vectors of a join.
+//! Hands all work on the vectors of a join to other processes.
 //!
-//! The client knows the cells and which rows take part. It hands out steps in rounds, and each round's replies shape the next:
+//! The client knows the cells and which rows take part. One executor makes the [`Plan`](super::plan::Plan) and cuts the
+//! join into shares. Each share is that plan with some of the rows:
 //!
 //! ```text
-//!  tiles:     survey, on all --> calibrate and divide, on one --> shares of the graph
-//!  sketches:  calibrate, on one --------------------------------> ranges of the probing rows
-//!  bits:      choose masks or cells, on one --------------------> some masks each, or ranges of the right rows
-//!  nearest:   calibrate, on one --------------------------------> ranges of the left rows
-//!  within:    each worker takes some groups whole. A large group is a join of its own.
+//!  tiles:     survey, on all --> plan, on one --> stretches of the graph
+//!  sketches:  plan, on one ---------------------> ranges of the probing rows
+//!  bits:      plan, on one ---------------------> some masks each, or ranges of the right rows
+//!  nearest:   plan, on one ---------------------> ranges of the left rows
+//!  within:    each executor takes some groups whole. A large group is a join of its own.
 //! ```
 
 mod dispatch;
@@ -19,6 +20,6 @@ mod step;
 pub use dispatch::Dispatch;
 pub(super) use groups::with_groups;
 pub(super) use rows::Rows;
-pub(super) use shares::of_tiles;
+pub(super) use shares::Cut;
 pub use step::Step;
-pub(super) use step::{Action, Call, Part};
+pub(super) use step::{Action, Part};

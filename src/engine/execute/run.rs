@@ -1,13 +1,11 @@
-//! The steps of a join: choose its path, plan it, and follow the plan.
+//! Takes a join through its steps.
 
-use super::edge::{Collectors, Method, Proof};
-use super::plan::Searched;
+use super::pairs::Collectors;
+use super::plan::Planner;
 use super::remote::Dispatch;
-use super::side::with_sorted;
-use super::stream::Stream;
-use super::{Bucket, Collector, Join, Pairs, bits, pipeline, plan, prefix, scoped, sketched};
-use crate::engine::job::{Job, Path, Result};
-use crate::engine::orchestrate::CellGraph;
+use super::sweep::{Outbox, Stream};
+use super::{Bucket, Collector, Join, Pairs, scoped};
+use crate::engine::job::{Job, PlanNote, Result};
 
 impl Join<'_> {
     /// Finds the pairs. Each thread gives those it finds to a collector of its own.
@@ -15,36 +13,22 @@ impl Join<'_> {
         self.run_with(job, &|| Box::new(collector()))
     }
 
-    pub(super) fn run_with(&self, job: &Job, collector: Collectors) -> Result<()> {
+    pub(super) fn run_with(&self, job: &Job, collectors: Collectors) -> Result<()> {
         if self.is_empty() {
-            job.stats.path.lock().get_or_insert(Path::Tiles);
-            job.stats.estimated_recall.lock().get_or_insert((1.0, 1.0));
+            job.stats
+                .note_plan(PlanNote::exact("no pair is possible", 0));
             return Ok(());
         }
         if let Some(dispatch) = Dispatch::of(job, self) {
-            return dispatch.collect(&mut collector());
+            return dispatch.collect(&mut collectors());
         }
         if !self.left.keys.is_empty() {
-            return scoped::join(job, self, collector, &|group, collector| {
-                group.run_with(job, collector)
+            return scoped::join(job, self, collectors, &|job, group, collectors| {
+                group.run_with(job, collectors)
             });
         }
-        if self.space.metric.counts_bits() {
-            return bits::Plan::choose(job, self)?.run(job, self, collector);
-        }
-        if sketched::plan(job, self, 1, |plan| plan.run(job, self, collector))?.is_some() {
-            return Ok(());
-        }
-        with_sorted(job, self.left, self.right, |left, right| {
-            let sorted = Join {
-                left,
-                right,
-                ..*self
-            };
-            sorted
-                .plan(job, &[])
-                .and_then(|(cells, method)| pipeline::run(job, &sorted, cells, method, collector))
-        })
+        let (plan, prepared) = Planner::new(job, self).plan()?;
+        plan.run(job, self, prepared, collectors)
     }
 
     /// Pairs each left row with itself, whatever the threshold. The pairs have no distances.
@@ -53,54 +37,14 @@ impl Join<'_> {
         job: &Job,
         collector: impl Fn() -> C + Sync,
     ) -> Result<()> {
-        let stream = Stream::new(
-            job,
-            self.left,
-            &self.left.pieces,
-            self.left.selection.clone(),
-        );
-        let collectors = stream.drain(job, collector, |collector, request, fetched| {
-            let bucket = Bucket::uncoded(
-                stream.chunk(request, fetched)?,
-                Vec::new(),
-                job.memory.hold(0),
-            );
-            collector.collect(
-                &bucket,
-                &bucket,
-                &Pairs::row_by_row(vec![0.0; bucket.len()]),
-            )
+        let stream = Stream::of_side(job, self.left, &self.left.pieces);
+        let collectors: Collectors = &|| Box::new(collector());
+        let outbox = || Outbox::new(job, collectors);
+        let outboxes = stream.drain(job, outbox, |outbox, _, chunk| {
+            let bucket = Bucket::uncoded(chunk, Vec::new(), job.memory.hold(0));
+            outbox.pairs = Pairs::row_by_row(vec![0.0; bucket.len()]);
+            outbox.hand_over(&bucket, &bucket)
         })?;
-        collectors
-            .into_iter()
-            .try_for_each(|mut collector| collector.finish())
-    }
-
-    /// Decides which pairs the tiles will find, whatever memory and threads they then have. Both sides have rows.
-    pub(super) fn plan(&self, job: &Job, searched: &[Searched]) -> Result<(CellGraph, Method)> {
-        *job.stats.path.lock() = Some(Path::Tiles);
-        let (sieves, cells) = plan::sieve_cells(job, self, searched)?;
-        *job.stats.estimated_recall.lock() = Some((sieves.pair_recall, sieves.row_recall));
-        *job.stats.reach.lock() = Some(sieves.reach);
-
-        let prefix = if sieves.reach >= 1.0 {
-            prefix::choose(job, self)?
-        } else {
-            self.space.dimensions
-        };
-        // A prefix can rule a pair out, but not in.
-        let proof = if self.distances || prefix < self.space.dimensions {
-            Proof::Distance
-        } else {
-            Proof::Match
-        };
-        Ok((
-            cells,
-            Method {
-                reach: sieves.reach,
-                prefix,
-                proof,
-            },
-        ))
+        Outbox::finish_all(outboxes)
     }
 }

@@ -7,13 +7,13 @@
 //! ```
 
 mod by_group;
+mod join;
 mod keys;
 mod own_cells;
 mod parts;
-mod threshold;
+mod small;
 
-pub(super) use by_group::{ByGroup, Members};
+pub(super) use join::join;
 pub(super) use keys::Keys;
 pub use keys::key_type;
 pub(super) use own_cells::with_own_cells;
-pub(super) use threshold::join;

@@ -5,16 +5,13 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
-use crate::engine::job::{Held, Job, Result, Workers, cut_by_weight};
+use crate::engine::job::{Held, Job, MemoryPlan, Result, Workers, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
     Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, StoreAddress, apply_filter,
-    keep_rows, read_ahead, read_bytes, sort,
+    keep_rows, sort,
 };
 use crate::engine::vector::{Codes, Element};
-
-/// Caps the scratch space of a pair of buckets.
-const MOST_ROWS: usize = 4096;
 
 /// The rows of one cell, or as many of them as make a small share of the cache.
 #[derive(Clone)]
@@ -45,7 +42,7 @@ pub struct Side<'a> {
     pub(super) buckets: Vec<BucketPlan>,
     /// In order of cell.
     pub(super) pieces: Vec<Piece<'a>>,
-    /// For the store, so sides of one store share it.
+    /// The memory of the store's lists, which all sides that are made from this one share.
     held: Arc<Held>,
 }
 
@@ -76,36 +73,31 @@ impl<'a> Side<'a> {
             store.footprint(),
             "the centres and extent list of this many buckets",
         )?);
-        let dimensions = store.layout.space.dimensions;
-        job.memory.require(
-            64 * dimensions * element.bytes().max(4),
-            "vectors of this length",
-        )?;
+        job.memory
+            .fit_vectors(store.layout.space.dimensions, element.bytes())?;
         let mut whole = store.pieces();
         whole.retain(|piece| piece.extent.cell != NO_CELL);
         let whole = choose(whole)?;
 
-        let selection = Selection::of_rows(true, columns);
-        let (keys, cells, buckets, pieces) = Default::default();
-        Ok(Self {
+        let empty = Self {
             store,
             remote: None,
             element,
-            selection,
-            keys,
-            cells,
-            buckets,
-            pieces,
+            selection: Selection::of_rows(true, columns),
+            keys: Vec::new(),
+            cells: Vec::new(),
+            buckets: Vec::new(),
+            pieces: Vec::new(),
             held,
-        }
-        .with_pieces(job, &whole))
+        };
+        Ok(empty.in_buckets(job, &whole))
     }
 
     pub fn with_remote(self, remote: Option<&'a Remote<'a>>) -> Self {
         Self { remote, ..self }
     }
 
-    /// Has rows match only if they are equal in these attributes.
+    /// Lets rows match only if they are equal in these attributes.
     pub fn within(self, job: &Job, keys: Vec<usize>) -> Self {
         if keys.is_empty() {
             return self;
@@ -127,34 +119,29 @@ impl<'a> Side<'a> {
         }
     }
 
-    /// With other rows of its store, in order of cell.
+    /// The same side with other rows of its store, which are in order of cell.
     pub(super) fn with_pieces(&self, job: &Job, whole: &[Piece<'a>]) -> Self {
-        let Self {
-            store,
-            remote,
-            element,
-            ..
-        } = *self;
-        let selection = self.selection.clone();
-        let keys = self.keys.clone();
-        let held = Arc::clone(&self.held);
-        let cells = summarise_cells(store, whole);
-        Self {
-            store,
-            remote,
-            element,
-            selection,
-            keys,
-            cells,
+        let empty = Self {
+            selection: self.selection.clone(),
+            keys: self.keys.clone(),
+            cells: Vec::new(),
             buckets: Vec::new(),
             pieces: Vec::new(),
-            held,
-        }
-        .in_buckets(job, whole)
+            held: Arc::clone(&self.held),
+            ..*self
+        };
+        empty.in_buckets(job, whole)
     }
 
+    /// Gives a side that has no rows yet those of `whole`.
     fn in_buckets(mut self, job: &Job, whole: &[Piece<'a>]) -> Self {
-        let limit = job.memory.budget() / 32;
+        debug_assert!(whole.is_sorted_by_key(|piece| piece.extent.cell));
+        self.cells = summarise_cells(self.store, whole);
+        let MemoryPlan {
+            bucket: limit,
+            bucket_rows,
+            ..
+        } = job.memory.plan();
         let dimensions = self.store.layout.space.dimensions;
         // A row has a code, a rowid, a norm and its values.
         let row_bytes = Codes::bytes_per_row(dimensions) + 16 + dimensions * self.element.bytes();
@@ -167,9 +154,9 @@ impl<'a> Side<'a> {
         let weight = |piece: &Piece| {
             bytes(piece)
                 .max(piece.bytes(&self.selection))
-                .max(piece.len() * (limit / MOST_ROWS))
+                .max(piece.len() * (limit / bucket_rows))
         };
-        let most_rows = (limit / row_bytes).clamp(1, MOST_ROWS);
+        let most_rows = (limit / row_bytes).clamp(1, bucket_rows);
         for of_cell in whole.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
             let cell = of_cell[0].extent.cell;
             let first = self.pieces.len();
@@ -315,29 +302,22 @@ impl<'a> Side<'a> {
             .sum()
     }
 
-    /// Reads `buckets` ahead of `work`, which gets a few at a time with their numbers.
-    pub(super) fn read_buckets<T>(
-        &self,
-        job: &Job,
-        buckets: &[usize],
-        selection: &Selection,
-        work: impl FnOnce(&mut (dyn Iterator<Item = Result<(&[usize], Fetched)>> + Send)) -> Result<T>,
-    ) -> Result<T> {
-        let requests = cut_by_weight(
-            buckets.iter().map(|&bucket| self.stored_bytes(bucket)),
-            read_bytes(job),
-        );
-        let numbers = |at: usize| &buckets[requests[at].clone()];
-        let request = |at| {
-            numbers(at)
-                .iter()
-                .flat_map(|&bucket| self.pieces(bucket))
-                .map(|piece| (piece, selection))
-                .collect()
+    /// The number of each piece's first row, among all rows of the side.
+    pub(super) fn piece_starts(&self) -> Vec<usize> {
+        let start =
+            |rows: &mut usize, piece: &Piece| Some(std::mem::replace(rows, *rows + piece.len()));
+        self.pieces.iter().scan(0, start).collect()
+    }
+
+    /// A piece for each of the rows with these numbers. A row may come several times.
+    pub(super) fn single_rows(&self, numbers: &[usize]) -> Vec<Piece<'a>> {
+        let starts = self.piece_starts();
+        let single = |&number: &usize| {
+            let at = starts.partition_point(|&start| start <= number) - 1;
+            let position = number - starts[at];
+            self.pieces[at].slice(position..position + 1)
         };
-        read_ahead(job, requests.len(), request, |fetched| {
-            work(&mut fetched.map(|next| next.map(|(at, fetched)| (numbers(at), fetched))))
-        })
+        numbers.iter().map(single).collect()
     }
 
     /// The row at `position` among those of `cell`.
@@ -377,35 +357,6 @@ fn summarise_cells(store: &Store, pieces: &[Piece]) -> Vec<Cell> {
     cells
 }
 
-/// Runs `work` with one or two sides whose rows are in their cells.
-pub(super) fn with_sorted<T>(
-    job: &Job,
-    left: &Side,
-    right: Option<&Side>,
-    work: impl FnOnce(&Side, Option<&Side>) -> Result<T>,
-) -> Result<T> {
-    let is_twin = right.is_some_and(|right| right.pieces == left.pieces);
-    let stores = [
-        left.sort(job)?,
-        right
-            .filter(|_| !is_twin)
-            .map_or(Ok(None), |right| right.sort(job))?,
-    ];
-    let sorted_left = stores[0]
-        .as_ref()
-        .map(|store| left.in_store(job, store))
-        .transpose()?;
-    let sorted_right = stores[usize::from(!is_twin)]
-        .as_ref()
-        .zip(right)
-        .map(|(store, side)| side.in_store(job, store));
-    let sorted_right = sorted_right.transpose()?;
-    work(
-        sorted_left.as_ref().unwrap_or(left),
-        sorted_right.as_ref().or(right),
-    )
-}
-
 fn summarise(pieces: &[Piece]) -> Cell {
     let extents = || pieces.iter().map(|piece| piece.extent);
     let stored: u64 = extents().map(|extent| u64::from(extent.rows)).sum();
@@ -418,5 +369,37 @@ fn summarise(pieces: &[Piece]) -> Cell {
         radius: extents().fold(0.0, |radius, extent| extent.radius.max(radius)),
         length: extents().fold(0.0, |length, extent| extent.length.max(length)),
         spread: f32::from_bits(spread as u32),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::execute::testing::{side_of, store_of_line};
+
+    #[test]
+    fn buckets_cover_each_cell_and_shrink_as_threads_grow() {
+        let largest = |threads| {
+            let job = Job::for_test(32 << 20, threads);
+            let store = store_of_line(&job, 30_000, false);
+            let side = side_of(&job, &store);
+            for (cell, number) in side.cells.iter().zip(0..) {
+                let rows: usize = side.buckets[side.buckets_of(number)]
+                    .iter()
+                    .map(|bucket| bucket.rows)
+                    .sum();
+                assert_eq!(rows as u64, cell.rows);
+            }
+            assert_eq!(side.rows(), 30_000);
+            let bytes = side
+                .buckets
+                .iter()
+                .map(|bucket| bucket.bytes)
+                .max()
+                .unwrap();
+            assert!(bytes <= job.memory.plan().bucket);
+            job.memory.plan().bucket
+        };
+        assert!(largest(16) * 3 < largest(2));
     }
 }

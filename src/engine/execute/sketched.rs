@@ -18,10 +18,12 @@ mod once;
 mod plan;
 mod recheck;
 mod regroup;
-mod run;
+mod scan;
 mod setting;
 mod survey;
+mod tally;
 
+pub(super) use index::Index;
 pub use plan::may_sketch;
-pub(super) use plan::{UNCALIBRATED_ROWS, is_possible, plan};
-pub(super) use run::Scan;
+pub(super) use plan::{UNCALIBRATED_ROWS, is_possible, offer};
+pub(super) use scan::Scan;

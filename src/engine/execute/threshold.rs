@@ -8,10 +8,9 @@ use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 use arrow::buffer::ScalarBuffer;
-use parking_lot::Mutex;
 
-use super::{Bucket, Collector, Join, Pairs, Side};
-use crate::engine::job::{Job, Result, mix};
+use super::{Bucket, Collector, Goal, Join, Pairs, Side};
+use crate::engine::job::{Job, Mutex, Result, mix};
 use crate::engine::orchestrate::Recall;
 use crate::engine::store::{RowFilter, Store};
 use crate::engine::vector::Metric;
@@ -86,16 +85,14 @@ pub fn estimate_threshold(
             wanted,
             state: Mutex::new((Vec::new(), threshold)),
         };
-        Join {
+        let join = Join {
             left: side,
             right: None,
             space,
-            threshold,
-            recall,
-            distances: true,
-            only_left_rows: false,
-        }
-        .run(job, || &closest)?;
+            goal: Goal::within(threshold, recall),
+            admits: None,
+        };
+        join.run(job, || &closest)?;
         let (mut distances, _) = closest.state.into_inner();
         if distances.len() >= wanted || step == 0 {
             threshold = keep_least(&mut distances, wanted).unwrap_or(threshold);

@@ -1,22 +1,27 @@
 //! A job's byte budget, and the count of how much of it is in use.
 //!
-//! The whole budget is reserved before the job starts, and each phase sizes its buffers as shares
-//! of it. Whatever decides *which* pairs are found depends on [`Memory::planning_budget`] alone. Only
-//! caches and buffers look at [`Memory::available`].
+//! The whole budget is reserved before the job starts. [`MemoryPlan`] and [`PlanningSizes`] divide it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::{Error, Result, Stats};
+use super::memory_plan::{Demand, MemoryPlan, PlanningSizes};
+use super::{Counter, Error, Result, Stats};
 
 /// What sets the limit, for messages.
 pub const LIMIT_OPTIONS: &str = "--memory-limit, memory_limit or datafusion.runtime.memory_limit";
 
 pub struct Memory {
     budget: usize,
+    cores: usize,
+    /// The budget that planning assumes. It differs only in a job that does a part of another job's work.
     planning_budget: AtomicUsize,
-    /// More bytes, which the job may or may not get.
+    /// Bytes beyond the budget, which the job may or may not get. They only make caches larger.
     pub spare: usize,
+    /// The size of the longest vector so far.
+    vector_bytes: AtomicUsize,
+    /// The part of the bytes in use whose size the data dictates.
+    fixed: Arc<Counter>,
     stats: Arc<Stats>,
 }
 
@@ -24,17 +29,19 @@ pub struct Memory {
 pub struct Held {
     bytes: usize,
     stats: Arc<Stats>,
+    /// The count of fixed bytes, if these are among them.
+    fixed: Option<Arc<Counter>>,
 }
 
 impl Memory {
-    /// No job works in less than this.
-    pub const MINIMUM: usize = 1 << 20;
-
-    pub(super) fn new(budget: usize, stats: Arc<Stats>) -> Self {
+    pub(super) fn new(budget: usize, cores: usize, stats: Arc<Stats>) -> Self {
         Self {
             budget,
+            cores,
             planning_budget: budget.into(),
             spare: 0,
+            vector_bytes: AtomicUsize::new(0),
+            fixed: Arc::default(),
             stats,
         }
     }
@@ -43,35 +50,64 @@ impl Memory {
         self.budget
     }
 
-    /// The budget, unless the job works for another process.
-    pub fn planning_budget(&self) -> usize {
-        self.planning_budget.load(Relaxed)
+    /// The sizes of the buffers, for what is known of the data by now.
+    pub fn plan(&self) -> MemoryPlan {
+        let demand = Demand {
+            vector_bytes: self.vector_bytes.load(Relaxed),
+            fixed_bytes: self.fixed.get() as usize,
+        };
+        MemoryPlan::new(self.budget, self.cores, demand)
     }
 
-    /// Has the job decide as one with this budget would.
+    /// The sizes that decide which pairs are found.
+    pub fn planning(&self) -> PlanningSizes {
+        PlanningSizes::new(self.planning_budget.load(Relaxed))
+    }
+
+    /// Plans with another job's budget from now on, so that both jobs find the same pairs.
     pub fn plan_for(&self, budget: usize) {
         self.planning_budget.store(budget, Relaxed);
     }
 
-    pub fn available(&self) -> usize {
+    /// The bytes that are not in use.
+    pub fn free(&self) -> usize {
         (self.budget + self.spare).saturating_sub(self.stats.memory.get() as usize)
     }
 
     /// Counts bytes that the caller has already fitted into its share.
     pub fn hold(&self, bytes: usize) -> Held {
+        self.held(bytes, None)
+    }
+
+    /// Counts bytes whose number the data dictates, if they leave room to work. The buffers shrink by as much.
+    pub fn try_hold(&self, bytes: usize, what: &str) -> Result<Held> {
+        let demand = Demand {
+            vector_bytes: 0,
+            fixed_bytes: (self.stats.memory.get() as usize).saturating_add(bytes),
+        };
+        self.require(demand.least_budget(), what)?;
+        Ok(self.held(bytes, Some(Arc::clone(&self.fixed))))
+    }
+
+    fn held(&self, bytes: usize, fixed: Option<Arc<Counter>>) -> Held {
         let mut held = Held {
             bytes: 0,
             stats: Arc::clone(&self.stats),
+            fixed,
         };
         held.resize(bytes);
         held
     }
 
-    /// Counts bytes whose number the data dictates, if they leave a quarter of the budget to work in.
-    pub fn try_hold(&self, bytes: usize, what: &str) -> Result<Held> {
-        let needed = (self.stats.memory.get() as usize).saturating_add(bytes);
-        self.require(needed.saturating_add(needed / 3), what)?;
-        Ok(self.hold(bytes))
+    /// Fits the plan to vectors of this shape, or fails if the budget is too small for them.
+    pub fn fit_vectors(&self, dimensions: usize, value_bytes: usize) -> Result<()> {
+        let demand = Demand {
+            // Narrow values are widened to f32 for centres and codes.
+            vector_bytes: dimensions * value_bytes.max(size_of::<f32>()),
+            fixed_bytes: 0,
+        };
+        self.vector_bytes.fetch_max(demand.vector_bytes, Relaxed);
+        self.require(demand.least_budget(), "vectors of this length")
     }
 
     /// Hands freed memory back to the system, if the data has outgrown the budget. glibc keeps what one
@@ -106,11 +142,13 @@ impl Held {
     }
 
     pub fn resize(&mut self, bytes: usize) {
-        let now = self
-            .stats
-            .memory
-            .add((bytes as u64).wrapping_sub(self.bytes as u64));
-        self.stats.peak_memory.raise_to(now);
+        let change = (bytes as u64).wrapping_sub(self.bytes as u64);
+        self.stats
+            .peak_memory
+            .raise_to(self.stats.memory.add(change));
+        if let Some(fixed) = &self.fixed {
+            fixed.add(change);
+        }
         self.bytes = bytes;
     }
 }
@@ -128,5 +166,30 @@ pub fn format_bytes(bytes: u64) -> String {
         0x400..0x10_0000 => format!("{:.1} KB", bytes as f64 / f64::from(1 << 10)),
         0x10_0000..0x4000_0000 => format!("{:.1} MB", bytes as f64 / f64::from(1 << 20)),
         _ => format!("{:.1} GB", bytes as f64 / f64::from(1 << 30)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_names_a_limit_that_would_do() {
+        let memory = Memory::new(16 << 20, 4, Arc::default());
+        let refusal = memory.try_hold(30 << 20, "this").err().unwrap().to_string();
+        assert!(refusal.contains("at least 80.0 MB"), "{refusal}");
+        // An operator gets five eighths of the limit.
+        let raised = Memory::new((80 << 20) / 8 * 5, 4, Arc::default());
+        assert!(raised.try_hold(30 << 20, "this").is_ok());
+    }
+
+    #[test]
+    fn fixed_bytes_shrink_the_buffers_while_they_are_held() {
+        let memory = Memory::new(64 << 20, 64, Arc::default());
+        let before = memory.plan();
+        let held = memory.try_hold(32 << 20, "this").unwrap();
+        assert_eq!(memory.plan().threads, before.threads / 2);
+        drop(held);
+        assert_eq!(memory.plan(), before);
     }
 }

@@ -3,10 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Path, ScheduleKind};
+use super::{Mutex, PlanNote, Plans, ScheduleKind};
 
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
@@ -23,10 +22,6 @@ impl Counter {
     /// Adds with wrap-around, and returns the new value.
     pub fn add(&self, amount: u64) -> u64 {
         self.0.fetch_add(amount, Relaxed).wrapping_add(amount)
-    }
-
-    pub fn add_time(&self, since: Instant) {
-        self.add(since.elapsed().as_nanos() as u64);
     }
 
     pub fn raise_to(&self, value: u64) {
@@ -99,21 +94,14 @@ pub struct Stats {
     pub bytes_written: Counter,
     pub memory: Counter,
     pub peak_memory: Counter,
-    /// Nanoseconds that a worker, on average, had nothing to do but wait for a read.
+    /// The nanoseconds that a worker, on average, has waited for reads.
     pub disk_wait: Counter,
     /// Work done in the current phase, in that phase's own unit.
     pub done: Counter,
-    pub path: Mutex<Option<Path>>,
-    pub schedule: Mutex<Option<ScheduleKind>>,
-    /// The pair recall and the row recall that calibration expects.
-    pub estimated_recall: Mutex<Option<(f64, f64)>>,
-    /// The row sieve's share of the radius, t.
-    pub reach: Mutex<Option<f32>>,
-    /// The cells that rows have probed, and the sketches' margin in standard deviations.
+    /// The cells that rows have probed.
     pub probes: Counter,
-    pub margin: Mutex<Option<f32>>,
-    /// 1 if the heads of sketches were scanned first.
-    pub scans_heads: Counter,
+    pub schedule: Mutex<Option<ScheduleKind>>,
+    plans: Mutex<Plans>,
     /// How the work was divided, if it ran on a cluster.
     pub division: Mutex<Option<Division>>,
     clock: Mutex<Clock>,
@@ -128,16 +116,13 @@ pub struct Division {
     pub measured_balance: f64,
 }
 
-/// What another process's work adds to a job's figures.
+/// What the work of another process, or of a part of the job, adds to a job's figures.
 #[derive(Serialize, Deserialize)]
 pub struct Summary {
     totals: Vec<u64>,
     peaks: Vec<u64>,
-    path: Option<Path>,
     schedule: Option<ScheduleKind>,
-    estimated_recall: Option<(f64, f64)>,
-    reach: Option<f32>,
-    margin: Option<f32>,
+    plans: Plans,
 }
 
 #[derive(Debug, Default)]
@@ -165,73 +150,62 @@ impl Stats {
         self.done.set(0);
     }
 
-    /// The counters that add up over the tasks of a cluster.
+    /// The counters that add up over the parts of a job.
     fn totals(&self) -> [&Counter; 10] {
-        let Self {
-            bucket_pairs,
-            distance_computations: compared,
-            rechecks,
-            pairs,
-            cache_hits,
-            cache_misses,
-            ..
-        } = self;
-        let Self {
-            probes,
-            bytes_read: read,
-            bytes_used: used,
-            bytes_written: written,
-            ..
-        } = self;
         [
-            bucket_pairs,
-            compared,
-            rechecks,
-            probes,
-            pairs,
-            cache_hits,
-            cache_misses,
-            read,
-            used,
-            written,
+            &self.bucket_pairs,
+            &self.distance_computations,
+            &self.rechecks,
+            &self.probes,
+            &self.pairs,
+            &self.cache_hits,
+            &self.cache_misses,
+            &self.bytes_read,
+            &self.bytes_used,
+            &self.bytes_written,
         ]
     }
 
-    /// Those of which the largest counts.
-    fn peaks(&self) -> [&Counter; 3] {
-        [&self.peak_memory, &self.buckets, &self.scans_heads]
+    /// The counters of which the largest counts.
+    fn peaks(&self) -> [&Counter; 2] {
+        [&self.peak_memory, &self.buckets]
     }
 
     pub fn summary(&self) -> Summary {
         Summary {
             totals: self.totals().map(Counter::get).to_vec(),
             peaks: self.peaks().map(Counter::get).to_vec(),
-            path: *self.path.lock(),
             schedule: *self.schedule.lock(),
-            estimated_recall: *self.estimated_recall.lock(),
-            reach: *self.reach.lock(),
-            margin: *self.margin.lock(),
+            plans: self.plans(),
         }
     }
 
     pub fn add(&self, other: &Summary) {
-        fn update<T: Copy>(own: &Mutex<Option<T>>, other: Option<T>) {
-            let own = &mut *own.lock();
-            *own = other.or(*own);
+        for (counter, &amount) in self.totals().into_iter().zip(&other.totals) {
+            counter.add(amount);
         }
-        self.totals()
-            .into_iter()
-            .zip(&other.totals)
-            .for_each(|(counter, &amount)| _ = counter.add(amount));
-        self.peaks()
-            .into_iter()
-            .zip(&other.peaks)
-            .for_each(|(counter, &amount)| counter.raise_to(amount));
-        update(&self.path, other.path);
-        update(&self.schedule, other.schedule);
-        update(&self.estimated_recall, other.estimated_recall);
-        update(&self.reach, other.reach);
-        update(&self.margin, other.margin);
+        for (counter, &amount) in self.peaks().into_iter().zip(&other.peaks) {
+            counter.raise_to(amount);
+        }
+        if other.schedule.is_some() {
+            *self.schedule.lock() = other.schedule;
+        }
+        self.plans.lock().merge(&other.plans);
+    }
+
+    /// Notes the plan of one of the job's joins.
+    pub fn note_plan(&self, note: PlanNote) {
+        self.plans.lock().merge(&Plans::of(note));
+    }
+
+    pub fn plans(&self) -> Plans {
+        self.plans.lock().clone()
+    }
+
+    /// The current phase, and how long it has run.
+    pub fn current_phase(&self) -> Option<(Phase, Duration)> {
+        let current = self.clock.lock().current;
+        current.map(|(phase, started)| (phase, started.elapsed()))
     }
 
     pub fn finish(&self) {

@@ -61,6 +61,8 @@ pub struct Tuning {
     pub path: Option<Path>,
     /// Whether the rows that sketches have paired are sorted on disk before their recheck.
     pub regroup: Option<bool>,
+    /// The number of centres from which they are searched through an HNSW index.
+    pub hnsw_from: Option<usize>,
     /// The leading dimensions that codes cover in an exact join.
     pub prefix: Option<usize>,
 

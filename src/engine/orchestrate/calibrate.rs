@@ -9,6 +9,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Nanos;
+use crate::engine::job::Recalls;
+
 /// Standard errors of margin. The cheapest of many passing settings is a lucky one, so this is
 /// well above the 1.645 that one test at 95% would need.
 const MARGIN: f64 = 2.3;
@@ -156,9 +159,9 @@ impl Grid {
     }
 }
 
-/// The work that each need stands for, in any one unit.
+/// The work that meeting each need adds.
 #[derive(Default)]
-pub struct Costs(pub Vec<(Need, f64)>);
+pub struct Costs(pub Vec<(Need, Nanos)>);
 
 /// A weighted mean, over rows, of the share of a row's neighbours that each setting misses.
 struct Misses {
@@ -260,9 +263,8 @@ pub struct Setting {
     pub score: usize,
     pub cut: u8,
     pub reach: u8,
-    pub cost: f64,
-    pub pair_recall: f64,
-    pub row_recall: f64,
+    pub cost: Nanos,
+    pub recalls: Recalls,
 }
 
 /// The cheapest setting at which the evidence of every side shows no more than `allowed` misses.
@@ -273,12 +275,13 @@ pub fn calibrate(
     choices: Choices,
 ) -> Option<Setting> {
     let reaches = choices.reaches;
+    let costs = Vec::from_iter(costs.0.iter().map(|&(need, cost)| (need, cost.0)));
     let best = |&score: &usize| {
         let sides: Vec<Estimates> = evidence
             .iter()
             .map(|side| Estimates::new(side, choices, score))
             .collect();
-        let Grid(cost) = Grid::met(choices, score, &costs.0);
+        let Grid(cost) = Grid::met(choices, score, &costs);
         let is_open = |at: &usize| (choices.allows)((at / reaches) as u8, (at % reaches) as u8);
         let passing = (0..cost.len())
             .filter(is_open)
@@ -299,24 +302,22 @@ pub fn calibrate(
                 .map(|side| 1.0 - misses(side).mean(at))
                 .fold(1.0, f64::min)
         };
-        let pair_recall = recall(|side| &side.pairs);
-        let row_recall = recall(|side| &side.rows);
-        let cut = (at / reaches) as u8;
-        let reach = (at % reaches) as u8;
         Some(Setting {
             score,
-            cut,
-            reach,
-            cost: cost[cheapest],
-            pair_recall,
-            row_recall,
+            cut: (at / reaches) as u8,
+            reach: (at % reaches) as u8,
+            cost: Nanos(cost[cheapest]),
+            recalls: Recalls {
+                of_pairs: recall(|side| &side.pairs),
+                of_rows: recall(|side| &side.rows),
+            },
         })
     };
     choices
         .scores
         .iter()
         .filter_map(best)
-        .min_by(|a, b| a.cost.total_cmp(&b.cost))
+        .min_by(|a, b| a.cost.0.total_cmp(&b.cost.0))
 }
 
 #[cfg(test)]
@@ -342,7 +343,7 @@ mod tests {
     }
 
     fn cut(evidence: Evidence) -> Option<u8> {
-        let costs = Costs((0..10).map(|level| (need(level), 1.0)).collect());
+        let costs = Costs((0..10).map(|level| (need(level), Nanos(1.0))).collect());
         let choices = Choices {
             scores: &[0],
             cuts: 10,

@@ -10,10 +10,6 @@ use super::{CellGraph, Cells, Geometry};
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Points;
 
-/// The costs of loading a row, of holding it against a plane, and of a matching pair, in distance computations.
-const LOAD_COST: f64 = 400.0;
-const PLANE_COST: f64 = 12.0;
-const MATCH_COST: f64 = 20.0;
 /// If a cell has more partners than this, some stand for all.
 const MOST_PARTNERS: usize = 128;
 
@@ -43,6 +39,7 @@ pub struct Part {
 
 pub struct Portion {
     pub parts: Vec<Part>,
+    /// In nanoseconds of one core.
     pub cost: f64,
 }
 
@@ -83,8 +80,8 @@ pub fn divide(
         let portion = |stretch: Range<usize>| {
             let parts = cutter.parts(&slices[stretch.clone()]);
             let own = work[stretch.clone()].iter().sum::<f64>();
-            let cost =
-                own + LOAD_COST * parts.iter().map(|part| cutter.rows(part)).sum::<u64>() as f64;
+            let loaded: u64 = parts.iter().map(|part| cutter.rows(part)).sum();
+            let cost = own + geometry.costs().load_row().0 * loaded as f64;
             stretch.for_each(|at| costs[at] = costs[at].midpoint(work[at] * cost / own.max(1.0)));
             Portion { parts, cost }
         };
@@ -239,6 +236,7 @@ impl Cutter<'_> {
             &self.samples[1][other as usize],
         ];
         let their_offsets: Vec<f32> = theirs.iter().map(offset).collect();
+        let costs = self.geometry.costs();
         let mut seen = 0.0_f64;
         let mut cost = 0.0;
         for (x, x_offset) in ours.iter().map(|x| (x, offset(x))) {
@@ -249,18 +247,17 @@ impl Cutter<'_> {
             {
                 seen += 1.0;
                 if x_offset - y_offset <= 2.0 * apart * self.reach * radius {
-                    cost += if space.squared_distance(x, y) <= radius * radius {
-                        1.0 + MATCH_COST
-                    } else {
-                        1.0
-                    };
+                    cost += costs.tile_pair().0;
+                    if space.squared_distance(x, y) <= radius * radius {
+                        cost += costs.matching_pair().0;
+                    }
                 }
             }
         }
         let ours = left.cells[cell as usize].rows as f64;
         let theirs = right.cells[other as usize].rows as f64;
         let pairs = ours * theirs / if symmetric && cell == other { 2.0 } else { 1.0 };
-        PLANE_COST * (ours + theirs) + pairs * cost / seen.max(1.0)
+        costs.sieve_row().0 * (ours + theirs) + pairs * cost / seen.max(1.0)
     }
 
     fn parts(&self, slices: &[Slice]) -> Vec<Part> {

@@ -1,5 +1,6 @@
 //! What is known of the cells on the two sides of a join, and the triangle test.
 
+use super::CostModel;
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::vector::{Codes, Points, Space, Threshold};
@@ -54,6 +55,12 @@ pub struct Geometry<'a> {
 }
 
 impl Geometry<'_> {
+    pub fn costs(&self) -> CostModel {
+        CostModel {
+            dimensions: self.space.dimensions,
+        }
+    }
+
     /// The same join with its sides exchanged.
     pub fn mirrored(&self) -> Self {
         Self {

@@ -189,7 +189,7 @@ impl<'a> Schedule<'a> {
             accesses += block.anchors.len() + block.partners.len();
             window.push(block);
             let last = number + 1 == self.blocks.len();
-            if last || accesses * Self::BYTES_PER_ACCESS > Self::planning_bytes(job) {
+            if last || accesses * Self::BYTES_PER_ACCESS > job.memory.plan().schedule() {
                 let _held = job.memory.hold(accesses * Self::BYTES_PER_ACCESS);
                 each(&window, &cache.plan(&window, last))?;
                 (window, accesses) = (Vec::new(), 0);
@@ -199,11 +199,6 @@ impl<'a> Schedule<'a> {
     }
 
     const BYTES_PER_ACCESS: usize = 32;
-
-    /// The memory that [`Self::walk`] takes.
-    pub fn planning_bytes(job: &Job) -> usize {
-        job.memory.budget() / 32
-    }
 
     /// The size in memory of all buckets that are loaded.
     pub fn loaded_bytes(&self, job: &Job) -> Result<u64> {

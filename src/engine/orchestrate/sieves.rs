@@ -1,7 +1,7 @@
 //! The setting of the two sieves of the tiles.
 
-use super::{Choices, Costs, Evidence, Levels, Need, Recall, Scores, Setting, calibrate};
-use crate::engine::job::Tuning;
+use super::{Choices, Costs, Evidence, Levels, Nanos, Need, Recall, Scores, Setting, calibrate};
+use crate::engine::job::{Recalls, Tuning};
 
 /// The row sieve's reach is a multiple of one over this.
 pub const REACH_STEPS: u8 = 40;
@@ -13,8 +13,9 @@ pub struct Sieves {
     pub cut: u8,
     /// t: rows are compared if they lie within this share of the radius along the line between their centres.
     pub reach: f32,
-    pub pair_recall: f64,
-    pub row_recall: f64,
+    pub recalls: Recalls,
+    /// The work that they leave, if it has been estimated.
+    pub cost: Option<Nanos>,
 }
 
 impl Sieves {
@@ -22,8 +23,8 @@ impl Sieves {
         score: Scores::RANK,
         cut: Scores::ALL,
         reach: 1.0,
-        pair_recall: 1.0,
-        row_recall: 1.0,
+        recalls: Recalls::EXACT,
+        cost: None,
     };
 
     /// `gap` is how far apart two rows lie along the line between their centres.
@@ -54,19 +55,12 @@ impl Sieves {
                     && (!tuning.no_row_sieve || reach == REACH_STEPS)
             },
         };
-        let sieves = |Setting {
-                          score,
-                          cut,
-                          reach,
-                          pair_recall,
-                          row_recall,
-                          ..
-                      }| Self {
-            score,
-            cut,
-            reach: f32::from(reach) / f32::from(REACH_STEPS),
-            pair_recall,
-            row_recall,
+        let sieves = |setting: Setting| Self {
+            score: setting.score,
+            cut: setting.cut,
+            reach: f32::from(setting.reach) / f32::from(REACH_STEPS),
+            recalls: setting.recalls,
+            cost: Some(setting.cost),
         };
         calibrate(evidence, costs, recall.allowed_misses(), choices).map_or(Self::EXACT, sieves)
     }

@@ -41,9 +41,13 @@ pub fn map_nearest<T: Send>(
         )
     };
     let hnsw_bytes = centres.bytes() + centres.len() * HNSW_BYTES_PER_CENTRE;
-    if queries.len().min(centres.len()) >= HNSW_FROM
-        && hnsw_bytes <= job.memory.planning_budget() / 2
+    if queries.len().min(centres.len()) >= job.tuning.hnsw_from.unwrap_or(HNSW_FROM)
+        && hnsw_bytes <= job.memory.planning().centre_index
     {
+        job.log(format_args!(
+            "{} centres are searched through an HNSW index",
+            centres.len()
+        ));
         let _held = job.memory.hold(hnsw_bytes);
         by_hnsw(job, space, queries, centres, count, measured)
     } else {

@@ -56,9 +56,15 @@ impl Prober {
         dimensions >= LEAST_DIMENSIONS
     }
 
+    /// One that makes and reads the sketches of stores.
     pub fn new(space: &Space, centres: &Points) -> Self {
+        Self::seeded(space, centres, Rotation::STORED)
+    }
+
+    /// One with the rotation of this `seed`.
+    pub fn seeded(space: &Space, centres: &Points, seed: u64) -> Self {
         let origin = centres.median();
-        let rotation = Rotation::new(space.dimensions);
+        let rotation = Rotation::new(space.dimensions, seed);
         let width = rotated_width(space.dimensions);
         let mut rotating = rotation.scratch();
         let mut rotated = Points::zeros(width, centres.len());

@@ -3,11 +3,10 @@
 //! The sample is the rows whose rowid hashes below a limit. The limit only falls as rows come in,
 //! so the final sample depends on neither their order nor thread timing.
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Prober;
-use crate::engine::job::{Held, Job};
+use crate::engine::job::{Held, Job, Mutex};
 use crate::engine::vector::{Matrix, Row};
 
 const ROWS_PER_CENTRE: f64 = 32.0;
@@ -51,7 +50,7 @@ impl SampleSize {
     pub fn new(job: &Job, count: CellCount, rows: Option<usize>) -> Self {
         Self {
             count,
-            bytes: job.memory.planning_budget() * 3 / 8,
+            bytes: job.memory.planning().training_rows,
             rows,
         }
     }
@@ -70,6 +69,15 @@ struct State {
     parts: Vec<(Vec<u64>, Matrix)>,
     rows_kept: usize,
     held: Held,
+}
+
+impl State {
+    fn keep(&mut self, part: (Vec<u64>, Matrix)) {
+        self.rows_kept += part.0.len();
+        self.parts.extend((!part.0.is_empty()).then_some(part));
+        self.held
+            .resize(self.rows_kept * (self.row_bytes + size_of::<u64>()));
+    }
 }
 
 impl<'a> Sample<'a> {
@@ -121,19 +129,20 @@ impl<'a> Sample<'a> {
             .collect();
         let part = below(limit, &hashes, vectors);
 
-        let state = &mut *self.state.lock();
-        state.rows_kept += part.0.len();
-        state.parts.extend((!part.0.is_empty()).then_some(part));
-        let (size, limit) = self.size(state);
-        if state.rows_kept > size + size / 4 + 16 {
-            state
-                .parts
-                .iter_mut()
-                .for_each(|part| *part = below(limit, &part.0, &part.1));
-            state.parts.retain(|part| !part.0.is_empty());
-            state.rows_kept = state.parts.iter().map(|part| part.0.len()).sum();
+        let mut state = self.state.lock();
+        state.keep(part);
+        let (size, limit) = self.size(&state);
+        if state.rows_kept <= size + size / 4 + 16 {
+            return;
         }
-        state.held.resize(state.rows_kept * (state.row_bytes + 8));
+        // The rows above the limit are dropped while other threads go on.
+        let parts = std::mem::take(&mut state.parts);
+        state.rows_kept = 0;
+        drop(state);
+        for (hashes, vectors) in parts {
+            let part = below(limit, &hashes, &vectors);
+            self.state.lock().keep(part);
+        }
     }
 
     /// The sampled rows in random order, and the number of cells to make from them.
@@ -161,7 +170,7 @@ impl<'a> Sample<'a> {
             // Centres, their codes and their lists stay in memory throughout.
             CellCount::Automatic | CellCount::Fine => wanted
                 .min(rows.len() / 4)
-                .min(self.job.memory.planning_budget() / 8 / (5 * dimensions + 512)),
+                .min(self.job.memory.planning().centres / (5 * dimensions + 512)),
         };
         (rows.into_iter().map(|(_, row)| row).collect(), cells.max(1))
     }

@@ -3,14 +3,13 @@
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::SchemaRef;
-use parking_lot::Mutex;
 
 use super::{Filter, Query, RowTest, SideColumn, Sink, Table};
 use crate::engine::execute::{
-    Admits, Bucket, Collector, Dispatch, Join, JoinSide, Orientation, Output, OutputColumn, Pairs,
-    Ranking,
+    Admits, Bucket, Collector, Dispatch, Goal, Join, JoinSide, Orientation, Output, OutputColumn,
+    Pairs, Ranking,
 };
-use crate::engine::job::{Job, Result};
+use crate::engine::job::{Job, Mutex, Result};
 use crate::engine::vector::Element;
 
 /// What can be asked of a pair.
@@ -121,21 +120,23 @@ impl PairQuery {
                         .columns
                         .contains(&OutputColumn::Vector(JoinSide::Right)),
                 });
-            if let Some(dispatch) = Dispatch::of(job, &join) {
-                let dispatch =
-                    dispatch.answering(&projection.columns, projection.orientation, ranking);
-                return dispatch.find(&mut |batch| (sink.emit)(batch));
-            }
-            let collector = || projection.collector(job, sink);
-            let Some(ranking) = ranking else {
-                return join.run(job, collector);
-            };
             let admits = self
                 .among()
                 .map(|filter| filter.admits(job, &projection.columns));
-            ranking
-                .of(join, admits.as_ref().map(|admits| admits as Admits))
-                .run(job, collector)
+            let join = Join {
+                goal: Goal {
+                    ranking,
+                    ..join.goal
+                },
+                admits: admits.as_ref().map(|admits| admits as Admits),
+                ..join
+            };
+            match Dispatch::of(job, &join) {
+                Some(dispatch) => dispatch
+                    .answering(&projection.columns, projection.orientation)
+                    .find(&mut |batch| (sink.emit)(batch)),
+                None => join.run(job, || projection.collector(job, sink)),
+            }
         })
     }
 
@@ -147,7 +148,7 @@ impl PairQuery {
                 ..projection
             };
             match Dispatch::of(job, &join)
-                .map(|it| it.answering(&projection.columns, projection.orientation, None))
+                .map(|it| it.answering(&projection.columns, projection.orientation))
             {
                 Some(dispatch) => dispatch.pair_with_itself(&mut |batch| (sink.emit)(batch)),
                 None => join.pair_with_itself(job, || projection.collector(job, sink)),

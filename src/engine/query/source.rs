@@ -5,10 +5,9 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, BooleanBufferBuilder, Int64Array, RecordBatch};
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::datatypes::{Field, SchemaRef};
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::job::{Job, Result};
+use crate::engine::job::{Job, Mutex, Result};
 use crate::engine::kernel::Kernel;
 use crate::engine::store::{
     Build, RowBatch, RowFilter, RowSource, Snapshot, Sorting, Store, attribute_columns, build,

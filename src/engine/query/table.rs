@@ -7,13 +7,19 @@ use arrow::datatypes::SchemaRef;
 
 use super::{Filter, Input, Query, SideColumn, Source};
 use crate::engine::execute::{FEW_ROWS, Remote, Side, may_sketch};
-use crate::engine::job::{Error, Job, Phase, Result, Workers};
+use crate::engine::job::{Error, Job, Mutex, Phase, Result, Workers};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{
-    Build, Chunk, RowKind, RowOrder, Sorting, Store, StoreAddress, StoredColumn, emit_restored,
-    scan,
+    Build, Chunk, Delivery, RowKind, RowOrder, Sorting, Store, StoreAddress, StoredColumn,
+    emit_restored, scan,
 };
 use crate::engine::vector::{Element, Metric};
+
+/// The rows of each batch of a scan that reads no stored column.
+const ROWIDS_AT_A_TIME: usize = 8192;
+
+/// Makes a batch of an answer from a batch of a scan.
+type Finish<'a> = &'a (dyn Fn(RecordBatch) -> Result<RecordBatch> + Sync);
 
 /// Takes the batches of an answer, from any thread. It may block, which holds the work back.
 #[derive(Clone, Copy)]
@@ -236,18 +242,30 @@ impl<'a> Table<'a> {
             .fold(0.0, |longest, piece| piece.extent.length.max(longest))
     }
 
-    /// Reads a table that has kept all its rows.
-    pub fn scan(
+    /// Reads a table that has kept all its rows. The sink of an ordered scan is called on this thread.
+    pub fn scan(&self, job: &Job, wanted: Scan, sink: Sink) -> Result<()> {
+        self.deliver(job, wanted, 1, &Ok, sink)
+    }
+
+    /// The same on all threads, where each batch goes through `finish` first. The sink's schema is what `finish` gets.
+    pub fn scan_through(&self, job: &Job, wanted: Scan, finish: Finish, sink: Sink) -> Result<()> {
+        self.deliver(job, wanted, job.threads(), finish, sink)
+    }
+
+    fn deliver(
         &self,
         job: &Job,
-        Scan {
+        wanted: Scan,
+        threads: usize,
+        finish: Finish,
+        sink: Sink,
+    ) -> Result<()> {
+        let Scan {
             columns,
             rows,
             order,
             filter,
-        }: Scan,
-        sink: Sink,
-    ) -> Result<()> {
+        } = wanted;
         let stored = |column| {
             self.source
                 .attribute(column)
@@ -260,29 +278,41 @@ impl<'a> Table<'a> {
             .collect();
         read.sort_unstable();
         read.dedup();
-        let emit = |rowids: Int64Array, values: &[ArrayRef]| {
+        let convert = |chunk: Chunk| {
             let column = |column: &SideColumn| match column.in_source().map(stored) {
-                Some(column) => Arc::clone(&values[read.partition_point(|other| *other < column)]),
-                None => Arc::new(rowids.clone()),
+                Some(column) => {
+                    Arc::clone(&chunk.columns[read.partition_point(|other| *other < column)])
+                }
+                None => Arc::new(Int64Array::new(chunk.rowids.clone(), None)),
             };
-            emit_restored(
-                sink.schema,
-                &columns.iter().map(column).collect::<Vec<_>>(),
-                rowids.len(),
-                sink.emit,
-            )
+            let columns: Vec<ArrayRef> = columns.iter().map(column).collect();
+            let batches = Mutex::new(Vec::new());
+            let keep = |batch| finish(batch).map(|batch| batches.lock().push(batch));
+            emit_restored(sink.schema, &columns, chunk.len(), &keep)?;
+            Ok(batches.into_inner())
+        };
+        let delivery = Delivery {
+            convert: &convert,
+            emit: sink.emit,
+            threads,
         };
         if read.is_empty() && rows == RowKind::All && filter.is_none() {
-            job.begin(Phase::Output, 0);
-            let end = self.rows() as i64;
-            let step = 8192;
-            let rowids = |start: i64| Int64Array::from_iter_values(start..end.min(start + step));
-            return (0..end)
-                .step_by(step as usize)
-                .try_for_each(|start| emit(rowids(start), &[]));
+            job.begin(Phase::Output, self.rows());
+            let end = self.rows() as usize;
+            return delivery.in_order(job, end.div_ceil(ROWIDS_AT_A_TIME), &|at| {
+                let rowids = at * ROWIDS_AT_A_TIME..end.min((at + 1) * ROWIDS_AT_A_TIME);
+                Ok(Chunk::of_rowids(rowids.map(|rowid| rowid as i64).collect()))
+            });
         }
         let filter = filter.map(|filter| self.source.row_filter(filter));
-        let emit = |chunk: Chunk| emit(Int64Array::new(chunk.rowids, None), &chunk.columns);
-        scan(job, &self.store, &read, rows, order, filter.as_ref(), &emit)
+        scan(
+            job,
+            &self.store,
+            &read,
+            rows,
+            order,
+            filter.as_ref(),
+            delivery,
+        )
     }
 }

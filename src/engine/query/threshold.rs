@@ -1,6 +1,6 @@
 //! What counts as a match.
 
-use crate::engine::execute::{Join, Side};
+use crate::engine::execute::{Goal, Join, Side};
 use crate::engine::orchestrate::Recall;
 use crate::engine::vector::Metric;
 
@@ -15,18 +15,15 @@ pub struct Query {
 impl Query {
     /// The join of one side with itself, or of two.
     pub(super) fn join<'a>(&self, sides: &'a [Side<'a>], distances: bool) -> Join<'a> {
-        let Self {
-            threshold, recall, ..
-        } = *self;
-        let space = sides[0].store.layout.space.with_metric(self.metric);
         Join {
             left: &sides[0],
             right: sides.get(1),
-            space,
-            threshold,
-            recall,
-            distances,
-            only_left_rows: false,
+            space: sides[0].store.layout.space.with_metric(self.metric),
+            goal: Goal {
+                distances,
+                ..Goal::within(self.threshold, self.recall)
+            },
+            admits: None,
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Blocks of 64-bit words, put in numbered bins from many threads and read back a bin at a time.
 
 use bytemuck::Pod;
-use parking_lot::Mutex;
 
 use super::spill::Spill;
-use super::{Chunk, Piece, Segment, Selection, read_ahead, read_bytes};
-use crate::engine::job::{Held, Job, Result, cut_by_weight};
+use super::{Chunk, Piece, Segment, Selection, read_ahead};
+use crate::engine::job::{Held, Job, Mutex, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
 /// The first blocks stay in memory, and the rest go to a temporary file.
@@ -153,7 +152,7 @@ impl FullBins {
         };
         let requests = cut_by_weight(
             pieces.iter().map(|piece| piece.extent.bytes()),
-            read_bytes(job),
+            job.memory.plan().request,
         );
         let request = |at: usize| {
             pieces[requests[at].clone()]
@@ -161,14 +160,13 @@ impl FullBins {
                 .map(|piece| (piece, &words))
                 .collect()
         };
-        read_ahead(job, requests.len(), request, |fetched| {
-            for next in fetched {
-                let (at, mut fetched) = next?;
-                each(
-                    &fetched
-                        .chunk(&pieces[requests[at].clone()], &words, &[], Element::U8)?
-                        .rowids,
-                )?;
+        read_ahead(job, requests.len(), request, |reads| {
+            for (at, request) in requests.iter().enumerate() {
+                let chunk =
+                    reads
+                        .take(at)?
+                        .chunk(&pieces[request.clone()], &words, &[], Element::U8)?;
+                each(&chunk.rowids)?;
             }
             Ok(())
         })

@@ -14,8 +14,7 @@ use super::merge::merge;
 use super::staging::{Staged, Staging};
 use super::writer::FileWriter;
 use super::{
-    Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, chunk_bytes,
-    read_each,
+    Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_each,
 };
 use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::Kernel;
@@ -67,6 +66,16 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
         types,
     });
     let _held = job.memory.hold(layout.centres.bytes());
+    job.log(format_args!(
+        "the rows have {} dimensions, get {} cells, and are {}",
+        space.dimensions,
+        layout.centres.len(),
+        if matches!(staged, Staged::Spilled(_)) {
+            "on disk"
+        } else {
+            "in memory"
+        },
+    ));
     let is_sorted =
         sorting == Sorting::All || (sorting == Sorting::Narrow && !Prober::suits(space.dimensions));
     let segments = match staged {
@@ -75,8 +84,9 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
         }
         Staged::Resident(chunks, _held) => {
             let writer = FileWriter::new(PagedFile::in_memory(job))?;
-            let extents = job.map(chunks.len(), |at| {
-                write_chunk(job, &writer, chunks[at].0, &chunks[at].1)
+            // Each chunk is freed once it is written, so that the next ones can use its memory.
+            let extents = job.map_items(chunks, |(cell, chunk)| {
+                write_chunk(job, &writer, cell, &chunk)
             })?;
             vec![Segment::new(writer.finish()?, extents)]
         }
@@ -176,21 +186,14 @@ impl<'a> Builder<'a> {
     }
 
     fn rewrite(&self, pieces: &[Piece]) -> Result<Vec<Segment>> {
-        // Rows that were on disk leave most of the memory to the cache.
-        let copies = if pieces.iter().all(|piece| piece.file.is_in_memory()) {
-            3
-        } else {
-            12
-        };
-        match copies * pieces.iter().map(Piece::share_of_bytes).sum::<usize>()
-            < self.job.memory.available()
-        {
-            true => Ok(vec![self.write_segment(
-                PagedFile::in_memory(self.job),
-                self.read(pieces)?,
-            )?]),
-            false => self.on_disk(pieces)?.finish(),
+        let memory = &self.job.memory;
+        let are_in_memory = pieces.iter().all(|piece| piece.file.is_in_memory());
+        let bytes: usize = pieces.iter().map(Piece::share_of_bytes).sum();
+        if bytes >= memory.plan().rewritten_rows(memory.free(), are_in_memory) {
+            return self.on_disk(pieces)?.finish();
         }
+        let file = PagedFile::in_memory(self.job);
+        Ok(vec![self.write_segment(file, self.read(pieces)?)?])
     }
 
     fn in_memory(&self, chunks: Vec<(u32, Chunk)>) -> Result<Segment> {
@@ -200,7 +203,7 @@ impl<'a> Builder<'a> {
         );
         let assigned = self
             .job
-            .map(chunks.len(), |at| self.assign(chunks[at].1.clone()))?;
+            .map_items(chunks, |(_, chunk)| self.assign(chunk))?;
         self.write_segment(PagedFile::in_memory(self.job), assigned)
     }
 
@@ -234,8 +237,8 @@ impl<'a> Builder<'a> {
             layout,
             segments: Vec::new(),
         };
-        // The rest is for reading ahead, writing behind, and the extent lists of the segments.
-        for run in cut_by_weight(pieces.iter().map(weight), job.memory.available() * 2 / 3) {
+        let run_bytes = job.memory.plan().sorted_run(job.memory.free());
+        for run in cut_by_weight(pieces.iter().map(weight), run_bytes) {
             let held = job
                 .memory
                 .hold(pieces[run.clone()].iter().map(weight).sum());
@@ -267,7 +270,7 @@ impl<'a> Builder<'a> {
             .map(|chunk| chunk.bytes() / chunk.len())
             .collect();
         let weight = |place: &Place| row_bytes[place.0 as usize];
-        let limit = chunk_bytes(job);
+        let limit = job.memory.plan().chunk;
         let mut extents: Vec<(u32, &[Place])> = Vec::new();
         for (cell, places) in members.iter() {
             extents.extend(
@@ -282,9 +285,7 @@ impl<'a> Builder<'a> {
                 .map(|(_, places)| places.iter().map(weight).sum()),
             limit,
         );
-        let _buffers = job
-            .memory
-            .hold(limit * (job.threads() + FileWriter::BUFFERS_BEHIND));
+        let _buffers = job.memory.hold(job.memory.plan().writing());
         let write = |at: usize| {
             write_extents(
                 job,
@@ -314,7 +315,7 @@ struct Tiers<'a> {
 impl Tiers<'_> {
     fn push(&mut self, segment: Segment) -> Result<()> {
         let fan_in =
-            (self.job.memory.budget() / 16 / segment.directory_bytes().max(1)).clamp(4, 64);
+            (self.job.memory.plan().extent_lists() / segment.directory_bytes().max(1)).clamp(4, 64);
         self.segments.push((0, segment));
         while let Some(&(tier, _)) = self.segments.last() {
             let peers = self

@@ -1,39 +1,26 @@
-//! Reads pieces of extents ahead of their use, and turns the pages into chunks.
+//! Reads the pages that hold some pieces of extents, and turns them into chunks.
 //!
-//! Reading threads only wait on the disk. Checksums and decoding are left to the job's own threads.
+//! Reading only waits on the disk. Checksums and decoding are left to the thread that uses the rows.
 
 use std::ops::Range;
-use std::sync::mpsc::sync_channel;
-use std::time::Instant;
+use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray};
 use arrow::buffer::{Buffer, ScalarBuffer};
 use arrow::compute::{concat, filter};
 use arrow::datatypes::DataType;
 use bytemuck::Zeroable;
-use parking_lot::Mutex;
 
 use super::file::{PAGE, PAYLOAD, Page, PagedFile, read_all};
 use super::{Chunk, Piece, Selection, column};
-use crate::engine::job::{Error, Held, Job, Result};
+use crate::engine::job::{Error, Held, Job, Mutex, Result};
 use crate::engine::vector::{BufferBuilder, Element, Matrix};
 
-/// Reads in flight at once.
-const READERS: usize = 4;
-/// The same for object storage, which is slow to answer, if memory allows.
-const REMOTE_READERS: usize = 32;
+/// Some pieces, each with the parts of it to read.
+pub type Wanted<'a> = Vec<(&'a Piece<'a>, &'a Selection)>;
 
-/// The bytes that one request should ask for. Reading ahead then takes an eighth of the budget at most.
-pub fn read_bytes(job: &Job) -> usize {
-    (job.memory.budget() / 8 / (READERS + job.threads())).min(2 << 20)
-}
-
-/// The most that rows should take when they are written as one extent, or passed on as one chunk.
-pub fn chunk_bytes(job: &Job) -> usize {
-    read_bytes(job).min(1 << 20)
-}
-
-type Buffers = Mutex<Vec<(Vec<Page>, Held)>>;
+/// Buffers that have been used, and can be used again.
+pub(super) type Buffers = Arc<Mutex<Vec<(Vec<Page>, Held)>>>;
 
 /// Consecutive pages of one file, and where they lie in a buffer.
 struct Span<'a> {
@@ -52,6 +39,14 @@ impl Span<'_> {
     }
 }
 
+/// The pages that one request must read.
+pub(super) struct Pages<'a> {
+    /// They are in order, and no two touch.
+    spans: Vec<Span<'a>>,
+    /// The bytes that are wanted of those that are not in memory.
+    used_bytes: u64,
+}
+
 /// The pages that hold one request's pieces.
 pub struct Fetched<'a> {
     spans: Vec<Span<'a>>,
@@ -59,140 +54,84 @@ pub struct Fetched<'a> {
     held: Option<Held>,
     /// For each page. It is checked when it is first used, and is then in the CPU's cache for the copy.
     verified: Vec<bool>,
-    buffers: &'a Buffers,
+    buffers: Buffers,
 }
 
-/// Reads `requests` requests ahead of `consume`, which gets them in order with their numbers.
-/// `request` lists the pieces of each, and the parts of them to read.
-pub fn read_ahead<'p, T>(
-    job: &Job,
-    requests: usize,
-    request: impl Fn(usize) -> Vec<(&'p Piece<'p>, &'p Selection)> + Sync,
-    consume: impl for<'a> FnOnce(
-        &mut (dyn Iterator<Item = Result<(usize, Fetched<'a>)>> + Send),
-    ) -> Result<T>,
-) -> Result<T> {
-    let buffers = &Buffers::default();
-    let request = &request;
-    let is_remote = |number: usize| {
-        request(number)
-            .iter()
-            .any(|(piece, _)| piece.file.is_remote())
-    };
-    let count = match requests > READERS && (is_remote(0) || is_remote(requests - 1)) {
-        true => (job.memory.budget() / 8 / read_bytes(job).max(1))
-            .saturating_sub(job.threads())
-            .clamp(READERS, REMOTE_READERS),
-        false => READERS,
-    };
-    std::thread::scope(|scope| {
-        let mut readers = Vec::new();
-        for first in 0..count.min(requests) {
-            let (sender, receiver) = sync_channel(0);
-            let read = move || {
-                (first..requests)
-                    .step_by(count)
-                    .try_for_each(|number| sender.send(fetch(job, buffers, &request(number))).ok())
-            };
-            let started = std::thread::Builder::new()
-                .name("vector-join-read".into())
-                .spawn_scoped(scope, read);
-            started.map_err(Error::no_threads)?;
-            readers.push(receiver);
+impl<'a> Pages<'a> {
+    pub fn of(wanted: &Wanted<'a>) -> Self {
+        let mut spans = Vec::new();
+        let mut used_bytes = 0;
+        for (piece, selection) in wanted {
+            for range in piece.ranges(selection).filter(|range| !range.is_empty()) {
+                spans.push(Span {
+                    file: piece.file,
+                    pages: range.start / PAYLOAD as u64..range.end.div_ceil(PAYLOAD as u64),
+                    at: 0,
+                });
+                if !piece.file.is_in_memory() {
+                    used_bytes += range.end - range.start;
+                }
+            }
         }
-        consume(&mut (0..requests).map(move |number| {
-            let started = Instant::now();
-            let fetched = readers[number % count]
-                .recv()
-                .map_err(|_| Error::Internal("a reading thread has stopped".into()));
-            job.stats.disk_wait.add_time(started);
-            Ok((number, fetched??))
-        }))
-    })
-}
-
-/// What `work` makes of each request of [`read_ahead`], on all threads. The results are in order.
-pub fn read_each<'p, T: Send>(
-    job: &Job,
-    requests: usize,
-    request: impl Fn(usize) -> Vec<(&'p Piece<'p>, &'p Selection)> + Sync,
-    work: impl Fn(usize, Fetched) -> Result<T> + Sync,
-) -> Result<Vec<T>> {
-    let done = read_ahead(job, requests, request, |fetched| {
-        job.drain(fetched, Vec::new, |done, (at, fetched)| {
-            work(at, fetched).map(|result| done.push((at, result)))
-        })
-    })?;
-    let mut done: Vec<(usize, T)> = done.into_iter().flatten().collect();
-    done.sort_unstable_by_key(|(at, _)| *at);
-    Ok(done.into_iter().map(|(_, result)| result).collect())
-}
-
-fn fetch<'a>(
-    job: &Job,
-    buffers: &'a Buffers,
-    pieces: &[(&Piece<'a>, &Selection)],
-) -> Result<Fetched<'a>> {
-    let mut spans = Vec::new();
-    for (piece, selection) in pieces {
-        for range in piece.ranges(selection).filter(|range| !range.is_empty()) {
-            spans.push(Span {
-                file: piece.file,
-                pages: range.start / PAYLOAD as u64..range.end.div_ceil(PAYLOAD as u64),
-                at: 0,
-            });
-            job.stats.bytes_used.add(if piece.file.is_in_memory() {
-                0
-            } else {
-                range.end - range.start
-            });
-        }
-    }
-    spans.sort_unstable_by_key(Span::key);
-    spans.dedup_by(|next, span| {
-        let touch = std::ptr::eq(span.file, next.file) && next.pages.start <= span.pages.end;
-        span.pages.end = if touch {
-            span.pages.end.max(next.pages.end)
-        } else {
-            span.pages.end
-        };
-        touch
-    });
-    let mut len = 0;
-    for span in &mut spans {
-        span.at = len;
-        len = span.in_buffer().end;
-    }
-
-    let (mut pages, mut held) = buffers
-        .lock()
-        .pop()
-        .unwrap_or_else(|| (Vec::new(), job.memory.hold(0)));
-    if pages.len() < len {
-        drop(pages);
-        pages = vec![Page::zeroed(); len + len / 8];
-        held.resize(pages.len() * PAGE);
-    }
-    let mut rest = &mut pages[..];
-    let mut reads = Vec::with_capacity(spans.len());
-    for span in &spans {
-        let own;
-        (own, rest) = rest.split_at_mut(span.in_buffer().len());
-        job.stats.bytes_read.add(if span.file.is_in_memory() {
-            0
-        } else {
-            size_of_val(own) as u64
+        spans.sort_unstable_by_key(Span::key);
+        spans.dedup_by(|next, span| {
+            let touch = std::ptr::eq(span.file, next.file) && next.pages.start <= span.pages.end;
+            if touch {
+                span.pages.end = span.pages.end.max(next.pages.end);
+            }
+            touch
         });
-        reads.push((span.file, span.pages.start, own));
+        let mut end = 0;
+        for span in &mut spans {
+            span.at = end;
+            end = span.in_buffer().end;
+        }
+        Self { spans, used_bytes }
     }
-    read_all(job, reads)?;
-    Ok(Fetched {
-        spans,
-        pages,
-        held: Some(held),
-        verified: vec![false; len],
-        buffers,
-    })
+
+    fn len(&self) -> usize {
+        self.spans.last().map_or(0, |last| last.in_buffer().end)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.len() * PAGE
+    }
+
+    /// Whether reading them waits for no disk and no network.
+    pub fn are_in_memory(&self) -> bool {
+        self.used_bytes == 0
+    }
+
+    pub fn fetch(self, job: &Job, buffers: &Buffers) -> Result<Fetched<'a>> {
+        let len = self.len();
+        let reused = buffers.lock().pop();
+        let (mut pages, mut held) = reused.unwrap_or_else(|| (Vec::new(), job.memory.hold(0)));
+        // Many buffers are in use at once, so none may stay much larger than its request.
+        if pages.len() < len || pages.len() > 2 * len + 16 {
+            drop(pages);
+            pages = vec![Page::zeroed(); len + len / 8];
+            held.resize(pages.len() * PAGE);
+        }
+        let mut rest = &mut pages[..];
+        let mut reads = Vec::with_capacity(self.spans.len());
+        for span in &self.spans {
+            let own;
+            (own, rest) = rest.split_at_mut(span.in_buffer().len());
+            if !span.file.is_in_memory() {
+                job.stats.bytes_read.add(size_of_val(own) as u64);
+            }
+            reads.push((span.file, span.pages.start, own));
+        }
+        job.stats.bytes_used.add(self.used_bytes);
+        read_all(job, reads)?;
+        Ok(Fetched {
+            spans: self.spans,
+            pages,
+            held: Some(held),
+            verified: vec![false; len],
+            buffers: Arc::clone(buffers),
+        })
+    }
 }
 
 impl Fetched<'_> {

@@ -3,14 +3,14 @@
 //! Direct I/O keeps the page cache, which no memory limit counts, out of the way. Where the system
 //! refuses it, the same calls go through the page cache. Offsets count payload bytes only.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use bytemuck::{Pod, Zeroable};
-use parking_lot::RwLock;
 
 use super::disk::{step, sync};
 use super::objects::{Objects, Part};
@@ -43,7 +43,8 @@ pub struct PagedFile {
 }
 
 enum Medium {
-    Memory(RwLock<(Vec<Vec<u8>>, Held)>),
+    /// The bytes of each write, by the number of its first page. Nothing can damage them, so they have no checksums.
+    Memory(RwLock<(BTreeMap<u64, Vec<u8>>, Held)>),
     Open(File, Option<Box<dyn TempFile>>),
     /// A store's file. It is opened for each read, since a store can have more files than a process may hold open.
     Stored,
@@ -58,7 +59,7 @@ impl PagedFile {
         Self {
             path: "(memory)".into(),
             salt: 0,
-            medium: Medium::Memory(RwLock::new((Vec::new(), job.memory.hold(0)))),
+            medium: Medium::Memory(RwLock::new((BTreeMap::new(), job.memory.hold(0)))),
         }
     }
 
@@ -152,22 +153,17 @@ impl PagedFile {
         let file = Self::temporary(job)?;
         let pages = end.div_ceil(PAYLOAD as u64);
         // Each thread's pages come in many requests at once.
-        let step = (job.memory.available() / 2 / job.threads() / PAGE)
-            .clamp(1, 16 * PAGES_AT_A_TIME as usize);
+        let step = (job.memory.plan().download(job.memory.free()) / PAGE).max(1);
         let _held = job.memory.hold(job.threads() * step * PAGE);
-        job.drain(
-            (0..pages).step_by(step).map(Ok),
-            Vec::new,
-            |buffer, first| {
-                buffer.resize(step.min((pages - first) as usize), Page::zeroed());
-                objects
-                    .read(&mut [part(name, first, buffer)], &|| job.check())
-                    .map_err(explained)?;
-                job.stats.bytes_read.add(size_of_val(&buffer[..]) as u64);
-                job.stats.bytes_written.add(size_of_val(&buffer[..]) as u64);
-                file.write(first, buffer)
-            },
-        )?;
+        job.drain((0..pages).step_by(step), Vec::new, |buffer, first| {
+            buffer.resize(step.min((pages - first) as usize), Page::zeroed());
+            objects
+                .read(&mut [part(name, first, buffer)], &|| job.check())
+                .map_err(explained)?;
+            job.stats.bytes_read.add(size_of_val(&buffer[..]) as u64);
+            job.stats.bytes_written.add(size_of_val(&buffer[..]) as u64);
+            file.write(first, buffer)
+        })?;
         copy.get_or_init(|| Box::new(file));
         Ok(())
     }
@@ -215,10 +211,6 @@ impl PagedFile {
         matches!(self.medium, Medium::Memory(_))
     }
 
-    pub fn is_remote(&self) -> bool {
-        self.as_remote().is_some()
-    }
-
     fn checksum(&self, number: u64, page: &Page) -> [u8; 4] {
         let mut hasher = crc32fast::Hasher::new_with_initial(self.salt ^ number as u32);
         hasher.update(&page.payload);
@@ -227,12 +219,18 @@ impl PagedFile {
 
     /// Fills in the checksums of pages that will lie from page `first` on.
     pub(super) fn seal(&self, first: u64, pages: &mut [Page]) {
+        if self.is_in_memory() {
+            return;
+        }
         for (number, page) in (first..).zip(pages) {
             page.checksum = self.checksum(number, page);
         }
     }
 
     pub(super) fn verify(&self, first: u64, pages: &[Page]) -> Result<()> {
+        if self.is_in_memory() {
+            return Ok(());
+        }
         match (first..)
             .zip(pages)
             .find(|(number, page)| page.checksum != self.checksum(*number, page))
@@ -248,14 +246,11 @@ impl PagedFile {
     pub(super) fn write(&self, first: u64, pages: &[Page]) -> Result<()> {
         match &self.medium {
             Medium::Memory(state) => {
-                let copies: Vec<Vec<u8>> = pages
-                    .iter()
-                    .map(|page| bytemuck::bytes_of(page).to_vec())
-                    .collect();
-                let (stored, held) = &mut *state.write();
-                stored.resize(stored.len().max(first as usize + pages.len()), Vec::new());
-                stored.splice(first as usize..first as usize + pages.len(), copies);
-                held.resize(stored.len() * PAGE);
+                let copy = bytemuck::cast_slice(pages).to_vec();
+                let (writes, held) = &mut *state.write().unwrap_or_else(PoisonError::into_inner);
+                held.resize(held.bytes() + copy.len());
+                // An empty write has the number of the next one, which it must not replace.
+                writes.extend((!copy.is_empty()).then_some((first, copy)));
                 Ok(())
             }
             Medium::Stored | Medium::Remote(..) => {
@@ -276,10 +271,21 @@ impl PagedFile {
     fn read(&self, first: u64, pages: &mut [Page]) -> Result<()> {
         match &self.medium {
             Medium::Memory(state) => {
-                let stored = &state.read().0[first as usize..];
-                pages.iter_mut().zip(stored).for_each(|(page, stored)| {
-                    bytemuck::bytes_of_mut(page).copy_from_slice(stored)
-                });
+                let (writes, _) = &*state.read().unwrap_or_else(PoisonError::into_inner);
+                let mut unread: &mut [u8] = bytemuck::cast_slice_mut(pages);
+                let mut page = first;
+                while !unread.is_empty() {
+                    let (start, bytes) = writes
+                        .range(..=page)
+                        .next_back()
+                        .expect("only written pages are read");
+                    let bytes = &bytes[(page - start) as usize * PAGE..];
+                    assert!(!bytes.is_empty(), "only written pages are read");
+                    let now;
+                    (now, unread) = unread.split_at_mut(bytes.len().min(unread.len()));
+                    now.copy_from_slice(&bytes[..now.len()]);
+                    page += (now.len() / PAGE) as u64;
+                }
                 Ok(())
             }
             Medium::Open(file, _) => self.read_from(file, first, pages),

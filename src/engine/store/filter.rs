@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::ArrayRef;
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 
-use super::{Chunk, Piece, Selection, Store, read_bytes, read_each};
+use super::{Chunk, Piece, Selection, Store, read_each};
 use crate::engine::job::{Job, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
@@ -61,7 +61,7 @@ pub(super) fn map_runs<'a, T: Send>(
         pieces
             .iter()
             .map(|piece| piece.bytes(selection) + 8 * piece.len() + 8192),
-        read_bytes(job),
+        job.memory.plan().request,
     );
     let request = |at: usize| {
         pieces[requests[at].clone()]

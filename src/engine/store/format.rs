@@ -320,6 +320,7 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+    use crate::engine::job::{fuzz_rounds, mutate};
 
     /// Mutations get a fresh checksum, so that they reach the checks behind it.
     /// `FUZZ_ROUNDS` makes this a long run.
@@ -382,35 +383,71 @@ mod tests {
         );
 
         let mut random = StdRng::seed_from_u64(12);
-        for _ in 0..crate::engine::job::fuzz_rounds() {
-            let body = crate::engine::job::mutate(
+        // How often a mutation was refused, and how often it was taken with another meaning.
+        let mut manifests = [0; 2];
+        let mut directories = [0; 2];
+        for _ in 0..fuzz_rounds() {
+            let body = mutate(
                 &mut random,
                 &json,
-                &[b"9999999999999999999", b"-", b"null", b"0"],
+                &[b"9999999999999999999", b"-", b"null", b"0", b"7"],
             );
-            let manifest = Manifest::decode(
-                path,
-                &[first_line(FORMAT_VERSION, &body).as_bytes(), &body].concat(),
-            )
-            .unwrap_or_else(|_| manifest.clone());
-            assert!(
-                manifest.skipped() <= manifest.rows()
-                    && manifest.centres_range().end >= manifest.schema_bytes
-            );
-            for extent in decode_directory(
-                &crate::engine::job::mutate(&mut random, &directory, &[&[255; 4]]),
-                &manifest,
-                &segment,
-                1,
-            )
-            .into_iter()
-            .flatten()
-            {
-                assert!(
-                    extent.offset + extent.bytes() as u64 <= 4092
-                        && (extent.cell < manifest.cells || extent.cell == NO_CELL)
-                );
+            let bytes = [first_line(FORMAT_VERSION, &body).as_bytes(), &body].concat();
+            match Manifest::decode(path, &bytes) {
+                Ok(changed) => {
+                    manifests[1] += usize::from(changed != manifest);
+                    assert_sound(&changed);
+                }
+                Err(_) => manifests[0] += 1,
+            }
+            let bytes = mutate(&mut random, &directory, &[&[255; 4]]);
+            let Some(changed) = decode_directory(&bytes, &manifest, &segment, 1) else {
+                directories[0] += 1;
+                continue;
+            };
+            directories[1] += usize::from(changed != extents);
+            for extent in changed {
+                assert!(extent.offset + extent.bytes() as u64 <= segment.directory.start);
+                assert!(extent.cell < manifest.cells || extent.cell == NO_CELL);
             }
         }
+        assert!(
+            manifests
+                .iter()
+                .chain(&directories)
+                .all(|&count| count >= 20),
+            "{manifests:?}, {directories:?}"
+        );
+
+        let mut unsound = [(); 3].map(|()| manifest.clone());
+        unsound[0].segments[0].skipped = 5;
+        unsound[1].segments[0].shift = 5;
+        unsound[2].deleted.as_mut().unwrap().rows = 4;
+        for manifest in unsound {
+            assert!(
+                Manifest::decode(path, &manifest.encode().unwrap()).is_err(),
+                "{manifest:?}"
+            );
+        }
+    }
+
+    /// What readers rely on, worked out in numbers that cannot overflow.
+    fn assert_sound(manifest: &Manifest) {
+        let sum = |of: fn(&SegmentEntry) -> u64| {
+            manifest
+                .segments
+                .iter()
+                .map(|it| i128::from(of(it)))
+                .sum::<i128>()
+        };
+        let deleted = |of: fn(Deleted) -> u64| i128::from(manifest.deleted.map_or(0, of));
+        let rows = sum(|it| it.rows) - deleted(|it| it.rows);
+        let skipped = sum(|it| it.skipped) - deleted(|it| it.skipped);
+        assert!((0..=rows).contains(&skipped), "{manifest:?}");
+        assert_eq!(
+            (i128::from(manifest.rows()), i128::from(manifest.skipped())),
+            (rows, skipped)
+        );
+        assert!(manifest.centres_range().end < 1 << 61);
     }
 }

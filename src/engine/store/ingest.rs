@@ -6,13 +6,12 @@ use arrow::array::{Array, ArrayRef, BooleanArray, Int64Array};
 use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use arrow::compute::filter;
 use arrow::datatypes::DataType;
-use parking_lot::Mutex;
 
 use super::column::{array_bytes, cast_exactly};
 use super::staging::Staging;
 use super::{Chunk, RowFilter};
-use crate::engine::job::{Job, Result};
-use crate::engine::vector::{Matrix, VectorReader, is_text};
+use crate::engine::job::{Job, Mutex, Result};
+use crate::engine::vector::{Matrix, VectorReader};
 
 /// Consecutive rows of a source.
 pub struct RowBatch {
@@ -49,74 +48,77 @@ pub(super) fn ingest(job: &Job, source: RowSource, staging: &Staging) -> Result<
     } = source;
     let agreed = Mutex::new(reader.clone());
     let skipped = Mutex::new(0);
-    let read_partition = |(): &mut (), batches: RowBatches| {
-        let mut reader = reader.clone();
+    let read_part = |mut reader: VectorReader, batches: RowBatches| {
         let mut usable = Pending::new(staging, true);
         let mut unusable = Pending::new(staging, false);
-        for batch in batches {
-            let batch = batch?;
-            for RowBatch {
+        for batch in sliced(batches, staging.chunk_bytes()) {
+            let RowBatch {
                 rowids,
                 vectors,
                 attributes,
-            } in slices(&batch, staging.chunk_bytes())
+            } = batch?;
+            job.check()?;
+            let (mut matrix, has_distance) = reader.read(&vectors, &rowids)?;
+            agreed.lock().agree_with(&reader)?;
+            job.memory
+                .fit_vectors(matrix.dimensions(), matrix.element().bytes())?;
+            let mut columns = attributes
+                .iter()
+                .zip(&types)
+                .map(|(column, to)| cast_exactly(column, to))
+                .collect::<Result<Vec<_>>>()?;
+            let mut wanted = has_distance.clone();
+            let mut lacking = !&has_distance;
+            if let Some(RowFilter {
+                columns: tested,
+                test,
+                ..
+            }) = &filter
             {
-                job.check()?;
-                let (mut matrix, has_distance) = reader.read(&vectors, &rowids)?;
-                agreed.lock().agree_with(&reader)?;
-                job.memory.require(
-                    64 * matrix.dimensions() * matrix.element().bytes().max(4),
-                    "vectors of this length",
+                let passes = test(
+                    &rowids,
+                    &tested
+                        .iter()
+                        .map(|&at| Arc::clone(&columns[at]))
+                        .collect::<Vec<_>>(),
                 )?;
-                let mut columns = attributes
-                    .iter()
-                    .zip(&types)
-                    .map(|(column, to)| cast_exactly(column, to))
-                    .collect::<Result<Vec<_>>>()?;
-                let mut wanted = has_distance.clone();
-                let mut lacking = !&has_distance;
-                if let Some(RowFilter {
-                    columns: tested,
-                    test,
-                    ..
-                }) = &filter
-                {
-                    let passes = test(
-                        &rowids,
-                        &tested
-                            .iter()
-                            .map(|&at| Arc::clone(&columns[at]))
-                            .collect::<Vec<_>>(),
-                    )?;
-                    let rows: Vec<usize> = has_distance
-                        .set_indices()
-                        .enumerate()
-                        .filter(|&(_, row)| passes.value(row))
-                        .map(|(at, _)| at)
-                        .collect();
-                    matrix = matrix.take(rows.into_iter());
-                    (wanted, lacking) = (&wanted & &passes, &lacking & &passes);
-                }
-                usable.push(select(&rowids, matrix, &columns, wanted)?)?;
-                *skipped.lock() += lacking.count_set_bits() as u64;
-                if keep_all && lacking.count_set_bits() > 0 {
-                    columns.push(cast_exactly(&vectors, &types[attributes.len()])?);
-                    unusable.push(select(&rowids, Matrix::empty(), &columns, lacking)?)?;
-                }
-                job.stats.done.add(rowids.len() as u64);
+                let rows: Vec<usize> = has_distance
+                    .set_indices()
+                    .enumerate()
+                    .filter(|&(_, row)| passes.value(row))
+                    .map(|(at, _)| at)
+                    .collect();
+                matrix = matrix.take(rows.into_iter());
+                (wanted, lacking) = (&wanted & &passes, &lacking & &passes);
             }
+            usable.push(select(&rowids, matrix, &columns, wanted)?)?;
+            *skipped.lock() += lacking.count_set_bits() as u64;
+            if keep_all && lacking.count_set_bits() > 0 {
+                columns.push(cast_exactly(&vectors, &types[attributes.len()])?);
+                unusable.push(select(&rowids, Matrix::empty(), &columns, lacking)?)?;
+            }
+            job.stats.done.add(rowids.len() as u64);
         }
         usable.flush().and_then(|()| unusable.flush())
     };
-    // Parsing is most of the work on text, so there the threads share even one partition.
-    if partitions.len() == 1 && types.last().is_some_and(is_text) {
-        job.drain(
-            in_stretches(partitions.into_iter().flatten(), 2 * staging.chunk_bytes()),
-            || (),
-            read_partition,
-        )?;
+    if partitions.len() == 1 {
+        // One thread at a time takes a stretch from the source, and all threads check, sample and stage those.
+        let batches = sliced(partitions.into_iter().flatten(), staging.chunk_bytes());
+        let mut stretches = in_stretches(batches, 2 * staging.chunk_bytes());
+        // The first rows settle the vectors' length, so that an error names the row that differs from them.
+        if let Some(first) = stretches.next() {
+            read_part(reader, first)?;
+        }
+        let reader = agreed.lock().clone();
+        job.for_each(stretches, |stretch| read_part(reader.clone(), stretch))?;
     } else {
-        job.drain(partitions.into_iter().map(Ok), || (), read_partition)?;
+        let threads = job.memory.plan().source_readers;
+        job.drain_on(
+            threads,
+            partitions.into_iter(),
+            || (),
+            |(), batches| read_part(reader.clone(), batches),
+        )?;
     }
     Ok((
         agreed.into_inner().length().unwrap_or(0),
@@ -135,24 +137,32 @@ impl RowBatch {
 fn in_stretches<'a>(
     mut batches: impl Iterator<Item = Result<RowBatch>> + Send,
     bytes: usize,
-) -> impl Iterator<Item = Result<RowBatches<'a>>> + Send {
+) -> impl Iterator<Item = RowBatches<'a>> + Send {
     let mut has_failed = false;
     std::iter::from_fn(move || {
         let mut stretch = Vec::new();
         let mut size = 0;
         while !has_failed && size < bytes {
             let Some(batch) = batches.next() else { break };
-            (has_failed, size) = (
-                batch.is_err(),
-                size + batch.as_ref().map_or(0, RowBatch::bytes),
-            );
+            has_failed = batch.is_err();
+            size += batch.as_ref().map_or(0, RowBatch::bytes);
             stretch.push(batch);
         }
-        (!stretch.is_empty()).then(|| Ok(Box::new(stretch.into_iter()) as RowBatches))
+        (!stretch.is_empty()).then(|| Box::new(stretch.into_iter()) as RowBatches)
     })
 }
 
-/// Cuts a batch into parts of about `bytes`.
+/// Cuts each batch into parts of about `bytes`.
+fn sliced(
+    batches: impl Iterator<Item = Result<RowBatch>> + Send,
+    bytes: usize,
+) -> impl Iterator<Item = Result<RowBatch>> + Send {
+    batches.flat_map(move |batch| match batch {
+        Ok(batch) => slices(&batch, bytes).map(Ok).collect(),
+        Err(error) => vec![Err(error)],
+    })
+}
+
 fn slices(batch: &RowBatch, bytes: usize) -> impl Iterator<Item = RowBatch> {
     let rows = batch.rowids.len();
     let step = rows.div_ceil(batch.bytes().div_ceil(bytes).max(1)).max(1);

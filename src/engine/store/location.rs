@@ -4,13 +4,11 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::file::PagedFile;
 use super::names::{FileId, file_name, random_id};
 use super::objects::Objects;
 use super::writer::FileWriter;
-use crate::engine::job::{Error, Job, Result};
+use crate::engine::job::{Error, Job, Mutex, Result};
 
 #[derive(Clone, Debug)]
 pub enum Location {

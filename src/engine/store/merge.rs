@@ -8,10 +8,8 @@ use arrow::compute::SortOptions;
 use super::extent::{Place, write_chunk, write_extents};
 use super::segment::pieces_by_cell;
 use super::writer::FileWriter;
-use super::{
-    Extent, Layout, NO_CELL, Piece, Segment, Selection, chunk_bytes, read_bytes, read_each,
-};
-use crate::engine::job::{Counter, Job, Result, cut_by_weight};
+use super::{Extent, Layout, NO_CELL, Piece, Segment, Selection, read_each};
+use crate::engine::job::{Counter, Job, Result, WRITES_IN_FLIGHT, cut_by_weight};
 use crate::engine::partition::Prober;
 use crate::engine::vector::Element;
 
@@ -33,12 +31,11 @@ pub(super) fn merge(
             .map(|piece| piece.extent.bytes())
             .sum::<usize>()
     };
-    // Little else is in memory now, and larger requests mean fewer reads of each segment.
-    let extent_limit = chunk_bytes(job);
-    let request_limit = 2 * read_bytes(job);
+    let extent_limit = job.memory.plan().chunk;
+    let request_limit = job.memory.plan().merge_request();
     let _buffers = job
         .memory
-        .hold(request_limit * (2 * job.threads() + FileWriter::BUFFERS_BEHIND));
+        .hold(request_limit * (2 * job.threads() + WRITES_IN_FLIGHT));
 
     let mut extents: Vec<&[Piece]> = Vec::new();
     for cell in pieces.chunk_by(|a, b| a.extent.cell == b.extent.cell) {

@@ -1,15 +1,16 @@
-//! Reads a store back as a table, in rowid order.
+//! Reads a store back as a table, in rowid order or in any.
 //!
-//! Rows lie by cell. If the wanted columns do not fit in memory, the rows are first spilled by
-//! ranges of rowids in a temporary file, and then each range is sorted on its own. Rows that are
-//! still as they were staged need none of that.
+//! Rows that are still as they were staged are in rowid order already, in two series: those that have a distance, and
+//! those that have none. The two are merged. Rows that lie by cell must be sorted, which [`super::reorder`] does.
+
+use std::ops::Range;
 
 use arrow::datatypes::DataType;
 
-use super::spill::Spill;
+use super::reorder::{Delivery, Reordering, SORT_BYTES_PER_ROW};
 use super::{
-    Chunk, Fetched, NO_CELL, Piece, RowFilter, Segment, Selection, Store, apply_filter,
-    chunk_bytes, read_ahead, read_bytes,
+    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, Wanted, apply_filter, read_ahead,
+    read_each,
 };
 use crate::engine::job::{Error, Job, Phase, Result, cut_by_weight};
 use crate::engine::vector::{Element, Matrix, element_type, restore};
@@ -33,7 +34,7 @@ pub enum RowOrder {
     Any,
 }
 
-/// Calls `emit` with chunks that hold `columns`, in their stored types, of the rows of `kind` that pass `filter`.
+/// Delivers `columns`, in their stored types, of the rows of `kind` that pass `filter`.
 pub fn scan(
     job: &Job,
     store: &Store,
@@ -41,231 +42,238 @@ pub fn scan(
     kind: RowKind,
     order: RowOrder,
     filter: Option<&RowFilter>,
-    emit: &(dyn Fn(Chunk) -> Result<()> + Sync),
+    delivery: Delivery,
 ) -> Result<()> {
     let _held = job
         .memory
         .try_hold(store.footprint(), "the extent lists of this store")?;
-    let layout = &store.layout;
-    let all_rows = store.rows();
     let mut pieces = store.pieces();
     pieces.retain(|piece| {
-        kind == RowKind::All || (kind == RowKind::WithoutDistance) == (piece.extent.cell == NO_CELL)
+        kind == RowKind::All || (kind == RowKind::WithDistance) == has_distance(piece)
     });
     if let Some(filter) = filter {
         pieces = apply_filter(job, store, &pieces, filter)?;
     }
-    let stored = |column: &StoredColumn| {
-        if let StoredColumn::Attribute(at) = column {
-            *at
-        } else {
-            layout.attribute_count()
-        }
-    };
-    let types: Vec<DataType> = columns
-        .iter()
-        .map(|column| layout.types[stored(column)].clone())
-        .collect();
-    let attributes = columns
-        .iter()
-        .filter(|column| **column != StoredColumn::Vector)
-        .map(stored)
-        .collect();
-    let usable = Selection::of_rows(columns.contains(&StoredColumn::Vector), attributes);
-    let unusable = Selection::of_rows(false, columns.iter().map(stored).collect());
-    let selection = |piece: &Piece| {
-        if piece.extent.cell == NO_CELL {
-            &unusable
-        } else {
-            &usable
-        }
-    };
-
-    let restored_bytes = if usable.vectors {
-        layout.space.dimensions
-            * element_type(&layout.types[layout.attribute_count()])
-                .and_then(DataType::primitive_width)
-                .unwrap_or(8)
-    } else {
-        0
-    };
-    let size = |piece: &Piece| {
-        piece.bytes(&Selection {
-            vectors: false,
-            ..selection(piece).clone()
-        }) + piece.len() * (SORT_BYTES_PER_ROW + restored_bytes)
-    };
-    let mut requests: Vec<&[Piece]> = Vec::new();
-    for alike in pieces.chunk_by(|a, b| (a.extent.cell == NO_CELL) == (b.extent.cell == NO_CELL)) {
-        requests.extend(
-            cut_by_weight(
-                alike
-                    .iter()
-                    .map(|piece| size(piece).max(piece.bytes(selection(piece))) + 4096),
-                read_bytes(job),
-            )
-            .into_iter()
-            .map(|some| &alike[some]),
-        );
+    let scanner = Scanner::new(job, store, columns);
+    let requests = scanner.cut(&pieces);
+    // Each row counts once when it is read, and once when it is delivered.
+    job.begin(
+        Phase::Output,
+        2 * pieces.iter().map(Piece::len).sum::<usize>() as u64,
+    );
+    if order == RowOrder::ByRowid && !store.is_sorted {
+        return scanner.merge(&requests, delivery);
     }
-    let total: usize = pieces.iter().map(size).sum();
-    let rows: usize = pieces.iter().map(Piece::len).sum();
-    let room = job.memory.available() / 2;
-    job.begin(Phase::Output, rows as u64 * 2);
 
-    let emit = |chunk: Chunk| {
-        job.stats.done.add(chunk.len() as u64);
-        emit(chunk)
-    };
-    let request = |at: usize| {
-        requests[at]
-            .iter()
-            .map(|piece| (piece, selection(piece)))
-            .collect()
-    };
-    let decode = |at: usize, mut fetched: Fetched| {
-        let pieces = requests[at];
-        let wanted = selection(&requests[at][0]);
-        let element = Element::common_to(pieces.iter().map(|piece| piece.extent.element));
-        let Chunk {
-            rowids,
-            vectors,
-            columns: mut read,
-        } = fetched.chunk(pieces, wanted, &layout.types, element)?;
-        if rowids.iter().any(|&rowid| rowid as u64 >= all_rows) {
-            return Err(Error::damaged(
-                pieces[0].file.path(),
-                "a rowid is out of range",
-            ));
-        }
-        if let Some(at) = columns
-            .iter()
-            .position(|column| *column == StoredColumn::Vector)
-            .filter(|_| wanted.vectors)
-        {
-            read.insert(at, restore(&vectors, &types[at])?);
-        }
-        job.stats.done.add(rowids.len() as u64);
-        Ok(Chunk {
-            rowids,
-            vectors: Matrix::empty(),
-            columns: read,
-        })
-    };
-    if order == RowOrder::ByRowid
-        && !store.is_sorted
-        && pieces.iter().all(|piece| piece.extent.cell != NO_CELL)
-    {
-        return read_ahead(job, requests.len(), request, |fetched| {
-            for next in fetched {
-                job.check()
-                    .and(next)
-                    .and_then(|(at, fetched)| emit(decode(at, fetched)?))?;
+    let wanted = |at: usize| scanner.wanted(requests[at]);
+    let bytes = pieces.iter().map(|piece| scanner.bytes(piece)).sum();
+    let reordering =
+        (order == RowOrder::ByRowid).then(|| Reordering::new(job, store.rows(), bytes));
+    let gathered = read_ahead(job, requests.len(), wanted, |reads| {
+        job.drain(0..requests.len(), Vec::new, |gathered, at| {
+            let chunk = scanner.decode(requests[at], &mut reads.take(at)?)?;
+            match &reordering {
+                Some(reordering) => reordering.add(gathered, chunk),
+                None => delivery.at_once(job, chunk),
             }
-            Ok(())
-        });
-    }
-    // The spill's keys are ranges of this many rowids.
-    let spill = Spill::default();
-    let span = all_rows.div_ceil(total.div_ceil(room / 2 + 1).max(1) as u64);
-    let write_spill = |chunks: &[Chunk]| {
-        in_order(job, chunks, span, &|chunk| {
-            let listed = spill.write(job, (chunk.rowids[0] as u64 / span) as u32, &chunk)?;
-            job.memory
-                .require(4 * listed, "putting this many rows in order")
         })
-    };
-    let _rows = job.memory.hold(if order == RowOrder::Any {
-        0
-    } else {
-        total.min(room)
-    });
-    let gathered = read_ahead(job, requests.len(), request, |fetched| {
-        job.drain(
-            fetched,
-            Vec::new,
-            |chunks: &mut Vec<Chunk>, (at, fetched)| {
-                let chunk = decode(at, fetched)?;
-                if order == RowOrder::Any {
-                    return emit(chunk);
-                }
-                chunks.push(chunk);
-                if total > room
-                    && chunks.iter().map(sort_bytes).sum::<usize>() >= room / job.threads()
-                {
-                    write_spill(&std::mem::take(chunks))?;
-                }
-                Ok(())
-            },
-        )
     })?;
-    if total <= room {
-        return in_order(job, &gathered.concat(), u64::MAX, &emit);
-    }
-    gathered
-        .into_iter()
-        .try_for_each(|chunks| write_spill(&chunks))?;
-
-    let spilled = spill.finish()?;
-    let pieces: Vec<Piece> = spilled.iter().flat_map(Segment::pieces).collect();
-    let all = Selection::of_rows(false, (0..columns.len()).collect());
-    let request = |at: usize| vec![(&pieces[at], &all)];
-    read_ahead(job, pieces.len(), request, |fetched| {
-        pieces
-            .chunk_by(|a, b| a.extent.cell == b.extent.cell)
-            .try_for_each(|range| {
-                let chunks = (&mut *fetched).take(range.len()).map(|next| {
-                    next.and_then(|(at, mut fetched)| {
-                        fetched.chunk(&pieces[at..=at], &all, &types, Element::U8)
-                    })
-                });
-                in_order(job, &chunks.collect::<Result<Vec<_>>>()?, u64::MAX, &emit)
-            })
+    reordering.map_or(Ok(()), |reordering| {
+        reordering.finish(gathered, &scanner.types, delivery)
     })
 }
 
-const SORT_BYTES_PER_ROW: usize = 16;
-
-fn sort_bytes(chunk: &Chunk) -> usize {
-    chunk.bytes() + SORT_BYTES_PER_ROW * chunk.len()
+fn has_distance(piece: &Piece) -> bool {
+    piece.extent.cell != NO_CELL
 }
 
-/// Emits the rows of `chunks` in rowid order, in small chunks that cross no multiple of `span`.
-fn in_order(
-    job: &Job,
-    chunks: &[Chunk],
-    span: u64,
-    emit: &dyn Fn(Chunk) -> Result<()>,
-) -> Result<()> {
-    let places = chunks.iter().zip(0_u32..).flat_map(|(chunk, number)| {
-        chunk
-            .rowids
+/// Reads the wanted columns of any pieces.
+struct Scanner<'a> {
+    job: &'a Job,
+    store: &'a Store,
+    all_rows: u64,
+    /// The stored type of each wanted column.
+    types: Vec<DataType>,
+    /// The place of the vectors among the wanted columns.
+    vector_column: Option<usize>,
+    /// What to read of the rows that have a distance. Their vectors are restored from the stored values.
+    usable: Selection,
+    /// What to read of the other rows. Their vectors are stored as one more attribute.
+    unusable: Selection,
+}
+
+/// Some consecutive rowids, and the requests that hold their rows: at most one of each series.
+struct Stretch<'a, 'p> {
+    rowids: Range<i64>,
+    requests: Vec<&'a [Piece<'p>]>,
+}
+
+impl<'a> Scanner<'a> {
+    fn new(job: &'a Job, store: &'a Store, columns: &[StoredColumn]) -> Self {
+        let stored = |column: &StoredColumn| match *column {
+            StoredColumn::Attribute(at) => at,
+            StoredColumn::Vector => store.layout.attribute_count(),
+        };
+        let is_vector = |column: &StoredColumn| *column == StoredColumn::Vector;
+        let vector_column = columns.iter().position(is_vector);
+        let attributes = columns
             .iter()
-            .zip(0_u32..)
-            .map(move |(&rowid, row)| (rowid, number, row))
-    });
-    let mut places: Vec<(i64, u32, u32)> = places.collect();
-    places.sort_unstable_by_key(|place| place.0);
-    let row_bytes: Vec<usize> = chunks
-        .iter()
-        .map(|chunk| chunk.bytes() / chunk.len().max(1))
-        .collect();
-    let mut rest = &places[..];
-    while let Some(&(first, ..)) = rest.first() {
-        let range;
-        (range, rest) = rest
-            .split_at(rest.partition_point(|place| place.0 as u64 / span == first as u64 / span));
-        for some in cut_by_weight(
-            range.iter().map(|place| row_bytes[place.1 as usize]),
-            chunk_bytes(job),
-        ) {
-            job.check()?;
-            let picked: Vec<(usize, usize)> = range[some]
+            .filter(|column| !is_vector(column))
+            .map(stored);
+        Self {
+            job,
+            store,
+            all_rows: store.rows(),
+            types: columns
                 .iter()
-                .map(|&(_, chunk, row)| (chunk as usize, row as usize))
-                .collect();
-            emit(Chunk::gather(chunks, &picked)?)?;
+                .map(|column| store.layout.types[stored(column)].clone())
+                .collect(),
+            vector_column,
+            usable: Selection::of_rows(vector_column.is_some(), attributes.collect()),
+            unusable: Selection::of_rows(false, columns.iter().map(stored).collect()),
         }
     }
-    Ok(())
+
+    fn selection(&self, piece: &Piece) -> &Selection {
+        if has_distance(piece) {
+            &self.usable
+        } else {
+            &self.unusable
+        }
+    }
+
+    /// The memory that a piece's rows take while they are put in order.
+    fn bytes(&self, piece: &Piece) -> usize {
+        let value_bytes = self.vector_column.map_or(0, |at| {
+            element_type(&self.types[at])
+                .and_then(DataType::primitive_width)
+                .unwrap_or(8)
+        });
+        let vector_bytes = value_bytes * self.store.layout.space.dimensions;
+        let others = Selection {
+            vectors: false,
+            ..self.selection(piece).clone()
+        };
+        piece.bytes(&others) + piece.len() * (SORT_BYTES_PER_ROW + vector_bytes)
+    }
+
+    /// Cuts pieces into requests, none of which has rows of both series.
+    fn cut<'s, 'p>(&self, pieces: &'s [Piece<'p>]) -> Vec<&'s [Piece<'p>]> {
+        let weight = |piece: &Piece| {
+            self.bytes(piece)
+                .max(piece.paged_bytes(self.selection(piece)))
+        };
+        let limit = self.job.memory.plan().chunk;
+        let mut requests = Vec::new();
+        for series in pieces.chunk_by(|a, b| has_distance(a) == has_distance(b)) {
+            let runs = cut_by_weight(series.iter().map(weight), limit);
+            requests.extend(runs.into_iter().map(|run| &series[run]));
+        }
+        requests
+    }
+
+    fn wanted<'s>(&'s self, request: &'s [Piece<'s>]) -> Wanted<'s> {
+        request
+            .iter()
+            .map(|piece| (piece, self.selection(piece)))
+            .collect()
+    }
+
+    fn decode(&self, request: &[Piece], fetched: &mut Fetched) -> Result<Chunk> {
+        let selection = self.selection(&request[0]);
+        let element = Element::common_to(request.iter().map(|piece| piece.extent.element));
+        let mut chunk = fetched.chunk(request, selection, &self.store.layout.types, element)?;
+        if chunk
+            .rowids
+            .iter()
+            .any(|&rowid| rowid as u64 >= self.all_rows)
+        {
+            return Err(Error::damaged(
+                request[0].file.path(),
+                "a rowid is out of range",
+            ));
+        }
+        let vectors = std::mem::replace(&mut chunk.vectors, Matrix::empty());
+        if let Some(at) = self.vector_column.filter(|_| selection.vectors) {
+            chunk
+                .columns
+                .insert(at, restore(&vectors, &self.types[at])?);
+        }
+        self.job.stats.done.add(chunk.len() as u64);
+        Ok(chunk)
+    }
+
+    /// Delivers staged rows in rowid order.
+    fn merge(&self, requests: &[&[Piece]], delivery: Delivery) -> Result<()> {
+        let stretches = self.stretches(requests)?;
+        let wanted = |at: usize| {
+            stretches[at]
+                .requests
+                .iter()
+                .flat_map(|request| self.wanted(request))
+                .collect()
+        };
+        read_ahead(self.job, stretches.len(), wanted, |reads| {
+            delivery.in_order(self.job, stretches.len(), &|at| {
+                self.rows_of(&stretches[at], reads.take(at)?)
+            })
+        })
+    }
+
+    /// Cuts the rowids wherever a request of either series starts.
+    fn stretches<'s, 'p>(&self, requests: &[&'s [Piece<'p>]]) -> Result<Vec<Stretch<'s, 'p>>> {
+        if requests.iter().all(|request| has_distance(&request[0])) {
+            let whole = |&request| Stretch {
+                rowids: 0..i64::MAX,
+                requests: vec![request],
+            };
+            return Ok(requests.iter().map(whole).collect());
+        }
+        let first_rows = Vec::from_iter(requests.iter().map(|request| request[0].slice(0..1)));
+        let only_rowids = Selection::of_rows(false, Vec::new());
+        let wanted = |at: usize| vec![(&first_rows[at], &only_rowids)];
+        let mut starts = read_each(self.job, requests.len(), wanted, |at, mut fetched| {
+            let row = fetched.chunk(&first_rows[at..=at], &only_rowids, &[], Element::U8)?;
+            Ok((row.rowids[0], at))
+        })?;
+        starts.sort_unstable();
+
+        let ends = starts
+            .iter()
+            .skip(1)
+            .map(|&(start, _)| start)
+            .chain([i64::MAX]);
+        let mut current = [None; 2];
+        let mut stretches = Vec::new();
+        for (&(start, at), end) in starts.iter().zip(ends) {
+            current[usize::from(has_distance(&requests[at][0]))] = Some(requests[at]);
+            stretches.push(Stretch {
+                rowids: start..end,
+                requests: current.into_iter().flatten().collect(),
+            });
+        }
+        Ok(stretches)
+    }
+
+    fn rows_of(&self, stretch: &Stretch, mut fetched: Fetched) -> Result<Chunk> {
+        let decoded = stretch
+            .requests
+            .iter()
+            .map(|request| self.decode(request, &mut fetched));
+        let mut chunks = decoded.collect::<Result<Vec<Chunk>>>()?;
+        let mut places = Vec::new();
+        for (number, chunk) in chunks.iter().enumerate() {
+            debug_assert!(chunk.rowids.is_sorted(), "staged rows are in rowid order");
+            let inside =
+                (0..chunk.len()).filter(|&row| stretch.rowids.contains(&chunk.rowids[row]));
+            places.extend(inside.map(|row| (number, row)));
+        }
+        // Most stretches are the whole of one request, and need no copy.
+        let only = places[0].0;
+        if places.len() == chunks[only].len() && places.iter().all(|place| place.0 == only) {
+            return Ok(chunks.swap_remove(only));
+        }
+        places.sort_by_key(|&(number, row)| chunks[number].rowids[row]);
+        Chunk::gather(&chunks, &places)
+    }
 }

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use arrow::ipc::reader::StreamReader;
-use parking_lot::Mutex;
 
 use super::file::{PAGE, PAYLOAD};
 use super::filter::map_runs;
@@ -19,7 +18,7 @@ use super::names::{file_name, manifest_name};
 use super::{
     Chunk, Layout, Location, PagedFile, Piece, Segment, Selection, Store, remote, stored_type,
 };
-use crate::engine::job::{Error, Job, Result};
+use crate::engine::job::{Error, Job, Mutex, Result};
 use crate::engine::kernel::Kernel;
 use crate::engine::vector::{Metric, Points, Space, can_measure, is_restorable};
 

@@ -2,12 +2,10 @@
 
 use std::sync::OnceLock;
 
-use parking_lot::Mutex;
-
 use super::extent::write_chunk;
 use super::writer::FileWriter;
 use super::{Chunk, Extent, PagedFile, Segment};
-use crate::engine::job::{Job, Result};
+use crate::engine::job::{Job, Mutex, Result};
 
 #[derive(Default)]
 pub struct Spill {

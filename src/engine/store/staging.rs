@@ -1,10 +1,8 @@
 //! Holds a source's rows until the centres are known: in memory if they fit, and else on disk.
 
-use parking_lot::Mutex;
-
 use super::spill::Spill;
-use super::{Chunk, NO_CELL, Segment, chunk_bytes};
-use crate::engine::job::{Held, Job, Result};
+use super::{Chunk, NO_CELL, Segment};
+use crate::engine::job::{Held, Job, Mutex, Result};
 use crate::engine::partition::Sample;
 
 /// Resident rows leave this much room each, for sorting them and for folds over them.
@@ -38,18 +36,17 @@ impl<'a> Staging<'a> {
             held: job.memory.hold(0),
             is_spilling: false,
         };
-        // Bucketing copies the rows once more, so they can take a little under half.
         Self {
             job,
             sample,
-            capacity: job.memory.available() * 2 / 5,
+            capacity: job.memory.plan().staged_rows(job.memory.free()),
             state: Mutex::new(state),
             spill: Spill::default(),
         }
     }
 
     pub fn chunk_bytes(&self) -> usize {
-        chunk_bytes(self.job)
+        self.job.memory.plan().chunk
     }
 
     pub fn push(&self, chunk: Chunk, has_distance: bool) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Appends pages to a file from many threads, while one more thread waits on the disk for them.
+//! Appends pages to a file from many threads, while a few more threads wait on the disk for them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -6,10 +6,9 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
 use bytemuck::Zeroable;
-use parking_lot::Mutex;
 
 use super::file::{PAGE, PAYLOAD, Page, PagedFile};
-use crate::engine::job::{Error, Job, Result};
+use crate::engine::job::{Error, Job, Mutex, Result, WRITES_IN_FLIGHT};
 
 /// Bytes laid out in the payloads of pages.
 #[derive(Default)]
@@ -54,7 +53,9 @@ type Write = (u64, PageBuffer);
 pub struct FileWriter {
     shared: Arc<Shared>,
     next_page: AtomicU64,
-    behind: Option<(SyncSender<Write>, JoinHandle<()>)>,
+    /// The way to the writing threads. A file in memory has none.
+    sender: Option<SyncSender<Write>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
 struct Shared {
@@ -81,37 +82,40 @@ impl Shared {
 }
 
 impl FileWriter {
-    /// Buffers that can be waiting for the disk, beyond the one that each thread fills.
-    pub const BUFFERS_BEHIND: usize = 3;
-
     pub fn new(file: PagedFile) -> Result<Self> {
         let shared = Arc::new(Shared {
             file,
             spare: Mutex::default(),
             failure: Mutex::default(),
         });
-        let mut behind = None;
-        if !shared.file.is_in_memory() {
-            let (sender, receiver) = sync_channel(Self::BUFFERS_BEHIND - 1);
-            let theirs = Arc::clone(&shared);
+        let mut writer = Self {
+            shared,
+            next_page: AtomicU64::new(0),
+            sender: None,
+            threads: Vec::new(),
+        };
+        if writer.shared.file.is_in_memory() {
+            return Ok(writer);
+        }
+        let (sender, receiver) = sync_channel(0);
+        writer.sender = Some(sender);
+        let receiver = Arc::new(Mutex::new(receiver));
+        for _ in 0..WRITES_IN_FLIGHT {
+            let shared = Arc::clone(&writer.shared);
+            let receiver = Arc::clone(&receiver);
+            // The lock is released before each write, so that the writes overlap.
+            let next = move || receiver.lock().recv().ok();
             let write = move || {
-                receiver
-                    .into_iter()
-                    .for_each(|(first, buffer)| theirs.write(first, buffer))
+                while let Some((first, buffer)) = next() {
+                    shared.write(first, buffer);
+                }
             };
             let thread = std::thread::Builder::new()
                 .name("vector-join-write".into())
                 .spawn(write);
-            behind = Some((
-                sender,
-                thread.map_err(Error::io("start a thread to write", shared.file.path()))?,
-            ));
+            writer.threads.push(thread.map_err(Error::no_threads)?);
         }
-        Ok(Self {
-            shared,
-            next_page: AtomicU64::new(0),
-            behind,
-        })
+        Ok(writer)
     }
 
     pub fn buffer(&self) -> PageBuffer {
@@ -124,8 +128,8 @@ impl FileWriter {
         let pages = buffer.len / PAYLOAD;
         let first = self.next_page.fetch_add(pages as u64, Ordering::Relaxed);
         self.shared.file.seal(first, &mut buffer.pages[..pages]);
-        match &self.behind {
-            Some((sender, _)) => {
+        match &self.sender {
+            Some(sender) => {
                 job.stats.bytes_written.add((pages * PAGE) as u64);
                 sender
                     .send((first, buffer))
@@ -149,11 +153,11 @@ impl FileWriter {
 
 impl Drop for FileWriter {
     fn drop(&mut self) {
-        if let Some((sender, thread)) = self.behind.take() {
-            drop(sender);
+        self.sender = None;
+        for thread in self.threads.drain(..) {
             if thread.join().is_err() {
                 *self.shared.failure.lock() =
-                    Some(Error::Internal("the writing thread has panicked".into()));
+                    Some(Error::Internal("a writing thread has panicked".into()));
             }
         }
     }

@@ -42,6 +42,21 @@ impl Codes {
         codes
     }
 
+    /// Appends the rows of `other`, whose codes are as long.
+    pub fn append(&mut self, other: &Self) {
+        assert_eq!(self.depth, other.depth);
+        for row in 0..other.len() {
+            self.all.push(
+                self.all.len() as u32,
+                other.all.scale(row),
+                other.all.sum(row),
+                other.square(row),
+            );
+        }
+        self.lanes.extend_from_slice(&other.lanes);
+        self.errors.extend_from_slice(&other.errors);
+    }
+
     pub fn bytes_per_row(dimensions: usize) -> usize {
         dimensions.next_multiple_of(LANE) + Picks::BYTES_PER_ROW + size_of::<f32>()
     }

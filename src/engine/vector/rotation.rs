@@ -1,10 +1,10 @@
-//! A fixed random rotation, which spreads any vector evenly over the dimensions.
+//! A random rotation, which spreads any vector evenly over the dimensions.
 //!
 //! Each round flips signs at random, applies a Hadamard transform to each 64 values, and deals those
 //! out again in eights. Of a long vector only the first values are kept, scaled to make up for the rest: they
 //! tell near from far nearly as well, at a fraction of the work.
 //!
-//! Stores hold sketches of rotated rows, so all of this is part of their format.
+//! Stores hold sketches of rotated rows, so the rotation of [`Rotation::STORED`] is part of their format.
 
 use crate::engine::job::mix;
 use crate::engine::kernel::{Kernel, TRANSFORM};
@@ -36,12 +36,17 @@ pub struct Rotation {
 }
 
 impl Rotation {
-    pub fn new(dimensions: usize) -> Self {
+    /// The seed of the sketches that stores hold.
+    pub const STORED: u64 = 0;
+
+    pub fn new(dimensions: usize, seed: u64) -> Self {
+        // This is 0 for the seed of stores, as their format needs.
+        let salt = mix(seed) ^ mix(Self::STORED);
         let width = dimensions.next_multiple_of(TRANSFORM);
         // Each round spreads a value over eight times as many transforms. Two more even that out.
         let rounds = 3 + (width / TRANSFORM - 1).max(1).ilog(8) as usize;
         let sign = |at: usize| {
-            if mix(at as u64) & 1 == 0 {
+            if mix(at as u64 ^ salt) & 1 == 0 {
                 0.125
             } else {
                 -0.125
@@ -77,7 +82,7 @@ mod tests {
     #[test]
     fn it_keeps_lengths_and_spreads_even_a_single_value_like_a_normal_distribution() {
         for dimensions in [192, 200, 384, 512, 576, 768, 1536, 3072, 4097] {
-            let rotation = Rotation::new(dimensions);
+            let rotation = Rotation::new(dimensions, dimensions as u64 % 3);
             let mut agreement = 0.0;
             let mut error = 0.0;
             for place in 0..100 {

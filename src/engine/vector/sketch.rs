@@ -190,7 +190,7 @@ mod tests {
         for (kernel, dimensions) in
             Kernel::available().flat_map(|kernel| [200, 704].map(|len| (kernel, len)))
         {
-            let rotation = Rotation::new(dimensions);
+            let rotation = Rotation::new(dimensions, Rotation::STORED);
             // A few wide dimensions, as many models have.
             let mut near = |centre: &[f32], size: f32| {
                 let mut scratch = rotation.scratch();

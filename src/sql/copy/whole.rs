@@ -9,6 +9,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::datasource::file_format::parquet::ParquetSink;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
@@ -18,12 +19,13 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
-use futures::StreamExt;
+use futures::{StreamExt, stream};
 use object_store::ObjectStore;
 use parking_lot::Mutex;
 use url::Url;
 
 use super::held_back::HeldBack;
+use super::row_groups::for_wide_rows;
 use crate::sql::blocking::own_runtime;
 use crate::sql::compat::is_file_sink;
 use crate::sql::operator::Rule;
@@ -38,7 +40,10 @@ pub fn whole_writes() -> Rule {
         else {
             return Ok(Transformed::no(plan));
         };
-        let sink = Arc::new(WholeSink(write.clone()));
+        let sink = Arc::new(WholeSink {
+            write: write.clone(),
+            fitted: Mutex::default(),
+        });
         let wrapped =
             DataSinkExec::new(Arc::clone(write.input()), sink, write.sort_order().clone());
         Ok(Transformed::yes(Arc::new(wrapped) as _))
@@ -49,24 +54,65 @@ pub fn whole_writes() -> Rule {
     )
 }
 
-/// It keeps the operator only for its sink, which DataFusion does not hand out.
 #[derive(Debug)]
-struct WholeSink(DataSinkExec);
+struct WholeSink {
+    /// The operator is kept only for its sink, which DataFusion does not hand out.
+    write: DataSinkExec,
+    /// The sink that has taken the place of that one in the latest run, to suit the rows.
+    fitted: Mutex<Option<Arc<ParquetSink>>>,
+}
+
+impl WholeSink {
+    async fn write_files(
+        &self,
+        mut rows: SendableRecordBatchStream,
+        context: &Arc<TaskContext>,
+    ) -> Result<u64> {
+        let sink = self.write.sink();
+        // A sink of sorted rows notes their order in the file, which a new one would not.
+        let Some(parquet) = sink
+            .downcast_ref::<ParquetSink>()
+            .filter(|_| self.write.sort_order().is_none())
+        else {
+            return sink.write_all(rows, context).await;
+        };
+        let first = rows.next().await.transpose()?;
+        let threads = context.session_config().target_partitions();
+        let fitted = first
+            .as_ref()
+            .and_then(|first| for_wide_rows(parquet, first, threads))
+            .map(Arc::new);
+        self.fitted.lock().clone_from(&fitted);
+        let schema = rows.schema();
+        let rows = Box::pin(RecordBatchStreamAdapter::new(
+            schema,
+            stream::iter(first.map(Ok)).chain(rows),
+        ));
+        fitted
+            .as_deref()
+            .unwrap_or(parquet)
+            .write_all(rows, context)
+            .await
+    }
+}
 
 impl DisplayAs for WholeSink {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.sink().fmt_as(format, f)
+        self.write.sink().fmt_as(format, f)
     }
 }
 
 #[async_trait]
 impl DataSink for WholeSink {
     fn metrics(&self) -> Option<MetricsSet> {
-        self.0.sink().metrics()
+        match &*self.fitted.lock() {
+            Some(fitted) => fitted.metrics(),
+            None => self.write.sink().metrics(),
+        }
     }
 
     fn schema(&self) -> &SchemaRef {
-        self.0.sink().schema()
+        self.write.sink().schema()
     }
 
     async fn write_all(
@@ -91,7 +137,7 @@ impl DataSink for WholeSink {
         let outcome = tokio::select! {
             biased;
             Some(error) = failed.recv() => Err(error),
-            outcome = self.0.sink().write_all(rows, &write.context) => outcome,
+            outcome = self.write_files(rows, &write.context) => outcome,
         };
         write.end(outcome).await
     }

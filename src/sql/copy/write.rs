@@ -10,7 +10,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::engine::{self, Error, Memory, Source, SourceColumn};
+use crate::engine::{self, Error, LEAST_BUDGET, Source, SourceColumn};
 use crate::formats::{Container, FileWriter};
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::{QUERY, ordered_plan};
@@ -57,7 +57,7 @@ impl TableProvider for FileWrite {
         Ok(Arc::new(OperatorExec::new(
             count_schema(),
             1,
-            vec![PlannedSource { source, plan }],
+            vec![PlannedSource::of(source, plan)],
             Arc::new(self.clone()),
         )))
     }
@@ -77,7 +77,7 @@ impl Task for FileWrite {
     }
 
     fn most_memory(&self) -> usize {
-        Memory::MINIMUM
+        LEAST_BUDGET
     }
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
@@ -89,7 +89,7 @@ impl Task for FileWrite {
         );
         let mut writer = FileWriter::create(&self.path, self.container, &schema).map_err(failed)?;
         for batch in inputs[0]
-            .input(execution)
+            .input(execution)?
             .partitions
             .into_iter()
             .flat_map(|(_, batches)| batches)

@@ -105,7 +105,10 @@ pub trait TableTask: Task {
         execution: &'a Execution,
         inputs: &'a [PlannedSource],
     ) -> engine::Result<Vec<Table<'a>>> {
-        let inputs = inputs.iter().map(|input| input.input(execution)).collect();
+        let inputs = inputs
+            .iter()
+            .map(|input| input.input(execution))
+            .collect::<engine::Result<_>>()?;
         let tables = match self.is_nearest() {
             true => Table::open_for_nearest(
                 &execution.job,

@@ -278,7 +278,7 @@ impl TableTask for RowTask {
             RowFunction::NeighbourCount => Fold::NeighbourCount,
         };
         let answers = table.fold(job, self.call.query, fold, tables.get(1))?;
-        let emit = |rows: RecordBatch| {
+        let finish = |rows: RecordBatch| {
             let mut own = answers(rows.column(0).as_primitive::<Int64Type>().values());
             own.truncate(self.finished.fields().len() - rows.num_columns());
             crowded.add(self.function.crowded_rows(&own, table.rows()) as u64);
@@ -290,15 +290,17 @@ impl TableTask for RowTask {
             if let Some(filter) = &self.filter {
                 rows = batch_filter(&rows, filter).map_err(from_datafusion)?;
             }
-            (sink.emit)(rows.project(&self.projection)?)
+            Ok(rows.project(&self.projection)?)
         };
-        table.scan(
+        let sink = Sink {
+            schema: &self.scanned,
+            ..sink
+        };
+        table.scan_through(
             job,
             Scan::of(&self.columns, RowOrder::ByRowid),
-            Sink {
-                schema: &self.scanned,
-                emit: &emit,
-            },
+            &finish,
+            sink,
         )?;
         if 2 * crowded.get() > table.rows() {
             let verb = if matches!(self.function, RowFunction::Dedup(_)) {

@@ -79,7 +79,7 @@ impl Task for ThresholdTable {
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
         let threshold = threshold_for(
             &execution.job,
-            inputs[0].input(execution),
+            inputs[0].input(execution)?,
             self.metric,
             self.neighbours,
         )?;

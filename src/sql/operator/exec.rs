@@ -9,7 +9,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_plan::execution_plan::{EmissionType, SchedulingType, reset_plan_states};
+use datafusion::physical_plan::execution_plan::{EmissionType, SchedulingType};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
@@ -134,13 +134,7 @@ impl OperatorExec {
 
     /// The inputs, ready to be read again.
     fn reset_inputs(&self) -> Result<Vec<PlannedSource>> {
-        let reset = |PlannedSource { source, plan }| {
-            Ok(PlannedSource {
-                source,
-                plan: plan.map(reset_plan_states).transpose()?,
-            })
-        };
-        self.inputs.iter().cloned().map(reset).collect()
+        self.inputs.iter().map(PlannedSource::reset).collect()
     }
 
     fn work(&self, has_run: bool) -> Result<Work> {
@@ -180,6 +174,19 @@ impl OperatorExec {
     }
 }
 
+/// The items that show what has been planned. Of several joins, the largest is shown.
+fn plan_details(plans: &engine::Plans) -> Vec<String> {
+    let Some(largest) = &plans.largest else {
+        return Vec::new();
+    };
+    let mut details = vec![
+        format!("path={}", largest.path.name()),
+        format!("plan=({})", largest.text),
+    ];
+    details.extend((plans.count > 1).then(|| format!("joins={}", plans.count)));
+    details
+}
+
 impl fmt::Debug for OperatorExec {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         self.fmt_as(DisplayFormatType::Default, f)
@@ -192,10 +199,7 @@ impl DisplayAs for OperatorExec {
             return f.write_str(&self.details().join("\n"));
         }
         let stats = self.stats().unwrap_or_default();
-        let path = stats
-            .path
-            .lock()
-            .map(|path| format!("path={}", path.name()));
+        let plans = plan_details(&stats.plans());
         let schedule = stats
             .schedule
             .lock()
@@ -206,7 +210,7 @@ impl DisplayAs for OperatorExec {
             self.name(),
             self.details()
                 .into_iter()
-                .chain(path)
+                .chain(plans)
                 .chain(schedule)
                 .collect::<Vec<_>>()
                 .join(", ")

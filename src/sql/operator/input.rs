@@ -2,47 +2,141 @@
 
 use std::sync::Arc;
 
+use arrow::array::RecordBatch;
 use datafusion::catalog::Session;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::datasource::source::DataSourceExec;
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::Execution;
-use crate::engine::{Input, Source};
+use crate::engine::{self, Counter, Error, Input, Partitions, Source};
 use crate::sql::files::partition_starts;
-use crate::sql::source::ordered_plan;
+use crate::sql::source::{ordered_plan, split_filter};
 
 /// A source, and the plan that gives its batches unless it is a store.
 #[derive(Clone)]
 pub struct PlannedSource {
     pub source: Source,
     pub plan: Option<Arc<dyn ExecutionPlan>>,
+    /// A plan with the same partitions and rows, but no columns, if `plan` is a filter of files.
+    counting: Option<Arc<dyn ExecutionPlan>>,
 }
 
 impl PlannedSource {
     /// `rows` has the columns of `source`.
     pub async fn new(session: &dyn Session, source: Source, rows: &LogicalPlan) -> Result<Self> {
-        let plan = match source.store() {
-            Some(_) => None,
-            None => Some(ordered_plan(session, rows, &source.batch_columns(), true).await?),
-        };
-        Ok(Self { source, plan })
+        if source.store().is_some() {
+            return Ok(Self::of(source, None));
+        }
+        let columns = source.batch_columns();
+        Ok(match split_filter(session, rows, &columns).await? {
+            Some(split) => Self {
+                source,
+                plan: Some(split.rows),
+                counting: Some(split.counting),
+            },
+            None => Self::of(
+                source,
+                Some(ordered_plan(session, rows, &columns, true).await?),
+            ),
+        })
     }
 
-    pub fn input<'a>(&'a self, execution: &'a Execution) -> Input<'a> {
-        let partitions = self
-            .plan
-            .as_ref()
-            .map_or_else(Vec::new, |plan| execution.partitions(plan, 0));
-        Input {
+    pub fn of(source: Source, plan: Option<Arc<dyn ExecutionPlan>>) -> Self {
+        Self {
+            source,
+            plan,
+            counting: None,
+        }
+    }
+
+    /// The same source, ready to be read again.
+    pub(super) fn reset(&self) -> Result<Self> {
+        let reset = |plan: &Option<_>| plan.clone().map(reset_plan_states).transpose();
+        Ok(Self {
+            source: self.source.clone(),
+            plan: reset(&self.plan)?,
+            counting: reset(&self.counting)?,
+        })
+    }
+
+    pub fn input<'a>(&'a self, execution: &'a Execution) -> engine::Result<Input<'a>> {
+        let partitions = match (&self.plan, &self.counting) {
+            (Some(plan), Some(counting)) => self.counted_partitions(execution, plan, counting)?,
+            (Some(plan), None) => execution.partitions(plan, 0),
+            (None, _) => Vec::new(),
+        };
+        Ok(Input {
             source: &self.source,
             partitions,
             rows: self.plan.as_ref().and_then(known_rows),
+        })
+    }
+
+    /// Counts the rows of each partition first, so that all can then be read side by side.
+    fn counted_partitions<'a>(
+        &'a self,
+        execution: &'a Execution,
+        plan: &'a Arc<dyn ExecutionPlan>,
+        counting: &Arc<dyn ExecutionPlan>,
+    ) -> engine::Result<Partitions<'a>> {
+        let job = &execution.job;
+        let counts = Vec::from_iter(
+            (0..counting.output_partitioning().partition_count()).map(|_| Counter::default()),
+        );
+        let count = |(): &mut (), (partition, count): (usize, &Counter)| {
+            for batch in execution.read(counting, partition) {
+                count.add(batch?.num_rows() as u64);
+            }
+            Ok(())
+        };
+        job.drain_on(
+            job.memory.plan().source_readers,
+            counts.iter().enumerate(),
+            || (),
+            count,
+        )?;
+
+        let mut partitions = Partitions::new();
+        let mut start = 0;
+        for (partition, count) in counts.iter().enumerate() {
+            let count = count.get() as usize;
+            partitions.push((
+                start,
+                Box::new(self.exactly(count, execution.read(plan, partition))),
+            ));
+            start += count;
         }
+        Ok(partitions)
+    }
+
+    /// Passes on batches that must have so many `rows`. With any other number, the rowids would be wrong.
+    fn exactly<'a>(&'a self, rows: usize, batches: impl Batches + 'a) -> impl Batches + 'a {
+        let mut left = Some(rows);
+        let with_end = batches.map(Some).chain([None]);
+        with_end.filter_map(move |next| {
+            match &next {
+                Some(Ok(batch)) => left = left.and_then(|left| left.checked_sub(batch.num_rows())),
+                Some(Err(_)) => return next,
+                None => left = left.filter(|&left| left == 0),
+            }
+            if left.is_some() {
+                return next;
+            }
+            let name = &self.source.name;
+            Some(Err(Error::Input(format!(
+                "the rows of '{name}' have changed while they were read. Run the statement again"
+            ))))
+        })
     }
 }
+
+trait Batches: Iterator<Item = engine::Result<RecordBatch>> + Send {}
+
+impl<I: Iterator<Item = engine::Result<RecordBatch>> + Send> Batches for I {}
 
 /// The number of a plan's rows, if that is known before they are read.
 fn known_rows(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {

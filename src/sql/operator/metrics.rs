@@ -11,7 +11,7 @@ use datafusion::physical_plan::metrics::{
 };
 
 use super::runner::Runner;
-use crate::engine::{Counter, Division, Phase, Stats, format_bytes};
+use crate::engine::{Counter, Division, Figure, Phase, Stats, format_bytes};
 
 /// How far the vector operators of a running query have come.
 ///
@@ -220,12 +220,13 @@ pub fn metrics(runner: &Runner) -> MetricsSet {
 
 /// None until a join has been planned.
 fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
-    let Some((pairs, rows)) = *stats.estimated_recall.lock() else {
+    let plans = stats.plans();
+    let Some(recalls) = plans.recalls else {
         return Vec::new();
     };
     let recalls = [
-        share("estimated_pair_recall", pairs),
-        share("estimated_row_recall", rows),
+        share("estimated_pair_recall", recalls.of_pairs),
+        share("estimated_row_recall", recalls.of_rows),
     ];
     let counts = [
         count("buckets", &stats.buckets),
@@ -239,22 +240,26 @@ fn join_metrics(stats: &Stats) -> Vec<MetricValue> {
             Duration::from_nanos(stats.disk_wait.get()),
         ),
     ];
-    let reach = stats
-        .reach
-        .lock()
-        .map(|reach| share("row_sieve_reach", reach.into()));
     let probes = (stats.probes.get() > 0).then(|| count("probes", &stats.probes));
-    let sketches = stats.margin.lock().map(|margin| {
-        [
-            share("sketch_margin", margin.into()),
-            count("heads_first", &stats.scans_heads),
-        ]
-    });
+    let figures = match plans.figure() {
+        Some(Figure::RowSieveReach(reach)) => vec![share("row_sieve_reach", reach.into())],
+        Some(Figure::SketchMargin {
+            margin,
+            heads_first,
+        }) => {
+            let heads = Counter::default();
+            heads.set(heads_first.into());
+            vec![
+                share("sketch_margin", margin.into()),
+                count("heads_first", &heads),
+            ]
+        }
+        None => Vec::new(),
+    };
     counts
         .into_iter()
         .chain(recalls)
-        .chain(reach)
         .chain(probes)
-        .chain(sketches.into_iter().flatten())
+        .chain(figures)
         .collect()
 }

@@ -11,7 +11,7 @@ use datafusion::execution::memory_pool::{
 use parking_lot::{Condvar, Mutex};
 
 use super::machine::machine_memory;
-use crate::engine::{Error, LIMIT_OPTIONS, Memory, Result, format_bytes};
+use crate::engine::{Error, LEAST_BUDGET, LIMIT_OPTIONS, Result, format_bytes};
 
 /// What an operator that is alone leaves for batches on their way, and for a writer.
 const LEAST_LEFT: usize = 10 << 20;
@@ -147,7 +147,7 @@ impl MemoryQueue {
                 break Err(Error::Resources(format!(
                     "the memory limit is too small: this operator needs {} to itself, and {} are free. \
                      Raise the limit ({LIMIT_OPTIONS}); 16 MB is enough for most data",
-                    format_bytes(Memory::MINIMUM as u64 * 8 / 5),
+                    format_bytes(LEAST_BUDGET as u64 * 8 / 5),
                     format_bytes(self.free() as u64),
                 )));
             }
@@ -207,10 +207,10 @@ impl MemoryQueue {
         } else {
             (full / 8).min(WORTH_WAITING_FOR)
         }
-        .max(Memory::MINIMUM);
+        .max(LEAST_BUDGET);
         let halves = std::iter::successors(Some(full), |budget| Some(budget / 2))
             .take_while(|&budget| budget >= least);
-        let mut budgets = halves.chain((least == Memory::MINIMUM && full > least).then_some(least));
+        let mut budgets = halves.chain((least == LEAST_BUDGET && full > least).then_some(least));
         let budget = budgets.find(|&budget| {
             budget <= self.free() / 3 * 2 && reservation.try_grow(budget).is_ok()
         })?;

@@ -243,9 +243,10 @@ impl Shared {
                 let Settings {
                     seed, grace_period, ..
                 } = Settings::of(context.session_config().options());
-                (job.seed, job.grace_period, job.tuning) =
-                    (seed, grace_period, Tuning::from_environment()?);
-                job.temp = Box::new(ManagedFiles::new(Arc::clone(
+                job.seed = seed;
+                job.grace_period = grace_period;
+                job.tuning = Tuning::from_environment()?;
+                job.temp = Arc::new(ManagedFiles::new(Arc::clone(
                     &context.runtime_env().disk_manager,
                 )));
                 run(&Execution {

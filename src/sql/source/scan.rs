@@ -8,10 +8,13 @@ use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::coop::CooperativeExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
 
 use crate::engine::SourceColumn;
 use crate::sql::compat::needs_built_in_scan;
-use crate::sql::files::{Reading, with_own_reader};
+use crate::sql::files::{Reading, partition_starts, with_own_reader};
 use crate::sql::state::session_state;
 
 /// The physical plan of some columns. Its partitions, one after another, give the rows in order.
@@ -21,6 +24,61 @@ pub async fn ordered_plan(
     plan: &LogicalPlan,
     columns: &[SourceColumn],
     checks_lengths: bool,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let vector = plain_scan(plan, columns[0].0).filter(|_| checks_lengths);
+    let vector = vector.map(|(scan, at)| scan.source.schema().field(at).name().clone());
+    plan_reading(session, plan, columns, only_projects(plan), vector).await
+}
+
+/// A filter of files, cut into partitions that can be read side by side.
+pub struct SplitFilter {
+    pub rows: Arc<dyn ExecutionPlan>,
+    /// It gives the same rows without any column. Counting those shows at which rowid each partition starts.
+    pub counting: Arc<dyn ExecutionPlan>,
+}
+
+/// `None` unless `plan` only filters and projects files, and gives the same rows each time.
+pub async fn split_filter(
+    session: &dyn Session,
+    plan: &LogicalPlan,
+    columns: &[SourceColumn],
+) -> Result<Option<SplitFilter>> {
+    if only_projects(plan) || !is_row_by_row(plan) {
+        return Ok(None);
+    }
+    let rows = plan_reading(session, plan, columns, true, None).await?;
+    let counting = plan_reading(session, plan, &[], true, None).await?;
+    let partitions = [&rows, &counting].map(split_partitions);
+    let is_split = partitions[0] == partitions[1] && partitions[0] > Some(1);
+    Ok(is_split.then_some(SplitFilter { rows, counting }))
+}
+
+/// Whether each row of the result depends on one row of one table alone.
+fn is_row_by_row(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::TableScan(scan) => scan.fetch.is_none(),
+        LogicalPlan::SubqueryAlias(_) | LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => {
+            !plan.expressions().iter().any(Expr::is_volatile) && is_row_by_row(plan.inputs()[0])
+        }
+        _ => false,
+    }
+}
+
+/// The number of a plan's partitions, if they are those of one scan of files.
+fn split_partitions(plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {
+    if plan.is::<FilterExec>() || plan.is::<ProjectionExec>() || plan.is::<CooperativeExec>() {
+        return split_partitions(plan.children()[0]);
+    }
+    partition_starts(plan).map(|starts| starts.len() - 1)
+}
+
+/// `is_split` and `vector` are as in [`Reading`].
+async fn plan_reading(
+    session: &dyn Session,
+    plan: &LogicalPlan,
+    columns: &[SourceColumn],
+    is_split: bool,
+    vector: Option<String>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
     let mut state = session_state(session)?;
     let options = state.config_mut().options_mut();
@@ -32,11 +90,9 @@ pub async fn ordered_plan(
         "false",
     )?;
 
-    let vector = plain_scan(plan, columns[0].0).filter(|_| checks_lengths);
-    let vector = vector.map(|(scan, at)| scan.source.schema().field(at).name().clone());
     let reading = Reading {
         threads,
-        is_split: only_projects(plan),
+        is_split,
         vector,
     };
     let is_replaceable = !needs_built_in_scan(plan);

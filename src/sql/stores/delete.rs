@@ -151,7 +151,7 @@ impl Task for DeleteTask {
         let _held = job.memory.try_hold(rows / 8, "marking this many rows")?;
         let mut marked = unset_bits(rows);
         for batch in inputs[0]
-            .input(execution)
+            .input(execution)?
             .partitions
             .into_iter()
             .flat_map(|(_, batches)| batches)

@@ -22,7 +22,7 @@ impl ScanTask {
         OperatorExec::new(
             schema,
             1,
-            vec![PlannedSource { source, plan: None }],
+            vec![PlannedSource::of(source, None)],
             Arc::new(self),
         )
     }
@@ -51,7 +51,7 @@ impl Task for ScanTask {
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
         let table = Table::open(
             &execution.job,
-            inputs[0].input(execution),
+            inputs[0].input(execution)?,
             Default::default(),
         )?;
         let filter = self.condition.as_ref().map(PlannedCondition::filter);

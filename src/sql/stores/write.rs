@@ -167,7 +167,7 @@ impl Task for StoreTarget {
 
     fn run(&self, execution: &Execution, inputs: &[PlannedSource]) -> engine::Result<()> {
         run_write(self, execution, |write| {
-            write.write(&execution.job, inputs[0].input(execution))
+            write.write(&execution.job, inputs[0].input(execution)?)
         })
     }
 }

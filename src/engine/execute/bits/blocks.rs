@@ -8,21 +8,18 @@ use std::ops::Range;
 use super::masks::Masks;
 use super::meet::Meeting;
 use super::words::Words;
-use crate::engine::execute::edge::Collectors;
-use crate::engine::execute::stream::{Stream, load_memory};
-use crate::engine::execute::{Bucket, Join, Output, Side};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::{Stream, memory_full};
+use crate::engine::execute::{Bucket, Join, Side};
 use crate::engine::job::{Job, Phase, Result, cut_by_weight};
+use crate::engine::orchestrate::Nanos;
+use crate::engine::orchestrate::cost::REWRITTEN_BYTE;
 use crate::engine::store::{Chunk, Piece, Store, divide};
-
-/// In nanoseconds of one core: sorting a row by its key, each word of that key, and rewriting a byte and reading it back.
-const ROW_COST: f64 = 7.0;
-const WORD_COST: f64 = 0.7;
-const BYTE_COST: f64 = 5.0;
 
 /// The size of a join.
 pub(super) struct Load {
     pub rows: f64,
-    row_cost: f64,
+    row_cost: Nanos,
     stored_bytes: f64,
     /// For each side, in memory.
     bytes: Vec<usize>,
@@ -36,8 +33,8 @@ fn loaded_bytes(side: &Side, piece: &Piece) -> usize {
 impl Load {
     fn of(join: &Join) -> Self {
         Self {
-            rows: join.sides().map(Side::rows).sum::<u64>() as f64,
-            row_cost: ROW_COST + WORD_COST * join.space.dimensions.div_ceil(8).min(32) as f64,
+            rows: join.rows() as f64,
+            row_cost: join.costs().keyed_row(),
             stored_bytes: join
                 .sides()
                 .flat_map(|side| &side.pieces)
@@ -70,8 +67,8 @@ impl Load {
         }
     }
 
-    /// For one mask.
-    pub fn cost_in_blocks(&self, memory: usize) -> f64 {
+    /// The cost of keying the rows for one mask, if blocks of them meet in so much `memory`.
+    pub fn cost_in_blocks(&self, memory: usize) -> Nanos {
         let smaller = if self.bytes.iter().sum::<usize>() <= memory {
             0
         } else {
@@ -83,20 +80,19 @@ impl Load {
             } else {
                 1
             };
-        self.rows * self.row_cost * meetings as f64
+        self.row_cost * (self.rows * meetings as f64)
     }
 
-    pub fn cost_in_parts(&self) -> f64 {
-        2.0 * self.rows * self.row_cost + BYTE_COST * self.stored_bytes
+    /// The same if they are rewritten in parts, for which each is keyed twice.
+    pub fn cost_in_parts(&self) -> Nanos {
+        self.row_cost * (2.0 * self.rows) + REWRITTEN_BYTE * self.stored_bytes
     }
 }
 
 pub fn run(job: &Job, join: &Join, masks: &Masks, collector: Collectors) -> Result<()> {
-    *job.stats.estimated_recall.lock() = Some((masks.recall, masks.recall));
-    job.stats.buckets.set(masks.all.len() as u64);
+    job.stats.buckets.raise_to(masks.all.len() as u64);
     let load = Load::of(join);
-    let _output = job.memory.hold(Output::memory(job));
-    let memory = load_memory(job, job.memory.budget() / 6);
+    let memory = memory_full(job);
     let blocks = Blocks {
         job,
         join,
@@ -178,13 +174,7 @@ impl Blocks<'_, '_> {
         let last = rows.len() - 1;
         let blocks = Vec::from_iter((0..rows.len()).map(|at| cut_by_weight(weights(at), limit)));
         let load = |at: usize, block: &Range<usize>| {
-            Stream::new(
-                job,
-                sides[at],
-                &rows[at][block.clone()],
-                sides[at].selection.clone(),
-            )
-            .load(job, &join.space)
+            Stream::of_side(job, sides[at], &rows[at][block.clone()]).load(job, &join.space)
         };
         let meet = |left: &Bucket, right: Option<&Bucket>| {
             Meeting::run(

@@ -19,7 +19,7 @@ pub struct Centres {
     mean_distances: Vec<i32>,
 }
 
-/// Holds rows against all centres.
+/// Compares rows with all centres.
 pub struct Scorer<'a> {
     centres: &'a Centres,
     kernel: Kernel,
@@ -31,10 +31,9 @@ fn count_ones<'a>(width: usize, rows: impl Iterator<Item = &'a [u64]>) -> Vec<u3
     let mut counts = vec![[0_u32; 64]; width];
     for row in rows {
         for (counts, word) in counts.iter_mut().zip(row) {
-            counts
-                .iter_mut()
-                .enumerate()
-                .for_each(|(bit, count)| *count += (word >> bit) as u32 & 1);
+            for (bit, count) in counts.iter_mut().enumerate() {
+                *count += (word >> bit) as u32 & 1;
+            }
         }
     }
     counts.into_flattened()
@@ -115,7 +114,7 @@ impl Centres {
         self.rows.len()
     }
 
-    /// With a [`Scorer`].
+    /// The memory that they take together with a [`Scorer`].
     pub fn bytes(&self) -> usize {
         self.len() * (2 * size_of_val(&self.rows[0][..]) + 48)
     }
@@ -145,11 +144,13 @@ impl Scorer<'_> {
         self.kernel.vectorised(
             #[inline(always)]
             || {
-                gaps.iter_mut()
-                    .zip(&self.centres.mean_distances)
-                    .for_each(|(score, mean)| *score -= mean);
+                for (score, mean) in gaps.iter_mut().zip(&self.centres.mean_distances) {
+                    *score -= mean;
+                }
                 let best = gaps.iter().copied().fold(i32::MAX, i32::min);
-                gaps.iter_mut().for_each(|score| *score -= best);
+                for score in gaps.iter_mut() {
+                    *score -= best;
+                }
                 gaps.iter().position(|&gap| gap == 0).unwrap_or(0) as u32
             },
         )

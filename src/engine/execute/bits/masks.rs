@@ -11,10 +11,12 @@ use crate::engine::job::mix;
 pub struct Mask(Vec<(usize, u64, u64)>);
 
 impl Mask {
-    /// Of bits by their places in the words of a row.
+    /// The mask of these bits, which are given by their places in the words of a row.
     pub fn of(bits: impl Iterator<Item = usize>) -> Self {
         let mut words = std::collections::BTreeMap::new();
-        bits.for_each(|bit| *words.entry(bit / 64).or_insert(0) |= 1 << (bit % 64));
+        for bit in bits {
+            *words.entry(bit / 64).or_insert(0) |= 1 << (bit % 64);
+        }
         Self(
             words
                 .into_iter()

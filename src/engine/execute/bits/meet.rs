@@ -2,13 +2,12 @@
 
 use std::ops::Range;
 
-use parking_lot::Mutex;
-
 use super::masks::Masks;
 use super::words::Words;
-use crate::engine::execute::edge::{Collectors, Edge, FLUSH_AT};
-use crate::engine::execute::{Bucket, Collector, Pairs};
-use crate::engine::job::{Groups, Job, Result};
+use crate::engine::execute::Bucket;
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::Outbox;
+use crate::engine::job::{Groups, Job, Mutex, Result};
 use crate::engine::kernel::{BitTile, Kernel, differing_bits, prefetch};
 
 /// An *entry* has a row's key in its upper half, and in its lower the row, with this bit set on the right.
@@ -30,15 +29,15 @@ pub(super) struct Meeting<'a> {
     kernel: Kernel,
     masks: &'a Masks,
     number: usize,
-    edge: &'a Edge<'a>,
+    /// The left rows and the right ones, which may be the same.
+    buckets: [&'a Bucket; 2],
     left: &'a Words<'a>,
     /// `None` pairs the left rows with each other.
     right: Option<&'a Words<'a>>,
 }
 
-struct Worker<C> {
-    collector: C,
-    pairs: Pairs,
+struct Worker<'a> {
+    outbox: Outbox<'a>,
     compared: usize,
     tile: BitTile,
     hits: Vec<(u32, u32)>,
@@ -54,11 +53,7 @@ impl Meeting<'_> {
         right: Option<&Bucket>,
         collector: Collectors,
     ) -> Result<()> {
-        let edge = &Edge {
-            anchor: left,
-            partner: right.unwrap_or(left),
-            anchor_is_left: true,
-        };
+        let buckets = [left, right.unwrap_or(left)];
         let left = &Words::of(&left.chunk.vectors);
         let right = right.map(|right| Words::of(&right.chunk.vectors));
         numbers.into_iter().try_for_each(|number| {
@@ -67,7 +62,7 @@ impl Meeting<'_> {
                 kernel,
                 masks,
                 number,
-                edge,
+                buckets,
                 left,
                 right: right.as_ref(),
             }
@@ -81,20 +76,19 @@ impl Meeting<'_> {
         let large = Mutex::new(Vec::new());
         let _held = job.memory.hold(keyed.iter().map(Groups::bytes).sum());
         let worker = || Worker {
-            collector: collector(),
-            pairs: Pairs::default(),
+            outbox: Outbox::new(job, collector),
             compared: 0,
             tile: BitTile::default(),
             hits: Vec::new(),
         };
         let states = job.drain(
-            (0..shares).map(Ok),
+            0..shares,
             || (worker(), Default::default()),
             |(worker, scratch), share| {
                 let entries = self.with_partners(keyed.iter().map(|some| some.get(share)), scratch);
-                entries
-                    .iter()
-                    .for_each(|&entry| prefetch(bytemuck::cast_slice(self.row(entry))));
+                for &entry in entries.iter() {
+                    prefetch(bytemuck::cast_slice(self.row(entry)));
+                }
                 for group in entries.chunk_by(|a, b| a >> 32 == b >> 32) {
                     let (lefts, rights) = self.sides(group);
                     match lefts.len() * rights.len() > MANY_PAIRS {
@@ -118,7 +112,7 @@ impl Meeting<'_> {
         let tiles = large.iter().flat_map(|group| {
             (0..self.sides(group).1.len())
                 .step_by(BitTile::ROWS)
-                .map(move |first| Ok((group, first)))
+                .map(move |first| (group, first))
         });
         job.drain(tiles, worker, |worker, (group, first)| {
             self.compare(worker, group, first)
@@ -209,16 +203,10 @@ impl Meeting<'_> {
     }
 
     /// Compares a key's left rows with a tile's worth of its right rows, from `first` on.
-    fn compare<C: Collector>(
-        &self,
-        worker: &mut Worker<C>,
-        group: &[u64],
-        first: usize,
-    ) -> Result<()> {
+    fn compare(&self, worker: &mut Worker, group: &[u64], first: usize) -> Result<()> {
         let (lefts, rights) = self.sides(group);
         let Worker {
-            collector,
-            pairs,
+            outbox,
             compared,
             tile,
             hits,
@@ -261,30 +249,24 @@ impl Meeting<'_> {
                 .map(|(place, distance)| (rights[place as usize], distance))
             {
                 if self.masks.is_first(self.number, row, self.row(other)) {
-                    pairs.push(row_of(own) as u32, row_of(other) as u32, distance.into());
+                    outbox
+                        .pairs
+                        .push(row_of(own) as u32, row_of(other) as u32, distance.into());
                 }
             }
-            if pairs.len() >= FLUSH_AT {
-                self.job
-                    .check()
-                    .and_then(|()| pairs.hand_over(self.job, collector, self.edge))?;
+            if outbox.is_full() {
+                outbox.hand_over(self.buckets[0], self.buckets[1])?;
             }
         }
         Ok(())
     }
 
-    fn finish<C: Collector>(
-        &self,
-        Worker {
-            mut collector,
-            mut pairs,
-            compared,
-            ..
-        }: Worker<C>,
-    ) -> Result<()> {
-        self.job.stats.distance_computations.add(compared as u64);
-        pairs
-            .hand_over(self.job, &mut collector, self.edge)
-            .and_then(|()| collector.finish())
+    fn finish(&self, mut worker: Worker) -> Result<()> {
+        self.job
+            .stats
+            .distance_computations
+            .add(worker.compared as u64);
+        worker.outbox.hand_over(self.buckets[0], self.buckets[1])?;
+        Outbox::finish_all([worker.outbox])
     }
 }

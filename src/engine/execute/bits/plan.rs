@@ -1,6 +1,6 @@
 //! Chooses between masks and cells.
-//!
-//! The choice decides which pairs are missed. So it depends on the budget, and on neither the CPU nor the spare memory.
+
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
@@ -8,28 +8,56 @@ use super::masks::Masks;
 use super::probe::Probes;
 use super::{blocks, schemes, survey};
 use crate::engine::execute::Join;
-use crate::engine::execute::edge::Collectors;
-use crate::engine::job::{Job, Path, Phase, Result};
+use crate::engine::execute::method::{Method, Offer, Reasons};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::job::{Job, Path, Phase, Recalls, Result};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Plan {
+pub enum BitMethod {
     Masks(Masks),
     Cells(Probes),
 }
 
-impl Plan {
-    /// Both sides have rows, and the threshold is not negative.
-    pub fn choose(job: &Job, join: &Join) -> Result<Self> {
-        job.begin(Phase::Calibrate, 0);
-        let (masks, cost) = schemes::cheapest_masks(job, join)?;
-        Ok(survey::cheaper_cells(job, join, cost)?.map_or(Self::Masks(masks), Self::Cells))
+pub fn offer(job: &Job, join: &Join, reasons: &mut Reasons) -> Result<Offer<BitMethod>> {
+    job.begin(Phase::Calibrate, 0);
+    let (masks, cost) = schemes::cheapest_masks(job, join)?;
+    reasons.cost("masks", cost);
+    let (recalls, method) = match survey::cheaper_cells(job, join, cost, reasons)? {
+        Some((recalls, probes)) => (recalls, BitMethod::Cells(probes)),
+        None => (Recalls::both(masks.recall), BitMethod::Masks(masks)),
+    };
+    Ok(Offer {
+        method,
+        recalls,
+        prepared: (),
+    })
+}
+
+impl Method for BitMethod {
+    type Prepared = ();
+
+    fn path(&self) -> Path {
+        Path::Bits
     }
 
-    pub fn run(&self, job: &Job, join: &Join, collector: Collectors) -> Result<()> {
-        *job.stats.path.lock() = Some(Path::Bits);
+    fn sweep(self, job: &Job, join: &Join, (): (), collectors: Collectors) -> Result<()> {
         match self {
-            Self::Masks(masks) => blocks::run(job, join, masks, collector),
-            Self::Cells(probes) => probes.run(job, join, collector),
+            Self::Masks(masks) => blocks::run(job, join, &masks, collectors),
+            Self::Cells(probes) => probes.run(job, join, collectors),
+        }
+    }
+}
+
+impl fmt::Display for BitMethod {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Masks(masks) => write!(f, "bits under {} masks", masks.all.len()),
+            Self::Cells(probes) => write!(
+                f,
+                "bits in {} cells within a gap of {}",
+                probes.centres.len(),
+                probes.gap
+            ),
         }
     }
 }

@@ -3,15 +3,14 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::centres::{Centres, Scorer};
 use super::words::Words;
-use crate::engine::execute::edge::{Collectors, Edge, FLUSH_AT};
-use crate::engine::execute::stream::{Stream, load_memory};
-use crate::engine::execute::{Bucket, Collector, Join, Output, Pairs};
-use crate::engine::job::{Job, Phase, Result, cut_by_weight};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::{Outbox, Stream, each_memory_full};
+use crate::engine::execute::{Bucket, Join};
+use crate::engine::job::{Job, Mutex, Phase, Result};
 use crate::engine::kernel::{BitTile, prefetch};
 use crate::engine::store::{Chunk, Piece, divide};
 
@@ -20,7 +19,7 @@ const ROWS_AT_A_TIME: usize = 32;
 /// A visitor's row is fetched this many visits before its own.
 const AHEAD: usize = 2;
 
-/// What calibration has chosen. With it, any rows of the two sides can be joined.
+/// The settings of a join of bits by cells.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Probes {
     pub(super) centres: Centres,
@@ -32,8 +31,6 @@ pub struct Probes {
     pub(super) is_self_join: bool,
     /// The cells that the usual row probes.
     pub(super) per_row: usize,
-    /// Of pairs and of rows, as estimated.
-    pub(super) recalls: (f64, f64),
 }
 
 /// A *visit* has a cell in its upper half, and a left row in its lower.
@@ -48,8 +45,7 @@ impl Probes {
     }
 
     pub(super) fn run(&self, job: &Job, join: &Join, collector: Collectors) -> Result<()> {
-        *job.stats.estimated_recall.lock() = Some(self.recalls);
-        job.stats.buckets.set(self.centres.len() as u64);
+        job.stats.buckets.raise_to(self.centres.len() as u64);
         let left = join.left;
         let right = join.right_side();
         let scorer = self.centres.scorer(join.space.kernel);
@@ -62,43 +58,36 @@ impl Probes {
             self.centres.len(),
             Box::new(assign),
         )?;
-        held.resize(held.bytes() + store.footprint() + Output::memory(job));
+        held.resize(held.bytes() + store.footprint());
         let cells = store.pieces();
 
         job.begin(Phase::Join, left.rows());
-        // The rest is for reading ahead, and for the right rows that each thread has.
-        let memory = load_memory(job, job.memory.budget() / 4);
-        let own_bytes = self.row_bytes() + Words::copied_bytes(join.space.dimensions);
-        let row_bytes = |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes;
-        let pieces = Vec::from_iter(
-            left.pieces
-                .iter()
-                .flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece))),
-        );
-        for run in cut_by_weight(
-            pieces.iter().map(|piece| piece.len() * row_bytes(piece)),
-            memory,
-        ) {
-            job.memory.release_freed();
-            let rows = Stream::new(job, left, &pieces[run], left.selection.clone())
-                .load(job, &join.space)?;
-            let _held = job.memory.hold(rows.len() * own_bytes);
-            let words = Words::of(&rows.chunk.vectors);
-            let homes = (0..rows.len()).map(|_| 0.into()).collect();
-            let block = Block {
-                job,
-                join,
-                probes: self,
-                rows: &rows,
-                words,
-                homes,
-            };
-            let mut runs = (0..rows.len()).step_by(ROWS_AT_A_TIME).peekable();
-            while runs.peek().is_some() {
-                block.meet(&block.visits(&scorer, &mut runs)?, &cells, collector)?;
-            }
-            job.stats.done.add(rows.len() as u64);
-        }
+        let added_bytes = self.row_bytes() + Words::copied_bytes(join.space.dimensions);
+        each_memory_full(
+            job,
+            &join.space,
+            left,
+            &left.pieces,
+            |_| added_bytes,
+            |_, rows| {
+                let words = Words::of(&rows.chunk.vectors);
+                let homes = (0..rows.len()).map(|_| 0.into()).collect();
+                let loaded = Loaded {
+                    job,
+                    join,
+                    probes: self,
+                    rows: &rows,
+                    words,
+                    homes,
+                };
+                let mut runs = (0..rows.len()).step_by(ROWS_AT_A_TIME).peekable();
+                while runs.peek().is_some() {
+                    loaded.meet(&loaded.visits(&scorer, &mut runs)?, &cells, collector)?;
+                }
+                job.stats.done.add(rows.len() as u64);
+                Ok(())
+            },
+        )?;
         drop(cells);
         job.discard(store);
         Ok(())
@@ -106,25 +95,24 @@ impl Probes {
 }
 
 /// Left rows in memory.
-struct Block<'a> {
+struct Loaded<'a> {
     job: &'a Job,
     join: &'a Join<'a>,
     probes: &'a Probes,
     rows: &'a Bucket,
     words: Words<'a>,
-    /// Of the rows whose visits have been listed.
+    /// The home cell of each row whose visits have been listed.
     homes: Vec<AtomicU32>,
 }
 
 /// One thread's state.
-struct Worker<C> {
-    collector: C,
-    pairs: Pairs,
+struct Worker<'a> {
+    outbox: Outbox<'a>,
     tile: BitTile,
     hits: Vec<(u32, u32)>,
 }
 
-impl Block<'_> {
+impl Loaded<'_> {
     /// The visits of as many `runs` of rows as there is room for, in order. A run is given by its first row.
     fn visits(
         &self,
@@ -134,9 +122,8 @@ impl Block<'_> {
         let job = self.job;
         let room = self.rows.len() * self.probes.row_bytes() / size_of::<u64>();
         let visits = Mutex::new(Vec::with_capacity(room));
-        let runs = std::iter::from_fn(|| {
-            (visits.lock().len() <= room / 16 * 15).then(|| runs.next().map(Ok))?
-        });
+        let runs =
+            std::iter::from_fn(|| (visits.lock().len() <= room / 16 * 15).then(|| runs.next())?);
         job.drain(runs, <(Vec<_>, Vec<_>)>::default, |(gaps, own), first| {
             for row in first..self.rows.len().min(first + ROWS_AT_A_TIME) {
                 self.homes[row].store(scorer.locate(self.words.row(row), gaps), Relaxed);
@@ -167,20 +154,14 @@ impl Block<'_> {
                 .filter(|piece| !visitors(piece).is_empty())
                 .cloned(),
         );
-        let stream = Stream::new(job, right, &pieces, right.selection.clone());
+        let stream = Stream::of_side(job, right, &pieces);
         let worker = || Worker {
-            collector: collector(),
-            pairs: Pairs::default(),
+            outbox: Outbox::new(job, collector),
             tile: BitTile::default(),
             hits: Vec::new(),
         };
-        let workers = stream.drain(job, worker, |worker, request, fetched| {
-            let bucket = Bucket::of_rows(job, &self.join.space, stream.chunk(request, fetched)?);
-            let edge = Edge {
-                anchor: self.rows,
-                partner: &bucket,
-                anchor_is_left: true,
-            };
+        let workers = stream.drain(job, worker, |worker, request, chunk| {
+            let bucket = Bucket::of_rows(job, &self.join.space, chunk);
             let words = Words::of(&bucket.chunk.vectors);
             let mut end = 0;
             for of_cell in stream
@@ -192,30 +173,23 @@ impl Block<'_> {
                 for first in (start..end).step_by(BitTile::ROWS) {
                     self.compare(
                         worker,
-                        &edge,
+                        &bucket,
                         &words,
                         first..end.min(first + BitTile::ROWS),
                         visitors(&of_cell[0]),
                     )?;
                 }
             }
-            worker.pairs.hand_over(job, &mut worker.collector, &edge)
+            worker.outbox.hand_over(self.rows, &bucket)
         })?;
-        workers
-            .into_iter()
-            .try_for_each(|mut worker| worker.collector.finish())
+        Outbox::finish_all(workers.into_iter().map(|worker| worker.outbox))
     }
 
-    /// Compares a cell's visitors with a tile's worth of its rows, which lie in `span` of the edge's partner.
-    fn compare<C: Collector>(
+    /// Compares a cell's visitors with a tile's worth of its rows, which lie in `span` of `bucket`.
+    fn compare(
         &self,
-        Worker {
-            collector,
-            pairs,
-            tile,
-            hits,
-        }: &mut Worker<C>,
-        edge: &Edge,
+        Worker { outbox, tile, hits }: &mut Worker,
+        bucket: &Bucket,
         words: &Words,
         span: Range<usize>,
         visitors: &[u64],
@@ -227,7 +201,7 @@ impl Block<'_> {
             is_self_join,
             ..
         } = self.probes;
-        let rowids = &edge.partner.chunk.rowids;
+        let rowids = &bucket.chunk.rowids;
         tile.fill(words.width, span.clone().map(|row| words.row(row)));
         let earliest = rowids[span.clone()]
             .iter()
@@ -261,11 +235,11 @@ impl Block<'_> {
                     || rowid > rowids[other]
                     || centres.gap(words.row(other), cell, home) > gap
                 {
-                    pairs.push(row as u32, other as u32, distance.into());
+                    outbox.pairs.push(row as u32, other as u32, distance.into());
                 }
             }
-            if pairs.len() >= FLUSH_AT {
-                pairs.hand_over(self.job, collector, edge)?;
+            if outbox.is_full() {
+                outbox.hand_over(self.rows, bucket)?;
             }
         }
         self.job.stats.distance_computations.add(compared as u64);

@@ -6,12 +6,12 @@ use rand::prelude::*;
 
 use super::blocks::Load;
 use super::masks::{Mask, Masks};
-use super::sample::{sample, sampled_bytes};
 use super::words::Words;
-use crate::engine::execute::plan::ALWAYS_EXACT;
+use crate::engine::execute::survey::{ALWAYS_EXACT, load_drawn};
 use crate::engine::execute::{Join, JoinSide};
 use crate::engine::job::{Job, Result, mix};
-use crate::engine::orchestrate::Recall;
+use crate::engine::orchestrate::cost::FETCHED_BITS;
+use crate::engine::orchestrate::{Nanos, Recall};
 
 const SAMPLED_ROWS: usize = 4096;
 /// The masks of a scheme that are tried on the sample.
@@ -22,9 +22,6 @@ const FEW_PAIRS: f64 = 4e6;
 /// Pairs of two clumps are missed together, and a join may have few pairs. So even one at the threshold is missed with
 /// only this share of the allowed misses. Then at most that share of the seeds falls short, whatever the data.
 const MISSES: f64 = 0.05;
-/// In nanoseconds of one core: for each word of a pair, and for fetching a row that has the key of another.
-const WORD_COST: f64 = 0.2;
-const FETCH_COST: f64 = 30.0;
 
 #[derive(Clone, Copy)]
 enum Scheme {
@@ -133,24 +130,24 @@ impl Schemes<'_> {
 }
 
 pub fn may_miss(join: &Join) -> bool {
-    join.recall != Recall::EXACT && join.sides().any(|side| side.rows() > ALWAYS_EXACT)
+    join.goal.recall != Recall::EXACT && join.sides().any(|side| side.rows() > ALWAYS_EXACT)
 }
 
-/// Of counting the bits in which two rows differ.
-pub fn pair_cost(join: &Join) -> f64 {
-    WORD_COST * join.space.dimensions.div_ceil(8) as f64
+/// The memory that a sampled row takes, with what is noted of it.
+pub fn sampled_bytes(join: &Join) -> usize {
+    2 * join.space.dimensions + 64
 }
 
-/// With their cost.
-pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
+/// The masks that cost least, and their cost.
+pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, Nanos)> {
     let length = join.space.length;
     let rows = Vec::from_iter(join.sides().map(|side| side.rows() as f64));
     // The first bit of a row is the top one of its first byte.
     let bits = (0..length).map(|bit| bit ^ 7).collect();
     let mut schemes = Schemes {
         job,
-        recall: join.recall,
-        radius: length.min(join.threshold as usize),
+        recall: join.goal.recall,
+        radius: length.min(join.goal.threshold as usize),
         bits,
     };
     let pairs = if let [left, right] = rows[..] {
@@ -159,14 +156,14 @@ pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
         rows[0] * rows[0] / 2.0
     };
     if pairs <= FEW_PAIRS || schemes.radius == length {
-        return Ok((schemes.masks(Scheme::AllPairs), 0.0));
+        return Ok((schemes.masks(Scheme::AllPairs), Nanos::ZERO));
     }
 
-    let count = SAMPLED_ROWS.min(job.memory.planning_budget() / 16 / sampled_bytes(join));
+    let count = SAMPLED_ROWS.min(job.memory.planning().glance / sampled_bytes(join));
     let samples = join
         .sides()
         .zip(0..)
-        .map(|(side, round)| sample(job, join, side, count, round));
+        .map(|(side, round)| load_drawn(job, &join.space, side, count, round));
     let samples = samples.collect::<Result<Vec<_>>>()?;
     let samples = Vec::from_iter(
         samples
@@ -191,7 +188,7 @@ pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
     let all = [Scheme::AllPairs].into_iter().chain(exact).chain(random);
     let all = Vec::from_iter(all.filter(|&scheme| schemes.count(scheme) <= MOST_MASKS as f64));
     let load = Load::of_vectors(join);
-    let memory = job.memory.planning_budget() / 2;
+    let memory = job.memory.planning().loaded_rows;
     let costs = job.map(all.len(), |at| {
         let count = schemes.count(all[at]);
         let tried = TRIED_MASKS.min(schemes.count(all[at]) as usize);
@@ -203,20 +200,22 @@ pub fn cheapest_masks(job: &Job, join: &Join) -> Result<(Masks, f64)> {
         };
         let compared = pairs * (0..tried).map(share).sum::<f64>() / tried as f64;
         let keys = load.cost_in_blocks(memory).min(load.cost_in_parts());
-        Ok(count * (keys + FETCH_COST * compared.min(load.rows) + pair_cost(join) * compared))
+        let fetching = FETCHED_BITS * compared.min(load.rows);
+        Ok((keys + fetching + join.costs().bit_pair() * compared) * count)
     })?;
     let cheapest = (0..all.len())
-        .min_by(|&a, &b| costs[a].total_cmp(&costs[b]))
+        .min_by(|&a, &b| costs[a].0.total_cmp(&costs[b].0))
         .unwrap_or(0);
     Ok((schemes.masks(all[cheapest]), costs[cheapest]))
 }
 
-/// Of the pairs within one sample, or between two.
+/// The share of the pairs within one sample, or between two, that agree under a mask.
 fn agreeing_share(mask: &Mask, samples: &[Words]) -> f64 {
     let [left, right] = JoinSide::BOTH.map(|side| side.of(samples));
     let mut counts = HashMap::new();
-    left.rows()
-        .for_each(|row| *counts.entry(mask.key(row)).or_insert(0_usize) += 1);
+    for row in left.rows() {
+        *counts.entry(mask.key(row)).or_insert(0_usize) += 1;
+    }
     let own = if samples.len() == 1 { left.len() } else { 0 };
     let agreeing = right
         .rows()
@@ -224,4 +223,29 @@ fn agreeing_share(mask: &Mask, samples: &[Words]) -> f64 {
         .sum::<usize>()
         - own;
     agreeing as f64 / (left.len() * right.len() - own).max(1) as f64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_within_the_radius_agree_under_one_mask_of_parts() {
+        let job = Job::for_test(1 << 20, 1);
+        let schemes = Schemes {
+            job: &job,
+            recall: Recall::EXACT,
+            radius: 3,
+            bits: (0..64).collect(),
+        };
+        let masks = schemes.masks(Scheme::Parts(6));
+        assert_eq!(masks.all.len(), 20);
+        let mut random = StdRng::seed_from_u64(1);
+        for _ in 0..500 {
+            let row: u64 = random.random();
+            let other = (0..3).fold(row, |other, _| other ^ 1 << random.random_range(0..64));
+            let firsts = (0..20).filter(|&number| masks.is_first(number, &[row], &[other]));
+            assert_eq!(firsts.count(), 1);
+        }
+    }
 }

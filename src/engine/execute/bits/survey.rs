@@ -4,14 +4,16 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::centres::{Centres, TRAINING_ROUNDS};
 use super::probe::Probes;
-use super::sample::{sample, sampled_bytes};
-use super::schemes::{may_miss, pair_cost};
+use super::schemes::{may_miss, sampled_bytes};
 use super::words::Words;
-use crate::engine::execute::stream::Stream;
+use crate::engine::execute::method::Reasons;
+use crate::engine::execute::survey::{Growth, load_drawn};
+use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Bucket, Join, JoinSide};
-use crate::engine::job::{Job, Result};
+use crate::engine::job::{Job, Recalls, Result};
 use crate::engine::kernel::BitTile;
-use crate::engine::orchestrate::{Choices, Costs, Evidence, Need, Observation, calibrate};
+use crate::engine::orchestrate::cost::DISK_BYTE;
+use crate::engine::orchestrate::{Choices, Costs, Evidence, Nanos, Need, Observation, calibrate};
 use crate::engine::store::Selection;
 
 const ROWS_PER_CENTRE: usize = 24;
@@ -22,32 +24,31 @@ const CUTS: usize = 128;
 /// What a sampled row shows takes at most so much: a count for each cut, and then its observation.
 const EVIDENCE_BYTES: usize = CUTS * (size_of::<u32>() + size_of::<(Need, f64)>());
 const FIRST_ROWS: usize = 500;
-/// The sample is to have as many rows with a neighbour as would lose this many at the recall that is asked for.
-const WANTED_MISSES: f64 = 40.0;
-/// With no hope of this many, the sample shows too little.
+/// A sample that has no hope of showing this many misses shows too little.
 const USEFUL_MISSES: f64 = 8.0;
-/// It has at least this share of the rows, if it can, so that it meets the clumps that own many pairs.
-const LEAST_SHARE: f64 = 1.0 / 300.0;
 /// Two clumps that the sample has not met are missed as often as any pair, and may own most pairs. So no more than
 /// this share is missed, whatever the recall.
 const MOST_MISSES: f64 = 0.1;
 /// The share of the masks' cost that may be spent on finding out: on the cells, and again on the samples.
 const STAKE: f64 = 0.2;
-/// In nanoseconds of one core: moving a byte to or from the disk.
-const BYTE_COST: f64 = 2.0;
 
-/// `None` unless cells keep the recall at less than `to_beat`, in nanoseconds of one core.
-pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Probes>> {
-    let budget = job.memory.planning_budget();
-    let pair_cost = pair_cost(join);
+/// `None` unless cells keep the recall at less than `to_beat`.
+pub fn cheaper_cells(
+    job: &Job,
+    join: &Join,
+    to_beat: Nanos,
+    reasons: &mut Reasons,
+) -> Result<Option<(Recalls, Probes)>> {
+    let sizes = job.memory.planning();
+    let pair_cost = join.costs().bit_pair();
     let [lefts, rights] = JoinSide::BOTH.map(|side| join.side(side).rows() as f64);
-    // Each row of both sides is held against every centre.
+    // Each row of both sides is compared with every centre.
     let count =
         (2.0 * (2.0 * lefts * rights / (lefts + rights)).sqrt()).min(rights / 100.0) as usize;
-    let count = count.min(budget / 3 / ROWS_PER_CENTRE / sampled_bytes(join));
+    let count = count.min(sizes.training_rows / ROWS_PER_CENTRE / sampled_bytes(join));
     let locating = pair_cost * count as f64 * (lefts + rights);
     let training = pair_cost * (TRAINING_ROUNDS * ROWS_PER_CENTRE * count * count) as f64;
-    let surveyed = if join.right.is_some() && !join.only_left_rows {
+    let surveyed = if join.right.is_some() && !join.goal.only_left_rows {
         &JoinSide::BOTH[..]
     } else {
         &[JoinSide::Left]
@@ -58,14 +59,21 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
         rights
     };
     let row_bytes = sampled_bytes(join) + surveyed.len() * EVIDENCE_BYTES;
-    let most_rows = ((STAKE * to_beat / pair_cost / searched) as usize).min(budget / 2 / row_bytes);
-    let is_promising = locating + training < 2.0 * STAKE * to_beat
+    let most_rows =
+        ((to_beat * STAKE / pair_cost / searched) as usize).min(sizes.evidence / row_bytes);
+    let is_promising = locating + training < to_beat * (2.0 * STAKE)
         && most_rows as f64 * allowed_misses(join) >= USEFUL_MISSES;
     if !may_miss(join) || count < FEW_CELLS || !is_promising {
         return Ok(None);
     }
 
-    let rows = sample(job, join, join.right_side(), ROWS_PER_CENTRE * count, 0)?;
+    let rows = load_drawn(
+        job,
+        &join.space,
+        join.right_side(),
+        ROWS_PER_CENTRE * count,
+        0,
+    )?;
     let (centres, shares) = Centres::train(
         job,
         join.space.kernel,
@@ -73,7 +81,7 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
         count,
     )?;
     drop(rows);
-    let radius = join.space.length.min(join.threshold as usize) as u32;
+    let radius = join.space.length.min(join.goal.threshold as usize) as u32;
     let survey = Survey {
         job,
         join,
@@ -87,6 +95,7 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
     let mut evidence = Vec::new();
     for &side in surveyed {
         let Some(observed) = survey.run(side, most_rows)? else {
+            reasons.ruled_out("cells", "too few sampled rows have a neighbour");
             return Ok(None);
         };
         evidence.push(observed);
@@ -106,6 +115,7 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
         allows: &|_, _| true,
     };
     let Some(setting) = calibrate(&evidence, &costs, allowed_misses(join), choices) else {
+        reasons.ruled_out("cells", "no gap shows the recall");
         return Ok(None);
     };
     let probes = Probes {
@@ -114,15 +124,18 @@ pub fn cheaper_cells(job: &Job, join: &Join, to_beat: f64) -> Result<Option<Prob
         radius,
         is_self_join: join.right.is_none(),
         per_row: probes[..=setting.cut.into()].iter().sum::<f64>().ceil() as usize,
-        recalls: (setting.pair_recall, setting.row_recall),
     };
-    let passes = 2.0 + lefts * (join.space.dimensions + probes.row_bytes()) as f64 / budget as f64;
-    let moving = BYTE_COST * passes * rights * (join.space.dimensions + size_of::<i64>()) as f64;
-    Ok((setting.cost + locating + moving < to_beat).then_some(probes))
+    // The right rows are read, written by cell, and then read for each memory-full of left rows.
+    let left_bytes = lefts * (join.space.dimensions + probes.row_bytes()) as f64;
+    let right_bytes = rights * (join.space.dimensions + size_of::<i64>()) as f64;
+    let moving = DISK_BYTE * right_bytes * (2.0 + left_bytes / sizes.budget as f64);
+    let cost = setting.cost + locating + moving;
+    reasons.cost("cells", cost);
+    Ok((cost < to_beat).then_some((setting.recalls, probes)))
 }
 
 fn allowed_misses(join: &Join) -> f64 {
-    join.recall.allowed_misses().min(MOST_MISSES)
+    join.goal.recall.allowed_misses().min(MOST_MISSES)
 }
 
 fn need(cut: u8) -> Need {
@@ -148,38 +161,31 @@ impl Survey<'_> {
 
     /// Samples up to `most_rows` rows of one side. `None` if too few of those would have a neighbour.
     fn run(&self, side: JoinSide, most_rows: usize) -> Result<Option<Evidence>> {
-        let rows = self.join.side(side).rows() as f64;
+        let Self { job, join, .. } = *self;
+        let rows = join.side(side).rows();
+        let most = most_rows.min(rows as usize);
+        let growth = Growth {
+            allowed_misses: allowed_misses(join),
+            rows,
+            least: 0.0,
+            most: most as f64,
+            useful_misses: USEFUL_MISSES,
+        };
         let mut evidence = Evidence::new();
-        let most = rows.min(most_rows as f64);
-        let mut wanted = most.min(FIRST_ROWS as f64);
+        let mut next = Some(most.min(FIRST_ROWS));
         for round in 1.. {
-            let drawn = sample(
-                self.job,
-                self.join,
-                self.join.side(side),
-                wanted as usize - evidence.len(),
-                round,
-            )?;
+            let Some(count) = next else { break };
+            let drawn = load_drawn(job, &join.space, join.side(side), count, round)?;
             evidence.extend(self.observe(side, &drawn)?);
-            let matched = evidence
-                .iter()
-                .filter(|row| !row.neighbours.is_empty())
-                .count();
-            let misses_per_row = allowed_misses(self.join) * matched as f64 / evidence.len() as f64;
-            if most * misses_per_row < USEFUL_MISSES {
+            if growth.promise(&evidence) < 1.0 {
                 return Ok(None);
             }
-            wanted = (WANTED_MISSES / misses_per_row)
-                .max(LEAST_SHARE * rows)
-                .min(most);
-            if wanted < 1.2 * evidence.len() as f64 {
-                break;
-            }
+            next = growth.next_round(job, &evidence);
         }
         Ok(Some(evidence))
     }
 
-    /// Holds some rows of one side against all of the other.
+    /// Compares some rows of one side with all rows of the other.
     fn observe(&self, side: JoinSide, drawn: &Bucket) -> Result<Evidence> {
         let &Self {
             job,
@@ -204,8 +210,7 @@ impl Survey<'_> {
         stream.drain(
             job,
             <(BitTile, Vec<_>, Vec<_>)>::default,
-            |(tile, hits, gaps), request, fetched| {
-                let chunk = stream.chunk(request, fetched)?;
+            |(tile, hits, gaps), _, chunk| {
                 let rows = Words::of(&chunk.vectors);
                 for first in (0..rows.len()).step_by(BitTile::ROWS) {
                     tile.fill(rows.width, rows.rows().skip(first).take(BitTile::ROWS));
@@ -257,7 +262,7 @@ impl Survey<'_> {
 
     /// What each cut adds for the usual left row: to the cells that it probes, and to the share of the right rows in those.
     fn work(&self, shares: &[f64]) -> Result<([f64; CUTS], [f64; CUTS])> {
-        let drawn = sample(self.job, self.join, self.join.left, FIRST_ROWS, 1)?;
+        let drawn = load_drawn(self.job, &self.join.space, self.join.left, FIRST_ROWS, 1)?;
         let scorer = self.centres.scorer(self.join.space.kernel);
         let mut gaps = Vec::new();
         let mut probes = [0.0; CUTS];
@@ -271,7 +276,8 @@ impl Survey<'_> {
                 .zip(shares)
                 .filter(|(cut, _)| *cut < CUTS)
             {
-                (probes[cut], scanned[cut]) = (probes[cut] + weight, scanned[cut] + weight * share);
+                probes[cut] += weight;
+                scanned[cut] += weight * share;
             }
         }
         Ok((probes, scanned))

@@ -6,7 +6,7 @@ use crate::engine::vector::Matrix;
 
 pub struct Words<'a> {
     all: Cow<'a, [u64]>,
-    /// Of each row.
+    /// The words in each row.
     pub width: usize,
 }
 

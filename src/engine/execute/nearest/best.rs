@@ -2,11 +2,13 @@
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
+use std::sync::MutexGuard;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Mutex, MutexGuard};
+use crate::engine::job::{Job, Mutex, Result};
 
-use crate::engine::job::{Job, Result};
+/// The rows whose lists one thread puts in order at a time.
+const ROWS_AT_A_TIME: usize = 256;
 
 #[derive(Clone, Copy)]
 pub(super) struct Neighbour {
@@ -48,7 +50,7 @@ pub(super) struct Best {
 }
 
 impl Best {
-    /// With the room that it takes to hand the neighbours out.
+    /// The memory of a row's list, with the room that it takes to hand the neighbours out.
     pub fn bytes_per_row(k: usize) -> usize {
         k * (size_of::<Neighbour>() + 8) + 64
     }
@@ -73,8 +75,9 @@ impl Best {
 
     /// From now on, nothing beyond `bound` enters.
     pub fn limit_all(&mut self, bound: f64) {
-        (0..self.bounds.len())
-            .for_each(|row| self.bounds[row].store(self.bound(row).min(bound).to_bits(), Relaxed));
+        for bits in self.bounds.iter_mut().map(AtomicU64::get_mut) {
+            *bits = f64::from_bits(*bits).min(bound).to_bits();
+        }
     }
 
     /// A row's list, for one thread at a time.
@@ -89,12 +92,12 @@ impl Best {
 
     /// Each row's neighbours within `threshold`, the nearest first.
     pub fn into_lists(self, job: &Job, threshold: f64) -> Result<Vec<Vec<Neighbour>>> {
-        let mut lists: Vec<Vec<Neighbour>> = self
-            .heaps
-            .into_iter()
-            .map(|heap| heap.into_inner().into_vec())
-            .collect();
-        job.drain(lists.chunks_mut(256).map(Ok), <()>::default, |(), lists| {
+        let mut lists = Vec::from_iter(
+            self.heaps
+                .into_iter()
+                .map(|heap| heap.into_inner().into_vec()),
+        );
+        job.for_each(lists.chunks_mut(ROWS_AT_A_TIME), |lists| {
             for list in lists {
                 list.retain(|neighbour| neighbour.distance <= threshold);
                 list.sort_unstable();
@@ -134,5 +137,40 @@ impl List<'_> {
             .map(|worst| worst.distance)
             .filter(|&worst| self.heap.len() == self.k && worst < bound);
         worst.inspect(|worst| self.bound.store(worst.to_bits(), Relaxed))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_list_is_the_same_in_any_order_of_offers_and_ties_go_to_the_lower_rowid() {
+        let job = Job::for_test(1 << 20, 2);
+        let mut random = StdRng::seed_from_u64(2);
+        let best = Best::new(600, 4);
+        for row in 0..600 {
+            let mut rowids = Vec::from_iter(0..12);
+            rowids.shuffle(&mut random);
+            for rowid in rowids {
+                let distance = (rowid % 4) as f64;
+                best.of(row).offer(Neighbour {
+                    distance,
+                    rowid,
+                    bucket: 0,
+                    row: 0,
+                });
+            }
+            assert_eq!(best.bound(row), 1.0);
+        }
+        for list in best.into_lists(&job, 5.0).unwrap() {
+            assert!(
+                list.iter()
+                    .map(|neighbour| neighbour.rowid)
+                    .eq([0, 4, 8, 1])
+            );
+        }
     }
 }

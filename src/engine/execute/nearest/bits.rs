@@ -2,90 +2,77 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Nearest;
 use super::best::{Best, Neighbour};
 use super::emit::emit;
+use super::join::Nearest;
 use crate::engine::execute::bits::Words;
-use crate::engine::execute::edge::{Collectors, FLUSH_AT};
-use crate::engine::execute::stream::{MOST_LOADED_BYTES, Stream};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::{BucketStream, each_memory_full};
 use crate::engine::execute::{Bucket, Pairs};
-use crate::engine::job::{Job, Path, Phase, Result, cut_by_weight};
+use crate::engine::job::{Job, Phase, Result};
 use crate::engine::kernel::BitTile;
-use crate::engine::store::{Piece, Selection};
 
 /// A distance and a rowid as one number, in the order of neighbours. Its lower bits hold the rowid.
 const ROWID_BITS: u32 = 46;
 const LAST_ROWID: u64 = (1 << ROWID_BITS) - 1;
 
-pub(super) fn search(job: &Job, join: &Nearest, collector: Collectors) -> Result<()> {
+/// The pairs that gather before they are offered to their lists.
+const PAIRS_AT_A_TIME: usize = 8192;
+
+pub(super) fn search(job: &Job, join: &Nearest, collectors: Collectors) -> Result<()> {
     let Nearest {
         left,
         right,
         space,
+        k,
         threshold,
         ..
     } = *join;
-    let k = join.k.min(join.right.rows() as usize);
-    (*job.stats.path.lock(), *job.stats.estimated_recall.lock()) =
-        (Some(Path::Bits), Some((1.0, 1.0)));
-    job.begin(Phase::Join, left.rows());
-    if threshold < 0.0 {
-        return Ok(());
-    }
-    let own_bytes =
-        Best::bytes_per_row(k) + size_of::<u64>() + Words::copied_bytes(space.dimensions);
-    job.memory.require(4 * own_bytes, "this many neighbours")?;
-    let memory = (job.memory.available() / 2).min(MOST_LOADED_BYTES);
-    let row_bytes = |piece: &Piece| left.loaded_row_bytes(piece) + own_bytes;
-    let pieces = Vec::from_iter(
-        left.pieces
-            .iter()
-            .flat_map(|piece| piece.cut(memory / row_bytes(piece))),
+    assert!(
+        threshold >= 0.0,
+        "a join of bits with a negative threshold is empty"
     );
-    let selection = if join.admits.is_some() {
-        right.selection.clone()
-    } else {
-        Selection::of_rows(true, Vec::new())
-    };
+    job.begin(Phase::Join, left.rows());
+    let added_bytes =
+        Best::bytes_per_row(k) + size_of::<u64>() + Words::copied_bytes(space.dimensions);
+    job.memory
+        .require(4 * added_bytes, "this many neighbours")?;
+    let selection = join.searched_columns();
     let buckets = Vec::from_iter(0..right.buckets.len());
     let farthest = space.length.min(threshold as usize) as u64;
-    for run in cut_by_weight(
-        pieces.iter().map(|piece| piece.len() * row_bytes(piece)),
-        memory,
-    ) {
-        let rows =
-            Stream::new(job, left, &pieces[run], left.selection.clone()).load(job, &space)?;
-        let _held = job.memory.hold(rows.len() * own_bytes);
-        let words = Words::of(&rows.chunk.vectors);
-        let to_beat = (0..rows.len())
-            .map(|_| AtomicU64::new(farthest << ROWID_BITS | LAST_ROWID))
-            .collect();
-        let group = Group {
-            job,
-            join,
-            rows: &rows,
-            words,
-            best: Best::new(rows.len(), k),
-            to_beat,
-        };
-        right.read_buckets(job, &buckets, &selection, |fetched| {
-            job.drain(fetched, <()>::default, |(), (numbers, mut fetched)| {
-                numbers.iter().try_for_each(|&number| {
-                    let chunk = right.chunk(number, &selection, &mut fetched)?;
-                    group.visit(&Bucket::of_rows(job, &space, chunk), number)
-                })
-            })
-        })?;
-        job.stats.done.add(rows.len() as u64);
-        emit(
-            job,
-            join,
-            &rows,
-            &group.best.into_lists(job, threshold)?,
-            collector,
-        )?;
-    }
-    Ok(())
+    each_memory_full(
+        job,
+        &space,
+        left,
+        &left.pieces,
+        |_| added_bytes,
+        |_, rows| {
+            let to_beat =
+                (0..rows.len()).map(|_| AtomicU64::new(farthest << ROWID_BITS | LAST_ROWID));
+            let group = Group {
+                job,
+                join,
+                rows: &rows,
+                words: Words::of(&rows.chunk.vectors),
+                best: Best::new(rows.len(), k),
+                to_beat: to_beat.collect(),
+            };
+            let stream = BucketStream::weighted(job, right, &buckets, &selection, |_| 1.0);
+            stream.drain(
+                job,
+                || (),
+                |(), number, chunk| group.visit(&Bucket::of_rows(job, &space, chunk), number),
+            )?;
+            job.stats.done.add(rows.len() as u64);
+            emit(
+                job,
+                join,
+                &rows,
+                &group.best.into_lists(job, threshold)?,
+                collectors,
+            )
+        },
+    )
 }
 
 struct Group<'a> {
@@ -123,10 +110,10 @@ impl Group<'_> {
                     (room >> ROWID_BITS) as u32,
                     &mut hits,
                 );
-                hits.drain(..).for_each(|(place, distance)| {
+                for (place, distance) in hits.drain(..) {
                     pairs.push(at, first as u32 + place, distance.into())
-                });
-                if pairs.len() >= FLUSH_AT {
+                }
+                if pairs.len() >= PAIRS_AT_A_TIME {
                     self.offer(bucket, number, &mut pairs)?;
                 }
             }

@@ -1,14 +1,15 @@
 //! Chooses how far rows look, from the true neighbours of a sample.
 
-use super::Nearest;
 use super::best::Neighbour;
 use super::group::Group;
+use super::join::Nearest;
 use super::probe::{Centres, Gaps, Reach};
-use crate::engine::execute::plan::ALWAYS_EXACT;
-use crate::engine::execute::stream::{Numbered, stratified};
+use crate::engine::execute::survey::{ALWAYS_EXACT, drawn_pieces, fixed_size};
 use crate::engine::job::{Job, Phase, Result};
 use crate::engine::orchestrate::{Recall, most_misses};
 
+/// A sample would show at least this many misses at the recall that is asked for.
+const LEAST_MISSES: f64 = 20.0;
 /// Of a sampled row's neighbours, at most so many are evidence.
 const MOST_NEIGHBOURS: usize = 64;
 /// The share of the allowed misses that may lie beyond the end of a route.
@@ -23,34 +24,29 @@ const AT_HOME: Reach = Reach {
     effort: 0.0,
 };
 
-pub(super) fn choose_reach(job: &Job, join: &Nearest, centres: &Centres) -> Result<Reach> {
+/// The left rows to sample. `None` if the join is to be exact, or if a sample would save no work.
+pub(super) fn sample_size(job: &Job, join: &Nearest) -> Option<usize> {
     let rows = join.left.rows();
-    let misses = join.recall.allowed_misses();
-    // More rows give a tighter bound and so a cheaper join, but each is compared with the whole right side.
-    let count = job.tuning.sampled_rows.unwrap_or(
-        (rows as f64 / 300.0)
-            .clamp(400.0, 1500.0)
-            .max(20.0 / misses) as usize,
-    );
-    *job.stats.estimated_recall.lock() = Some((1.0, 1.0));
-    if join.recall == Recall::EXACT || rows / 3 <= count as u64 || join.right.rows() <= ALWAYS_EXACT
-    {
-        return Ok(Reach::EXACT);
-    }
+    let count = fixed_size(job, rows, join.recall, LEAST_MISSES);
+    let pays = rows / 3 > count as u64 && join.right.rows() > ALWAYS_EXACT;
+    (join.recall != Recall::EXACT && pays).then_some(count)
+}
+
+/// The least reach that a sample of `count` rows shows to be enough, and its recall.
+pub(super) fn choose_reach(
+    job: &Job,
+    join: &Nearest,
+    count: usize,
+) -> Result<Option<(Reach, f64)>> {
     job.begin(Phase::Calibrate, count as u64);
-    let [within, unlimited] = survey(job, join, centres, count)?;
+    let [within, unlimited] = survey(job, join, &Centres::new(job, join), count)?;
     // Where few rows have a neighbour within the threshold, the nearest rows beyond it stand in.
-    let chosen = least_reach(join, &within).or_else(|| least_reach(join, &unlimited));
-    let Some((reach, recall)) = chosen else {
-        return Ok(Reach::EXACT);
-    };
-    *job.stats.estimated_recall.lock() = Some((recall, recall));
-    Ok(reach)
+    Ok(least_reach(join, &within).or_else(|| least_reach(join, &unlimited)))
 }
 
 /// The needs of sampled rows: for their neighbours within the threshold, and as if there were none.
 fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<[Vec<Needs>; 2]> {
-    let pieces = Numbered::of(join.left).single_rows(&stratified(job, join.left.rows(), count, 0));
+    let pieces = drawn_pieces(job, join.left, count, 0);
     let mut evidence = [Vec::new(), Vec::new()];
     Group::each(job, join, centres, &pieces, Reach::EXACT, |group| {
         group.visit_homes()?;
@@ -59,29 +55,24 @@ fn survey(job: &Job, join: &Nearest, centres: &Centres, count: usize) -> Result<
             .collect();
         group.visit_others()?;
         let Group {
-            rows,
-            best,
-            cells,
-            held: _held,
-            ..
+            rows, best, cells, ..
         } = group;
         let truth = best.into_lists(job, f64::INFINITY)?;
         let of_cell = |gaps: &mut Gaps, at: usize| {
             let (span, cell, route) = &cells[at];
             let mut found = Vec::new();
             let mut places = vec![0; join.right.cells.len()];
-            centres
-                .in_order(*cell, usize::MAX)
-                .into_iter()
-                .zip(1..)
-                .for_each(|(cell, place)| places[cell as usize] = place);
+            for (cell, place) in centres.in_order(*cell, usize::MAX).into_iter().zip(1..) {
+                places[cell as usize] = place;
+            }
             gaps.follow(route);
             for (row, (kind, threshold)) in span
                 .clone()
                 .flat_map(|row| [(row, (0, join.threshold)), (row, (1, f64::INFINITY))])
             {
-                let truth = &truth[row]
-                    [..truth[row].partition_point(|neighbour| neighbour.distance <= threshold)];
+                let all = &truth[row];
+                let truth =
+                    &all[..all.partition_point(|neighbour| neighbour.distance <= threshold)];
                 // A row as near as the last one counts as true, so a tie that the homes have filled needs nothing.
                 let is_tied = |neighbour: &Neighbour| neighbour.distance == radii[row];
                 gaps.measure(

@@ -11,10 +11,12 @@ use std::collections::{BinaryHeap, HashMap, HashSet};
 use arrow::buffer::BooleanBuffer;
 use foldhash::fast::FixedState;
 
-use super::{FEW_ROWS, Nearest};
-use crate::engine::execute::Side;
+use super::join::{FEW_ROWS, Nearest};
+use crate::engine::execute::sweep::BucketStream;
+use crate::engine::execute::{Admits, Bucket, Pairs};
 use crate::engine::job::{Job, Phase, Result};
-use crate::engine::store::Selection;
+use crate::engine::store::{Piece, Selection};
+use crate::engine::vector::Row;
 
 /// A cell is large from this many times the mean on, or from this many rows.
 const LARGE: u64 = 4;
@@ -22,11 +24,14 @@ const LARGE_ROWS: u64 = 4096;
 /// The memory of a table's entry, beyond its vector.
 const ENTRY_BYTES: usize = 128;
 
-/// The right side without its surplus copies.
-pub(super) struct Thinned<'a> {
-    pub side: Side<'a>,
-    /// Their rowids. There are none unless the join may refuse pairs.
-    pub sentinels: HashSet<i64, FixedState>,
+/// The right rows that stay in one search.
+pub struct Thinning {
+    /// The most copies of one vector that stay.
+    pub(super) copies: usize,
+    /// A bit for each row of the right side. `None` if all stay.
+    staying: Option<BooleanBuffer>,
+    /// The rowids of the sentinels. There are none unless the join may refuse pairs.
+    sentinels: HashSet<i64, FixedState>,
 }
 
 /// The rows of one vector so far.
@@ -69,59 +74,119 @@ impl Seen {
     }
 }
 
-/// Leaves `kept` copies of each vector. `None` if no row is left out.
-pub(super) fn without_surplus<'a>(
-    job: &Job,
-    join: &Nearest<'a>,
-    kept: usize,
-) -> Result<Option<Thinned<'a>>> {
-    let side = join.right;
-    let large = (LARGE * side.rows() / side.cells.len() as u64)
-        .min(LARGE_ROWS)
-        .max(2 * kept as u64);
-    let is_large = |&bucket: &usize| side.cells[side.buckets[bucket].cell as usize].rows > large;
-    let buckets: Vec<usize> = (0..side.buckets.len()).filter(is_large).collect();
-    if buckets.is_empty() || join.left.rows() <= FEW_ROWS {
-        return Ok(None);
-    }
-    job.begin(Phase::Copies, 0);
-    let table = job.memory.hold(job.memory.budget() / 4);
-    let selection = Selection::of_rows(true, Vec::new());
-    let mut marks: Vec<BooleanBuffer> = side
-        .buckets
-        .iter()
-        .map(|bucket| BooleanBuffer::new_set(bucket.rows))
-        .collect();
-    let mut seen = Seen::default();
-    let mut sentinels = HashSet::default();
-    side.read_buckets(job, &buckets, &selection, |fetched| {
-        for next in fetched {
-            let (numbers, mut fetched) = job.check().and(next)?;
-            for &number in numbers {
-                if seen.bytes > table.bytes() {
-                    sentinels.extend(seen.take_sentinels());
-                }
-                let chunk = side.chunk(number, &selection, &mut fetched)?;
-                let rows = chunk.vectors.rows().zip(&chunk.rowids);
-                marks[number] = rows
-                    .map(|(row, &rowid)| seen.keeps(row.bytes, rowid, kept))
-                    .collect();
-            }
+impl Thinning {
+    /// The copies that stay in the first search.
+    pub(super) fn first_copies(join: &Nearest) -> usize {
+        let needed = join.k + usize::from(join.skips_itself);
+        if join.admits.is_some() {
+            2 * needed + 2
+        } else {
+            needed
         }
-        Ok(())
-    })?;
-    sentinels.extend(seen.take_sentinels());
-    if marks
-        .iter()
-        .all(|marks| marks.count_set_bits() == marks.len())
-    {
-        return Ok(None);
     }
-    if join.admits.is_none() {
-        sentinels = HashSet::default();
+
+    pub(super) fn of(job: &Job, join: &Nearest, copies: usize) -> Result<Self> {
+        let side = join.right;
+        let mut thinning = Self {
+            copies,
+            staying: None,
+            sentinels: HashSet::default(),
+        };
+        let large = (LARGE * side.rows() / side.cells.len() as u64)
+            .min(LARGE_ROWS)
+            .max(2 * copies as u64);
+        let is_large =
+            |&bucket: &usize| side.cells[side.buckets[bucket].cell as usize].rows > large;
+        let buckets: Vec<usize> = (0..side.buckets.len()).filter(is_large).collect();
+        if buckets.is_empty() || join.left.rows() <= FEW_ROWS {
+            return Ok(thinning);
+        }
+
+        job.begin(Phase::Copies, 0);
+        let table = job.memory.hold(job.memory.planning().thinning_table);
+        let mut marks = Vec::from_iter(
+            side.buckets
+                .iter()
+                .map(|bucket| BooleanBuffer::new_set(bucket.rows)),
+        );
+        let mut seen = Seen::default();
+        let selection = Selection::of_rows(true, Vec::new());
+        BucketStream::new(job, side, &buckets, &selection).in_order(job, |at, chunk| {
+            let mut keeps = |(row, &rowid): (Row, &i64)| {
+                if seen.bytes > table.bytes() {
+                    thinning.sentinels.extend(seen.take_sentinels());
+                }
+                seen.keeps(row.bytes, rowid, copies)
+            };
+            marks[buckets[at]] = chunk
+                .vectors
+                .rows()
+                .zip(&chunk.rowids)
+                .map(&mut keeps)
+                .collect();
+            Ok(())
+        })?;
+        thinning.sentinels.extend(seen.take_sentinels());
+
+        let staying: BooleanBuffer = marks.iter().flatten().collect();
+        thinning.staying = (staying.count_set_bits() < staying.len()).then_some(staying);
+        if join.admits.is_none() || thinning.staying.is_none() {
+            thinning.sentinels = HashSet::default();
+        }
+        Ok(thinning)
     }
-    Ok(Some(Thinned {
-        side: side.only(job, marks.into_iter()),
-        sentinels,
-    }))
+
+    pub(super) fn has_sentinels(&self) -> bool {
+        !self.sentinels.is_empty()
+    }
+
+    pub(super) fn is_sentinel(&self, rowid: i64) -> bool {
+        self.sentinels.contains(&rowid)
+    }
+
+    /// Runs `work` with the join of the rows that stay, in which no sentinel is refused.
+    pub(super) fn with_join<T>(
+        &self,
+        job: &Job,
+        join: &Nearest,
+        work: impl FnOnce(&Nearest) -> Result<T>,
+    ) -> Result<T> {
+        let Some(staying) = &self.staying else {
+            return work(join);
+        };
+        assert_eq!(staying.len() as u64, join.right.rows());
+        let right = &join
+            .right
+            .with_pieces(job, &Piece::filter_all(&join.right.pieces, staying));
+        let admits = join.admits.map(|admits| {
+            move |left: &Bucket, right: &Bucket, pairs: &Pairs| {
+                let rowids = pairs
+                    .right
+                    .iter()
+                    .map(|&row| right.chunk.rowids[row as usize]);
+                let sentinels = rowids.map(|rowid| self.is_sentinel(rowid)).collect();
+                Ok(&admits(left, right, pairs)? | &sentinels)
+            }
+        });
+        work(&Nearest {
+            right,
+            k: join.k.min(right.rows() as usize),
+            admits: admits.as_ref().map(|admits| admits as Admits),
+            ..*join
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_copy_that_stays_is_the_sentinel_of_a_vector_that_has_more() {
+        let mut seen = Seen::default();
+        let rows = [(b"a", 1), (b"b", 2), (b"a", 3), (b"a", 4), (b"b", 5)];
+        let kept = rows.map(|(vector, rowid)| seen.keeps(vector, rowid, 2));
+        assert_eq!(kept, [true, true, true, false, true]);
+        assert_eq!(Vec::from_iter(seen.take_sentinels()), [3]);
+    }
 }

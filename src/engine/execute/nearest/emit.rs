@@ -1,32 +1,30 @@
 //! Hands out a group's neighbours, for which it reads the columns of their buckets once more.
 
-use super::Nearest;
 use super::best::Neighbour;
-use crate::engine::execute::{Bucket, Collector, Pairs};
+use super::join::Nearest;
+use crate::engine::execute::Bucket;
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::{BucketStream, Outbox};
 use crate::engine::job::{Groups, Job, Result};
 use crate::engine::store::{Chunk, Selection};
 
-const PAIRS_AT_A_TIME: usize = 8192;
+/// A left row, and the place of a neighbour in its list.
+type Place = (u32, u32);
 
 /// `lists` has the neighbours of each of `rows`.
-pub(super) fn emit<C: Collector>(
+pub(super) fn emit(
     job: &Job,
     join: &Nearest,
     rows: &Bucket,
     lists: &[Vec<Neighbour>],
-    collector: impl Fn() -> C + Sync,
+    collectors: Collectors,
 ) -> Result<()> {
     let side = join.right;
-    let places = lists.iter().zip(0..).flat_map(|(list, row)| {
-        list.iter()
-            .zip(0..)
-            .map(move |(neighbour, place)| (neighbour.bucket as usize, (row, place)))
-    });
-    let by_bucket: Groups<(u32, u32)> = Groups::new(side.buckets.len(), places);
-    let neighbour = |&(row, place): &(u32, u32)| lists[row as usize][place as usize];
-    let buckets: Vec<usize> = (0..side.buckets.len())
-        .filter(|&bucket| !by_bucket.get(bucket).is_empty())
-        .collect();
+    let by_bucket = places_by_bucket(job, lists, side.buckets.len())?;
+    let places = |bucket: usize| by_bucket.iter().flat_map(move |some| some.get(bucket));
+    let neighbour = |&(row, place): &Place| lists[row as usize][place as usize];
+    let buckets =
+        Vec::from_iter((0..side.buckets.len()).filter(|&bucket| places(bucket).next().is_some()));
     // The rowids are known already.
     let selection = Selection {
         rowids: false,
@@ -34,46 +32,53 @@ pub(super) fn emit<C: Collector>(
         ..side.selection.clone()
     };
 
-    let states = side.read_buckets(job, &buckets, &selection, |fetched| {
-        job.drain(
-            fetched,
-            || (collector(), Pairs::default()),
-            |(collector, pairs), (numbers, mut fetched)| {
-                for &number in numbers {
-                    let chunk = side.chunk(number, &selection, &mut fetched)?;
-                    let mut rowids = chunk.rowids.to_vec();
-                    let held = job.memory.hold(chunk.bytes());
-                    by_bucket
-                        .get(number)
-                        .iter()
-                        .map(neighbour)
-                        .for_each(|own| rowids[own.row as usize] = own.rowid);
-                    let bucket = Bucket::uncoded(
-                        Chunk {
-                            rowids: rowids.into(),
-                            ..chunk
-                        },
-                        Vec::new(),
-                        held,
-                    );
-                    for some in by_bucket.get(number).chunks(PAIRS_AT_A_TIME) {
-                        pairs.resize(0);
-                        some.iter().for_each(|place| {
-                            pairs.push(place.0, neighbour(place).row, neighbour(place).distance)
-                        });
-                        pairs.ranks = some
-                            .iter()
-                            .map(|(_, place)| i64::from(*place) + 1)
-                            .collect();
-                        job.stats.pairs.add(some.len() as u64);
-                        collector.collect(rows, &bucket, pairs)?;
-                    }
+    let stream = BucketStream::new(job, side, &buckets, &selection);
+    let outboxes = stream.drain(
+        job,
+        || Outbox::new(job, collectors),
+        |outbox, at, chunk| {
+            let mut rowids = chunk.rowids.to_vec();
+            for neighbour in places(buckets[at]).map(neighbour) {
+                rowids[neighbour.row as usize] = neighbour.rowid;
+            }
+            let held = job.memory.hold(chunk.bytes());
+            let bucket = Bucket::uncoded(
+                Chunk {
+                    rowids: rowids.into(),
+                    ..chunk
+                },
+                Vec::new(),
+                held,
+            );
+            for place @ &(row, rank) in places(buckets[at]) {
+                let neighbour = neighbour(place);
+                outbox.pairs.push(row, neighbour.row, neighbour.distance);
+                outbox.pairs.ranks.push(i64::from(rank) + 1);
+                if outbox.is_full() {
+                    outbox.hand_over(rows, &bucket)?;
                 }
-                Ok(())
-            },
-        )
-    })?;
-    states
-        .into_iter()
-        .try_for_each(|(mut collector, _)| collector.finish())
+            }
+            outbox.hand_over(rows, &bucket)
+        },
+    )?;
+    Outbox::finish_all(outboxes)
+}
+
+/// The places of all neighbours by their right bucket, for each thread's share of the left rows.
+fn places_by_bucket(
+    job: &Job,
+    lists: &[Vec<Neighbour>],
+    buckets: usize,
+) -> Result<Vec<Groups<Place>>> {
+    let rows = lists.len();
+    // Each share has an entry for each bucket, which must not outweigh its rows.
+    let shares = job.threads().min(rows.div_ceil(buckets));
+    job.map(shares, |share| {
+        let of_row = |row: usize| {
+            let list = lists[row].iter().zip(0..);
+            list.map(move |(neighbour, place)| (neighbour.bucket as usize, (row as u32, place)))
+        };
+        let own = rows * share / shares..rows * (share + 1) / shares;
+        Ok(Groups::new(buckets, own.flat_map(of_row)))
+    })
 }

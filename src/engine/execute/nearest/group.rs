@@ -2,20 +2,24 @@
 
 use std::ops::Range;
 
-use super::Nearest;
 use super::best::Best;
+use super::join::Nearest;
 use super::probe::{Centres, Gaps, Reach, Route};
 use super::search::Searcher;
-use crate::engine::execute::stream::{Stream, load_memory};
-use crate::engine::execute::{Bucket, Output};
-use crate::engine::job::{Groups, Held, Job, Result, cut_by_weight, set_bits};
-use crate::engine::store::{Piece, Selection, read_ahead, read_bytes};
+use crate::engine::execute::Bucket;
+use crate::engine::execute::sweep::{BucketStream, each_memory_full};
+use crate::engine::job::{Groups, Job, Result, set_bits};
+use crate::engine::store::Piece;
 use crate::engine::vector::Codes;
 
 /// The rows of a [`Visit`].
 const RUN: usize = 64;
-/// A thread takes at most this many visits of one bucket at a time, so that a few large buckets keep all threads busy.
-const VISITS_AT_A_TIME: usize = 256;
+/// The threads together take about this many visits of one bucket at a time, so that a few large buckets keep all busy.
+/// Each takes at least the second number, since it codes the bucket anew.
+const VISITS_AT_A_TIME: usize = 512;
+const LEAST_VISITS: usize = 16;
+/// A thread's turn ends once its buckets have had about this many visitors.
+const VISITORS_PER_TURN: f64 = 4096.0;
 
 /// Some of the group's rows from `RUN` times `run` on visit a right cell.
 #[derive(Clone, Copy, Default)]
@@ -34,7 +38,6 @@ pub(super) struct Group<'a> {
     /// The rows of each left cell, with that cell and its route.
     pub cells: Vec<(Range<usize>, u32, Route)>,
     reach: Reach,
-    pub held: Held,
 }
 
 impl<'a> Group<'a> {
@@ -47,14 +50,9 @@ impl<'a> Group<'a> {
         reach: Reach,
         mut work: impl FnMut(Self) -> Result<()>,
     ) -> Result<()> {
-        // The rest is for reading ahead, and for the bucket that each thread has.
-        let others = job.memory.budget() / 8
-            + (job.threads() * job.memory.budget() / 32)
-            + Output::memory(job);
-        let memory = load_memory(job, others);
         let all = centres.occupied.len();
         let listed = reach.cells.min(centres.occupied.len());
-        let row_bytes = |piece: &Piece| {
+        let added_bytes = |piece: &Piece| {
             let cell_rows = join.left.cells[piece.extent.cell as usize].rows as usize;
             let visits =
                 (listed + listed * RUN / cell_rows.max(1)).min(all) * size_of::<Visit>() / RUN;
@@ -64,68 +62,56 @@ impl<'a> Group<'a> {
                 } else {
                     0
                 };
-            join.left.loaded_row_bytes(piece)
-                + Codes::bytes_per_row(join.space.dimensions)
+            Codes::bytes_per_row(join.space.dimensions)
                 + Best::bytes_per_row(join.k)
                 + visits
                 + route
         };
         job.memory
             .require(8 * Best::bytes_per_row(join.k), "this many neighbours")?;
-        let pieces: Vec<Piece> = pieces
-            .iter()
-            .flat_map(|piece| piece.cut(memory / 8 / row_bytes(piece)))
-            .collect();
-        let weight = |piece: &Piece| piece.len() * row_bytes(piece);
-        for some in cut_by_weight(pieces.iter().map(weight), memory)
-            .into_iter()
-            .map(|run| &pieces[run])
-        {
-            job.memory.release_freed();
-            let rows = Stream::new(job, join.left, some, join.left.selection.clone())
-                .load(job, &join.space)?;
-            let rows = rows.coded(&join.space, join.space.dimensions, &centres.origin);
-            let held = job.memory.hold(
-                some.iter()
-                    .map(weight)
-                    .sum::<usize>()
-                    .saturating_sub(rows.chunk.bytes()),
-            );
-            let mut spans = Vec::new();
-            let mut end = 0;
-            for of_cell in some.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
-                let start = end;
-                end += of_cell.iter().map(Piece::len).sum::<usize>();
-                spans.push((start..end, of_cell[0].extent.cell));
-            }
-            let cells = job.map(spans.len(), |at| {
-                Ok((
-                    spans[at].0.clone(),
-                    spans[at].1,
-                    centres.route(spans[at].1, reach),
-                ))
-            })?;
-            work(Self {
-                job,
-                join,
-                centres,
-                best: Best::new(rows.len(), join.k),
-                rows,
-                cells,
-                reach,
-                held,
-            })?;
-        }
-        Ok(())
+        each_memory_full(
+            job,
+            &join.space,
+            join.left,
+            pieces,
+            added_bytes,
+            |some, rows| {
+                let rows = rows.coded(job, &join.space, &centres.origin)?;
+                let mut spans = Vec::new();
+                let mut end = 0;
+                for of_cell in some.chunk_by(|a, b| a.extent.cell == b.extent.cell) {
+                    let start = end;
+                    end += of_cell.iter().map(Piece::len).sum::<usize>();
+                    spans.push((start..end, of_cell[0].extent.cell));
+                }
+                let cells = job.map(spans.len(), |at| {
+                    Ok((
+                        spans[at].0.clone(),
+                        spans[at].1,
+                        centres.route(spans[at].1, reach),
+                    ))
+                })?;
+                work(Self {
+                    job,
+                    join,
+                    centres,
+                    best: Best::new(rows.len(), join.k),
+                    rows,
+                    cells,
+                    reach,
+                })
+            },
+        )
     }
 
     /// Gives each row its first neighbours, and so a radius.
     pub fn visit_homes(&self) -> Result<()> {
         self.visit(|_, rows, route, masks| {
-            route.homes.iter().for_each(|&home| {
-                rows.clone()
-                    .for_each(|row| masks[home as usize] |= 1 << (row % RUN))
-            });
+            for &home in &route.homes {
+                for row in rows.clone() {
+                    masks[home as usize] |= 1 << (row % RUN);
+                }
+            }
         })
     }
 
@@ -152,18 +138,17 @@ impl<'a> Group<'a> {
                     };
                     for (cells, gaps) in cells.chunks(8).zip(gaps.chunks(8)) {
                         if gaps.iter().fold(false, |any, &gap| any | (gap <= widest)) {
-                            cells.iter().zip(gaps).for_each(|(&cell, &gap)| {
+                            for (&cell, &gap) in cells.iter().zip(gaps) {
                                 masks[cell as usize] |= u64::from(gap <= widest) << (row % RUN)
-                            });
+                            }
                         }
                     }
                 },
             );
-            route
-                .homes
-                .iter()
-                .zip(before)
-                .for_each(|(&home, mask)| masks[home as usize] = mask);
+            // The homes have been searched already.
+            for (&home, mask) in route.homes.iter().zip(before) {
+                masks[home as usize] = mask;
+            }
         })
     }
 
@@ -179,7 +164,7 @@ impl<'a> Group<'a> {
                 Vec::new(),
             )
         };
-        let runs = (0..self.rows.len().div_ceil(RUN)).map(Ok);
+        let runs = 0..self.rows.len().div_ceil(RUN);
         let states = self.job.drain(runs, state, |(gaps, masks, visits), run| {
             let start = run * RUN;
             let end = (run + 1) * RUN;
@@ -208,70 +193,52 @@ impl<'a> Group<'a> {
     /// Reads the buckets of the cells that have visitors.
     fn stream_past(&self, visits: &Groups<Visit>) -> Result<()> {
         let job = self.job;
-        let Nearest { right, admits, .. } = self.join;
+        let right = self.join.right;
         let visitors = |visits: &[Visit]| {
             visits
                 .iter()
                 .map(|visit| visit.rows.count_ones() as usize)
                 .sum::<usize>()
         };
+        let step = (VISITS_AT_A_TIME / job.threads()).max(LEAST_VISITS);
         let mut meetings: Vec<(usize, &[Visit])> = Vec::new();
         for (cell, of_cell) in visits.iter().filter(|(_, of_cell)| !of_cell.is_empty()) {
             job.stats.probes.add(visitors(of_cell) as u64);
             for bucket in right.buckets_of(cell as u32) {
-                meetings.extend(of_cell.chunks(VISITS_AT_A_TIME).map(|some| (bucket, some)));
+                meetings.extend(of_cell.chunks(step).map(|some| (bucket, some)));
             }
         }
         // The nearer a cell, the more visitors it has. Radii shrink soonest if those come first.
         meetings
             .sort_by_cached_key(|(_, visits)| std::cmp::Reverse(visitors(visits) / visits.len()));
-        let weight = |(bucket, visits): &(usize, &[Visit])| {
-            right
-                .stored_bytes(*bucket)
-                .max(read_bytes(job) * visitors(visits) / (VISITS_AT_A_TIME * 16))
-        };
-        let requests = cut_by_weight(meetings.iter().map(weight), read_bytes(job));
-        let selection = if admits.is_some() {
-            right.selection.clone()
-        } else {
-            Selection::of_rows(true, Vec::new())
-        };
-        let request = |at: usize| {
-            let pieces = meetings[requests[at].clone()]
-                .iter()
-                .flat_map(|(bucket, _)| right.pieces(*bucket));
-            pieces.map(|piece| (piece, &selection)).collect()
-        };
-        let state = || {
-            (
-                Searcher::new(
-                    job,
-                    self.join,
-                    &self.rows,
-                    &self.centres.origin,
-                    &self.best,
-                    self.reach == Reach::EXACT,
-                ),
-                Vec::new(),
+        let buckets = Vec::from_iter(meetings.iter().map(|&(bucket, _)| bucket));
+        let selection = self.join.searched_columns();
+        let work = |at: usize| visitors(meetings[at].1) as f64 / VISITORS_PER_TURN;
+        let stream = BucketStream::weighted(job, right, &buckets, &selection, work);
+        let is_exact = self.reach == Reach::EXACT;
+        let searcher = || {
+            Searcher::new(
+                job,
+                self.join,
+                &self.rows,
+                &self.centres.origin,
+                &self.best,
+                is_exact,
             )
         };
         job.stats.cache_misses.add(meetings.len() as u64);
-        read_ahead(job, requests.len(), request, |fetched| {
-            let done = job.drain(fetched, state, |(searcher, rows), (at, mut fetched)| {
-                meetings[requests[at].clone()]
-                    .iter()
-                    .try_for_each(|&(number, visits)| {
-                        let chunk = right.chunk(number, &selection, &mut fetched)?;
-                        rows.clear();
-                        for visit in visits {
-                            rows.extend(
-                                set_bits(visit.rows).map(|row| visit.run * RUN as u32 + row as u32),
-                            );
-                        }
-                        searcher.search(chunk, number, rows)
-                    })
-            });
-            done.map(drop)
-        })
+        let done = stream.drain(job, searcher, |searcher, at, chunk| {
+            let (number, visits) = meetings[at];
+            let rows_of = |visit: &Visit| {
+                let first = visit.run * RUN as u32;
+                set_bits(visit.rows).map(move |row| first + row as u32)
+            };
+            searcher.search(
+                chunk,
+                number,
+                &Vec::from_iter(visits.iter().flat_map(rows_of)),
+            )
+        });
+        done.map(drop)
     }
 }

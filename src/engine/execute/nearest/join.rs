@@ -1,69 +1,49 @@
-//! What is to be searched, and for which rows.
+//! A nearest join, as its method sees it.
 
-use arrow::buffer::BooleanBuffer;
-use serde::{Deserialize, Serialize};
-
-use crate::engine::execute::{Bucket, Join, Pairs, Side};
-use crate::engine::job::Result;
+use crate::engine::execute::{Admits, Join, Ranking, Side};
 use crate::engine::orchestrate::Recall;
+use crate::engine::store::Selection;
 use crate::engine::vector::Space;
 
-/// Holding so few left rows against every right row costs less than sorting those into cells.
+/// Comparing up to this many left rows with every right row costs less than sorting the right rows into cells.
 pub const FEW_ROWS: u64 = 1200;
 
-/// Which of these pairs of a left and a right bucket may be neighbours.
-pub type Admits<'a> = &'a (dyn Fn(&Bucket, &Bucket, &Pairs) -> Result<BooleanBuffer> + Sync);
-
-/// For each left row, its nearest right rows.
+/// For each left row, its nearest right rows. The fields are those of [`Join`], its goal and its [`Ranking`].
 #[derive(Clone, Copy)]
-pub struct Nearest<'a> {
+pub(super) struct Nearest<'a> {
     pub left: &'a Side<'a>,
     pub right: &'a Side<'a>,
     pub space: Space,
+    /// It is at most the number of right rows.
     pub k: usize,
-    /// Nothing farther is returned. It may be infinite.
     pub threshold: f64,
     pub recall: Recall,
-    /// Whether the sides are of one source, and a row is not its own neighbour.
     pub skips_itself: bool,
     pub admits: Option<Admits<'a>>,
-    /// Whether the answer has the right rows' vectors.
     pub gives_vectors: bool,
 }
 
-/// What makes a join a nearest join. The fields are those of [`Nearest`].
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Ranking {
-    pub k: usize,
-    pub skips_itself: bool,
-    pub gives_vectors: bool,
-}
-
-impl Ranking {
-    pub fn of<'a>(self, join: Join<'a>, admits: Option<Admits<'a>>) -> Nearest<'a> {
-        let Self {
-            k,
-            skips_itself,
-            gives_vectors,
-        } = self;
-        let Join {
-            left,
+impl<'a> Nearest<'a> {
+    pub fn of(join: &Join<'a>, ranking: Ranking) -> Self {
+        let right = join.right_side();
+        Self {
+            left: join.left,
             right,
-            space,
-            threshold,
-            recall,
-            ..
-        } = join;
-        Nearest {
-            left,
-            right: right.unwrap_or(left),
-            space,
-            k,
-            threshold,
-            recall,
-            skips_itself,
-            admits,
-            gives_vectors,
+            space: join.space,
+            k: ranking.k.min(right.rows() as usize),
+            threshold: join.goal.threshold,
+            recall: join.goal.recall,
+            skips_itself: ranking.skips_itself,
+            admits: join.admits,
+            gives_vectors: ranking.gives_vectors,
+        }
+    }
+
+    /// What a search reads of the right rows. Only `admits` looks at their attributes.
+    pub fn searched_columns(&self) -> Selection {
+        match self.admits {
+            Some(_) => self.right.selection.clone(),
+            None => Selection::of_rows(true, Vec::new()),
         }
     }
 }

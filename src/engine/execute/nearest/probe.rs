@@ -7,7 +7,7 @@
 
 use std::ops::Range;
 
-use super::Nearest;
+use super::join::Nearest;
 use crate::engine::job::{Held, Job};
 use crate::engine::kernel::{Picks, Strip};
 use crate::engine::vector::{Codes, Threshold};
@@ -19,7 +19,7 @@ const ROUNDING: f32 = 2e-3;
 
 /// How far a row looks.
 #[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Reach {
+pub(super) struct Reach {
     /// The cells of its route that it considers.
     pub cells: usize,
     /// The limit on a gap times the root of its rank.
@@ -170,7 +170,7 @@ pub(super) struct Gaps<'a> {
     rows: Picks,
     strip: Strip,
     products: Vec<f32>,
-    /// Of the route at hand: its cells, and for each the squared length of its code, its radius, and its code's error.
+    /// The cells of the route at hand, and for each the squared length of its code, its radius, and its code's error.
     picks: Picks,
     cells: Vec<u32>,
     numbers: [Vec<f32>; 3],
@@ -178,15 +178,14 @@ pub(super) struct Gaps<'a> {
 
 impl<'a> Gaps<'a> {
     pub fn new(centres: &'a Centres<'a>) -> Self {
-        let (rows, strip, products, picks, cells, numbers) = Default::default();
         Self {
             centres,
-            rows,
-            strip,
-            products,
-            picks,
-            cells,
-            numbers,
+            rows: Picks::default(),
+            strip: Strip::default(),
+            products: Vec::new(),
+            picks: Picks::default(),
+            cells: Vec::new(),
+            numbers: Default::default(),
         }
     }
 
@@ -208,10 +207,9 @@ impl<'a> Gaps<'a> {
             codes.pick(&mut self.picks, cell, 0.0);
             let error = codes.errors()[cell] + ROUNDING * codes.square(cell).sqrt();
             let own = [codes.square(cell), join.right.cells[cell].radius, error];
-            self.numbers
-                .iter_mut()
-                .zip(own)
-                .for_each(|(numbers, own)| numbers.push(own));
+            for (numbers, own) in self.numbers.iter_mut().zip(own) {
+                numbers.push(own);
+            }
         }
     }
 
@@ -230,8 +228,9 @@ impl<'a> Gaps<'a> {
             ..
         } = self.centres;
         self.rows.reset(0);
-        rows.clone()
-            .for_each(|row| codes.pick(&mut self.rows, row, 0.0));
+        for row in rows.clone() {
+            codes.pick(&mut self.rows, row, 0.0);
+        }
         self.products.clear();
         space.kernel.products(
             &mut self.strip,
@@ -322,5 +321,28 @@ fn product_gaps(
         };
     }
     let least = values.iter().fold(1e30, |least, value| value.min(least));
-    values.iter_mut().for_each(|value| *value -= least);
+    for value in values.iter_mut() {
+        *value -= least;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_effort_for_a_gap_reaches_that_gap_and_no_wider_one() {
+        let gaps = [0.4, 0.0, 0.9, 0.1, f32::INFINITY, 0.25];
+        for gap in [0.1, 0.25, 0.4, 0.9] {
+            let reach = Reach {
+                effort: Reach::effort_for(gap, &gaps),
+                ..Reach::EXACT
+            };
+            assert_eq!(
+                count_within(&gaps, reach.widest(&gaps)),
+                count_within(&gaps, gap)
+            );
+        }
+        assert_eq!(count_within(&gaps, Reach::EXACT.widest(&gaps)), 5);
+    }
 }

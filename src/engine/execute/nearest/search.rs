@@ -1,9 +1,9 @@
-//! Holds left rows against one right bucket: the tile, and the recheck of what can still be among a row's best.
+//! Compares left rows with one right bucket: the tile, and the recheck of what can still be among a row's best.
 
 use std::ops::Range;
 
-use super::Nearest;
 use super::best::{Best, Neighbour};
+use super::join::Nearest;
 use crate::engine::execute::{Bucket, Pairs};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
@@ -63,7 +63,7 @@ struct Target<'a> {
     centre: &'a [f32],
     /// Whether the left rows need codes from that centre.
     is_tight: bool,
-    /// Of its codes.
+    /// The length of the bucket's longest code, and the largest error of any.
     longest: f32,
     worst_error: f32,
 }
@@ -72,14 +72,14 @@ struct Target<'a> {
 pub(super) struct Searcher<'a> {
     job: &'a Job,
     join: &'a Nearest<'a>,
-    /// With codes from `origin`.
+    /// The left rows, with codes from `origin`.
     rows: &'a Bucket,
     origin: &'a [f32],
     best: &'a Best,
     /// The share of the codes' errors that limits allow for.
     caution: f32,
     encoder: Encoder,
-    /// Of a strip of left rows, for a tight cell.
+    /// The codes of a strip of left rows, taken from a tight cell's centre.
     codes: Codes,
     limits: [Limits; STRIP],
     picks: [Picks; 2],
@@ -109,7 +109,6 @@ impl<'a> Searcher<'a> {
         } else {
             (CAUTION / (dimensions as f32).sqrt()).min(1.0)
         };
-        let (limits, picks, strip, hits, candidates, rechecked) = Default::default();
         Self {
             job,
             join,
@@ -119,13 +118,13 @@ impl<'a> Searcher<'a> {
             caution,
             encoder,
             codes,
-            limits,
-            picks,
-            strip,
-            hits,
-            candidates,
             point,
-            rechecked,
+            limits: Default::default(),
+            picks: Default::default(),
+            strip: Strip::default(),
+            hits: Hits::default(),
+            candidates: Default::default(),
+            rechecked: 0,
         }
     }
 
@@ -135,16 +134,13 @@ impl<'a> Searcher<'a> {
         let len = target.bucket.len();
         let first = FIRST_ROWS_PER_NEIGHBOUR * self.join.k;
         for (at, strip) in visitors.chunks(STRIP).enumerate() {
-            visitors
-                .iter()
-                .skip((at + 1) * STRIP)
-                .take(STRIP)
-                .for_each(|&later| self.rows.codes.prefetch(later as usize));
+            for &later in visitors.iter().skip((at + 1) * STRIP).take(STRIP) {
+                self.rows.codes.prefetch(later as usize);
+            }
             self.codes.clear();
-            strip
-                .iter()
-                .enumerate()
-                .for_each(|(at, &row)| self.limits[at] = self.limits_of(row as usize, target));
+            for (at, &row) in strip.iter().enumerate() {
+                self.limits[at] = self.limits_of(row as usize, target);
+            }
             let is_unbounded = strip
                 .iter()
                 .any(|&row| self.best.bound(row as usize) == f64::INFINITY);
@@ -187,14 +183,20 @@ impl<'a> Searcher<'a> {
         let is_tight = !is_product
             && TIGHT * right.cells[cell].spread
                 < space.squared_distance(centre, self.origin).sqrt();
-        let norms = Bucket::norms(space, &chunk);
-        let held = self.job.memory.hold(right.buckets[number].bytes);
         let origin = if is_tight || is_product {
             centre
         } else {
             self.origin
         };
-        let bucket = Bucket::uncoded(chunk, norms, held).coded(space, space.dimensions, origin);
+        let bucket = Bucket::of_side(
+            self.job,
+            space,
+            right,
+            number,
+            chunk,
+            space.dimensions,
+            Some(origin),
+        );
         self.picks[1].reset(0);
         for row in 0..bucket.len() {
             let term = self.term(bucket.codes.square(row));
@@ -262,7 +264,7 @@ impl<'a> Searcher<'a> {
         }
     }
 
-    /// Holds a strip of left rows against some of the bucket's.
+    /// Compares a strip of left rows with some rows of the bucket.
     fn sweep(&mut self, strip: &[u32], target: &Target, span: Range<usize>) -> Result<()> {
         let space = &self.join.space;
         let mut limits = [0.0; STRIP];
@@ -304,15 +306,15 @@ impl<'a> Searcher<'a> {
         };
         let mut pairs = Pairs::default();
         for (candidates, &row) in self.candidates.iter().zip(strip) {
-            candidates
-                .iter()
-                .for_each(|&(_, other)| pairs.push(row, other, 0.0));
+            for &(_, other) in candidates.iter() {
+                pairs.push(row, other, 0.0);
+            }
         }
         let verdicts = admits(self.rows, bucket, &pairs)?;
         let mut verdicts = verdicts.iter();
-        self.candidates
-            .iter_mut()
-            .for_each(|candidates| candidates.retain(|_| verdicts.next() == Some(true)));
+        for candidates in self.candidates.iter_mut() {
+            candidates.retain(|_| verdicts.next() == Some(true));
+        }
         Ok(())
     }
 

@@ -7,13 +7,11 @@ use serde::de::DeserializeOwned;
 use super::groups::{GroupShare, large_groups, with_groups};
 use super::shares;
 use super::step::{Action, Call, Share, Step};
-use crate::engine::execute::nearest::Reach;
-use crate::engine::execute::plan::{ALWAYS_EXACT, survey_size};
-use crate::engine::execute::{
-    Bucket, Collector, Join, JoinSide, Orientation, OutputColumn, Pairs, Ranking, sketched,
-};
+use crate::engine::execute::plan::Planner;
+use crate::engine::execute::survey::ALWAYS_EXACT;
+use crate::engine::execute::tiles::survey_size;
+use crate::engine::execute::{Bucket, Collector, Join, JoinSide, Orientation, OutputColumn, Pairs};
 use crate::engine::job::{Emits, Error, Job, Phase, Result, Workers, encode, gather};
-use crate::engine::orchestrate::Recall;
 use crate::engine::store::Chunk;
 
 /// Each part of a survey draws the sample again, which pays only if it then searches so many rows.
@@ -32,15 +30,7 @@ pub struct Dispatch<'a> {
 impl<'a> Dispatch<'a> {
     /// `None` unless other processes are to do the join. They send rowids and distances.
     pub fn of(job: &'a Job, join: &Join<'a>) -> Option<Self> {
-        let Join {
-            left,
-            space,
-            threshold,
-            recall,
-            distances,
-            only_left_rows,
-            ..
-        } = *join;
+        let left = join.left;
         let others = join
             .right
             .filter(|right| !std::ptr::eq(right.store, left.store));
@@ -55,12 +45,8 @@ impl<'a> Dispatch<'a> {
                 .map(|side| side.selection.columns.clone())
                 .collect(),
             keys: join.sides().map(|side| side.keys.clone()).collect(),
-            metric: space.metric,
-            threshold,
-            recall,
-            distances,
-            only_left_rows,
-            ranking: None,
+            metric: join.space.metric,
+            goal: join.goal,
             budget: job.memory.budget(),
             columns: JoinSide::BOTH
                 .map(OutputColumn::Rowid)
@@ -78,34 +64,12 @@ impl<'a> Dispatch<'a> {
         })
     }
 
-    /// Has them send these columns instead.
-    pub fn answering(
-        self,
-        columns: &[OutputColumn],
-        orientation: Orientation,
-        ranking: Option<Ranking>,
-    ) -> Self {
-        Self {
-            call: Call {
-                columns: columns.to_vec(),
-                orientation,
-                ranking,
-                ..self.call
-            },
-            emits: Emits::Answer,
-            ..self
-        }
-    }
-
-    /// Makes it a nearest join.
-    pub(in super::super) fn ranked(self, ranking: Ranking) -> Self {
-        Self {
-            call: Call {
-                ranking: Some(ranking),
-                ..self.call
-            },
-            ..self
-        }
+    /// Makes the processes send these columns instead.
+    pub fn answering(mut self, columns: &[OutputColumn], orientation: Orientation) -> Self {
+        self.call.columns = columns.to_vec();
+        self.call.orientation = orientation;
+        self.emits = Emits::Answer;
+        self
     }
 
     /// Gives `collector` the pairs, in buckets that have only rowids.
@@ -140,26 +104,16 @@ impl<'a> Dispatch<'a> {
 
     pub fn find(&self, each: Each) -> Result<()> {
         let join = &self.join;
-        let count = self.workers.shares();
-        let shares = match self.call.ranking {
-            _ if join.is_empty() || self.call.ranking.is_some_and(|ranking| ranking.k == 0) => {
-                return Ok(());
-            }
-            _ if count == 1 || join.sides().all(|side| side.rows() <= ALWAYS_EXACT) => {
-                vec![shares::whole(join, &Action::Whole(None))]
-            }
-            _ if !join.left.keys.is_empty() => return self.find_by_groups(each),
-            Some(_) if join.recall == Recall::EXACT || join.space.metric.counts_bits() => {
-                shares::of_nearest(join, Reach::EXACT, count)
-            }
-            Some(_) => shares::of_nearest(join, self.ask_one(&Action::PlanNearest)?, count),
-            None if join.space.metric.counts_bits() => shares::of_bits(
-                join,
-                self.ask_one(&Action::PlanBits)?,
-                count,
-                self.workers.count(),
-            ),
-            None => self.plan(count)?,
+        if join.is_empty() {
+            return Ok(());
+        }
+        let is_small = join.sides().all(|side| side.rows() <= ALWAYS_EXACT);
+        let shares = if self.workers.shares() == 1 || is_small {
+            vec![shares::whole(join, &Action::Whole(None))]
+        } else if join.left.keys.is_empty() {
+            self.plan()?
+        } else {
+            return self.find_by_groups(each);
         };
         self.job.begin(Phase::Join, 0);
         self.run(shares, self.emits, each)
@@ -178,31 +132,30 @@ impl<'a> Dispatch<'a> {
         )
     }
 
-    fn plan(&self, count: usize) -> Result<Vec<Share>> {
+    /// Asks one executor to plan the join and to cut it into shares. All executors share the survey of the tiles.
+    fn plan(&self) -> Result<Vec<Share>> {
         let Self { job, join, .. } = self;
         job.begin(Phase::Calibrate, 0);
-        if sketched::is_possible(job, join, count)
-            && let Some(scan) = self.ask_one(&Action::PlanSketches { shares: count })?
-        {
-            return Ok(shares::of_sketches(join, scan, count));
+        let shares = self.workers.shares();
+        let workers = self.workers.count();
+        let plan = |tallies| {
+            self.ask_one::<Vec<Share>>(&Action::Plan {
+                shares,
+                workers,
+                tallies,
+            })
+        };
+        if !Planner::needs_tiles(job, join, shares) {
+            let shares = plan(None)?;
+            if !shares.is_empty() {
+                return Ok(shares);
+            }
         }
-        let worthwhile =
-            (join.sides().map(|side| side.rows()).sum::<u64>() / ROWS_PER_SURVEY).max(2);
-        let parts =
-            survey_size(job, join).map_or(0, |_| self.workers.count().min(worthwhile as usize));
-        let surveys = (0..parts).map(|number| {
-            shares::whole(
-                join,
-                &Action::Survey {
-                    number,
-                    count: parts,
-                },
-            )
-        });
-        self.ask_one(&Action::PlanTiles {
-            shares: count,
-            searched: self.ask(surveys.collect())?,
-        })
+        let worthwhile = (join.rows() / ROWS_PER_SURVEY).max(2) as usize;
+        let count = survey_size(job, join).map_or(0, |_| workers.min(worthwhile));
+        let surveys =
+            (0..count).map(|number| shares::whole(join, &Action::Survey { number, count }));
+        plan(Some(self.ask(surveys.collect())?))
     }
 
     fn find_by_groups(&self, each: Each) -> Result<()> {
@@ -237,7 +190,7 @@ impl<'a> Dispatch<'a> {
             Dispatch {
                 job,
                 workers: *workers,
-                join: join.of(&sides),
+                join: join.of(&sides[0], sides.get(1)),
                 call,
                 emits: *emits,
             }

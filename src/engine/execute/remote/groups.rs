@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::execute::scoped::Keys;
-use crate::engine::execute::stream::{Numbered, Stream, stratified};
+use crate::engine::execute::survey::drawn_pieces;
+use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::store::{Chunk, keep_rows};
@@ -41,7 +42,7 @@ pub fn large_groups(job: &Job, join: &Join, count: usize) -> Result<Vec<u128>> {
         left
     };
     let sampled = SAMPLED_ROWS.max(32 * count).min(side.rows() as usize);
-    let pieces = Numbered::of(side).single_rows(&stratified(job, side.rows(), sampled, 0));
+    let pieces = drawn_pieces(job, side, sampled, 0);
     let found = Stream::new(job, side, &pieces, Keys::selection(side))
         .map(job, |_, chunk| keys.of_columns(&chunk.columns))?;
     let mut rows = BTreeMap::new();

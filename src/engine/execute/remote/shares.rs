@@ -4,28 +4,57 @@ use std::ops::Range;
 
 use super::rows::{Picker, Rows};
 use super::step::{Action, Part, Share};
-use crate::engine::execute::bits::Plan;
-use crate::engine::execute::nearest::Reach;
-use crate::engine::execute::plan::Searched;
+use crate::engine::execute::bits::BitMethod;
+use crate::engine::execute::plan::Plan;
 use crate::engine::execute::sketched::{Scan, UNCALIBRATED_ROWS};
-use crate::engine::execute::stream::map_rows;
+use crate::engine::execute::sweep::load_vectors;
+use crate::engine::execute::tiles::Tiles;
 use crate::engine::execute::{FEW_ROWS, Join, JoinSide, Side};
 use crate::engine::job::{Job, Phase, Result};
 use crate::engine::orchestrate::{Portion, divide};
 use crate::engine::store::Piece;
-use crate::engine::vector::{Matrix, Points};
+use crate::engine::vector::Points;
 
 /// The rows of each cell that show what it will cost.
 const SAMPLED_ROWS: usize = 8;
 
-/// Plans a join by tiles, and divides its graph.
-pub(in super::super) fn of_tiles(
-    job: &Job,
-    join: &Join,
-    searched: &[Searched],
-    count: usize,
-) -> Result<Vec<Share>> {
-    let (cells, method) = join.plan(job, searched)?;
+/// How finely to cut a join.
+#[derive(Clone, Copy)]
+pub struct Cut {
+    pub shares: usize,
+    /// The processes that work at once.
+    pub workers: usize,
+}
+
+impl Cut {
+    pub(in super::super) fn shares_of(
+        self,
+        job: &Job,
+        join: &Join,
+        plan: Plan,
+    ) -> Result<Vec<Share>> {
+        Ok(match plan {
+            Plan::Tiles(tiles) => of_tiles(job, join, tiles, self.shares)?,
+            Plan::Sketches(scan) => of_sketches(join, scan, self.shares),
+            Plan::Bits(method) => of_bits(join, method, self.shares, self.workers),
+            Plan::Nearest(_) => {
+                // A share of few rows would read the right side for little.
+                let worthwhile = (join.left.rows() / 2 / FEW_ROWS) as usize;
+                of_one_side(
+                    join,
+                    JoinSide::Left,
+                    self.shares.min(worthwhile).max(1),
+                    &Action::Run(plan),
+                )
+            }
+        })
+    }
+}
+
+fn of_tiles(job: &Job, join: &Join, tiles: Tiles, count: usize) -> Result<Vec<Share>> {
+    let cells = tiles.graph(join);
+    let comparison = tiles.comparison;
+    drop(tiles);
     job.begin(Phase::Schedule, 0);
     job.stats
         .buckets
@@ -39,7 +68,10 @@ pub(in super::super) fn of_tiles(
                 .zip(JoinSide::BOTH)
                 .map(|(rows, side)| side.of(&pickers).members(rows))
                 .collect(),
-            action: Action::Tiles(part.pairs, method),
+            action: Action::Run(Plan::Tiles(Tiles {
+                cell_pairs: part.pairs,
+                comparison,
+            })),
         });
         (cost, parts.collect())
     };
@@ -51,26 +83,31 @@ pub(in super::super) fn of_tiles(
         .memory
         .hold(samples.iter().flatten().map(Points::bytes).sum());
     let samples = JoinSide::BOTH.map(|side| &side.of(&samples)[..]);
-    Ok(
-        divide(job, &join.geometry(), samples, &cells, method.reach, count)?
-            .into_iter()
-            .map(share)
-            .collect(),
-    )
+    Ok(divide(
+        job,
+        &join.geometry(),
+        samples,
+        &cells,
+        comparison.reach,
+        count,
+    )?
+    .into_iter()
+    .map(share)
+    .collect())
 }
 
-/// Those of the first few rows of each cell, which take one read.
+/// The points of the first few rows of each cell, which take one read.
 fn first_points<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<Vec<Points>> {
-    let most =
-        (job.memory.budget() / 6 / side.store.layout.centres.bytes().max(1)).clamp(2, SAMPLED_ROWS);
+    let most = (job.memory.plan().cell_samples() / side.store.layout.centres.bytes().max(1))
+        .clamp(2, SAMPLED_ROWS);
     let first = |of_cell: &[Piece<'a>]| of_cell[0].slice(0..of_cell[0].len().min(most));
     let pieces: Vec<Piece> = side
         .pieces
         .chunk_by(|a, b| a.extent.cell == b.extent.cell)
         .map(first)
         .collect();
-    let rows = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
-    let mut rows = rows.iter().flat_map(Matrix::rows);
+    let rows = load_vectors(job, side, &pieces)?;
+    let mut rows = rows.rows();
     let mut points = vec![Points::default(); side.cells.len()];
     for piece in &pieces {
         let own: Vec<_> = rows.by_ref().take(piece.len()).collect();
@@ -79,14 +116,11 @@ fn first_points<'a>(job: &Job, join: &Join, side: &Side<'a>) -> Result<Vec<Point
     Ok(points)
 }
 
-pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
+fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
     let Some(right) = join.right else {
         let rows = Picker::of(join.left);
         let share = |own: Range<u64>| {
-            let action = Action::Sketches {
-                scan,
-                first_row: Some(own.start as u32),
-            };
+            let action = Action::Run(Plan::Sketches(scan.starting_at(own.start as u32)));
             one_part(vec![rows.range(own), rows.all()], &action)
         };
         return cut_rows(join.left, count).into_iter().map(share).collect();
@@ -101,17 +135,14 @@ pub(super) fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
             JoinSide::Right
         },
         count,
-        &Action::Sketches {
-            scan,
-            first_row: None,
-        },
+        &Action::Run(Plan::Sketches(scan)),
     )
 }
 
 /// So many shares of masks, and where those are too few to go round, of the rows too. By cells each share locates all left rows,
 /// so there is only one for each of the `workers`.
-pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> Vec<Share> {
-    let Plan::Masks(masks) = &plan else {
+fn of_bits(join: &Join, method: BitMethod, count: usize, workers: usize) -> Vec<Share> {
+    let BitMethod::Masks(masks) = &method else {
         return of_one_side(
             &Join {
                 right: Some(join.right_side()),
@@ -119,7 +150,7 @@ pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> 
             },
             JoinSide::Right,
             workers,
-            &Action::Bits(plan),
+            &Action::Run(Plan::Bits(method)),
         );
     };
     let len = masks.all.len();
@@ -127,7 +158,7 @@ pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> 
     let of_group = |number: usize| {
         let mut own = masks.clone();
         own.used = len * number / groups..len * (number + 1) / groups;
-        let action = Action::Bits(Plan::Masks(own));
+        let action = Action::Run(Plan::Bits(BitMethod::Masks(own)));
         if join.right.is_some() {
             return of_one_side(join, JoinSide::Left, count / groups, &action);
         }
@@ -155,15 +186,6 @@ pub(super) fn of_bits(join: &Join, plan: Plan, count: usize, workers: usize) -> 
     (0..groups).flat_map(of_group).collect()
 }
 
-pub(super) fn of_nearest(join: &Join, reach: Reach, count: usize) -> Vec<Share> {
-    of_one_side(
-        join,
-        JoinSide::Left,
-        count.min((join.left.rows() / 2 / FEW_ROWS) as usize).max(1),
-        &Action::Nearest(reach),
-    )
-}
-
 /// Ranges of one side's rows, each with all of the other's.
 fn of_one_side(join: &Join, cut: JoinSide, count: usize, action: &Action) -> Vec<Share> {
     let pickers = Vec::from_iter(join.sides().map(Picker::of));
@@ -180,9 +202,9 @@ fn of_one_side(join: &Join, cut: JoinSide, count: usize, action: &Action) -> Vec
 /// Ranges of a self-join's rows that divide no cell.
 pub(super) fn of_cells(side: &Side, count: usize, action: &Action) -> Vec<Share> {
     let mut ends: Vec<u64> = vec![0];
-    side.cells
-        .iter()
-        .for_each(|cell| ends.push(ends[ends.len() - 1] + cell.rows));
+    for cell in &side.cells {
+        ends.push(ends[ends.len() - 1] + cell.rows);
+    }
     let start = |number: usize| {
         ends[ends.partition_point(|&end| end < side.rows() * number as u64 / count as u64)]
     };

@@ -4,13 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::groups::GroupShare;
 use super::rows::Rows;
-use crate::engine::execute::bits;
-use crate::engine::execute::edge::Method;
-use crate::engine::execute::nearest::Reach;
-use crate::engine::execute::plan::Searched;
-use crate::engine::execute::sketched::Scan;
-use crate::engine::execute::{Orientation, OutputColumn, Ranking};
-use crate::engine::orchestrate::Recall;
+use crate::engine::execute::plan::Plan;
+use crate::engine::execute::tiles::Tallies;
+use crate::engine::execute::{Goal, Orientation, OutputColumn};
 use crate::engine::store::StoreAddress;
 use crate::engine::vector::Metric;
 
@@ -28,12 +24,8 @@ pub struct Call {
     pub(in super::super) attributes: Vec<Vec<usize>>,
     pub(in super::super) keys: Vec<Vec<usize>>,
     pub(in super::super) metric: Metric,
-    pub(in super::super) threshold: f64,
-    pub(in super::super) recall: Recall,
-    pub(in super::super) distances: bool,
-    pub(in super::super) only_left_rows: bool,
-    pub(in super::super) ranking: Option<Ranking>,
-    /// The client's, so that it alone decides which pairs are found.
+    pub(in super::super) goal: Goal,
+    /// The client's budget. Every executor plans with it, so that all find the same pairs.
     pub(in super::super) budget: usize,
     pub columns: Vec<OutputColumn>,
     pub(in super::super) orientation: Orientation,
@@ -46,38 +38,29 @@ pub(in super::super) struct Part {
     pub action: Action,
 }
 
-/// The parts of one step, and their predicted cost in no particular unit.
+/// The parts of one step, and their predicted cost. Costs are compared only within one join.
 pub(super) type Share = (f64, Vec<Part>);
 
-/// The first few emit pairs, and the others one message.
+/// The first three emit pairs, and the others one message.
 #[derive(Clone, Serialize, Deserialize)]
 pub(in super::super) enum Action {
-    /// As one process would do it, for all groups or for some.
+    /// Plans and runs the join as one process would, for all groups or for some.
     Whole(Option<GroupShare>),
-    /// These pairs of cells, or all.
-    Tiles(Option<Vec<(u32, u32)>>, Method),
-    /// See [`Scan::run_share`].
-    Sketches {
-        scan: Scan,
-        first_row: Option<u32>,
-    },
-    Bits(bits::Plan),
-    Nearest(Reach),
+    Run(Plan),
     PairWithItself,
 
+    /// Does the part with this `number`, of `count`, of the survey for tiles.
     Survey {
         number: usize,
         count: usize,
     },
-    PlanTiles {
+    /// Plans the join, and replies with its shares. With `tallies` it goes by tiles.
+    /// Without them it goes by another method, or has no shares if the tiles are cheapest.
+    Plan {
         shares: usize,
-        searched: Vec<Searched>,
+        workers: usize,
+        tallies: Option<Vec<Tallies>>,
     },
-    PlanSketches {
-        shares: usize,
-    },
-    PlanBits,
-    PlanNearest,
     FindCopies,
     FindClumps,
 }

@@ -3,7 +3,8 @@
 use crate::engine::execute::Join;
 use crate::engine::execute::remote::{Action, Dispatch};
 use crate::engine::execute::scoped::Keys;
-use crate::engine::execute::stream::{Numbered, Stream, stratified};
+use crate::engine::execute::survey::drawn_pieces;
+use crate::engine::execute::sweep::Stream;
 use crate::engine::job::{Job, Result};
 
 /// With more pairs than this for each row, several joins that avoid most of them cost less than one.
@@ -23,17 +24,18 @@ pub fn clump_leaders(job: &Job, join: &Join) -> Result<Vec<i64>> {
     }
     // At that density, so many rows have 40 pairs among them.
     let count = ((rows.isqrt() / 2) as usize)
-        .min(job.memory.planning_budget() / 8 / side.loaded_row_bytes(&side.pieces[0]))
+        .min(job.memory.planning().survey_round / side.loaded_row_bytes(&side.pieces[0]))
         .max(2);
-    let pieces = Numbered::of(side).single_rows(&stratified(job, rows, count, 0));
-    let sample = Stream::new(job, side, &pieces, side.selection.clone()).load(job, &join.space)?;
+    let pieces = drawn_pieces(job, side, count, 0);
+    let sample = Stream::of_side(job, side, &pieces).load(job, &join.space)?;
     let keys = if side.keys.is_empty() {
         vec![0; count]
     } else {
         Keys::new(side, side)?.of_loaded(side, &sample.chunk)?
     };
     let is_pair = |x: usize, y: usize| {
-        keys[x] == keys[y] && join.space.distance(sample.row(x), sample.row(y)) <= join.threshold
+        keys[x] == keys[y]
+            && join.space.distance(sample.row(x), sample.row(y)) <= join.goal.threshold
     };
     let later = job.map(count, |row| {
         Ok((row + 1..count)

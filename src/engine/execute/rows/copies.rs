@@ -9,20 +9,18 @@ use std::ops::Range;
 
 use arrow::buffer::BooleanBuffer;
 use foldhash::fast::FixedState;
-use parking_lot::Mutex;
 
 use super::{NONE, reserve_per_row};
 use crate::engine::execute::remote::{Action, Dispatch};
 use crate::engine::execute::scoped::Keys;
-use crate::engine::execute::stream::{Numbered, Stream, stratified};
+use crate::engine::execute::survey::drawn_pieces;
+use crate::engine::execute::sweep::{BucketStream, Stream};
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Error, Held, Job, Phase, Result};
+use crate::engine::job::{Counter, Error, Held, Job, Mutex, Phase, Result};
 use crate::engine::partition::Prober;
 use crate::engine::store::{Chunk, Selection};
 use crate::engine::vector::{Row, Space};
 
-/// Ranges of cells that are searched at once. Each has its own table and its own reads.
-const MOST_RANGES: usize = 3;
 /// The memory of a table's entry, beyond its vector.
 const ENTRY_BYTES: usize = 96;
 /// A sample of twice the square root of the rows has this many copies when they make four pairs a row.
@@ -47,23 +45,20 @@ struct Seen {
     /// By their keys and values, each with its rowid, and whether it has a copy.
     rows: HashMap<KeyAndValues, (u32, bool), FixedState>,
     cell: u32,
+    most_rows: usize,
 }
 
 impl Copies {
     /// Whether a sample suggests that copies make more than a few pairs for each row.
     pub fn are_many(job: &Job, side: &Side) -> Result<bool> {
         let count = (2 * side.rows().isqrt()).min(side.rows()) as usize;
-        let hashes = Numbered::of(side).map_rows(
-            job,
-            &stratified(job, side.rows(), count, 0),
-            |_, rows| {
-                Ok(rows
-                    .rows()
-                    .map(|row| FixedState::default().hash_one(row.bytes))
-                    .collect())
-            },
-        )?;
-        Ok(count - hashes.iter().collect::<HashSet<_>>().len() >= MANY_IN_SAMPLE.min(count / 2))
+        let hash = |row: Row| FixedState::default().hash_one(row.bytes);
+        let pieces = drawn_pieces(job, side, count, 0);
+        let hashes = Stream::of_vectors(job, side, &pieces).map(job, |_, chunk| {
+            Ok(Vec::from_iter(chunk.vectors.rows().map(hash)))
+        })?;
+        let distinct = hashes.iter().flatten().collect::<HashSet<_>>().len();
+        Ok(count - distinct >= MANY_IN_SAMPLE.min(count / 2))
     }
 
     /// Lets each row of a side stand for itself. Its source has so many `rows`, with or without a distance.
@@ -78,10 +73,9 @@ impl Copies {
         )
         .map(job, |_, chunk| {
             let originals = &mut *originals.lock();
-            chunk
-                .rowids
-                .iter()
-                .for_each(|&rowid| originals[rowid as usize] = rowid as u32);
+            for &rowid in &chunk.rowids {
+                originals[rowid as usize] = rowid as u32;
+            }
             Ok(())
         })?;
         Ok(Self {
@@ -105,9 +99,9 @@ impl Copies {
         };
         let mut all = Self::none(job, side, rows)?;
         for (copies, mut own_distances) in dispatch.ask_all::<Listed>(&Action::FindCopies)? {
-            copies
-                .into_iter()
-                .for_each(|(copy, original)| all.originals[copy as usize] = original);
+            for (copy, original) in copies {
+                all.originals[copy as usize] = original;
+            }
             all.held
                 .resize(all.held.bytes() + size_of_val(&own_distances[..]));
             all.own_distances.append(&mut own_distances);
@@ -116,41 +110,31 @@ impl Copies {
             .map(|distinct| (all, distinct))
     }
 
-    /// For another process. A few copies of wide rows cost less as pairs than a pass to find them does.
+    /// Lists the copies for another process. A few copies of wide rows cost less as pairs than a pass to find them does.
     pub(in super::super) fn list(job: &Job, join: &Join) -> Result<Listed> {
         if Prober::suits(join.space.dimensions) && !Self::are_many(job, join.left)? {
             return Ok(Listed::default());
         }
-        let (
-            Self {
-                originals,
-                own_distances,
-                ..
-            },
-            _,
-        ) = Self::search(job, join, join.left.store.rows() as usize)?;
-        Ok((
-            (0..)
-                .zip(originals)
-                .filter(|&(row, original)| original != row && original != NONE)
-                .collect(),
-            own_distances,
-        ))
+        let (copies, _) = Self::search(job, join, join.left.store.rows() as usize)?;
+        let is_copy = |&(row, original): &(u32, u32)| original != row && original != NONE;
+        let listed = (0..).zip(copies.originals).filter(is_copy).collect();
+        Ok((listed, copies.own_distances))
     }
 
-    /// With the rows of each bucket that are no copy.
+    /// The copies, and for each bucket the rows that are no copy.
     fn search(job: &Job, join: &Join, rows: usize) -> Result<(Self, Vec<BooleanBuffer>)> {
         let side = join.left;
-        let space = &join.space;
-        let threshold = join.threshold;
         let held = reserve_per_row(job, rows, size_of::<u32>())?;
         let copies = Mutex::new(Self {
             originals: vec![NONE; rows],
             own_distances: Vec::new(),
             held,
         });
-        let count = job.threads().min(MOST_RANGES);
-        let _tables = job.memory.hold(count * table_bytes(job));
+        // Each thread searches a range of the cells, with a table and reads of its own.
+        let plan = job.memory.plan();
+        let table = job.memory.planning().copy_table;
+        let count = plan.copy_searchers(table);
+        let _tables = job.memory.hold(count * table);
         let start = |range: usize| {
             let cell = side
                 .buckets
@@ -159,88 +143,92 @@ impl Copies {
             side.buckets.partition_point(|bucket| bucket.cell < cell)
         };
         let marks = job.map(count, |range| {
-            search(
-                job,
-                side,
-                space,
-                threshold,
-                start(range)..start(range + 1),
-                &copies,
-            )
+            let buckets = start(range)..start(range + 1);
+            job.alone(plan.own_stream(count), |own| {
+                search(own, join, buckets, &copies, &job.stats.done)
+            })
         })?;
         Ok((copies.into_inner(), marks.concat()))
     }
 }
 
-fn table_bytes(job: &Job) -> usize {
-    job.memory.budget() / 16
-}
-
 /// For each of these buckets, the rows that are no copy.
 fn search(
     job: &Job,
-    side: &Side,
-    space: &Space,
-    threshold: f64,
+    join: &Join,
     buckets: Range<usize>,
     copies: &Mutex<Copies>,
+    done: &Counter,
 ) -> Result<Vec<BooleanBuffer>> {
+    let side = join.left;
     let buckets = Vec::from_iter(buckets);
     let keys = (!side.keys.is_empty())
         .then(|| Keys::new(side, side))
         .transpose()?;
-    side.read_buckets(job, &buckets, &side.selection, |fetched| {
-        let mut seen = Seen::default();
-        let mut marks = Vec::new();
-        for next in fetched {
-            let (numbers, mut fetched) = next?;
-            for &number in numbers {
-                let chunk = side.chunk(number, &side.selection, &mut fetched)?;
-                seen.make_room(
-                    side.buckets[number].cell,
-                    table_bytes(job) / (chunk.vectors.row_bytes() + ENTRY_BYTES),
-                );
-                let mut own_distances = Vec::new();
-                let keys = keys
-                    .as_ref()
-                    .map_or(Ok(Vec::new()), |keys| keys.of_loaded(side, &chunk))?;
-                let originals = seen.originals(space, threshold, &chunk, &keys, &mut own_distances);
-                let copies = &mut *copies.lock();
-                for (&rowid, &original) in chunk.rowids.iter().zip(&originals) {
-                    let place = copies.originals.get_mut(rowid as usize);
-                    *place.ok_or_else(|| {
-                        Error::damaged(
-                            side.pieces(number)[0].file.path(),
-                            "a rowid is out of range",
-                        )
-                    })? = original;
-                }
-                copies
-                    .held
-                    .resize(copies.held.bytes() + size_of_val(&own_distances[..]));
-                copies.own_distances.append(&mut own_distances);
-                marks.push(
-                    chunk
-                        .rowids
-                        .iter()
-                        .zip(originals)
-                        .map(|(&rowid, original)| rowid as u32 == original)
-                        .collect(),
-                );
-                job.stats.done.add(chunk.len() as u64);
-            }
+    let entry_bytes = join.space.dimensions * side.element.bytes() + ENTRY_BYTES;
+    let mut seen = Seen {
+        most_rows: job.memory.planning().copy_table / entry_bytes,
+        ..Seen::default()
+    };
+    let mut marks = Vec::new();
+    BucketStream::new(job, side, &buckets, &side.selection).in_order(job, |at, chunk| {
+        let number = buckets[at];
+        seen.enter(side.buckets[number].cell);
+        let mut own_distances = Vec::new();
+        let keys = keys
+            .as_ref()
+            .map_or(Ok(Vec::new()), |keys| keys.of_loaded(side, &chunk))?;
+        let originals = seen.originals(
+            &join.space,
+            join.goal.threshold,
+            &chunk,
+            &keys,
+            &mut own_distances,
+        );
+        let is_original = |(&rowid, &original): (&i64, &u32)| rowid as u32 == original;
+        marks.push(
+            chunk
+                .rowids
+                .iter()
+                .zip(&originals)
+                .map(is_original)
+                .collect(),
+        );
+        done.add(chunk.len() as u64);
+
+        let copies = &mut *copies.lock();
+        for (&rowid, &original) in chunk.rowids.iter().zip(&originals) {
+            let Some(place) = copies.originals.get_mut(rowid as usize) else {
+                return Err(Error::damaged(
+                    side.pieces(number)[0].file.path(),
+                    "a rowid is out of range",
+                ));
+            };
+            *place = original;
         }
-        Ok(marks)
-    })
+        copies
+            .held
+            .resize(copies.held.bytes() + size_of_val(&own_distances[..]));
+        copies.own_distances.append(&mut own_distances);
+        Ok(())
+    })?;
+    Ok(marks)
 }
 
 impl Seen {
-    /// In a huge cell, rows that have had no copy so far are forgotten first.
-    fn make_room(&mut self, cell: u32, most_rows: usize) {
-        if self.rows.len() > most_rows {
-            self.rows.retain(|_, (_, has_copy)| *has_copy);
+    fn enter(&mut self, cell: u32) {
+        if std::mem::replace(&mut self.cell, cell) != cell {
+            self.rows.clear();
         }
-        if std::mem::replace(&mut self.cell, cell) != cell || self.rows.len() > most_rows {
+    }
+
+    /// In a huge cell, rows that have had no copy so far are forgotten first.
+    fn make_room(&mut self) {
+        if self.rows.len() <= self.most_rows {
+            return;
+        }
+        self.rows.retain(|_, (_, has_copy)| *has_copy);
+        if self.rows.len() > self.most_rows * 3 / 4 {
             self.rows.clear();
         }
     }
@@ -254,6 +242,7 @@ impl Seen {
         own_distances: &mut Vec<(u32, f64)>,
     ) -> Vec<u32> {
         let original = |(at, (row, &rowid)): (usize, (Row, &i64))| {
+            self.make_room();
             let identity = (keys.get(at).copied().unwrap_or(0), row.bytes.into());
             let (original, has_copy) = self.rows.entry(identity).or_insert((rowid as u32, false));
             if *original != rowid as u32 && !*has_copy {

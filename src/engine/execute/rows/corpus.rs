@@ -4,13 +4,12 @@
 //! its rows get their nearest from a nearest join instead, which never lists the other pairs.
 
 use arrow::array::BooleanBufferBuilder;
-use parking_lot::Mutex;
 
 use super::clumps::clump_leaders;
 use super::rowids;
 use crate::engine::execute::scoped::with_own_cells;
-use crate::engine::execute::{Bucket, Collector, Dispatch, Join, Pairs, Ranking, Side};
-use crate::engine::job::{Job, Result, unset_bits};
+use crate::engine::execute::{Bucket, Collector, Goal, Join, Pairs, Ranking, Side};
+use crate::engine::job::{Job, Mutex, Result, unset_bits};
 use crate::engine::partition::CellCount;
 
 /// The distance and the rowid of the nearest row of the corpus, for a row that has one within the threshold.
@@ -42,7 +41,10 @@ impl Corpus<'_> {
         let join = Join {
             left: &source,
             right: Some(self.side),
-            only_left_rows: true,
+            goal: Goal {
+                only_left_rows: true,
+                ..own.goal
+            },
             ..*own
         };
 
@@ -71,50 +73,26 @@ impl Corpus<'_> {
                 ..join
             },
         )?;
-        let [their_clumps, their_rest] = split(
-            job,
-            &Join {
-                left: self.side,
-                right: Some(&leaders),
-                ..join
+        let [their_clumps, their_rest] = split(job, &join.of(self.side, Some(&leaders)))?;
+        let nearest = Join {
+            goal: Goal {
+                ranking: Some(NEAREST_ONE),
+                ..join.goal
             },
-        )?;
-        let of_clumps = Join {
-            left: &own_clumps,
-            right: Some(&their_clumps),
-            ..join
+            ..join.of(&own_clumps, Some(&their_clumps))
         };
-        let rank = |left: &Side, right: Option<&Side>| {
-            NEAREST_ONE
-                .of(
-                    Join {
-                        left,
-                        right,
-                        ..of_clumps
-                    },
-                    None,
-                )
-                .run(job, matcher)
-        };
-        match Dispatch::of(job, &of_clumps) {
-            _ if of_clumps.is_empty() => {}
-            Some(dispatch) => dispatch.ranked(NEAREST_ONE).collect(&mut matcher())?,
-            // Each large group gets cells of its own anyway.
-            None if !source.keys.is_empty() => rank(&own_clumps, Some(&their_clumps))?,
+        // Each large group gets cells of its own anyway, and executors use those of the store.
+        if nearest.is_empty() || !source.keys.is_empty() || source.remote.is_some() {
+            nearest.run(job, matcher)?;
+        } else {
             // In cells that have other rows too, the codes could not tell the rows of a clump apart.
-            None => with_own_cells(job, [&own_clumps, &their_clumps], CellCount::Fine, &rank)?,
+            let rank = |job: &Job, left: &Side, right: Option<&Side>| {
+                nearest.of(left, right).run(job, matcher)
+            };
+            with_own_cells(job, [&own_clumps, &their_clumps], CellCount::Fine, &rank)?;
         }
-        Join {
-            left: &own_clumps,
-            right: Some(&their_rest),
-            ..join
-        }
-        .run(job, matcher)?;
-        Join {
-            left: &own_rest,
-            ..join
-        }
-        .run(job, matcher)?;
+        join.of(&own_clumps, Some(&their_rest)).run(job, matcher)?;
+        join.of(&own_rest, join.right).run(job, matcher)?;
         Ok(matches.into_inner())
     }
 }

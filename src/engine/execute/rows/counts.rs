@@ -13,11 +13,13 @@ use crate::engine::job::{Job, Result};
 pub fn count_neighbours(job: &Job, join: &Join, copies: Copies) -> Result<Answers> {
     let held = reserve_per_row(job, copies.originals.len(), 2 * size_of::<u32>())?;
     let mut weights = vec![0_u32; copies.originals.len()];
-    copies
+    for &original in copies
         .originals
         .iter()
         .filter(|&&original| original != NONE)
-        .for_each(|&original| weights[original as usize] += 1);
+    {
+        weights[original as usize] += 1;
+    }
     let counts: Vec<AtomicU32> = weights
         .iter()
         .map(|weight| AtomicU32::new(weight.saturating_sub(1)))

@@ -157,14 +157,7 @@ impl Rounds<'_> {
         self.settle(&first, range.start..middle)?;
         let kept = self.still_kept(&first)?;
         let second = side.with_rowids(job, |row| ranks[row] >= middle)?;
-        self.apply(
-            &Join {
-                left: &kept,
-                right: Some(&second),
-                ..join
-            },
-            range.start..middle,
-        )?;
+        self.apply(&join.of(&kept, Some(&second)), range.start..middle)?;
         self.settle(&self.still_kept(&second)?, middle..range.end)
     }
 

@@ -27,7 +27,9 @@ pub fn find_groups(
     forest.connect(job, join)?;
 
     let held = [held, reserve_per_row(job, rows, size_of::<u32>())?];
-    (0..rows).for_each(|row| forest.0[row].store(forest.root(row) as u32, Relaxed));
+    for row in 0..rows {
+        forest.0[row].store(forest.root(row) as u32, Relaxed);
+    }
     let mut groups: Vec<u32> = forest.0.into_iter().map(AtomicU32::into_inner).collect();
     // A root is the smallest of the rows that were joined, but a copy can be smaller.
     let mut numbers = vec![NONE; rows];
@@ -38,7 +40,9 @@ pub fn find_groups(
     }
     let mut sizes = numbers;
     sizes.fill(0);
-    groups.iter().for_each(|&group| sizes[group as usize] += 1);
+    for &group in &groups {
+        sizes[group as usize] += 1;
+    }
     Ok(Box::new(move |rowids| {
         let ids = rowids.iter().map(|&rowid| groups[rowid as usize]);
         let _held = &held;
@@ -63,12 +67,7 @@ impl Forest {
             return join.run(job, || self);
         }
         let first = side.with_rowids(job, |row| leaders.binary_search(&(row as i64)).is_ok())?;
-        Join {
-            left: &first,
-            right: Some(side),
-            ..*join
-        }
-        .run(job, || self)?;
+        join.of(&first, Some(side)).run(job, || self)?;
         let mut roots: Vec<usize> = leaders
             .iter()
             .map(|&leader| self.root(leader as usize))
@@ -79,27 +78,9 @@ impl Forest {
         if members.rows() < side.rows() / 8 {
             return join.run(job, || self);
         }
-        self.connect_clumps(
-            job,
-            &Join {
-                left: &members,
-                ..*join
-            },
-            &roots,
-        )?;
-        Join {
-            left: &members,
-            right: Some(&rest),
-            ..*join
-        }
-        .run(job, || self)?;
-        self.connect(
-            job,
-            &Join {
-                left: &rest,
-                ..*join
-            },
-        )
+        self.connect_clumps(job, &join.of(&members, None), &roots)?;
+        join.of(&members, Some(&rest)).run(job, || self)?;
+        self.connect(job, &join.of(&rest, None))
     }
 
     /// The same for rows that are each under one of `roots`.
@@ -109,28 +90,9 @@ impl Forest {
         }
         let (early, late) = roots.split_at(roots.len() / 2);
         let [first, second] = self.split(job, join.left, early)?;
-        self.connect_clumps(
-            job,
-            &Join {
-                left: &first,
-                ..*join
-            },
-            early,
-        )?;
-        self.connect_clumps(
-            job,
-            &Join {
-                left: &second,
-                ..*join
-            },
-            late,
-        )?;
-        Join {
-            left: &first,
-            right: Some(&second),
-            ..*join
-        }
-        .run(job, || self)
+        self.connect_clumps(job, &join.of(&first, None), early)?;
+        self.connect_clumps(job, &join.of(&second, None), late)?;
+        join.of(&first, Some(&second)).run(job, || self)
     }
 
     /// The rows under `roots`, and the others.
@@ -173,7 +135,9 @@ impl Forest {
 
 impl Collector for &Forest {
     fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        rowids(left, right, pairs).for_each(|(x, y)| self.unite(x, y));
+        for (x, y) in rowids(left, right, pairs) {
+            self.unite(x, y);
+        }
         Ok(())
     }
 }

@@ -12,9 +12,6 @@ use crate::engine::job::{Job, Result};
 use crate::engine::store::{BinWriter, Bins, FullBins};
 
 const BINS: u32 = 16;
-/// The shares of the budget, as divisors, of the blocks that stay in memory and of those being filled.
-const RESIDENT_SHARE: usize = 32;
-const WRITERS_SHARE: usize = 12;
 
 /// A pair of rows, by their ranks.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -42,10 +39,8 @@ impl Decisions {
     /// Links must come in the order of their earlier row.
     fn apply(&mut self, link: &Link) {
         if self.is_open(link) {
-            (
-                self.duplicate_of[link.later as usize],
-                self.distances[link.later as usize],
-            ) = (link.earlier, link.distance);
+            self.duplicate_of[link.later as usize] = link.earlier;
+            self.distances[link.later as usize] = link.distance;
         }
     }
 }
@@ -67,7 +62,8 @@ pub struct LinkWriter<'a> {
 impl<'a> Links<'a> {
     /// The memory that links take while they are being written: resident blocks, and those of the writers.
     pub fn memory(job: &Job) -> usize {
-        job.memory.budget() / RESIDENT_SHARE + job.memory.budget() / WRITERS_SHARE
+        let plan = job.memory.plan();
+        plan.resident_pairs() + plan.link_blocks()
     }
 
     /// For links whose earlier row lies in `ranks`.
@@ -78,14 +74,14 @@ impl<'a> Links<'a> {
             .ilog2();
         Self {
             job,
-            bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE),
+            bins: Bins::new(job, job.memory.plan().resident_pairs()),
             shift,
             first: ranks.start,
         }
     }
 
     pub fn writer(&self) -> LinkWriter<'_> {
-        let bytes = self.job.memory.budget() / WRITERS_SHARE / BINS as usize / self.job.threads();
+        let bytes = self.job.memory.plan().link_blocks() / BINS as usize / self.job.threads();
         LinkWriter {
             links: self,
             blocks: self.bins.writer(BINS as usize, bytes.min(4 << 20)),
@@ -102,10 +98,12 @@ impl<'a> Links<'a> {
             let start = first.saturating_add(bin << shift);
             if shift == 0 {
                 read(job, &bins, bin, |links| {
-                    links.iter().for_each(|link| decisions.apply(link));
+                    for link in links.iter() {
+                        decisions.apply(link);
+                    }
                     Ok(())
                 })?;
-            } else if bytes <= job.memory.budget() / 8 {
+            } else if bytes <= job.memory.plan().sorted_links() {
                 let mut wanted = Vec::with_capacity(bytes / size_of::<Link>());
                 let _held = job.memory.hold(bytes);
                 read(job, &bins, bin, |links| {
@@ -113,7 +111,9 @@ impl<'a> Links<'a> {
                     Ok(())
                 })?;
                 wanted.sort_unstable_by_key(|link| link.earlier);
-                wanted.iter().for_each(|link| decisions.apply(link));
+                for link in &wanted {
+                    decisions.apply(link);
+                }
             } else {
                 let finer = Self::new(job, start..start.saturating_add(1 << shift));
                 let mut writer = finer.writer();
@@ -153,5 +153,41 @@ impl LinkWriter<'_> {
 
     pub fn finish(&mut self) -> Result<()> {
         self.blocks.finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn links_that_outgrow_the_memory_are_replayed_in_order() {
+        let rows = 200_000;
+        let job = Job::for_test(1 << 20, 1);
+        let mut chain = Vec::from_iter((1..rows).map(|later| Link {
+            earlier: later - 1,
+            later,
+            distance: 0.5,
+        }));
+        chain.shuffle(&mut StdRng::seed_from_u64(5));
+        let links = Links::new(&job, 0..rows);
+        let mut writer = links.writer();
+        chain
+            .into_iter()
+            .try_for_each(|link| writer.push(link))
+            .unwrap();
+        writer.finish().unwrap();
+        drop(writer);
+        let mut decisions = Decisions {
+            duplicate_of: vec![NONE; rows as usize],
+            distances: vec![0.0; rows as usize],
+        };
+        links.replay(&mut decisions).unwrap();
+        // In a chain, each kept row drops the next, which then cannot drop its own next.
+        let expected = (0..rows).map(|rank| if rank % 2 == 0 { NONE } else { rank - 1 });
+        assert!(decisions.duplicate_of.into_iter().eq(expected));
+        assert!(job.stats.bytes_written.get() > 0);
     }
 }

@@ -3,28 +3,22 @@
 use super::Keys;
 use super::own_cells::{JoinOfSides, join_part};
 use super::parts::Parts;
-use crate::engine::execute::edge::{Collectors, Edge, FLUSH_AT};
-use crate::engine::execute::{Bucket, Collector, JoinSide, Output, Pairs, Side};
-use crate::engine::job::{Job, Phase, Result};
+use super::small::{Members, measure_all};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::Outbox;
+use crate::engine::execute::{Bucket, Join, JoinSide, Side};
+use crate::engine::job::{Job, MemoryPlan, Phase, PlanNote, Result};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{Chunk, Fetched, Piece, Store, divide, read_ahead};
-use crate::engine::vector::Space;
 
-/// The rows of a bucket that are in one group.
-#[derive(Clone, Copy)]
-pub struct Members<'a> {
-    pub bucket: &'a Bucket,
-    pub rows: &'a [u32],
-}
-
-/// Adds the pairs of a small group's left and right rows.
-type Measure<'a> = &'a (dyn Fn(Members, Members, &mut Pairs) -> Result<()> + Sync);
+/// A large group is joined by one thread alone if it has at most this part of a thread's even share of the rows.
+const LONGEST_TURN: f64 = 0.6;
 
 pub struct ByGroup<'a> {
     job: &'a Job,
+    join: &'a Join<'a>,
     /// One for a self-join, else two.
     sides: Vec<&'a Side<'a>>,
-    space: Space,
     keys: Keys,
     parts: Parts,
     /// A cell for each part. Sides of the same rows share one store.
@@ -32,14 +26,10 @@ pub struct ByGroup<'a> {
 }
 
 impl<'a> ByGroup<'a> {
-    pub fn new(
-        job: &'a Job,
-        space: Space,
-        left: &'a Side<'a>,
-        right: Option<&'a Side<'a>>,
-    ) -> Result<Self> {
+    pub fn new(job: &'a Job, join: &'a Join<'a>) -> Result<Self> {
         job.begin(Phase::Bucket, 0);
-        let sides: Vec<&Side> = [left].into_iter().chain(right).collect();
+        let Join { left, right, .. } = *join;
+        let sides = Vec::from_iter(join.sides());
         let keys = Keys::new(left, right.unwrap_or(left))?;
         let distinct = &sides[..if right.is_some_and(|right| right.pieces != left.pieces) {
             2
@@ -57,21 +47,22 @@ impl<'a> ByGroup<'a> {
         let stores = distinct.iter().map(rewrite).collect::<Result<_>>()?;
         Ok(Self {
             job,
+            join,
             sides,
-            space,
             keys,
             parts,
             stores,
         })
     }
 
-    pub fn each_small(&self, measure: Measure, collector: Collectors) -> Result<()> {
+    /// Measures all pairs of each small group.
+    pub fn join_small(&self, collectors: Collectors) -> Result<()> {
         let Self {
             job, sides, stores, ..
         } = self;
         let _held = job
             .memory
-            .hold(stores.iter().map(Store::footprint).sum::<usize>() + Output::memory(job));
+            .hold(stores.iter().map(Store::footprint).sum::<usize>() + job.memory.plan().output());
         let all: Vec<Vec<Piece>> = stores.iter().map(Store::pieces).collect();
         let pieces = |side: JoinSide, pack: u32| Piece::of_cell(side.of::<Vec<Piece>>(&all), pack);
         let both = &JoinSide::BOTH[..sides.len()];
@@ -79,7 +70,15 @@ impl<'a> ByGroup<'a> {
             .filter(|&pack| both.iter().all(|&side| !pieces(side, pack).is_empty()))
             .collect();
         job.begin(Phase::Join, packs.len() as u64);
-        job.stats.estimated_recall.lock().get_or_insert((1.0, 1.0));
+        let rows_of = |&pack: &u32| {
+            pieces(JoinSide::Left, pack)
+                .iter()
+                .map(Piece::len)
+                .sum::<usize>()
+        };
+        let rows: usize = packs.iter().map(rows_of).sum();
+        job.stats
+            .note_plan(PlanNote::exact("all pairs of small groups", rows as u64));
         let request = |at: usize| {
             let of_side = |&side: &JoinSide| {
                 pieces(side, packs[at])
@@ -88,24 +87,27 @@ impl<'a> ByGroup<'a> {
             };
             both.iter().flat_map(of_side).collect()
         };
-        let states = read_ahead(job, packs.len(), request, |fetched| {
-            job.drain(fetched, collector, |collector, (at, mut fetched)| {
-                let loaded = both.iter().map(|&side| {
-                    self.load(
-                        side.of::<&Side>(sides),
-                        pieces(side, packs[at]),
-                        &mut fetched,
-                    )
-                });
-                let loaded = loaded.collect::<Result<Vec<_>>>()?;
-                drop(fetched);
-                job.stats.done.add(1);
-                self.join_pack(&loaded[0], JoinSide::Right.of(&loaded), measure, collector)
-            })
+        let outboxes = read_ahead(job, packs.len(), request, |reads| {
+            job.drain(
+                0..packs.len(),
+                || Outbox::new(job, collectors),
+                |outbox, at| {
+                    let mut fetched = reads.take(at)?;
+                    let load = |&side: &JoinSide| {
+                        self.load(
+                            side.of::<&Side>(sides),
+                            pieces(side, packs[at]),
+                            &mut fetched,
+                        )
+                    };
+                    let loaded = both.iter().map(load).collect::<Result<Vec<_>>>()?;
+                    drop(fetched);
+                    job.stats.done.add(1);
+                    self.join_pack(&loaded[0], JoinSide::Right.of(&loaded), outbox)
+                },
+            )
         })?;
-        states
-            .into_iter()
-            .try_for_each(|mut collector| collector.finish())
+        Outbox::finish_all(outboxes)
     }
 
     fn load(&self, side: &Side, pieces: &[Piece], fetched: &mut Fetched) -> Result<Pack> {
@@ -124,25 +126,13 @@ impl<'a> ByGroup<'a> {
         keyed.sort_unstable();
         let (keys, rows) = keyed.into_iter().unzip();
         Ok(Pack {
-            bucket: Bucket::of_rows(self.job, &self.space, chunk),
+            bucket: Bucket::of_rows(self.job, &self.join.space, chunk),
             keys,
             rows,
         })
     }
 
-    fn join_pack(
-        &self,
-        left: &Pack,
-        right: &Pack,
-        measure: Measure,
-        collector: &mut impl Collector,
-    ) -> Result<()> {
-        let edge = Edge {
-            anchor: &left.bucket,
-            partner: &right.bucket,
-            anchor_is_left: true,
-        };
-        let mut pairs = Pairs::default();
+    fn join_pack(&self, left: &Pack, right: &Pack, outbox: &mut Outbox) -> Result<()> {
         for group in left.keys.chunk_by(|a, b| a == b) {
             let ours = left.members(group[0]);
             let theirs = right.members(group[0]);
@@ -150,18 +140,64 @@ impl<'a> ByGroup<'a> {
                 .stats
                 .rechecks
                 .add((ours.rows.len() * theirs.rows.len()) as u64);
-            measure(ours, theirs, &mut pairs)?;
-            if pairs.len() >= FLUSH_AT {
-                pairs.hand_over(self.job, collector, &edge)?;
+            measure_all(self.join, ours, theirs, &mut outbox.pairs)?;
+            if outbox.is_full() {
+                outbox.hand_over(&left.bucket, &right.bucket)?;
             }
         }
-        pairs.hand_over(self.job, collector, &edge)
+        outbox.hand_over(&left.bucket, &right.bucket)
     }
 
     /// Calls `join` with the sides of each large group, which have no keys.
-    pub fn each_large(&self, cells: CellCount, join: JoinOfSides) -> Result<()> {
-        let mut large = self.parts.packs..self.parts.len() as u32;
-        large.try_for_each(|part| join_part(self.job, &self.sides, &self.stores, part, cells, join))
+    ///
+    /// A group that would be much of the work, or that needs much of the memory, gets all threads in its turn.
+    /// The others share one queue, and each is joined by one thread alone. A group's pairs are the same either way.
+    pub fn each_large(&self, join: JoinOfSides) -> Result<()> {
+        let job = self.job;
+        let cells = self
+            .join
+            .goal
+            .ranking
+            .map_or(CellCount::Automatic, |_| CellCount::Fine);
+        let run =
+            |job: &Job, part: u32| join_part(job, &self.sides, &self.stores, part, cells, join);
+
+        let groups = self.large_groups();
+        let memory = job.memory.plan().group(job.memory.free());
+        let even_share = groups.iter().map(|&(bytes, _)| bytes).sum::<usize>() / job.threads();
+        let most_bytes =
+            MemoryPlan::rows_of_group(memory).min((LONGEST_TURN * even_share as f64) as usize);
+        let (in_turn, side_by_side) =
+            groups.split_at(groups.partition_point(|&(bytes, _)| bytes > most_bytes));
+        job.log(format_args!(
+            "{} large groups are joined in turn, and {} side by side",
+            in_turn.len(),
+            side_by_side.len()
+        ));
+        for &(_, part) in in_turn {
+            run(job, part)?;
+        }
+        if side_by_side.is_empty() {
+            return Ok(());
+        }
+        job.begin(Phase::Join, side_by_side.len() as u64);
+        job.for_each(side_by_side.iter(), |&(bytes, part)| {
+            let _held = job.memory.hold(MemoryPlan::memory_for_group(bytes));
+            job.alone(memory, |job| run(job, part))?;
+            job.stats.done.add(1);
+            Ok(())
+        })
+    }
+
+    /// The bytes and the part of each large group, the largest first.
+    fn large_groups(&self) -> Vec<(usize, u32)> {
+        let mut bytes = vec![0; self.parts.len()];
+        for piece in self.stores.iter().flat_map(Store::pieces) {
+            bytes[piece.extent.cell as usize] += piece.share_of_bytes();
+        }
+        let mut groups = Vec::from_iter(bytes.into_iter().zip(0..).skip(self.parts.packs as usize));
+        groups.sort_unstable_by(|a, b| b.cmp(a));
+        groups
     }
 }
 

@@ -106,7 +106,7 @@ impl Keys {
             .collect())
     }
 
-    /// Of a chunk that has the columns which `side` loads.
+    /// The keys of a chunk that has the columns which `side` loads.
     pub fn of_loaded(&self, side: &Side, chunk: &Chunk) -> Result<Vec<u128>> {
         self.of_columns(loaded(side, chunk))
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::buffer::Buffer;
 
-use crate::engine::execute::stream::Stream;
+use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{JoinSide, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::{CellCount, Sample, SampleSize, train};
@@ -12,7 +12,7 @@ use crate::engine::store::{Chunk, Selection, Store, divide};
 use crate::engine::vector::{Matrix, Points};
 
 /// Joins a left side with a right one, or with itself. The sides have no keys.
-pub type JoinOfSides<'a> = &'a dyn Fn(&Side, Option<&Side>) -> Result<()>;
+pub type JoinOfSides<'a> = &'a (dyn Fn(&Job, &Side, Option<&Side>) -> Result<()> + Sync);
 
 /// Calls `join` with the rows of two sides in new cells.
 pub fn with_own_cells(
@@ -56,8 +56,9 @@ pub(super) fn join_part(
         return Ok(());
     };
     let centres = centres_for(job, larger, cells)?;
-    own.iter_mut()
-        .for_each(|store| store.layout = store.layout.with_centres(centres.clone()));
+    for store in own.iter_mut() {
+        store.layout = store.layout.with_centres(centres.clone());
+    }
     if let ([left, right], true) = (&mut own[..], is_one_source) {
         right.layout = Arc::clone(&left.layout);
     }
@@ -75,7 +76,7 @@ pub(super) fn join_part(
         .zip(sides)
         .map(side)
         .collect::<Result<Vec<Side>>>()?;
-    join(&own[0], own.get(1))
+    join(job, &own[0], own.get(1))
 }
 
 /// Trains them on a sample of a store that has one cell.

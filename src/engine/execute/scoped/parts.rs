@@ -7,12 +7,11 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use foldhash::fast::FixedState;
-use parking_lot::Mutex;
 
 use super::Keys;
 use crate::engine::execute::Side;
-use crate::engine::execute::stream::Stream;
-use crate::engine::job::{Held, Job, Result, cut_by_weight};
+use crate::engine::execute::sweep::Stream;
+use crate::engine::job::{Held, Job, Mutex, Result, cut_by_weight};
 use crate::engine::store::Piece;
 
 /// Up to this size, measuring all of a group's pairs costs less than a join of it.
@@ -33,7 +32,7 @@ impl Parts {
         let rows: u64 = sides.iter().map(|side| side.rows()).sum();
         let bytes = |side: &&Side| side.pieces.iter().map(Piece::share_of_bytes).sum::<usize>();
         let row_bytes = 64 + sides.iter().map(bytes).sum::<usize>() / rows as usize;
-        let room = job.memory.budget() / 32;
+        let room = job.memory.planning().small_group;
         let slots = rows.div_ceil(ROWS_PER_SLOT) as usize;
         let small = SMALL_GROUP.min(room / row_bytes).max(2) as u64;
         let mut held = job
@@ -71,13 +70,13 @@ impl Parts {
             .filter(|&(_, count)| count > small)
             .collect();
         large.sort_unstable();
-        large
-            .iter()
-            .for_each(|&(key, count)| counts[slot(key, slots)] -= count);
+        for &(key, count) in &large {
+            counts[slot(key, slots)] -= count;
+        }
 
         let packs = cut_by_weight(
             counts.iter().map(|&count| count as usize * row_bytes),
-            room.min(PACK_BYTES),
+            job.memory.plan().bucket.min(PACK_BYTES),
         );
         let pack_of_slot = packs
             .iter()

@@ -22,7 +22,7 @@ pub(super) struct Search<'a> {
     pub radius: f32,
     pub gap: f32,
     pub margin: f32,
-    /// With one, most sketches are read no further than their heads.
+    /// If there is one, most sketches are read no further than their heads.
     pub heads: Option<HeadTest>,
     /// In a self-join, the number of the first probing row among the indexed ones. In its own cell, a row looks only at those before it.
     pub first_row: Option<u32>,
@@ -72,11 +72,19 @@ pub(super) struct Batch<'a, F> {
 }
 
 impl<'a, F: Finder> Batch<'a, F> {
-    /// It takes at most about `bytes`.
-    pub fn new(job: &'a Job, search: Search<'a>, part: &'a Part, bytes: usize, finder: F) -> Self {
+    /// It takes at most about so many `bytes` and `rows`.
+    pub fn new(
+        job: &'a Job,
+        search: Search<'a>,
+        part: &'a Part,
+        bytes: usize,
+        rows: usize,
+        finder: F,
+    ) -> Self {
         let dimensions = search.prober.space.dimensions;
         let row_bytes = Tables::bytes_per_row(dimensions) + VISITS_PER_ROW * 2 * size_of::<Visit>();
         let most_rows = (bytes / row_bytes)
+            .min(rows)
             .min(MOST_ROWS_PER_CELL * part.cells.len())
             .max(8 * SHARERS);
         let scratch = search.prober.scratch(most_rows + SHARERS);
@@ -210,9 +218,9 @@ impl<'a, F: Finder> Batch<'a, F> {
             };
         for (key, visitors) in groups.iter().filter(|(_, visitors)| !visitors.is_empty()) {
             let sketches = &part.cells[key / 2];
-            visitors
-                .iter()
-                .for_each(|visit| finder.visit(visit, sketches.len()));
+            for visit in visitors.iter() {
+                finder.visit(visit, sketches.len());
+            }
             for blocks in sketches
                 .blocks(visitors.iter().map(end).fold(0, u32::max))
                 .chunks(BLOCKS_AT_A_TIME)
@@ -221,12 +229,12 @@ impl<'a, F: Finder> Batch<'a, F> {
                 for (number, sharers) in visitors.chunks(SHARERS).enumerate() {
                     let mut tables = [Table::default(); SHARERS];
                     let next = visitors.iter().skip((number + 1) * SHARERS);
-                    sharers
-                        .iter()
-                        .zip(&mut tables)
-                        .for_each(|(visit, own)| *own = table(visit));
-                    next.take(SHARERS)
-                        .for_each(|visit| prefetch(bytemuck::cast_slice(table(visit).lines)));
+                    for (visit, own) in sharers.iter().zip(&mut tables) {
+                        *own = table(visit);
+                    }
+                    for visit in next.take(SHARERS) {
+                        prefetch(bytemuck::cast_slice(table(visit).lines));
+                    }
                     kernel.scan(blocks, &tables[..sharers.len()], &mut found);
                     for (at, visit) in sharers.iter().enumerate() {
                         for (block, &within) in found

@@ -7,10 +7,6 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::engine::job::{Held, Job, Result};
 use crate::engine::store::{Bins, FullBins};
 
-/// The shares of the budget, as divisors, of the pairs that stay in memory and of those being gathered.
-const RESIDENT_SHARE: usize = 32;
-const WRITERS_SHARE: usize = 64;
-
 pub(super) fn pack(first: u32, second: u32) -> u64 {
     u64::from(second) << 32 | u64::from(first)
 }
@@ -45,12 +41,15 @@ pub(super) struct Writer<'a> {
 }
 
 impl<'a> Candidates<'a> {
+    /// Each probing row has a degree and a home.
+    pub const BYTES_PER_ROW: usize = 2 * size_of::<u32>();
+
     pub fn new(job: &'a Job, probing_rows: usize) -> Self {
         let zeros = || (0..probing_rows).map(|_| AtomicU32::new(0)).collect();
-        let held = job.memory.hold(2 * probing_rows * size_of::<u32>());
+        let held = job.memory.hold(probing_rows * Self::BYTES_PER_ROW);
         Self {
             job,
-            bins: Bins::new(job, job.memory.budget() / RESIDENT_SHARE),
+            bins: Bins::new(job, job.memory.plan().resident_pairs()),
             degrees: zeros(),
             homes: zeros(),
             held,
@@ -58,7 +57,7 @@ impl<'a> Candidates<'a> {
     }
 
     pub fn writer(&self) -> Writer<'_> {
-        let bytes = (self.job.memory.budget() / WRITERS_SHARE / self.job.threads()).min(1 << 20);
+        let bytes = self.job.memory.plan().candidate_block();
         Writer {
             candidates: self,
             pairs: Vec::new(),
@@ -103,9 +102,10 @@ impl Writer<'_> {
         let Candidates { bins, degrees, .. } = self.candidates;
         for (first, second) in self.pairs.iter().copied().map(unpack) {
             degrees[first].fetch_add(1, Relaxed);
-            degrees
-                .get(second)
-                .map(|degree| degree.fetch_add(1, Relaxed));
+            // In a cross join the second row is of the indexed side, and has no degree.
+            if let Some(degree) = degrees.get(second) {
+                degree.fetch_add(1, Relaxed);
+            }
         }
         bins.put(0, bytemuck::cast_slice(&self.pairs))
             .map(|()| self.pairs.clear())

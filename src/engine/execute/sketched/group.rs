@@ -3,9 +3,9 @@
 use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{pack, unpack};
-use crate::engine::execute::edge::Edge;
-use crate::engine::execute::stream::Stream;
-use crate::engine::execute::{Bucket, Collector, Join, Pairs};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::{Outbox, Stream};
+use crate::engine::execute::{Bucket, Join};
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::prefetch;
 
@@ -24,11 +24,17 @@ pub(super) struct Group<'a> {
 struct Ranks(Vec<(u64, u32)>);
 
 impl Ranks {
-    fn of(bits: &BooleanBuffer) -> Self {
+    fn of_bits(bits: &BooleanBuffer) -> Self {
         let count = |before: &mut u32, word: u64| {
             Some((word, std::mem::replace(before, *before + word.count_ones())))
         };
         Self(bits.bit_chunks().iter_padded().scan(0, count).collect())
+    }
+
+    /// The place of a bit that is known to be set.
+    fn of(&self, at: usize) -> u32 {
+        self.get(at)
+            .expect("each row of a candidate is a member of its group")
     }
 
     fn get(&self, at: usize) -> Option<u32> {
@@ -40,13 +46,13 @@ impl Ranks {
 
 impl Group<'_> {
     /// `members` are the anchors and the guests, `streams` give their rows, and `homes` has each probing row's cell.
-    pub fn run<C: Collector>(
+    pub fn run(
         &self,
         mut pairs: Vec<u64>,
         members: &[BooleanBuffer; 2],
         homes: &[u32],
         [anchors, guests]: [Stream; 2],
-        collector: impl Fn() -> C + Sync,
+        collectors: Collectors,
     ) -> Result<()> {
         let job = self.job;
         job.stats.done.add(pairs.len() as u64);
@@ -58,27 +64,20 @@ impl Group<'_> {
         job.memory.release_freed();
         let anchors = anchors.load(job, &self.join.space)?;
         let from = |second: usize| pairs.partition_point(|&pair| unpack(pair).1 < second);
-        let state = || (collector(), Pairs::default());
+        let outbox = || Outbox::new(job, collectors);
 
-        let among = pairs[..from(by_cell.len())].chunks(PAIRS_AT_A_TIME).map(Ok);
-        let mut states = job.drain(among, state, |state, pairs| {
-            self.check(state, pairs, &anchors, &anchors, |key| by_cell[key])
-        })?;
-        states
-            .iter_mut()
-            .try_for_each(|(collector, _)| collector.finish())?;
-        let mut states = guests.drain(job, state, |state, request, fetched| {
-            let chunk = guests.chunk(request, fetched)?;
+        let among_anchors = pairs[..from(by_cell.len())].chunks(PAIRS_AT_A_TIME);
+        Outbox::finish_all(job.drain(among_anchors, outbox, |outbox, pairs| {
+            self.check(outbox, pairs, &anchors, &anchors, |key| by_cell[key])
+        })?)?;
+        Outbox::finish_all(guests.drain(job, outbox, |outbox, request, chunk| {
             let bucket = Bucket::of_rows(job, &self.join.space, chunk);
             let first = by_cell.len() + request.rows.start;
-            let mut own = pairs[from(first)..from(first + bucket.len())].chunks(PAIRS_AT_A_TIME);
-            own.try_for_each(|pairs| {
-                self.check(state, pairs, &anchors, &bucket, |key| (key - first) as u32)
-            })
-        })?;
-        states
-            .iter_mut()
-            .try_for_each(|(collector, _)| collector.finish())
+            for pairs in pairs[from(first)..from(first + bucket.len())].chunks(PAIRS_AT_A_TIME) {
+                self.check(outbox, pairs, &anchors, &bucket, |key| (key - first) as u32)?;
+            }
+            Ok(())
+        })?)
     }
 
     /// Turns each pair into its anchor's place and a key for its other row, sorts by that key, and drops repeats.
@@ -90,7 +89,7 @@ impl Group<'_> {
         members: &[BooleanBuffer; 2],
         homes: &[u32],
     ) -> Result<Vec<u32>> {
-        let [anchors, guests] = members.each_ref().map(Ranks::of);
+        let [anchors, guests] = members.each_ref().map(Ranks::of_bits);
         let mut by_cell: Vec<u64> = members[0]
             .set_indices()
             .zip(0..)
@@ -102,60 +101,64 @@ impl Group<'_> {
             .map(|pair| unpack(pair).0 as u32)
             .collect();
         let mut keys = vec![0; by_cell.len()];
-        by_cell
-            .iter()
-            .zip(0..)
-            .for_each(|(&place, key)| keys[place as usize] = key);
+        for (&place, key) in by_cell.iter().zip(0..) {
+            keys[place as usize] = key;
+        }
         let key = |row: usize| match anchors.get(row) {
             Some(place) => keys[place as usize],
-            None => keys.len() as u32 + guests.get(row - self.offset as usize).unwrap_or(0),
+            None => keys.len() as u32 + guests.of(row - self.offset as usize),
         };
-        self.job.drain(
-            pairs.chunks_mut(8 * PAIRS_AT_A_TIME).map(Ok),
-            <()>::default,
-            |(), pairs| {
+        self.job
+            .for_each(pairs.chunks_mut(PAIRS_AT_A_TIME), |pairs| {
                 for pair in pairs {
                     let (anchor, other) = unpack(*pair);
-                    *pair = pack(anchors.get(anchor).unwrap_or(0), key(other));
+                    *pair = pack(anchors.of(anchor), key(other));
                 }
                 Ok(())
-            },
-        )?;
+            })?;
         self.job.sort(pairs);
         pairs.dedup();
         Ok(by_cell)
     }
 
     /// `row_of` gives the row of `others` that has a key.
-    fn check<C: Collector>(
+    fn check(
         &self,
-        (collector, found): &mut (C, Pairs),
+        outbox: &mut Outbox,
         pairs: &[u64],
         anchors: &Bucket,
         others: &Bucket,
         row_of: impl Fn(usize) -> u32,
     ) -> Result<()> {
         for (at, (anchor, key)) in pairs.iter().copied().map(unpack).enumerate() {
-            pairs
-                .get(at + 1)
-                .inspect(|&&next| prefetch(anchors.row(unpack(next).0).0.bytes));
+            if let Some(&next) = pairs.get(at + 1) {
+                prefetch(anchors.chunk.vectors.row(unpack(next).0).bytes);
+            }
             let other = row_of(key);
             let distance = self
                 .join
                 .space
                 .distance(anchors.row(anchor), others.row(other as usize));
-            found.push(anchor as u32, other, distance);
+            outbox.pairs.push(anchor as u32, other, distance);
         }
-        found.keep_within(0, self.join.threshold);
+        outbox.pairs.keep_within(0, self.join.goal.threshold);
         self.job.stats.rechecks.add(pairs.len() as u64);
-        found.hand_over(
-            self.job,
-            collector,
-            &Edge {
-                anchor: anchors,
-                partner: others,
-                anchor_is_left: self.anchors_are_left,
-            },
-        )
+        outbox.hand_over_as(anchors, others, self.anchors_are_left)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_set_bit_has_its_place_among_the_set_ones() {
+        let ranks = Ranks::of_bits(&(0..200).map(|at| at % 3 == 0).collect());
+        for at in 0..300 {
+            assert_eq!(
+                ranks.get(at),
+                (at < 200 && at % 3 == 0).then_some(at as u32 / 3)
+            );
+        }
     }
 }

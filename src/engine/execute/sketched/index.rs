@@ -1,26 +1,25 @@
 //! The sketches of a side, by cell. If they do not fit in memory, they are loaded a part at a time.
 
-use std::ops::Range;
-
 use arrow::buffer::Buffer;
-use parking_lot::Mutex;
 
+use super::candidates::Candidates;
 use crate::engine::execute::Side;
-use crate::engine::execute::stream::Stream;
-use crate::engine::job::{Held, Job, Phase, Result, cut_by_weight};
+use crate::engine::execute::sweep::Stream;
+use crate::engine::job::{Held, Job, Mutex, Phase, Result, cut_by_weight};
 use crate::engine::kernel::{BLOCK, SHARERS};
 use crate::engine::partition::Prober;
 use crate::engine::store::{Chunk, Piece, Segment, Selection, Spill};
-use crate::engine::vector::{Element, Matrix, Row, Sketches, sketch_bytes};
+use crate::engine::vector::{Element, Matrix, Rotation, Row, Sketches, sketch_bytes};
 
-pub(super) struct Index<'a> {
-    pub side: &'a Side<'a>,
-    pub prober: &'a Prober,
+/// Each method must be given the side that it was made of.
+pub struct Index {
+    pub(super) prober: Prober,
     /// The only part, if there is only one.
     resident: Option<Part>,
     /// Sketches that are not in a store, and too many to keep. Their rowids are their cells.
     saved: Option<Segment>,
     part_rows: usize,
+    _held: Held,
 }
 
 pub(super) struct Part {
@@ -31,14 +30,20 @@ pub(super) struct Part {
 /// Gets the number of a first row, and the cells and the sketches of some rows from there on.
 type Each<'a> = &'a (dyn Fn(usize, &[i64], Buffer) -> Result<()> + Sync);
 
-pub(super) fn prober_of(job: &Job, side: &Side) -> (Held, Prober) {
-    let prober = Prober::new(&side.store.layout.space, &side.store.layout.centres);
-    (job.memory.hold(prober.bytes()), prober)
+/// Sketches that are made for one join are rotated by its seed. Those of a store were made before it had one.
+pub(super) fn prober_of(job: &Job, side: &Side) -> Prober {
+    let layout = &side.store.layout;
+    let seed = if side.has_sketches() {
+        Rotation::STORED
+    } else {
+        job.seed
+    };
+    Prober::seeded(&layout.space, &layout.centres, seed)
 }
 
-impl<'a> Index<'a> {
+impl Index {
     /// The rows whose sketches fit in `bytes`. Each cell has half a block to spare, on average.
-    pub fn rows_within(side: &Side, bytes: usize) -> usize {
+    pub(super) fn rows_within(side: &Side, bytes: usize) -> usize {
         let blocks = bytes / Sketches::block_bytes(side.store.layout.space.dimensions);
         BLOCK
             * blocks
@@ -47,67 +52,87 @@ impl<'a> Index<'a> {
                 .max(1)
     }
 
-    pub fn new(job: &Job, side: &'a Side<'a>, prober: &'a Prober) -> Result<Self> {
+    /// It leaves memory for a scan by so many `probing_rows`.
+    pub(super) fn new(job: &Job, side: &Side, prober: Prober, probing_rows: usize) -> Result<Self> {
         job.begin(Phase::Sketch, side.rows());
-        // The rest is for reading ahead, and for the tables of the rows that probe.
-        let part_rows = Self::rows_within(
+        let _held = job.memory.hold(prober.bytes());
+        let row_state = probing_rows * Candidates::BYTES_PER_ROW;
+        let most_rows = Self::rows_within(
             side,
-            job.memory
-                .available()
-                .saturating_sub(job.memory.budget() / 3),
+            job.memory.plan().sketches(job.memory.free(), row_state),
         );
+        let rows = side.rows() as usize;
+        let parts = rows.div_ceil(most_rows);
+        // Even parts leave the most memory to the scan. They get a little room, since pieces are not cut.
+        let part_rows = most_rows.min(rows.div_ceil(parts) * 17 / 16);
         let mut index = Self {
-            side,
             prober,
             resident: None,
             saved: None,
             part_rows,
+            _held,
         };
-        if side.rows() as usize <= part_rows {
-            index.resident = Some(index.load(job, &side.pieces, 0)?);
-        } else if !side.has_sketches() {
-            let spill = Spill::default();
-            let width = sketch_bytes(side.store.layout.space.dimensions);
-            index.sketch(job, &side.pieces, &|first, cells, sketches| {
-                let vectors = Matrix::new(Element::U8, width, sketches);
-                let chunk = Chunk {
-                    rowids: cells.to_vec().into(),
-                    vectors,
-                    columns: Vec::new(),
-                };
-                spill.write_at(job, 0, first as i64, &chunk).map(drop)
-            })?;
-            index.saved = spill.finish()?;
+        if parts == 1 {
+            index.resident = Some(index.load(job, side, &side.pieces, 0)?);
+            return Ok(index);
+        }
+        job.log(format_args!(
+            "the sketches do not fit in memory, and are loaded in {parts} parts"
+        ));
+        if !side.has_sketches() {
+            index.saved = index.save(job, side)?;
         }
         Ok(index)
     }
 
-    /// About how many there are.
-    pub fn parts(&self) -> usize {
-        (self.side.rows() as usize).div_ceil(self.part_rows)
+    pub(super) fn into_prober(self) -> Prober {
+        self.prober
     }
 
-    pub fn each_part(&self, job: &Job, mut work: impl FnMut(&Part) -> Result<()>) -> Result<()> {
+    /// Makes all sketches, and writes them to a file in the order of their rows.
+    fn save(&self, job: &Job, side: &Side) -> Result<Option<Segment>> {
+        let spill = Spill::default();
+        let width = sketch_bytes(side.store.layout.space.dimensions);
+        self.sketch(job, side, &side.pieces, &|first, cells, sketches| {
+            let chunk = Chunk {
+                rowids: cells.to_vec().into(),
+                vectors: Matrix::new(Element::U8, width, sketches),
+                columns: Vec::new(),
+            };
+            spill.write_at(job, 0, first as i64, &chunk).map(drop)
+        })?;
+        spill.finish()
+    }
+
+    /// About how many parts there are.
+    pub(super) fn parts(&self, side: &Side) -> usize {
+        (side.rows() as usize).div_ceil(self.part_rows)
+    }
+
+    pub(super) fn each_part(
+        &self,
+        job: &Job,
+        side: &Side,
+        mut work: impl FnMut(&Part) -> Result<()>,
+    ) -> Result<()> {
         if let Some(part) = &self.resident {
             return work(part);
         }
-        let pieces = self.saved.as_ref().map_or_else(
-            || self.side.pieces.clone(),
-            |saved| saved.pieces().collect(),
-        );
+        let pieces = match &self.saved {
+            Some(saved) => saved.pieces().collect(),
+            None => side.pieces.clone(),
+        };
         let mut first = 0;
-        cut_by_weight(pieces.iter().map(Piece::len), self.part_rows)
-            .into_iter()
-            .try_for_each(|run: Range<usize>| {
-                let part = self.load(job, &pieces[run.clone()], first)?;
-                first += pieces[run].iter().map(Piece::len).sum::<usize>();
-                work(&part)
-            })
+        for run in cut_by_weight(pieces.iter().map(Piece::len), self.part_rows) {
+            work(&self.load(job, side, &pieces[run.clone()], first)?)?;
+            first += pieces[run].iter().map(Piece::len).sum::<usize>();
+        }
+        Ok(())
     }
 
     /// The rows of `pieces` are numbered from `first`.
-    fn load(&self, job: &Job, pieces: &[Piece], first: usize) -> Result<Part> {
-        let dimensions = self.side.store.layout.space.dimensions;
+    fn load(&self, job: &Job, side: &Side, pieces: &[Piece], first: usize) -> Result<Part> {
+        let dimensions = side.store.layout.space.dimensions;
         let rows = pieces.iter().map(Piece::len).sum::<usize>();
         let cells: Vec<Mutex<Sketches>> =
             (0..self.prober.cells()).map(|_| Mutex::default()).collect();
@@ -139,10 +164,10 @@ impl<'a> Index<'a> {
                     chunk.vectors.data().clone(),
                 )
             })?;
-        } else if self.side.has_sketches() {
-            self.read(job, pieces, &insert)?;
+        } else if side.has_sketches() {
+            self.read(job, side, pieces, &insert)?;
         } else {
-            self.sketch(job, pieces, &insert)?;
+            self.sketch(job, side, pieces, &insert)?;
         }
         Ok(Part {
             cells: cells.into_iter().map(Mutex::into_inner).collect(),
@@ -151,17 +176,17 @@ impl<'a> Index<'a> {
     }
 
     /// Reads the sketches that a store has.
-    fn read(&self, job: &Job, pieces: &[Piece], each: Each) -> Result<()> {
+    fn read(&self, job: &Job, side: &Side, pieces: &[Piece], each: Each) -> Result<()> {
         let stream = Stream::new(
             job,
-            self.side,
+            side,
             pieces,
             Selection {
                 sketches: true,
                 ..Selection::default()
             },
         );
-        let read = stream.drain(job, <()>::default, |(), request, mut fetched| {
+        let read = stream.drain_pages(job, <()>::default, |(), request, mut fetched| {
             let mut first = request.rows.start;
             for piece in stream.pieces(request) {
                 each(
@@ -177,19 +202,10 @@ impl<'a> Index<'a> {
     }
 
     /// Makes sketches of the values, each from the nearest centre, in whichever cell the row is stored.
-    fn sketch(&self, job: &Job, pieces: &[Piece], each: Each) -> Result<()> {
-        let stream = Stream::new(
-            job,
-            self.side,
-            pieces,
-            Selection {
-                vectors: true,
-                ..Selection::default()
-            },
-        );
+    fn sketch(&self, job: &Job, side: &Side, pieces: &[Piece], each: Each) -> Result<()> {
+        let stream = Stream::of_vectors(job, side, pieces);
         let scratch = || self.prober.scratch(SHARERS);
-        let made = stream.drain(job, scratch, |scratch, request, fetched| {
-            let vectors = stream.chunk(request, fetched)?.vectors;
+        let made = stream.drain(job, scratch, |scratch, request, Chunk { vectors, .. }| {
             let mut cells = Vec::new();
             let mut sketches = Vec::new();
             for rows in vectors.rows().collect::<Vec<Row>>().chunks(SHARERS) {

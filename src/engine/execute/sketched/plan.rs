@@ -2,24 +2,31 @@
 
 use super::cost::Model;
 use super::index::{Index, prober_of};
-use super::run::{Plan, Scan};
+use super::scan::Scan;
 use super::setting::{CUTS, HeadTest, REACHES, gap, margin, safe_margin};
 use super::survey::{Direction, Survey};
-use crate::engine::execute::plan::ALWAYS_EXACT;
+use crate::engine::execute::method::{Offer, Reasons};
+use crate::engine::execute::survey::ALWAYS_EXACT;
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Job, Path, Result};
-use crate::engine::orchestrate::{Choices, Recall, calibrate};
+use crate::engine::job::{
+    Job, LIMIT_OPTIONS, LOG, Path, PlanningSizes, Recalls, Result, format_bytes,
+};
+use crate::engine::orchestrate::{Choices, Evidence, Recall, calibrate};
 use crate::engine::partition::Prober;
 use crate::engine::vector::{Metric, Threshold};
 
 /// The memory that the recheck takes for each row that probes.
 const BYTES_PER_ROW: usize = 20;
-/// So few rows scan every cell, which costs less than a survey.
+/// Up to this many rows scan every cell, which costs less than a survey.
 pub const UNCALIBRATED_ROWS: u64 = 1000;
-/// A side with more than so many rows for each that probes is read only here and there.
+/// A side with more than this many rows for each that probes is read only here and there.
 const FEW_PROBE: u64 = 16;
 /// The share of the allowed misses that is set aside for those that the survey cannot see.
 const UNSURVEYED: f64 = 0.05 + HeadTest::MISSES;
+/// A survey can show a recall only if the whole side would lose more rows than this at it.
+const LEAST_MISSES: f64 = 24.0;
+/// The square of a larger radius would overflow in f32.
+const LARGEST_RADIUS: f32 = 1e15;
 
 /// Whether a join of wide vectors could go by sketches. They prove nothing, and know only Euclidean distances.
 pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
@@ -36,84 +43,100 @@ fn sides<'a>(join: &Join<'a>) -> [&'a Side<'a>; 2] {
     }
 }
 
-/// Whether a join that is done in so many `shares` can go by sketches. It reads nothing.
-pub fn is_possible(job: &Job, join: &Join, shares: usize) -> bool {
+/// The radius of a join that sketches suit, whatever the memory.
+fn suitable_radius(job: &Job, join: &Join) -> Option<f32> {
     let [probing, indexed] = sides(join).map(Side::rows);
-    may_sketch(job, join.space.metric, join.recall)
+    let recall = join.goal.recall;
+    let can_be_surveyed = recall.allowed_misses() * indexed as f64 > LEAST_MISSES;
+    let suits = may_sketch(job, join.space.metric, recall)
         && Prober::suits(join.space.dimensions)
-        && (probing > 0 && indexed > ALWAYS_EXACT && probing + indexed < u32::MAX.into())
-        && probing as usize * BYTES_PER_ROW / shares <= job.memory.planning_budget() / 3
-        && (probing <= UNCALIBRATED_ROWS || join.recall.allowed_misses() * indexed as f64 > 24.0)
+        && indexed > ALWAYS_EXACT
+        && probing + indexed < u32::MAX.into()
+        && (probing <= UNCALIBRATED_ROWS || can_be_surveyed);
+    let radius = Threshold::new(&join.space, join.goal.threshold).radius(0.0, 0.0);
+    radius.filter(|&radius| suits && radius < LARGEST_RADIUS)
 }
 
-/// Runs `work` with the plan for so many `shares`, unless the tiles are the only way or the cheaper one.
-pub fn plan<T>(
+/// The budget that the probing rows of each of so many `shares` need.
+fn least_budget(join: &Join, shares: usize) -> usize {
+    let [probing, _] = sides(join);
+    PlanningSizes::budget_for_probing_rows(probing.rows() as usize * BYTES_PER_ROW / shares)
+}
+
+/// Whether a join that is done in so many `shares` can go by sketches. It reads nothing.
+pub fn is_possible(job: &Job, join: &Join, shares: usize) -> bool {
+    suitable_radius(job, join).is_some()
+        && least_budget(join, shares) <= job.memory.planning().budget
+}
+
+/// The scan for so many `shares`, unless the tiles are the only way or the cheaper one.
+pub fn offer(
     job: &Job,
     join: &Join,
     shares: usize,
-    work: impl FnOnce(Plan) -> Result<T>,
-) -> Result<Option<T>> {
-    let [probing, indexed] = sides(join);
-    let radius = Threshold::new(&join.space, join.threshold)
-        .radius(0.0, 0.0)
-        .filter(|&radius| radius < 1e15);
-    let Some(radius) = radius.filter(|_| is_possible(job, join, shares)) else {
+    reasons: &mut Reasons,
+) -> Result<Option<Offer<Scan>>> {
+    let Some(radius) = suitable_radius(job, join) else {
         return Ok(None);
     };
-    let left_probes = std::ptr::eq(probing, join.left);
+    if !is_possible(job, join, shares) {
+        // An operator's budget is five eighths of the limit.
+        let limit = format_bytes(least_budget(join, shares) as u64 * 8 / 5 + (1 << 20));
+        log::warn!(
+            target: LOG,
+            "the memory limit is too small to join this many rows by sketches, so the join goes by tiles, \
+             which may be several times slower. Sketches need a limit of {limit} ({LIMIT_OPTIONS})"
+        );
+        reasons.ruled_out("sketches", format_args!("they need a limit of {limit}"));
+        return Ok(None);
+    }
 
+    let [probing, indexed] = sides(join);
     let model = Model {
         job,
         join,
         probing,
         indexed,
     };
+    let is_forced = job.tuning.path.is_some();
     let is_calibrated = probing.rows() > UNCALIBRATED_ROWS;
-    if job.tuning.path.is_none() && !model.is_promising(radius, is_calibrated)? {
+    if !is_forced
+        && !model
+            .at_a_glance(radius, is_calibrated)?
+            .note(reasons, "at a glance")
+    {
         return Ok(None);
     }
 
     // The survey and the recheck read single rows, and each would be a request to object storage.
-    let wants_much = |side: &&Side| {
-        shares == 1 && probing.rows() * FEW_PROBE >= side.rows() && side.is_most_of_store()
-    };
-    join.sides()
-        .filter(wants_much)
-        .try_for_each(|side| side.store.download(job))?;
-
-    let (_held, prober) = prober_of(job, indexed);
-    let mut evidence = Vec::new();
-    if is_calibrated && join.right.is_some() && !(join.only_left_rows && left_probes) {
-        let (_held, theirs) = prober_of(job, probing);
-        let direction = Direction::Neighbour;
-        let index = &Index::new(job, probing, &theirs)?;
-        evidence.push(
-            Survey {
-                job,
-                join,
-                sampled: indexed,
-                index,
-                judge: &prober,
-                direction,
-                radius,
-            }
-            .run()?
-            .evidence,
-        );
+    for side in join.sides() {
+        if shares == 1 && probing.rows() * FEW_PROBE >= side.rows() && side.is_most_of_store() {
+            side.store.download(job)?;
+        }
     }
-    let index = Index::new(job, indexed, &prober)?;
+
+    let recall = join.goal.recall;
+    let mut scan = Scan {
+        left_probes: std::ptr::eq(probing, join.left),
+        first_row: None,
+        radius,
+        gap: f32::INFINITY,
+        margin: safe_margin(recall, join.space.dimensions),
+        heads: None,
+    };
+    let prober = prober_of(job, indexed);
+    let mut evidence = Vec::new();
+    if is_calibrated && join.right.is_some() && !(join.goal.only_left_rows && scan.left_probes) {
+        evidence.push(survey_of_indexed(job, join, &prober, radius)?);
+    }
+    let index = Index::new(job, indexed, prober, probing.rows() as usize / shares)?;
     if !is_calibrated {
-        let margin = safe_margin(join.recall, join.space.dimensions);
-        let recall = 1.0 - join.recall.allowed_misses() / 20.0;
-        let scan = Scan {
-            left_probes,
-            radius,
-            gap: f32::INFINITY,
-            margin,
-            heads: None,
-            recalls: (recall, recall),
-        };
-        return work(Plan { index, scan }).map(Some);
+        let recalls = Recalls::both(1.0 - recall.allowed_misses() / 20.0);
+        return Ok(Some(Offer {
+            method: scan,
+            recalls,
+            prepared: Some(index),
+        }));
     }
 
     let direction = if join.right.is_some() {
@@ -125,8 +148,9 @@ pub fn plan<T>(
         job,
         join,
         sampled: probing,
+        searched: indexed,
         index: &index,
-        judge: &prober,
+        judge: &index.prober,
         direction,
         radius,
     };
@@ -139,31 +163,43 @@ pub fn plan<T>(
         reaches: REACHES.into(),
         allows: &allows,
     };
-    let setting = calibrate(
-        &evidence,
-        &model.costs(&findings),
-        join.recall.allowed_misses() * (1.0 - UNSURVEYED),
-        choices,
-    );
-    let Some(setting) =
-        setting.filter(|setting| job.tuning.path.is_some() || model.pays(&findings, setting))
-    else {
+    let allowed = recall.allowed_misses() * (1.0 - UNSURVEYED);
+    let Some(setting) = calibrate(&evidence, &model.costs(&findings), allowed, choices) else {
+        reasons.ruled_out("sketches", "no setting shows the recall");
         return Ok(None);
     };
-    let gap = gap(setting.cut) * radius.max(f32::MIN_POSITIVE);
-    let recalls = (setting.pair_recall, setting.row_recall);
+    if !is_forced
+        && !model
+            .after_survey(&findings, &setting)
+            .note(reasons, "after the survey")
+    {
+        return Ok(None);
+    }
     drop((evidence, findings));
-    let heads = survey.head_test(gap)?;
-    work(Plan {
+    scan.gap = gap(setting.cut) * radius.max(f32::MIN_POSITIVE);
+    scan.margin = margin(setting.reach);
+    scan.heads = survey.head_test(scan.gap)?;
+    Ok(Some(Offer {
+        method: scan,
+        recalls: setting.recalls,
+        prepared: Some(index),
+    }))
+}
+
+/// Shows the recall of the indexed side's rows in a cross join. For that, the probing side is indexed for a while.
+fn survey_of_indexed(job: &Job, join: &Join, judge: &Prober, radius: f32) -> Result<Evidence> {
+    let [probing, indexed] = sides(join);
+    let _held = job.memory.hold(judge.bytes());
+    let index = &Index::new(job, probing, prober_of(job, probing), 0)?;
+    let survey = Survey {
+        job,
+        join,
+        sampled: indexed,
+        searched: probing,
         index,
-        scan: Scan {
-            left_probes,
-            radius,
-            gap,
-            margin: margin(setting.reach),
-            heads,
-            recalls,
-        },
-    })
-    .map(Some)
+        judge,
+        direction: Direction::Neighbour,
+        radius,
+    };
+    Ok(survey.run()?.evidence)
 }

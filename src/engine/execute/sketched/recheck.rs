@@ -9,9 +9,12 @@ use arrow::buffer::BooleanBuffer;
 use super::candidates::{Graph, pack, unpack};
 use super::group::Group;
 use super::regroup::{Lot, copied_types, copy_rows};
-use crate::engine::execute::stream::{MOST_LOADED_BYTES, Numbered, Stream};
-use crate::engine::execute::{Collector, Join, Output, Side};
-use crate::engine::job::{Groups, Job, Phase, Result, cut_by_weight, unset_bits};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::Stream;
+use crate::engine::execute::{Join, Side};
+use crate::engine::job::{
+    Groups, Job, MOST_LOADED_BYTES, Phase, Result, cut_by_weight, unset_bits,
+};
 use crate::engine::store::{Bins, FullBins, Piece, SEEK_BYTES, Segment, Selection, Spill};
 
 pub(super) struct Recheck<'a> {
@@ -31,20 +34,14 @@ struct Grouped {
 }
 
 impl Recheck<'_> {
-    pub fn run<C: Collector>(&self, graph: Graph, collector: impl Fn() -> C + Sync) -> Result<()> {
+    pub fn run(&self, graph: Graph, collectors: Collectors) -> Result<()> {
         let job = self.job;
         let [probing, _] = self.sides;
         let total = graph.pairs.bytes(0) / size_of::<u64>();
         job.begin(Phase::Recheck, total as u64);
-        let _held = job
-            .memory
-            .hold(Output::memory(job) + graph.degrees.len() * size_of::<u32>());
-        // The rest is for reading ahead, for the guests that each thread has, and for the bins.
-        let memory = job
-            .memory
-            .available()
-            .saturating_sub(job.memory.budget() / 6)
-            .max(job.memory.budget() / 8);
+        // Each probing row gets the number of its group.
+        let _held = job.memory.hold(graph.degrees.len() * size_of::<u32>());
+        let memory = job.memory.plan().memory_full(job.memory.free());
 
         let marked =
             || (0..graph.degrees.len() as u32).filter(|&row| graph.degrees[row as usize] > 0);
@@ -64,6 +61,14 @@ impl Recheck<'_> {
                 memory,
             );
         }
+        let place = if regroups {
+            "copied to a file"
+        } else {
+            "read where they lie"
+        };
+        job.log(format_args!(
+            "{total} candidates are rechecked in {count} groups, whose rows are {place}"
+        ));
         let pairs = if count > 1 {
             self.deal(&graph, &group_of, count, regroups)?
         } else {
@@ -80,7 +85,7 @@ impl Recheck<'_> {
                 anchors_are_left: std::ptr::eq(probing, self.join.left),
                 offset: self.offset,
             }
-            .run(pairs, members, &homes, streams, &collector)
+            .run(pairs, members, &homes, streams, collectors)
         };
         if !regroups {
             return (0..count).try_for_each(|group| {
@@ -90,14 +95,7 @@ impl Recheck<'_> {
                 run(
                     pairs,
                     &members,
-                    [0, 1].map(|at| {
-                        Stream::new(
-                            job,
-                            self.sides[at],
-                            &pieces[at],
-                            self.sides[at].selection.clone(),
-                        )
-                    }),
+                    [0, 1].map(|at| Stream::of_side(job, self.sides[at], &pieces[at])),
                 )
             });
         }
@@ -136,7 +134,7 @@ impl Recheck<'_> {
         memory: usize,
     ) -> (usize, Vec<u32>) {
         let side = self.sides[0];
-        let numbered = Numbered::of(self.sides[0]);
+        let starts = side.piece_starts();
         let sizes: Vec<usize> = side
             .pieces
             .iter()
@@ -144,7 +142,7 @@ impl Recheck<'_> {
             .collect();
         let vector_bytes = self.join.space.dimensions * side.element.bytes();
         let weight = |row: u32| {
-            let size = sizes[numbered.piece_of(row as usize)];
+            let size = sizes[starts.partition_point(|&start| start <= row as usize) - 1];
             let pairs = size_of::<u64>() * graph.degrees[row as usize] as usize;
             (size + pairs).max((size - vector_bytes) * memory.div_ceil(MOST_LOADED_BYTES))
         };
@@ -154,8 +152,9 @@ impl Recheck<'_> {
             .iter()
             .zip(0..)
             .flat_map(|(run, group)| std::iter::repeat_n(group, run.len()));
-        rows.zip(groups)
-            .for_each(|(row, group)| group_of[row as usize] = group);
+        for (row, group) in rows.zip(groups) {
+            group_of[row as usize] = group;
+        }
         (runs.len(), group_of)
     }
 
@@ -195,7 +194,7 @@ impl Recheck<'_> {
     ) -> Result<FullBins> {
         let job = self.job;
         let bins = Bins::new(job, 0);
-        let block_bytes = (job.memory.available() / 4 / count).min(1 << 20);
+        let block_bytes = job.memory.plan().dealt_block(job.memory.free(), count);
         let mut writer = bins.writer(count, block_bytes);
         let _held = job.memory.hold(count * block_bytes);
         pairs.read(job, 0, &mut |words| {

@@ -4,9 +4,9 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::DataType;
 
 use crate::engine::execute::Side;
-use crate::engine::execute::stream::Stream;
+use crate::engine::execute::sweep::Stream;
 use crate::engine::job::{Job, Result, cut_by_weight};
-use crate::engine::store::{Chunk, Piece, Spill, chunk_bytes};
+use crate::engine::store::{Chunk, Piece, Spill};
 
 /// A key in the file, and the rows of the side that go under it. A row may be in several lots.
 pub(super) type Lot<'a> = (u32, &'a BooleanBuffer);
@@ -38,13 +38,15 @@ pub(super) fn copy_rows(
     let pieces = Piece::filter_all(&side.pieces, &wanted);
     let mut numbers = wanted.set_indices();
     let weight = |piece: &Piece| piece.len() * (side.loaded_row_bytes(piece) + 24);
-    for run in cut_by_weight(pieces.iter().map(weight), memory * 3 / 4) {
+    for run in cut_by_weight(
+        pieces.iter().map(weight),
+        job.memory.plan().copied_rows(memory),
+    ) {
         job.memory.release_freed();
         let _held = job
             .memory
             .hold(pieces[run.clone()].iter().map(weight).sum());
-        let chunks = Stream::new(job, side, &pieces[run], side.selection.clone())
-            .map(job, |_, chunk| Ok(chunk))?;
+        let chunks = Stream::of_side(job, side, &pieces[run]).map(job, |_, chunk| Ok(chunk))?;
         let places = chunks
             .iter()
             .enumerate()
@@ -61,17 +63,14 @@ pub(super) fn copy_rows(
                 .collect();
             let runs = cut_by_weight(
                 own.iter().map(|((chunk, _), _)| sizes[*chunk]),
-                chunk_bytes(job),
+                job.memory.plan().chunk,
             );
             runs.into_iter().map(move |run| {
-                Ok((
-                    key,
-                    own[run.start].1,
-                    own[run].iter().map(|(place, _)| *place).collect::<Vec<_>>(),
-                ))
+                let places = Vec::from_iter(own[run.clone()].iter().map(|(place, _)| *place));
+                (key, own[run.start].1, places)
             })
         });
-        job.drain(parts, <()>::default, |(), (key, first, places)| {
+        job.for_each(parts, |(key, first, places)| {
             spill
                 .write_at(job, key, first as i64, &Chunk::gather(&chunks, &places)?)
                 .map(drop)

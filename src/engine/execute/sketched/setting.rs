@@ -126,3 +126,26 @@ pub(super) fn needs(
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_cut_for_a_gap_probes_that_far_and_the_one_before_does_not() {
+        for step in 1..200 {
+            let wanted = step as f32 / 201.0;
+            let cut = cut_for(wanted * 3.0, 3.0);
+            assert!(gap(cut - 1) < wanted && wanted <= gap(cut) * 1.0001);
+        }
+    }
+
+    #[test]
+    fn a_pair_needs_some_reach_for_certain_and_a_near_one_needs_the_least() {
+        for apart in [0.0, 0.1, 0.4, 0.5] {
+            let shares = Vec::from_iter(needs(7, 0.05, apart, 0.5, 384).map(|(_, share)| share));
+            assert!((shares.iter().sum::<f64>() - 1.0).abs() < 1e-9);
+            assert_eq!(shares[0] > 0.999, apart < 0.45, "{apart}: {shares:?}");
+        }
+    }
+}

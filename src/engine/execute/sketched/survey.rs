@@ -5,33 +5,31 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
-
-use super::batch::{Batch, Finder, Search, Visit};
-use super::index::Index;
-use super::setting::{CUTS, HeadTest, REACHES, cut_for, deviations, gap, margin, needs, reach_for};
-use crate::engine::execute::stand_ins::stand_ins;
-use crate::engine::execute::stream::{Numbered, stratified};
+use super::batch::{Batch, Finder, Search};
+use super::index::{Index, Part};
+use super::setting::{CUTS, HeadTest, REACHES, cut_for, deviations, gap, margin, needs};
+use super::tally::{Candidates, HeadCount, MOST_CHECKED, Tally, Work};
+use crate::engine::execute::survey::{Growth, draw, load_drawn, matched_rows, stand_ins};
+use crate::engine::execute::sweep::{Stream, load_vectors};
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Job, Phase, Result, mix};
-use crate::engine::kernel::BLOCK;
+use crate::engine::job::{Job, Mutex, Phase, Result};
+use crate::engine::kernel::{BLOCK, SHARERS};
 use crate::engine::orchestrate::{Evidence, Need, Observation, STAND_INS};
 use crate::engine::partition::{Prober, Probing};
-use crate::engine::vector::{Matrix, Points, Row};
+use crate::engine::vector::{Points, Row};
 
 const FIRST_ROWS: usize = 256;
-/// The sample is to have as many rows with a neighbour as would lose this many at the recall that is asked for.
-const WANTED_MISSES: f64 = 40.0;
-/// With no hope of this many, it is to have [`STAND_IN_MISSES`] by counting stand-ins too.
+/// A sample that has no hope of showing this many misses counts stand-ins too, and is to show [`STAND_IN_MISSES`] so.
 const USEFUL_MISSES: f64 = 6.0;
 const STAND_IN_MISSES: f64 = 12.0;
-/// The sample's least and greatest share of the rows. The first lets it meet the clumps that own many pairs.
-const SHARES: [f64; 2] = [1.0 / 300.0, 1.0 / 16.0];
+/// Stand-ins are gathered until the true pairs promise this many times the useful misses.
+const SAFE_PROMISE: f64 = 3.0;
+/// The sample's greatest share of the rows.
+const MOST_SHARE: f64 = 1.0 / 16.0;
+/// What is noted of a sampled row takes about this much memory.
+const NOTED_BYTES: usize = 1024;
 /// If this share of the first rows have a neighbour, those alone show how far the others must look.
 const MANY_MATCHED: f64 = 0.25;
-/// Only the estimates within this margin are checked. That loses few pairs, and from all cells alike.
-const CHECKED_MARGIN: f32 = 2.0;
-const MOST_CHECKED: usize = 32;
 /// Heads save work while fewer than this many in a block pass, since that block is then scanned again.
 const MOST_PASSING_HEADS: f64 = 0.3;
 
@@ -47,9 +45,10 @@ pub(super) struct Survey<'a> {
     pub job: &'a Job,
     pub join: &'a Join<'a>,
     pub sampled: &'a Side<'a>,
-    /// Where the neighbours are looked for.
-    pub index: &'a Index<'a>,
-    /// That of the side that the join indexes.
+    /// The side in which the neighbours are looked for, and its sketches.
+    pub searched: &'a Side<'a>,
+    pub index: &'a Index,
+    /// The prober of the side that the join indexes. It tells what the join would need to find a pair.
     pub judge: &'a Prober,
     pub direction: Direction,
     pub radius: f32,
@@ -57,16 +56,10 @@ pub(super) struct Survey<'a> {
 
 pub(super) struct Findings {
     pub evidence: Evidence,
-    /// Of the whole sample.
+    /// The work of the whole sample.
     pub work: Work,
     /// Beyond this cut the survey has hardly looked.
     pub widest_cut: u8,
-}
-
-/// By the cut that they need: the sketches scanned, and for each reach the candidates, counted in halves.
-pub(super) struct Work {
-    pub scanned: Vec<u64>,
-    pub half_candidates: Vec<[u64; REACHES as usize]>,
 }
 
 /// The widest cuts that some sampled rows need.
@@ -75,116 +68,10 @@ struct Widest {
     of_stand_ins: u8,
 }
 
-/// Of one sampled row.
-#[derive(Default)]
-struct Candidates {
-    count: usize,
-    /// Those with the least hashes: each hash, row and cut.
-    some: Vec<(u64, u32, u8)>,
-}
-
-/// One thread's finds for some consecutive samples, which are numbered from 0.
-struct Tally<'a> {
-    survey: &'a Survey<'a>,
-    /// The samples' numbers in their side.
-    rows: &'a [usize],
-    candidates: &'a mut [Candidates],
-    work: Work,
-}
-
-/// Counts the heads that a search scans, and those that pass.
-#[derive(Default)]
-struct HeadCount {
-    scanned: usize,
-    passed: usize,
-}
-
-impl Finder for HeadCount {
-    fn visit(&mut self, _: &Visit, sketches: usize) {
-        self.scanned += sketches;
-    }
-
-    fn hit(&mut self, _: &Visit, _: u32, _: impl FnOnce() -> f32) {}
-
-    fn passed(&mut self, heads: u32) {
-        self.passed += heads as usize;
-    }
-}
-
 impl Findings {
-    /// The sampled rows that have a neighbour.
-    fn matched_rows(&self) -> f64 {
-        self.evidence
-            .iter()
-            .filter(|row| !row.neighbours.is_empty())
-            .count() as f64
-    }
-
+    /// The share of the sampled rows that have a neighbour.
     pub fn matched_share(&self) -> f64 {
-        self.matched_rows() / self.evidence.len() as f64
-    }
-}
-
-impl Work {
-    fn new() -> Self {
-        Self {
-            scanned: vec![0; CUTS.into()],
-            half_candidates: vec![[0; REACHES as usize]; CUTS.into()],
-        }
-    }
-
-    fn add(&mut self, other: &Self) {
-        let own = self
-            .scanned
-            .iter_mut()
-            .chain(self.half_candidates.as_flattened_mut());
-        own.zip(
-            other
-                .scanned
-                .iter()
-                .chain(other.half_candidates.as_flattened()),
-        )
-        .for_each(|(own, other)| *own += other);
-    }
-}
-
-impl Candidates {
-    fn keep(&mut self, count: usize) {
-        self.some.sort_unstable();
-        self.some.truncate(count);
-    }
-}
-
-impl Finder for Tally<'_> {
-    fn visit(&mut self, visit: &Visit, sketches: usize) {
-        self.work.scanned[usize::from(cut_for(visit.gap, self.survey.radius))] += sketches as u64
-            / if self.survey.direction == Direction::Either && visit.is_home {
-                2
-            } else {
-                1
-            };
-    }
-
-    fn hit(&mut self, visit: &Visit, row: u32, margin: impl FnOnce() -> f32) {
-        let own = self.rows[visit.row as usize];
-        let is_symmetric = self.survey.direction == Direction::Either;
-        if is_symmetric && own == row as usize {
-            return;
-        }
-        let cut = cut_for(visit.gap, self.survey.radius);
-        let margin = margin();
-        self.work.half_candidates[usize::from(cut)][usize::from(reach_for(margin))] +=
-            if is_symmetric && visit.is_home { 1 } else { 2 };
-        if margin <= CHECKED_MARGIN || margin.is_nan() {
-            let candidates = &mut self.candidates[visit.row as usize];
-            candidates.count += 1;
-            candidates
-                .some
-                .push((mix((own as u64) << 32 | u64::from(row)), row, cut));
-            if candidates.some.len() >= 2 * MOST_CHECKED {
-                candidates.keep(MOST_CHECKED);
-            }
-        }
+        matched_rows(&self.evidence) / self.evidence.len() as f64
     }
 }
 
@@ -192,14 +79,14 @@ impl Survey<'_> {
     pub fn run(&self) -> Result<Findings> {
         let job = self.job;
         let rows = self.sampled.rows();
-        let allowed = self.join.recall.allowed_misses();
+        let allowed = self.join.goal.recall.allowed_misses();
         job.begin(Phase::Calibrate, 0);
         let mut findings = Findings {
             evidence: Vec::new(),
             work: Work::new(),
             widest_cut: CUTS - 1,
         };
-        let widest = self.observe(&stratified(job, rows, FIRST_ROWS, 1), true, &mut findings)?;
+        let widest = self.observe(&draw(job, rows, FIRST_ROWS, 1), true, &mut findings)?;
         // Gaps fall off about as a normal distribution does. That tells how far out the rare ones lie.
         let extended = |cut: u8, drawn: usize, chance: f64| {
             let beyond = (deviations(chance) / deviations(1.0 / drawn as f64)).max(1.0);
@@ -212,77 +99,84 @@ impl Survey<'_> {
             findings.widest_cut = findings.widest_cut.max(of_stand_ins);
         }
 
-        let [least, most] =
-            SHARES.map(|share| (share * rows as f64).max(STAND_IN_MISSES / allowed));
+        let least = STAND_IN_MISSES / allowed;
+        let growth = Growth {
+            allowed_misses: allowed,
+            rows,
+            least,
+            most: least.max(MOST_SHARE * rows as f64),
+            useful_misses: USEFUL_MISSES,
+        };
+        let row_bytes = size_of::<f64>() * self.join.space.dimensions + NOTED_BYTES;
+        let at_a_time = (job.memory.planning().survey_round / row_bytes).max(FIRST_ROWS);
         for round in 2.. {
-            let done = findings.evidence.len() as f64;
-            let misses_per_row = allowed * (findings.matched_rows() + 1.0) / done;
-            let is_hopeless = most * misses_per_row < USEFUL_MISSES;
-            let wanted = if is_hopeless {
-                least
-            } else {
-                (WANTED_MISSES / misses_per_row).clamp(least, most)
-            };
-            let wanted = job.tuning.sampled_rows.map_or(wanted, |rows| rows as f64);
-            if wanted < 1.1 * done {
+            let Some(count) = growth.next_round(job, &findings.evidence) else {
                 break;
-            }
-            // The share of matched rows is only roughly known, so the sample grows by steps.
-            let drawn = stratified(
-                job,
-                rows,
-                (wanted - done).min(7.0 * done).min(rows as f64) as usize,
-                round,
-            );
-            let is_sparse = is_hopeless || most * misses_per_row < 3.0 * USEFUL_MISSES;
-            for some in drawn.chunks(
-                (job.memory.planning_budget() / 8 / (8 * self.join.space.dimensions + 1024))
-                    .max(FIRST_ROWS),
-            ) {
-                let lacks_stand_ins = (findings.evidence.len() as f64) < STAND_IN_MISSES / allowed;
+            };
+            let is_sparse = growth.promise(&findings.evidence) < SAFE_PROMISE;
+            for some in draw(job, rows, count, round).chunks(at_a_time) {
+                let lacks_stand_ins = (findings.evidence.len() as f64) < least;
                 self.observe(some, is_sparse && lacks_stand_ins, &mut findings)?;
             }
         }
         let weight = rows as f64 / findings.evidence.len() as f64;
-        findings
-            .evidence
-            .iter_mut()
-            .for_each(|row| row.weight = weight);
+        for row in &mut findings.evidence {
+            row.weight = weight;
+        }
+        job.log(format_args!(
+            "{} of {} sampled rows have a neighbour",
+            matched_rows(&findings.evidence),
+            findings.evidence.len()
+        ));
         Ok(findings)
     }
 
     /// The test of heads, if it would save work in a join with this gap.
     pub fn head_test(&self, gap: f32) -> Result<Option<HeadTest>> {
-        let job = self.job;
-        let mut count = HeadCount::default();
+        let Self { job, join, .. } = *self;
         let heads = Some(HeadTest::new(
-            self.join.recall,
+            join.goal.recall,
             self.radius,
-            self.join.space.dimensions,
+            join.space.dimensions,
         ));
-        let rows = stratified(job, self.sampled.rows(), FIRST_ROWS, 0);
-        let parts =
-            Numbered::of(self.sampled).map_rows(job, &rows, |_, vectors| Ok(vec![vectors]))?;
-        let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
-        self.index.each_part(job, |part| {
-            let search = Search {
-                heads,
-                ..self.search(gap)
-            };
-            let bytes = job.memory.budget() / 8;
-            let mut batch = Batch::new(job, search, part, bytes, std::mem::take(&mut count));
-            batch
-                .add(0, &samples, |_, _| ())
-                .and_then(|()| batch.flush())
-                .map(|()| count = batch.finder)
+        let drawn = load_drawn(job, &join.space, self.sampled, FIRST_ROWS, 0)?;
+        let samples: Vec<Row> = drawn.chunk.vectors.rows().collect();
+        let search = Search {
+            heads,
+            ..self.search(gap)
+        };
+        let mut total = HeadCount::default();
+        self.index.each_part(job, self.searched, |part| {
+            let shares = Vec::from_iter(samples.chunks(samples.len().div_ceil(job.threads())));
+            for count in job.map(shares.len(), |at| {
+                self.scan_rows(search, part, shares[at], HeadCount::default())
+            })? {
+                total.scanned += count.scanned;
+                total.passed += count.passed;
+            }
+            Ok(())
         })?;
-        Ok(heads.filter(|_| {
-            ((count.passed * BLOCK) as f64) < MOST_PASSING_HEADS * count.scanned as f64
-        }))
+        let passed_in_block = (total.passed * BLOCK) as f64 / total.scanned as f64;
+        Ok(heads.filter(|_| passed_in_block < MOST_PASSING_HEADS))
+    }
+
+    /// Scans one part for some rows, which are numbered from 0, on this thread.
+    fn scan_rows<F: Finder>(
+        &self,
+        search: Search,
+        part: &Part,
+        rows: &[Row],
+        finder: F,
+    ) -> Result<F> {
+        let bytes = self.job.memory.plan().scan_batch(0);
+        let mut batch = Batch::new(self.job, search, part, bytes, rows.len(), finder);
+        batch.add(0, rows, |_, _| ())?;
+        batch.flush()?;
+        Ok(batch.finder)
     }
 
     fn search(&self, gap: f32) -> Search<'_> {
-        let prober = self.index.prober;
+        let prober = &self.index.prober;
         let margin = margin(REACHES - 2);
         Search {
             prober,
@@ -303,12 +197,9 @@ impl Survey<'_> {
     ) -> Result<Widest> {
         let job = self.job;
         let space = self.join.space;
-        let parts =
-            Numbered::of(self.sampled).map_rows(job, rows, |_, vectors| Ok(vec![vectors]))?;
-        let _held = job
-            .memory
-            .hold(parts.iter().map(|part| part.data().len()).sum());
-        let samples: Vec<Row> = parts.iter().flat_map(Matrix::rows).collect();
+        let vectors = load_vectors(job, self.sampled, &self.sampled.single_rows(rows))?;
+        let _held = job.memory.hold(vectors.data().len());
+        let samples: Vec<Row> = vectors.rows().collect();
         let mut candidates = self.scan(rows, &samples, findings)?;
 
         let mut checks = Vec::new();
@@ -323,22 +214,22 @@ impl Survey<'_> {
         }
         checks.sort_unstable();
         let others: Vec<usize> = checks.iter().map(|&(row, ..)| row).collect();
-        let pairs = Numbered::of(self.index.side).map_rows(job, &others, |first, others| {
-            let mut scratch = self.judge.scratch(2);
-            let check = |(other, &(_, sample, cut)): (Row, &(usize, usize, u8))| {
-                let own = samples[sample];
-                let is_pair = space.distance((own, space.norm(own)), (other, space.norm(other)))
-                    <= self.join.threshold;
-                let is_skipped = self.join.may_meet_itself() && own.bytes == other.bytes;
-                (is_pair && !is_skipped)
-                    .then(|| (sample, cut, self.needs(&mut scratch, own, other)))
-            };
-            Ok(others
-                .rows()
-                .zip(&checks[first..])
-                .filter_map(check)
-                .collect())
-        })?;
+        let others = self.searched.single_rows(&others);
+        let pairs =
+            Stream::of_vectors(job, self.searched, &others).map(job, |request, others| {
+                let mut scratch = self.judge.scratch(2);
+                let check = |(other, &(_, sample, cut)): (Row, &(usize, usize, u8))| {
+                    let own = samples[sample];
+                    let is_pair = space
+                        .distance((own, space.norm(own)), (other, space.norm(other)))
+                        <= self.join.goal.threshold;
+                    let is_skipped = self.join.may_meet_itself() && own.bytes == other.bytes;
+                    (is_pair && !is_skipped)
+                        .then(|| (sample, cut, self.needs(&mut scratch, own, other)))
+                };
+                let checked = others.vectors.rows().zip(&checks[request.rows.clone()]);
+                Ok(Vec::from_iter(checked.filter_map(check)))
+            })?;
 
         let mut evidence = vec![
             Observation {
@@ -348,7 +239,7 @@ impl Survey<'_> {
             rows.len()
         ];
         let mut widest = 0;
-        for (sample, cut, needs) in pairs {
+        for (sample, cut, needs) in pairs.into_iter().flatten() {
             let stands_for = candidates[sample].count as f64 / candidates[sample].some.len() as f64;
             let needs = needs.into_iter().filter(|&(_, share)| share > 1e-6);
             evidence[sample]
@@ -378,36 +269,24 @@ impl Survey<'_> {
         let search = self.search(gap(findings.widest_cut) * self.radius.max(f32::MIN_POSITIVE));
         let mut candidates: Vec<Candidates> = rows.iter().map(|_| Candidates::default()).collect();
         let work = Mutex::new(&mut findings.work);
-        let step = rows.len().div_ceil(job.threads());
-        self.index.each_part(job, |part| {
-            let shares = candidates
+        // Rows differ much in their work, so each thread gets several turns.
+        let step = rows.len().div_ceil(4 * job.threads()).max(SHARERS);
+        self.index.each_part(job, self.searched, |part| {
+            let turns = candidates
                 .chunks_mut(step)
                 .zip(rows.chunks(step).zip(samples.chunks(step)));
-            let scanned = job.drain(
-                shares.map(Ok),
-                <()>::default,
-                |(), (candidates, (rows, samples))| {
-                    let tally = Tally {
-                        survey: self,
-                        rows,
-                        candidates,
-                        work: Work::new(),
-                    };
-                    let mut batch = Batch::new(
-                        job,
-                        search,
-                        part,
-                        job.memory.budget() / 8 / job.threads(),
-                        tally,
-                    );
-                    batch
-                        .add(0, samples, |_, _| ())
-                        .and_then(|()| batch.flush())?;
-                    work.lock().add(&batch.finder.work);
-                    Ok(())
-                },
-            );
-            scanned.map(drop)
+            job.for_each(turns, |(candidates, (rows, samples))| {
+                let tally = Tally {
+                    radius: self.radius,
+                    is_self_join: self.direction == Direction::Either,
+                    rows,
+                    candidates,
+                    work: Work::new(),
+                };
+                let tally = self.scan_rows(search, part, samples, tally)?;
+                work.lock().add(&tally.work);
+                Ok(())
+            })
         })?;
         Ok(candidates)
     }
@@ -474,7 +353,7 @@ impl Survey<'_> {
     }
 }
 
-/// With each need once, and without those whose chance is too small to matter. This saves memory.
+/// Lists each need once, and leaves out those whose chance is too small to matter. This saves memory.
 fn merged(needs: Vec<(Need, f64)>) -> Vec<(Need, f64)> {
     let mut shares = BTreeMap::new();
     for (need, share) in needs {

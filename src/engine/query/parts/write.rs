@@ -174,13 +174,14 @@ impl WriteStep {
     ) -> Result<()> {
         let sample = sampling.start(job);
         let reader = self.reader(job);
-        let most_bytes = PARCEL_BYTES.min(job.memory.budget() / 8 / job.threads());
+        let most_bytes = PARCEL_BYTES.min(job.memory.plan().parcel());
         let finish = |stream: Option<StreamWriter<Vec<u8>>>| {
             stream.map_or(Ok(()), |stream| send(stream.into_inner()?))
         };
         let own_reader = || reader.clone();
-        let sampled = job.drain(
-            partitions.into_iter().map(Ok),
+        let sampled = job.drain_on(
+            job.memory.plan().source_readers,
+            partitions.into_iter(),
             own_reader,
             |reader, (start, batches)| {
                 let mut first = self.first_rowid as i64 + start as i64;

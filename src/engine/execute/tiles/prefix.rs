@@ -3,19 +3,18 @@
 //! The distance over the leading dimensions is a lower bound, so testing only those loses no pair.
 //! It lets more candidates through to the recheck, and a sample shows where the two costs balance.
 
-use super::Join;
 use super::samples::SampledRows;
+use crate::engine::execute::Join;
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::LANE;
-use crate::engine::vector::Points;
+use crate::engine::orchestrate::CostModel;
+use crate::engine::vector::{Points, squared_distance};
 
 const SAMPLE: usize = 256;
 /// With fewer pairs of rows than this, the sample costs more than it can save.
 const MANY_PAIRS: u64 = 200_000_000;
-/// A recheck costs about as much as this many comparisons of whole codes.
-const RECHECK_COST: f64 = 60.0;
-/// Each comparison costs this many lanes beyond those of its codes.
-const OVERHEAD_LANES: f64 = 3.0;
+/// A comparison costs as much as if its codes were this many lanes longer.
+const OVERHEAD_LANES: usize = 3;
 
 /// The number of leading dimensions that codes should cover.
 pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
@@ -27,7 +26,7 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
         return Ok(prefix.min(dimensions));
     }
     let fits = 2 * SAMPLE * SampledRows::bytes_per_row(&join.space, join.element())
-        <= job.memory.budget() / 4;
+        <= job.memory.planning().survey_rows;
     if lanes < 8 || !fits || join.left.rows().saturating_mul(right.rows()) < MANY_PAIRS {
         return Ok(dimensions);
     }
@@ -58,7 +57,7 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
             if gap <= 2.0 * radius * geometry.centre_distance(a, b) {
                 let mut sum = 0.0;
                 let beyond = |(x, y)| {
-                    sum += crate::engine::vector::squared_distance(x, y);
+                    sum += squared_distance(x, y);
                     // The margin stands for the rounding of the codes.
                     sum > 1.08 * radius * radius
                 };
@@ -82,19 +81,18 @@ pub(super) fn choose(job: &Job, join: &Join) -> Result<usize> {
     // Short codes weaken the row sieve, so they are charged for every pair. Only whole codes can
     // prove a match, which spares its recheck when no distance is wanted.
     let cost = |depth: usize| {
-        let (compared, proven) = if depth < lanes {
-            (1.0, false)
+        let is_whole = depth == lanes;
+        let compared = if is_whole { passing(0) } else { 1.0 };
+        let rechecked = if is_whole && !join.goal.distances {
+            0.0
         } else {
-            (passing(0), !join.distances)
+            passing(depth)
         };
-        (depth as f64 + OVERHEAD_LANES) * compared
-            + if proven {
-                0.0
-            } else {
-                passing(depth) * RECHECK_COST * lanes as f64
-            }
+        let codes = CostModel {
+            dimensions: (depth + OVERHEAD_LANES) * LANE,
+        };
+        codes.tile_pair() * compared + join.costs().recheck(size_of::<f32>()) * rechecked
     };
-    Ok((1..=lanes)
-        .min_by(|&a, &b| cost(a).total_cmp(&cost(b)))
-        .map_or(dimensions, |depth| dimensions.min(depth * LANE)))
+    let cheapest = (1..=lanes).min_by(|&a, &b| cost(a).0.total_cmp(&cost(b).0));
+    Ok(cheapest.map_or(dimensions, |depth| dimensions.min(depth * LANE)))
 }

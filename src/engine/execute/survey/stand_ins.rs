@@ -9,13 +9,7 @@ use crate::engine::orchestrate::STAND_INS;
 use crate::engine::vector::{Points, Space};
 
 /// The stand-ins of one of the `samples`. There are fewer than [`STAND_INS`] only where many samples are copies.
-pub(super) fn stand_ins(
-    job: &Job,
-    space: &Space,
-    samples: &Points,
-    sample: usize,
-    radius: f32,
-) -> Points {
+pub fn stand_ins(job: &Job, space: &Space, samples: &Points, sample: usize, radius: f32) -> Points {
     let other = |draw: usize| {
         samples.get(job.hash((sample as u64) << 16 | draw as u64) as usize % samples.len())
     };

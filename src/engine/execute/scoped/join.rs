@@ -1,23 +1,20 @@
-//! The threshold join within groups.
+//! A join within groups.
 
-use super::{ByGroup, Keys, Members};
-use crate::engine::execute::edge::Collectors;
+use super::Keys;
+use super::by_group::ByGroup;
+use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::sketched::UNCALIBRATED_ROWS;
 use crate::engine::execute::{Bucket, Collector, Join, Pairs, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::orchestrate::Recall;
-use crate::engine::partition::CellCount;
 
 /// A side with this many times the other's rows is not worth rewriting.
 const LOPSIDED: u64 = 16;
 
-/// `run` does a join that has no keys.
-pub fn join(
-    job: &Job,
-    join: &Join,
-    collector: Collectors,
-    run: &dyn Fn(&Join, Collectors) -> Result<()>,
-) -> Result<()> {
+/// Does a join that has no keys.
+type Run<'a> = &'a (dyn Fn(&Job, &Join, Collectors) -> Result<()> + Sync);
+
+pub fn join(job: &Job, join: &Join, collector: Collectors, run: Run) -> Result<()> {
     if let Some(right) = join.right.filter(|right| can_ignore_groups(join, right)) {
         let keys = &Keys::new(join.left, right)?;
         let sides = [join.left, right];
@@ -30,51 +27,21 @@ pub fn join(
                 kept: Pairs::default(),
             }) as _
         };
-        return run(
-            &Join {
-                left: &left,
-                right: Some(&right),
-                ..*join
-            },
-            &filter,
-        );
+        return run(job, &join.of(&left, Some(&right)), &filter);
     }
-    let groups = ByGroup::new(job, join.space, join.left, join.right)?;
-    let measure = |left: Members, right: Members, pairs: &mut Pairs| {
-        for (at, &row) in left.rows.iter().enumerate() {
-            let first = pairs.len();
-            let own = left.bucket.row(row as usize);
-            for &other in &right.rows[if join.right.is_none() { at + 1 } else { 0 }..] {
-                pairs.push(
-                    row,
-                    other,
-                    join.space.distance(own, right.bucket.row(other as usize)),
-                );
-            }
-            pairs.keep_within(first, join.threshold);
-        }
-        Ok(())
-    };
-    groups.each_small(&measure, collector)?;
-    groups.each_large(CellCount::Automatic, &|left, right| {
-        run(
-            &Join {
-                left,
-                right,
-                ..*join
-            },
-            collector,
-        )
-    })
+    let groups = ByGroup::new(job, join)?;
+    groups.join_small(collector)?;
+    groups.each_large(&|job, left, right| run(job, &join.of(left, right), collector))
 }
 
 /// Whether to join across groups and drop what differs. That keeps the promise only if no sample is relied on.
 fn can_ignore_groups(join: &Join, right: &Side) -> bool {
     let few = join.left.rows().min(right.rows());
     let many = join.left.rows().max(right.rows());
-    few * LOPSIDED <= many
+    join.goal.ranking.is_none()
+        && few * LOPSIDED <= many
         && (few <= UNCALIBRATED_ROWS
-            || (join.recall == Recall::EXACT && few * LOPSIDED.pow(2) <= many))
+            || (join.goal.recall == Recall::EXACT && few * LOPSIDED.pow(2) <= many))
 }
 
 struct SameGroup<'a, C> {

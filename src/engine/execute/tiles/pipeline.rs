@@ -8,31 +8,30 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use super::edge::{Edge, EdgeJoiner, Method};
-use super::{Bucket, Collector, Join, Output};
-use crate::engine::job::{Error, Job, Phase, Result, cut_by_weight};
+use super::edge::{Comparison, Edge, EdgeJoiner};
+use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::sweep::Outbox;
+use crate::engine::execute::{Bucket, Join};
+use crate::engine::job::{Job, Phase, Result, cut_by_weight, format_bytes};
 use crate::engine::kernel::STRIP;
 use crate::engine::orchestrate::{Block, BucketGraph, BucketId, CellGraph, Move, Schedule};
-use crate::engine::store::{Fetched, read_ahead, read_bytes};
+use crate::engine::store::{Fetched, read_ahead};
 
 const BUCKETS_PER_BATCH: usize = 2 * STRIP;
 /// The partners' rows of one item, summed over its edges. Their projections stay in the CPU's cache.
 const ROWS_PER_ITEM: usize = 1 << 16;
 
-fn batch_bytes(job: &Job) -> usize {
-    job.memory.budget() / 9 / job.threads().max(2)
-}
+/// Where most pairs of two buckets match, this many of them cost as much as the sieve does for one row.
+const DENSE_PAIRS_PER_ROW: usize = 16;
+/// The items that wait for each thread, where that takes no memory.
+const FREE_ITEMS_AHEAD: usize = 128;
 
-/// The memory left for the cache. Besides it, each thread may still work on a batch that the cache
-/// has let go, and there are read buffers, output buffers and the plan.
 fn cache_bytes(job: &Job, graph: &BucketGraph) -> usize {
+    let plan = job.memory.plan();
     let largest = graph.sizes().iter().copied().max().unwrap_or(0);
-    let batches = job.threads().max(2) * batch_bytes(job).min(BUCKETS_PER_BATCH * largest);
-    let others = job.memory.budget() / 6 + Output::memory(job) + Schedule::planning_bytes(job);
-    job.memory
-        .available()
-        .saturating_sub(batches + others)
-        .max(3 * largest)
+    let batch = plan.tile_batch().min(BUCKETS_PER_BATCH * largest);
+    // A schedule needs room for an anchor and a partner, and for the one that comes next.
+    plan.cache(job.memory.free(), batch).max(3 * largest)
 }
 
 /// A bucket that is, or will be, decoded. `None` if that failed.
@@ -54,8 +53,9 @@ struct Meeting {
     partner: (BucketId, Slot),
 }
 
-enum Item<'a> {
-    Decode(Fetched<'a>, Unfilled),
+enum Item {
+    /// Decodes the buckets of the request with this number.
+    Decode(usize, Unfilled),
     Join(Vec<Meeting>),
 }
 
@@ -67,12 +67,12 @@ struct Batch<'a> {
 }
 
 /// Schedules and joins the buckets of the cells that `cells` connects.
-pub(super) fn run<C: Collector>(
+pub(super) fn run(
     job: &Job,
     join: &Join,
     cells: CellGraph,
-    method: Method,
-    collector: impl Fn() -> C + Sync,
+    comparison: Comparison,
+    collectors: Collectors,
 ) -> Result<()> {
     job.begin(Phase::Schedule, 0);
     let right_cells = join.left.cells.len() as u32;
@@ -89,25 +89,37 @@ pub(super) fn run<C: Collector>(
     );
     let _held = job.memory.hold(cells.bytes());
     let graph = BucketGraph::new(cells, buckets);
-    let schedule = Schedule::choose(job, &graph, cache_bytes(job, &graph))?;
+    let cache = cache_bytes(job, &graph);
+    let schedule = Schedule::choose(job, &graph, cache)?;
+    job.log(format_args!(
+        "{} buckets make {} pairs, in a {} schedule for a cache of {}",
+        graph.len(),
+        graph.edges(),
+        schedule.kind.name(),
+        format_bytes(cache as u64),
+    ));
     job.stats.buckets.raise_to(graph.len() as u64);
     job.stats.bucket_pairs.raise_to(graph.edges());
     job.stats.schedule.lock().get_or_insert(schedule.kind);
 
     job.begin(Phase::Join, graph.edges());
-    follow(job, join, &schedule, method, collector)
+    // A waiting item keeps its buckets in memory, which costs nothing if none is ever evicted.
+    let fits = graph.sizes().iter().sum::<usize>() <= cache;
+    let ahead = job.threads().max(2) * if fits { FREE_ITEMS_AHEAD } else { 1 };
+    follow(job, join, &schedule, comparison, ahead, collectors)
 }
 
-fn follow<C: Collector>(
+/// About so many items wait `ahead` of the threads.
+fn follow(
     job: &Job,
     join: &Join,
     schedule: &Schedule,
-    method: Method,
-    collector: impl Fn() -> C + Sync,
+    comparison: Comparison,
+    ahead: usize,
+    collectors: Collectors,
 ) -> Result<()> {
     let mut cache: Vec<Option<Slot>> =
         vec![None; join.left.buckets.len() + join.right.map_or(0, |right| right.buckets.len())];
-    let _output = job.memory.hold(Output::memory(job));
     schedule.walk(job, |blocks, moves| {
         let (batches, requests) = cut_batches(job, join, blocks, moves);
         let request = |at: usize| {
@@ -120,25 +132,35 @@ fn follow<C: Collector>(
                 })
                 .collect()
         };
-        let joiners = read_ahead(job, requests.len(), request, |fetched| {
+        let joiners = read_ahead(job, requests.len(), request, |reads| {
             let items = Items {
                 job,
                 join,
                 schedule,
                 requests: &requests,
                 batches: batches.iter(),
-                fetched,
                 cache: &mut cache,
-                queue: VecDeque::new(),
+                radius: join.geometry().threshold.radius(0.0, 0.0).unwrap_or(0.0),
+                ahead,
+                decodes: VecDeque::new(),
+                joins: VecDeque::new(),
             };
-            let joiner = || EdgeJoiner::new(job, join.geometry(), method, collector());
-            job.drain(items, joiner, |joiner, item| {
-                work(job, join, method, joiner, item)
+            let joiner = || {
+                EdgeJoiner::new(
+                    job,
+                    join.geometry(),
+                    comparison,
+                    Outbox::new(job, collectors),
+                )
+            };
+            job.drain_ahead(ahead / 2, items, joiner, |joiner, item| match item {
+                Item::Decode(request, slots) => {
+                    decode(job, join, comparison.prefix, reads.take(request)?, slots)
+                }
+                Item::Join(meetings) => meet(job, joiner, &meetings),
             })
         })?;
-        joiners
-            .into_iter()
-            .try_for_each(|mut joiner| joiner.collector.finish())
+        Outbox::finish_all(joiners.into_iter().map(|joiner| joiner.outbox))
     })
 }
 
@@ -148,7 +170,7 @@ fn cut_batches<'a>(
     blocks: &'a [Block],
     moves: &'a [Vec<Move>],
 ) -> (Vec<Batch<'a>>, Vec<Vec<BucketId>>) {
-    let limit = batch_bytes(job);
+    let limit = job.memory.plan().tile_batch();
     let weight = |step: &Move| match *step {
         Move::Evict(_) => 0,
         Move::Load(bucket) | Move::Hit(bucket) => {
@@ -179,7 +201,7 @@ fn cut_batches<'a>(
                 .map(|(side, number)| side.stored_bytes(number));
             let first = requests.len();
             requests.extend(
-                cut_by_weight(sizes, read_bytes(job))
+                cut_by_weight(sizes, job.memory.plan().request)
                     .into_iter()
                     .map(|run| loads[run].to_vec()),
             );
@@ -193,44 +215,36 @@ fn cut_batches<'a>(
     (batches, requests)
 }
 
-enum Queued {
-    Decode(Unfilled),
-    Join(Vec<Meeting>),
-}
-
 /// The work items of some batches, in order.
-struct Items<'a, 'f> {
+struct Items<'a> {
     job: &'a Job,
     join: &'a Join<'a>,
     schedule: &'a Schedule<'a>,
     requests: &'a [Vec<BucketId>],
     batches: std::slice::Iter<'a, Batch<'a>>,
-    fetched: &'a mut (dyn Iterator<Item = Result<(usize, Fetched<'f>)>> + Send),
     cache: &'a mut [Option<Slot>],
-    queue: VecDeque<Queued>,
+    /// Cells whose rows lie this near their centres are dense.
+    radius: f32,
+    ahead: usize,
+    decodes: VecDeque<Item>,
+    joins: VecDeque<Item>,
 }
 
-impl<'f> Iterator for Items<'_, 'f> {
-    type Item = Result<Item<'f>>;
+impl Iterator for Items<'_> {
+    type Item = Item;
 
-    fn next(&mut self) -> Option<Self::Item> {
-        // The next batch is decoded before the last item of this one, so that nobody waits for it.
-        while self.queue.len() <= 1
+    fn next(&mut self) -> Option<Item> {
+        // Buckets are decoded some items before they are needed, so that nobody waits for them.
+        while self.decodes.len() + self.joins.len() < self.ahead
             && let Some(batch) = self.batches.next()
         {
             self.enqueue(batch);
         }
-        Some(match self.queue.pop_front()? {
-            Queued::Decode(slots) => self
-                .fetched
-                .next()?
-                .map(|(_, fetched)| Item::Decode(fetched, slots)),
-            Queued::Join(meetings) => Ok(Item::Join(meetings)),
-        })
+        self.decodes.pop_front().or_else(|| self.joins.pop_front())
     }
 }
 
-impl Items<'_, '_> {
+impl Items<'_> {
     fn enqueue(&mut self, batch: &Batch) {
         let mut loaded = Vec::new();
         let mut meetings = Vec::new();
@@ -265,81 +279,82 @@ impl Items<'_, '_> {
             .cache_hits
             .add((2 * meetings.len() as u64).wrapping_sub(loaded.len() as u64));
 
-        let held_back = if matches!(self.queue.back(), Some(Queued::Join(_))) {
-            self.queue.pop_back()
-        } else {
-            None
-        };
         let mut loaded = loaded.into_iter();
-        for request in &self.requests[batch.requests.clone()] {
-            self.queue.push_back(Queued::Decode(Unfilled(
-                loaded.by_ref().take(request.len()).collect(),
-            )));
+        for request in batch.requests.clone() {
+            let slots = loaded.by_ref().take(self.requests[request].len()).collect();
+            self.decodes
+                .push_back(Item::Decode(request, Unfilled(slots)));
         }
-        self.queue.extend(held_back);
 
         meetings.sort_by_key(|meeting| meeting.anchor.0);
-        let rows = |meeting: &Meeting| {
-            let (side, number) = self.join.locate(meeting.partner.0);
-            side.buckets[number].rows.max(ROWS_PER_ITEM / 128)
-        };
-        let groups: Vec<&[Meeting]> = meetings.chunk_by(|a, b| a.anchor.0 == b.anchor.0).collect();
-        let weights: Vec<usize> = groups
-            .iter()
-            .map(|group| group.iter().map(rows).sum())
-            .collect();
+        let weights = Vec::from_iter(meetings.iter().map(|meeting| self.weight(meeting)));
+        // A batch makes at least two items, so that two threads can share it.
         let limit = (weights.iter().sum::<usize>() * 2 / 3).min(ROWS_PER_ITEM);
-        let lengths: Vec<usize> = cut_by_weight(weights, limit)
-            .into_iter()
-            .map(|run| groups[run].iter().map(|group| group.len()).sum())
-            .collect();
         let mut meetings = meetings.into_iter();
-        self.queue.extend(
-            lengths
-                .into_iter()
-                .map(|len| Queued::Join(meetings.by_ref().take(len).collect())),
-        );
+        for run in cut_by_weight(weights, limit) {
+            self.joins
+                .push_back(Item::Join(meetings.by_ref().take(run.len()).collect()));
+        }
+    }
+
+    /// The work of a meeting, in rows that go through the sieve.
+    fn weight(&self, meeting: &Meeting) -> usize {
+        let [anchor, partner] = [meeting.anchor.0, meeting.partner.0].map(|bucket| {
+            let (side, number) = self.join.locate(bucket);
+            let plan = &side.buckets[number];
+            (plan.rows, side.cells[plan.cell as usize].spread)
+        });
+        let sieved = partner.0.max(ROWS_PER_ITEM / 128);
+        let is_dense = anchor.1.max(partner.1) <= self.radius;
+        sieved
+            + if is_dense {
+                anchor.0 * partner.0 / DENSE_PAIRS_PER_ROW
+            } else {
+                0
+            }
     }
 }
 
-fn work<C: Collector>(
+fn decode(
     job: &Job,
     join: &Join,
-    method: Method,
-    joiner: &mut EdgeJoiner<C>,
-    item: Item,
+    prefix: usize,
+    mut fetched: Fetched,
+    slots: Unfilled,
 ) -> Result<()> {
-    match item {
-        Item::Decode(mut fetched, slots) => slots.0.iter().try_for_each(|(bucket, slot)| {
-            let (side, number) = join.locate(*bucket);
-            let bucket = Bucket::load(
+    for (bucket, slot) in &slots.0 {
+        let (side, number) = join.locate(*bucket);
+        let chunk = side.chunk(number, &side.selection, &mut fetched)?;
+        slot.get_or_init(|| {
+            Some(Bucket::of_side(
                 job,
                 &join.space,
-                method.prefix,
                 side,
                 number,
-                &side.selection,
-                &mut fetched,
-            )?;
-            slot.get_or_init(|| Some(bucket));
-            Ok::<(), Error>(())
-        }),
-        Item::Join(meetings) => {
-            fn edge(meeting: &Meeting) -> Option<Edge<'_>> {
-                let Meeting { anchor, partner } = meeting;
-                Some(Edge {
-                    anchor: anchor.1.wait().as_ref()?,
-                    partner: partner.1.wait().as_ref()?,
-                    anchor_is_left: anchor.0 <= partner.0,
-                })
-            }
-            job.stats.done.add(meetings.len() as u64);
-            // If a bucket is missing, the thread that failed to decode it reports why.
-            meetings
-                .iter()
-                .map(edge)
-                .collect::<Option<Vec<_>>>()
-                .map_or(Ok(()), |edges| joiner.join(&edges))
-        }
+                chunk,
+                prefix,
+                None,
+            ))
+        });
+    }
+    Ok(())
+}
+
+fn meet(job: &Job, joiner: &mut EdgeJoiner, meetings: &[Meeting]) -> Result<()> {
+    job.stats.done.add(meetings.len() as u64);
+    let edges: Option<Vec<Edge>> = meetings.iter().map(Meeting::edge).collect();
+    // If a bucket is missing, the thread that failed to decode it reports why.
+    edges.map_or(Ok(()), |edges| joiner.join(&edges))
+}
+
+impl Meeting {
+    /// Waits until both buckets are decoded.
+    fn edge(&self) -> Option<Edge<'_>> {
+        let Self { anchor, partner } = self;
+        Some(Edge {
+            anchor: anchor.1.wait().as_ref()?,
+            partner: partner.1.wait().as_ref()?,
+            anchor_is_left: anchor.0 <= partner.0,
+        })
     }
 }

@@ -119,3 +119,42 @@ impl Bounds {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+    use crate::engine::kernel::{Kernel, Strip};
+    use crate::engine::vector::{Encoder, Metric, Space, squared_distance};
+
+    #[test]
+    fn the_exact_keys_of_two_rows_never_add_up_to_more_than_their_distance() {
+        let mut random = StdRng::seed_from_u64(3);
+        let space = Space::new(Metric::L2, 3, 1.0, Kernel::select(None));
+        let code = |point: &[f32], origin: &[f32]| {
+            let mut codes = Codes::with_capacity(3, 1);
+            Encoder::new(&space).push_point(&mut codes, point, origin);
+            codes
+        };
+        let mut tightest = f32::MAX;
+        for _ in 0..2000 {
+            let [a, b, x, y]: [[f32; 3]; 4] = random.random();
+            let direction = code(&a, &b);
+            let key = |plane: Plane, row: Codes| {
+                let mut products = Vec::new();
+                space.kernel.products(
+                    &mut Strip::default(),
+                    direction.all(),
+                    row.all(),
+                    &mut products,
+                );
+                plane.key(products[0], row.errors()[0])
+            };
+            let plane = Plane::new(&direction, 0, 3, true);
+            let bound = key(plane, code(&x, &a)) + key(plane.opposite(), code(&y, &b));
+            tightest = tightest.min(squared_distance(&x, &y).sqrt() - bound);
+        }
+        assert!((0.0..0.1).contains(&tightest), "{tightest}");
+    }
+}

@@ -3,10 +3,10 @@
 use arrow::array::BooleanBufferBuilder;
 use arrow::buffer::BooleanBuffer;
 
-use super::Side;
-use super::stream::map_rows;
+use crate::engine::execute::Side;
+use crate::engine::execute::sweep::load_vectors;
 use crate::engine::job::{Error, Held, Job, Result};
-use crate::engine::orchestrate::{Geometry, Recall};
+use crate::engine::orchestrate::{Cell, Geometry, Recall};
 use crate::engine::partition::map_nearest;
 use crate::engine::store::Piece;
 use crate::engine::vector::{Codes, Element, Encoder, Matrix, Points, Row, Space};
@@ -44,7 +44,7 @@ impl SampledRows {
     pub fn draw(job: &Job, side: &Side, geometry: &Geometry, count: usize) -> Result<Self> {
         let cells = &side.cells;
         // Neighbours grow with a high power of the radius over the cell's spread.
-        let density = |cell: &crate::engine::orchestrate::Cell| {
+        let density = |cell: &Cell| {
             let radius = geometry
                 .threshold
                 .radius(cell.length, cell.length)
@@ -226,10 +226,5 @@ fn fetch_rows(job: &Job, side: &Side, addresses: &[Address]) -> Result<Matrix> {
         .iter()
         .map(piece)
         .collect::<Result<Vec<Piece>>>()?;
-    let parts = map_rows(job, side, &pieces, |_, vectors| Ok(vec![vectors]))?;
-    Ok(Matrix::from_rows(
-        side.store.layout.space.dimensions,
-        Some(side.element),
-        parts.iter().flat_map(Matrix::rows),
-    ))
+    load_vectors(job, side, &pieces)
 }

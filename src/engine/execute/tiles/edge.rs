@@ -12,21 +12,18 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Bucket;
 use super::plane::Plane;
+use super::row_sieve::{STEPS, Sieved};
+use crate::engine::execute::Bucket;
+use crate::engine::execute::sweep::Outbox;
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::Geometry;
-use crate::engine::vector::{Codes, Encoder, Scalar, Threshold, with_scalar};
-
-/// Rows are sorted only as far as this many steps of the staircase need.
-const STEPS: usize = 32;
-/// Pairs that gather before the collector gets them.
-pub(super) const FLUSH_AT: usize = 8192;
+use crate::engine::vector::{Codes, Encoder, Scalar, with_scalar};
 
 /// How much is settled about a pair before the collector gets it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Proof {
+pub enum Proof {
     /// It matches. If the codes prove that, it has no distance.
     Match,
     Distance,
@@ -34,124 +31,12 @@ pub(super) enum Proof {
 
 /// How a pass over the graph compares rows.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) struct Method {
+pub struct Comparison {
     /// The row sieve's t.
     pub reach: f32,
     /// The leading dimensions that codes cover.
     pub prefix: usize,
     pub proof: Proof,
-}
-
-/// Matching rows of two buckets.
-#[derive(Clone, Default)]
-pub struct Pairs {
-    pub left: Vec<u32>,
-    pub right: Vec<u32>,
-    /// Meaningless unless the join asks for distances.
-    pub distances: Vec<f64>,
-    /// Only a nearest join has them.
-    pub ranks: Vec<i64>,
-}
-
-impl Pairs {
-    /// Each left row with the right row of the same number.
-    pub(super) fn row_by_row(distances: Vec<f64>) -> Self {
-        let rows = Vec::from_iter(0..distances.len() as u32);
-        Self {
-            left: rows.clone(),
-            right: rows,
-            distances,
-            ranks: Vec::new(),
-        }
-    }
-
-    pub fn len(&self) -> usize {
-        self.left.len()
-    }
-
-    pub fn resize(&mut self, len: usize) {
-        self.left.resize(len, 0);
-        self.right.resize(len, 0);
-        self.distances.resize(len, 0.0);
-        self.ranks.truncate(len);
-    }
-
-    #[inline(always)]
-    pub fn push(&mut self, left: u32, right: u32, distance: f64) {
-        self.left.push(left);
-        self.right.push(right);
-        self.distances.push(distance);
-    }
-
-    /// Drops those from `first` on that are beyond the threshold. A branch for each would wait for its distance.
-    #[inline(always)]
-    pub(super) fn keep_within(&mut self, first: usize, threshold: f64) {
-        let mut len = first;
-        for at in first..self.len() {
-            (self.left[len], self.right[len], self.distances[len]) =
-                (self.left[at], self.right[at], self.distances[at]);
-            len += usize::from(self.distances[len] <= threshold);
-        }
-        self.resize(len);
-    }
-
-    /// Keeps those that `verdicts` selects. They have no ranks.
-    pub(super) fn retain(&mut self, verdicts: impl Iterator<Item = bool>) {
-        let mut len = 0;
-        for (at, is_kept) in verdicts.enumerate() {
-            (self.left[len], self.right[len], self.distances[len]) =
-                (self.left[at], self.right[at], self.distances[at]);
-            len += usize::from(is_kept);
-        }
-        self.resize(len);
-    }
-
-    /// Gives them to `collector`, and forgets them. Their left rows are those of `anchor`.
-    pub(super) fn hand_over(
-        &mut self,
-        job: &Job,
-        collector: &mut impl Collector,
-        &Edge {
-            anchor,
-            partner,
-            anchor_is_left,
-        }: &Edge,
-    ) -> Result<()> {
-        if self.len() == 0 {
-            return Ok(());
-        }
-        job.stats.pairs.add(self.len() as u64);
-        if anchor_is_left {
-            collector.collect(anchor, partner, self)?;
-        } else {
-            std::mem::swap(&mut self.left, &mut self.right);
-            collector.collect(partner, anchor, self)?;
-        }
-        self.resize(0);
-        Ok(())
-    }
-}
-
-/// Takes the pairs that one thread finds.
-pub trait Collector: Send {
-    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()>;
-
-    fn finish(&mut self) -> Result<()> {
-        Ok(())
-    }
-}
-
-/// Makes a collector for each thread. It is not generic, so that each join is compiled once.
-pub type Collectors<'a> = &'a (dyn Fn() -> Box<dyn Collector + 'a> + Sync);
-
-impl Collector for Box<dyn Collector + '_> {
-    fn collect(&mut self, left: &Bucket, right: &Bucket, pairs: &Pairs) -> Result<()> {
-        self.as_mut().collect(left, right, pairs)
-    }
-
-    fn finish(&mut self) -> Result<()> {
-        self.as_mut().finish()
-    }
 }
 
 pub(super) struct Edge<'a> {
@@ -171,15 +56,14 @@ impl Edge<'_> {
 }
 
 /// One thread's state.
-pub(super) struct EdgeJoiner<'a, C> {
+pub(super) struct EdgeJoiner<'a> {
     job: &'a Job,
     geometry: Geometry<'a>,
-    method: Method,
-    pub collector: C,
+    comparison: Comparison,
+    pub outbox: Outbox<'a>,
     encoder: Encoder,
     strip: Strip,
     hits: Hits,
-    pairs: Pairs,
     sides: [Sieved; 2],
     scratch: Option<Projections>,
 }
@@ -191,20 +75,22 @@ struct Projections {
     of_partners: Vec<f32>,
 }
 
-impl<'a, C: Collector> EdgeJoiner<'a, C> {
-    pub fn new(job: &'a Job, geometry: Geometry<'a>, method: Method, collector: C) -> Self {
-        let encoder = Encoder::new(&geometry.space);
-        let (strip, hits, pairs, sides) = Default::default();
+impl<'a> EdgeJoiner<'a> {
+    pub fn new(
+        job: &'a Job,
+        geometry: Geometry<'a>,
+        comparison: Comparison,
+        outbox: Outbox<'a>,
+    ) -> Self {
         Self {
             job,
             geometry,
-            method,
-            collector,
-            encoder,
-            strip,
-            hits,
-            pairs,
-            sides,
+            comparison,
+            outbox,
+            encoder: Encoder::new(&geometry.space),
+            strip: Strip::default(),
+            hits: Hits::default(),
+            sides: Default::default(),
             scratch: None,
         }
     }
@@ -215,7 +101,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
         let Geometry {
             space, left, right, ..
         } = self.geometry;
-        let mut directions = Codes::with_capacity(self.method.prefix, edges.len());
+        let mut directions = Codes::with_capacity(self.comparison.prefix, edges.len());
         let mut live: Vec<(usize, Plane, f32)> = Vec::with_capacity(edges.len());
         for (at, edge) in edges.iter().enumerate() {
             let (a, b) = edge.cells();
@@ -226,7 +112,12 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 (centres.1, centres.0)
             };
             self.encoder.push_point(&mut directions, to, from);
-            let plane = Plane::new(&directions, at, space.dimensions, self.method.reach >= 1.0);
+            let plane = Plane::new(
+                &directions,
+                at,
+                space.dimensions,
+                self.comparison.reach >= 1.0,
+            );
             live.extend(
                 self.geometry
                     .radius(a, b)
@@ -246,7 +137,9 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                            edges: &mut dyn Iterator<Item = usize>,
                            products: &mut Vec<f32>| {
             picks.reset(0);
-            edges.for_each(|at| directions.pick(picks, at, 0.0));
+            for at in edges {
+                directions.pick(picks, at, 0.0);
+            }
             space.kernel.products(
                 strip,
                 directions.picked(picks),
@@ -263,10 +156,9 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
         for group in by_partner.chunk_by(|&a, &b| std::ptr::eq(edges[a].partner, edges[b].partner))
         {
             let partner = edges[group[0]].partner;
-            group
-                .iter()
-                .enumerate()
-                .for_each(|(number, &at)| starts[at] = of_partners.len() + number * width(partner));
+            for (number, &at) in group.iter().enumerate() {
+                starts[at] = of_partners.len() + number * width(partner);
+            }
             project(
                 &mut self.strip,
                 partner,
@@ -311,7 +203,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
         let limit = if self.job.tuning.no_row_sieve || radius.is_infinite() {
             f32::INFINITY
         } else {
-            self.method.reach * radius
+            self.comparison.reach * radius
         };
         let [anchor, partner] = &mut self.sides;
         let any = space.kernel.vectorised(
@@ -372,7 +264,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 #[inline(always)]
                 || with_scalar!(edge.anchor.chunk.vectors.element(), T => self.recheck::<T>(edge, limit)),
             );
-            if self.pairs.len() >= FLUSH_AT {
+            if self.outbox.is_full() {
                 self.flush(edge)?;
             }
         }
@@ -386,14 +278,14 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
     fn recheck<T: Scalar>(&mut self, edge: &Edge, limit: f32) -> u64 {
         let space = self.geometry.space;
         let threshold = self.geometry.threshold.distance;
-        let proof = self.method.proof;
+        let proof = self.comparison.proof;
         let [anchor, partner] = &self.sides;
         let dimensions = space.dimensions;
         let anchor_values = edge.anchor.chunk.vectors.values::<T>();
         let partner_values = edge.partner.chunk.vectors.values::<T>();
         let diagonal = std::ptr::eq(edge.anchor, edge.partner);
         let mut rechecked = 0;
-        let first = self.pairs.len();
+        let first = self.outbox.pairs.len();
         for (i, j, value) in self.hits.iter() {
             let x = anchor.rows[i];
             let y = partner.rows[j];
@@ -402,7 +294,7 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                 continue;
             }
             if proof == Proof::Match && value + x.doubt + y.doubt <= 0.0 {
-                self.pairs.push(x.row, y.row, threshold);
+                self.outbox.pairs.push(x.row, y.row, threshold);
                 continue;
             }
             rechecked += 1;
@@ -414,118 +306,14 @@ impl<'a, C: Collector> EdgeJoiner<'a, C> {
                     edge.partner.norm(y.row as usize),
                 )
             });
-            self.pairs.push(x.row, y.row, distance);
+            self.outbox.pairs.push(x.row, y.row, distance);
         }
-        self.pairs.keep_within(first, threshold);
+        self.outbox.pairs.keep_within(first, threshold);
         rechecked
     }
 
     fn flush(&mut self, edge: &Edge) -> Result<()> {
-        self.pairs.hand_over(self.job, &mut self.collector, edge)?;
-        self.job.check()
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-struct SievedRow {
-    row: u32,
-    step: u32,
-    key: f32,
-    doubt: f32,
-}
-
-/// The rows of one bucket that can reach across a plane, nearest to it first.
-#[derive(Default)]
-struct Sieved {
-    /// Of all the bucket's rows.
-    keys: Vec<f32>,
-    unsorted: Vec<u32>,
-    rows: Vec<SievedRow>,
-    picks: Picks,
-    /// The number of rows up to and including each step.
-    ends: [u32; STEPS],
-}
-
-impl Sieved {
-    /// Computes all rows' keys, and returns the least.
-    #[inline(always)]
-    fn measure(&mut self, bucket: &Bucket, plane: &Plane, products: &[f32]) -> f32 {
-        self.keys.resize(bucket.len(), 0.0);
-        // With the bits of negative floats inverted, floats are ordered like integers, whose minimum vectorises.
-        let ordered = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
-        let mut least = i32::MAX;
-        for ((key, &product), &error) in self
-            .keys
-            .iter_mut()
-            .zip(products)
-            .zip(bucket.codes.errors())
-        {
-            *key = plane.key(product, error);
-            least = least.min(ordered(key.to_bits() as i32));
-        }
-        f32::from_bits(ordered(least) as u32)
-    }
-
-    /// Keeps the rows that can reach the other side's nearest row, and sorts them by counting.
-    #[inline(always)]
-    fn sort(&mut self, [least, other_least]: [f32; 2], limit: f32, steps_per_key: f32) {
-        self.unsorted.resize(self.keys.len() + 1, 0);
-        let mut len = 0;
-        for (row, key) in self.keys.iter().enumerate() {
-            self.unsorted[len] = row as u32;
-            len += usize::from(key + other_least <= limit);
-        }
-        let step = |key: f32| (((key - least) * steps_per_key) as u32).min(STEPS as u32 - 1);
-        self.ends = [0; STEPS];
-        for &row in &self.unsorted[..len] {
-            self.ends[step(self.keys[row as usize]) as usize] += 1;
-        }
-        let mut total = 0;
-        for end in &mut self.ends {
-            total += std::mem::replace(end, total);
-        }
-        self.rows.resize(len, SievedRow::default());
-        for &row in &self.unsorted[..len] {
-            let key = self.keys[row as usize];
-            let end = &mut self.ends[step(key) as usize];
-            self.rows[*end as usize] = SievedRow {
-                row,
-                step: step(key),
-                key,
-                doubt: 0.0,
-            };
-            *end += 1;
-        }
-    }
-
-    #[inline(always)]
-    fn pick(
-        &mut self,
-        bucket: &Bucket,
-        plane: &Plane,
-        products: &[f32],
-        radius: f32,
-        threshold: &Threshold,
-    ) {
-        self.picks.reset(self.rows.len());
-        let shared = (!threshold.metric.is_product()).then(|| threshold.allowance(0.0));
-        for (at, sieved) in self.rows.iter_mut().enumerate() {
-            let row = sieved.row as usize;
-            let codes = &bucket.codes;
-            let allowance = shared.unwrap_or_else(|| threshold.allowance(bucket.norm(row)));
-            let bounds = plane.bounds(
-                products[row],
-                codes.square(row),
-                codes.errors()[row],
-                radius,
-                allowance,
-            );
-            codes.pick_at(&mut self.picks, at, row, bounds.term);
-            sieved.doubt = bounds.doubt;
-        }
-    }
-
-    fn step_at(&self, at: usize) -> usize {
-        self.rows[at].step as usize
+        self.outbox
+            .hand_over_as(edge.anchor, edge.partner, edge.anchor_is_left)
     }
 }

@@ -1,0 +1,44 @@
+//! Joins within groups, on any number of threads.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use rand::prelude::*;
+
+use super::support::*;
+use crate::engine::*;
+
+/// A group of 6,000 rows, twenty of 500, and many of a few.
+fn key_of(row: usize) -> i64 {
+    match row % 17 {
+        0..6 => -1,
+        6..16 => (row / 17 % 20) as i64,
+        _ => 100 + (row / 17 % 200) as i64,
+    }
+}
+
+#[test]
+fn groups_give_the_same_pairs_in_turn_and_side_by_side_and_show_their_lowest_recall() {
+    let mut random = StdRng::seed_from_u64(1);
+    let rows = clumps(&mut random, 17_000, 12, 0.7);
+    let threshold = threshold_at_share(&mut random, &rows, &rows, Metric::L2, 0.002);
+    let keys: ArrayRef = Arc::new(Int64Array::from_iter_values((0..rows.len()).map(key_of)));
+    let columns = [("key", keys), ("v", Arc::clone(batch(&rows).column(1)))];
+    let data = Data::of_batch(RecordBatch::try_from_iter(columns).unwrap()).within(SourceColumn(0));
+    let run = |threads, recall| {
+        let job = Job::for_test(32 << 20, threads);
+        let found = try_join(&job, &[&data], query(Metric::L2, threshold, recall), true).unwrap();
+        (found, job.stats.plans())
+    };
+
+    let mut truth = brute_force(&rows, None, Metric::L2, threshold);
+    truth.retain(|&(x, y), _| key_of(x) == key_of(y));
+    assert!(run(4, 1.0).0.keys().eq(truth.keys()));
+
+    let (found, plans) = run(1, 0.8);
+    assert!(found == run(2, 0.8).0 && found == run(8, 0.8).0);
+    assert!(recalls(&found, &truth, true).0 >= 0.8);
+    // Only the largest group is surveyed, and it is not the last.
+    assert_eq!(plans.count, 22);
+    assert!(plans.recalls.unwrap().of_pairs < 1.0);
+}
