@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import signal
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,7 @@ def test_a_session_from_before_a_fork_says_so_and_keeps_its_files(tmp_path):
     assert session.sql("SELECT 1").to_arrow().num_rows == 1
     if (child := os.fork()) == 0:
         status = 1
+        signal.alarm(60)
         try:
             with pytest.raises(RuntimeError, match="before a fork"):
                 session.sql("SELECT 1")

@@ -1,5 +1,6 @@
 import doctest
 import multiprocessing
+import os
 import re
 import shutil
 import signal
@@ -119,3 +120,27 @@ def test_the_examples_in_the_docs_run(root, tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", (root / "docs/python.md").read_text(), re.DOTALL)), {})
     assert 100 < pq.read_table("clean.parquet").num_rows < 208
     assert doctest.testmod(vecjoin) == (0, 2)
+
+
+def test_phases_and_plans_are_logged(caplog):
+    with caplog.at_level("INFO", logger="vecjoin"):
+        vecjoin.self_join(LINE, 1).to_arrow()
+    messages = [record.getMessage() for record in caplog.records if record.name == "vecjoin"]
+    assert any(message.startswith("plan for") for message in messages)
+    assert any(message.startswith("read took") for message in messages)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_idle_sessions_do_a_forked_process_no_harm():
+    sessions = []
+    for _ in range(10):
+        sessions.append(vecjoin.Session())
+        sessions[-1].sql("SELECT 1").to_arrow()
+        if (child := os.fork()) == 0:
+            signal.alarm(30)
+            try:
+                os._exit(sum(vecjoin.self_join(LINE, 1).to_arrow().num_rows != 2 for _ in range(3)))
+            finally:
+                os._exit(9)
+        assert os.waitpid(child, 0)[1] == 0

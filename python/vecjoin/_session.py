@@ -7,9 +7,14 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ._native import Engine
+from ._native import Engine, Pause
 from ._result import Result, warn
 from ._sources import Path, Source, WithColumns, opener
+
+# One for each fork that is under way. A forked process keeps its own, whose threads it does not have.
+_pauses: list[Pause] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=lambda: _pauses.append(Pause()), after_in_parent=_pauses.pop)
 
 
 def path_text(path: Path) -> str:
