@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+COLUMNS = ("task", "limit MB", "seconds", "peak MB", "MB read from disk", "MB written")
+
 
 class Bench:
     """Runs statements in a folder that has links to the data."""
@@ -31,13 +33,13 @@ class Bench:
             print(f"| {task} | {memory_mb} | {seconds:.2f} | {peak_kb / 1024:.0f} | {traffic} |", flush=True)
 
 
-def main(usage: str, parts: list[Callable[[Bench], None]]) -> None:
+def main(usage: str, parts: list[Callable[[Bench], None]], columns: Sequence[str] = COLUMNS) -> None:
     parser = argparse.ArgumentParser(description=usage, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--vecjoin", type=Path, default="target/release/vecjoin")
     args, by_name = parser.parse_args(), {part.__name__: part for part in parts}
-    print("| task | limit MB | seconds | peak MB | MB read from disk | MB written |\n" + "|---" * 6 + "|")
+    print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
     for name in args.parts or by_name:
         with tempfile.TemporaryDirectory(dir=args.data) as folder:
             for file in args.data.glob("*.parquet"):
