@@ -5,6 +5,7 @@
 //! extent holds rows of one cell, column by column.
 
 mod bins;
+mod buffers;
 mod build;
 mod chunk;
 mod column;

@@ -48,6 +48,8 @@ async fn wide_rows_are_written_in_order_in_several_row_groups() {
     run(&session, &format!("COPY ({rows}) TO '{}'", path.display())).await;
     let file = SerializedFileReader::new(File::open(&path).unwrap()).unwrap();
     assert_eq!(file.num_row_groups(), 3);
+    let order = file.metadata().row_group(2).sorting_columns().unwrap();
+    assert_eq!((order[0].column_idx, order[0].descending), (0, false));
     let ids = file
         .get_row_iter(None)
         .unwrap()

@@ -9,18 +9,15 @@ use arrow::array::{Array, ArrayRef, BooleanArray};
 use arrow::buffer::{Buffer, ScalarBuffer};
 use arrow::compute::{concat, filter};
 use arrow::datatypes::DataType;
-use bytemuck::Zeroable;
 
-use super::file::{PAGE, PAYLOAD, Page, PagedFile, read_all};
+use super::buffers::{Buffers, ReadBuffer};
+use super::file::{PAGE, PAYLOAD, PagedFile, read_all};
 use super::{Chunk, Piece, Selection, column};
-use crate::engine::job::{Error, Held, Job, Mutex, Result};
+use crate::engine::job::{Error, Job, Result};
 use crate::engine::vector::{BufferBuilder, Element, Matrix};
 
 /// Some pieces, each with the parts of it to read.
 pub type Wanted<'a> = Vec<(&'a Piece<'a>, &'a Selection)>;
-
-/// Buffers that have been used, and can be used again.
-pub(super) type Buffers = Arc<Mutex<Vec<(Vec<Page>, Held)>>>;
 
 /// Consecutive pages of one file, and where they lie in a buffer.
 struct Span<'a> {
@@ -50,11 +47,11 @@ pub(super) struct Pages<'a> {
 /// The pages that hold one request's pieces.
 pub struct Fetched<'a> {
     spans: Vec<Span<'a>>,
-    pages: Vec<Page>,
-    held: Option<Held>,
+    /// `None` if no page is wanted.
+    buffer: Option<ReadBuffer>,
     /// For each page. It is checked when it is first used, and is then in the CPU's cache for the copy.
     verified: Vec<bool>,
-    buffers: Buffers,
+    buffers: Arc<Buffers>,
 }
 
 impl<'a> Pages<'a> {
@@ -102,17 +99,13 @@ impl<'a> Pages<'a> {
         self.used_bytes == 0
     }
 
-    pub fn fetch(self, job: &Job, buffers: &Buffers) -> Result<Fetched<'a>> {
+    pub fn fetch(self, job: &Job, buffers: &Arc<Buffers>) -> Result<Fetched<'a>> {
         let len = self.len();
-        let reused = buffers.lock().pop();
-        let (mut pages, mut held) = reused.unwrap_or_else(|| (Vec::new(), job.memory.hold(0)));
-        // Many buffers are in use at once, so none may stay much larger than its request.
-        if pages.len() < len || pages.len() > 2 * len + 16 {
-            drop(pages);
-            pages = vec![Page::zeroed(); len + len / 8];
-            held.resize(pages.len() * PAGE);
-        }
-        let mut rest = &mut pages[..];
+        let mut buffer = (len > 0).then(|| buffers.take(job, len)).transpose()?;
+        let mut rest = buffer
+            .as_mut()
+            .map(ReadBuffer::pages_mut)
+            .unwrap_or_default();
         let mut reads = Vec::with_capacity(self.spans.len());
         for span in &self.spans {
             let own;
@@ -126,8 +119,7 @@ impl<'a> Pages<'a> {
         read_all(job, reads)?;
         Ok(Fetched {
             spans: self.spans,
-            pages,
-            held: Some(held),
+            buffer,
             verified: vec![false; len],
             buffers: Arc::clone(buffers),
         })
@@ -261,15 +253,16 @@ impl Fetched<'_> {
             .spans
             .partition_point(|span| span.key() <= (std::ptr::from_ref(file).addr(), first))
             - 1];
+        let pages = self.buffer.as_ref().expect("the range was fetched").pages();
         let mut skip = (range.start % PAYLOAD as u64) as usize;
         let mut left = (range.end - range.start) as usize;
         for (number, at) in (first..end).zip(span.at + (first - span.pages.start) as usize..) {
             if !self.verified[at] {
-                file.verify(number, &self.pages[at..=at])?;
+                file.verify(number, &pages[at..=at])?;
                 self.verified[at] = true;
             }
             let len = left.min(PAYLOAD - skip);
-            each(&self.pages[at].payload[skip..skip + len]);
+            each(&pages[at].payload[skip..skip + len]);
             (skip, left) = (0, left - len);
         }
         Ok(())
@@ -278,10 +271,8 @@ impl Fetched<'_> {
 
 impl Drop for Fetched<'_> {
     fn drop(&mut self) {
-        self.buffers.lock().extend(
-            self.held
-                .take()
-                .map(|held| (std::mem::take(&mut self.pages), held)),
-        );
+        if let Some(buffer) = self.buffer.take() {
+            self.buffers.give_back(buffer);
+        }
     }
 }

@@ -4,9 +4,11 @@
 //! room. A worker then takes each by its number. It waits only for its own request, and holds no lock while it does.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Instant;
 
-use super::fetch::{Buffers, Fetched, Pages, Wanted};
+use super::buffers::Buffers;
+use super::fetch::{Fetched, Pages, Wanted};
 use crate::engine::job::{Condvar, Error, Job, Mutex, READS_IN_FLIGHT, Result};
 
 /// The requests of one pass.
@@ -14,7 +16,7 @@ pub struct Reads<'r, 'p> {
     job: &'r Job,
     count: usize,
     wanted: &'r (dyn Fn(usize) -> Wanted<'p> + Sync),
-    buffers: Buffers,
+    buffers: Arc<Buffers>,
     /// The next request that a reading thread will look at. Only those threads take this lock.
     cursor: Mutex<usize>,
     state: Mutex<State<'p>>,
@@ -142,7 +144,7 @@ pub fn read_ahead<'p, T>(
         job,
         count,
         wanted: &wanted,
-        buffers: Buffers::default(),
+        buffers: Arc::default(),
         cursor: Mutex::new(0),
         state: Mutex::new(State {
             is_closed: readers == 0,

@@ -7,6 +7,9 @@ use arrow::array::RecordBatch;
 use datafusion::config::ParquetOptions;
 use datafusion::datasource::file_format::parquet::ParquetSink;
 use datafusion::datasource::physical_plan::FileSink;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{LexRequirement, PhysicalSortExpr};
+use parquet::file::metadata::SortingColumn;
 
 use crate::engine::columns::array_bytes;
 
@@ -17,10 +20,11 @@ const WIDE_ROW_BYTES: usize = 256;
 /// One thread feeds all groups, and it cannot keep more than this many busy.
 const MOST_GROUPS: usize = 16;
 
-/// A sink like `sink` for rows like those of `first`. `None` if they are narrow, or if the user or a memory limit has set
-/// how row groups are written.
+/// A sink like `sink` for rows like those of `first`, which come in this `order`. `None` if they are narrow, or if the
+/// user or a memory limit has set how row groups are written.
 pub fn for_wide_rows(
     sink: &ParquetSink,
+    order: Option<&LexRequirement>,
     first: &RecordBatch,
     threads: usize,
 ) -> Option<ParquetSink> {
@@ -49,5 +53,21 @@ pub fn for_wide_rows(
     options.global.maximum_parallel_row_group_writers = threads.min(MOST_GROUPS);
     // The next group starts only once all batches of this one are queued, and a batch may have a single row.
     options.global.maximum_buffered_record_batches_per_stream = rows;
-    Some(ParquetSink::new(sink.config().clone(), options))
+    let sorting = order.and_then(|order| sorting_columns(sink, order));
+    Some(ParquetSink::new(sink.config().clone(), options).with_sorting_columns(sorting))
+}
+
+/// The order as a file's footer notes it. `None` unless it is by plain columns, all of which are written.
+fn sorting_columns(sink: &ParquetSink, order: &LexRequirement) -> Option<Vec<SortingColumn>> {
+    if !sink.config().table_partition_cols.is_empty() {
+        return None;
+    }
+    let noted = |PhysicalSortExpr { expr, options }| {
+        Some(SortingColumn {
+            column_idx: expr.downcast_ref::<Column>()?.index().try_into().ok()?,
+            descending: options.descending,
+            nulls_first: options.nulls_first,
+        })
+    };
+    order.iter().cloned().map(Into::into).map(noted).collect()
 }

@@ -69,18 +69,15 @@ impl WholeSink {
         context: &Arc<TaskContext>,
     ) -> Result<u64> {
         let sink = self.write.sink();
-        // A sink of sorted rows notes their order in the file, which a new one would not.
-        let Some(parquet) = sink
-            .downcast_ref::<ParquetSink>()
-            .filter(|_| self.write.sort_order().is_none())
-        else {
+        let Some(parquet) = sink.downcast_ref::<ParquetSink>() else {
             return sink.write_all(rows, context).await;
         };
         let first = rows.next().await.transpose()?;
         let threads = context.session_config().target_partitions();
+        let order = self.write.sort_order().as_ref();
         let fitted = first
             .as_ref()
-            .and_then(|first| for_wide_rows(parquet, first, threads))
+            .and_then(|first| for_wide_rows(parquet, order, first, threads))
             .map(Arc::new);
         self.fitted.lock().clone_from(&fitted);
         let schema = rows.schema();
