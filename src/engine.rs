@@ -31,12 +31,13 @@ pub use job::{
 };
 pub use orchestrate::Recall;
 pub use query::{
-    Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query, RowTest,
-    Scan, SideColumn, Sink, Source, SourceColumn, StoreTarget, StoreWrite, Table, threshold_for,
+    Batches, Filter, Fold, Input, Neighbours, PairColumn, PairFilter, PairQuery, Partitions, Query,
+    Reread, RowTest, Scan, SideColumn, Sink, Source, SourceColumn, StoreTarget, StoreWrite, Table,
+    threshold_for,
 };
 pub use store::{
-    Listed, Location, Objects, Part, RowKind, RowOrder, Snapshot, StoreSettings, delete_rows,
-    is_store,
+    Listed, Location, Objects, Part, RowKind, RowOrder, Snapshot, StoreSettings, changed,
+    delete_rows, is_store,
 };
 pub use vector::Metric;
 

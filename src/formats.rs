@@ -16,6 +16,7 @@ mod parquet;
 mod raw;
 mod registry;
 mod shards;
+mod stamps;
 mod text;
 mod write;
 
@@ -23,7 +24,10 @@ pub use compression::Compression;
 pub use draft::{Draft, write_whole};
 pub use extension::Extension;
 pub use files::{FileSet, even_ranges, is_spark_vector, rows_by_reading};
-pub use format::{DataFile, FileError, Format, Metadata, RemoteFile, VECTOR_COLUMN, Warn};
+pub use format::{
+    BATCH_BYTES, DataFile, FileError, Format, Metadata, ReadError, RemoteFile, VECTOR_COLUMN, Warn,
+    overlaps,
+};
 pub use panics::decoding;
 pub use parquet::parquet_columns;
 pub use registry::{FORMATS, format_named, format_with_extension};

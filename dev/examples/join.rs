@@ -5,17 +5,34 @@
 //! The vectors are the column `embedding`, or `bits` under `hamming`. With several seeds, each one's recalls are measured against an exact join.
 //! A THRESHOLD such as `k=10` makes it a nearest join.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use arrow::array::{AsArray, RecordBatch};
-use arrow::datatypes::{DataType, Field, Int64Type, Schema};
+use arrow::datatypes::{DataType, Field, Int64Type, Schema, SchemaRef};
 use parking_lot::Mutex;
 use vector_join_dev::engine::*;
 use vector_join_dev::formats::{DataFile, Extension, FileSet, even_ranges, format_with_extension};
 
 type Outcome<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// Files, and their one column that is read.
+struct Files(Arc<FileSet>, SchemaRef);
+
+impl Reread for Files {
+    fn rows(&self) -> usize {
+        self.0.rows().unwrap_or(0)
+    }
+
+    fn read(&self, _: &[SourceColumn], rows: Range<usize>) -> Batches {
+        let cast = |_: &_, _: &_| Err("a column has changed".into());
+        let batches =
+            Arc::clone(&self.0).read(Arc::clone(&self.1), Some(rows), cast, Arc::new(|_| ()));
+        Box::new(batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string()))))
+    }
+}
 
 struct Workload {
     source: Source,
@@ -80,28 +97,23 @@ impl Workload {
             Tuning::from_environment()?,
             (self.limit / 4).min((self.limit / 8 * 3).saturating_sub(10 << 20)),
         );
+        let files = self.files.as_ref().and_then(|files| files.pinned());
+        let again = files.map(|files| {
+            Arc::new(Files(Arc::new(files), Arc::clone(&self.source.schema))) as Arc<dyn Reread>
+        });
         let rows = self.files.as_ref().and_then(|files| files.rows());
         let mut partitions = Partitions::new();
-        for (files, range) in self.files.iter().flat_map(|files| {
-            even_ranges(0..rows.unwrap_or(0), self.threads).map(move |range| (files, range))
-        }) {
-            let batches = Arc::clone(files).read(
-                Arc::clone(&self.source.schema),
-                Some(range.clone()),
-                |_, _| Err("a column has changed".into()),
-                Arc::new(|_| ()),
-            );
-            partitions.push((
-                range.start,
-                Box::new(
-                    batches.map(|batch| batch.map_err(|error| Error::Input(error.to_string()))),
-                ),
-            ));
+        if let Some(files) = &self.files {
+            let files = Files(Arc::clone(files), Arc::clone(&self.source.schema));
+            for range in even_ranges(0..files.rows(), self.threads) {
+                partitions.push((range.start, files.read(&[], range)));
+            }
         }
         let inputs = vec![Input {
             source: &self.source,
             partitions,
             rows,
+            again,
         }];
         let tables = match self.k {
             Some(_) => Table::open_for_nearest(&job, inputs, query.metric, None)?,

@@ -8,17 +8,19 @@
 //! | Memory plan | [`MemoryPlan`](super::job::MemoryPlan) | Gives the size of every buffer. |
 //! | Sweep | [`sweep`] | Runs the method's work on all threads, with reads ahead, and hands the pairs on. |
 //!
-//! [`run`] takes a join through them. The methods are [`tiles`], [`sketched`], [`bits`] and [`nearest`].
+//! [`run`] takes a join through them. The methods are [`tiles`], [`sketched`], [`leaves`], [`bits`] and [`nearest`].
 
 mod bits;
 mod bucket;
 mod goal;
 mod join;
+mod leaves;
 mod method;
 mod nearest;
 mod output;
 mod pairs;
 mod plan;
+mod recheck;
 mod remote;
 mod rows;
 mod run;
@@ -37,6 +39,7 @@ mod worker;
 pub use bucket::Bucket;
 pub use goal::{Goal, Ranking};
 pub use join::{Admits, Join};
+pub use leaves::suits_leaves;
 pub use nearest::FEW_ROWS;
 pub use output::{JoinSide, Orientation, Output, OutputColumn};
 pub use pairs::{Collector, Pairs};

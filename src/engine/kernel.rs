@@ -22,6 +22,7 @@ mod avx512;
 mod bits;
 #[cfg(target_arch = "aarch64")]
 mod neon;
+mod nibbles;
 mod operand;
 mod portable;
 mod prefetch;
@@ -32,6 +33,9 @@ mod sweep;
 use std::ops::Range;
 
 pub use bits::{BitTile, differing_bits, differing_bytes};
+pub use nibbles::{
+    BlockDistances, COUNTED_BITS, Near, NibbleTile, RowPair, STRETCH, TILE_LANES, stretch_distance,
+};
 pub use operand::{
     Hits, LANE, LARGEST_VALUE, LONGEST_STRAND, Lane, Operand, PART, Picks, STRIP, Strip,
 };
@@ -211,9 +215,26 @@ impl Kernel {
         dispatch!(self, isa => tile.near(isa, first, row, most, found));
     }
 
-    /// Fills `distances` with that of `row` to each row of `tile`.
-    pub fn bit_distances(self, tile: &BitTile, row: &[u64], distances: &mut Vec<i32>) {
-        dispatch!(self, isa => tile.distances(isa, row, distances));
+    /// Fills `distances` with those of both rows of `pair` to each block of `tile`. Lanes beyond its rows mean nothing.
+    pub fn nibble_distances(
+        self,
+        tile: &NibbleTile,
+        pair: &RowPair,
+        distances: &mut Vec<BlockDistances>,
+    ) {
+        dispatch!(self, isa => tile.distances(isa, pair, distances));
+    }
+
+    /// For each row of `pair`, appends the rows of `tile` before its end that are at most its `most` away.
+    pub fn near_nibbles(
+        self,
+        tile: &NibbleTile,
+        pair: &RowPair,
+        most: [u16; 2],
+        ends: [usize; 2],
+        found: &mut Vec<Near>,
+    ) {
+        dispatch!(self, isa => tile.near(isa, pair, most, ends, found));
     }
 
     /// Holds the `tables` of one to [`SHARERS`] rows against every sketch of `blocks`.
@@ -395,15 +416,6 @@ mod tests {
             let expected: Vec<_> = all.filter(|&(_, distance)| distance <= most).collect();
             for kernel in Kernel::available() {
                 let mut found = Vec::new();
-                let mut distances = vec![7; 50];
-                kernel.bit_distances(&tile, &rows[len], &mut distances);
-                assert!(
-                    distances
-                        .into_iter()
-                        .eq((0..len).map(|at| distance(at) as i32)),
-                    "{}",
-                    kernel.name()
-                );
                 kernel.near_bits(&tile, first, &rows[len], most, &mut found);
                 assert_eq!(found, expected, "{}", kernel.name());
             }

@@ -9,6 +9,7 @@ mod matrix;
 mod metric;
 mod reduce;
 mod rotation;
+mod signs;
 mod sketch;
 mod space;
 mod text;
@@ -25,6 +26,7 @@ pub use matrix::{Element, Matrix, Row, Scalar};
 pub use metric::Metric;
 pub use reduce::{squared_distance, sum_pairs};
 pub use rotation::{Rotation, distortion, head_width, rotated_width};
+pub use signs::{Record, Signer};
 pub use sketch::{SPREAD, Sketches, Tables, push_sketch, sketch_bytes};
 pub use space::{Points, Space, Threshold};
 pub use text::{

@@ -9,7 +9,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::beside::{side_by_side, unequal_rows};
-use super::format::{FileBatches, ReadError, Request, overlaps};
+use super::format::{FileBatches, Metadata, ReadError, Request, overlaps};
+use super::stamps::Stamp;
 use super::{DataFile, FileError, Format, VECTOR_COLUMN, Warn, format_named};
 use crate::engine::columns::{Likelihood, batch_of, likelihood};
 
@@ -31,6 +32,9 @@ pub struct FileSet {
     pub is_every_column: bool,
     pub vector: Option<String>,
     pub threads: usize,
+    /// If the files are to be read again, how each and its metadata must stay.
+    #[serde(skip)]
+    stamps: Vec<Vec<Option<Stamp>>>,
 }
 
 impl FileSet {
@@ -60,6 +64,7 @@ impl FileSet {
             is_every_column: false,
             vector: None,
             threads: 1,
+            stamps: Vec::new(),
         })
     }
 
@@ -75,6 +80,33 @@ impl FileSet {
     /// The number of rows, if any range of them can be read on its own.
     pub fn rows(&self) -> Option<usize> {
         self.files.iter().map(|(_, rows)| *rows).sum()
+    }
+
+    /// The same files, if any range of their rows is cheap to read. From now on a read fails if its file has changed.
+    pub fn pinned(&self) -> Option<Self> {
+        let format = known_format(&self.format).ok()?;
+        let is_cheap = |(file, rows): &(DataFile, Option<usize>)| {
+            let metadata_is_cheap = |it: &Metadata| {
+                format_named(&it.format).is_some_and(|format| format.starts_anywhere(&it.file))
+            };
+            rows.is_some()
+                && file.remote.is_none()
+                && format.starts_anywhere(file)
+                && file.metadata.as_deref().is_none_or(metadata_is_cheap)
+        };
+        self.files.iter().all(is_cheap).then(|| Self {
+            stamps: self.files().map(DataFile::stamps).collect(),
+            ..self.clone()
+        })
+    }
+
+    fn check_unchanged(&self, file: usize) -> Result<(), ReadError> {
+        match self.stamps.get(file) {
+            Some(stamps) if *stamps != self.files[file].0.stamps() => {
+                Err("it has changed while the statement ran. Run the statement again".into())
+            }
+            _ => Ok(()),
+        }
     }
 
     fn overlaps(&self, rows: Range<usize>) -> Vec<(usize, Range<usize>)> {
@@ -93,6 +125,7 @@ impl FileSet {
             format: self.format.clone(),
             files,
             vector: self.vector.clone(),
+            stamps: Vec::new(),
             ..*self
         };
         (narrowed, own.first().map_or(0, |(_, rows)| rows.start))
@@ -125,12 +158,15 @@ impl FileSet {
             } else {
                 batches
             };
-            let file = self.files[file].0.clone();
+            let all = Arc::clone(&self);
             let schema = Arc::clone(&schema);
             batches.map(move |batch| {
-                batch
-                    .and_then(|batch| file.complete(&batch, &schema, cast))
-                    .map_err(|error| FileError::new(&file.path, error))
+                let (own, _) = &all.files[file];
+                // The check follows the read, so that no batch of a changed file is passed on.
+                all.check_unchanged(file)
+                    .and(batch)
+                    .and_then(|batch| own.complete(&batch, &schema, cast))
+                    .map_err(|error| FileError::new(&own.path, error))
             })
         }))
     }
@@ -252,6 +288,14 @@ fn count_rows(format: &dyn Format, file: &DataFile) -> Result<Option<usize>, Rea
 }
 
 impl DataFile {
+    fn stamps(&self) -> Vec<Option<Stamp>> {
+        let metadata = self.metadata.iter().map(|metadata| &metadata.file);
+        std::iter::once(self)
+            .chain(metadata)
+            .map(|file| Stamp::of(&file.path))
+            .collect()
+    }
+
     fn partition_value(&self, field: &FieldRef) -> Option<Option<&str>> {
         self.partition_values
             .iter()

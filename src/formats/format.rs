@@ -126,6 +126,11 @@ pub trait Format: Sync {
         Ok(None)
     }
 
+    /// Whether a read can start at any row without decoding many before it. The format must count the rows.
+    fn starts_anywhere(&self, _file: &DataFile) -> bool {
+        true
+    }
+
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError>;
 }
 

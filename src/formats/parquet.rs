@@ -30,6 +30,9 @@ use super::format::{BATCH_BYTES, FileBatches, ReadError, Request, overlaps};
 use super::{DataFile, FileError, Format, Shards, decoding, unique_names};
 use crate::engine::columns::batch_of;
 
+/// Decoding a column of a row group up to any row costs little if it has no more bytes than this.
+const SMALL_COLUMN_BYTES: i64 = 8 << 20;
+
 pub struct Parquet;
 
 impl Format for Parquet {
@@ -47,6 +50,20 @@ impl Format for Parquet {
 
     fn count_rows(&self, file: &DataFile) -> Result<Option<usize>, ReadError> {
         Ok(Some(group_lengths(&footer(file)?).sum()))
+    }
+
+    /// Pages of a list can be skipped unread only by [`VectorPages`], which needs floats and rows of one length.
+    fn starts_anywhere(&self, file: &DataFile) -> bool {
+        let can_skip = |group: &RowGroupMetaData| {
+            group.columns().iter().all(|column| {
+                let is_regular = matches!(column.column_type(), Type::FLOAT | Type::DOUBLE)
+                    && column.num_values().checked_rem(group.num_rows()) == Some(0);
+                column.column_descr().max_rep_level() == 0
+                    || is_regular
+                    || column.uncompressed_size() <= SMALL_COLUMN_BYTES
+            })
+        };
+        footer(file).is_ok_and(|footer| footer.metadata().row_groups().iter().all(can_skip))
     }
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {

@@ -7,7 +7,7 @@ mod open;
 mod table;
 mod vectors;
 
-pub use exec::{FileScanExec, partition_starts};
+pub use exec::{FileScanExec, cast_to_table, partition_starts, warn_in};
 pub use external::{PlainFilesOnly, RawFileFactory, SuggestPath};
 pub use open::{open_files, with_own_reader};
 pub use table::Reading;

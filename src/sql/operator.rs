@@ -1,5 +1,6 @@
 //! The physical operator that runs the engine: its inputs, memory, threads and metrics.
 
+mod again;
 mod condition;
 mod exec;
 mod execution;

@@ -85,6 +85,7 @@ impl Data {
                 source: &self.source,
                 partitions: Vec::new(),
                 rows: None,
+                again: None,
             };
         };
         let rows = rows
@@ -110,6 +111,7 @@ impl Data {
             source: &self.source,
             partitions: (0..len).step_by(step).map(partition).collect(),
             rows: Some(len),
+            again: None,
         }
     }
 

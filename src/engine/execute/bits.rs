@@ -1,22 +1,19 @@
-//! The threshold join of packed bits. It takes the cheaper of two ways:
+//! The threshold join of packed bits by *masks*:
 //!
 //! ```text
-//!  masks:  for each mask:  rows --> key of the masked bits --> rows of one key --> count the differing bits
-//!  cells:  right rows --> by nearest centre;  left rows --> the cells within their gap --> count the differing bits
+//!  for each mask:  rows --> key of the masked bits --> rows of one key --> count the differing bits
 //! ```
 //!
-//! Masks suit hashes and small radii. A pair may agree under several, and counts only under the first.
-//! Cells suit binary embeddings, whose pairs differ in too many bits to agree under any long mask.
+//! A pair may agree under several masks, and counts only under the first. Masks suit hashes and small radii. The pairs of
+//! binary embeddings differ in too many bits to agree under any long mask, so those go by [leaves](super::leaves).
 
 mod blocks;
-mod centres;
 mod masks;
 mod meet;
-mod plan;
-mod probe;
+mod method;
 mod schemes;
-mod survey;
 mod words;
 
-pub(super) use plan::{BitMethod, offer};
+pub(super) use masks::Masks;
+pub(super) use schemes::cheapest_masks;
 pub(super) use words::Words;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
-use super::{Bucket, Goal, JoinSide, Pairs, Side};
+use super::{Bucket, Goal, Pairs, Side};
 use crate::engine::job::Result;
 use crate::engine::orchestrate::{BucketId, CostModel, Geometry};
 use crate::engine::vector::{Element, Space, Threshold};
@@ -35,11 +35,13 @@ impl<'a> Join<'a> {
         self.right.unwrap_or(self.left)
     }
 
-    pub(super) fn side(&self, side: JoinSide) -> &'a Side<'a> {
-        if side == JoinSide::Left {
-            self.left
+    /// The side with fewer rows, and then the other. In a self-join both are the one side.
+    pub(super) fn smaller_first(&self) -> [&'a Side<'a>; 2] {
+        let right = self.right_side();
+        if right.rows() < self.left.rows() {
+            [right, self.left]
         } else {
-            self.right_side()
+            [self.left, right]
         }
     }
 

@@ -8,21 +8,23 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Join;
-use super::bits::{self, BitMethod};
+use super::bits::{Masks, cheapest_masks};
+use super::leaves::{self, Leaves, Rival, Signs};
 use super::method::{Method, Offer, Reasons};
 use super::nearest::{self, Search, Thinning};
 use super::pairs::Collectors;
 use super::sketched::{self, Index, Scan};
 use super::sorted::Sorted;
 use super::tiles::{self, Tallies, Tiles};
-use crate::engine::job::{Job, PlanNote, Result};
+use crate::engine::job::{Job, Phase, PlanNote, Recalls, Result};
 
 /// A method and its settings. An executor gets it as it is, with some of the rows.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Plan {
     Tiles(Tiles),
     Sketches(Scan),
-    Bits(BitMethod),
+    Leaves(Leaves),
+    Masks(Masks),
     Nearest(Search),
 }
 
@@ -31,6 +33,7 @@ pub(super) enum Plan {
 pub(super) struct Prepared {
     sorted: Sorted,
     index: Option<Index>,
+    signs: Option<Signs>,
     thinning: Option<Thinning>,
 }
 
@@ -58,19 +61,20 @@ impl<'a> Planner<'a> {
         join.goal.ranking.is_none()
             && !join.space.metric.counts_bits()
             && !sketched::is_possible(job, join, shares)
+            && !leaves::is_possible(job, join)
     }
 
     /// The plan for one process.
     pub fn plan(mut self) -> Result<(Plan, Prepared)> {
-        let plan = match self.without_tiles(1)? {
+        let plan = match self.without_tiles(1, 1)? {
             Some(plan) => plan,
             None => self.by_tiles(&[])?,
         };
         Ok((plan, self.prepared))
     }
 
-    /// The plan for so many `shares`, unless the tiles are the only way or the cheapest one.
-    pub fn without_tiles(&mut self, shares: usize) -> Result<Option<Plan>> {
+    /// The plan for so many `shares` on so many `workers`, unless the tiles are the only way or the cheapest one.
+    pub fn without_tiles(&mut self, shares: usize, workers: usize) -> Result<Option<Plan>> {
         let Self { job, join, .. } = *self;
         if let Some(ranking) = join.goal.ranking {
             if join.right_side().cells.len() > 1 {
@@ -85,11 +89,19 @@ impl<'a> Planner<'a> {
             return Ok(Some(Plan::Nearest(offer.method)));
         }
         if join.space.metric.counts_bits() {
-            let offer = bits::offer(job, join, &mut self.reasons)?;
-            self.note(&offer);
-            return Ok(Some(Plan::Bits(offer.method)));
+            return self.of_bits(workers).map(Some);
         }
-        let Some(offer) = sketched::offer(job, join, shares, &mut self.reasons)? else {
+        if let Some(plan) = self.by_leaves(workers, Rival::Cells)? {
+            return Ok(Some(plan));
+        }
+        // Rows that were read for leaves have no cells yet.
+        if join.sides().any(|side| side.store.notes.is_some()) {
+            self.prepared.sorted = Sorted::of(job, join)?;
+        }
+        let offer = self.prepared.sorted.with_join(job, join, |join| {
+            sketched::offer(job, join, shares, &mut self.reasons)
+        })?;
+        let Some(offer) = offer else {
             return Ok(None);
         };
         self.note(&offer);
@@ -97,10 +109,37 @@ impl<'a> Planner<'a> {
         Ok(Some(Plan::Sketches(offer.method)))
     }
 
+    fn of_bits(&mut self, workers: usize) -> Result<Plan> {
+        self.job.begin(Phase::Calibrate, 0);
+        let (masks, cost) = cheapest_masks(self.job, self.join)?;
+        self.reasons.cost("masks", cost);
+        if let Some(plan) = self.by_leaves(workers, Rival::Masks(cost))? {
+            return Ok(plan);
+        }
+        let offer = Offer {
+            recalls: Recalls::both(masks.recall),
+            method: masks,
+            prepared: (),
+        };
+        self.note(&offer);
+        Ok(Plan::Masks(offer.method))
+    }
+
+    fn by_leaves(&mut self, workers: usize, rival: Rival) -> Result<Option<Plan>> {
+        let offer = leaves::offer(self.job, self.join, workers, rival, &mut self.reasons)?;
+        Ok(offer.map(|offer| {
+            self.note(&offer);
+            self.prepared.signs = offer.prepared;
+            Plan::Leaves(offer.method)
+        }))
+    }
+
     /// `tallies` are the parts of the survey that other processes have done. With none, it is done here.
     pub fn by_tiles(&mut self, tallies: &[Tallies]) -> Result<Plan> {
         let Self { job, join, .. } = *self;
-        self.prepared.sorted = Sorted::of(job, join)?;
+        if self.prepared.sorted.is_empty() {
+            self.prepared.sorted = Sorted::of(job, join)?;
+        }
         let offer = self.prepared.sorted.with_join(job, join, |join| {
             tiles::offer(job, join, tallies, &mut self.reasons)
         })?;
@@ -151,7 +190,8 @@ impl Plan {
         prepared.sorted.with_join(job, join, |join| match self {
             Self::Tiles(method) => method.sweep(job, join, (), collectors),
             Self::Sketches(method) => method.sweep(job, join, prepared.index, collectors),
-            Self::Bits(method) => method.sweep(job, join, (), collectors),
+            Self::Leaves(method) => method.sweep(job, join, prepared.signs, collectors),
+            Self::Masks(method) => method.sweep(job, join, (), collectors),
             Self::Nearest(method) => method.sweep(job, join, prepared.thinning, collectors),
         })
     }

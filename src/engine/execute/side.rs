@@ -8,7 +8,7 @@ use arrow::buffer::BooleanBuffer;
 use crate::engine::job::{Held, Job, MemoryPlan, Result, Workers, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
-    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, StoreAddress, apply_filter,
+    Chunk, Fetched, NO_CELL, Notes, Piece, RowFilter, Selection, Store, StoreAddress, apply_filter,
     keep_rows, sort,
 };
 use crate::engine::vector::{Codes, Element};
@@ -116,6 +116,14 @@ impl<'a> Side<'a> {
         Self {
             keys: Vec::new(),
             ..self.with_pieces(job, &self.pieces)
+        }
+    }
+
+    /// The same rows, of which only the rowids and the vectors are loaded.
+    pub(super) fn without_attributes(&self, job: &Job) -> Self {
+        Self {
+            selection: Selection::of_rows(true, Vec::new()),
+            ..self.unscoped(job)
         }
     }
 
@@ -245,6 +253,24 @@ impl<'a> Side<'a> {
             >= extents.map(|extent| extent.bytes()).sum()
     }
 
+    /// What the first read has noted of the store's rows, if the side has all of those.
+    pub(super) fn notes(&self) -> Option<&'a Notes> {
+        let all = self
+            .store
+            .pieces()
+            .into_iter()
+            .filter(|piece| piece.extent.cell != NO_CELL);
+        let notes = self.store.notes.as_ref()?;
+        (all.map(|piece| piece.len() as u64).sum::<u64>() == self.rows()).then_some(notes)
+    }
+
+    /// Whether its rows are read from their source, which is quick only for long runs of them.
+    pub(super) fn is_in_source(&self) -> bool {
+        self.pieces
+            .first()
+            .is_some_and(|piece| piece.file.is_in_source())
+    }
+
     pub(super) fn has_sketches(&self) -> bool {
         self.pieces
             .iter()
@@ -300,24 +326,6 @@ impl<'a> Side<'a> {
             .iter()
             .map(|piece| piece.bytes(&self.selection))
             .sum()
-    }
-
-    /// The number of each piece's first row, among all rows of the side.
-    pub(super) fn piece_starts(&self) -> Vec<usize> {
-        let start =
-            |rows: &mut usize, piece: &Piece| Some(std::mem::replace(rows, *rows + piece.len()));
-        self.pieces.iter().scan(0, start).collect()
-    }
-
-    /// A piece for each of the rows with these numbers. A row may come several times.
-    pub(super) fn single_rows(&self, numbers: &[usize]) -> Vec<Piece<'a>> {
-        let starts = self.piece_starts();
-        let single = |&number: &usize| {
-            let at = starts.partition_point(|&start| start <= number) - 1;
-            let position = number - starts[at];
-            self.pieces[at].slice(position..position + 1)
-        };
-        numbers.iter().map(single).collect()
     }
 
     /// The row at `position` among those of `cell`.

@@ -10,14 +10,10 @@
 //! In a self-join the one side does both, so either row of a pair can find the other.
 
 mod batch;
-mod candidates;
 mod cost;
-mod group;
 mod index;
 mod once;
 mod plan;
-mod recheck;
-mod regroup;
 mod scan;
 mod setting;
 mod survey;
@@ -25,5 +21,5 @@ mod tally;
 
 pub(super) use index::Index;
 pub use plan::may_sketch;
-pub(super) use plan::{UNCALIBRATED_ROWS, is_possible, offer};
+pub(super) use plan::{LARGEST_RADIUS, UNCALIBRATED_ROWS, cost_by_cells, is_possible, offer};
 pub(super) use scan::Scan;

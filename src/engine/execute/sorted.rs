@@ -30,6 +30,10 @@ impl Sorted {
         })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.left.is_none() && self.right.is_none()
+    }
+
     /// Runs `work` with the same join of the sorted rows.
     pub fn with_join<T>(
         &self,

@@ -8,10 +8,16 @@
 //!
 //! A method only searches and takes notes. [`calibrate`](crate::engine::orchestrate::calibrate) bounds the recall.
 
+mod checked;
 mod draw;
+mod margins;
 mod size;
 mod stand_ins;
 
-pub(super) use draw::{draw, drawn_pieces, load_drawn};
+pub(super) use checked::Checked;
+pub(super) use draw::{draw, drawn_pieces, glimpse, load_drawn};
+pub(super) use margins::{
+    CHECKED_MARGIN, HEAD_MISSES, REACHES, UNSURVEYED, deviations, margin, reach_for, tail,
+};
 pub(super) use size::{ALWAYS_EXACT, Growth, fixed_size, matched_rows};
-pub(super) use stand_ins::stand_ins;
+pub(super) use stand_ins::{STAND_IN_MISSES, stand_ins};

@@ -30,6 +30,7 @@ pub fn store_of_line(job: &Job, rows: usize, is_sorted: bool) -> Store {
         filter: None,
         keep_all: false,
         expected_rows: Some(rows),
+        rereading: None,
     };
     let sorting = if is_sorted {
         Sorting::All

@@ -97,7 +97,7 @@ fn perform(
             let mut planner = Planner::new(job, join);
             let plan = match tallies {
                 Some(tallies) => Some(planner.by_tiles(tallies)?),
-                None => planner.without_tiles(shares)?,
+                None => planner.without_tiles(shares, workers)?,
             };
             drop(planner);
             let cut = |plan| Cut { shares, workers }.shares_of(job, join, plan);

@@ -80,6 +80,10 @@ pub struct PlanningSizes {
     pub evidence: usize,
     /// The sketches that a cost estimate takes to be in memory at once.
     pub sketches: usize,
+    /// The trees of all rounds of a join by leaves.
+    pub trees: usize,
+    /// The largest group of signs that a round may have.
+    pub sign_group: usize,
     /// The rows that a cost estimate takes to be in memory at once.
     pub loaded_rows: usize,
     /// A cost estimate takes a source of more bytes to be on disk.
@@ -104,6 +108,8 @@ impl PlanningSizes {
             evidence: budget / 2,
 
             sketches: budget * 2 / 3,
+            trees: budget / 4,
+            sign_group: budget / 4,
             loaded_rows: budget / 2,
             resident_source: budget * 2 / 5,
         }
@@ -196,6 +202,21 @@ impl MemoryPlan {
     /// The rows of a source that may stay in memory. Sorting them makes a copy, so they get a little under half.
     pub fn staged_rows(&self, free: usize) -> usize {
         free * 2 / 5
+    }
+
+    /// The rows without a distance that may stay in memory, while the others stay in their source.
+    pub fn odd_rows(&self) -> usize {
+        self.working / 32
+    }
+
+    /// The rows that each of so many `threads` reads of a source in one go, while it waits for its turn to give them.
+    pub fn stripe(&self, free: usize, threads: usize) -> usize {
+        (free / 2 / threads).min(64 * MB)
+    }
+
+    /// The threads that read stripes of a source. A stripe must be long enough to be worth starting a reader.
+    pub fn stripe_readers(&self, free: usize) -> usize {
+        (free / 2 / (2 * BYTES_PER_SOURCE_READER)).clamp(1, self.source_readers)
     }
 
     /// The rows that are sorted into one segment. The rest is for reading, for writing, and for the lists of extents.
@@ -302,6 +323,27 @@ impl MemoryPlan {
     /// The rows that are copied to a file at a time, by a recheck that has a `memory_full`.
     pub fn copied_rows(&self, memory_full: usize) -> usize {
         memory_full * 3 / 4
+    }
+}
+
+/// The leaves.
+impl MemoryPlan {
+    /// The signs of so many `rows` may stay in memory if they take no more. They leave room for all else that is kept for
+    /// each row, and for a batch of groups.
+    pub fn resident_signs(&self, free: usize, rows: usize) -> usize {
+        const OTHER_BYTES_PER_ROW: usize = 40;
+        (free.min(self.working) / 4 * 3).saturating_sub(rows * OTHER_BYTES_PER_ROW)
+    }
+
+    /// The groups of signs that are in memory at once. More than a few for each thread gain nothing if the signs are in
+    /// memory too, and would only have to be paged in.
+    pub fn sign_groups(&self, free: usize, are_resident: bool) -> usize {
+        let room = self.beside_streaming(free, self.candidates()) / 8 * 7;
+        if are_resident {
+            room.min(self.threads * 32 * MB)
+        } else {
+            room
+        }
     }
 }
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 pub enum Path {
     Tiles,
     Sketches,
+    Leaves,
     Bits,
 }
 
@@ -16,6 +17,7 @@ impl Path {
         match self {
             Self::Tiles => "tiles",
             Self::Sketches => "sketches",
+            Self::Leaves => "leaves",
             Self::Bits => "bits",
         }
     }
@@ -57,7 +59,7 @@ pub struct Tuning {
     pub eviction: Eviction,
     pub rows_per_cell: Option<usize>,
     pub sampled_rows: Option<usize>,
-    /// The path to take wherever both can meet the recall.
+    /// The path to take wherever it can meet the recall.
     pub path: Option<Path>,
     /// Whether the rows that sketches have paired are sorted on disk before their recheck.
     pub regroup: Option<bool>,

@@ -269,6 +269,22 @@ impl Shuffle for Avx2 {
 #[allow(clippy::undocumented_unsafe_blocks)]
 impl Count for Avx2 {
     #[inline(always)]
+    fn repeat(self, table: &[u8; 16]) -> __m256i {
+        unsafe { _mm256_broadcastsi128_si256(cast(*table)) }
+    }
+
+    #[inline(always)]
+    fn store(self, register: __m256i, line: &mut Line, at: usize) {
+        line.0.as_chunks_mut::<32>().0[at] = cast(register);
+    }
+
+    #[inline(always)]
+    fn marked(self, bytes: &Line) -> u64 {
+        let [low, high]: [__m256i; 2] = cast(bytes.0);
+        unsafe { cast([_mm256_movemask_epi8(low), _mm256_movemask_epi8(high)]) }
+    }
+
+    #[inline(always)]
     fn differing(self, words: __m256i, word: u64) -> __m256i {
         self.ones(unsafe { _mm256_xor_si256(words, cast([word; 4])) })
     }

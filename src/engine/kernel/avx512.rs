@@ -241,6 +241,21 @@ impl Shuffle for Avx512 {
 #[allow(clippy::undocumented_unsafe_blocks)]
 impl Count for Avx512 {
     #[inline(always)]
+    fn repeat(self, table: &[u8; 16]) -> __m512i {
+        unsafe { _mm512_broadcast_i32x4(cast(*table)) }
+    }
+
+    #[inline(always)]
+    fn store(self, register: __m512i, line: &mut Line, _: usize) {
+        line.0 = cast(numbers(register));
+    }
+
+    #[inline(always)]
+    fn marked(self, bytes: &Line) -> u64 {
+        unsafe { _mm512_movepi8_mask(integers(cast(bytes.0))) }
+    }
+
+    #[inline(always)]
     fn differing(self, words: __m512i, word: u64) -> __m512i {
         self.ones(unsafe { _mm512_xor_si512(words, _mm512_set1_epi64(word as i64)) })
     }

@@ -17,16 +17,30 @@ pub(super) trait Count: Shuffle {
     /// Adds up the bytes of each word.
     fn sum_bytes(self, bytes: Self::Register) -> impl AsRef<[u64]>;
 
+    /// The table in each group of 16 bytes.
+    fn repeat(self, table: &[u8; 16]) -> Self::Register;
+
+    /// The reverse of [`Shuffle::load`].
+    fn store(self, register: Self::Register, line: &mut Line, at: usize);
+
+    /// A bit for each byte that has all its bits set. The other bytes are 0.
+    #[inline(always)]
+    fn marked(self, bytes: &Line) -> u64 {
+        // A multiply gathers one bit of each of eight bytes.
+        let gather =
+            |eight: u64| (eight & 0x0101_0101_0101_0101).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+        let eights: [u64; 8] = bytemuck::cast(bytes.0);
+        eights
+            .into_iter()
+            .rev()
+            .fold(0, |mask, eight| mask << 8 | gather(eight))
+    }
+
     /// The set bits of each byte, by looking up its nibbles.
     #[cfg(target_arch = "x86_64")]
     #[inline(always)]
     fn ones(self, bytes: Self::Register) -> Self::Register {
-        let table = self.load(
-            &Line(bytemuck::cast(
-                [[0_u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 4],
-            )),
-            0,
-        );
+        let table = self.repeat(&[0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]);
         let [low, high] = self.nibbles(bytes);
         self.add_bytes(self.look_up(table, low), self.look_up(table, high))
     }
@@ -110,22 +124,6 @@ impl BitTile {
             }
         }
         Some(counts)
-    }
-
-    #[inline(always)]
-    pub(super) fn distances(&self, isa: impl Count, row: &[u64], distances: &mut Vec<i32>) {
-        distances.resize(self.len.next_multiple_of(LANES), 0);
-        for (block, own) in self
-            .lanes
-            .chunks_exact(row.len())
-            .zip(distances.as_chunks_mut::<LANES>().0)
-        {
-            let counts = Self::counts(isa, block, row, u32::MAX).unwrap_or_default();
-            own.iter_mut()
-                .zip(counts)
-                .for_each(|(own, count)| *own = count as i32);
-        }
-        distances.truncate(self.len);
     }
 
     #[inline(always)]

@@ -118,6 +118,16 @@ impl Shuffle for Neon {
 #[allow(clippy::undocumented_unsafe_blocks)]
 impl Count for Neon {
     #[inline(always)]
+    fn repeat(self, table: &[u8; 16]) -> uint8x16_t {
+        cast(*table)
+    }
+
+    #[inline(always)]
+    fn store(self, register: uint8x16_t, line: &mut Line, at: usize) {
+        line.0.as_chunks_mut::<16>().0[at] = cast(register);
+    }
+
+    #[inline(always)]
     fn differing(self, words: uint8x16_t, word: u64) -> uint8x16_t {
         unsafe { vcntq_u8(veorq_u8(words, cast([word; 2]))) }
     }

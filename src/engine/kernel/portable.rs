@@ -92,6 +92,16 @@ impl Shuffle for Portable {
 
 impl Count for Portable {
     #[inline(always)]
+    fn repeat(self, table: &[u8; 16]) -> [u8; 16] {
+        *table
+    }
+
+    #[inline(always)]
+    fn store(self, register: [u8; 16], line: &mut Line, at: usize) {
+        line.0.as_chunks_mut().0[at] = register;
+    }
+
+    #[inline(always)]
     fn differing(self, words: [u8; 16], word: u64) -> [u8; 16] {
         let word: [u8; 16] = cast([word; 2]);
         from_fn(|at| (words[at] ^ word[at]).count_ones() as u8)

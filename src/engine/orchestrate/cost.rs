@@ -39,6 +39,12 @@ const LOAD_ROW: Nanos = Nanos(3.2);
 /// Checking a match and handing it on, for each dimension (phases, sift).
 const MATCH: Nanos = Nanos(0.16);
 
+/// Counting the differing bits of one stretch of two rows, in a tile of nibbles (phases, lines).
+pub const STRETCH_PAIR: Nanos = Nanos(0.6);
+/// Putting a row in one group or leaf, and in its tile (phases, lines).
+pub const MEMBERSHIP: Nanos = Nanos(50.0);
+/// Comparing all signs of a pair whose heads are near (phases, lines).
+pub const NEAR_HEADS: Nanos = Nanos(12.0);
 /// Setting one candidate aside and sorting it (phases, text).
 pub const CANDIDATE: Nanos = Nanos(120.0);
 /// Moving one byte to or from the disk (phases, lines).

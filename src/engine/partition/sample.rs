@@ -21,7 +21,7 @@ pub enum CellCount {
 }
 
 impl CellCount {
-    fn wanted(self, job: &Job, rows: usize, dimensions: usize) -> f64 {
+    pub fn wanted(self, job: &Job, rows: usize, dimensions: usize) -> f64 {
         let rows = rows as f64;
         match (self, job.tuning.rows_per_cell) {
             (Self::Exactly(cells), _) => cells as f64,

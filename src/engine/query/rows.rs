@@ -1,5 +1,6 @@
 //! The queries whose answer is not the pairs: one answer for each row, or one threshold.
 
+use super::input::Intake;
 use super::{Input, Query, Table};
 use crate::engine::execute::{
     Answers, Copies, Corpus, count_neighbours, deduplicate, estimate_threshold, find_groups,
@@ -7,7 +8,7 @@ use crate::engine::execute::{
 };
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::CellCount;
-use crate::engine::store::{Build, Sorting};
+use crate::engine::store::Build;
 use crate::engine::vector::{Element, Metric};
 
 /// What is made of the pairs of a self-join.
@@ -84,14 +85,11 @@ pub fn threshold_for(
         .expected_rows()
         .map(|rows| sample_share(rows, neighbours));
     let sample = known.map(|share| sample_filter(job, share));
-    let store = input.bucket(
-        job,
-        metric,
-        Build::Train(metric, CellCount::Automatic),
-        0,
-        sample,
-        Sorting::All,
-    )?;
+    let intake = Intake {
+        filter: sample,
+        ..Intake::sorted(Build::Train(metric, CellCount::Automatic))
+    };
+    let store = input.bucket(job, metric, intake)?;
     let share = known.unwrap_or_else(|| sample_share(store.rows() as usize, neighbours));
     estimate_threshold(job, &store, metric, neighbours, share)
 }

@@ -9,10 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::job::{Job, Mutex, Result};
 use crate::engine::kernel::Kernel;
-use crate::engine::store::{
-    Build, RowBatch, RowFilter, RowSource, Snapshot, Sorting, Store, attribute_columns, build,
-    column_types, emit_restored,
-};
+use crate::engine::store::{RowBatch, RowFilter, Snapshot, attribute_columns, emit_restored};
 use crate::engine::vector::{Metric, VectorReader};
 
 /// A column's position in the schema of a source.
@@ -185,6 +182,34 @@ impl Source {
             .map(|&(_, stored)| stored)
     }
 
+    /// The same batches, of which only the columns that joins need are kept. Others can be asked only of [`Reread`](super::Reread).
+    pub fn without_other_columns(&self) -> Self {
+        assert!(self.store.is_none() && self.prefilter.is_none());
+        let is_key = |column: &SourceColumn| {
+            self.within.contains(column) || self.keys_in_pairs.contains(column)
+        };
+        let keys = self
+            .attributes
+            .iter()
+            .map(|&(column, _)| column)
+            .filter(is_key);
+        Self {
+            attributes: keys.zip(0..).collect(),
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn attribute_count(&self) -> usize {
+        self.attributes.len()
+    }
+
+    /// The column that an attribute of batches holds.
+    pub(super) fn column_of(&self, attribute: usize) -> SourceColumn {
+        let (column, number) = self.attributes[attribute];
+        assert_eq!(number, attribute, "the attributes of batches are in order");
+        column
+    }
+
     /// The attributes in which a row must equal its partner, which is of another source if the join `has_two`.
     pub(super) fn keys(&self, has_two: bool) -> Vec<usize> {
         let keys = if has_two && !self.keys_in_pairs.is_empty() {
@@ -241,7 +266,7 @@ impl Source {
         .setting_extremes_apart(self.extremes_apart)
     }
 
-    fn row_batch(
+    pub(super) fn row_batch(
         &self,
         reader: &VectorReader,
         batch: &RecordBatch,
@@ -281,83 +306,5 @@ impl Source {
             vectors,
             attributes,
         })
-    }
-}
-
-/// Batches of consecutive rows, each with the position of its first row. They are read side by side.
-pub type Partitions<'a> = Vec<(
-    usize,
-    Box<dyn Iterator<Item = Result<RecordBatch>> + Send + 'a>,
-)>;
-
-/// A source, ready to be read once.
-pub struct Input<'a> {
-    pub source: &'a Source,
-    /// A store has none.
-    pub partitions: Partitions<'a>,
-    /// The number of rows of the partitions, if known.
-    pub rows: Option<usize>,
-}
-
-impl Input<'_> {
-    pub(super) fn expected_rows(&self) -> Option<usize> {
-        self.source
-            .store()
-            .map(|store| store.manifest.rows() as usize)
-            .or(self.rows)
-    }
-
-    /// Opens the store, or reads and buckets the batches, numbering their rows from `first_rowid`.
-    /// `filter` takes the place of the source's own.
-    pub(super) fn bucket(
-        self,
-        job: &Job,
-        metric: Metric,
-        how: Build,
-        first_rowid: u64,
-        filter: Option<RowFilter>,
-        sorting: Sorting,
-    ) -> Result<Store> {
-        let Self {
-            source,
-            partitions,
-            rows,
-        } = self;
-        if let Some(store) = source.store() {
-            return store.load(job);
-        }
-        let mut reader = source.reader(job, metric, first_rowid);
-        if let Build::Reuse(layout, whose) = how {
-            reader = reader.expecting(layout.space.length, whose);
-        }
-        let partitions = partitions.into_iter().map(|(start, batches)| {
-            let mut next = first_rowid as i64 + start as i64;
-            let reader = reader.clone();
-            Box::new(batches.map(move |batch| {
-                let batch = batch?;
-                let first = next;
-                next += batch.num_rows() as i64;
-                source.row_batch(&reader, &batch, (first..next).collect())
-            })) as _
-        });
-        let attributes: Vec<usize> = source
-            .attributes
-            .iter()
-            .map(|(column, _)| column.0)
-            .collect();
-        let rows = RowSource {
-            partitions: partitions.collect(),
-            types: column_types(&source.schema, &attributes, source.vector.0),
-            filter: filter.or_else(|| {
-                source
-                    .prefilter
-                    .as_ref()
-                    .map(|filter| source.row_filter(filter))
-            }),
-            keep_all: source.keep_all,
-            expected_rows: rows,
-            reader,
-        };
-        build(job, rows, how, sorting)
     }
 }

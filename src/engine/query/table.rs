@@ -5,7 +5,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 
-use super::{Filter, Input, Query, SideColumn, Source};
+use super::again::scan_again;
+use super::input::Intake;
+use super::peek::Peek;
+use super::{Filter, Input, Query, Reread, SideColumn, Source, SourceColumn};
 use crate::engine::execute::{FEW_ROWS, Remote, Side, may_sketch};
 use crate::engine::job::{Error, Job, Mutex, Phase, Result, Workers};
 use crate::engine::partition::CellCount;
@@ -54,6 +57,7 @@ pub struct Table<'a> {
     pub(super) source: &'a Source,
     pub(super) store: Store,
     remote: Option<Remote<'a>>,
+    again: Option<Arc<dyn Reread>>,
 }
 
 impl<'a> Table<'a> {
@@ -69,17 +73,27 @@ impl<'a> Table<'a> {
 
     /// Opens the one or two inputs of a join. The second takes the cells of a store or of the larger, so
     /// that their borders coincide.
-    pub fn open_all(
-        job: &Job,
-        inputs: Vec<Input<'a>>,
-        Query { metric, recall, .. }: Query,
-    ) -> Result<Vec<Self>> {
+    pub fn open_all(job: &Job, mut inputs: Vec<Input<'a>>, query: Query) -> Result<Vec<Self>> {
+        let Query { metric, recall, .. } = query;
         let weight = |input: &Input| {
             (
                 input.source.store().is_some(),
                 input.expected_rows().unwrap_or(usize::MAX),
             )
         };
+        if let [input] = &inputs[..]
+            && input.source.within.is_empty()
+            && may_sketch(job, metric, recall)
+            && let Some(peek) = Peek::at(job, input, metric)
+            && let Some(signing) = peek.signing(job, query)
+        {
+            let intake = Intake {
+                sorting: Sorting::None,
+                rereading: Some(peek.rereading()),
+                ..Intake::sorted(Build::Signs(&signing))
+            };
+            return Ok(vec![Self::take_in(job, inputs.remove(0), metric, intake)?]);
+        }
         let right_first = inputs.last().map(weight) > inputs.first().map(weight);
         let sorting = if may_sketch(job, metric, recall) {
             Sorting::Narrow
@@ -187,9 +201,23 @@ impl<'a> Table<'a> {
         how: Build,
         sorting: Sorting,
     ) -> Result<Self> {
+        // A sort reads the rows once, in order. Sketches read single rows, for which a copy is much quicker.
+        let peek = (sorting == Sorting::All)
+            .then(|| Peek::at(job, &input, metric))
+            .flatten();
+        let intake = Intake {
+            sorting,
+            rereading: peek.map(|peek| peek.rereading()),
+            ..Intake::sorted(how)
+        };
+        Self::take_in(job, input, metric, intake)
+    }
+
+    fn take_in(job: &Job, input: Input<'a>, metric: Metric, intake: Intake) -> Result<Self> {
         Ok(Self {
             source: input.source,
-            store: input.bucket(job, metric, how, 0, None, sorting)?,
+            again: input.again.clone(),
+            store: input.bucket(job, metric, intake)?,
             remote: None,
         })
     }
@@ -266,20 +294,12 @@ impl<'a> Table<'a> {
             order,
             filter,
         } = wanted;
-        let stored = |column| {
-            self.source
-                .attribute(column)
-                .map_or(StoredColumn::Vector, StoredColumn::Attribute)
-        };
-        let mut read: Vec<StoredColumn> = columns
-            .iter()
-            .filter_map(|column| column.in_source())
-            .map(stored)
-            .collect();
+        let is_whole = rows == RowKind::All && filter.is_none();
+        let mut read = Vec::from_iter(columns.iter().filter_map(|column| column.in_source()));
         read.sort_unstable();
         read.dedup();
         let convert = |chunk: Chunk| {
-            let column = |column: &SideColumn| match column.in_source().map(stored) {
+            let column = |column: &SideColumn| match column.in_source() {
                 Some(column) => {
                     Arc::clone(&chunk.columns[read.partition_point(|other| *other < column)])
                 }
@@ -296,7 +316,7 @@ impl<'a> Table<'a> {
             emit: sink.emit,
             threads,
         };
-        if read.is_empty() && rows == RowKind::All && filter.is_none() {
+        if is_whole && read.is_empty() {
             job.begin(Phase::Output, self.rows());
             let end = self.rows() as usize;
             return delivery.in_order(job, end.div_ceil(ROWIDS_AT_A_TIME), &|at| {
@@ -304,6 +324,16 @@ impl<'a> Table<'a> {
                 Ok(Chunk::of_rowids(rowids.map(|rowid| rowid as i64).collect()))
             });
         }
+        if let Some(again) = self.again.as_deref().filter(|_| is_whole) {
+            job.begin(Phase::Output, self.rows());
+            return scan_again(job, again, &read, delivery);
+        }
+        let stored = |&column: &SourceColumn| {
+            self.source
+                .attribute(column)
+                .map_or(StoredColumn::Vector, StoredColumn::Attribute)
+        };
+        let read = Vec::from_iter(read.iter().map(stored));
         let filter = filter.map(|filter| self.source.row_filter(filter));
         scan(
             job,

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 
 use super::Input;
+use super::input::Intake;
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{
-    Build, FORMAT_VERSION, Location, Manifest, SegmentEntry, Snapshot, Sorting, StoreSettings,
-    Transaction, compact, write_layout, write_segment,
+    Build, FORMAT_VERSION, Location, Manifest, SegmentEntry, Snapshot, StoreSettings, Transaction,
+    compact, write_layout, write_segment,
 };
 use crate::engine::vector::{Metric, Points, Space};
 
@@ -134,14 +135,11 @@ impl StoreWrite<'_> {
         let how = layout
             .as_ref()
             .map_or(train, |layout| Build::Reuse(layout, STORED_ROWS));
-        let rows = input.bucket(
-            job,
-            self.metric,
-            how,
-            self.first_serial(),
-            None,
-            Sorting::All,
-        )?;
+        let intake = Intake {
+            first_rowid: self.first_serial(),
+            ..Intake::sorted(how)
+        };
+        let rows = input.bucket(job, self.metric, intake)?;
         let mut draft = match trained {
             Some(store) => store,
             None => self.first_draft(job, schema, &rows.layout.space, &rows.layout.centres)?,

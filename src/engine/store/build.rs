@@ -8,10 +8,15 @@
 
 use std::sync::Arc;
 
+use arrow::buffer::Buffer;
+
 use super::extent::{Place, write_chunk, write_extents};
+use super::filter::{keep_rows, map_runs};
 use super::ingest::ingest;
 use super::merge::merge;
-use super::staging::{Staged, Staging};
+use super::notes::NoteTaker;
+use super::segment::pieces_by_cell;
+use super::staging::Staging;
 use super::writer::FileWriter;
 use super::{
     Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_each,
@@ -19,7 +24,7 @@ use super::{
 use crate::engine::job::{Counter, Groups, Job, Phase, Result, cut_by_weight};
 use crate::engine::kernel::Kernel;
 use crate::engine::partition::{CellCount, Prober, Router, Sample, SampleSize, train};
-use crate::engine::vector::{Metric, Points, Space};
+use crate::engine::vector::{Matrix, Metric, Points, Space};
 
 /// Memory that sorting takes for each row of a segment: its cell, and its place.
 const SORT_BYTES_PER_ROW: usize = 12;
@@ -32,6 +37,15 @@ pub enum Build<'a> {
     Train(Metric, CellCount),
     /// The cells of another store, and what messages call its rows.
     Reuse(&'a Layout, &'a str),
+    /// None are made for now. The rows get signs, for a join by leaves.
+    Signs(&'a Signing),
+}
+
+/// What must be known of rows to give them signs as they are read.
+pub struct Signing {
+    pub space: Space,
+    pub origin: Vec<f32>,
+    pub vector_bytes: usize,
 }
 
 /// Which rows are sorted into their cells at once. A join may have no use for that.
@@ -43,22 +57,54 @@ pub enum Sorting {
     None,
 }
 
+impl Sorting {
+    fn sorts(self, dimensions: usize) -> bool {
+        self == Self::All || (self == Self::Narrow && !Prober::suits(dimensions))
+    }
+}
+
 pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Result<Store> {
-    job.begin(Phase::Read, source.expected_rows.unwrap_or(0) as u64);
+    let rows = source.expected_rows.unwrap_or(0);
+    job.begin(Phase::Read, rows as u64);
     let types = source.types.clone();
     let sample = match how {
-        Build::Train(metric, _) if metric.counts_bits() => None,
-        Build::Train(_, count) => Some(Sample::new(job, SampleSize::new(job, count, None))),
-        Build::Reuse(..) => None,
+        Build::Train(metric, count) if !metric.counts_bits() => {
+            Some(Sample::new(job, SampleSize::new(job, count, None)))
+        }
+        _ => None,
     };
-    let staging = Staging::new(job, sample.as_ref());
+    let notes = match how {
+        Build::Signs(signing) => Some(NoteTaker::new(
+            job,
+            &signing.space,
+            &signing.origin,
+            rows,
+            signing.vector_bytes,
+        )),
+        _ => None,
+    };
+    let watcher = |chunk: &Chunk| {
+        if let Some(sample) = &sample {
+            sample.add(&chunk.rowids, &chunk.vectors);
+        }
+        notes.as_ref().map_or(Ok(()), |notes| notes.add(chunk))
+    };
+    let staging = Staging::new(job, source.rereading.clone(), &watcher);
     let (length, skipped) = ingest(job, source, &staging)?;
-    let staged = staging.finish()?;
+    let mut staged = staging.finish()?;
+    let notes = notes.map(NoteTaker::finish).transpose()?;
 
     job.begin(Phase::Centres, 0);
-    let (space, centres) = match (how, sample) {
-        (Build::Reuse(layout, _), _) => (layout.space, layout.centres.clone()),
-        (Build::Train(metric, _), sample) => fit(job, metric, length, sample)?,
+    let (space, centres) = match how {
+        Build::Reuse(layout, _) => (layout.space, layout.centres.clone()),
+        Build::Train(metric, _) => fit(job, metric, length, sample)?,
+        Build::Signs(Signing { space, origin, .. }) => (
+            *space,
+            Points {
+                dimensions: space.dimensions,
+                coordinates: origin.clone(),
+            },
+        ),
     };
     let layout = Arc::new(Layout {
         space,
@@ -70,50 +116,99 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
         "the rows have {} dimensions, get {} cells, and are {}",
         space.dimensions,
         layout.centres.len(),
-        if matches!(staged, Staged::Spilled(_)) {
-            "on disk"
-        } else {
-            "in memory"
-        },
+        staged.place(),
     ));
-    let is_sorted =
-        sorting == Sorting::All || (sorting == Sorting::Narrow && !Prober::suits(space.dimensions));
-    let segments = match staged {
-        Staged::Resident(chunks, _held) if is_sorted => {
-            vec![Builder::new(job, &layout)?.in_memory(chunks)?]
-        }
-        Staged::Resident(chunks, _held) => {
-            let writer = FileWriter::new(PagedFile::in_memory(job))?;
-            // Each chunk is freed once it is written, so that the next ones can use its memory.
-            let extents = job.map_items(chunks, |(cell, chunk)| {
-                write_chunk(job, &writer, cell, &chunk)
-            })?;
-            vec![Segment::new(writer.finish()?, extents)]
-        }
-        Staged::Spilled(spill) if is_sorted => {
-            let tiers = Builder::new(job, &layout)?.on_disk(&spill.pieces().collect::<Vec<_>>())?;
-            job.discard(spill);
-            tiers.finish()?
-        }
-        Staged::Spilled(spill) => vec![spill],
+    let is_sorted = sorting.sorts(space.dimensions);
+    assert!(
+        !is_sorted || notes.is_none(),
+        "rows without cells cannot be sorted"
+    );
+    let segments = if !is_sorted {
+        staged.into_segments()
+    } else if let Some(chunks) = staged.take_resident() {
+        vec![Builder::new(job, &layout)?.in_memory(chunks)?]
+    } else {
+        let staged = staged.into_segments();
+        let tiers = Builder::new(job, &layout)?.on_disk(&pieces_by_cell(&staged))?;
+        job.discard(staged);
+        tiers.finish()?
     };
     Ok(Store {
         layout,
         segments,
         skipped,
         is_sorted,
+        notes,
     })
 }
 
 /// Some rows of a store that is not sorted, in their cells.
 pub fn sort(job: &Job, store: &Store, pieces: &[Piece]) -> Result<Store> {
-    let segments = Builder::new(job, &store.layout)?.rewrite(pieces)?;
+    let layout = layout_with_cells(job, store)?;
+    let segments = Builder::new(job, &layout)?.rewrite(pieces)?;
     Ok(Store {
-        layout: Arc::clone(&store.layout),
+        layout,
         segments,
         skipped: store.skipped,
         is_sorted: true,
+        notes: None,
     })
+}
+
+/// A store that has no cells yet gets them now. All its sorted copies share them.
+fn layout_with_cells(job: &Job, store: &Store) -> Result<Arc<Layout>> {
+    let Some(notes) = &store.notes else {
+        return Ok(Arc::clone(&store.layout));
+    };
+    notes.signs.lock().take();
+    if let Some(layout) = notes.with_cells.get() {
+        return Ok(Arc::clone(layout));
+    }
+    job.begin(Phase::Centres, 0);
+    let layout = store
+        .layout
+        .with_centres(train_centres(job, store, CellCount::Automatic)?);
+    Ok(Arc::clone(notes.with_cells.get_or_init(|| layout)))
+}
+
+/// Trains centres on a sample of a store's rows.
+pub fn train_centres(job: &Job, store: &Store, cells: CellCount) -> Result<Points> {
+    let space = store.layout.space;
+    let mut pieces = store.pieces();
+    pieces.retain(|piece| piece.extent.cell != NO_CELL);
+    let rows = pieces.iter().map(Piece::len).sum();
+    let mut sample = Sample::new(job, SampleSize::new(job, cells, Some(rows)));
+    let limit = sample.limit_after(&Matrix::new(
+        store.element(),
+        space.dimensions,
+        Buffer::default(),
+    ));
+    let is_sampled = |chunk: &Chunk| {
+        Ok(chunk
+            .rowids
+            .iter()
+            .map(|&rowid| job.hash(rowid as u64) <= limit)
+            .collect())
+    };
+    let pieces = keep_rows(
+        job,
+        store,
+        &pieces,
+        &Selection::of_rows(false, Vec::new()),
+        &is_sampled,
+    )?;
+    map_runs::<()>(
+        job,
+        store,
+        &pieces,
+        &Selection::of_rows(true, Vec::new()),
+        &|_, chunk| {
+            sample.add(&chunk.rowids, &chunk.vectors);
+            Ok(Vec::new())
+        },
+    )?;
+    let (rows, cells) = sample.rows();
+    train(job, &space, &rows, cells)
 }
 
 /// Gives the cell of each row of a chunk that has all attributes.
@@ -142,6 +237,7 @@ pub fn divide(
         segments,
         skipped: 0,
         is_sorted: true,
+        notes: None,
     })
 }
 

@@ -1,5 +1,7 @@
 //! Rows in memory.
 
+use std::ops::Range;
+
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::ScalarBuffer;
 use arrow::compute::{concat, interleave};
@@ -38,6 +40,22 @@ impl Chunk {
                 .iter()
                 .map(|column| array_bytes(column))
                 .sum::<usize>()
+    }
+
+    /// Some consecutive rows, without a copy.
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let column = |column: &ArrayRef| column.slice(rows.start, rows.len());
+        Self {
+            rowids: self.rowids.slice(rows.start, rows.len()),
+            columns: self.columns.iter().map(column).collect(),
+            vectors: self.vectors.slice(rows),
+        }
+    }
+
+    /// The rows at these places.
+    pub fn take(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
+        let places = Vec::from_iter(rows.map(|row| (0, row)));
+        Self::gather(std::slice::from_ref(self), &places)
     }
 
     /// Some rows of at least one chunk of the same columns. A place is a chunk's number and a row's.

@@ -162,6 +162,24 @@ impl<'a> Piece<'a> {
         &rest[..rest.partition_point(|piece| piece.extent.cell == cell)]
     }
 
+    /// The number of each piece's first row, among the rows of all.
+    pub fn starts(pieces: &[Self]) -> Vec<usize> {
+        let start =
+            |rows: &mut usize, piece: &Self| Some(std::mem::replace(rows, *rows + piece.len()));
+        pieces.iter().scan(0, start).collect()
+    }
+
+    /// A piece for each of the rows with these numbers. A row may come several times.
+    pub fn single_rows(pieces: &[Self], numbers: &[usize]) -> Vec<Self> {
+        let starts = Self::starts(pieces);
+        let single = |&number: &usize| {
+            let at = starts.partition_point(|&start| start <= number) - 1;
+            let position = number - starts[at];
+            pieces[at].slice(position..position + 1)
+        };
+        numbers.iter().map(single).collect()
+    }
+
     /// What is left of `pieces`, given one mask for all their rows.
     pub fn filter_all(pieces: &[Self], mask: &BooleanBuffer) -> Vec<Self> {
         let mut done = 0;
@@ -311,6 +329,24 @@ impl<'a> Piece<'a> {
     }
 }
 
+/// The extent of a chunk that is not written, and has this `number`.
+pub(super) fn unpaged_extent(cell: u32, number: usize, chunk: &Chunk) -> Extent {
+    let Chunk {
+        vectors, columns, ..
+    } = chunk;
+    let bytes = |column: &ArrayRef| column::array_bytes(column).min(u32::MAX as usize) as u32;
+    Extent {
+        column_bytes: columns.iter().map(bytes).collect(),
+        ..begin(
+            number,
+            cell,
+            chunk.len(),
+            vectors.element(),
+            vectors.dimensions(),
+        )
+    }
+}
+
 /// Writes a chunk as it is, as one extent of `cell`, without measuring its rows.
 pub(super) fn write_chunk(
     job: &Job,
@@ -320,7 +356,7 @@ pub(super) fn write_chunk(
 ) -> Result<Extent> {
     let mut buffer = writer.buffer();
     let mut extent = begin(
-        &buffer,
+        buffer.len(),
         cell,
         chunk.len(),
         chunk.vectors.element(),
@@ -362,7 +398,7 @@ pub(super) fn write_extents(
             buffer.pad_to_page();
         }
         let mut extent = begin(
-            &buffer,
+            buffer.len(),
             cell,
             places.len(),
             element,
@@ -427,15 +463,9 @@ pub(super) fn write_extents(
     Ok(extents)
 }
 
-fn begin(
-    buffer: &PageBuffer,
-    cell: u32,
-    rows: usize,
-    element: Element,
-    dimensions: usize,
-) -> Extent {
+fn begin(offset: usize, cell: u32, rows: usize, element: Element, dimensions: usize) -> Extent {
     let rows = rows as u32;
-    let offset = buffer.len() as u64;
+    let offset = offset as u64;
     let row_bytes = (dimensions * element.bytes()) as u32;
     let (sketch_bytes, radius, length, spread, column_bytes, remaining) = Default::default();
     Extent {

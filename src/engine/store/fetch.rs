@@ -2,6 +2,7 @@
 //!
 //! Reading only waits on the disk. Checksums and decoding are left to the thread that uses the rows.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,7 +13,8 @@ use arrow::datatypes::DataType;
 
 use super::buffers::{Buffers, ReadBuffer};
 use super::file::{PAGE, PAYLOAD, PagedFile, read_all};
-use super::{Chunk, Piece, Selection, column};
+use super::reread::Cursor;
+use super::{Chunk, Piece, Selection, column, unpaged};
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::vector::{BufferBuilder, Element, Matrix};
 
@@ -42,6 +44,8 @@ pub(super) struct Pages<'a> {
     spans: Vec<Span<'a>>,
     /// The bytes that are wanted of those that are not in memory.
     used_bytes: u64,
+    /// The pieces that have no pages.
+    unpaged: Wanted<'a>,
 }
 
 /// The pages that hold one request's pieces.
@@ -52,13 +56,18 @@ pub struct Fetched<'a> {
     /// For each page. It is checked when it is first used, and is then in the CPU's cache for the copy.
     verified: Vec<bool>,
     buffers: Arc<Buffers>,
+    /// The rows of the pieces that have no pages, until they are taken.
+    unpaged: VecDeque<(&'a Piece<'a>, Chunk)>,
 }
 
 impl<'a> Pages<'a> {
     pub fn of(wanted: &Wanted<'a>) -> Self {
         let mut spans = Vec::new();
         let mut used_bytes = 0;
-        for (piece, selection) in wanted {
+        let (unpaged, paged): (Wanted, Wanted) = wanted
+            .iter()
+            .partition(|(piece, _)| piece.file.unpaged().is_some());
+        for (piece, selection) in paged {
             for range in piece.ranges(selection).filter(|range| !range.is_empty()) {
                 spans.push(Span {
                     file: piece.file,
@@ -83,7 +92,11 @@ impl<'a> Pages<'a> {
             span.at = end;
             end = span.in_buffer().end;
         }
-        Self { spans, used_bytes }
+        Self {
+            spans,
+            used_bytes,
+            unpaged,
+        }
     }
 
     fn len(&self) -> usize {
@@ -99,7 +112,21 @@ impl<'a> Pages<'a> {
         self.used_bytes == 0
     }
 
-    pub fn fetch(self, job: &Job, buffers: &Arc<Buffers>) -> Result<Fetched<'a>> {
+    /// `cursor` is where the latest read of a source has ended.
+    pub fn fetch(
+        self,
+        job: &Job,
+        buffers: &Arc<Buffers>,
+        cursor: &mut Cursor,
+    ) -> Result<Fetched<'a>> {
+        let mut unpaged = VecDeque::new();
+        for &(piece, selection) in &self.unpaged {
+            let chunks = piece.file.unpaged().expect("it was sorted out as unpaged");
+            unpaged.push_back((
+                piece,
+                unpaged::rows_of(job, chunks, piece, selection, cursor)?,
+            ));
+        }
         let len = self.len();
         let mut buffer = (len > 0).then(|| buffers.take(job, len)).transpose()?;
         let mut rest = buffer
@@ -122,6 +149,7 @@ impl<'a> Pages<'a> {
             buffer,
             verified: vec![false; len],
             buffers: Arc::clone(buffers),
+            unpaged,
         })
     }
 }
@@ -136,6 +164,12 @@ impl Fetched<'_> {
         types: &[DataType],
         element: Element,
     ) -> Result<Chunk> {
+        if pieces
+            .first()
+            .is_some_and(|piece| piece.file.unpaged().is_some())
+        {
+            return self.unpaged_chunk(pieces, element);
+        }
         let rows: usize = pieces.iter().map(Piece::len).sum();
         let mut rowids = BufferBuilder::new(8 * rows);
         for piece in pieces.iter().filter(|_| selection.rowids) {
@@ -192,6 +226,20 @@ impl Fetched<'_> {
                 .map(column)
                 .collect::<Result<_>>()?,
         })
+    }
+
+    fn unpaged_chunk(&mut self, pieces: &[Piece], element: Element) -> Result<Chunk> {
+        let take = |piece: &Piece| {
+            let at = self.unpaged.iter().position(|(other, _)| *other == piece);
+            at.and_then(|at| self.unpaged.remove(at))
+                .expect("each fetched piece is taken once")
+                .1
+        };
+        let mut chunk = Chunk::concat(pieces.iter().map(take).collect())?;
+        if chunk.vectors.dimensions() > 0 {
+            chunk.vectors = chunk.vectors.widened(element);
+        }
+        Ok(chunk)
     }
 
     /// The sketches of a fetched piece, one after another.

@@ -12,8 +12,10 @@ use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Chunk;
 use super::disk::{step, sync};
 use super::objects::{Objects, Part};
+use super::reread::InSource;
 use crate::engine::job::{Error, Held, Job, Result, TempFile};
 
 pub const PAGE: usize = 4096;
@@ -50,6 +52,16 @@ enum Medium {
     Stored,
     /// With its name there, and a temporary copy if it has been downloaded.
     Remote(Arc<dyn Objects>, String, Download),
+    Unpaged(Unpaged),
+}
+
+/// Numbered chunks that stand in for a file.
+pub(super) enum Unpaged {
+    InMemory(
+        Vec<Chunk>,
+        #[expect(dead_code, reason = "it counts the memory")] Held,
+    ),
+    InSource(InSource),
 }
 
 type Download = OnceLock<Box<PagedFile>>;
@@ -61,6 +73,27 @@ impl PagedFile {
             salt: 0,
             medium: Medium::Memory(RwLock::new((BTreeMap::new(), job.memory.hold(0)))),
         }
+    }
+
+    pub(super) fn of_chunks(chunks: Unpaged) -> Self {
+        Self {
+            path: "(rows)".into(),
+            salt: 0,
+            medium: Medium::Unpaged(chunks),
+        }
+    }
+
+    /// The chunks, if it has those in place of pages.
+    pub(super) fn unpaged(&self) -> Option<&Unpaged> {
+        match &self.medium {
+            Medium::Unpaged(chunks) => Some(chunks),
+            _ => None,
+        }
+    }
+
+    /// Whether its rows are read from their source. That is quick only for long runs of them.
+    pub fn is_in_source(&self) -> bool {
+        matches!(self.unpaged(), Some(Unpaged::InSource(_)))
     }
 
     pub fn temporary(job: &Job) -> Result<Self> {
@@ -208,7 +241,10 @@ impl PagedFile {
     }
 
     pub fn is_in_memory(&self) -> bool {
-        matches!(self.medium, Medium::Memory(_))
+        matches!(
+            self.medium,
+            Medium::Memory(_) | Medium::Unpaged(Unpaged::InMemory(..))
+        )
     }
 
     fn checksum(&self, number: u64, page: &Page) -> [u8; 4] {
@@ -253,7 +289,7 @@ impl PagedFile {
                 writes.extend((!copy.is_empty()).then_some((first, copy)));
                 Ok(())
             }
-            Medium::Stored | Medium::Remote(..) => {
+            Medium::Stored | Medium::Remote(..) | Medium::Unpaged(_) => {
                 Err(Error::Internal("a file of a store is never changed".into()))
             }
             Medium::Open(file, temp) => {
@@ -289,6 +325,7 @@ impl PagedFile {
                 Ok(())
             }
             Medium::Open(file, _) => self.read_from(file, first, pages),
+            Medium::Unpaged(_) => Err(Error::Internal("chunks have no pages".into())),
             Medium::Stored => {
                 let file = open_direct(&self.path, OpenOptions::new().read(true));
                 self.read_from(

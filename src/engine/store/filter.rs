@@ -7,7 +7,6 @@ use arrow::buffer::{BooleanBuffer, ScalarBuffer};
 
 use super::{Chunk, Piece, Selection, Store, read_each};
 use crate::engine::job::{Job, Result, cut_by_weight};
-use crate::engine::vector::Element;
 
 /// Chooses rows by their rowids and some of their attributes.
 #[derive(Clone)]
@@ -57,6 +56,7 @@ pub(super) fn map_runs<'a, T: Send>(
     selection: &Selection,
     work: &(dyn Fn(&[Piece<'a>], &Chunk) -> Result<Vec<T>> + Sync),
 ) -> Result<Vec<T>> {
+    let element = store.element();
     let requests = cut_by_weight(
         pieces
             .iter()
@@ -73,7 +73,7 @@ pub(super) fn map_runs<'a, T: Send>(
         let pieces = &pieces[requests[at].clone()];
         work(
             pieces,
-            &fetched.chunk(pieces, selection, &store.layout.types, Element::U8)?,
+            &fetched.chunk(pieces, selection, &store.layout.types, element)?,
         )
     });
     Ok(done?.into_iter().flatten().collect())

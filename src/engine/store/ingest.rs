@@ -8,7 +8,7 @@ use arrow::compute::filter;
 use arrow::datatypes::DataType;
 
 use super::column::{array_bytes, cast_exactly};
-use super::staging::Staging;
+use super::staging::{Rereading, Staging};
 use super::{Chunk, RowFilter};
 use crate::engine::job::{Job, Mutex, Result};
 use crate::engine::vector::{Matrix, VectorReader};
@@ -34,6 +34,7 @@ pub struct RowSource<'a> {
     pub keep_all: bool,
     /// The number of rows, if known. Only progress depends on it.
     pub expected_rows: Option<usize>,
+    pub rereading: Option<Rereading>,
 }
 
 /// Fills `staging`, and returns the vectors' length and the number of rows with no distance.
@@ -232,7 +233,7 @@ impl<'a> Pending<'a> {
             self.bytes += chunk.bytes() + 64;
             self.chunks.push(chunk);
         }
-        if self.bytes >= self.staging.chunk_bytes() / 2 {
+        if self.bytes >= self.staging.chunk_bytes() / 4 {
             self.flush()
         } else {
             Ok(())

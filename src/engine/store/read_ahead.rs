@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use super::buffers::Buffers;
 use super::fetch::{Fetched, Pages, Wanted};
+use super::reread::Cursor;
 use crate::engine::job::{Condvar, Error, Job, Mutex, READS_IN_FLIGHT, Result};
 
 /// The requests of one pass.
@@ -58,9 +59,9 @@ impl<'p> Reads<'_, 'p> {
     pub fn take(&self, number: usize) -> Result<Fetched<'p>> {
         assert!(number < self.count, "there is no request {number}");
         let since = Instant::now();
-        let fetched = self
-            .wait_for(number)
-            .unwrap_or_else(|| Pages::of(&(self.wanted)(number)).fetch(self.job, &self.buffers));
+        let fetched = self.wait_for(number).unwrap_or_else(|| {
+            Pages::of(&(self.wanted)(number)).fetch(self.job, &self.buffers, &mut Cursor::default())
+        });
         let waited = since.elapsed().as_nanos() as u64;
         self.job
             .stats
@@ -123,7 +124,10 @@ impl<'p> Reads<'_, 'p> {
         let on_panic = Closer(self);
         while let Some((number, pages)) = self.start_next(room) {
             let bytes = pages.bytes();
-            let arrived = Progress::Arrived(pages.fetch(self.job, &self.buffers), bytes);
+            let arrived = Progress::Arrived(
+                pages.fetch(self.job, &self.buffers, &mut Cursor::default()),
+                bytes,
+            );
             self.state.lock().started.insert(number, arrived);
             self.has_arrived.notify_all();
         }
@@ -177,22 +181,10 @@ fn readers_for<'p>(count: usize, room: usize, wanted: &dyn Fn(usize) -> Wanted<'
     })
 }
 
-/// What `work` makes of each request of [`read_ahead`], on all threads. The results are in order.
-pub fn read_each<'p, T: Send>(
-    job: &Job,
-    count: usize,
-    wanted: impl Fn(usize) -> Wanted<'p> + Sync,
-    work: impl Fn(usize, Fetched) -> Result<T> + Sync + Send,
-) -> Result<Vec<T>> {
-    read_ahead(job, count, wanted, |reads| {
-        job.map(count, |at| work(at, reads.take(at)?))
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::store::{Chunk, Piece, Segment, Selection, Spill};
+    use crate::engine::store::{Chunk, Piece, Segment, Selection, Spill, read_each};
     use crate::engine::vector::Element;
 
     const EXTENTS: usize = 300;

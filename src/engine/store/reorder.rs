@@ -27,12 +27,12 @@ pub struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
-    fn batches(self, job: &Job, chunk: Chunk) -> Result<Vec<RecordBatch>> {
+    pub fn batches(self, job: &Job, chunk: Chunk) -> Result<Vec<RecordBatch>> {
         job.stats.done.add(chunk.len() as u64);
         (self.convert)(chunk)
     }
 
-    pub(super) fn at_once(self, job: &Job, chunk: Chunk) -> Result<()> {
+    pub fn at_once(self, job: &Job, chunk: Chunk) -> Result<()> {
         self.batches(job, chunk)?
             .into_iter()
             .try_for_each(self.emit)

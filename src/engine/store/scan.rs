@@ -9,8 +9,8 @@ use arrow::datatypes::DataType;
 
 use super::reorder::{Delivery, Reordering, SORT_BYTES_PER_ROW};
 use super::{
-    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, Wanted, apply_filter, read_ahead,
-    read_each,
+    Chunk, Fetched, NO_CELL, Piece, RowFilter, Selection, Store, Wanted, apply_filter,
+    drain_requests, read_ahead, read_each,
 };
 use crate::engine::job::{Error, Job, Phase, Result, cut_by_weight};
 use crate::engine::vector::{Element, Matrix, element_type, restore};
@@ -69,15 +69,19 @@ pub fn scan(
     let bytes = pieces.iter().map(|piece| scanner.bytes(piece)).sum();
     let reordering =
         (order == RowOrder::ByRowid).then(|| Reordering::new(job, store.rows(), bytes));
-    let gathered = read_ahead(job, requests.len(), wanted, |reads| {
-        job.drain(0..requests.len(), Vec::new, |gathered, at| {
-            let chunk = scanner.decode(requests[at], &mut reads.take(at)?)?;
+    let gathered = drain_requests(
+        job,
+        requests.len(),
+        wanted,
+        Vec::new,
+        |gathered, at, mut fetched| {
+            let chunk = scanner.decode(requests[at], &mut fetched)?;
             match &reordering {
                 Some(reordering) => reordering.add(gathered, chunk),
                 None => delivery.at_once(job, chunk),
             }
-        })
-    })?;
+        },
+    )?;
     reordering.map_or(Ok(()), |reordering| {
         reordering.finish(gathered, &scanner.types, delivery)
     })

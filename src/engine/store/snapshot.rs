@@ -260,6 +260,7 @@ impl Snapshot {
             segments,
             skipped: self.manifest.skipped(),
             is_sorted: true,
+            notes: None,
         })
     }
 

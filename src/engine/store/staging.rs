@@ -1,47 +1,64 @@
-//! Holds a source's rows until the centres are known: in memory if they fit, and else on disk.
+//! Takes a source's rows as they are read for the first time.
+//!
+//! Rows that fit stay in memory. Others stay in their source if that is cheap to read again, and else go to a file.
 
-use super::spill::Spill;
-use super::{Chunk, NO_CELL, Segment};
-use crate::engine::job::{Held, Job, Mutex, Result};
-use crate::engine::partition::Sample;
+use std::sync::Arc;
+
+use super::extent::unpaged_extent;
+use super::file::Unpaged;
+use super::reread::{InSource, RowsAgain, Stub};
+use super::shelf::{Shelf, Shelved};
+use super::{Chunk, Extent, NO_CELL, PagedFile, Segment};
+use crate::engine::job::{Job, Mutex, Result};
 
 /// Resident rows leave this much room each, for sorting them and for folds over them.
 const BYTES_PER_ROW: usize = 16;
 
-pub(super) struct Staging<'a> {
-    job: &'a Job,
-    sample: Option<&'a Sample<'a>>,
-    /// The bytes that may stay in memory.
-    capacity: usize,
-    state: Mutex<State>,
-    spill: Spill,
+/// Looks at each chunk of rows that have a distance.
+pub(super) type Watcher<'a> = &'a (dyn Fn(&Chunk) -> Result<()> + Sync);
+
+/// A source that is cheap to read again.
+#[derive(Clone)]
+pub struct Rereading {
+    pub source: Arc<dyn RowsAgain>,
+    /// About the size of a row, with its attributes.
+    pub row_bytes: usize,
 }
 
-struct State {
-    resident: Vec<(u32, Chunk)>,
-    held: Held,
-    is_spilling: bool,
+pub(super) struct Staging<'a> {
+    job: &'a Job,
+    watcher: Watcher<'a>,
+    shelf: Shelf<'a>,
+    /// The source, if the rows that have a distance stay there.
+    source: Option<Arc<dyn RowsAgain>>,
+    stubs: Mutex<Vec<(Stub, Extent)>>,
 }
 
 /// The rows in rowid order, those with no distance last. Their cell is 0, or [`NO_CELL`].
-pub(super) enum Staged {
-    Resident(Vec<(u32, Chunk)>, Held),
-    Spilled(Segment),
+pub(super) struct Staged {
+    in_source: Option<Segment>,
+    shelved: Shelved,
 }
 
 impl<'a> Staging<'a> {
-    pub fn new(job: &'a Job, sample: Option<&'a Sample<'a>>) -> Self {
-        let state = State {
-            resident: Vec::new(),
-            held: job.memory.hold(0),
-            is_spilling: false,
+    pub fn new(job: &'a Job, rereading: Option<Rereading>, watcher: Watcher<'a>) -> Self {
+        let plan = job.memory.plan();
+        let capacity = plan.staged_rows(job.memory.free());
+        // The size is a guess, so rows that would only just fit stay in the source too.
+        let is_large =
+            |it: &Rereading| it.source.rows() * (it.row_bytes + BYTES_PER_ROW) > capacity / 8 * 7;
+        let source = rereading.filter(is_large).map(|it| it.source);
+        let capacity = if source.is_some() {
+            plan.odd_rows()
+        } else {
+            capacity
         };
         Self {
             job,
-            sample,
-            capacity: job.memory.plan().staged_rows(job.memory.free()),
-            state: Mutex::new(state),
-            spill: Spill::default(),
+            watcher,
+            shelf: Shelf::new(job, capacity, BYTES_PER_ROW),
+            source,
+            stubs: Mutex::default(),
         }
     }
 
@@ -50,39 +67,56 @@ impl<'a> Staging<'a> {
     }
 
     pub fn push(&self, chunk: Chunk, has_distance: bool) -> Result<()> {
-        if let Some(sample) = self.sample.filter(|_| has_distance) {
-            sample.add(&chunk.rowids, &chunk.vectors);
+        if !has_distance {
+            return self.shelf.push(NO_CELL, chunk.rowids[0], chunk);
         }
-        let (chunks, _held) = {
-            let state = &mut *self.state.lock();
-            state
-                .held
-                .resize(state.held.bytes() + chunk.bytes() + BYTES_PER_ROW * chunk.len());
-            state
-                .resident
-                .push((if has_distance { 0 } else { NO_CELL }, chunk));
-            state.is_spilling |= state.held.bytes() > self.capacity;
-            if !state.is_spilling {
-                return Ok(());
-            }
-            (
-                std::mem::take(&mut state.resident),
-                std::mem::replace(&mut state.held, self.job.memory.hold(0)),
-            )
-        };
-        chunks
-            .iter()
-            .try_for_each(|(cell, chunk)| self.spill.write(self.job, *cell, chunk).map(drop))
+        (self.watcher)(&chunk)?;
+        if self.source.is_none() {
+            return self.shelf.push(0, chunk.rowids[0], chunk);
+        }
+        let kept = (Stub::of(&chunk), unpaged_extent(0, 0, &chunk));
+        self.stubs.lock().push(kept);
+        Ok(())
     }
 
     pub fn finish(self) -> Result<Staged> {
-        let State {
-            mut resident, held, ..
-        } = self.state.into_inner();
-        resident.sort_by_key(|(cell, chunk)| (*cell, chunk.rowids[0]));
-        Ok(self
-            .spill
-            .finish()?
-            .map_or(Staged::Resident(resident, held), Staged::Spilled))
+        let in_source = self.source.map(|source| {
+            let mut kept = self.stubs.into_inner();
+            kept.sort_by_key(|(stub, _)| stub.rowids.start);
+            let numbered = |((stub, extent), offset)| (stub, Extent { offset, ..extent });
+            let (stubs, extents) = kept.into_iter().zip(0..).map(numbered).unzip();
+            let file = PagedFile::of_chunks(Unpaged::InSource(InSource { source, stubs }));
+            Segment::new(file, extents)
+        });
+        Ok(Staged {
+            in_source,
+            shelved: self.shelf.finish()?,
+        })
+    }
+}
+
+impl Staged {
+    /// Where the rows are, for the log.
+    pub fn place(&self) -> &'static str {
+        match (&self.in_source, &self.shelved) {
+            (Some(_), _) => "in their source",
+            (None, Shelved::Resident(..)) => "in memory",
+            (None, Shelved::Spilled(_)) => "on disk",
+        }
+    }
+
+    /// All chunks, if they are in memory. Nothing is left of them here then.
+    pub fn take_resident(&mut self) -> Option<Vec<(u32, Chunk)>> {
+        match (&self.in_source, &mut self.shelved) {
+            (None, Shelved::Resident(chunks, _)) => Some(std::mem::take(chunks)),
+            _ => None,
+        }
+    }
+
+    pub fn into_segments(self) -> Vec<Segment> {
+        self.in_source
+            .into_iter()
+            .chain([self.shelved.into_segment()])
+            .collect()
     }
 }

@@ -117,6 +117,8 @@ pub struct VectorReader {
     /// The rowid of the source's first row.
     base: i64,
     extremes_apart: bool,
+    /// Whether values get a narrower type if that holds them all.
+    narrows: bool,
 }
 
 impl VectorReader {
@@ -132,6 +134,7 @@ impl VectorReader {
             others: "earlier rows".to_owned(),
             base: 0,
             extremes_apart: false,
+            narrows: true,
         }
     }
 
@@ -144,10 +147,27 @@ impl VectorReader {
         }
     }
 
+    /// Holds all rows to the length that the first ones are known to have.
+    pub fn starting_with(self, length: usize) -> Self {
+        Self {
+            first: Some((length, -1)),
+            has_sound_row: true,
+            ..self
+        }
+    }
+
     /// Treats a row as having no distance if the plain formula would overflow or vanish on it.
     pub fn setting_extremes_apart(self, extremes_apart: bool) -> Self {
         Self {
             extremes_apart,
+            ..self
+        }
+    }
+
+    /// Leaves the values in their type, so that a row reads the same in any batch.
+    pub fn keeping_types(self) -> Self {
+        Self {
+            narrows: false,
             ..self
         }
     }
@@ -411,6 +431,7 @@ impl VectorReader {
         let narrowed = self.kernel.vectorised(
             #[inline(always)]
             || match matrix.element() {
+                _ if !self.narrows => None,
                 Element::F32 => narrow_to_bytes::<f32>(&matrix),
                 Element::F64 => {
                     narrow_to_bytes::<f64>(&matrix).or_else(|| narrow::<f64, f32>(&matrix))

@@ -291,6 +291,15 @@ impl Matrix {
         )
     }
 
+    /// Some consecutive rows, without a copy. A matrix of no dimensions stays as it is.
+    pub fn slice(&self, rows: std::ops::Range<usize>) -> Self {
+        let width = self.row_bytes();
+        let data = self
+            .data
+            .slice_with_length(rows.start * width, rows.len() * width);
+        Self::new(self.element, self.dimensions, data)
+    }
+
     /// The same values in a type that is at least as wide.
     pub fn widened(&self, element: Element) -> Self {
         if element == self.element {

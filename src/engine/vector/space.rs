@@ -270,6 +270,33 @@ impl Points {
         (0..self.dimensions).map(median).collect()
     }
 
+    /// The mean of the points, without those that lie far out, and their usual distance from it. There is at least one.
+    pub fn middle(&self) -> (Vec<f32>, f32) {
+        let usual_square = |from: &[f32]| {
+            let mut squares = Vec::from_iter(
+                self.iter()
+                    .map(|point| super::squared_distance(point, from)),
+            );
+            *squares
+                .select_nth_unstable_by(self.len() / 2, f32::total_cmp)
+                .1
+        };
+        let median = self.median();
+        let farthest = 16.0 * usual_square(&median);
+        let near = Vec::from_iter(
+            self.iter()
+                .filter(|point| super::squared_distance(point, &median) <= farthest),
+        );
+        let mut mean = median.clone();
+        for point in &near {
+            for ((mean, coordinate), median) in mean.iter_mut().zip(*point).zip(&median) {
+                *mean += (coordinate - median) / near.len() as f32;
+            }
+        }
+        let distance = usual_square(&mean).sqrt();
+        (mean, distance)
+    }
+
     pub fn take(&self, picked: impl Iterator<Item = usize>) -> Self {
         Self {
             dimensions: self.dimensions,

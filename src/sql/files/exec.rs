@@ -21,7 +21,7 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, Statistics,
 };
 
-use crate::formats::{FileSet, even_ranges};
+use crate::formats::{FileSet, ReadError, Warn, even_ranges};
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::state::bounded;
@@ -54,6 +54,22 @@ impl FileScanExec {
             properties: Arc::new(properties),
         }
     }
+
+    /// The rows of its files that it gives, if the format counts them.
+    pub fn rows(&self) -> Option<Range<usize>> {
+        Some(self.partitions.first()?.as_ref()?.start..self.partitions.last()?.as_ref()?.end)
+    }
+}
+
+/// Converts a file's column to the table's type.
+pub fn cast_to_table(column: &ArrayRef, to: &DataType) -> Result<ArrayRef, ReadError> {
+    cast_column(column, to, &DEFAULT_CAST_OPTIONS).map_err(|error| error.strip_backtrace().into())
+}
+
+/// Adds the warnings of readers to those of the session.
+pub fn warn_in(context: &TaskContext) -> Warn {
+    let warnings = Warnings::of(context.session_config());
+    Arc::new(move |warning: &str| warnings.add(warning.to_owned()))
 }
 
 /// The position at which each partition of a plan starts, and then the number of rows, if these are known before reading.
@@ -134,13 +150,9 @@ impl ExecutionPlan for FileScanExec {
             .partitions
             .get(partition)
             .ok_or_else(|| internal_datafusion_err!("no partition {partition}"))?;
-        let cast = |column: &ArrayRef, to: &DataType| {
-            cast_column(column, to, &DEFAULT_CAST_OPTIONS)
-                .map_err(|error| error.strip_backtrace().into())
-        };
-        let warnings = Warnings::of(context.session_config());
-        let warn = Arc::new(move |warning: &str| warnings.add(warning.to_owned()));
-        let batches = Arc::clone(&self.files).read(self.schema(), rows.clone(), cast, warn);
+        let warn = warn_in(&context);
+        let batches =
+            Arc::clone(&self.files).read(self.schema(), rows.clone(), cast_to_table, warn);
         let stream = futures::stream::try_unfold(batches, |mut batches| {
             unblock(move || {
                 Ok(batches

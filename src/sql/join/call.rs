@@ -107,7 +107,7 @@ pub trait TableTask: Task {
     ) -> engine::Result<Vec<Table<'a>>> {
         let inputs = inputs
             .iter()
-            .map(|input| input.input(execution))
+            .map(|input| input.input_for_join(execution))
             .collect::<engine::Result<_>>()?;
         let tables = match self.is_nearest() {
             true => Table::open_for_nearest(

@@ -179,8 +179,9 @@ impl TableProvider for RowTable {
             self.function.preference().map_or(&[], Preference::columns),
         ]
         .concat();
-        let mut inputs =
+        let planned =
             plan_whole(session, &self.source, self.call.query.metric, &needed, true).await?;
+        let mut inputs = Vec::from_iter(planned.into_iter().map(PlannedSource::scanned_whole));
         if let Some(corpus) = &self.corpus {
             let accepts = |store: &Source| inputs[0].source.is_comparable_to(store);
             let source =

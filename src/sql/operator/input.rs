@@ -1,5 +1,6 @@
 //! An input of an operator.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -12,8 +13,10 @@ use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::Execution;
-use crate::engine::{self, Counter, Error, Input, Partitions, Source};
-use crate::sql::files::partition_starts;
+use super::again::PlanAgain;
+use crate::engine::{self, Counter, Input, Partitions, Reread, Source, changed};
+use crate::formats::even_ranges;
+use crate::sql::files::{partition_starts, warn_in};
 use crate::sql::source::{ordered_plan, split_filter};
 
 /// A source, and the plan that gives its batches unless it is a store.
@@ -23,6 +26,8 @@ pub struct PlannedSource {
     pub plan: Option<Arc<dyn ExecutionPlan>>,
     /// A plan with the same partitions and rows, but no columns, if `plan` is a filter of files.
     counting: Option<Arc<dyn ExecutionPlan>>,
+    /// The source with only the columns that a join needs, if the others are wanted only in scans of all rows.
+    lean: Option<Source>,
 }
 
 impl PlannedSource {
@@ -37,6 +42,7 @@ impl PlannedSource {
                 source,
                 plan: Some(split.rows),
                 counting: Some(split.counting),
+                lean: None,
             },
             None => Self::of(
                 source,
@@ -50,7 +56,18 @@ impl PlannedSource {
             source,
             plan,
             counting: None,
+            lean: None,
         }
+    }
+
+    /// Says that columns other than keys are wanted only in scans of all rows. If the plan can be read again, they are
+    /// then left in it until that time.
+    pub fn scanned_whole(self) -> Self {
+        let lean = self
+            .plan
+            .as_ref()
+            .map(|_| self.source.without_other_columns());
+        Self { lean, ..self }
     }
 
     /// The same source, ready to be read again.
@@ -60,6 +77,28 @@ impl PlannedSource {
             source: self.source.clone(),
             plan: reset(&self.plan)?,
             counting: reset(&self.counting)?,
+            lean: self.lean.clone(),
+        })
+    }
+
+    /// The input of a join, which may read it more than once.
+    pub fn input_for_join<'a>(&'a self, execution: &'a Execution) -> engine::Result<Input<'a>> {
+        let columns = self.source.batch_columns();
+        let again = |plan| PlanAgain::of(plan, &columns, warn_in(&execution.context));
+        let Some(again) = self.plan.as_ref().and_then(again) else {
+            return self.input(execution);
+        };
+        let source = self.lean.as_ref().unwrap_or(&self.source);
+        let threads = execution.context.session_config().target_partitions();
+        let partition =
+            |rows: Range<usize>| (rows.start, again.read(&source.batch_columns(), rows) as _);
+        Ok(Input {
+            source,
+            partitions: even_ranges(0..again.rows(), threads)
+                .map(partition)
+                .collect(),
+            rows: Some(again.rows()),
+            again: Some(Arc::new(again)),
         })
     }
 
@@ -73,6 +112,7 @@ impl PlannedSource {
             source: &self.source,
             partitions,
             rows: self.plan.as_ref().and_then(known_rows),
+            again: None,
         })
     }
 
@@ -126,10 +166,7 @@ impl PlannedSource {
             if left.is_some() {
                 return next;
             }
-            let name = &self.source.name;
-            Some(Err(Error::Input(format!(
-                "the rows of '{name}' have changed while they were read. Run the statement again"
-            ))))
+            Some(Err(changed(&self.source.name)))
         })
     }
 }

@@ -129,12 +129,12 @@ impl Schemes<'_> {
     }
 }
 
-pub fn may_miss(join: &Join) -> bool {
+fn may_miss(join: &Join) -> bool {
     join.goal.recall != Recall::EXACT && join.sides().any(|side| side.rows() > ALWAYS_EXACT)
 }
 
 /// The memory that a sampled row takes, with what is noted of it.
-pub fn sampled_bytes(join: &Join) -> usize {
+fn sampled_bytes(join: &Join) -> usize {
     2 * join.space.dimensions + 64
 }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::rows::{Picker, Rows};
 use super::step::{Action, Part, Share};
-use crate::engine::execute::bits::BitMethod;
+use crate::engine::execute::bits::Masks;
 use crate::engine::execute::plan::Plan;
 use crate::engine::execute::sketched::{Scan, UNCALIBRATED_ROWS};
 use crate::engine::execute::sweep::load_vectors;
@@ -36,7 +36,9 @@ impl Cut {
         Ok(match plan {
             Plan::Tiles(tiles) => of_tiles(job, join, tiles, self.shares)?,
             Plan::Sketches(scan) => of_sketches(join, scan, self.shares),
-            Plan::Bits(method) => of_bits(join, method, self.shares, self.workers),
+            // Each share routes all rows that come before its own, so there are few.
+            Plan::Leaves(_) => of_rows(join, self.workers, &Action::Run(plan)),
+            Plan::Masks(masks) => of_masks(join, &masks, self.shares),
             Plan::Nearest(_) => {
                 // A share of few rows would read the right side for little.
                 let worthwhile = (join.left.rows() / 2 / FEW_ROWS) as usize;
@@ -139,51 +141,36 @@ fn of_sketches(join: &Join, scan: Scan, count: usize) -> Vec<Share> {
     )
 }
 
-/// So many shares of masks, and where those are too few to go round, of the rows too. By cells each share locates all left rows,
-/// so there is only one for each of the `workers`.
-fn of_bits(join: &Join, method: BitMethod, count: usize, workers: usize) -> Vec<Share> {
-    let BitMethod::Masks(masks) = &method else {
-        return of_one_side(
-            &Join {
-                right: Some(join.right_side()),
-                ..*join
-            },
-            JoinSide::Right,
-            workers,
-            &Action::Run(Plan::Bits(method)),
-        );
-    };
+/// So many shares of masks, and where those are too few to go round, of the rows too.
+fn of_masks(join: &Join, masks: &Masks, count: usize) -> Vec<Share> {
     let len = masks.all.len();
-    let groups = count.min(masks.all.len());
+    let groups = count.min(len);
     let of_group = |number: usize| {
         let mut own = masks.clone();
         own.used = len * number / groups..len * (number + 1) / groups;
-        let action = Action::Run(Plan::Bits(BitMethod::Masks(own)));
-        if join.right.is_some() {
-            return of_one_side(join, JoinSide::Left, count / groups, &action);
-        }
-        let rows = Picker::of(join.left);
-        let share = |own: Range<u64>| {
-            let sides = [
-                vec![rows.range(own.clone())],
-                vec![rows.range(own.clone()), rows.range(0..own.start)],
-            ];
-            (
-                own.end as f64,
-                sides
-                    .map(|sides| Part {
-                        sides,
-                        action: action.clone(),
-                    })
-                    .into(),
-            )
-        };
-        cut_rows(join.left, count / groups)
-            .into_iter()
-            .map(share)
-            .collect()
+        of_rows(join, count / groups, &Action::Run(Plan::Masks(own)))
     };
     (0..groups).flat_map(of_group).collect()
+}
+
+/// Ranges of the left rows. In a self-join each meets itself, and then the rows before it.
+fn of_rows(join: &Join, count: usize, action: &Action) -> Vec<Share> {
+    if join.right.is_some() {
+        return of_one_side(join, JoinSide::Left, count, action);
+    }
+    let rows = Picker::of(join.left);
+    let share = |own: Range<u64>| {
+        let sides = [
+            vec![rows.range(own.clone())],
+            vec![rows.range(own.clone()), rows.range(0..own.start)],
+        ];
+        let parts = sides.map(|sides| Part {
+            sides,
+            action: action.clone(),
+        });
+        (own.end as f64, parts.into())
+    };
+    cut_rows(join.left, count).into_iter().map(share).collect()
 }
 
 /// Ranges of one side's rows, each with all of the other's.

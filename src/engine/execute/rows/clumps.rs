@@ -3,8 +3,7 @@
 use crate::engine::execute::Join;
 use crate::engine::execute::remote::{Action, Dispatch};
 use crate::engine::execute::scoped::Keys;
-use crate::engine::execute::survey::drawn_pieces;
-use crate::engine::execute::sweep::Stream;
+use crate::engine::execute::survey::glimpse;
 use crate::engine::job::{Job, Result};
 
 /// With more pairs than this for each row, several joins that avoid most of them cost less than one.
@@ -26,8 +25,8 @@ pub fn clump_leaders(job: &Job, join: &Join) -> Result<Vec<i64>> {
     let count = ((rows.isqrt() / 2) as usize)
         .min(job.memory.planning().survey_round / side.loaded_row_bytes(&side.pieces[0]))
         .max(2);
-    let pieces = drawn_pieces(job, side, count, 0);
-    let sample = Stream::of_side(job, side, &pieces).load(job, &join.space)?;
+    let sample = glimpse(job, &join.space, side, count)?;
+    let count = sample.len();
     let keys = if side.keys.is_empty() {
         vec![0; count]
     } else {

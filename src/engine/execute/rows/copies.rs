@@ -4,7 +4,6 @@
 //! is still found as a pair.
 
 use std::collections::{HashMap, HashSet};
-use std::hash::BuildHasher;
 use std::ops::Range;
 
 use arrow::buffer::BooleanBuffer;
@@ -13,7 +12,7 @@ use foldhash::fast::FixedState;
 use super::{NONE, reserve_per_row};
 use crate::engine::execute::remote::{Action, Dispatch};
 use crate::engine::execute::scoped::Keys;
-use crate::engine::execute::survey::drawn_pieces;
+use crate::engine::execute::survey::glimpse;
 use crate::engine::execute::sweep::{BucketStream, Stream};
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Counter, Error, Held, Job, Mutex, Phase, Result};
@@ -51,14 +50,21 @@ struct Seen {
 impl Copies {
     /// Whether a sample suggests that copies make more than a few pairs for each row.
     pub fn are_many(job: &Job, side: &Side) -> Result<bool> {
-        let count = (2 * side.rows().isqrt()).min(side.rows()) as usize;
-        let hash = |row: Row| FixedState::default().hash_one(row.bytes);
-        let pieces = drawn_pieces(job, side, count, 0);
-        let hashes = Stream::of_vectors(job, side, &pieces).map(job, |_, chunk| {
-            Ok(Vec::from_iter(chunk.vectors.rows().map(hash)))
-        })?;
-        let distinct = hashes.iter().flatten().collect::<HashSet<_>>().len();
-        Ok(count - distinct >= MANY_IN_SAMPLE.min(count / 2))
+        let wanted = (2 * side.rows().isqrt()).min(side.rows()) as usize;
+        let count = wanted.min(
+            job.memory.planning().survey_rows
+                / side.store.layout.space.dimensions.max(1)
+                / side.element.bytes(),
+        );
+        if count < 2 {
+            return Ok(false);
+        }
+        let sample = glimpse(job, &side.store.layout.space, side, count)?;
+        let distinct: HashSet<&[u8], FixedState> =
+            sample.chunk.vectors.rows().map(|row| row.bytes).collect();
+        // The pairs in a sample grow with the square of its size.
+        let many = (MANY_IN_SAMPLE * sample.len().pow(2) / wanted.pow(2)).max(2);
+        Ok(sample.len() - distinct.len() >= many.min(sample.len() / 2))
     }
 
     /// Lets each row of a side stand for itself. Its source has so many `rows`, with or without a distance.

@@ -2,14 +2,11 @@
 
 use std::sync::Arc;
 
-use arrow::buffer::Buffer;
-
-use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{JoinSide, Side};
 use crate::engine::job::{Job, Result};
-use crate::engine::partition::{CellCount, Sample, SampleSize, train};
-use crate::engine::store::{Chunk, Selection, Store, divide};
-use crate::engine::vector::{Matrix, Points};
+use crate::engine::partition::CellCount;
+use crate::engine::store::{Chunk, Store, divide, train_centres};
+use crate::engine::vector::Points;
 
 /// Joins a left side with a right one, or with itself. The sides have no keys.
 pub type JoinOfSides<'a> = &'a (dyn Fn(&Job, &Side, Option<&Side>) -> Result<()> + Sync);
@@ -55,7 +52,7 @@ pub(super) fn join_part(
     else {
         return Ok(());
     };
-    let centres = centres_for(job, larger, cells)?;
+    let centres = train_centres(job, larger, cells)?;
     for store in own.iter_mut() {
         store.layout = store.layout.with_centres(centres.clone());
     }
@@ -77,29 +74,4 @@ pub(super) fn join_part(
         .map(side)
         .collect::<Result<Vec<Side>>>()?;
     join(job, &own[0], own.get(1))
-}
-
-/// Trains them on a sample of a store that has one cell.
-fn centres_for(job: &Job, store: &Store, cells: CellCount) -> Result<Points> {
-    let side = Side::new(job, store, Vec::new(), None, store.element())?;
-    let space = store.layout.space;
-    let mut sample = Sample::new(job, SampleSize::new(job, cells, Some(side.rows() as usize)));
-    let limit = sample.limit_after(&Matrix::new(
-        side.element,
-        space.dimensions,
-        Buffer::default(),
-    ));
-    let side = side.with_rowids(job, |rowid| job.hash(rowid as u64) <= limit)?;
-    Stream::new(
-        job,
-        &side,
-        &side.pieces,
-        Selection::of_rows(true, Vec::new()),
-    )
-    .map(job, |_, chunk| {
-        sample.add(&chunk.rowids, &chunk.vectors);
-        Ok(())
-    })?;
-    let (rows, cells) = sample.rows();
-    train(job, &space, &rows, cells)
 }

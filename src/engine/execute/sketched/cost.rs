@@ -10,12 +10,13 @@ use crate::engine::job::{Error, Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::cost::{CANDIDATE, DISK_BYTE};
 use crate::engine::orchestrate::{Costs, Nanos, Need, Setting};
+use crate::engine::partition::CellCount;
 use crate::engine::vector::Codes;
 
 /// Before a survey, a row is taken to scan this many cells of average size.
 const USUAL_CELLS: f64 = 10.0;
 /// Before a survey, each pair is taken to come with this many candidates.
-const USUAL_CANDIDATES: f64 = 2.0;
+const USUAL_CANDIDATES: f64 = 3.0;
 /// Reading a row at random costs as much as reading this many rows in a stream.
 const SCATTERED_READ: f64 = 8.0;
 /// The most times that the recheck moves a row that has a candidate: it is read, written, and read by some groups.
@@ -44,8 +45,8 @@ struct Load {
 
 /// What the rest of the join would cost by each method.
 pub(super) struct Estimate {
-    sketches: Nanos,
-    tiles: Nanos,
+    pub sketches: Nanos,
+    pub tiles: Nanos,
 }
 
 impl Estimate {
@@ -60,13 +61,18 @@ impl Estimate {
 impl Model<'_> {
     /// Judges by the pairs among a few rows, before any sketch is made. Uncalibrated rows scan every cell.
     pub fn at_a_glance(&self, radius: f32, is_calibrated: bool) -> Result<Estimate> {
+        let neighbours = self.share_of_pairs(radius)? * self.indexed.rows() as f64;
+        Ok(self.with_neighbours(neighbours, is_calibrated))
+    }
+
+    /// Judges by the neighbours of the usual probing row.
+    pub fn with_neighbours(&self, neighbours: f64, is_calibrated: bool) -> Estimate {
         let rows = self.indexed.rows() as f64;
         let scanned_share = if is_calibrated {
-            USUAL_CELLS / self.indexed.cells.len() as f64
+            USUAL_CELLS / self.cells() as f64
         } else {
             1.0
         };
-        let neighbours = self.share_of_pairs(radius)? * rows;
         let pairs = neighbours / self.rows_of_pair();
         let load = Load {
             scanned: rows * scanned_share.min(1.0),
@@ -78,10 +84,10 @@ impl Model<'_> {
         let making: Nanos = unsketched
             .map(|side| self.locating(side) + self.moving(side, 1.0))
             .sum();
-        Ok(Estimate {
+        Estimate {
             sketches: making + self.by_sketches(load),
             tiles: self.by_tiles(load),
-        })
+        }
     }
 
     /// Judges by what the survey has seen of this setting.
@@ -180,7 +186,7 @@ impl Model<'_> {
         } else {
             0.0
         };
-        let each_row = costs.project_row() * PARTNER_CELLS.min(self.indexed.cells.len()) as f64
+        let each_row = costs.project_row() * PARTNER_CELLS.min(self.cells()) as f64
             + costs.tile_pair() * load.scanned.min(all_pairs)
             + self.recheck() * rechecked;
         // Hardly any cell of wide rows is out of a sampled row's reach.
@@ -191,9 +197,23 @@ impl Model<'_> {
             + each_row * self.probing.rows() as f64
     }
 
+    /// The cells that the indexed side has, or would get.
+    fn cells(&self) -> usize {
+        let Side { store, cells, .. } = self.indexed;
+        if store.notes.is_none() {
+            return cells.len();
+        }
+        let wanted = CellCount::Automatic.wanted(
+            self.job,
+            store.rows() as usize,
+            self.join.space.dimensions,
+        );
+        wanted.ceil() as usize
+    }
+
     /// Finding the nearest cells of all rows of a side.
     fn locating(&self, side: &Side) -> Nanos {
-        self.join.costs().locate_row(self.indexed.cells.len()) * side.rows() as f64
+        self.join.costs().locate_row(self.cells()) * side.rows() as f64
     }
 
     fn decoding(&self, side: &Side) -> Nanos {

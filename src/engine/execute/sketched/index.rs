@@ -2,8 +2,8 @@
 
 use arrow::buffer::Buffer;
 
-use super::candidates::Candidates;
 use crate::engine::execute::Side;
+use crate::engine::execute::recheck::Candidates;
 use crate::engine::execute::sweep::Stream;
 use crate::engine::job::{Held, Job, Mutex, Phase, Result, cut_by_weight};
 use crate::engine::kernel::{BLOCK, SHARERS};

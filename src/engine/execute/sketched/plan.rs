@@ -3,15 +3,15 @@
 use super::cost::Model;
 use super::index::{Index, prober_of};
 use super::scan::Scan;
-use super::setting::{CUTS, HeadTest, REACHES, gap, margin, safe_margin};
+use super::setting::{CUTS, gap, safe_margin};
 use super::survey::{Direction, Survey};
+use crate::engine::execute::Join;
 use crate::engine::execute::method::{Offer, Reasons};
-use crate::engine::execute::survey::ALWAYS_EXACT;
-use crate::engine::execute::{Join, Side};
+use crate::engine::execute::survey::{ALWAYS_EXACT, REACHES, UNSURVEYED, margin};
 use crate::engine::job::{
     Job, LIMIT_OPTIONS, LOG, Path, PlanningSizes, Recalls, Result, format_bytes,
 };
-use crate::engine::orchestrate::{Choices, Evidence, Recall, calibrate};
+use crate::engine::orchestrate::{Choices, Evidence, Nanos, Recall, calibrate};
 use crate::engine::partition::Prober;
 use crate::engine::vector::{Metric, Threshold};
 
@@ -21,31 +21,19 @@ const BYTES_PER_ROW: usize = 20;
 pub const UNCALIBRATED_ROWS: u64 = 1000;
 /// A side with more than this many rows for each that probes is read only here and there.
 const FEW_PROBE: u64 = 16;
-/// The share of the allowed misses that is set aside for those that the survey cannot see.
-const UNSURVEYED: f64 = 0.05 + HeadTest::MISSES;
 /// A survey can show a recall only if the whole side would lose more rows than this at it.
 const LEAST_MISSES: f64 = 24.0;
 /// The square of a larger radius would overflow in f32.
-const LARGEST_RADIUS: f32 = 1e15;
+pub const LARGEST_RADIUS: f32 = 1e15;
 
 /// Whether a join of wide vectors could go by sketches. They prove nothing, and know only Euclidean distances.
 pub fn may_sketch(job: &Job, metric: Metric, recall: Recall) -> bool {
     recall != Recall::EXACT && !metric.is_product() && job.tuning.path != Some(Path::Tiles)
 }
 
-/// The side that probes, and the one that is indexed.
-fn sides<'a>(join: &Join<'a>) -> [&'a Side<'a>; 2] {
-    let right = join.right_side();
-    if right.rows() < join.left.rows() {
-        [right, join.left]
-    } else {
-        [join.left, right]
-    }
-}
-
 /// The radius of a join that sketches suit, whatever the memory.
 fn suitable_radius(job: &Job, join: &Join) -> Option<f32> {
-    let [probing, indexed] = sides(join).map(Side::rows);
+    let [probing, indexed] = join.smaller_first().map(|side| side.rows());
     let recall = join.goal.recall;
     let can_be_surveyed = recall.allowed_misses() * indexed as f64 > LEAST_MISSES;
     let suits = may_sketch(job, join.space.metric, recall)
@@ -59,7 +47,7 @@ fn suitable_radius(job: &Job, join: &Join) -> Option<f32> {
 
 /// The budget that the probing rows of each of so many `shares` need.
 fn least_budget(join: &Join, shares: usize) -> usize {
-    let [probing, _] = sides(join);
+    let [probing, _] = join.smaller_first();
     PlanningSizes::budget_for_probing_rows(probing.rows() as usize * BYTES_PER_ROW / shares)
 }
 
@@ -67,6 +55,23 @@ fn least_budget(join: &Join, shares: usize) -> usize {
 pub fn is_possible(job: &Job, join: &Join, shares: usize) -> bool {
     suitable_radius(job, join).is_some()
         && least_budget(join, shares) <= job.memory.planning().budget
+}
+
+/// What a join would cost at a glance by sketches or tiles, if a probing row has so many `neighbours`.
+pub fn cost_by_cells(job: &Job, join: &Join, neighbours: f64) -> Nanos {
+    let [probing, indexed] = join.smaller_first();
+    let estimate = Model {
+        job,
+        join,
+        probing,
+        indexed,
+    }
+    .with_neighbours(neighbours, true);
+    if is_possible(job, join, 1) {
+        estimate.sketches.min(estimate.tiles)
+    } else {
+        estimate.tiles
+    }
 }
 
 /// The scan for so many `shares`, unless the tiles are the only way or the cheaper one.
@@ -91,7 +96,7 @@ pub fn offer(
         return Ok(None);
     }
 
-    let [probing, indexed] = sides(join);
+    let [probing, indexed] = join.smaller_first();
     let model = Model {
         job,
         join,
@@ -188,7 +193,7 @@ pub fn offer(
 
 /// Shows the recall of the indexed side's rows in a cross join. For that, the probing side is indexed for a while.
 fn survey_of_indexed(job: &Job, join: &Join, judge: &Prober, radius: f32) -> Result<Evidence> {
-    let [probing, indexed] = sides(join);
+    let [probing, indexed] = join.smaller_first();
     let _held = job.memory.hold(judge.bytes());
     let index = &Index::new(job, probing, prober_of(job, probing), 0)?;
     let survey = Survey {

@@ -5,13 +5,12 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::batch::{Batch, Finder, Search, Visit};
-use super::candidates::{Candidates, Graph, Writer};
 use super::index::{Index, Part, prober_of};
 use super::once::Once;
-use super::recheck::Recheck;
 use super::setting::HeadTest;
 use crate::engine::execute::method::Method;
 use crate::engine::execute::pairs::Collectors;
+use crate::engine::execute::recheck::{Candidates, Graph, Recheck, Writer};
 use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Counter, Figure, Job, Path, Phase, Result};

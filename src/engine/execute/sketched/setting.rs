@@ -5,15 +5,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::engine::execute::survey::{HEAD_MISSES, REACHES, deviations, margin, tail};
 use crate::engine::orchestrate::{Need, Recall};
 use crate::engine::vector::{SPREAD, distortion, head_width, rotated_width};
 
-/// The last cut stands for all cells, and the last reach for a pair that no margin finds.
+/// The last cut stands for all cells.
 pub(super) const CUTS: u8 = 100;
-pub(super) const REACHES: u8 = 13;
-/// Two clumps of copies are found or missed as a whole. With this margin, a miss is rarer than the promise allows.
-const LEAST_MARGIN: f32 = 1.75;
-const MARGIN_STEP: f32 = 0.25;
 
 /// The gap of a cut, in radii. Gaps matter most when they are small, so the steps are finest there.
 pub(super) fn gap(cut: u8) -> f32 {
@@ -27,27 +24,6 @@ pub(super) fn gap(cut: u8) -> f32 {
 /// The least cut that probes a cell at this gap.
 pub(super) fn cut_for(gap: f32, radius: f32) -> u8 {
     (((gap / radius).sqrt() * f32::from(CUTS - 2)).ceil() as u8).min(CUTS - 1)
-}
-
-pub(super) fn margin(reach: u8) -> f32 {
-    LEAST_MARGIN + MARGIN_STEP * f32::from(reach)
-}
-
-pub(super) fn reach_for(margin: f32) -> u8 {
-    (((margin - LEAST_MARGIN) / MARGIN_STEP).ceil() as u8).min(REACHES - 1)
-}
-
-/// The chance that a normal error is more than so many standard deviations too high.
-fn tail(deviations: f32) -> f64 {
-    libm::erfc(f64::from(deviations) / std::f64::consts::SQRT_2) / 2.0
-}
-
-/// The standard deviations that a normal error exceeds with at most this chance.
-pub(super) fn deviations(chance: f64) -> f32 {
-    (0..800)
-        .map(|step| step as f32 / 100.0)
-        .find(|&deviations| tail(deviations) <= chance)
-        .unwrap_or(8.0)
 }
 
 fn kept_distortion(dimensions: usize) -> f32 {
@@ -64,12 +40,9 @@ pub(super) struct HeadTest {
 }
 
 impl HeadTest {
-    /// The share of the allowed misses that it costs, at worst: if all pairs are at the threshold.
-    pub const MISSES: f64 = 0.02;
-
     pub fn new(recall: Recall, radius: f32, dimensions: usize) -> Self {
         let head = head_width(rotated_width(dimensions));
-        let margin = deviations(recall.allowed_misses() * Self::MISSES);
+        let margin = deviations(recall.allowed_misses() * HEAD_MISSES);
         let square = radius * radius * head as f32 / rotated_width(dimensions) as f32;
         Self {
             margin: margin * SPREAD * square.sqrt(),

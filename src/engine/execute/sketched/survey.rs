@@ -7,21 +7,23 @@ use std::collections::BTreeMap;
 
 use super::batch::{Batch, Finder, Search};
 use super::index::{Index, Part};
-use super::setting::{CUTS, HeadTest, REACHES, cut_for, deviations, gap, margin, needs};
-use super::tally::{Candidates, HeadCount, MOST_CHECKED, Tally, Work};
-use crate::engine::execute::survey::{Growth, draw, load_drawn, matched_rows, stand_ins};
+use super::setting::{CUTS, HeadTest, cut_for, gap, needs};
+use super::tally::{Candidates, HeadCount, Tally, Work};
+use crate::engine::execute::survey::{
+    Growth, REACHES, STAND_IN_MISSES, deviations, draw, load_drawn, margin, matched_rows, stand_ins,
+};
 use crate::engine::execute::sweep::{Stream, load_vectors};
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Job, Mutex, Phase, Result};
 use crate::engine::kernel::{BLOCK, SHARERS};
 use crate::engine::orchestrate::{Evidence, Need, Observation, STAND_INS};
 use crate::engine::partition::{Prober, Probing};
+use crate::engine::store::Piece;
 use crate::engine::vector::{Points, Row};
 
 const FIRST_ROWS: usize = 256;
 /// A sample that has no hope of showing this many misses counts stand-ins too, and is to show [`STAND_IN_MISSES`] so.
 const USEFUL_MISSES: f64 = 6.0;
-const STAND_IN_MISSES: f64 = 12.0;
 /// Stand-ins are gathered until the true pairs promise this many times the useful misses.
 const SAFE_PROMISE: f64 = 3.0;
 /// The sample's greatest share of the rows.
@@ -71,7 +73,7 @@ struct Widest {
 impl Findings {
     /// The share of the sampled rows that have a neighbour.
     pub fn matched_share(&self) -> f64 {
-        matched_rows(&self.evidence) / self.evidence.len() as f64
+        matched_rows(&self.evidence) as f64 / self.evidence.len() as f64
     }
 }
 
@@ -110,10 +112,12 @@ impl Survey<'_> {
         let row_bytes = size_of::<f64>() * self.join.space.dimensions + NOTED_BYTES;
         let at_a_time = (job.memory.planning().survey_round / row_bytes).max(FIRST_ROWS);
         for round in 2.. {
-            let Some(count) = growth.next_round(job, &findings.evidence) else {
+            let sampled = findings.evidence.len();
+            let matched = matched_rows(&findings.evidence);
+            let Some(count) = growth.next_round(job, sampled, matched) else {
                 break;
             };
-            let is_sparse = growth.promise(&findings.evidence) < SAFE_PROMISE;
+            let is_sparse = growth.promise(sampled, matched) < SAFE_PROMISE;
             for some in draw(job, rows, count, round).chunks(at_a_time) {
                 let lacks_stand_ins = (findings.evidence.len() as f64) < least;
                 self.observe(some, is_sparse && lacks_stand_ins, &mut findings)?;
@@ -197,24 +201,23 @@ impl Survey<'_> {
     ) -> Result<Widest> {
         let job = self.job;
         let space = self.join.space;
-        let vectors = load_vectors(job, self.sampled, &self.sampled.single_rows(rows))?;
+        let vectors = load_vectors(
+            job,
+            self.sampled,
+            &Piece::single_rows(&self.sampled.pieces, rows),
+        )?;
         let _held = job.memory.hold(vectors.data().len());
         let samples: Vec<Row> = vectors.rows().collect();
         let mut candidates = self.scan(rows, &samples, findings)?;
 
         let mut checks = Vec::new();
         for (sample, candidates) in candidates.iter_mut().enumerate() {
-            candidates.keep((2 * candidates.count.isqrt()).clamp(4, MOST_CHECKED));
-            checks.extend(
-                candidates
-                    .some
-                    .iter()
-                    .map(|&(_, row, cut)| (row as usize, sample, cut)),
-            );
+            candidates.choose();
+            checks.extend(candidates.chosen().map(|(row, cut)| (row, sample, cut)));
         }
         checks.sort_unstable();
         let others: Vec<usize> = checks.iter().map(|&(row, ..)| row).collect();
-        let others = self.searched.single_rows(&others);
+        let others = Piece::single_rows(&self.searched.pieces, &others);
         let pairs =
             Stream::of_vectors(job, self.searched, &others).map(job, |request, others| {
                 let mut scratch = self.judge.scratch(2);
@@ -240,7 +243,7 @@ impl Survey<'_> {
         ];
         let mut widest = 0;
         for (sample, cut, needs) in pairs.into_iter().flatten() {
-            let stands_for = candidates[sample].count as f64 / candidates[sample].some.len() as f64;
+            let stands_for = candidates[sample].weight();
             let needs = needs.into_iter().filter(|&(_, share)| share > 1e-6);
             evidence[sample]
                 .neighbours

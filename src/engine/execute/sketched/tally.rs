@@ -1,13 +1,8 @@
 //! What a survey counts while its rows scan the sketches.
 
 use super::batch::{Finder, Visit};
-use super::setting::{CUTS, REACHES, cut_for, reach_for};
-use crate::engine::job::mix;
-
-/// Only the estimates within this margin are checked. That loses few pairs, and from all cells alike.
-const CHECKED_MARGIN: f32 = 2.0;
-/// The most candidates of one row that are checked. They stand for all.
-pub(super) const MOST_CHECKED: usize = 32;
+use super::setting::{CUTS, cut_for};
+use crate::engine::execute::survey::{CHECKED_MARGIN, Checked, REACHES, reach_for};
 
 /// By the cut that they need: the sketches scanned, and for each reach the candidates, counted in halves.
 pub(super) struct Work {
@@ -15,13 +10,8 @@ pub(super) struct Work {
     pub half_candidates: Vec<[u64; REACHES as usize]>,
 }
 
-/// The candidates of one sampled row.
-#[derive(Default)]
-pub(super) struct Candidates {
-    pub count: usize,
-    /// Those with the least hashes: each hash, row and cut.
-    pub some: Vec<(u64, u32, u8)>,
-}
+/// The candidates of one sampled row, each with its cut.
+pub(super) type Candidates = Checked<u8>;
 
 /// One thread's finds for some consecutive samples, which are numbered from 0.
 pub(super) struct Tally<'a> {
@@ -76,13 +66,6 @@ impl Work {
     }
 }
 
-impl Candidates {
-    pub fn keep(&mut self, count: usize) {
-        self.some.sort_unstable();
-        self.some.truncate(count);
-    }
-}
-
 impl Finder for Tally<'_> {
     fn visit(&mut self, visit: &Visit, sketches: usize) {
         self.work.scanned[usize::from(cut_for(visit.gap, self.radius))] += sketches as u64
@@ -104,14 +87,7 @@ impl Finder for Tally<'_> {
         self.work.half_candidates[usize::from(cut)][usize::from(reach_for(margin))] +=
             if is_symmetric && visit.is_home { 1 } else { 2 };
         if margin <= CHECKED_MARGIN || margin.is_nan() {
-            let candidates = &mut self.candidates[visit.row as usize];
-            candidates.count += 1;
-            candidates
-                .some
-                .push((mix((own as u64) << 32 | u64::from(row)), row, cut));
-            if candidates.some.len() >= 2 * MOST_CHECKED {
-                candidates.keep(MOST_CHECKED);
-            }
+            self.candidates[visit.row as usize].add(own, row, cut);
         }
     }
 }

@@ -54,6 +54,27 @@ pub fn load_drawn(
     Stream::new(job, side, &pieces, Selection::of_rows(true, Vec::new())).load(job, space)
 }
 
+/// About `count` random rows of a side, with their keys. It may give fewer, to spare a read of the source.
+pub fn glimpse(job: &Job, space: &Space, side: &Side, count: usize) -> Result<Bucket> {
+    let noted = side.notes().and_then(|notes| notes.sample.as_ref());
+    let Some(sample) = noted.filter(|_| side.keys.is_empty()) else {
+        let pieces = drawn_pieces(job, side, count.max(1), 0);
+        let selection = Selection::of_rows(
+            true,
+            if side.keys.is_empty() {
+                Vec::new()
+            } else {
+                side.selection.columns.clone()
+            },
+        );
+        return Stream::new(job, side, &pieces, selection).load(job, space);
+    };
+    let count = count.clamp(1, sample.len());
+    let mut rows = sample.take((0..count).map(|at| at * sample.len() / count))?;
+    rows.vectors = rows.vectors.widened(side.element);
+    Ok(Bucket::of_rows(job, space, rows))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

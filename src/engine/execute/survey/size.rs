@@ -24,11 +24,11 @@ pub fn fixed_size(job: &Job, rows: u64, recall: Recall, least_misses: f64) -> us
 }
 
 /// The number of sampled rows that have a neighbour.
-pub fn matched_rows(evidence: &Evidence) -> f64 {
+pub fn matched_rows(evidence: &Evidence) -> usize {
     evidence
         .iter()
         .filter(|row| !row.neighbours.is_empty())
-        .count() as f64
+        .count()
 }
 
 /// The rule for a sample that grows in rounds, until enough of its rows have a neighbour.
@@ -45,31 +45,29 @@ pub struct Growth {
 
 impl Growth {
     /// The misses that each sampled row would show at the recall that is asked for.
-    fn misses_per_row(&self, evidence: &Evidence) -> f64 {
-        assert!(
-            !evidence.is_empty(),
-            "the first round comes before any growth"
-        );
-        self.allowed_misses * (matched_rows(evidence) + 1.0) / evidence.len() as f64
+    fn misses_per_row(&self, sampled: usize, matched: usize) -> f64 {
+        assert!(sampled > 0, "the first round comes before any growth");
+        self.allowed_misses * (matched + 1) as f64 / sampled as f64
     }
 
-    /// How many times the useful misses the largest sample would show. Below 1, its true pairs prove nothing.
-    pub fn promise(&self, evidence: &Evidence) -> f64 {
-        self.most * self.misses_per_row(evidence) / self.useful_misses
+    /// How many times the useful misses the largest sample would show, if so many rows have been `sampled` and so many of
+    /// them are `matched`. Below 1, its true pairs prove nothing.
+    pub fn promise(&self, sampled: usize, matched: usize) -> f64 {
+        self.most * self.misses_per_row(sampled, matched) / self.useful_misses
     }
 
     /// The rows to draw next, or `None` if the sample is complete.
-    pub fn next_round(&self, job: &Job, evidence: &Evidence) -> Option<usize> {
+    pub fn next_round(&self, job: &Job, sampled: usize, matched: usize) -> Option<usize> {
         let least = self
             .least
             .max(LEAST_SHARE * self.rows as f64)
             .min(self.most);
         let wanted = match job.tuning.sampled_rows {
             Some(rows) => rows as f64,
-            None if self.promise(evidence) < 1.0 => least,
-            None => (WANTED_MISSES / self.misses_per_row(evidence)).clamp(least, self.most),
+            None if self.promise(sampled, matched) < 1.0 => least,
+            None => (WANTED_MISSES / self.misses_per_row(sampled, matched)).clamp(least, self.most),
         };
-        let done = evidence.len() as f64;
+        let done = sampled as f64;
         let more = wanted.min(MOST_GROWTH * done) - done;
         (more >= (LEAST_GROWTH * done).max(1.0)).then_some(more as usize)
     }
@@ -78,7 +76,6 @@ impl Growth {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::orchestrate::{Need, Observation};
 
     /// The size that a sample of a million rows ends with, if one row in so many has a neighbour.
     fn final_size(one_in: usize) -> usize {
@@ -90,21 +87,11 @@ mod tests {
             most: 60_000.0,
             useful_misses: 6.0,
         };
-        let row = |at: usize| {
-            let need = Need {
-                levels: [0; 2],
-                reach: 0,
-            };
-            Observation {
-                neighbours: Vec::from_iter(at.is_multiple_of(one_in).then_some((need, 1.0))),
-                ..Observation::default()
-            }
-        };
-        let mut evidence = Vec::from_iter((1..=256).map(row));
-        while let Some(more) = growth.next_round(&job, &evidence) {
-            evidence = (1..=evidence.len() + more).map(row).collect();
+        let mut sampled = 256;
+        while let Some(more) = growth.next_round(&job, sampled, sampled / one_in) {
+            sampled += more;
         }
-        evidence.len()
+        sampled
     }
 
     #[test]

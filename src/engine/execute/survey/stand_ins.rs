@@ -8,6 +8,9 @@ use crate::engine::job::Job;
 use crate::engine::orchestrate::STAND_INS;
 use crate::engine::vector::{Points, Space};
 
+/// A sample with stand-ins has as many rows as would lose this many at the recall that is asked for.
+pub const STAND_IN_MISSES: f64 = 12.0;
+
 /// The stand-ins of one of the `samples`. There are fewer than [`STAND_INS`] only where many samples are copies.
 pub fn stand_ins(job: &Job, space: &Space, samples: &Points, sample: usize, radius: f32) -> Points {
     let other = |draw: usize| {

@@ -7,7 +7,7 @@ use arrow::datatypes::DataType;
 
 use crate::engine::execute::{Bucket, Side};
 use crate::engine::job::{Job, Mutex, Result, cut_by_weight};
-use crate::engine::store::{Chunk, Fetched, Piece, Selection, Wanted, read_ahead, read_each};
+use crate::engine::store::{Chunk, Fetched, Piece, Selection, Wanted, drain_requests, read_each};
 use crate::engine::vector::{Element, Matrix, Space};
 
 /// Pieces, cut into requests. Their rows are numbered from 0.
@@ -135,16 +135,10 @@ impl<'a> Stream<'a> {
         state: impl Fn() -> State + Sync,
         work: impl Fn(&mut State, &Request, Fetched) -> Result<()> + Sync,
     ) -> Result<Vec<State>> {
-        read_ahead(
-            job,
-            self.requests.len(),
-            |at| self.wanted(at),
-            |reads| {
-                job.drain(self.requests.iter(), state, |state, request| {
-                    work(state, request, reads.take(request.number)?)
-                })
-            },
-        )
+        let work = |state: &mut State, at: usize, fetched: Fetched| {
+            work(state, &self.requests[at], fetched)
+        };
+        drain_requests(job, self.requests.len(), |at| self.wanted(at), state, work)
     }
 
     /// What `work` makes of each request's rows, in order.

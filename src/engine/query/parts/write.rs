@@ -16,9 +16,10 @@ use serde::{Deserialize, Serialize};
 use crate::engine::job::{Job, Result, encode, message};
 use crate::engine::kernel::Kernel;
 use crate::engine::partition::{CellCount, Sample, SampleSize};
+use crate::engine::query::input::Intake;
 use crate::engine::query::{Input, Partitions, Sink, Source, SourceColumn};
 use crate::engine::store::{
-    Build, Location, Parcel, Place, Resolver, SegmentEntry, Sorting, StoreAddress, fit, regroup,
+    Build, Location, Parcel, Place, Resolver, SegmentEntry, StoreAddress, fit, regroup,
     write_segment,
 };
 use crate::engine::vector::{Metric, VectorReader};
@@ -118,16 +119,14 @@ impl WriteStep {
                     source: &source,
                     partitions,
                     rows: None,
+                    again: None,
                 };
                 let layout = store.layout(job)?;
-                let rows = input.bucket(
-                    job,
-                    self.metric,
-                    Build::Reuse(&layout, whose),
-                    self.first_rowid,
-                    None,
-                    Sorting::All,
-                )?;
+                let intake = Intake {
+                    first_rowid: self.first_rowid,
+                    ..Intake::sorted(Build::Reuse(&layout, whose))
+                };
+                let rows = input.bucket(job, self.metric, intake)?;
                 (place, write_segment(job, &store, &layout, &rows.segments)?)
             }
             Action::Regroup { store, cells } => {

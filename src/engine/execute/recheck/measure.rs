@@ -45,7 +45,7 @@ impl Ranks {
 }
 
 impl Group<'_> {
-    /// `members` are the anchors and the guests, `streams` give their rows, and `homes` has each probing row's cell.
+    /// `members` are the anchors and the guests, `streams` give their rows, and `homes` has each probing row's home.
     pub fn run(
         &self,
         mut pairs: Vec<u64>,
@@ -60,19 +60,19 @@ impl Group<'_> {
             return Ok(());
         }
         let _held = job.memory.hold(size_of_val(&pairs[..]));
-        let by_cell = self.order(&mut pairs, members, homes)?;
+        let by_home = self.order(&mut pairs, members, homes)?;
         job.memory.release_freed();
         let anchors = anchors.load(job, &self.join.space)?;
         let from = |second: usize| pairs.partition_point(|&pair| unpack(pair).1 < second);
         let outbox = || Outbox::new(job, collectors);
 
-        let among_anchors = pairs[..from(by_cell.len())].chunks(PAIRS_AT_A_TIME);
+        let among_anchors = pairs[..from(by_home.len())].chunks(PAIRS_AT_A_TIME);
         Outbox::finish_all(job.drain(among_anchors, outbox, |outbox, pairs| {
-            self.check(outbox, pairs, &anchors, &anchors, |key| by_cell[key])
+            self.check(outbox, pairs, &anchors, &anchors, |key| by_home[key])
         })?)?;
         Outbox::finish_all(guests.drain(job, outbox, |outbox, request, chunk| {
             let bucket = Bucket::of_rows(job, &self.join.space, chunk);
-            let first = by_cell.len() + request.rows.start;
+            let first = by_home.len() + request.rows.start;
             for pairs in pairs[from(first)..from(first + bucket.len())].chunks(PAIRS_AT_A_TIME) {
                 self.check(outbox, pairs, &anchors, &bucket, |key| (key - first) as u32)?;
             }
@@ -81,7 +81,7 @@ impl Group<'_> {
     }
 
     /// Turns each pair into its anchor's place and a key for its other row, sorts by that key, and drops repeats.
-    /// Anchors get the first keys, by cell, so that a clump is in the CPU's cache while it is rechecked. Guests follow
+    /// Anchors get the first keys, by home, so that a clump is in the CPU's cache while it is rechecked. Guests follow
     /// in their order. Returns the place of the anchor with each key.
     fn order(
         &self,
@@ -90,18 +90,18 @@ impl Group<'_> {
         homes: &[u32],
     ) -> Result<Vec<u32>> {
         let [anchors, guests] = members.each_ref().map(Ranks::of_bits);
-        let mut by_cell: Vec<u64> = members[0]
+        let mut by_home: Vec<u64> = members[0]
             .set_indices()
             .zip(0..)
             .map(|(row, place)| pack(place, homes[row]))
             .collect();
-        self.job.sort(&mut by_cell);
-        let by_cell: Vec<u32> = by_cell
+        self.job.sort(&mut by_home);
+        let by_home: Vec<u32> = by_home
             .into_iter()
             .map(|pair| unpack(pair).0 as u32)
             .collect();
-        let mut keys = vec![0; by_cell.len()];
-        for (&place, key) in by_cell.iter().zip(0..) {
+        let mut keys = vec![0; by_home.len()];
+        for (&place, key) in by_home.iter().zip(0..) {
             keys[place as usize] = key;
         }
         let key = |row: usize| match anchors.get(row) {
@@ -118,7 +118,7 @@ impl Group<'_> {
             })?;
         self.job.sort(pairs);
         pairs.dedup();
-        Ok(by_cell)
+        Ok(by_home)
     }
 
     /// `row_of` gives the row of `others` that has a key.

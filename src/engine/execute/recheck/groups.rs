@@ -1,13 +1,13 @@
 //! Decides the candidates from their stored values, a group of rows at a time.
 //!
 //! A group's own rows, its *anchors*, fill the memory, and the other rows of its pairs, its *guests*, stream past.
-//! A few groups are consecutive rows, and are read where they lie. Many are made of near cells, so that they
+//! A few groups are consecutive rows, and are read where they lie. Many are made of near homes, so that they
 //! have few guests, and all their rows are first copied to a file in that order.
 
 use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{Graph, pack, unpack};
-use super::group::Group;
+use super::measure::Group;
 use super::regroup::{Lot, copied_types, copy_rows};
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::sweep::Stream;
@@ -17,7 +17,7 @@ use crate::engine::job::{
 };
 use crate::engine::store::{Bins, FullBins, Piece, SEEK_BYTES, Segment, Selection, Spill};
 
-pub(super) struct Recheck<'a> {
+pub struct Recheck<'a> {
     pub job: &'a Job,
     pub join: &'a Join<'a>,
     /// The probing side, which has the anchors, and the indexed side.
@@ -51,13 +51,17 @@ impl Recheck<'_> {
             .regroup
             .unwrap_or_else(|| self.regrouping_pays(count, marked().count(), total));
         if regroups {
-            let by_cell = Groups::new(
-                self.sides[1].cells.len(),
+            let by_home = Groups::new(
+                graph
+                    .homes
+                    .iter()
+                    .max()
+                    .map_or(0, |&last| last as usize + 1),
                 marked().map(|row| (graph.homes[row as usize] as usize, row)),
             );
             (count, group_of) = self.cut(
                 &graph,
-                by_cell.iter().flat_map(|(_, rows)| rows).copied(),
+                by_home.iter().flat_map(|(_, rows)| rows).copied(),
                 memory,
             );
         }
@@ -134,7 +138,7 @@ impl Recheck<'_> {
         memory: usize,
     ) -> (usize, Vec<u32>) {
         let side = self.sides[0];
-        let starts = side.piece_starts();
+        let starts = Piece::starts(&side.pieces);
         let sizes: Vec<usize> = side
             .pieces
             .iter()
@@ -181,7 +185,9 @@ impl Recheck<'_> {
                 read(pairs, rows) + 3 * row * (anchors + pairs.min(2 * rows)),
             ),
         };
-        groups > 1 && !is_in_memory && copied < direct
+        // Each group would read all of a source.
+        let is_in_source = self.sides.iter().any(|side| side.is_in_source());
+        groups > 1 && !is_in_memory && (is_in_source || copied < direct)
     }
 
     /// Gives each pair to the group of one of its rows. A row with many pairs is the better guest, since one copy serves them all.

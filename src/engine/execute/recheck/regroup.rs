@@ -9,7 +9,7 @@ use crate::engine::job::{Job, Result, cut_by_weight};
 use crate::engine::store::{Chunk, Piece, Spill};
 
 /// A key in the file, and the rows of the side that go under it. A row may be in several lots.
-pub(super) type Lot<'a> = (u32, &'a BooleanBuffer);
+pub type Lot<'a> = (u32, &'a BooleanBuffer);
 
 /// The types of the columns that [`copy_rows`] writes.
 pub(super) fn copied_types(side: &Side) -> Vec<DataType> {
@@ -21,13 +21,7 @@ pub(super) fn copied_types(side: &Side) -> Vec<DataType> {
 }
 
 /// Reads the side once, up to `memory` bytes of wanted rows at a time. The rows keep their order within each lot.
-pub(super) fn copy_rows(
-    job: &Job,
-    side: &Side,
-    lots: &[Lot],
-    memory: usize,
-    spill: &Spill,
-) -> Result<()> {
+pub fn copy_rows(job: &Job, side: &Side, lots: &[Lot], memory: usize, spill: &Spill) -> Result<()> {
     let Some(wanted) = lots
         .iter()
         .map(|&(_, rows)| rows.clone())

@@ -15,7 +15,7 @@ pub(super) fn unpack(pair: u64) -> (usize, usize) {
     (pair as u32 as usize, (pair >> 32) as usize)
 }
 
-pub(super) struct Candidates<'a> {
+pub struct Candidates<'a> {
     job: &'a Job,
     bins: Bins<'a>,
     degrees: Vec<AtomicU32>,
@@ -24,17 +24,18 @@ pub(super) struct Candidates<'a> {
 }
 
 /// All candidates. Each has its lower number first, and may come twice.
-pub(super) struct Graph {
+pub struct Graph {
     /// In bin 0.
     pub pairs: FullBins,
-    /// For each probing row, the candidates that it is in, and its cell.
+    /// For each probing row, the candidates that it is in, and its *home*. Rows of a pair tend to have one home, or two
+    /// whose numbers are near.
     pub degrees: Vec<u32>,
     pub homes: Vec<u32>,
     pub _held: Held,
 }
 
 /// One thread's pairs.
-pub(super) struct Writer<'a> {
+pub struct Writer<'a> {
     candidates: &'a Candidates<'a>,
     pairs: Vec<u64>,
     block_len: usize,

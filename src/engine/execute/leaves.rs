@@ -1,0 +1,29 @@
+//! The join by *leaves*: small overlapping groups of rows, within which all pairs are compared by their signs.
+//!
+//! ```text
+//!  rows --> signs --+--> sample --> a tree for each round --> survey: are the sampled pairs found yet?
+//!                   |                    |
+//!                   '--> round:  nearest leaders --> groups --> leaves --> candidates --> recheck --> pairs
+//! ```
+//!
+//! A *round* sends each row to a few of its nearest *leaders*, and splits each leader's *group* again in the same way.
+//! Two near rows are likely to share a leaf, and each further round is another chance. The work for a row hardly grows
+//! with the number of rows, so leaves suit large joins in which rows have few neighbours.
+
+mod cost;
+mod leaf;
+mod limits;
+mod method;
+mod plan;
+mod round;
+mod router;
+mod search;
+mod signs;
+mod survey;
+mod tree;
+mod values;
+
+pub(super) use method::Leaves;
+pub use plan::suits_leaves;
+pub(super) use plan::{Rival, is_possible, offer};
+pub(super) use signs::Signs;

@@ -1,0 +1,168 @@
+//! The signs of all rows of a join. They stay in memory if they fit, and else lie in a file.
+//!
+//! The smaller side's rows are numbered from 0. In a cross join those of the other side follow.
+
+use std::ops::Range;
+
+use crate::engine::execute::sweep::Stream;
+use crate::engine::execute::{Join, Side};
+use crate::engine::job::{Job, Mutex, Phase, Result};
+use crate::engine::store::{Piece, Segment, Selection, shelf_for_signs};
+use crate::engine::vector::{Element, Record, Signer};
+
+pub struct Signs {
+    /// For each side: the numbers of its rows, and blocks of their records.
+    sides: Vec<(Range<u32>, Segment)>,
+    /// The words of a record.
+    pub(super) width: usize,
+}
+
+/// Records in memory, each with the number of its row.
+#[derive(Clone, Copy)]
+pub(super) struct Records<'a> {
+    pub words: &'a [u64],
+    pub width: usize,
+}
+
+impl<'a> Records<'a> {
+    #[inline(always)]
+    pub fn get(self, at: u32) -> Record<'a> {
+        Record(&self.words[at as usize * self.width..][..self.width])
+    }
+
+    pub fn len(self) -> u32 {
+        (self.words.len() / self.width) as u32
+    }
+
+    pub fn iter(self) -> impl ExactSizeIterator<Item = Record<'a>> + Clone {
+        Record::all(self.words, self.width)
+    }
+}
+
+impl Signs {
+    /// If the store has notes, `origin` must be its centre.
+    pub(super) fn of(job: &Job, join: &Join, origin: &[f32]) -> Result<Self> {
+        let signer = Signer::new(&join.space, origin, job.seed);
+        let mut sides = Vec::new();
+        let mut end = 0;
+        for side in &join.smaller_first()[..join.sides().count()] {
+            let start = end;
+            end += side.rows() as u32;
+            sides.push((
+                start..end,
+                Self::of_side(job, side, &signer, join.rows() as usize - start as usize)?,
+            ));
+        }
+        Ok(Self {
+            sides,
+            width: signer.width(),
+        })
+    }
+
+    /// It leaves memory for the signs of all `rows_left`, of which its own are the first.
+    fn of_side(job: &Job, side: &Side, signer: &Signer, rows_left: usize) -> Result<Segment> {
+        // Signs that have been noted are freed here even if they are of other rows than the side's.
+        let noted = side
+            .store
+            .notes
+            .as_ref()
+            .and_then(|notes| notes.signs.lock().take());
+        if let Some(signs) = noted.filter(|_| side.notes().is_some()) {
+            return Ok(signs);
+        }
+        job.begin(Phase::Sketch, side.rows());
+        let shelf = shelf_for_signs(job, rows_left, signer.width());
+        Stream::of_vectors(job, side, &side.pieces).map(job, |request, chunk| {
+            job.stats.done.add(chunk.len() as u64);
+            shelf.push_words(request.rows.start as i64, signer.records_of(&chunk.vectors))
+        })?;
+        Ok(shelf.finish()?.into_segment())
+    }
+
+    pub(super) fn records<'a>(&self, words: &'a [u64]) -> Records<'a> {
+        Records {
+            words,
+            width: self.width,
+        }
+    }
+
+    /// The numbers of a side's rows. A self-join has one side.
+    pub(super) fn numbers(&self, side: usize) -> Range<u32> {
+        self.sides[side].0.clone()
+    }
+
+    /// The side in which the rows of `side` have their neighbours.
+    pub(super) fn other(&self, side: usize) -> usize {
+        self.sides.len() - 1 - side
+    }
+
+    pub(super) fn rows(&self) -> usize {
+        self.numbers(self.sides.len() - 1).end as usize
+    }
+
+    /// Where the second side starts, if there is one.
+    pub(super) fn border(&self) -> Option<u32> {
+        self.sides.get(1).map(|(numbers, _)| numbers.start)
+    }
+
+    pub(super) fn are_resident(&self) -> bool {
+        self.sides
+            .iter()
+            .all(|(_, blocks)| blocks.file.is_in_memory())
+    }
+
+    /// As [`Job::drain`]. `work` gets runs of one side's records, and the number of the first. Their headers have no numbers.
+    pub(super) fn drain<State: Send>(
+        &self,
+        job: &Job,
+        side: usize,
+        state: impl Fn() -> State + Sync,
+        work: impl Fn(&mut State, u32, Records) -> Result<()> + Sync,
+    ) -> Result<Vec<State>> {
+        let (numbers, blocks) = &self.sides[side];
+        let pieces: Vec<Piece> = blocks.pieces().collect();
+        let words = Selection::of_rows(false, Vec::new());
+        Stream::typed(job, &pieces, words, &[], Element::U8).drain(
+            job,
+            state,
+            |state, request, chunk| {
+                let first = numbers.start + (request.rows.start / self.width) as u32;
+                work(
+                    state,
+                    first,
+                    self.records(bytemuck::cast_slice(&chunk.rowids)),
+                )
+            },
+        )
+    }
+
+    /// The same for all sides, one after the other.
+    pub(super) fn drain_all<State: Send>(
+        &self,
+        job: &Job,
+        state: impl Fn() -> State + Sync,
+        work: impl Fn(&mut State, u32, Records) -> Result<()> + Sync,
+    ) -> Result<Vec<State>> {
+        let mut states = Vec::new();
+        for side in 0..self.sides.len() {
+            states.append(&mut self.drain(job, side, &state, &work)?);
+        }
+        Ok(states)
+    }
+
+    /// The records of the rows with these rising `numbers`.
+    pub(super) fn pick(&self, job: &Job, numbers: &[u32]) -> Result<Vec<u64>> {
+        let picked = Mutex::new(vec![0; numbers.len() * self.width]);
+        self.drain_all(job, Vec::new, |own, first, records| {
+            let [start, end] = [first, first + records.len()]
+                .map(|row| numbers.partition_point(|&number| number < row));
+            own.resize((end - start) * self.width, 0);
+            for (place, &number) in own.chunks_exact_mut(self.width).zip(&numbers[start..end]) {
+                records.get(number - first).copy_as(number, place);
+            }
+            picked.lock()[start * self.width..end * self.width].copy_from_slice(own);
+            Ok(())
+        })?;
+        Ok(picked.into_inner())
+    }
+}

@@ -1,0 +1,368 @@
+//! Finds the true neighbours of sampled rows, and notes in which round each pair first shares a leaf.
+
+use super::limits::{Limits, Tolerance};
+use super::router::Router;
+use super::search::{Found, Search};
+use super::signs::Records;
+use super::tree::Split;
+use super::values::Values;
+use crate::engine::execute::survey::{
+    CHECKED_MARGIN, Growth, REACHES, STAND_IN_MISSES, draw, margin, stand_ins,
+};
+use crate::engine::execute::sweep::memory_full;
+use crate::engine::job::{Job, Result, cut_by_weight};
+use crate::engine::kernel::{Kernel, stretch_distance};
+use crate::engine::orchestrate::{Evidence, Need, Observation};
+use crate::engine::vector::{Points, Record, Row, Signer, Space};
+
+pub(super) const FIRST_ROWS: usize = 256;
+/// The sample has at most this many times the square root of the other side's rows, since each meets them all.
+const MOST_ROWS: f64 = 4.0;
+/// Bits have no stand-ins, so their sample may grow this many times larger.
+const MORE_FOR_BITS: f64 = 4.0;
+/// A sample that has no hope of showing this many misses does not grow.
+const USEFUL_MISSES: f64 = 6.0;
+/// Stand-ins are made unless the likely pairs promise this many misses.
+const SAFE_MISSES: f64 = 20.0;
+
+/// A sampled row and a true neighbour, or a stand-in.
+struct Witness {
+    sample: usize,
+    is_stand_in: bool,
+    /// The pairs that it stands for.
+    weight: f64,
+    /// As in [`Limits::slack`].
+    slack: f32,
+    /// The first round that finds it, if any has.
+    round: Option<u8>,
+    /// Whether its heads differ too much for any round to find it.
+    is_lost: bool,
+}
+
+/// The pairs of one side's sample.
+pub(super) struct Witnesses {
+    all: Vec<Witness>,
+    /// The records of both rows of each.
+    words: Vec<u64>,
+    /// The words of a record.
+    width: usize,
+    samples: usize,
+    /// The rows that each sample stands for.
+    weight: f64,
+}
+
+pub(super) struct Survey<'a> {
+    pub search: Search<'a>,
+    pub origin: &'a [f32],
+    /// That of the search.
+    pub tolerance: Tolerance,
+    pub allowed_misses: f64,
+}
+
+impl Survey<'_> {
+    /// Searches for `count` more rows of a side. Each `round` draws others.
+    pub fn look(&self, side: usize, count: usize, round: u64) -> Result<Vec<Found>> {
+        let numbers = self.search.signs.numbers(side);
+        let drawn = draw(self.search.job, numbers.len() as u64, count, round);
+        self.search.run(
+            side,
+            &Vec::from_iter(drawn.into_iter().map(|row| numbers.start + row as u32)),
+        )
+    }
+
+    /// Grows a sample until enough of its rows are likely to have a neighbour. No stored value is read for that.
+    pub fn grow(&self, side: usize, found: &mut Vec<Found>) -> Result<()> {
+        let Search {
+            job, join, signs, ..
+        } = self.search;
+        let rows = signs.numbers(side).len() as f64;
+        let affordable = MOST_ROWS * (signs.numbers(signs.other(side)).len() as f64).sqrt();
+        let affordable = if join.space.metric.counts_bits() {
+            MORE_FOR_BITS * affordable
+        } else {
+            affordable
+        };
+        let least = STAND_IN_MISSES / self.allowed_misses;
+        let growth = Growth {
+            allowed_misses: self.allowed_misses,
+            rows: rows as u64,
+            least: least.min(rows),
+            most: least.max(affordable).min(rows),
+            useful_misses: USEFUL_MISSES,
+        };
+        for round in 2.. {
+            let matched = found.iter().filter(|row| row.likely > 0).count();
+            let Some(count) = growth.next_round(job, found.len(), matched) else {
+                break;
+            };
+            found.append(&mut self.look(side, count, round)?);
+        }
+        Ok(())
+    }
+
+    /// Checks the candidates of a sample against the stored values, with at most one pass over a source.
+    pub fn witnesses(&self, side: usize, found: &[Found]) -> Result<Witnesses> {
+        let Search {
+            job, join, signs, ..
+        } = self.search;
+        let likely = found.iter().filter(|row| row.likely > 0).count();
+        let has_stand_ins =
+            !join.space.metric.counts_bits() && likely as f64 * self.allowed_misses < SAFE_MISSES;
+        let stand_in_rows = if has_stand_ins {
+            found
+                .len()
+                .min((STAND_IN_MISSES / self.allowed_misses) as usize + FIRST_ROWS)
+        } else {
+            0
+        };
+        // The rows that get stand-ins are spread over all rounds of the sample.
+        let with_stand_ins =
+            Vec::from_iter((0..stand_in_rows).map(|at| at * found.len() / stand_in_rows));
+        let checks = found.iter().enumerate().flat_map(|(sample, row)| {
+            row.checked
+                .chosen()
+                .map(move |(other, ())| (sample, other as u32))
+        });
+        let checks = Vec::from_iter(checks);
+
+        let own = checks
+            .iter()
+            .map(|&(sample, _)| sample)
+            .chain(with_stand_ins.iter().copied());
+        let needed = own
+            .map(|sample| found[sample].number)
+            .chain(checks.iter().map(|&(_, other)| other));
+        let values = Values::of(&self.search, needed.collect())?;
+        let mut witnesses = Witnesses {
+            all: Vec::new(),
+            words: Vec::new(),
+            width: signs.width,
+            samples: found.len(),
+            weight: signs.numbers(side).len() as f64 / found.len() as f64,
+        };
+        let row_bytes = join.space.dimensions * size_of::<f64>();
+        for run in cut_by_weight(checks.iter().map(|_| 2 * row_bytes), memory_full(job)) {
+            self.check(found, &checks[run], &values, &mut witnesses)?;
+        }
+        let at_a_time = (job.memory.planning().survey_round / row_bytes).max(FIRST_ROWS);
+        for samples in with_stand_ins.chunks(
+            stand_in_rows
+                .div_ceil(stand_in_rows.div_ceil(at_a_time).max(1))
+                .max(1),
+        ) {
+            self.add_stand_ins(found, samples, &values, &mut witnesses)?;
+        }
+        let true_ones = witnesses
+            .all
+            .iter()
+            .filter(|witness| !witness.is_stand_in)
+            .count();
+        job.log(format_args!(
+            "{} sampled rows show {true_ones} pairs among {} checked",
+            found.len(),
+            checks.len()
+        ));
+        Ok(witnesses)
+    }
+
+    /// Each check is of a sample and the number of another row.
+    fn check(
+        &self,
+        found: &[Found],
+        checks: &[(usize, u32)],
+        values: &Values,
+        witnesses: &mut Witnesses,
+    ) -> Result<()> {
+        let Search {
+            job, join, limits, ..
+        } = self.search;
+        let space = &join.space;
+        let own = values.load(&Vec::from_iter(
+            checks.iter().map(|&(sample, _)| found[sample].number),
+        ))?;
+        let others = values.load(&Vec::from_iter(checks.iter().map(|&(_, other)| other)))?;
+        let signer = Signer::new(space, self.origin, job.seed);
+        let checked = job.map(checks.len(), |at| {
+            let rows = [own.row(at), others.row(at)];
+            let [x, y] = rows.map(|row| (row, space.norm(row)));
+            let is_itself = join.may_meet_itself() && rows[0].bytes == rows[1].bytes;
+            if is_itself || space.distance(x, y) > join.goal.threshold {
+                return Ok(None);
+            }
+            let words = signer.records(rows.into_iter());
+            let sample = checks[at].0;
+            let mut witness = witness(space, limits, sample, rows, &words);
+            // It also stands for the pairs like it whose signs happen to differ too much to be checked.
+            let checked = Tolerance {
+                margin: CHECKED_MARGIN,
+                ..self.tolerance
+            };
+            witness.weight = found[sample].checked.weight()
+                / (1.0 - checked.loss(witness.slack, witnesses.signs()));
+            Ok(Some((witness, words)))
+        })?;
+        for (witness, words) in checked.into_iter().flatten() {
+            witnesses.all.push(witness);
+            witnesses.words.extend(words);
+        }
+        Ok(())
+    }
+
+    fn add_stand_ins(
+        &self,
+        found: &[Found],
+        samples: &[usize],
+        values: &Values,
+        witnesses: &mut Witnesses,
+    ) -> Result<()> {
+        let Search {
+            job, join, limits, ..
+        } = self.search;
+        let space = &join.space;
+        let rows = values.load(&Vec::from_iter(
+            samples.iter().map(|&sample| found[sample].number),
+        ))?;
+        let points = Points::of_rows(space, rows.rows());
+        let as_points = space.of_points();
+        let signer = Signer::new(&as_points, self.origin, job.seed);
+        let made = job.map(samples.len(), |at| {
+            let moved = stand_ins(job, space, &points, at, self.tolerance.radius);
+            let of_point = |point: &[f32]| {
+                let rows = [Row::of(points.get(at)), Row::of(point)];
+                let words = signer.records(rows.into_iter());
+                let witness = Witness {
+                    is_stand_in: true,
+                    weight: 1.0 / moved.len() as f64,
+                    ..witness(&as_points, limits, samples[at], rows, &words)
+                };
+                (witness, words)
+            };
+            Ok(Vec::from_iter(moved.iter().map(of_point)))
+        })?;
+        for (witness, words) in made.into_iter().flatten() {
+            witnesses.all.push(witness);
+            witnesses.words.extend(words);
+        }
+        Ok(())
+    }
+}
+
+/// `words` are the records of both `rows`.
+fn witness(
+    space: &Space,
+    limits: &Limits,
+    sample: usize,
+    rows: [Row; 2],
+    words: &[u64],
+) -> Witness {
+    let (x, y) = words.split_at(words.len() / 2);
+    let [x, y] = [x, y].map(Record);
+    let mut witness = Witness {
+        sample,
+        is_stand_in: false,
+        weight: 1.0,
+        slack: f32::MAX,
+        round: None,
+        is_lost: false,
+    };
+    if space.metric.counts_bits() {
+        witness.is_lost = stretch_distance(x.head(), y.head()) > limits.head(x).into();
+    } else {
+        let points = Points::of_rows(space, rows.into_iter());
+        witness.slack = limits.slack(
+            x,
+            y,
+            space.squared_distance(points.get(0), points.get(1)).sqrt(),
+        );
+    }
+    witness
+}
+
+impl Witnesses {
+    fn signs(&self) -> usize {
+        64 * (self.width - 1)
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.all[..]) + size_of_val(&self.words[..])
+    }
+
+    /// The share of the true pairs that the rounds so far find.
+    pub fn found_share(&self) -> f64 {
+        let true_ones = || self.all.iter().filter(|witness| !witness.is_stand_in);
+        let missed = true_ones().filter(|witness| witness.round.is_none());
+        let all: f64 = true_ones().map(|witness| witness.weight).sum();
+        1.0 - missed.map(|witness| witness.weight).sum::<f64>() / all.max(1.0)
+    }
+
+    /// Notes the pairs that first share a leaf in this `round`.
+    pub fn try_round(&mut self, job: &Job, kernel: Kernel, tree: &Split, round: u8) -> Result<()> {
+        let records = Records {
+            words: &self.words,
+            width: self.width,
+        };
+        let open = (0..)
+            .zip(&self.all)
+            .filter(|(_, witness)| witness.round.is_none() && !witness.is_lost);
+        let members = Vec::from_iter(open.flat_map(|(at, _): (u32, _)| [2 * at, 2 * at + 1]));
+        let shares =
+            Vec::from_iter(members.chunks(2 * members.len().div_ceil(2 * job.threads()).max(1)));
+        let met = job.map_with(
+            shares.len(),
+            || Router::new(kernel),
+            |router, share| {
+                let mut met = Vec::new();
+                // Members keep their order, so the rows of a pair that share a leaf are next to each other there.
+                let note = &mut |leaf: &[u32]| {
+                    let together = leaf.windows(2).filter(|two| two[0] / 2 == two[1] / 2);
+                    met.extend(together.map(|two| two[0] as usize / 2));
+                };
+                for group in tree.divide(router, records, shares[share], 0).iter() {
+                    tree.each_leaf(router, records, group, 0, note);
+                }
+                Ok(met)
+            },
+        )?;
+        for at in met.into_iter().flatten() {
+            self.all[at].round = Some(round);
+        }
+        Ok(())
+    }
+
+    /// What each pair needs after so many `rounds`. A cut is a round, and the last stands for none.
+    pub fn evidence(&self, rounds: u8) -> Evidence {
+        let mut evidence = vec![
+            Observation {
+                weight: self.weight,
+                ..Observation::default()
+            };
+            self.samples
+        ];
+        for witness in &self.all {
+            let row = &mut evidence[witness.sample];
+            let needs = if witness.is_stand_in {
+                &mut row.stand_in
+            } else {
+                &mut row.neighbours
+            };
+            let mut missed = 1.0;
+            for reach in 0..REACHES {
+                let still = if reach == REACHES - 1 {
+                    0.0
+                } else {
+                    Tolerance::with_margin(0.0, margin(reach)).loss(witness.slack, self.signs())
+                };
+                let amount = witness.weight * (std::mem::replace(&mut missed, still) - still);
+                let need = Need {
+                    levels: [witness.round.unwrap_or(rounds); 2],
+                    reach,
+                };
+                match needs.iter_mut().find(|(other, _)| *other == need) {
+                    Some((_, sum)) => *sum += amount,
+                    None => needs.extend((amount > 1e-9).then_some((need, amount))),
+                }
+            }
+        }
+        evidence
+    }
+}

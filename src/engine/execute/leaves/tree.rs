@@ -1,0 +1,278 @@
+//! The leaders of one round. They are made from a sample, and then any row finds its leaves by its own signs alone.
+
+use serde::{Deserialize, Serialize};
+
+use super::router::{Leaders, Router, routed};
+use super::signs::Records;
+use crate::engine::job::{Groups, Job, Result, mix};
+use crate::engine::kernel::{Kernel, TILE_LANES};
+
+/// A row joins this many groups, and this many parts of each group. Deeper splits give it to one part.
+pub(super) const FANS: [usize; 2] = [3, 3];
+/// A split aims at leaves of this many rows.
+const LEAF_ROWS: usize = 240;
+/// Up to this many rows are not split again.
+const LARGEST_LEAF: usize = 768;
+const MOST_GROUPS: usize = 1024;
+const MOST_PARTS: usize = 512;
+/// Rows that are still together at this depth are too alike to be told apart.
+const MOST_DEPTH: usize = 5;
+/// The times that the leaders of groups, and those of their parts, are improved by a vote of their rows.
+const VOTES: [usize; 2] = [3, 1];
+const VOTERS_PER_LEADER: usize = 24;
+
+/// The split of all rows into groups, or that of a group or a part into smaller parts.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Split {
+    pub leaders: Leaders,
+    /// For each leader, unless its rows are a leaf.
+    below: Vec<Option<Box<Split>>>,
+}
+
+/// What a round will do for all rows, as the sample predicts it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Work {
+    /// The times that a row joins a group or a part.
+    pub memberships: f64,
+    /// The times that a row is compared with a leader.
+    pub leader_pairs: f64,
+    /// The pairs of rows in all leaves, whatever their sides.
+    pub leaf_pairs: f64,
+    pub largest_group: usize,
+    /// The size of the tree.
+    pub bytes: usize,
+}
+
+/// Sampled rows, each of which stands for `stride` rows.
+#[derive(Clone, Copy)]
+pub(super) struct Sample<'a> {
+    pub records: Records<'a>,
+    pub stride: usize,
+}
+
+impl Split {
+    /// The tree of a round.
+    pub fn grow(job: &Job, kernel: Kernel, sample: Sample, round: usize) -> Result<(Self, Work)> {
+        let mut members = Vec::from_iter(0..sample.records.len());
+        members.sort_by_cached_key(|&at| job.hash(mix(round as u64) ^ u64::from(at)));
+        // As many leaders here as a row meets in all its groups make the least work.
+        let rows = members.len() * sample.stride;
+        let count = FANS[0] * (rows * FANS[1] / LEAF_ROWS).isqrt();
+        let count = count.next_multiple_of(TILE_LANES).min(MOST_GROUPS);
+
+        let mut work = Work::default();
+        let (mut root, groups) =
+            sample.split(&mut Router::new(kernel), &members, count, 0, &mut work);
+        let grow = |router: &mut Router, at: usize| {
+            let mut work = Work {
+                largest_group: groups.get(at).len() * sample.stride,
+                ..Work::default()
+            };
+            Ok((sample.grow(router, groups.get(at), 1, &mut work), work))
+        };
+        let grown = job.map_with(root.below.len(), || Router::new(kernel), grow)?;
+        for (place, (split, more)) in root.below.iter_mut().zip(grown) {
+            *place = split;
+            work.add(more);
+        }
+        Ok((root, work))
+    }
+
+    /// The leaders that a row joins, if this split lies at that `depth`.
+    pub fn fan(&self, depth: usize) -> usize {
+        FANS.get(depth)
+            .map_or(1, |&fan| fan.min(self.leaders.len()))
+    }
+
+    /// The `members` of each leader. They keep their order.
+    pub fn divide(
+        &self,
+        router: &mut Router,
+        records: Records,
+        members: &[u32],
+        depth: usize,
+    ) -> Groups<u32> {
+        let fan = self.fan(depth);
+        let nearest = router.nearest(
+            &self.leaders,
+            fan,
+            members.iter().map(|&at| records.get(at)),
+        );
+        let joins = nearest.chunks_exact(fan).zip(members);
+        let keyed = joins.flat_map(|(leaders, &member)| {
+            leaders.iter().map(move |&leader| (leader.into(), member))
+        });
+        Groups::new(self.leaders.len(), keyed)
+    }
+
+    /// Calls `each` with every leaf that the `members` of one of this split's leaders make. This split lies at `depth`.
+    /// A leaf may be empty.
+    pub fn each_leaf(
+        &self,
+        router: &mut Router,
+        records: Records,
+        (leader, members): (usize, &[u32]),
+        depth: usize,
+        each: &mut dyn FnMut(&[u32]),
+    ) {
+        let Some(split) = self.below[leader].as_ref().filter(|_| members.len() > 1) else {
+            return each(members);
+        };
+        for part in split.divide(router, records, members, depth + 1).iter() {
+            split.each_leaf(router, records, part, depth + 1, each);
+        }
+    }
+}
+
+impl Work {
+    fn add(&mut self, other: Self) {
+        self.memberships += other.memberships;
+        self.leader_pairs += other.leader_pairs;
+        self.leaf_pairs += other.leaf_pairs;
+        self.largest_group = self.largest_group.max(other.largest_group);
+        self.bytes += other.bytes;
+    }
+}
+
+impl Sample<'_> {
+    /// The splits of some `members`, which come in random order. `None` if they are a leaf.
+    fn grow(
+        self,
+        router: &mut Router,
+        members: &[u32],
+        depth: usize,
+        work: &mut Work,
+    ) -> Option<Box<Split>> {
+        let rows = members.len() * self.stride;
+        if rows <= LARGEST_LEAF || depth >= MOST_DEPTH {
+            work.leaf_pairs += (rows * rows.saturating_sub(self.stride)) as f64 / 2.0;
+            return None;
+        }
+        let fan = FANS.get(depth).copied().unwrap_or(1);
+        let count = (rows * fan).div_ceil(LEAF_ROWS).min(MOST_PARTS);
+        let (mut split, parts) = self.split(router, members, count, depth, work);
+        for (leader, part) in parts.iter() {
+            // No leader splits a clump of copies.
+            let depth = if part.len() > members.len() * 9 / 10 {
+                MOST_DEPTH
+            } else {
+                depth + 1
+            };
+            split.below[leader] = self.grow(router, part, depth, work);
+        }
+        Some(Box::new(split))
+    }
+
+    /// A split by at most `count` leaders, with nothing below it yet, and the members of each.
+    fn split(
+        self,
+        router: &mut Router,
+        members: &[u32],
+        count: usize,
+        depth: usize,
+        work: &mut Work,
+    ) -> (Split, Groups<u32>) {
+        let voters = &members[..members.len().min(VOTERS_PER_LEADER * count)];
+        let all = Tally::of(router.kernel, self.records, voters);
+        let mut leaders = all.elect(router.kernel, self.records, voters.chunks(1).take(count));
+        for _ in 0..VOTES.get(depth).copied().unwrap_or(0) {
+            let nearest =
+                router.nearest(&leaders, 1, voters.iter().map(|&at| self.records.get(at)));
+            let keyed = nearest
+                .iter()
+                .map(|&leader| leader.into())
+                .zip(voters.iter().copied());
+            let parties = Groups::new(leaders.len(), keyed);
+            let parties = parties
+                .iter()
+                .map(|(_, party)| party)
+                .filter(|party| !party.is_empty());
+            leaders = all.elect(router.kernel, self.records, parties);
+        }
+        let split = Split {
+            below: vec![None; leaders.len()],
+            leaders,
+        };
+        let rows = (members.len() * self.stride) as f64;
+        work.memberships += rows * split.fan(depth) as f64;
+        work.leader_pairs += rows * split.leaders.len().next_multiple_of(TILE_LANES) as f64;
+        work.bytes += size_of_val(&split.leaders.signs[..]) + 10 * split.leaders.len() + 128;
+        let parts = split.divide(router, self.records, members, depth);
+        (split, parts)
+    }
+}
+
+/// For each sign, how many of some rows have it set.
+struct Tally {
+    ones: Vec<[u32; 32]>,
+    rows: u32,
+}
+
+impl Tally {
+    fn of(kernel: Kernel, records: Records, members: &[u32]) -> Self {
+        let mut ones = vec![[0_u32; 32]; 2 * routed(records.get(0)).len()];
+        kernel.vectorised(
+            #[inline(always)]
+            || {
+                for &member in members {
+                    let halves: &[u32] = bytemuck::cast_slice(routed(records.get(member)));
+                    for (ones, half) in ones.iter_mut().zip(halves) {
+                        for (bit, ones) in ones.iter_mut().enumerate() {
+                            *ones += half >> bit & 1;
+                        }
+                    }
+                }
+            },
+        );
+        Self {
+            ones,
+            rows: members.len() as u32,
+        }
+    }
+
+    /// A leader for each party of these rows. It has a one where its party has more ones than all rows do.
+    /// Its handicap makes up for its mean distance from all rows.
+    fn elect<'a>(
+        &self,
+        kernel: Kernel,
+        records: Records,
+        parties: impl Iterator<Item = &'a [u32]>,
+    ) -> Leaders {
+        let mut leaders = Leaders::default();
+        let most_distance = 32 * self.ones.len() as u32;
+        for party in parties {
+            let own = Self::of(kernel, records, party);
+            let mut halves = vec![0_u32; self.ones.len()];
+            let mut distances = 0;
+            kernel.vectorised(
+                #[inline(always)]
+                || {
+                    for ((half, own_ones), all_ones) in
+                        halves.iter_mut().zip(&own.ones).zip(&self.ones)
+                    {
+                        for bit in 0..32 {
+                            let is_set = own_ones[bit] * self.rows > all_ones[bit] * own.rows;
+                            *half |= u32::from(is_set) << bit;
+                            distances += if is_set {
+                                self.rows - all_ones[bit]
+                            } else {
+                                all_ones[bit]
+                            };
+                        }
+                    }
+                },
+            );
+            leaders.signs.extend(
+                halves
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .map(|&two: &[u32; 2]| bytemuck::cast::<_, u64>(two)),
+            );
+            leaders
+                .handicaps
+                .push((most_distance - distances / self.rows) as u16);
+        }
+        leaders
+    }
+}

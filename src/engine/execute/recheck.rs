@@ -1,0 +1,11 @@
+//! Decides the pairs that sketches or signs have let through, from their stored values.
+
+mod candidates;
+mod components;
+mod groups;
+mod measure;
+mod regroup;
+
+pub(super) use candidates::{Candidates, Graph, Writer};
+pub(super) use groups::Recheck;
+pub(super) use regroup::copy_rows;
