@@ -29,6 +29,7 @@ mod merge;
 mod names;
 mod notes;
 mod objects;
+mod page;
 mod pass;
 mod read_ahead;
 mod remote;

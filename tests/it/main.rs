@@ -26,6 +26,7 @@ mod nearest;
 mod output;
 mod parquet_files;
 mod plain_joins;
+mod rereading;
 mod rows;
 #[cfg(feature = "cli")]
 mod s3;

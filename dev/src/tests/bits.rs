@@ -168,7 +168,7 @@ pub fn signs(random: &mut StdRng, rows: usize, bytes: usize) -> Bytes {
 }
 
 #[test]
-fn cells_keep_the_recall_of_embeddings_at_a_wide_radius() {
+fn leaves_keep_the_recall_of_embeddings_at_a_wide_radius() {
     let mut all = signs(&mut StdRng::seed_from_u64(4), 40_000, 41);
     all.iter_mut().step_by(400).for_each(|row| row.fill(0));
     let (whole, left, right) = (data(&all), data(&all[..22_000]), data(&all[22_000..]));
@@ -182,9 +182,9 @@ fn cells_keep_the_recall_of_embeddings_at_a_wide_radius() {
         .unwrap();
         let approximate = |seed: u64, threads: usize| {
             let mut job = Job::for_test(4 << 20, threads);
-            job.seed = seed;
+            (job.seed, job.tuning.path) = (seed, Some(Path::Leaves));
             let found = try_join(&job, sides, query(Metric::Hamming, 68.0, 0.9), true).unwrap();
-            assert!(job.stats.probes.get() > 0, "it went by masks");
+            assert!(plan_of(&job).starts_with("leaves"), "{}", plan_of(&job));
             assert!(
                 job.stats.peak_memory.get() <= 4 << 20,
                 "{}",

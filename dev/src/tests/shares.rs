@@ -156,9 +156,14 @@ fn shares_of_sketches_keep_the_recall_and_repeat_no_pair() {
         &[&few, &first],
     ] {
         let truth = try_join(&exact, stores, query(Metric::L2, threshold, 1.0), true).unwrap();
-        for seed in 0..3 {
+        for (seed, path) in
+            (0..).zip([Path::Sketches, Path::Sketches, Path::Sketches, Path::Leaves])
+        {
+            if path == Path::Leaves && stores.len() > 1 {
+                continue;
+            }
             let mut job = Job::for_test(16 << 20, 2);
-            (job.seed, job.tuning.path) = (seed, Some(Path::Sketches));
+            (job.seed, job.tuning.path) = (seed, Some(path));
             let (found, costs) = join_in_shares(&job, stores, query(Metric::L2, threshold, 0.9), 7);
             let (pairs, rows) = recalls(&found, &truth, stores.len() == 1);
             assert!(
@@ -173,15 +178,16 @@ fn shares_of_sketches_keep_the_recall_and_repeat_no_pair() {
             );
             assert_eq!(
                 (job.stats.plans().path(), costs.len()),
-                (Some(Path::Sketches), 7)
+                (Some(path), if path == Path::Leaves { 3 } else { 7 })
             );
         }
     }
 }
 
 #[test]
-fn shares_of_bits_by_cells_find_the_pairs_of_one_process() {
-    let (folder, job) = (tempfile::tempdir().unwrap(), Job::for_test(4 << 20, 2));
+fn shares_of_bits_by_leaves_find_the_pairs_of_one_process() {
+    let (folder, mut job) = (tempfile::tempdir().unwrap(), Job::for_test(4 << 20, 2));
+    job.tuning.path = Some(Path::Leaves);
     let (path, rows) = (
         folder.path().join("signs"),
         bits::signs(&mut StdRng::seed_from_u64(3), 40_000, 41),
@@ -194,6 +200,10 @@ fn shares_of_bits_by_cells_find_the_pairs_of_one_process() {
         query(Metric::Hamming, 68.0, 0.9),
     );
     let (found, costs) = join_in_shares(&job, &[&store], query, 7);
-    assert!(job.stats.probes.get() > 0 && costs.len() == 3, "{costs:?}");
+    assert!(
+        plan_of(&job).starts_with("leaves") && costs.len() == 3,
+        "{}",
+        plan_of(&job)
+    );
     assert!(found.len() > 10_000 && found == try_join(&job, &[&store], query, true).unwrap());
 }

@@ -9,7 +9,7 @@ use crate::engine::*;
 const DIMENSIONS: usize = 200;
 
 /// Like embeddings: a few dozen directions hold most of the spread, and all rows share an offset.
-fn embeddings(seed: u64, rows: usize) -> Rows {
+pub fn embeddings(seed: u64, rows: usize) -> Rows {
     let (mut random, directions) = (StdRng::seed_from_u64(seed), uniform(1, DIMENSIONS, 24));
     let embed = |row: Vec<f64>| {
         let value = |direction: &Vec<f64>| {
@@ -28,7 +28,7 @@ fn embeddings(seed: u64, rows: usize) -> Rows {
 }
 
 /// Makes the first `count` rows near copies of the next, at all distances up to about 25.
-fn plant_copies(rows: &mut Rows, count: usize) {
+pub fn plant_copies(rows: &mut Rows, count: usize) {
     let mut random = StdRng::seed_from_u64(2);
     for at in 0..count {
         let size = random.random_range(0.0..1.8);
@@ -49,7 +49,7 @@ fn path(job: &Job) -> Path {
     job.stats.plans().path().unwrap()
 }
 
-fn assert_true(found: &Found, truth: &Found) {
+pub fn assert_true(found: &Found, truth: &Found) {
     assert!(found.iter().all(|(pair, found)| {
         truth
             .get(pair)
@@ -348,7 +348,7 @@ fn more_memory_does_not_turn_a_sparse_join_to_tiles() {
     for budget in [8 << 20, 1 << 30] {
         let job = Job::for_test(budget, 2);
         join(&job, &rows, None, query(Metric::L2, 10.0, 0.95), true);
-        assert_eq!(path(&job), Path::Sketches, "{:?}", job.stats.plans());
+        assert_ne!(path(&job), Path::Tiles, "{}", plan_of(&job));
     }
 }
 

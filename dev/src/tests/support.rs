@@ -44,6 +44,7 @@ pub fn snapshot(path: &Path) -> Result<Arc<Snapshot>> {
 pub struct Data {
     source: Source,
     rows: Option<RecordBatch>,
+    again: Option<Arc<dyn Reread>>,
 }
 
 impl Data {
@@ -59,6 +60,7 @@ impl Data {
         Self {
             source: Source::of_whole_batches("rows", &rows.schema(), VECTOR, metric),
             rows: Some(rows),
+            again: None,
         }
     }
 
@@ -70,6 +72,15 @@ impl Data {
         Self {
             source: Source::of_store("store", store),
             rows: None,
+            again: None,
+        }
+    }
+
+    /// The same rows, which can be read again from `again`.
+    pub fn rereading(self, again: Arc<dyn Reread>) -> Self {
+        Self {
+            again: Some(again),
+            ..self
         }
     }
 
@@ -111,7 +122,7 @@ impl Data {
             source: &self.source,
             partitions: (0..len).step_by(step).map(partition).collect(),
             rows: Some(len),
-            again: None,
+            again: self.again.clone(),
         }
     }
 
@@ -168,6 +179,11 @@ impl Data {
             &batches.into_inner(),
         )?)
     }
+}
+
+/// The plan of the job's largest join, as `EXPLAIN ANALYZE` shows it.
+pub fn plan_of(job: &Job) -> String {
+    job.stats.plans().largest.unwrap().text
 }
 
 pub fn query(metric: Metric, threshold: f64, recall: f64) -> Query {

@@ -4,7 +4,7 @@
 
 use memmap2::MmapMut;
 
-use super::file::{PAGE, Page};
+use super::page::{PAGE, Page};
 use crate::engine::job::{Error, Held, Job, Mutex, Result};
 
 pub(super) struct ReadBuffer {

@@ -18,7 +18,7 @@ use arrow::ipc::reader::StreamDecoder;
 use arrow::ipc::writer::{IpcWriteOptions, StreamWriter};
 use arrow::row::{RowConverter, SortField};
 
-use super::writer::PageBuffer;
+use super::page::PageBuffer;
 use crate::engine::job::Result;
 
 /// The first byte of a stored column: fixed-width values without NULLs, or an Arrow IPC stream.

@@ -5,9 +5,10 @@ use std::ops::Range;
 use arrow::array::{Array, ArrayRef};
 use arrow::buffer::BooleanBuffer;
 
-use super::file::{PAGE, PagedFile};
+use super::file::PagedFile;
 use super::marks::Numbering;
-use super::writer::{FileWriter, PageBuffer};
+use super::page::{PAGE, PageBuffer};
+use super::writer::FileWriter;
 use super::{Chunk, Layout, column};
 use crate::engine::job::{Error, Job, Result};
 use crate::engine::partition::Prober;

@@ -12,7 +12,8 @@ use arrow::compute::{concat, filter};
 use arrow::datatypes::DataType;
 
 use super::buffers::{Buffers, ReadBuffer};
-use super::file::{PAGE, PAYLOAD, PagedFile, read_all};
+use super::file::{PagedFile, read_all};
+use super::page::{PAGE, PAYLOAD};
 use super::reread::Cursor;
 use super::{Chunk, Piece, Selection, column, unpaged};
 use crate::engine::job::{Error, Job, Result};

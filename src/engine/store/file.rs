@@ -10,32 +10,17 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
-use bytemuck::{Pod, Zeroable};
+use bytemuck::Zeroable;
 
 use super::Chunk;
 use super::disk::{step, sync};
 use super::objects::{Objects, Part};
+use super::page::{PAGE, PAYLOAD, Page};
 use super::reread::InSource;
 use crate::engine::job::{Error, Held, Job, Result, TempFile};
 
-pub const PAGE: usize = 4096;
-pub const PAYLOAD: usize = PAGE - 4;
 /// Of a long read.
 const PAGES_AT_A_TIME: u64 = 512;
-
-#[derive(Clone, Copy)]
-#[repr(C, align(4096))]
-pub struct Page {
-    pub payload: [u8; PAYLOAD],
-    checksum: [u8; 4],
-}
-
-// SAFETY: a page is 4,096 plain bytes with no padding.
-#[allow(unsafe_code)]
-unsafe impl Zeroable for Page {}
-// SAFETY: as above.
-#[allow(unsafe_code)]
-unsafe impl Pod for Page {}
 
 pub struct PagedFile {
     path: PathBuf,
@@ -432,11 +417,9 @@ mod system {
     #[allow(unsafe_code, unused_variables)]
     pub fn set_direct(file: &File, direct: bool) {
         #[cfg(any(target_os = "linux", target_os = "freebsd"))]
-        let command = libc::F_SETFL;
-        let argument = if direct { libc::O_DIRECT } else { 0 };
+        let (command, argument) = (libc::F_SETFL, if direct { libc::O_DIRECT } else { 0 });
         #[cfg(target_os = "macos")]
-        let command = libc::F_NOCACHE;
-        let argument = libc::c_int::from(direct);
+        let (command, argument) = (libc::F_NOCACHE, libc::c_int::from(direct));
         #[cfg(any(target_os = "linux", target_os = "freebsd", target_os = "macos"))]
         // SAFETY: the descriptor is open, and these commands take a number, not a pointer.
         let _ = unsafe { libc::fcntl(std::os::fd::AsRawFd::as_raw_fd(file), command, argument) };
@@ -471,5 +454,39 @@ mod system {
         let _position = POSITION.lock();
         file.seek(SeekFrom::Start(offset))?;
         file.write_all(bytes)
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::os::fd::AsRawFd;
+    use std::os::unix::fs::OpenOptionsExt;
+
+    use super::*;
+
+    fn is_direct(file: &File) -> bool {
+        let info =
+            std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).unwrap();
+        let flags = info.lines().find_map(|line| line.strip_prefix("flags:"));
+        i32::from_str_radix(flags.unwrap().trim(), 8).unwrap() & libc::O_DIRECT != 0
+    }
+
+    #[test]
+    fn a_temporary_file_passes_by_the_page_cache_wherever_the_system_allows_that() {
+        let temporary = PagedFile::temporary(&Job::for_test(1 << 20, 1)).unwrap();
+        let mut pages = [Page::zeroed(); 2];
+        temporary.write(0, &pages).unwrap();
+        temporary.read(0, &mut pages).unwrap();
+        let Medium::Open(file, _) = &temporary.medium else {
+            unreachable!()
+        };
+        let opened = OpenOptions::new()
+            .read(true)
+            .custom_flags(libc::O_DIRECT)
+            .open(temporary.path());
+        let is_allowed = opened.is_ok_and(|file| {
+            system::read_at(&file, bytemuck::cast_slice_mut(&mut pages), 0).is_ok()
+        });
+        assert_eq!(is_direct(file), is_allowed);
     }
 }

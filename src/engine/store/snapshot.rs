@@ -9,12 +9,12 @@ use arrow::buffer::BooleanBuffer;
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use arrow::ipc::reader::StreamReader;
 
-use super::file::{PAGE, PAYLOAD};
 use super::filter::map_runs;
 use super::folder::{self, Pin};
 use super::format::{Manifest, SegmentEntry, decode_directory};
 use super::marks::{Marks, Numbering};
 use super::names::{file_name, manifest_name};
+use super::page::{PAGE, PAYLOAD};
 use super::{
     Chunk, Layout, Location, PagedFile, Piece, Segment, Selection, Store, remote, stored_type,
 };

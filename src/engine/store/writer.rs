@@ -5,47 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::thread::JoinHandle;
 
-use bytemuck::Zeroable;
-
-use super::file::{PAGE, PAYLOAD, Page, PagedFile};
+use super::file::PagedFile;
+use super::page::{PAGE, PAYLOAD, PageBuffer};
 use crate::engine::job::{Error, Job, Mutex, Result, WRITES_IN_FLIGHT};
-
-/// Bytes laid out in the payloads of pages.
-#[derive(Default)]
-pub struct PageBuffer {
-    pages: Vec<Page>,
-    len: usize,
-}
-
-impl PageBuffer {
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
-    #[inline]
-    pub fn extend(&mut self, mut bytes: &[u8]) {
-        while !bytes.is_empty() {
-            let page = self.len / PAYLOAD;
-            let at = self.len % PAYLOAD;
-            if page == self.pages.len() {
-                self.pages.reserve_exact(if page == self.pages.capacity() {
-                    page / 4 + 16
-                } else {
-                    0
-                });
-                self.pages.push(Page::zeroed());
-            }
-            let (now, later) = bytes.split_at(bytes.len().min(PAYLOAD - at));
-            self.pages[page].payload[at..at + now.len()].copy_from_slice(now);
-            self.len += now.len();
-            bytes = later;
-        }
-    }
-
-    pub fn pad_to_page(&mut self) {
-        self.extend(&[0; PAYLOAD][..self.len.next_multiple_of(PAYLOAD) - self.len]);
-    }
-}
 
 /// A sealed buffer, and the number of its first page.
 type Write = (u64, PageBuffer);
@@ -66,13 +28,10 @@ struct Shared {
 
 impl Shared {
     fn write(&self, first: u64, mut buffer: PageBuffer) {
-        if let Err(error) = self
-            .file
-            .write(first, &buffer.pages[..buffer.len / PAYLOAD])
-        {
+        if let Err(error) = self.file.write(first, buffer.pages_mut()) {
             self.failure.lock().get_or_insert(error);
         }
-        buffer.len = 0;
+        buffer.clear();
         self.spare.lock().push(buffer);
     }
 
@@ -125,9 +84,9 @@ impl FileWriter {
     /// Returns the offset of the buffer's first byte. A failed write shows in a later call.
     pub fn append(&self, job: &Job, mut buffer: PageBuffer) -> Result<u64> {
         buffer.pad_to_page();
-        let pages = buffer.len / PAYLOAD;
+        let pages = buffer.len() / PAYLOAD;
         let first = self.next_page.fetch_add(pages as u64, Ordering::Relaxed);
-        self.shared.file.seal(first, &mut buffer.pages[..pages]);
+        self.shared.file.seal(first, buffer.pages_mut());
         match &self.sender {
             Some(sender) => {
                 job.stats.bytes_written.add((pages * PAGE) as u64);

@@ -1,5 +1,6 @@
 //! What a join by leaves would cost.
 
+use super::router::MOST_STRETCHES;
 use super::search::Found;
 use super::tree::Work;
 use crate::engine::execute::Join;
@@ -18,8 +19,9 @@ const FINDS_PER_ROUND: f64 = 1.5;
 const NEAR_SHARE: f64 = 0.02;
 /// A row that has a candidate is written and read, and some such rows twice.
 const COPY_MOVES: f64 = 3.0;
-/// Before a survey, a row is taken to cost this much in a round, and a join to take this many rounds.
-const USUAL_ROUND: Nanos = Nanos(3000.0);
+/// Before a survey, a row is taken to cost this much in a round for each stretch of its signs, and a join to take this
+/// many rounds (phases, text).
+const USUAL_ROUND: Nanos = Nanos(900.0);
 const USUAL_ROUNDS: f64 = 2.0;
 
 pub(super) struct Model<'a> {
@@ -31,9 +33,13 @@ pub(super) struct Model<'a> {
     pub repeats: f64,
 }
 
-/// About the least that leaves cost for so many rows, whatever their pairs.
-pub(super) fn least_cost(rows: u64, repeats: f64) -> Nanos {
-    USUAL_ROUND * (USUAL_ROUNDS * rows as f64 * repeats)
+/// About the least that leaves cost, whatever the pairs.
+pub(super) fn least_cost(join: &Join, repeats: f64) -> Nanos {
+    USUAL_ROUND * (USUAL_ROUNDS * routed_stretches(join) * join.rows() as f64 * repeats)
+}
+
+fn routed_stretches(join: &Join) -> f64 {
+    (Record::width(&join.space) / STRETCH).min(MOST_STRETCHES) as f64
 }
 
 impl Model<'_> {
@@ -59,13 +65,11 @@ impl Model<'_> {
 
     /// Judges by the sample alone, before any tree is grown.
     pub fn at_a_glance(&self) -> Nanos {
-        least_cost(self.join.rows(), self.repeats)
-            + self.setting_aside() * USUAL_ROUNDS
-            + self.reach(0)
+        least_cost(self.join, self.repeats) + self.setting_aside() * USUAL_ROUNDS + self.reach(0)
     }
 
     pub fn round(&self, work: &Work) -> Nanos {
-        let stretches = (Record::width(&self.join.space) / STRETCH) as f64;
+        let stretches = routed_stretches(self.join);
         let [first, second] = self.join.smaller_first().map(|side| side.rows() as f64);
         let across = if self.join.right.is_some() {
             2.0 * first * second / (first + second).powi(2)

@@ -120,8 +120,8 @@ pub fn offer(
     };
     // A share has its own rows and all that come before them.
     let repeats = (workers + 1) as f64 / 2.0;
-    if least_cost(join.rows(), repeats) > to_beat(0.0) {
-        reasons.cost("leaves at least", least_cost(join.rows(), repeats));
+    if least_cost(join, repeats) > to_beat(0.0) {
+        reasons.cost("leaves at least", least_cost(join, repeats));
         return Ok(None);
     }
     let Some(origin) = origin_of(job, join)? else {

@@ -6,7 +6,7 @@ use crate::engine::kernel::{BlockDistances, Kernel, NibbleTile, RowPair, STRETCH
 use crate::engine::vector::Record;
 
 /// Rows of many more bits are routed by their first stretches alone.
-const MOST_STRETCHES: usize = 8;
+pub(super) const MOST_STRETCHES: usize = 8;
 /// A key has a leader's number in this many low bits, and its score above them.
 const NUMBER_BITS: u32 = 12;
 

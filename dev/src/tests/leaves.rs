@@ -1,0 +1,137 @@
+//! The join by leaves, against brute force.
+
+use rand::prelude::*;
+
+use super::sketches::{assert_true, embeddings, plant_copies};
+use super::support::*;
+use crate::engine::*;
+
+fn job(budget: usize, threads: usize, seed: u64) -> Job {
+    let mut job = Job::for_test(budget, threads);
+    (job.seed, job.tuning.path) = (seed, Some(Path::Leaves));
+    job
+}
+
+/// Of twenty joins, at most one may fall short of either recall, and that one not by much.
+fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: f64, recall: f64) {
+    let truth = brute_force(left, right, metric, threshold);
+    let data = Vec::from_iter([left].into_iter().chain(right).map(|rows| Data::of(rows)));
+    let mut used = Vec::new();
+    for seed in 0..20 {
+        let job = job(32 << 20, 2, seed);
+        let found = try_join(
+            &job,
+            &Vec::from_iter(&data),
+            query(metric, threshold, recall),
+            true,
+        )
+        .unwrap();
+        assert_eq!(
+            job.stats.plans().path(),
+            Some(Path::Leaves),
+            "{}",
+            plan_of(&job)
+        );
+        assert_true(&found, &truth);
+        let (pairs, rows) = recalls(&found, &truth, right.is_none());
+        used.push((1.0 - pairs.min(rows)) / (1.0 - recall));
+    }
+    used.sort_by(f64::total_cmp);
+    assert!(
+        truth.len() > 10 && used[18] <= 1.0 && used[19] <= 1.5,
+        "shares of the allowed misses: {used:.2?}"
+    );
+}
+
+/// Moves each of the first `count` rows to lie `apart` from the row that comes `count` later.
+fn plant_pairs(rows: &mut Rows, count: usize, apart: f64) {
+    let origin = vec![0.0; rows[0].len()];
+    for (at, step) in uniform(9, count, origin.len()).iter().enumerate() {
+        let scale = apart / distance(Metric::L2, step, &origin);
+        rows[at] = rows[at + count]
+            .iter()
+            .zip(step)
+            .map(|(value, step)| value + scale * step)
+            .collect();
+    }
+}
+
+#[test]
+fn the_promise_holds_where_pairs_are_rare() {
+    let mut rows = embeddings(1, 5000);
+    plant_copies(&mut rows, 30);
+    assert_promise(&rows, None, Metric::SquaredL2, 480.0, 0.95);
+}
+
+#[test]
+fn the_promise_holds_where_all_pairs_lie_just_inside_the_threshold() {
+    let mut rows = uniform(2, 5000, 200);
+    plant_pairs(&mut rows, 2000, 4.99);
+    assert_promise(&rows, None, Metric::L2, 5.0, 0.9);
+    let (left, right) = (rows[..2200].to_vec(), rows[2200..].to_vec());
+    assert_promise(&right, Some(&left), Metric::L2, 5.0, 0.9);
+}
+
+#[test]
+fn the_promise_holds_with_clumps_of_copies_in_any_order() {
+    let mut rows = embeddings(3, 4000);
+    plant_copies(&mut rows, 300);
+    for (clump, size) in [(0, 150), (300, 150), (7, 20)] {
+        rows.extend(vec![rows[clump].clone(); size]);
+    }
+    rows.sort_by(|x, y| x[0].total_cmp(&y[0]));
+    assert_promise(&rows, None, Metric::Cosine, 0.08, 0.95);
+}
+
+#[test]
+fn threads_kernels_and_signs_on_disk_change_no_pair() {
+    let mut rows = uniform(4, 30_000, 192);
+    plant_pairs(&mut rows, 5000, 3.9);
+    let data = Data::of(&rows);
+    let run = |mut job: Job, kernel: Kernel| {
+        job.memory.plan_for(2 << 20);
+        job.tuning.kernel = Some(kernel.name().into());
+        let found = try_join(&job, &[&data], query(Metric::L2, 4.0, 0.9), true).unwrap();
+        assert_eq!(
+            job.stats.plans().path(),
+            Some(Path::Leaves),
+            "{}",
+            plan_of(&job)
+        );
+        (found, job.stats.bytes_written.get())
+    };
+    // The signs take 2.1 MB.
+    let (expected, written) = run(job(256 << 20, 5, 0), Kernel::select(None));
+    assert!(
+        written == 0 && (4500..5000).contains(&expected.len()),
+        "{}",
+        expected.len()
+    );
+    for (threads, kernel) in (1..).zip(Kernel::available()) {
+        assert!(
+            run(job(2 << 20, threads, 0), kernel).0 == expected,
+            "{}",
+            kernel.name()
+        );
+    }
+}
+
+#[test]
+fn rows_at_the_middle_huge_rows_and_a_threshold_of_zero_lose_no_copy() {
+    let mut random = StdRng::seed_from_u64(5);
+    let mut rows = uniform(5, 3000, 256);
+    for at in 0..40 {
+        let scale = [0.0, 1e-25, 1.0, 1e25][at % 4];
+        rows[at] = (0..256).map(|_| scale * noise(&mut random)).collect();
+        rows[2999 - at] = rows[at].clone();
+    }
+    let job = job(32 << 20, 2, 0);
+    let found = join(&job, &rows, None, query(Metric::L2, 0.0, 0.9), true);
+    assert_eq!(
+        job.stats.plans().path(),
+        Some(Path::Leaves),
+        "{}",
+        plan_of(&job)
+    );
+    assert!(found == brute_force(&rows, None, Metric::L2, 0.0));
+}
