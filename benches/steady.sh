@@ -9,6 +9,7 @@ while read -r file metric threshold recall; do
     echo "$file, $metric $threshold, recall $recall"
     cargo run -q --release -p vector-join-dev --example join -- "$data/$file.parquet" "$metric" "$threshold" "$recall" 64 40
 done <<'CASES'
+text-200k cosine 0.02 0.95
 text-200k cosine 0.14 0.95
 text-200k cosine 0.355 0.9
 sift-100k l2 245 0.9

@@ -128,7 +128,7 @@ pub trait Format: Sync {
 
     /// Whether a read can start at any row without decoding many before it. The format must count the rows.
     fn starts_anywhere(&self, _file: &DataFile) -> bool {
-        true
+        false
     }
 
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError>;

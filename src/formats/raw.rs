@@ -87,6 +87,11 @@ impl Format for RawFormat {
         })
     }
 
+    /// The last rows of an archive come only after a pass for its checksum.
+    fn starts_anywhere(&self, _: &DataFile) -> bool {
+        !matches!(self.1, RawKind::Npz)
+    }
+
     fn read(&self, file: &DataFile, request: Request) -> Result<FileBatches, ReadError> {
         let (matrix, entry) = self.locate(file)?;
         let is_wanted = request.columns.index_of(VECTOR_COLUMN).is_ok();

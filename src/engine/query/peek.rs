@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
+
 use super::again::Chunker;
 use super::{Input, Query};
 use crate::engine::execute::{Goal, suits_leaves};
 use crate::engine::job::Job;
 use crate::engine::kernel::Kernel;
 use crate::engine::store::{Chunk, Parts, Rereading, RowsAgain, Signing};
-use crate::engine::vector::{Metric, Points, Space, VectorReader};
+use crate::engine::vector::{Metric, Points, Space, VectorReader, element_type};
 
 /// Narrower vectors cost less to copy than to decode again.
 const LEAST_VECTOR_BYTES: usize = 768;
@@ -45,10 +47,9 @@ impl Peek {
             .again
             .clone()
             .filter(|again| again.rows() >= LEAST_ROWS)?;
-        if source.prefilter.is_some()
-            || metric.counts_bits()
-            || source.attribute(source.vector).is_some()
-        {
+        let holds_floats = element_type(source.field(source.vector).data_type())
+            .is_some_and(DataType::is_floating);
+        if !holds_floats || metric.counts_bits() || source.prefilter.is_some() {
             return None;
         }
         let chunker = |reader: VectorReader| Chunker {

@@ -216,7 +216,10 @@ impl<'a> Table<'a> {
     fn take_in(job: &Job, input: Input<'a>, metric: Metric, intake: Intake) -> Result<Self> {
         Ok(Self {
             source: input.source,
-            again: input.again.clone(),
+            again: input
+                .again
+                .clone()
+                .filter(|_| input.source.prefilter.is_none()),
             store: input.bucket(job, metric, intake)?,
             remote: None,
         })

@@ -20,6 +20,8 @@ pub(super) const FIRST_ROWS: usize = 256;
 const MOST_ROWS: f64 = 4.0;
 /// Bits have no stand-ins, so their sample may grow this many times larger.
 const MORE_FOR_BITS: f64 = 4.0;
+/// What is noted of a sampled row takes about as much memory as this many records.
+const NOTED_RECORDS: usize = 8;
 /// A sample that has no hope of showing this many misses does not grow.
 const USEFUL_MISSES: f64 = 6.0;
 /// Stand-ins are made unless the likely pairs promise this many misses.
@@ -82,6 +84,8 @@ impl Survey<'_> {
         } else {
             affordable
         };
+        let noted_bytes = NOTED_RECORDS * signs.width * size_of::<u64>();
+        let affordable = affordable.min((job.memory.planning().evidence / noted_bytes) as f64);
         let least = STAND_IN_MISSES / self.allowed_misses;
         let growth = Growth {
             allowed_misses: self.allowed_misses,
