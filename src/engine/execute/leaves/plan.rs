@@ -36,6 +36,8 @@ const MOST_ROUNDS: u8 = 16;
 const BYTES_PER_ROW: usize = 12;
 /// The rows that show where the middle of all lies.
 const MIDDLE_ROWS: usize = 512;
+/// If more than this share of their pairs are near, a leaf is full of candidates.
+const DENSE_SHARE: f64 = 0.0005;
 /// The trees are grown on one row in so many, but on no fewer rows than this.
 const STRIDE: usize = 32;
 const LEAST_TREE_ROWS: usize = 8192;
@@ -124,9 +126,12 @@ pub fn offer(
         reasons.cost("leaves at least", least_cost(join, repeats));
         return Ok(None);
     }
-    let Some(origin) = origin_of(job, join)? else {
-        reasons.ruled_out("leaves", "the threshold is too wide");
-        return Ok(None);
+    let origin = match origin_of(job, join, radius)? {
+        Ok(origin) => origin,
+        Err(why) => {
+            reasons.ruled_out("leaves", why);
+            return Ok(None);
+        }
     };
 
     let signs = Signs::of(job, join, &origin)?;
@@ -212,21 +217,43 @@ pub fn offer(
     }))
 }
 
-/// The point from which signs are taken, unless the rows turn out not to suit leaves. For bits it is empty.
-fn origin_of(job: &Job, join: &Join) -> Result<Option<Vec<f32>>> {
+/// The point from which signs are taken, or why a few rows show that signs are not worth making. For bits it is empty.
+fn origin_of(job: &Job, join: &Join, radius: f32) -> Result<Result<Vec<f32>, &'static str>> {
     if join.space.metric.counts_bits() {
-        return Ok(Some(Vec::new()));
+        return Ok(Ok(Vec::new()));
     }
     if let Some(side) = join.sides().find(|side| side.store.notes.is_some()) {
-        return Ok(Some(side.store.layout.centres.get(0).to_vec()));
+        return Ok(Ok(side.store.layout.centres.get(0).to_vec()));
     }
     let sides = join.smaller_first();
     let count =
         MIDDLE_ROWS.min(job.memory.planning().glance / join.space.dimensions / size_of::<f32>());
     let sample = glimpse(job, &join.space, sides[1], count)?;
-    let (origin, spread) = Points::of_rows(&join.space, sample.chunk.vectors.rows()).middle();
-    let rows = sides.map(|side| side.rows());
-    Ok(suits_leaves(job, &join.space, join.goal, rows, Some(spread)).then_some(origin))
+    let points = Points::of_rows(&join.space, sample.chunk.vectors.rows());
+    let (origin, spread) = points.middle();
+    if !suits_leaves(
+        job,
+        &join.space,
+        join.goal,
+        sides.map(|side| side.rows()),
+        Some(spread),
+    ) {
+        return Ok(Err("the threshold is too wide"));
+    }
+    if join.right.is_none() && !is_forced(job) && are_dense(job, &join.space, &points, radius)? {
+        return Ok(Err("rows have too many neighbours"));
+    }
+    Ok(Ok(origin))
+}
+
+fn are_dense(job: &Job, space: &Space, points: &Points, radius: f32) -> Result<bool> {
+    let earlier_neighbours = |at: usize| {
+        let is_near =
+            |other: &&[f32]| space.squared_distance(points.get(at), other) <= radius * radius;
+        Ok(points.iter().take(at).filter(is_near).count())
+    };
+    let pairs: usize = job.map(points.len(), earlier_neighbours)?.into_iter().sum();
+    Ok(pairs as f64 > DENSE_SHARE * (points.len().pow(2) / 2) as f64)
 }
 
 /// Grows trees until the sampled pairs show both recalls.
