@@ -44,8 +44,9 @@ async fn a_dedup_of_a_file_or_a_table_copies_no_rows_and_gives_all_columns() {
         .unwrap();
     for source in [path.to_str().unwrap(), "in_memory"] {
         let dedup = format!("vector_dedup('{source}', 0.1, 0.9)");
-        let dropped =
-            format!("SELECT text, duplicate_of, array_length(v) FROM {dedup} WHERE NOT keep");
+        let dropped = format!(
+            "SELECT text, duplicate_of, array_length(v) FROM {dedup} WHERE NOT keep ORDER BY text"
+        );
         let expected = (0..1000).map(|at| format!("row {} {at} 192", ROWS - 1000 + at));
         assert!(
             lines(&run(&session, &dropped).await)
