@@ -204,6 +204,13 @@ impl MemoryPlan {
         free * 2 / 5
     }
 
+    /// The readers of a source that is read again. The budget is full of other things by then, so they are fewer than at first.
+    pub fn rereaders(&self) -> usize {
+        (self.working / (4 * BYTES_PER_SOURCE_READER))
+            .max(2)
+            .min(self.source_readers)
+    }
+
     /// The rows without a distance that may stay in memory, while the others stay in their source.
     pub fn odd_rows(&self) -> usize {
         self.working / 32

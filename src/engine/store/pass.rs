@@ -25,7 +25,7 @@ pub fn drain_requests<'p, State: Send>(
             })
         });
     }
-    let lanes = Lanes::new(count, job.memory.plan().source_readers);
+    let lanes = Lanes::new(count, job.memory.plan().rereaders());
     let buffers = Arc::default();
     job.drain(0..count, state, |state, ticket| {
         let mut lane = lanes.enter(ticket);
