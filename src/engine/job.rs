@@ -77,13 +77,6 @@ impl Job {
     ) -> Result<Self> {
         let memory = Memory::new(budget, cores, Arc::clone(&stats));
         let threads = memory.plan().threads;
-        let builder = rayon::ThreadPoolBuilder::new()
-            .num_threads(threads)
-            .thread_name(|number| format!("vector-join-{number}"));
-        let pool = (threads > 1)
-            .then(|| builder.build())
-            .transpose()
-            .map_err(Error::no_threads)?;
         let job = Self {
             memory,
             stats,
@@ -92,7 +85,7 @@ impl Job {
             grace_period: Self::GRACE_PERIOD,
             temp: Arc::new(temp::SystemTempFiles),
             cancelled,
-            pool,
+            pool: pool_of(threads)?,
             log_level: log::Level::Info,
             discarding: Mutex::default(),
         };
@@ -107,19 +100,25 @@ impl Job {
         Ok(job)
     }
 
-    /// Runs `work` on the caller's thread, as a job of its own with a part of this job's memory.
+    /// Runs `work` as a job of its own, with a part of this job's memory and of its `cores`. One core is the caller's thread.
     /// It finds the pairs that this job would, and its figures are added to this job's.
-    pub fn alone<T>(&self, budget: usize, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+    pub fn apart<T>(
+        &self,
+        budget: usize,
+        cores: usize,
+        work: impl FnOnce(&Self) -> Result<T>,
+    ) -> Result<T> {
         let stats = Arc::new(Stats::default());
+        let memory = Memory::new(budget, cores, Arc::clone(&stats));
         let part = Self {
-            memory: Memory::new(budget, 1, Arc::clone(&stats)),
+            pool: pool_of(memory.plan().threads)?,
+            memory,
             stats,
             seed: self.seed,
             tuning: self.tuning.clone(),
             grace_period: self.grace_period,
             temp: Arc::clone(&self.temp),
             cancelled: Arc::clone(&self.cancelled),
-            pool: None,
             log_level: log::Level::Debug,
             discarding: Mutex::default(),
         };
@@ -205,6 +204,15 @@ impl Drop for Job {
         self.log_phase();
         self.memory.release_freed();
     }
+}
+
+/// A single thread needs no pool.
+fn pool_of(threads: usize) -> Result<Option<rayon::ThreadPool>> {
+    let builder = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .thread_name(|number| format!("vector-join-{number}"));
+    let pool = (threads > 1).then(|| builder.build());
+    pool.transpose().map_err(Error::no_threads)
 }
 
 /// A bitmap in which nothing is marked yet.

@@ -48,7 +48,9 @@ mod whole;
 mod writer;
 
 pub use bins::{BinWriter, Bins, FullBins};
-pub use build::{Build, Signing, Sorting, build, divide, fit, sort, train_centres};
+pub use build::{
+    Build, Signing, Sorting, build, divide, fit, layout_with_cells, sort, train_centres,
+};
 pub use chunk::Chunk;
 pub use column::{array_bytes, batch_of, cast_exactly, emit_restored, stored_type, widest_row};
 pub use commit::Transaction;

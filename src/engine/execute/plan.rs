@@ -89,9 +89,7 @@ impl<'a> Planner<'a> {
         if let Some(plan) = self.by_leaves(workers, Rival::Cells)? {
             return Ok(Some(plan));
         }
-        if join.sides().any(|side| !side.store.has_cells()) {
-            self.sort()?;
-        }
+        self.prepared.sorted = Sorted::with_cells(job, join)?;
         let offer = self.prepared.sorted.with_join(job, join, |join| {
             sketched::offer(job, join, shares, &mut self.reasons)
         })?;
@@ -162,7 +160,7 @@ impl<'a> Planner<'a> {
 
     /// Puts the rows in their cells, unless that has been done.
     fn sort(&mut self) -> Result<()> {
-        if self.prepared.sorted.is_empty() {
+        if !self.prepared.sorted.is_complete(self.join) {
             self.prepared.sorted = Sorted::of(self.job, self.join)?;
         }
         Ok(())

@@ -9,7 +9,7 @@ use crate::engine::job::{Held, Job, MemoryPlan, Result, Workers, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
     Chunk, Fetched, NO_CELL, Notes, Piece, RowFilter, Selection, Store, StoreAddress, apply_filter,
-    keep_rows, sort,
+    keep_rows, layout_with_cells, sort,
 };
 use crate::engine::vector::{Codes, Element};
 
@@ -222,7 +222,22 @@ impl<'a> Side<'a> {
             .transpose()
     }
 
-    /// The same side, in the store that [`Self::sort`] has made.
+    /// The side's rows in a store that has cells, unless theirs has. If they are all its rows and can be read one by one,
+    /// they stay where they are.
+    pub fn give_cells(&self, job: &Job) -> Result<Option<Store>> {
+        if self.store.has_cells() {
+            return Ok(None);
+        }
+        // Signed rows are in their source unless memory is to spare, and the pairs must not depend on that.
+        let can_stay = self.notes().is_some_and(|notes| !notes.were_signed);
+        if !can_stay || self.is_in_source() {
+            return self.sort(job);
+        }
+        let layout = layout_with_cells(job, self.store)?;
+        Ok(Some(self.store.part(0, layout)))
+    }
+
+    /// The same side, in the store that [`Self::sort`] or [`Self::give_cells`] has made.
     pub fn in_store<'b>(&self, job: &Job, store: &'b Store) -> Result<Side<'b>> {
         Ok(Side::new(
             job,

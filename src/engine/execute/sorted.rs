@@ -1,10 +1,10 @@
 //! Puts the rows of a join in their cells, for the methods that need them so.
 
-use super::Join;
+use super::{Join, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::store::Store;
 
-/// A sorted copy of each side that was not in its cells yet. The default has none.
+/// A new store for each side that needed one. The default has none.
 #[derive(Default)]
 pub(super) struct Sorted {
     left: Option<Store>,
@@ -14,13 +14,23 @@ pub(super) struct Sorted {
 }
 
 impl Sorted {
+    /// Sorts the sides that are not in their cells yet.
     pub fn of(job: &Job, join: &Join) -> Result<Self> {
+        Self::by(join, |side| side.sort(job))
+    }
+
+    /// Makes cells for the sides that have none. Their rows may stay unsorted.
+    pub fn with_cells(job: &Job, join: &Join) -> Result<Self> {
+        Self::by(join, |side| side.give_cells(job))
+    }
+
+    fn by(join: &Join, renew: impl Fn(&Side) -> Result<Option<Store>>) -> Result<Self> {
         let is_twin = join
             .right
             .is_some_and(|right| right.pieces == join.left.pieces);
-        let left = join.left.sort(job)?;
+        let left = renew(join.left)?;
         let right = match join.right {
-            Some(right) if !is_twin => right.sort(job)?,
+            Some(right) if !is_twin => renew(right)?,
             _ => None,
         };
         Ok(Self {
@@ -30,8 +40,18 @@ impl Sorted {
         })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.left.is_none() && self.right.is_none()
+    /// Whether the rows of both sides are in their cells, in its stores or in their own.
+    pub fn is_complete(&self, join: &Join) -> bool {
+        let mut sides = join.sides().zip([&self.left, self.of_right()]);
+        sides.all(|(side, new)| new.as_ref().unwrap_or(side.store).is_sorted)
+    }
+
+    fn of_right(&self) -> &Option<Store> {
+        if self.is_twin {
+            &self.left
+        } else {
+            &self.right
+        }
     }
 
     /// Runs `work` with the same join of the sorted rows.
@@ -41,16 +61,12 @@ impl Sorted {
         join: &Join,
         work: impl FnOnce(&Join) -> Result<T>,
     ) -> Result<T> {
-        let of_right = if self.is_twin {
-            &self.left
-        } else {
-            &self.right
-        };
         let left = self
             .left
             .as_ref()
             .map(|store| join.left.in_store(job, store));
-        let right = of_right
+        let right = self
+            .of_right()
             .as_ref()
             .zip(join.right)
             .map(|(store, side)| side.in_store(job, store));

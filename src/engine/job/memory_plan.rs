@@ -367,10 +367,15 @@ impl MemoryPlan {
         }
     }
 
-    /// Each thread's block for each of so many `batches`, while signs are dealt out to them. The blocks borrow the `room`
-    /// of the groups, and each is read back as one request.
+    /// The block of each of so many `batches`, while signs are dealt out to them. The blocks borrow the `room` of the
+    /// groups, and each is read back as one request.
     pub fn dealt_signs(&self, room: usize, batches: usize) -> usize {
-        (room / self.threads / batches).min(self.request)
+        (room / batches).min(self.request)
+    }
+
+    /// The list of all those blocks. It fits in what the groups leave.
+    pub fn block_list(&self) -> usize {
+        self.working / 8
     }
 }
 

@@ -145,6 +145,11 @@ impl<'a> Sample<'a> {
         }
     }
 
+    /// Makes this the sample that it would have been for one cell.
+    pub fn settle_for_one_cell(&mut self) {
+        self.size.count = CellCount::Exactly(1);
+    }
+
     /// The sampled rows in random order, and the number of cells to make from them.
     pub fn rows(&mut self) -> (Vec<Row<'_>>, usize) {
         let (limit, wanted) = {

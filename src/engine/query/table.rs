@@ -88,19 +88,8 @@ impl<'a> Table<'a> {
                 input.expected_rows().unwrap_or(usize::MAX),
             )
         };
-        if let [input] = &inputs[..]
-            && input.source.within.is_empty()
-            && may_sketch(job, metric, recall)
-            && let Some(peek) = Peek::at(job, input, metric)
-            && let Some(signing) = peek.signing(job, query)
-        {
-            job.stats.expect_route(Route::Leaves);
-            let intake = Intake {
-                sorting: Sorting::Later(CellCount::Automatic),
-                rereading: Some(peek.rereading()),
-                ..Intake::sorted(Build::Signs(&signing))
-            };
-            return Ok(vec![Self::take_in(job, inputs.remove(0), metric, intake)?]);
+        if inputs.len() == 1 && may_sketch(job, metric, recall) && !metric.counts_bits() {
+            return Ok(vec![Self::open_single(job, inputs.remove(0), query)?]);
         }
         if recall == Recall::EXACT {
             job.stats.expect_route(Route::Comparisons);
@@ -121,7 +110,37 @@ impl<'a> Table<'a> {
         )
     }
 
-    /// The same for a nearest join, whose cells are made for the side that is searched.
+    /// Opens the only input of a join that may go by leaves or by sketches. Leaves need no cells, so those are made now
+    /// only where they are sure to be needed.
+    fn open_single(job: &Job, input: Input<'a>, query: Query) -> Result<Self> {
+        let metric = query.metric;
+        let later = Sorting::Later(CellCount::Automatic);
+        let training = |cells, sorting| Intake {
+            sorting,
+            ..Intake::sorted(Build::Train(metric, cells))
+        };
+        // Each large group gets cells of its own.
+        if !input.source.within.is_empty() {
+            return Self::take_in(job, input, metric, training(CellCount::Exactly(1), later));
+        }
+        let Some(peek) = Peek::at(job, &input, metric) else {
+            let intake = training(CellCount::Automatic, Sorting::NarrowElseLater);
+            return Self::take_in(job, input, metric, intake);
+        };
+        let Some(signing) = peek.signing(job, query) else {
+            let intake = training(CellCount::Automatic, Sorting::Narrow);
+            return Self::take_in(job, input, metric, intake);
+        };
+        job.stats.expect_route(Route::Leaves);
+        let intake = Intake {
+            sorting: later,
+            rereading: Some(peek.rereading()),
+            ..Intake::sorted(Build::Signs(&signing))
+        };
+        Self::take_in(job, input, metric, intake)
+    }
+
+    /// As [`Self::open_all`] for a nearest join, whose cells are made for the side that is searched.
     /// A filter leaves at most `left_rows`, if that is known.
     pub fn open_for_nearest(
         job: &Job,

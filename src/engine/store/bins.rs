@@ -3,7 +3,7 @@
 use bytemuck::Pod;
 
 use super::spill::Spill;
-use super::{Chunk, Piece, Segment, Selection, read_ahead, read_each};
+use super::{Chunk, Extent, Piece, Segment, Selection, read_ahead, read_each};
 use crate::engine::job::{Held, Job, Mutex, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
@@ -64,7 +64,46 @@ impl<T: Pod> BinWriter<'_, T> {
     }
 }
 
+/// An unfinished block for each bin, which all threads fill.
+pub struct SharedWriter<'a> {
+    bins: &'a Bins<'a>,
+    blocks: Vec<Mutex<Vec<i64>>>,
+    block_len: usize,
+}
+
+impl SharedWriter<'_> {
+    /// If the length of `words` and that of a block are multiples of some record's, no record is cut in two.
+    pub fn extend(&self, bin: u32, mut words: &[i64]) -> Result<()> {
+        while !words.is_empty() {
+            let mut block = self.blocks[bin as usize].lock();
+            let room = self.block_len - block.len();
+            let fitting;
+            (fitting, words) = words.split_at(room.min(words.len()));
+            block.reserve_exact(room);
+            block.extend_from_slice(fitting);
+            if block.len() == self.block_len {
+                let full = std::mem::take(&mut *block);
+                // Other threads go on while this one waits for the disk.
+                drop(block);
+                self.bins.put(bin, &full)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let blocks = self.blocks.into_iter().map(Mutex::into_inner);
+        for (bin, block) in (0..).zip(blocks).filter(|(_, block)| !block.is_empty()) {
+            self.bins.put(bin, &block)?;
+        }
+        Ok(())
+    }
+}
+
 impl<'a> Bins<'a> {
+    /// The memory that each block in the file takes, to list it and to find it.
+    pub const BYTES_PER_BLOCK: usize = size_of::<Extent>() + size_of::<Piece>();
+
     /// Up to `capacity` bytes stay in memory.
     pub fn new(job: &'a Job, capacity: usize) -> Self {
         let resident = Mutex::new(Resident {
@@ -86,6 +125,16 @@ impl<'a> Bins<'a> {
             bins: self,
             blocks,
             block_len: block_bytes.div_ceil(size_of::<T>()).max(1),
+        }
+    }
+
+    /// The way of all threads into the first `bins` bins. Each block has `block_len` words.
+    pub fn shared_writer(&self, bins: usize, block_len: usize) -> SharedWriter<'_> {
+        assert!(block_len > 0);
+        SharedWriter {
+            bins: self,
+            blocks: (0..bins).map(|_| Mutex::default()).collect(),
+            block_len,
         }
     }
 

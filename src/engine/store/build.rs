@@ -51,6 +51,8 @@ pub enum Sorting {
     All,
     /// Those that are too narrow for sketches.
     Narrow,
+    /// The same, and wider rows get their cells [`Later`](Self::Later).
+    NarrowElseLater,
     None,
     /// None, and the rows have one centre for now. They get so many cells if a join turns out to need them.
     Later(CellCount),
@@ -60,8 +62,17 @@ impl Sorting {
     fn sorts(self, dimensions: usize) -> bool {
         match self {
             Self::All => true,
-            Self::Narrow => !Prober::suits(dimensions),
+            Self::Narrow | Self::NarrowElseLater => !Prober::suits(dimensions),
             Self::None | Self::Later(_) => false,
+        }
+    }
+
+    /// The cells that rows get later, if they are not sorted now.
+    fn later_cells(self) -> Option<CellCount> {
+        match self {
+            Self::Later(cells) => Some(cells),
+            Self::NarrowElseLater => Some(CellCount::Automatic),
+            Self::All | Self::Narrow | Self::None => None,
         }
     }
 }
@@ -70,7 +81,7 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
     let rows = source.expected_rows.unwrap_or(0);
     job.begin(Phase::Read, rows as u64);
     let types = source.types.clone();
-    let sample = match how {
+    let mut sample = match how {
         Build::Train(metric, count) if !metric.counts_bits() => {
             Some(Sample::new(job, SampleSize::new(job, count, None)))
         }
@@ -80,10 +91,8 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
         Build::Signs(Signing { space, origin }) => Some(Signer::new(space, origin, job.seed)),
         _ => None,
     };
-    let notes = match sorting {
-        Sorting::Later(cells) => Some(NoteTaker::new(job, rows, cells, signer)),
-        _ => None,
-    };
+    let later_cells = sorting.later_cells();
+    let notes = later_cells.map(|cells| NoteTaker::new(job, rows, cells, signer));
     let watcher = |chunk: &Chunk| {
         if let Some(sample) = &sample {
             sample.add(&chunk.rowids, &chunk.vectors);
@@ -97,7 +106,11 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
     let staging = Staging::new(job, source.rereading.clone(), forecast, &watcher);
     let (length, skipped) = ingest(job, source, &staging)?;
     let mut staged = staging.finish()?;
+    let notes = notes.filter(|_| !sorting.sorts(length));
     let notes = notes.map(NoteTaker::finish).transpose()?;
+    if let Some(sample) = sample.as_mut().filter(|_| notes.is_some()) {
+        sample.settle_for_one_cell();
+    }
 
     job.begin(Phase::Centres, 0);
     let (space, centres) = match how {
@@ -158,7 +171,7 @@ pub fn sort(job: &Job, store: &Store, pieces: &[Piece]) -> Result<Store> {
 }
 
 /// A store that has no cells yet gets them now. All its sorted copies share them.
-fn layout_with_cells(job: &Job, store: &Store) -> Result<Arc<Layout>> {
+pub fn layout_with_cells(job: &Job, store: &Store) -> Result<Arc<Layout>> {
     let Some(notes) = &store.notes else {
         return Ok(Arc::clone(&store.layout));
     };

@@ -8,8 +8,10 @@ use crate::engine::job::{Held, Job, Mutex, Result};
 use crate::engine::partition::CellCount;
 use crate::engine::vector::Signer;
 
-/// The notes of a store that has no cells yet. Its one centre lies in the middle of all rows.
+/// The notes of a store that has no cells yet, and only one centre.
 pub struct Notes {
+    /// Whether the rows got signs as they were read. Those are taken from the one centre.
+    pub were_signed: bool,
     /// The rowids and the vectors of a random sample, in rowid order. `None` if it has no rows.
     pub sample: Option<Chunk>,
     /// The records of all rows that have a distance, if they got signs and no join has taken those.
@@ -84,6 +86,7 @@ impl<'a> NoteTaker<'a> {
             .transpose()?;
         let signs = self.signs.map(|(_, shelf)| shelf.finish()).transpose()?;
         Ok(Notes {
+            were_signed: signs.is_some(),
             _held: self
                 .job
                 .memory
@@ -93,6 +96,13 @@ impl<'a> NoteTaker<'a> {
             cells: self.cells,
             with_cells: OnceLock::new(),
         })
+    }
+}
+
+impl Notes {
+    /// They say only which `cells` to make if a join needs them.
+    pub fn blank(job: &Job, cells: CellCount) -> Result<Self> {
+        NoteTaker::new(job, 0, cells, None).finish()
     }
 }
 

@@ -17,12 +17,12 @@ pub struct Store {
     pub skipped: u64,
     /// If not, the rows are still as they were staged: all in cell 0, and those of a source in rowid order.
     pub is_sorted: bool,
-    /// A store has them if it was read for a join by leaves. It has no cells then, until it is sorted.
+    /// A store has them if its join may need no cells. It has none then.
     pub notes: Option<Notes>,
 }
 
 impl Store {
-    /// If not, it was read for a join by leaves, and gets its cells when it is sorted.
+    /// If not, cells are made for it once a join needs them.
     pub fn has_cells(&self) -> bool {
         self.notes.is_none()
     }

@@ -11,7 +11,7 @@ use super::signs::{Records, Signs};
 use super::tree::Split;
 use crate::engine::job::{Groups, Held, Job, Mutex, Result, cut_by_weight, zeroed_words};
 use crate::engine::kernel::Kernel;
-use crate::engine::store::{BinWriter, Bins, FullBins};
+use crate::engine::store::{Bins, FullBins};
 
 /// To write a copy of the signs and read it back takes about as long as this many passes over them.
 const PASSES_PER_COPY: usize = 3;
@@ -78,26 +78,32 @@ impl<'a> Memberships<'a> {
         let room = plan.sign_groups(job.memory.free(), signs.are_resident());
         let bytes = self.sizes.iter().map(|rows| rows * self.record_bytes());
         let batches = cut_by_weight(bytes, room);
-        let dealt = if self.is_worth_dealing(batches.len()) {
-            Some(self.deal(&batches, plan.dealt_signs(room, batches.len()))?)
-        } else {
-            None
-        };
+        let block_bytes = self.block_for_dealing(room, batches.len());
+        let dealt = block_bytes.map(|block_bytes| self.deal(&batches, block_bytes));
+        let dealt = dealt.transpose()?;
         for (bin, groups) in (0..).zip(batches) {
             work(self.gather(groups, dealt.as_ref().map(|bins| (bins, bin)))?)?;
         }
         Ok(())
     }
 
-    /// Each batch takes a pass over all signs, unless they are first dealt out to the batches.
-    fn is_worth_dealing(&self, batches: usize) -> bool {
+    /// Each batch takes a pass over all signs, unless they are first dealt out to the batches. If that pays and there is
+    /// room for it, this is the size of each batch's block.
+    fn block_for_dealing(&self, room: usize, batches: usize) -> Option<usize> {
+        if self.signs.are_resident() || batches <= 1 + PASSES_PER_COPY * self.fan {
+            return None;
+        }
         let copies = self.groups.len() * self.record_bytes();
-        !self.signs.are_resident()
-            && batches > 1 + PASSES_PER_COPY * self.fan
-            && self.job.require_temp_space(copies as u64).is_ok()
+        let plan = self.job.memory.plan();
+        let block_bytes = plan.dealt_signs(room, batches);
+        let list_bytes = copies.div_ceil(block_bytes.max(1)) * Bins::BYTES_PER_BLOCK;
+        let fits =
+            list_bytes <= plan.block_list() && self.job.require_temp_space(copies as u64).is_ok();
+        fits.then_some(block_bytes)
     }
 
     /// Writes each record, with its number, to the bin of each batch that has one of its groups.
+    /// All threads fill the same block of a bin, so that more threads do not make smaller blocks.
     fn deal(&self, batches: &[Range<usize>], block_bytes: usize) -> Result<FullBins> {
         let Self { job, signs, .. } = *self;
         job.log(format_args!(
@@ -105,33 +111,34 @@ impl<'a> Memberships<'a> {
             batches.len()
         ));
         let mut bin_of_group = vec![0; self.sizes.len()];
-        for (bin, groups) in (0..).zip(batches) {
+        for (bin, groups) in batches.iter().enumerate() {
             bin_of_group[groups.clone()].fill(bin);
         }
         // A block must end where a record ends.
-        let block_bytes = (block_bytes / self.record_bytes()).max(1) * self.record_bytes();
+        let block_len = (block_bytes / self.record_bytes()).max(1) * signs.width;
         let bins = Bins::new(job, 0);
-        let writer = || bins.writer(batches.len(), block_bytes);
-        let deal = |writer: &mut BinWriter<u64>, first: u32, records: Records| {
-            let mut numbered = vec![0; signs.width];
-            let mut own_bins = Vec::new();
-            for (number, record) in (first..).zip(records.iter()) {
-                record.copy_as(number, &mut numbered);
-                own_bins.clear();
-                own_bins.extend(self.groups_of(number).map(|group| bin_of_group[group]));
-                own_bins.sort_unstable();
-                own_bins.dedup();
-                for &bin in &own_bins {
-                    for &word in &numbered {
-                        writer.push(bin, word)?;
+        let writer = bins.shared_writer(batches.len(), block_len);
+        let deal = |words: &mut Vec<u64>, first: u32, records: Records| {
+            let mut wanted = Vec::new();
+            for at in 0..records.len() {
+                let own = wanted.len();
+                for group in self.groups_of(first + at) {
+                    if !wanted[own..].contains(&(bin_of_group[group], at)) {
+                        wanted.push((bin_of_group[group], at));
                     }
                 }
             }
+            for (bin, members) in Groups::new(batches.len(), wanted.iter().copied()).iter() {
+                words.resize(members.len() * signs.width, 0);
+                for (place, &at) in words.chunks_exact_mut(signs.width).zip(members) {
+                    records.get(at).copy_as(first + at, place);
+                }
+                writer.extend(bin as u32, bytemuck::cast_slice(words))?;
+            }
             Ok(())
         };
-        for mut writer in signs.drain_all(job, writer, deal)? {
-            writer.finish()?;
-        }
+        signs.drain_all(job, Vec::new, deal)?;
+        writer.finish()?;
         bins.finish()
     }
 

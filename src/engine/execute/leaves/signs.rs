@@ -40,7 +40,7 @@ impl<'a> Records<'a> {
 }
 
 impl Signs {
-    /// If the store has notes, `origin` must be its centre.
+    /// If the store's rows were signed as they were read, `origin` must be its centre.
     pub(super) fn of(job: &Job, join: &Join, origin: &[f32]) -> Result<Self> {
         let signer = Signer::new(&join.space, origin, job.seed);
         let mut sides = Vec::new();

@@ -159,7 +159,7 @@ impl Copies {
         };
         let marks = job.map(count, |range| {
             let buckets = start(range)..start(range + 1);
-            job.alone(plan.own_stream(count), |own| {
+            job.apart(plan.own_stream(count), 1, |own| {
                 search(own, join, buckets, &copies, &job.stats.done)
             })
         })?;

@@ -13,6 +13,12 @@ use crate::engine::store::{Chunk, Fetched, Piece, Store, divide, read_ahead};
 
 /// A large group is joined by one thread alone if it has at most this part of a thread's even share of the rows.
 const LONGEST_TURN: f64 = 0.6;
+/// Groups share the threads only if each gets this many on average, so that whole threads can be dealt out fairly.
+const LEAST_TEAM: usize = 2;
+
+/// The bytes and the part of a large group.
+type Large = (usize, u32);
+type JoinOfPart<'a> = &'a (dyn Fn(&Job, u32) -> Result<()> + Sync);
 
 pub struct ByGroup<'a> {
     job: &'a Job,
@@ -150,7 +156,7 @@ impl<'a> ByGroup<'a> {
 
     /// Calls `join` with the sides of each large group, which have no keys.
     ///
-    /// A group that would be much of the work, or that needs much of the memory, gets all threads in its turn.
+    /// A group that would be much of the work, or that needs much of the memory, gets several threads.
     /// The others share one queue, and each is joined by one thread alone. A group's pairs are the same either way.
     pub fn each_large(&self, join: JoinOfSides) -> Result<()> {
         let job = self.job;
@@ -167,30 +173,57 @@ impl<'a> ByGroup<'a> {
         let even_share = groups.iter().map(|&(bytes, _)| bytes).sum::<usize>() / job.threads();
         let most_bytes =
             MemoryPlan::rows_of_group(memory).min((LONGEST_TURN * even_share as f64) as usize);
-        let (in_turn, side_by_side) =
+        let (largest, others) =
             groups.split_at(groups.partition_point(|&(bytes, _)| bytes > most_bytes));
-        job.log(format_args!(
-            "{} large groups are joined in turn, and {} side by side",
-            in_turn.len(),
-            side_by_side.len()
-        ));
-        for &(_, part) in in_turn {
-            run(job, part)?;
-        }
-        if side_by_side.is_empty() {
+        self.join_largest(largest, &run)?;
+        if others.is_empty() {
             return Ok(());
         }
-        job.begin(Phase::Join, side_by_side.len() as u64);
-        job.for_each(side_by_side.iter(), |&(bytes, part)| {
+        job.log(format_args!("{} groups get a thread each", others.len()));
+        self.side_by_side(others, &|_| (memory, 1), &run)
+    }
+
+    /// Each of these `groups` gets all threads in its turn. But a join has steps that many threads cannot share, so if
+    /// all groups fit in memory at once, each gets its share of the threads instead.
+    fn join_largest(&self, groups: &[Large], run: JoinOfPart) -> Result<()> {
+        let job = self.job;
+        let threads = job.threads();
+        let total: usize = groups.iter().map(|&(bytes, _)| bytes).sum();
+        let memory = job.memory.plan().group(job.memory.free()) * threads;
+        let are_few = (2..=threads / LEAST_TEAM).contains(&groups.len());
+        if !are_few || total > MemoryPlan::rows_of_group(memory) {
+            job.log(format_args!("{} groups are joined in turn", groups.len()));
+            return groups.iter().try_for_each(|&(_, part)| run(job, part));
+        }
+        job.log(format_args!("{} groups share the threads", groups.len()));
+        let share_of = |bytes: usize| {
+            let share = bytes as f64 / total as f64;
+            let own_memory = (share * memory as f64) as usize;
+            (own_memory, (share * threads as f64).ceil() as usize)
+        };
+        self.side_by_side(groups, &share_of, run)
+    }
+
+    /// `resources` gives the memory and the threads for a group of so many bytes.
+    fn side_by_side(
+        &self,
+        groups: &[Large],
+        resources: &(dyn Fn(usize) -> (usize, usize) + Sync),
+        run: JoinOfPart,
+    ) -> Result<()> {
+        let job = self.job;
+        job.begin(Phase::Join, groups.len() as u64);
+        job.for_each(groups.iter(), |&(bytes, part)| {
             let _held = job.memory.hold(MemoryPlan::memory_for_group(bytes));
-            job.alone(memory, |job| run(job, part))?;
+            let (memory, threads) = resources(bytes);
+            job.apart(memory, threads, |job| run(job, part))?;
             job.stats.done.add(1);
             Ok(())
         })
     }
 
-    /// The bytes and the part of each large group, the largest first.
-    fn large_groups(&self) -> Vec<(usize, u32)> {
+    /// The largest come first.
+    fn large_groups(&self) -> Vec<Large> {
         let mut bytes = vec![0; self.parts.len()];
         for piece in self.stores.iter().flat_map(Store::pieces) {
             bytes[piece.extent.cell as usize] += piece.share_of_bytes();

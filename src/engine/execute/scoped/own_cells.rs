@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::engine::execute::{JoinSide, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::CellCount;
-use crate::engine::store::{Chunk, Store, divide, train_centres};
+use crate::engine::store::{Chunk, Notes, Store, divide, train_centres};
 use crate::engine::vector::Points;
 
 /// Joins a left side with a right one, or with itself. The sides have no keys.
@@ -52,9 +52,14 @@ pub(super) fn join_part(
     else {
         return Ok(());
     };
-    let centres = train_centres(job, larger, cells)?;
-    for store in own.iter_mut() {
-        store.layout = store.layout.with_centres(centres.clone());
+    // One store may go by leaves, which need no cells. A nearest join needs at least the middle of the rows.
+    if stores.len() == 1 && !matches!(cells, CellCount::Fine) {
+        own[0].notes = Some(Notes::blank(job, cells)?);
+    } else {
+        let centres = train_centres(job, larger, cells)?;
+        for store in own.iter_mut() {
+            store.layout = store.layout.with_centres(centres.clone());
+        }
     }
     if let ([left, right], true) = (&mut own[..], is_one_source) {
         right.layout = Arc::clone(&left.layout);
