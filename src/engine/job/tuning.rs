@@ -61,6 +61,8 @@ pub struct Tuning {
     /// The first round of links after which rows that do not fit in memory hop.
     pub hops_from: Option<usize>,
     pub sampled_rows: Option<usize>,
+    /// The rows from which a self-join by leaves has a second sample, for its pair recall.
+    pub partial_rows_from: Option<usize>,
     /// The path to take wherever it can meet the recall.
     pub path: Option<Path>,
     /// Whether the rows that sketches have paired are sorted on disk before their recheck.

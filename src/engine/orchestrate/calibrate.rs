@@ -72,6 +72,9 @@ pub struct Observation {
     pub neighbours: Vec<(Need, f64)>,
     /// The same of its stand-ins, if it has any. The amounts add up to 1.
     pub stand_in: Vec<(Need, f64)>,
+    /// Whether it has met only a sample of the other rows. It then shows nothing of the row recall. Where there are such
+    /// rows, they alone show the pair recall.
+    pub is_partial: bool,
 }
 
 /// The sampled rows of one side.
@@ -99,7 +102,7 @@ fn safe_share(pairs: f64, allowed: f64) -> f64 {
 fn fewest_pairs(evidence: &Evidence) -> f64 {
     let weights = evidence
         .iter()
-        .filter(|row| !row.neighbours.is_empty())
+        .filter(|row| !row.neighbours.is_empty() && !row.is_partial)
         .map(|row| row.weight);
     let certain_share = (1.0 - 2.0 / effective_count(weights.clone()).sqrt()).max(0.0);
     certain_share * weights.sum::<f64>() / 2.0
@@ -230,12 +233,17 @@ struct Estimates {
 impl Estimates {
     fn new(evidence: &Evidence, choices: Choices, score: usize) -> Self {
         let [mut pairs, mut rows, mut stand_ins] = std::array::from_fn(|_| Misses::new(choices));
+        let has_partial_rows = evidence.iter().any(|row| row.is_partial);
         for row in evidence {
             let count: f64 = row.neighbours.iter().map(|&(_, count)| count).sum();
             if count > 0.0 {
                 let found = Grid::met(choices, score, &row.neighbours);
-                pairs.add(row.weight * count, &found, count);
-                rows.add(row.weight, &found, count);
+                if row.is_partial == has_partial_rows {
+                    pairs.add(row.weight * count, &found, count);
+                }
+                if !row.is_partial {
+                    rows.add(row.weight, &found, count);
+                }
             }
             if !row.stand_in.is_empty() {
                 stand_ins.add(row.weight, &Grid::met(choices, score, &row.stand_in), 1.0);
@@ -336,7 +344,7 @@ mod tests {
             Observation {
                 weight: 1.0,
                 neighbours: vec![(need(level), neighbours.into())],
-                stand_in: Vec::new()
+                ..Observation::default()
             };
             count
         ]
@@ -379,12 +387,29 @@ mod tests {
     }
 
     #[test]
+    fn partial_rows_decide_the_pair_recall_and_leave_the_row_recall_alone() {
+        let partial = |mut evidence: Evidence| {
+            evidence.iter_mut().for_each(|row| row.is_partial = true);
+            evidence
+        };
+        let with_one_hub = [rows(999, 1, 1), rows(1, 5, 100)].concat();
+        assert_eq!(cut(with_one_hub.clone()), Some(5));
+        let few_hubs = partial([rows(2000, 1, 1), rows(20, 5, 2)].concat());
+        assert_eq!(cut([with_one_hub, few_hubs].concat()), Some(1));
+
+        let many_hubs = partial([rows(2000, 1, 1), rows(200, 5, 2)].concat());
+        assert_eq!(cut([rows(1000, 1, 1), many_hubs].concat()), Some(5));
+        let easy_pairs = partial(rows(9000, 1, 1));
+        assert_eq!(cut([rows(100, 5, 1), easy_pairs].concat()), Some(5));
+    }
+
+    #[test]
     fn stand_ins_fill_in_for_missing_pairs_but_never_overrule_real_ones() {
         let stand_ins = vec![
             Observation {
                 weight: 1.0,
-                neighbours: Vec::new(),
-                stand_in: vec![(need(3), 1.0)]
+                stand_in: vec![(need(3), 1.0)],
+                ..Observation::default()
             };
             1000
         ];
@@ -398,8 +423,8 @@ mod tests {
             vec![
                 Observation {
                     weight: 1.0,
-                    neighbours: Vec::new(),
-                    stand_in: vec![(need(level), 1.0)]
+                    stand_in: vec![(need(level), 1.0)],
+                    ..Observation::default()
                 };
                 count
             ]

@@ -5,7 +5,7 @@ use super::limits::{Limits, Tolerance};
 use super::method::Leaves;
 use super::search::Search;
 use super::signs::Signs;
-use super::survey::{FIRST_ROWS, Survey, Witnesses};
+use super::survey::{Survey, Witnesses};
 use super::tree::{Sample, Split, leaf_rows_for};
 use crate::engine::execute::method::{Offer, Reasons};
 use crate::engine::execute::recheck::require_room_for_copies;
@@ -154,7 +154,7 @@ pub fn offer(
         tolerance: widest,
         allowed_misses,
     };
-    let mut found = survey.look(0, FIRST_ROWS, 1)?;
+    let found = survey.first_look(0)?;
     let glance = Model {
         job,
         join,
@@ -166,18 +166,17 @@ pub fn offer(
         return Ok(None);
     }
 
-    survey.grow(0, &mut found)?;
-    let mut witnesses = vec![survey.witnesses(0, &found)?];
+    let samples = survey.complete(0, found)?;
+    let mut witnesses = vec![survey.witnesses(0, &samples)?];
     let first_is_left = std::ptr::eq(join.smaller_first()[0], join.left);
     if join.right.is_some() && !(join.goal.only_left_rows && first_is_left) {
-        let mut of_second = survey.look(1, FIRST_ROWS, 1)?;
-        survey.grow(1, &mut of_second)?;
+        let of_second = survey.complete(1, survey.first_look(1)?)?;
         witnesses.push(survey.witnesses(1, &of_second)?);
     }
     let model = Model {
         job,
         join,
-        found: &found,
+        found: &samples.whole,
         repeats,
     };
     let to_beat = to_beat(model.neighbours());

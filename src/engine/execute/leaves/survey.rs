@@ -1,4 +1,8 @@
 //! Finds the true neighbours of sampled rows, and notes in which round each pair first shares a leaf.
+//!
+//! The row recall needs all neighbours of some rows, and a few thousand rows show it. But a few dense clumps may own
+//! most pairs, and so few rows meet those only by luck. So a large self-join has a second sample for the pair recall:
+//! many more *partial* rows, which meet only a sample of the others.
 
 use super::limits::{Limits, Tolerance};
 use super::router::Router;
@@ -15,7 +19,7 @@ use crate::engine::kernel::{Kernel, stretch_distance};
 use crate::engine::orchestrate::{Evidence, Observation};
 use crate::engine::vector::{Points, Record, Row, Signer, Space};
 
-pub(super) const FIRST_ROWS: usize = 256;
+const FIRST_ROWS: usize = 256;
 /// The sample has at most this many times the square root of the other side's rows, since each meets them all.
 const MOST_ROWS: f64 = 4.0;
 /// Bits have no stand-ins, so their sample may grow this many times larger.
@@ -26,6 +30,22 @@ const NOTED_RECORDS: usize = 8;
 const USEFUL_MISSES: f64 = 6.0;
 /// Stand-ins are made unless the likely pairs promise this many misses.
 const SAFE_MISSES: f64 = 20.0;
+/// A join of fewer rows has no partial ones, since its sample is a large enough share of all.
+const LEAST_ROWS_FOR_PARTIAL: usize = 500_000;
+/// The partial rows cost as much as this many rows that meet all others.
+const PARTIAL_COST: usize = 1500;
+/// They meet this many times their own number. The bound then sees most of the error, which comes from their draw.
+const OTHERS_PER_PARTIAL: usize = 4;
+/// The rounds of [`draw`] that give the partial rows, and those that they meet.
+const PARTIAL_DRAWS: [u64; 2] = [1000, 1001];
+
+/// What the search has shown of the sampled rows of one side.
+pub(super) struct Samples {
+    /// Those that have met all rows.
+    pub whole: Vec<Found>,
+    /// The partial ones that have a candidate.
+    partial: Vec<Found>,
+}
 
 /// A sampled row and a true neighbour, or a stand-in.
 struct Witness {
@@ -48,8 +68,10 @@ pub(super) struct Witnesses {
     words: Vec<u64>,
     /// The words of a record.
     width: usize,
-    samples: usize,
-    /// The rows that each sample stands for.
+    /// The samples that have met all rows, and then the partial ones.
+    whole_samples: usize,
+    partial_samples: usize,
+    /// The rows that each whole sample stands for.
     weight: f64,
 }
 
@@ -62,18 +84,66 @@ pub(super) struct Survey<'a> {
 }
 
 impl Survey<'_> {
-    /// Searches for `count` more rows of a side. Each `round` draws others.
-    pub fn look(&self, side: usize, count: usize, round: u64) -> Result<Vec<Found>> {
-        let numbers = self.search.signs.numbers(side);
-        let drawn = draw(self.search.job, numbers.len() as u64, count, round);
-        self.search.run(
-            side,
-            &Vec::from_iter(drawn.into_iter().map(|row| numbers.start + row as u32)),
-        )
+    /// A few rows of a side, which show roughly what the join will cost.
+    pub fn first_look(&self, side: usize) -> Result<Vec<Found>> {
+        self.look(side, FIRST_ROWS, 1)
     }
 
-    /// Grows a sample until enough of its rows are likely to have a neighbour. No stored value is read for that.
-    pub fn grow(&self, side: usize, found: &mut Vec<Found>) -> Result<()> {
+    /// Searches for `count` more rows of a side. Each `round` draws others.
+    fn look(&self, side: usize, count: usize, round: u64) -> Result<Vec<Found>> {
+        self.search.run(side, &self.draw(side, count, round))
+    }
+
+    fn draw(&self, side: usize, count: usize, round: u64) -> Vec<u32> {
+        let numbers = self.search.signs.numbers(side);
+        let drawn = draw(self.search.job, numbers.len() as u64, count, round);
+        Vec::from_iter(drawn.into_iter().map(|row| numbers.start + row as u32))
+    }
+
+    /// The samples of a side, which begin with its first look. No stored value is read for them.
+    pub fn complete(&self, side: usize, mut whole: Vec<Found>) -> Result<Samples> {
+        let partial = self.partial_rows()?;
+        self.grow(side, &mut whole, partial.is_empty())?;
+        Ok(Samples { whole, partial })
+    }
+
+    /// There are none unless they are likely to have enough pairs to show the recall.
+    fn partial_rows(&self) -> Result<Vec<Found>> {
+        let Search {
+            job, join, signs, ..
+        } = self.search;
+        let rows = signs.rows();
+        let least_rows = job
+            .tuning
+            .partial_rows_from
+            .unwrap_or(LEAST_ROWS_FOR_PARTIAL);
+        if join.right.is_some() || join.goal.is_sifted || rows < least_rows {
+            return Ok(Vec::new());
+        }
+        let bytes = (OTHERS_PER_PARTIAL + NOTED_RECORDS) * signs.width * size_of::<u64>();
+        let affordable = job.memory.planning().evidence / bytes;
+        let count = (PARTIAL_COST * rows / OTHERS_PER_PARTIAL)
+            .isqrt()
+            .min(affordable);
+        let _held = job.memory.hold(count * bytes);
+        let numbers = self.draw(0, count, PARTIAL_DRAWS[0]);
+        let others = self.draw(0, OTHERS_PER_PARTIAL * count, PARTIAL_DRAWS[1]);
+        let mut found = self.search.run_among(&numbers, &others)?;
+        let is_enough = self.are_enough(&found);
+        found.retain(|row| is_enough && row.checked.chosen().next().is_some());
+        found.shrink_to_fit();
+        Ok(found)
+    }
+
+    /// Whether so many of these rows are likely to have a neighbour that those show a recall.
+    fn are_enough(&self, found: &[Found]) -> bool {
+        let likely = found.iter().filter(|row| row.likely > 0).count();
+        likely as f64 * self.allowed_misses >= SAFE_MISSES
+    }
+
+    /// Grows a sample until enough of its rows are likely to have a neighbour. If it `shows_pairs`, it must meet the
+    /// clumps too.
+    fn grow(&self, side: usize, found: &mut Vec<Found>, shows_pairs: bool) -> Result<()> {
         let Search {
             job, join, signs, ..
         } = self.search;
@@ -89,7 +159,7 @@ impl Survey<'_> {
         let least = STAND_IN_MISSES / self.allowed_misses;
         let growth = Growth {
             allowed_misses: self.allowed_misses,
-            rows: rows as u64,
+            rows: if shows_pairs { rows as u64 } else { 0 },
             least: least.min(rows),
             most: least.max(affordable).min(rows),
             useful_misses: USEFUL_MISSES,
@@ -105,15 +175,16 @@ impl Survey<'_> {
     }
 
     /// Checks the candidates of a sample against the stored values, with at most one pass over a source.
-    pub fn witnesses(&self, side: usize, found: &[Found]) -> Result<Witnesses> {
+    pub fn witnesses(&self, side: usize, samples: &Samples) -> Result<Witnesses> {
         let Search {
             job, join, signs, ..
         } = self.search;
-        let likely = found.iter().filter(|row| row.likely > 0).count();
-        let is_sparse = join.goal.is_sifted || likely as f64 * self.allowed_misses < SAFE_MISSES;
+        let Samples { whole, partial } = samples;
+        let found = &Vec::from_iter(whole.iter().chain(partial));
+        let is_sparse = join.goal.is_sifted || !self.are_enough(whole);
         let has_stand_ins = is_sparse && !join.space.metric.counts_bits();
         let stand_in_rows = if has_stand_ins {
-            found
+            whole
                 .len()
                 .min((STAND_IN_MISSES / self.allowed_misses) as usize + FIRST_ROWS)
         } else {
@@ -121,7 +192,7 @@ impl Survey<'_> {
         };
         // The rows that get stand-ins are spread over all rounds of the sample.
         let with_stand_ins =
-            Vec::from_iter((0..stand_in_rows).map(|at| at * found.len() / stand_in_rows));
+            Vec::from_iter((0..stand_in_rows).map(|at| at * whole.len() / stand_in_rows));
         let checks = found.iter().enumerate().flat_map(|(sample, row)| {
             row.checked
                 .chosen()
@@ -141,8 +212,9 @@ impl Survey<'_> {
             all: Vec::new(),
             words: Vec::new(),
             width: signs.width,
-            samples: found.len(),
-            weight: signs.numbers(side).len() as f64 / found.len() as f64,
+            whole_samples: whole.len(),
+            partial_samples: partial.len(),
+            weight: signs.numbers(side).len() as f64 / whole.len() as f64,
         };
         let row_bytes = join.space.dimensions * size_of::<f64>();
         for run in cut_by_weight(checks.iter().map(|_| 2 * row_bytes), memory_full(job)) {
@@ -162,8 +234,9 @@ impl Survey<'_> {
             .filter(|witness| !witness.is_stand_in)
             .count();
         job.log(format_args!(
-            "{} sampled rows show {true_ones} pairs among {} checked",
-            found.len(),
+            "{} sampled rows and {} partial ones show {true_ones} pairs among {} checked",
+            whole.len(),
+            partial.len(),
             checks.len()
         ));
         Ok(witnesses)
@@ -172,7 +245,7 @@ impl Survey<'_> {
     /// Each check is of a sample and the number of another row.
     fn check(
         &self,
-        found: &[Found],
+        found: &[&Found],
         checks: &[(usize, u32)],
         values: &Values,
         witnesses: &mut Witnesses,
@@ -211,7 +284,7 @@ impl Survey<'_> {
 
     fn add_stand_ins(
         &self,
-        found: &[Found],
+        found: &[&Found],
         samples: &[usize],
         values: &Values,
         witnesses: &mut Witnesses,
@@ -295,7 +368,13 @@ impl Witnesses {
 
     /// The share of the true pairs that the rounds so far find.
     pub fn found_share(&self) -> f64 {
-        let true_ones = || self.all.iter().filter(|witness| !witness.is_stand_in);
+        let first = if self.partial_samples > 0 {
+            self.whole_samples
+        } else {
+            0
+        };
+        let counts = |witness: &&Witness| !witness.is_stand_in && witness.sample >= first;
+        let true_ones = || self.all.iter().filter(counts);
         let missed = true_ones().filter(|witness| witness.round.is_none());
         let all: f64 = true_ones().map(|witness| witness.weight).sum();
         1.0 - missed.map(|witness| witness.weight).sum::<f64>() / all.max(1.0)
@@ -337,13 +416,13 @@ impl Witnesses {
 
     /// What each pair needs after so many `rounds`. A cut is a round, and the last stands for none.
     pub fn evidence(&self, rounds: u8) -> Evidence {
-        let mut evidence = vec![
-            Observation {
-                weight: self.weight,
-                ..Observation::default()
-            };
-            self.samples
-        ];
+        let observation = |sample: usize| Observation {
+            weight: self.weight,
+            is_partial: sample >= self.whole_samples,
+            ..Observation::default()
+        };
+        let samples = 0..self.whole_samples + self.partial_samples;
+        let mut evidence = Vec::from_iter(samples.map(observation));
         for witness in &self.all {
             let row = &mut evidence[witness.sample];
             let needs = if witness.is_stand_in {

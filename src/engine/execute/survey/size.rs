@@ -34,7 +34,7 @@ pub fn matched_rows(evidence: &Evidence) -> usize {
 /// The rule for a sample that grows in rounds, until enough of its rows have a neighbour.
 pub struct Growth {
     pub allowed_misses: f64,
-    /// The rows of the sampled side.
+    /// The rows of the sampled side, or 0 if another sample meets its clumps.
     pub rows: u64,
     /// The fewest and the most rows that the sample may end with.
     pub least: f64,

@@ -127,7 +127,7 @@ impl Survey<'_> {
                 .iter()
                 .map(|(&need, &count)| (need, count as f64))
                 .collect(),
-            stand_in: Vec::new(),
+            ..Observation::default()
         };
         let mut evidence: Evidence = findings.iter().zip(&samples.weights).map(observe).collect();
         goal.discount(&mut evidence);
