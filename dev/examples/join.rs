@@ -3,6 +3,7 @@
 //! usage: join PATH METRIC THRESHOLD RECALL LIMIT_MB [THREADS]
 //!
 //! The vectors are the column `embedding`, or `bits` under `hamming`. A THRESHOLD such as `k=10` makes it a nearest join.
+//! The variable `SEED` sets the seed.
 
 use std::ops::Range;
 use std::path::Path;
@@ -85,6 +86,7 @@ impl Workload {
             Arc::default(),
         )?;
         job.tuning = Tuning::from_environment()?;
+        job.seed = std::env::var("SEED").map_or(Ok(0), |seed| seed.parse())?;
         job.memory.spare = (self.limit / 4).min((self.limit / 8 * 3).saturating_sub(10 << 20));
         let files = self.files.as_ref().and_then(|files| files.pinned());
         let again = files.map(|files| {

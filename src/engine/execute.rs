@@ -19,6 +19,7 @@ mod leaves;
 mod method;
 mod nearest;
 mod output;
+mod own_cells;
 mod pairs;
 mod plan;
 mod recheck;

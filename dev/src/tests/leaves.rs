@@ -58,6 +58,31 @@ fn the_promise_holds_with_clumps_of_copies_in_any_order() {
 }
 
 #[test]
+fn the_promise_holds_where_partial_rows_show_the_pair_recall() {
+    const PAIRS: usize = 8000;
+    let mut rows = uniform(6, 24_000, 192);
+    plant_pairs(&mut rows, PAIRS, 4.99);
+    let data = Data::of(&rows);
+    let run = |seed, partial_rows_from| {
+        let mut job = job(64 << 20, 2, seed);
+        job.tuning.partial_rows_from = partial_rows_from;
+        let found = try_join(&job, &[&data], query(Metric::L2, 5.0, 0.9), true).unwrap();
+        // Any two other rows lie about 11 apart.
+        assert!(found.keys().all(|&(x, y)| x < PAIRS && y == x + PAIRS));
+        let recall = found.len() as f64 / PAIRS as f64;
+        (recall, job.stats.plans().recalls.unwrap().of_pairs)
+    };
+    for seed in 0..8 {
+        let (recall, expected) = run(seed, Some(0));
+        assert!(
+            recall >= 0.9 && (recall - expected).abs() < 0.03,
+            "{recall}, {expected}"
+        );
+    }
+    assert_ne!(run(0, Some(0)).1, run(0, None).1);
+}
+
+#[test]
 fn threads_kernels_and_signs_on_disk_change_no_pair() {
     let mut rows = uniform(4, 30_000, 192);
     plant_pairs(&mut rows, 5000, 3.9);

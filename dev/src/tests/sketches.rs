@@ -276,6 +276,50 @@ fn the_cheaper_path_is_taken() {
 }
 
 #[test]
+fn a_clump_whose_pairs_all_lie_near_the_threshold_is_joined_exactly() {
+    const CLUMP: usize = 1200;
+    let mut rows = embeddings(12, 5000);
+    plant_copies(&mut rows, 300);
+    let middle = rows[4000].clone();
+    // Two of these steps differ by 11.5 on average.
+    for (row, step) in rows[1000..].iter_mut().zip(uniform(12, CLUMP, DIMENSIONS)) {
+        *row = Vec::from_iter((middle.iter().zip(step)).map(|(x, y)| f64::from((x + y) as f32)));
+    }
+    let truth = brute_force(&rows, None, Metric::L2, 11.0);
+    let in_clump = |&&(x, y): &&(usize, usize)| x >= 1000 && y < 1000 + CLUMP;
+    for method in [Path::Sketches, Path::Leaves] {
+        let run = |threads| {
+            let mut job = job(4 << 20, threads);
+            job.tuning.path = Some(method);
+            let found = join(&job, &rows, None, query(Metric::L2, 11.0, 0.9), true);
+            assert_eq!(path(&job), method, "{}", plan_of(&job));
+            found
+        };
+        let found = run(2);
+        assert_true(&found, &truth);
+        assert!(found == run(1));
+        assert!(
+            found
+                .keys()
+                .filter(in_clump)
+                .eq(truth.keys().filter(in_clump))
+        );
+        assert!(found.len() > 50_000 && recalls(&found, &truth, true).1 >= 0.9);
+    }
+}
+
+#[test]
+fn rows_that_get_their_cells_late_are_not_written_again_for_sketches() {
+    let mut rows = embeddings(15, 8000);
+    plant_copies(&mut rows, 100);
+    let job = job(4 << 20, 2);
+    let found = join(&job, &rows, None, query(Metric::L2, 15.0, 0.9), true);
+    assert!(path(&job) == Path::Sketches && found.len() > 10);
+    let data = (rows.len() * DIMENSIONS * size_of::<f32>()) as u64;
+    assert!((data..data * 3 / 2).contains(&job.stats.bytes_written.get()));
+}
+
+#[test]
 fn the_answers_for_each_row_hold_with_few_copies_and_with_many() {
     for copies in [10, 1500] {
         let mut rows = embeddings(10, 4000);

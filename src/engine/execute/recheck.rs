@@ -5,6 +5,7 @@
 mod candidates;
 mod components;
 mod groups;
+mod hubs;
 mod measure;
 mod regroup;
 

@@ -229,8 +229,7 @@ impl<'a> Side<'a> {
             return Ok(None);
         }
         // Signed rows are in their source unless memory is to spare, and the pairs must not depend on that.
-        let can_stay = self.notes().is_some_and(|notes| !notes.were_signed);
-        if !can_stay || self.is_in_source() {
+        if self.store.was_signed() || self.is_in_source() || self.notes().is_none() {
             return self.sort(job);
         }
         let layout = layout_with_cells(job, self.store)?;

@@ -11,7 +11,7 @@ use crate::engine::vector::Signer;
 /// The notes of a store that has no cells yet, and only one centre.
 pub struct Notes {
     /// Whether the rows got signs as they were read. Those are taken from the one centre.
-    pub were_signed: bool,
+    pub(super) were_signed: bool,
     /// The rowids and the vectors of a random sample, in rowid order. `None` if it has no rows.
     pub sample: Option<Chunk>,
     /// The records of all rows that have a distance, if they got signs and no join has taken those.

@@ -27,6 +27,11 @@ impl Store {
         self.notes.is_none()
     }
 
+    /// Whether its rows got signs as they were read. They may then be in their source still.
+    pub fn was_signed(&self) -> bool {
+        self.notes.as_ref().is_some_and(|notes| notes.were_signed)
+    }
+
     /// All rows in order of cell, and within a cell from the oldest segment to the newest.
     pub fn pieces(&self) -> Vec<Piece<'_>> {
         pieces_by_cell(&self.segments)

@@ -13,7 +13,7 @@ use crate::engine::execute::sketched::cost_by_cells;
 use crate::engine::execute::survey::{
     ALWAYS_EXACT, REACHES, UNSURVEYED, deviations, draw, glimpse, margin, sketchable_radius,
 };
-use crate::engine::execute::{Goal, Join, Side};
+use crate::engine::execute::{Goal, Join};
 use crate::engine::job::{Job, Path, Phase, PlanningSizes, Result};
 use crate::engine::orchestrate::{Choices, Nanos, Recall, Setting, calibrate};
 use crate::engine::partition::Prober;
@@ -223,8 +223,7 @@ fn origin_of(job: &Job, join: &Join, radius: f32) -> Result<Result<Vec<f32>, &'s
     if join.space.metric.counts_bits() {
         return Ok(Ok(Vec::new()));
     }
-    let was_signed = |side: &&Side| side.store.notes.as_ref().is_some_and(|it| it.were_signed);
-    if let Some(side) = join.sides().find(was_signed) {
+    if let Some(side) = join.sides().find(|side| side.store.was_signed()) {
         return Ok(Ok(side.store.layout.centres.get(0).to_vec()));
     }
     let sides = join.smaller_first();

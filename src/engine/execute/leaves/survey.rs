@@ -122,7 +122,8 @@ impl Survey<'_> {
         }
         let bytes = (OTHERS_PER_PARTIAL + NOTED_RECORDS) * signs.width * size_of::<u64>();
         let affordable = job.memory.planning().evidence / bytes;
-        let count = (PARTIAL_COST * rows / OTHERS_PER_PARTIAL)
+        let count = (std::env::var("PC").map_or(PARTIAL_COST, |x| x.parse().unwrap()) * rows
+            / OTHERS_PER_PARTIAL)
             .isqrt()
             .min(affordable);
         let _held = job.memory.hold(count * bytes);

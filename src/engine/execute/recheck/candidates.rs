@@ -82,6 +82,12 @@ impl<'a> Candidates<'a> {
     }
 }
 
+impl Graph {
+    pub fn len(&self) -> usize {
+        self.pairs.bytes(0) / size_of::<u64>()
+    }
+}
+
 impl Writer<'_> {
     #[inline(always)]
     pub fn push(&mut self, x: u32, y: u32) {

@@ -7,6 +7,7 @@
 use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{Graph, pack, unpack};
+use super::hubs::Hubs;
 use super::measure::{Group, Ordered};
 use super::regroup::{Lot, copied_types, copy_rows};
 use crate::engine::execute::pairs::Collectors;
@@ -61,7 +62,8 @@ fn groups_at_a_time(memory: usize, rows: u64) -> usize {
 
 impl Recheck<'_> {
     /// Hands on the candidates that are within the threshold.
-    pub fn run(&self, graph: Graph, collectors: Collectors) -> Result<()> {
+    pub fn run(&self, mut graph: Graph, collectors: Collectors) -> Result<()> {
+        let hubs = Hubs::take_from(self.job, self.join, &mut graph)?;
         let anchors_are_left = std::ptr::eq(self.sides[0], self.join.left);
         self.each_group(graph, 0, &|group| {
             let outbox = || Outbox::new(self.job, collectors);
@@ -69,7 +71,8 @@ impl Recheck<'_> {
                 std::mem::swap(&mut outbox.pairs, pairs);
                 outbox.hand_over_as(&group.anchors, others.rows, anchors_are_left)
             })?)
-        })
+        })?;
+        hubs.map_or(Ok(()), |hubs| hubs.join(self.job, self.join, collectors))
     }
 
     /// Calls `decide` with each group in turn. It may take `added_bytes` for each anchor.
@@ -82,7 +85,7 @@ impl Recheck<'_> {
     ) -> Result<()> {
         let job = self.job;
         let [probing, _] = self.sides;
-        let total = graph.pairs.bytes(0) / size_of::<u64>();
+        let total = graph.len();
         job.begin(Phase::Recheck, total as u64);
         // Each probing row gets the number of its group.
         let _held = job.memory.hold(graph.degrees.len() * size_of::<u32>());

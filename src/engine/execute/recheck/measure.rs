@@ -7,7 +7,7 @@ use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Bucket, Pairs};
 use crate::engine::job::{Job, Ranks, Result};
 use crate::engine::kernel::prefetch;
-use crate::engine::vector::Space;
+use crate::engine::vector::{QuickTest, Space};
 
 /// The candidates that a thread takes at a time.
 const PAIRS_AT_A_TIME: usize = 8192;
@@ -128,20 +128,18 @@ impl Group<'_> {
     ) {
         let anchors = &self.anchors;
         measured.resize(0);
-        let mut beyond = 0;
+        let mut quick = QuickTest::new(self.space, anchors.chunk.vectors.element(), self.threshold);
         for (at, (anchor, key)) in pairs.iter().copied().map(unpack).enumerate() {
             if let Some(&next) = pairs.get(at + 1) {
                 prefetch(anchors.chunk.vectors.row(unpack(next).0).bytes);
             }
             let other = row_of(key);
             let [x, y] = [anchors.row(anchor), others.row(other as usize)];
-            // The quick test pays while a third of the candidates fail.
-            if 3 * beyond > at && self.space.are_surely_beyond(x, y, self.threshold) {
-                beyond += 1;
+            if quick.rules_out(|| [x, y]) {
                 continue;
             }
             let distance = self.space.distance(x, y);
-            beyond += usize::from(distance > self.threshold);
+            quick.note(distance);
             measured.push(anchor as u32, other, distance);
         }
         measured.keep_within(0, self.threshold);

@@ -1,9 +1,9 @@
 //! The rows of a join's sides, rewritten so that each group lies together.
 
 use super::Keys;
-use super::own_cells::{JoinOfSides, join_part};
 use super::parts::Parts;
 use super::small::{Members, measure_all};
+use crate::engine::execute::own_cells::{JoinOfSides, join_part};
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::sweep::Outbox;
 use crate::engine::execute::{Bucket, Join, JoinSide, Side};

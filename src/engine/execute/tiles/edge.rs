@@ -19,7 +19,7 @@ use crate::engine::execute::sweep::Outbox;
 use crate::engine::job::{Job, Result};
 use crate::engine::kernel::{Hits, Picks, STRIP, Strip};
 use crate::engine::orchestrate::Geometry;
-use crate::engine::vector::{Codes, Encoder, Scalar, with_scalar};
+use crate::engine::vector::{Codes, Encoder, QuickTest, Scalar, with_scalar};
 
 /// How much is settled about a pair before the collector gets it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -284,6 +284,7 @@ impl<'a> EdgeJoiner<'a> {
         let anchor_values = edge.anchor.chunk.vectors.values::<T>();
         let partner_values = edge.partner.chunk.vectors.values::<T>();
         let diagonal = std::ptr::eq(edge.anchor, edge.partner);
+        let mut quick = QuickTest::new(&space, T::ELEMENT, threshold);
         let mut rechecked = 0;
         let first = self.outbox.pairs.len();
         for (i, j, value) in self.hits.iter() {
@@ -298,6 +299,15 @@ impl<'a> EdgeJoiner<'a> {
                 continue;
             }
             rechecked += 1;
+            let rows = || {
+                [
+                    edge.anchor.row(x.row as usize),
+                    edge.partner.row(y.row as usize),
+                ]
+            };
+            if quick.rules_out(rows) {
+                continue;
+            }
             let x_values = &anchor_values[x.row as usize * dimensions..][..dimensions];
             let y_values = &partner_values[y.row as usize * dimensions..][..dimensions];
             let distance = space.metric.distance(x_values, y_values, || {
@@ -306,6 +316,7 @@ impl<'a> EdgeJoiner<'a> {
                     edge.partner.norm(y.row as usize),
                 )
             });
+            quick.note(distance);
             self.outbox.pairs.push(x.row, y.row, distance);
         }
         self.outbox.pairs.keep_within(first, threshold);

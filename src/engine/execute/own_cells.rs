@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::engine::execute::{JoinSide, Side};
+use super::{JoinSide, Side};
 use crate::engine::job::{Job, Result};
 use crate::engine::partition::CellCount;
 use crate::engine::store::{Chunk, Notes, Store, divide, train_centres};
@@ -11,10 +11,10 @@ use crate::engine::vector::Points;
 /// Joins a left side with a right one, or with itself. The sides have no keys.
 pub type JoinOfSides<'a> = &'a (dyn Fn(&Job, &Side, Option<&Side>) -> Result<()> + Sync);
 
-/// Calls `join` with the rows of two sides in new cells.
+/// Calls `join` with the rows of one or two sides in new cells.
 pub fn with_own_cells(
     job: &Job,
-    sides: [&Side; 2],
+    sides: &[&Side],
     cells: CellCount,
     join: JoinOfSides,
 ) -> Result<()> {
@@ -23,11 +23,11 @@ pub fn with_own_cells(
         divide(job, side.store, &side.pieces, 1, all_in_one)
     };
     let stores = sides.iter().map(gather).collect::<Result<Vec<Store>>>()?;
-    join_part(job, &sides, &stores, 0, cells, join)
+    join_part(job, sides, &stores, 0, cells, join)
 }
 
 /// The same for one `part` of the `stores` into which `sides` have been divided. If a side has no rows there, nothing is joined.
-pub(super) fn join_part(
+pub fn join_part(
     job: &Job,
     sides: &[&Side],
     stores: &[Store],
