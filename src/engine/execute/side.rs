@@ -46,6 +46,25 @@ pub struct Side<'a> {
     held: Arc<Held>,
 }
 
+/// A store that has been made for the rows of a side. Its lists are counted from the start, since caches may have taken
+/// all free memory by the time that a side of it is wanted.
+pub struct NewStore {
+    pub store: Store,
+    held: Arc<Held>,
+}
+
+impl NewStore {
+    fn of(job: &Job, store: Store) -> Result<Self> {
+        let held = hold_lists(job, &store)?;
+        Ok(Self { store, held })
+    }
+}
+
+fn hold_lists(job: &Job, store: &Store) -> Result<Arc<Held>> {
+    let what = "the centres and extent list of this many buckets";
+    job.memory.try_hold(store.footprint(), what).map(Arc::new)
+}
+
 impl<'a> Side<'a> {
     /// `columns` are the attributes to load, and `element` holds the values of both sides.
     pub fn new(
@@ -69,10 +88,25 @@ impl<'a> Side<'a> {
         element: Element,
         choose: impl FnOnce(Vec<Piece<'a>>) -> Result<Vec<Piece<'a>>>,
     ) -> Result<Self> {
-        let held = Arc::new(job.memory.try_hold(
-            store.footprint(),
-            "the centres and extent list of this many buckets",
-        )?);
+        Self::listed(
+            job,
+            store,
+            hold_lists(job, store)?,
+            columns,
+            element,
+            choose,
+        )
+    }
+
+    /// The same, if the memory of the store's lists is `held` already.
+    fn listed(
+        job: &Job,
+        store: &'a Store,
+        held: Arc<Held>,
+        columns: Vec<usize>,
+        element: Element,
+        choose: impl FnOnce(Vec<Piece<'a>>) -> Result<Vec<Piece<'a>>>,
+    ) -> Result<Self> {
         job.memory
             .fit_vectors(store.layout.space.dimensions, element.bytes())?;
         let mut whole = store.pieces();
@@ -216,15 +250,15 @@ impl<'a> Side<'a> {
     }
 
     /// The side's rows in their cells, unless they are so already.
-    pub fn sort(&self, job: &Job) -> Result<Option<Store>> {
+    pub fn sort(&self, job: &Job) -> Result<Option<NewStore>> {
         (!self.store.is_sorted)
-            .then(|| sort(job, self.store, &self.pieces))
+            .then(|| NewStore::of(job, sort(job, self.store, &self.pieces)?))
             .transpose()
     }
 
     /// The side's rows in a store that has cells, unless theirs has. If they are all its rows and can be read one by one,
     /// they stay where they are.
-    pub fn give_cells(&self, job: &Job) -> Result<Option<Store>> {
+    pub fn give_cells(&self, job: &Job) -> Result<Option<NewStore>> {
         if self.store.has_cells() {
             return Ok(None);
         }
@@ -233,19 +267,15 @@ impl<'a> Side<'a> {
             return self.sort(job);
         }
         let layout = layout_with_cells(job, self.store)?;
-        Ok(Some(self.store.part(0, layout)))
+        NewStore::of(job, self.store.part(0, layout)).map(Some)
     }
 
     /// The same side, in the store that [`Self::sort`] or [`Self::give_cells`] has made.
-    pub fn in_store<'b>(&self, job: &Job, store: &'b Store) -> Result<Side<'b>> {
-        Ok(Side::new(
-            job,
-            store,
-            self.selection.columns.clone(),
-            None,
-            self.element,
-        )?
-        .within(job, self.keys.clone()))
+    pub fn in_store<'b>(&self, job: &Job, new: &'b NewStore) -> Result<Side<'b>> {
+        let held = Arc::clone(&new.held);
+        let columns = self.selection.columns.clone();
+        let side = Side::listed(job, &new.store, held, columns, self.element, Ok)?;
+        Ok(side.within(job, self.keys.clone()))
     }
 
     pub fn rows(&self) -> u64 {

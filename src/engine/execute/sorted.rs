@@ -1,14 +1,14 @@
 //! Puts the rows of a join in their cells, for the methods that need them so.
 
+use super::side::NewStore;
 use super::{Join, Side};
 use crate::engine::job::{Job, Result};
-use crate::engine::store::Store;
 
 /// A new store for each side that needed one. The default has none.
 #[derive(Default)]
 pub(super) struct Sorted {
-    left: Option<Store>,
-    right: Option<Store>,
+    left: Option<NewStore>,
+    right: Option<NewStore>,
     /// Whether the right side has the same rows as the left one, and so shares its copy.
     is_twin: bool,
 }
@@ -24,7 +24,7 @@ impl Sorted {
         Self::by(join, |side| side.give_cells(job))
     }
 
-    fn by(join: &Join, renew: impl Fn(&Side) -> Result<Option<Store>>) -> Result<Self> {
+    fn by(join: &Join, renew: impl Fn(&Side) -> Result<Option<NewStore>>) -> Result<Self> {
         let is_twin = join
             .right
             .is_some_and(|right| right.pieces == join.left.pieces);
@@ -43,10 +43,10 @@ impl Sorted {
     /// Whether the rows of both sides are in their cells, in its stores or in their own.
     pub fn is_complete(&self, join: &Join) -> bool {
         let mut sides = join.sides().zip([&self.left, self.of_right()]);
-        sides.all(|(side, new)| new.as_ref().unwrap_or(side.store).is_sorted)
+        sides.all(|(side, new)| new.as_ref().map_or(side.store, |new| &new.store).is_sorted)
     }
 
-    fn of_right(&self) -> &Option<Store> {
+    fn of_right(&self) -> &Option<NewStore> {
         if self.is_twin {
             &self.left
         } else {

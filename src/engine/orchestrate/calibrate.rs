@@ -290,21 +290,6 @@ pub fn calibrate(
             .map(|side| Estimates::new(side, choices, score))
             .collect();
         let Grid(cost) = Grid::met(choices, score, &costs);
-        if std::env::var("DBG").is_ok() {
-            let s = &sides[0];
-            for r in [0, 1, 2, 4] {
-                let at = (choices.cuts - 2) * reaches + r;
-                eprintln!(
-                    "  DBG reach {r} pairs {:.4} {:.4} rows {:.4} {:.4} unseen {:.4} allowed {allowed:.4} cost {:.2}",
-                    s.pairs.mean(at),
-                    s.pairs.high(at),
-                    s.rows.mean(at),
-                    s.rows.high(at),
-                    s.rows.unseen(),
-                    cost[at] / 1e9
-                );
-            }
-        }
         let is_open = |at: &usize| (choices.allows)((at / reaches) as u8, (at % reaches) as u8);
         let passing = (0..cost.len())
             .filter(is_open)

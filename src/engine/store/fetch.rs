@@ -129,7 +129,8 @@ impl<'a> Pages<'a> {
             ));
         }
         let len = self.len();
-        let mut buffer = (len > 0).then(|| buffers.take(job, len)).transpose()?;
+        let take = || buffers.take(job, len, self.are_in_memory());
+        let mut buffer = (len > 0).then(take).transpose()?;
         let mut rest = buffer
             .as_mut()
             .map(ReadBuffer::pages_mut)

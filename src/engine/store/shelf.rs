@@ -6,6 +6,9 @@ use super::spill::Spill;
 use super::{Chunk, PagedFile, Segment};
 use crate::engine::job::{Held, Job, Mutex, Result};
 
+/// Once the memory is full, each new chunk takes this many to the disk with it. So all threads share that work.
+const SPILLED_AT_A_TIME: usize = 8;
+
 pub struct Shelf<'a> {
     job: &'a Job,
     /// The bytes that may stay in memory.
@@ -48,23 +51,27 @@ impl<'a> Shelf<'a> {
     pub fn push(&self, cell: u32, place: i64, chunk: Chunk) -> Result<()> {
         let (chunks, _held) = {
             let state = &mut *self.state.lock();
-            state
-                .held
-                .resize(state.held.bytes() + chunk.bytes() + self.room_per_row * chunk.len());
+            state.held.resize(state.held.bytes() + self.weight(&chunk));
             state.resident.push((cell, place, chunk));
             state.is_spilling |= state.held.bytes() > self.capacity;
             if !state.is_spilling {
                 return Ok(());
             }
-            (
-                std::mem::take(&mut state.resident),
-                std::mem::replace(&mut state.held, self.job.memory.hold(0)),
-            )
+            let staying = state.resident.len().saturating_sub(SPILLED_AT_A_TIME);
+            let chunks = state.resident.split_off(staying);
+            let bytes = chunks.iter().map(|(_, _, chunk)| self.weight(chunk)).sum();
+            state.held.resize(state.held.bytes() - bytes);
+            (chunks, self.job.memory.hold(bytes))
         };
-        for (cell, place, chunk) in chunks {
-            self.spill.write_at(self.job, cell, place, &chunk)?;
-        }
-        Ok(())
+        chunks.into_iter().try_for_each(|placed| self.write(placed))
+    }
+
+    fn weight(&self, chunk: &Chunk) -> usize {
+        chunk.bytes() + self.room_per_row * chunk.len()
+    }
+
+    fn write(&self, (cell, place, chunk): (u32, i64, Chunk)) -> Result<()> {
+        self.spill.write_at(self.job, cell, place, &chunk).map(drop)
     }
 
     /// Adds a block of words. An extent of nothing but rowids is one.
@@ -74,6 +81,17 @@ impl<'a> Shelf<'a> {
     }
 
     pub fn finish(self) -> Result<Shelved> {
+        let left_over = {
+            let state = &mut *self.state.lock();
+            let staying = if state.is_spilling {
+                0
+            } else {
+                state.resident.len()
+            };
+            state.resident.split_off(staying)
+        };
+        self.job
+            .for_each(left_over.into_iter(), |placed| self.write(placed))?;
         let State {
             mut resident, held, ..
         } = self.state.into_inner();

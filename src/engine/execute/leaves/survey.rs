@@ -30,10 +30,10 @@ const NOTED_RECORDS: usize = 8;
 const USEFUL_MISSES: f64 = 6.0;
 /// Stand-ins are made unless the likely pairs promise this many misses.
 const SAFE_MISSES: f64 = 20.0;
-/// A join of fewer rows has no partial ones, since its sample is a large enough share of all.
-const LEAST_ROWS_FOR_PARTIAL: usize = 500_000;
+/// A join of fewer rows has no partial ones, since a sample of the same cost is then a large enough share of all (lines).
+const LEAST_ROWS_FOR_PARTIAL: usize = 3_000_000;
 /// The partial rows cost as much as this many rows that meet all others.
-const PARTIAL_COST: usize = 1500;
+const PARTIAL_COST: usize = 3000;
 /// They meet this many times their own number. The bound then sees most of the error, which comes from their draw.
 const OTHERS_PER_PARTIAL: usize = 4;
 /// The rounds of [`draw`] that give the partial rows, and those that they meet.
@@ -122,8 +122,7 @@ impl Survey<'_> {
         }
         let bytes = (OTHERS_PER_PARTIAL + NOTED_RECORDS) * signs.width * size_of::<u64>();
         let affordable = job.memory.planning().evidence / bytes;
-        let count = (std::env::var("PC").map_or(PARTIAL_COST, |x| x.parse().unwrap()) * rows
-            / OTHERS_PER_PARTIAL)
+        let count = (PARTIAL_COST * rows / OTHERS_PER_PARTIAL)
             .isqrt()
             .min(affordable);
         let _held = job.memory.hold(count * bytes);
