@@ -12,7 +12,8 @@ pynndescent     random trees, then neighbours of neighbours. The time to compile
 
 Each run is one process that starts from the Parquet file and finds the nearest rows of every row. It writes those
 of a window of rows, which are scored. The peers hold all data in memory, and have settings that were tuned in advance
-to reach the recall. They run only the workloads that they were tuned for.
+to reach the recall. They run only the workloads that they were tuned for. Where FAISS would take most of an hour,
+its time is estimated from some of its lists.
 """
 
 import argparse
@@ -34,17 +35,25 @@ PRODUCT = "negative_inner_product"
 
 
 @dataclass(frozen=True)
+class Exploration:
+    edges: int
+    visits: int
+    eps: float
+
+
+@dataclass(frozen=True)
 class Workload:
     data: str
     metric: str
     memory_mb: int
     k: int = 10
     recall: float = 0.9
-    # The settings of the peers. They are 0 for one that has not been tuned.
+    # The settings of the peers. They are 0 or None for one that has not been tuned.
     faiss_lists: int = 0
     faiss_probes: int = 0
-    deglib_edges: int = 0
-    deglib_visits: int = 0
+    # The rows outside the window visit only one list in so many.
+    faiss_stride: int = 1
+    deglib: Exploration | None = None
     descent_neighbors: int = 0
 
     def as_join(self) -> compare.Workload:
@@ -52,20 +61,36 @@ class Workload:
         return compare.Workload(self.data, self.metric, 0, *limits, self.faiss_lists, self.faiss_probes)
 
     def suits(self, engine: str) -> bool:
-        settings = {"deglib": self.deglib_edges, "pynndescent": self.descent_neighbors}
-        return engine not in PEERS or settings.get(engine, self.faiss_lists) > 0
+        is_tuned = {
+            "faiss-tuned": self.faiss_lists > 0,
+            "faiss-fastscan": self.faiss_lists > 0 and self.faiss_stride == 1,
+            "deglib": self.deglib is not None,
+            "pynndescent": self.descent_neighbors > 0,
+        }
+        return is_tuned.get(engine, True)
+
+
+@dataclass(frozen=True)
+class Found:
+    rows: np.ndarray
+    # What to add to the time of the process.
+    more_seconds: float = 0
 
 
 SIFT = Workload("sift-1m", "l2", 64)
 TEXT = Workload("text-200k", "cosine", 64)
 FASHION = Workload("fashion-70k", "l2", 64)
+LINES = Workload("lines-1m", "cosine", 320)
 WORKLOADS = {
-    "sift-1m": replace(SIFT, faiss_lists=4096, faiss_probes=35),
-    "text": replace(TEXT, faiss_lists=1024, faiss_probes=27, deglib_edges=20, deglib_visits=500, descent_neighbors=24),
-    "fashion": replace(
-        FASHION, faiss_lists=256, faiss_probes=4, deglib_edges=16, deglib_visits=200, descent_neighbors=11
+    "sift-1m": replace(
+        SIFT, faiss_lists=4096, faiss_probes=35, deglib=Exploration(24, 1250, 0.2), descent_neighbors=18
     ),
-    "lines": Workload("lines-1m", "cosine", 320),
+    "text": replace(TEXT, faiss_lists=1024, faiss_probes=27, deglib=Exploration(20, 400, 0.1), descent_neighbors=15),
+    "fashion": replace(
+        FASHION, faiss_lists=256, faiss_probes=4, deglib=Exploration(16, 150, 0.05), descent_neighbors=11
+    ),
+    # deglib finds only 0.82 of these neighbours, with 30 edges and 7,000 visits.
+    "lines": replace(LINES, faiss_lists=2048, faiss_probes=90, faiss_stride=64, descent_neighbors=28),
     "text-1": replace(TEXT, k=1),
     "text-15": replace(TEXT, k=15),
     "text-100": replace(TEXT, k=100),
@@ -75,27 +100,37 @@ WORKLOADS = {
 }
 
 
-def faiss_tuned(vectors: np.ndarray, work: Workload) -> np.ndarray:
+def faiss_tuned(vectors: np.ndarray, work: Workload) -> Found:
     index = compare.train(vectors, work.as_join())
     heaps = faiss.ResultHeap(len(vectors), work.k + 1)
     probed = index.quantizer.search(vectors, work.faiss_probes)[1]
     faiss.cvar.distance_compute_blas_threshold = 1
-    for members, visitors in compare.visits(probed, work.faiss_lists):
+    all_pairs = timed_pairs = 0
+    seconds = 0.0
+    for number, (members, visitors) in enumerate(compare.visits(probed, work.faiss_lists)):
+        all_pairs += len(members) * len(visitors)
+        is_whole = number % work.faiss_stride == 0
+        if not is_whole:
+            visitors = visitors[(visitors >= WINDOW[0]) & (visitors <= WINDOW[-1])]
+        started = time.perf_counter()
         for start in range(0, len(visitors) if len(members) else 0, compare.BLOCK):
             some = visitors[start : start + compare.BLOCK]
             squares, places = faiss.knn(vectors[some], vectors[members], min(work.k + 1, len(members)))
             heaps.add_result_subset(some, squares, members[places])
+        if is_whole:
+            seconds += time.perf_counter() - started
+            timed_pairs += len(members) * len(visitors)
     heaps.finalize()
-    return heaps.I
+    return Found(heaps.I, seconds * (all_pairs / timed_pairs - 1))
 
 
-def faiss_fastscan(vectors: np.ndarray, work: Workload) -> np.ndarray:
+def faiss_fastscan(vectors: np.ndarray, work: Workload) -> Found:
     index = compare.fastscan_index(vectors, work.as_join())
     index.k_factor = 3
-    return index.search(vectors, work.k + 1)[1]
+    return Found(index.search(vectors, work.k + 1)[1])
 
 
-def by_deglib(vectors: np.ndarray, work: Workload) -> np.ndarray:
+def by_deglib(vectors: np.ndarray, work: Workload) -> Found:
     import deglib
 
     blocks = np.array_split(vectors, len(vectors) // compare.BLOCK)
@@ -103,18 +138,25 @@ def by_deglib(vectors: np.ndarray, work: Workload) -> np.ndarray:
     step = np.abs(blocks[0] - middle).max() / 127
     codes = np.concatenate([np.clip(np.rint((block - middle) / step), -127, 127).astype(np.int8) for block in blocks])
     threads = len(os.sched_getaffinity(0))
-    edges = work.deglib_edges
+    assert work.deglib
+    edges = work.deglib.edges
     options = {"extend_k": edges * 3 // 2, "extend_eps": 0, "thread_count": threads}
     graph = deglib.build_from_data(codes, edges_per_vertex=edges, metric=deglib.Metric.Int8_L2, **options)
-    rows = graph.explore(np.arange(len(codes)), work.k + 1, work.deglib_visits, threads=threads)[0]
+    rows = graph.explore(np.arange(len(codes)), work.k + 1, work.deglib.visits, work.deglib.eps, threads=threads)[0]
     # It fills a short list with the largest unsigned number.
-    return rows.astype(np.int32)
+    return Found(rows.astype(np.int32))
 
 
-def by_descent(vectors: np.ndarray, work: Workload) -> np.ndarray:
+def by_descent(vectors: np.ndarray, work: Workload) -> Found:
+    started = time.perf_counter()
     from pynndescent import NNDescent
 
-    return NNDescent(vectors, n_neighbors=work.descent_neighbors, n_trees=4, n_jobs=-1).neighbor_graph[0]
+    def graph(rows: np.ndarray) -> np.ndarray:
+        return NNDescent(rows, n_neighbors=work.descent_neighbors, n_trees=4, n_jobs=-1).neighbor_graph[0]
+
+    graph(vectors[:2000])
+    compiling = time.perf_counter() - started
+    return Found(graph(vectors), -compiling)
 
 
 PEERS = {"faiss-tuned": faiss_tuned, "faiss-fastscan": faiss_fastscan, "deglib": by_deglib, "pynndescent": by_descent}
@@ -164,14 +206,11 @@ def score(pairs: pa.Table, folder: Path, work: Workload) -> tuple[float, int]:
 
 
 def run_peer(engine: str, folder: Path, work: Workload, result: Path) -> None:
-    """Writes the window's pairs to `result`, and beside it the seconds that do not count."""
+    """Writes the window's pairs to `result`, and beside it the seconds to add to its time."""
     vectors = compare.load(folder, work.as_join())
-    started = time.perf_counter()
-    if engine == "pynndescent":
-        by_descent(vectors[:2000], work)
-    result.with_suffix(".unpaid").write_text(str(time.perf_counter() - started))
-    found = PEERS[engine](vectors, work)[WINDOW]
-    pq.write_table(window_pairs(vectors, work, found, work.k), result)
+    found = PEERS[engine](vectors, work)
+    result.with_suffix(".seconds").write_text(str(found.more_seconds))
+    pq.write_table(window_pairs(vectors, work, found.rows[WINDOW], work.k), result)
 
 
 def command(engine: str, folder: Path, name: str, result: Path, has_limit: bool) -> list[str]:
@@ -205,9 +244,9 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as scratch:
                 result = Path(scratch) / "pairs.parquet"
                 figures = compare.measure(command(engine, args.data, name, result, not args.no_limit), Path(scratch))
-                unpaid = float(result.with_suffix(".unpaid").read_text()) if engine in PEERS else 0
+                more_seconds = float(result.with_suffix(".seconds").read_text()) if engine in PEERS else 0
                 recall, wrong = score(pq.read_table(result), args.data, work)
-            times.append(figures["seconds"] - unpaid)
+            times.append(figures["seconds"] + more_seconds)
             speed = f"{times[-1]:.2f} | {times[0] / times[-1]:.1f} | {figures['rss_mb']:.0f}"
             print(f"| {name} | {Path(engine).name} | {speed} | {recall:.4f} | {wrong} |", flush=True)
 
