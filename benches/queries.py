@@ -6,6 +6,7 @@ usage: queries.py DATA_DIR [PART ...] [--vecjoin PATH]
 thresholds  vector_threshold and the report
 plain       plain joins of the text data, against DataFusion's nested loop and vector_self_join
 wide        self-joins of the files that widen.py makes
+bits        the nearest join of the signs that bits.py makes
 """
 
 from statements import Bench, main
@@ -37,5 +38,10 @@ def wide(bench: Bench) -> None:
         bench.run(f"text-{name}: {arguments}", 64, call, 3)
 
 
+def bits(bench: Bench) -> None:
+    call = "SELECT count(*), sum(distance) FROM vector_knn_self_join('signs.parquet', 10, 0.9, 'hamming')"
+    bench.run("signs: the 10 nearest", 0, call)
+
+
 if __name__ == "__main__":
-    main(__doc__, [thresholds, plain, wide])
+    main(__doc__, [thresholds, plain, wide, bits])
