@@ -2,6 +2,7 @@
 
 use crate::engine::execute::{Bucket, Join, Pairs, Ranking};
 use crate::engine::job::Result;
+use crate::engine::vector::QuickTest;
 
 /// The rows of a bucket that are in one group.
 #[derive(Clone, Copy)]
@@ -13,6 +14,7 @@ pub struct Members<'a> {
 /// Adds the group's pairs to `pairs`.
 pub fn measure_all(join: &Join, left: Members, right: Members, pairs: &mut Pairs) -> Result<()> {
     let mut own = Pairs::default();
+    let mut quick = QuickTest::new(&join.space, join.element(), join.goal.threshold);
     for (at, &row) in left.rows.iter().enumerate() {
         // In a self-join a row meets only those after it.
         let others = if join.right.is_none() {
@@ -20,16 +22,17 @@ pub fn measure_all(join: &Join, left: Members, right: Members, pairs: &mut Pairs
         } else {
             right.rows
         };
-        let measure = |pairs: &mut Pairs| {
+        let mut measure = |pairs: &mut Pairs| {
             let first = pairs.len();
             let values = left.bucket.row(row as usize);
             for &other in others {
-                pairs.push(
-                    row,
-                    other,
-                    join.space
-                        .distance(values, right.bucket.row(other as usize)),
-                );
+                let other_values = right.bucket.row(other as usize);
+                if quick.rules_out(|| [values, other_values]) {
+                    continue;
+                }
+                let distance = join.space.distance(values, other_values);
+                quick.note(distance);
+                pairs.push(row, other, distance);
             }
             pairs.keep_within(first, join.goal.threshold);
         };
