@@ -47,6 +47,26 @@ fn a_few_large_groups_give_the_same_pairs_when_they_share_the_threads() {
 }
 
 #[test]
+fn small_groups_of_wide_floats_lose_no_pair_to_the_quick_test() {
+    let mut random = StdRng::seed_from_u64(3);
+    let rows = uniform(3, 1500, 200);
+    let key_of = |row: usize| (row % 15) as i64;
+    for metric in [Metric::L2, Metric::Cosine] {
+        let threshold = threshold_at_share(&mut random, &rows, &rows, metric, 0.1);
+        let mut truth = brute_force(&rows, None, metric, threshold);
+        truth.retain(|&(x, y), _| key_of(x) == key_of(y));
+        let job = Job::for_test(32 << 20, 2);
+        let found = try_join(
+            &job,
+            &[&keyed(&rows, key_of)],
+            query(metric, threshold, 1.0),
+            true,
+        );
+        assert!(truth.len() > 5000 && found.unwrap().keys().eq(truth.keys()));
+    }
+}
+
+#[test]
 fn groups_give_the_same_pairs_in_turn_and_side_by_side_and_show_their_lowest_recall() {
     let mut random = StdRng::seed_from_u64(1);
     let rows = clumps(&mut random, 17_000, 12, 0.7);

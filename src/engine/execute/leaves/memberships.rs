@@ -275,4 +275,13 @@ mod tests {
         let (batches, passes) = gather_within(1 << 20);
         assert!(batches > 10 && passes <= 7, "{batches} in {passes}");
     }
+
+    #[test]
+    fn signs_are_not_dealt_if_the_list_of_their_blocks_would_not_fit() {
+        let (batches, passes) = gather_within(300 << 10);
+        assert!(
+            batches > 10 && passes > batches as u64,
+            "{batches} in {passes}"
+        );
+    }
 }

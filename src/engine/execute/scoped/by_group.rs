@@ -190,17 +190,18 @@ impl<'a> ByGroup<'a> {
         let threads = job.threads();
         let total: usize = groups.iter().map(|&(bytes, _)| bytes).sum();
         let memory = job.memory.plan().group(job.memory.free()) * threads;
-        let are_few = (2..=threads / LEAST_TEAM).contains(&groups.len());
-        if !are_few || total > MemoryPlan::rows_of_group(memory) {
-            job.log(format_args!("{} groups are joined in turn", groups.len()));
-            return groups.iter().try_for_each(|&(_, part)| run(job, part));
-        }
-        job.log(format_args!("{} groups share the threads", groups.len()));
         let share_of = |bytes: usize| {
             let share = bytes as f64 / total as f64;
             let own_memory = (share * memory as f64) as usize;
             (own_memory, (share * threads as f64).ceil() as usize)
         };
+        let fits = |&(bytes, _): &Large| bytes <= MemoryPlan::rows_of_group(share_of(bytes).0);
+        let are_few = (2..=threads / LEAST_TEAM).contains(&groups.len());
+        if !are_few || !groups.iter().all(fits) {
+            job.log(format_args!("{} groups are joined in turn", groups.len()));
+            return groups.iter().try_for_each(|&(_, part)| run(job, part));
+        }
+        job.log(format_args!("{} groups share the threads", groups.len()));
         self.side_by_side(groups, &share_of, run)
     }
 
