@@ -49,6 +49,7 @@ pub struct Side<'a> {
 /// A store that has been made for the rows of a side. Its lists are counted from the start, since caches may have taken
 /// all free memory by the time that a side of it is wanted.
 pub struct NewStore {
+    /// Unless it is sorted it has only cells, and the rows stay in the side's own store.
     pub store: Store,
     held: Arc<Held>,
 }
@@ -267,14 +268,21 @@ impl<'a> Side<'a> {
             return self.sort(job);
         }
         let layout = layout_with_cells(job, self.store)?;
-        NewStore::of(job, self.store.part(0, layout)).map(Some)
+        NewStore::of(job, Store::without_rows(layout)).map(Some)
     }
 
     /// The same side, in the store that [`Self::sort`] or [`Self::give_cells`] has made.
-    pub fn in_store<'b>(&self, job: &Job, new: &'b NewStore) -> Result<Side<'b>> {
+    pub fn in_store<'b>(&self, job: &Job, new: &'b NewStore) -> Result<Side<'b>>
+    where
+        'a: 'b,
+    {
         let held = Arc::clone(&new.held);
         let columns = self.selection.columns.clone();
-        let side = Side::listed(job, &new.store, held, columns, self.element, Ok)?;
+        let rows = |sorted: Vec<Piece<'b>>| match new.store.is_sorted {
+            true => Ok(sorted),
+            false => Ok(self.pieces.clone()),
+        };
+        let side = Side::listed(job, &new.store, held, columns, self.element, rows)?;
         Ok(side.within(job, self.keys.clone()))
     }
 

@@ -22,6 +22,16 @@ pub struct Store {
 }
 
 impl Store {
+    pub fn without_rows(layout: Arc<Layout>) -> Self {
+        Self {
+            layout,
+            segments: Vec::new(),
+            skipped: 0,
+            is_sorted: false,
+            notes: None,
+        }
+    }
+
     /// If not, cells are made for it once a join needs them.
     pub fn has_cells(&self) -> bool {
         self.notes.is_none()
