@@ -80,18 +80,13 @@ impl<'a> Shelf<'a> {
         self.push(cell, place, Chunk::of_rowids(words.into()))
     }
 
-    pub fn finish(self) -> Result<Shelved> {
-        let left_over = {
-            let state = &mut *self.state.lock();
-            let staying = if state.is_spilling {
-                0
-            } else {
-                state.resident.len()
-            };
-            state.resident.split_off(staying)
-        };
-        self.job
-            .for_each(left_over.into_iter(), |placed| self.write(placed))?;
+    pub fn finish(mut self) -> Result<Shelved> {
+        let state = self.state.get_mut();
+        if state.is_spilling {
+            let left_over = std::mem::take(&mut state.resident);
+            self.job
+                .for_each(left_over.into_iter(), |placed| self.write(placed))?;
+        }
         let State {
             mut resident, held, ..
         } = self.state.into_inner();

@@ -26,6 +26,17 @@ impl<'a> QuickTest<'a> {
         }
     }
 
+    /// The distance of a candidate, unless it is ruled out.
+    #[inline(always)]
+    pub fn distance<'r>(&mut self, x: (Row<'r>, f64), y: (Row<'r>, f64)) -> Option<f64> {
+        if self.rules_out(|| [x, y]) {
+            return None;
+        }
+        let distance = self.space.distance(x, y);
+        self.note(distance);
+        Some(distance)
+    }
+
     /// Whether the candidate that has these `rows` needs no distance. The test is tried while a third of all fail.
     #[inline(always)]
     pub fn rules_out<'r>(&mut self, rows: impl FnOnce() -> [(Row<'r>, f64); 2]) -> bool {

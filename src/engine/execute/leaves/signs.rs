@@ -135,23 +135,18 @@ impl Signs {
         })
     }
 
-    /// The same for all sides, one after the other. The states of one side serve the next, so there is only one set.
+    /// The same for all sides, one after the other.
     pub(super) fn drain_all<State: Send>(
         &self,
         job: &Job,
         state: impl Fn() -> State + Sync,
         work: impl Fn(&mut State, u32, Records) -> Result<()> + Sync,
     ) -> Result<Vec<State>> {
-        let idle = Mutex::new(Vec::new());
-        let idle_or_new = || {
-            let used = idle.lock().pop();
-            used.unwrap_or_else(&state)
-        };
+        let mut states = Vec::new();
         for side in 0..self.sides.len() {
-            let states = self.drain(job, side, idle_or_new, &work)?;
-            idle.lock().extend(states);
+            states.append(&mut self.drain(job, side, &state, &work)?);
         }
-        Ok(idle.into_inner())
+        Ok(states)
     }
 
     /// The records of the rows with these rising `numbers`.

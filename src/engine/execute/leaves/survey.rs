@@ -129,8 +129,10 @@ impl Survey<'_> {
         let numbers = self.draw(0, count, PARTIAL_DRAWS[0]);
         let others = self.draw(0, OTHERS_PER_PARTIAL * count, PARTIAL_DRAWS[1]);
         let mut found = self.search.run_among(&numbers, &others)?;
-        let is_enough = self.are_enough(&found);
-        found.retain(|row| is_enough && row.checked.chosen().next().is_some());
+        if !self.are_enough(&found) {
+            return Ok(Vec::new());
+        }
+        found.retain(|row| row.checked.chosen().next().is_some());
         found.shrink_to_fit();
         Ok(found)
     }

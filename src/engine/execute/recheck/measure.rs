@@ -135,12 +135,9 @@ impl Group<'_> {
             }
             let other = row_of(key);
             let [x, y] = [anchors.row(anchor), others.row(other as usize)];
-            if quick.rules_out(|| [x, y]) {
-                continue;
+            if let Some(distance) = quick.distance(x, y) {
+                measured.push(anchor as u32, other, distance);
             }
-            let distance = self.space.distance(x, y);
-            quick.note(distance);
-            measured.push(anchor as u32, other, distance);
         }
         measured.keep_within(0, self.threshold);
         self.job.stats.rechecks.add(pairs.len() as u64);

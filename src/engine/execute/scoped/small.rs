@@ -27,12 +27,9 @@ pub fn measure_all(join: &Join, left: Members, right: Members, pairs: &mut Pairs
             let values = left.bucket.row(row as usize);
             for &other in others {
                 let other_values = right.bucket.row(other as usize);
-                if quick.rules_out(|| [values, other_values]) {
-                    continue;
+                if let Some(distance) = quick.distance(values, other_values) {
+                    pairs.push(row, other, distance);
                 }
-                let distance = join.space.distance(values, other_values);
-                quick.note(distance);
-                pairs.push(row, other, distance);
             }
             pairs.keep_within(first, join.goal.threshold);
         };
