@@ -13,12 +13,15 @@ One of lines has its dimensions permuted, and their signs changed. Each set is r
 
 import argparse
 import json
+import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import faiss
 import numpy as np
 import pyarrow.parquet as pq
 
@@ -56,34 +59,35 @@ def write_copies(source: Path, change: Callable[[np.ndarray, int], np.ndarray], 
         start += len(rows)
 
 
-def distance_blocks(folder: Path, scored: int, is_cosine: bool) -> Iterator[tuple[int, np.ndarray]]:
-    """For each block of all rows, its first rowid and the distances of the scored rows to it."""
+def floats(rows: np.ndarray, is_cosine: bool) -> np.ndarray:
+    """For cosine, rows get a length at which the squared Euclidean distance is the cosine distance."""
+    rows = rows.astype(np.float32)
+    return rows / (np.sqrt(2, dtype=np.float32) * np.linalg.norm(rows, axis=1, keepdims=True)) if is_cosine else rows
 
-    def floats(rows: np.ndarray) -> np.ndarray:
-        rows = rows.astype(np.float32)
-        return rows / np.linalg.norm(rows, axis=1, keepdims=True) if is_cosine else rows
 
-    files = [np.load(path, mmap_mode="r") for path in sorted(folder.glob("*.npy"))]
-    ours, first = floats(files[0][FIRST_SCORED : FIRST_SCORED + scored]), 0
-    for file in files:
+def scored_rows(folder: Path, scored: int, is_cosine: bool) -> np.ndarray:
+    return floats(np.load(folder / "00.npy", mmap_mode="r")[FIRST_SCORED : FIRST_SCORED + scored], is_cosine)
+
+
+def blocks(folder: Path, is_cosine: bool) -> Iterator[tuple[int, faiss.Index]]:
+    """For each block of all rows, its first rowid and an index that searches it by brute force."""
+    first = 0
+    for path in sorted(folder.glob("*.npy")):
+        file = np.load(path, mmap_mode="r")
         for start in range(0, len(file), BLOCK):
-            theirs = floats(file[start : start + BLOCK])
-            products = ours @ theirs.T
-            if is_cosine:
-                distances = 1 - products
-            else:
-                distances = np.sqrt((ours**2).sum(axis=1)[:, None] + (theirs**2).sum(axis=1) - 2 * products)
-            own = np.arange(scored) + FIRST_SCORED - first
-            is_here = (own >= 0) & (own < len(theirs))
-            distances[is_here, own[is_here]] = np.inf
-            yield first, distances
-            first += len(theirs)
+            index = faiss.IndexFlatL2(file.shape[1])
+            index.add(floats(file[start : start + BLOCK], is_cosine))
+            yield first, index
+            first += index.ntotal
 
 
 def true_pairs(folder: Path, scored: int, is_cosine: bool, radius: float) -> Iterator[tuple[int, int]]:
-    for first, distances in distance_blocks(folder, scored, is_cosine):
-        for ours, theirs in zip(*np.nonzero(distances <= radius * (1 - TOLERANCE)), strict=True):
-            yield FIRST_SCORED + ours, first + theirs
+    ours = scored_rows(folder, scored, is_cosine)
+    radius *= 1 - TOLERANCE
+    for first, index in blocks(folder, is_cosine):
+        limits, _, theirs = index.range_search(ours, radius if is_cosine else radius**2)
+        lefts = FIRST_SCORED + np.repeat(np.arange(scored), np.diff(limits.astype(np.int64)))
+        yield from (pair for pair in zip(lefts, first + theirs, strict=True) if pair[0] != pair[1])
 
 
 def pair_recall(folder: Path, scored: int) -> float:
@@ -98,11 +102,12 @@ def settled_share(folder: Path, scored: int) -> float:
 
 
 def nearest_recall(folder: Path, scored: int) -> float:
-    best = np.full((scored, K), np.inf, np.float32)
-    for _, distances in distance_blocks(folder, scored, True):
-        best = np.partition(np.hstack([best, distances]), K - 1, axis=1)[:, :K]
+    ours = scored_rows(folder, scored, True)
+    # Each row finds itself too.
+    found = np.hstack([index.search(ours, K + 1)[0] for _, index in blocks(folder, True)])
+    kth = np.sort(found, axis=1)[:, K]
     rows, distances = (column.to_numpy() for column in pq.read_table(folder / "answer.parquet").columns)
-    return float((distances <= best.max(axis=1)[rows - FIRST_SCORED] + 1e-5).sum() / best.size)
+    return float((distances <= kth[rows - FIRST_SCORED] + 1e-5).sum() / (scored * K))
 
 
 @dataclass(frozen=True)
@@ -138,37 +143,51 @@ TASKS = {
 }
 
 
-def timed(command: list[str], folder: Path) -> tuple[str, list[float]]:
-    """Its output, and its seconds, user seconds, system seconds and peak kilobytes."""
-    run = subprocess.run(
-        ["time", "-f", "%e %U %S %M", "-o", "usage", *command],
-        cwd=folder,
-        check=True,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
-    return run.stdout, [float(figure) for figure in (folder / "usage").read_text().split()]
+@dataclass(frozen=True)
+class Usage:
+    output: str
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: float
+    # The most that the disk lost in free space. Temporary files have no names, so they cannot be listed.
+    disk_bytes: int
+
+
+def run(command: list[str], folder: Path) -> Usage:
+    free = [shutil.disk_usage(folder).free]
+    timer = ["time", "-f", "%e %U %S %M", "-o", "usage"]
+    with subprocess.Popen([*timer, *command], cwd=folder, stdout=subprocess.PIPE, text=True) as process:
+        while process.poll() is None:
+            free.append(shutil.disk_usage(folder).free)
+            time.sleep(0.2)
+        output, _ = process.communicate()
+    if process.returncode != 0:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    seconds, user, system, peak_kb = map(float, (folder / "usage").read_text().split())
+    return Usage(output, seconds, user + system, peak_kb * 1024, free[0] - min(free))
 
 
 def measure(args: argparse.Namespace, copies: int, folder: Path) -> dict[str, float]:
     task = TASKS[args.task]
     write_copies(args.data / f"{task.data}.parquet", task.change, copies, folder)
-    limit_mb = sum(path.stat().st_size for path in folder.glob("*.npy")) // 10 >> 20
+    data_bytes = sum(path.stat().st_size for path in folder.glob("*.npy"))
+    limit_mb = data_bytes // 10 >> 20
     query = task.query.format(scored=f"BETWEEN {FIRST_SCORED} AND {FIRST_SCORED + args.scored - 1}")
     command = [str(args.vecjoin.resolve()), "-v", "-m", f"{limit_mb}m", "--temp-dir", "."]
     command += ["--format", "nd-json", "-c", f"COPY ({query}) TO 'answer.parquet'"]
-    output, (estimate_seconds, *_) = timed([*command, "--estimate"], folder)
-    estimate = json.loads(output)
-    _, (seconds, user, system, peak_kb) = timed(command, folder)
+    estimating = run([*command, "--estimate"], folder)
+    estimate = json.loads(estimating.output)
+    joining = run(command, folder)
     return {
         "million rows": estimate["rows"] / 1e6,
         "limit MB": limit_mb,
-        "seconds": seconds,
-        "CPU µs a row": 1e6 * (user + system) / estimate["rows"],
-        "peak MB": peak_kb / 1024,
+        "seconds": joining.seconds,
+        "CPU µs a row": 1e6 * joining.cpu_seconds / estimate["rows"],
+        "peak MB": joining.peak_bytes / 2**20,
+        "temporary / data": joining.disk_bytes / data_bytes,
         "recall": task.score(folder, args.scored),
         "estimated seconds": estimate["seconds"],
-        "seconds to estimate": estimate_seconds,
+        "seconds to estimate": estimating.seconds,
     }
 
 
@@ -176,7 +195,7 @@ def plot(runs: list[dict[str, float]], path: Path) -> None:
     from matplotlib import pyplot
 
     figure, axes = pyplot.subplots(figsize=(5, 3.5), layout="constrained")
-    rows, seconds = (np.array([run[name] for run in runs]) for name in ("million rows", "seconds"))
+    rows, seconds = (np.array([figures[name] for figures in runs]) for name in ("million rows", "seconds"))
     axes.loglog(rows, seconds, "o-", label="measured")
     axes.loglog(rows, seconds[0] * rows / rows[0], ":", label="linear")
     axes.set(xlabel="million rows", ylabel="seconds")

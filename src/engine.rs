@@ -57,9 +57,9 @@ pub mod columns {
 
 /// Joins and writes, cut into parts that other processes can do.
 pub mod parts {
+    pub use super::execute::Workers;
     pub use super::job::{
-        Emits, Summary, Workers, cut_by_weight, decode, encode, gather, message, message_schema,
-        messages,
+        Emits, Summary, cut_by_weight, decode, encode, gather, message, message_schema, messages,
     };
     pub use super::query::{SharedInput, WriteStep, perform_step};
     pub use super::store::{Place, Resolver, Scratch, StoreAddress};

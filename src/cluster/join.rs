@@ -19,6 +19,7 @@ use crate::engine::parts::{Emits, Place, Scratch, StoreAddress, Workers};
 use crate::engine::{Error, PlannedJoin, Result, Sink, Source, Table};
 use crate::sql::error::from_datafusion;
 use crate::sql::join::TableTask;
+use crate::sql::objects::without_secrets;
 use crate::sql::operator::{Execution, PlannedSource, Task};
 
 pub struct ClusterJoin {
@@ -34,7 +35,7 @@ pub struct ClusterJoin {
 pub struct Sharing {
     /// For each input that is no store.
     pub files: Vec<Option<SharedSource>>,
-    /// Where their stores go. It is not empty if there are any.
+    /// Where their stores go, and what executors send each other. It is not empty if there are any such files.
     pub temp: String,
     pub answer: Answer,
     /// The operators above the task that this one has taken in.
@@ -119,6 +120,7 @@ impl ClusterJoin {
         let workers = Executors {
             rounds,
             answer: &sharing.answer,
+            temp: &sharing.temp,
         };
         let mut tables = self.task.open(execution, &stored)?;
         tables
@@ -226,6 +228,8 @@ fn emit(execution: &Execution, batch: &RecordBatch) -> Result<()> {
 struct Executors<'a> {
     rounds: Rounds<'a>,
     answer: &'a Answer,
+    /// The setting `cluster_temp`.
+    temp: &'a str,
 }
 
 impl Workers for Executors<'_> {
@@ -235,6 +239,29 @@ impl Workers for Executors<'_> {
 
     fn shares(&self) -> usize {
         self.rounds.shares()
+    }
+
+    /// A join can do without one, so a place that does not work is no error.
+    fn scratch(&self) -> Result<Option<Scratch>> {
+        let Execution { context, job, .. } = self.rounds.execution;
+        let fault = if self.temp.is_empty() {
+            "it is not set".to_owned()
+        } else {
+            match scratch_in(&context.runtime_env(), self.temp) {
+                Ok(scratch) => {
+                    let need = Need::Place(Place::of(&scratch.location));
+                    match self.rounds.unreachable(&[need])? {
+                        Some(fault) => fault,
+                        None => return Ok(Some(scratch)),
+                    }
+                }
+                Err(error) => without_secrets(&error.to_string()),
+            }
+        };
+        job.log(format_args!(
+            "the executors cannot exchange signs through vector_join.cluster_temp, so they may repeat work: {fault}"
+        ));
+        Ok(None)
     }
 
     fn run(

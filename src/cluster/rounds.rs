@@ -1,7 +1,7 @@
 //! Has tasks done until each has succeeded once.
 
 use std::collections::{BTreeMap, HashMap};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use serde::de::DeserializeOwned;
@@ -14,7 +14,7 @@ use super::places::Need;
 use super::spool::Spool;
 use super::work::Work;
 use crate::engine::parts::{SharedInput, WriteStep, cut_by_weight, decode, encode, gather};
-use crate::engine::{Division, Error, Result, Source};
+use crate::engine::{Division, Error, LOG, Result, Source};
 use crate::sql::error::from_datafusion;
 use crate::sql::operator::Execution;
 use crate::sql::settings::Settings;
@@ -144,9 +144,16 @@ impl<'a> Rounds<'a> {
         let jobs = cut_by_weight(tasks.iter().map(|(_, bytes)| bytes.len()), JOB_BYTES);
         let mut tasks = tasks.into_iter();
         let mut seconds = Vec::new();
+        let started = Instant::now();
         for job in jobs {
             seconds.extend(self.run_job(tasks.by_ref().take(job.len()).collect(), each)?);
         }
+        self.execution.job.log(format_args!(
+            "a round of {} tasks took {:.3} s, and its tasks {:.3} s together",
+            costs.len(),
+            started.elapsed().as_secs_f64(),
+            seconds.iter().sum::<f64>()
+        ));
         let balance = |all: &[f64]| {
             all.iter().sum::<f64>() / all.len() as f64 / all.iter().copied().fold(0.0, f64::max)
         };
@@ -179,6 +186,7 @@ impl<'a> Rounds<'a> {
                         if report.batches == spool.batches() && waiting.remove(&task).is_some() =>
                     {
                         execution.job.stats.add(&report.summary);
+                        log::debug!(target: LOG, "task {task} took {:.4} s", report.seconds);
                         seconds.push(report.seconds);
                         spool.replay(each)?;
                     }

@@ -37,6 +37,7 @@ mod testing;
 mod threshold;
 mod tiles;
 mod worker;
+mod workers;
 
 pub use bucket::Bucket;
 pub use goal::{Goal, Ranking};
@@ -54,3 +55,4 @@ pub use scoped::key_type;
 pub use side::{Remote, Side};
 pub use sketched::may_sketch;
 pub use threshold::{estimate_threshold, sample_shares, sample_test};
+pub use workers::Workers;

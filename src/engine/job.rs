@@ -8,6 +8,7 @@ mod groups;
 mod locks;
 mod memory;
 mod memory_plan;
+mod messages;
 mod outlook;
 mod phase;
 mod plans;
@@ -17,7 +18,6 @@ mod temp;
 mod threads;
 mod tuning;
 mod turnstile;
-mod workers;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -36,6 +36,7 @@ pub use memory_plan::Demand;
 pub use memory_plan::{
     LEAST_BUDGET, MOST_LOADED_BYTES, MemoryPlan, PlanningSizes, READS_IN_FLIGHT, WRITES_IN_FLIGHT,
 };
+pub use messages::{Emits, decode, encode, gather, message, message_schema, messages};
 pub use outlook::Route;
 pub use phase::Phase;
 pub use plans::{Figure, PlanNote, Plans, Recalls};
@@ -43,7 +44,6 @@ pub use ranks::Ranks;
 pub use stats::{Counter, Division, Stats, Summary};
 pub use temp::{TempFile, TempFiles, require_free_space};
 pub use tuning::{Eviction, Path, ScheduleKind, Tuning};
-pub use workers::{Emits, Workers, decode, encode, gather, message, message_schema, messages};
 
 /// The target of all our log records.
 pub const LOG: &str = "vecjoin";
@@ -172,6 +172,14 @@ impl Job {
         let size = format_bytes(bytes);
         self.log(format_args!("this needs about {size} of temporary space"));
         self.temp.require(bytes)
+    }
+
+    /// The temporary space that a join of vectors of so many `bytes` should stay within, even if that takes more passes.
+    /// It may decide which pairs are found, so it does not depend on the disk.
+    pub fn temp_allowance(&self, bytes: usize) -> usize {
+        /// Any disk has this much, and for so little a further pass is not worth its time.
+        const FREE_BYTES: usize = 4 << 30;
+        (bytes / 5 * 7).max(self.tuning.free_temp_bytes.unwrap_or(FREE_BYTES))
     }
 
     /// Drops `value` on another thread, before the job ends. Removing a large file takes a while.

@@ -17,7 +17,7 @@ pub use calibrate::{
     is_sparse, most_misses,
 };
 pub use cost::{CostModel, Nanos};
-pub use divide::{Members, Portion, divide};
+pub use divide::{Members, Portion, cut_evenly, divide};
 pub use geometry::{Cell, Cells, Geometry};
 pub use graph::{BucketGraph, BucketId, CellGraph};
 pub use prune::Scores;

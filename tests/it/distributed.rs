@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use arrow::array::RecordBatch;
 use rand::prelude::*;
 
 use crate::cluster::*;
@@ -228,6 +229,65 @@ fn distributed_heavy_statements_run_on_the_executors() {
             .count(),
         0
     );
+}
+
+#[test]
+fn distributed_leaves_exchange_signs_wherever_the_executors_share_a_place() {
+    const PAIRS: usize = 3000;
+    let mut cluster = Cluster::start(0);
+    let bucket = Bucket::new();
+    if let Some(bucket) = &bucket {
+        cluster.environment = bucket.environment(bucket.server);
+    }
+    (0..2).for_each(|number| cluster.add_executor(number));
+    cluster.wait_for(2);
+    // Each of the first rows is near one of the last, and any two others lie about 11 apart.
+    let mut rows = random_rows(16, 60_000, 192);
+    for (at, step) in random_rows(17, PAIRS, 192).into_iter().enumerate() {
+        let moved = rows[at]
+            .iter()
+            .zip(step)
+            .map(|(value, step)| value + 0.1 * step);
+        rows[60_000 - PAIRS + at] = moved.collect();
+    }
+    let batch = RecordBatch::try_from_iter([("v", vectors(&rows))]).unwrap();
+    write_parquet(&cluster.folder.path().join("a.parquet"), &batch, None);
+    cluster.run(
+        false,
+        "COPY (SELECT * FROM 'a.parquet') TO 'a' STORED AS VECTORS",
+    );
+
+    let in_bucket = bucket.iter().map(|bucket| bucket.expand("@/temp"));
+    let places = in_bucket.chain(["temp".to_owned()]).map(|it| (it, true));
+    // No folder can be made below a file.
+    for (place, is_shared) in places.chain([("a.parquet/temp".to_owned(), false)]) {
+        let sql = format!(
+            "SET vector_join.cluster_temp = '{place}';
+             SELECT right_rowid - left_rowid FROM vector_self_join('a', 1.0, 0.9)"
+        );
+        let outcome = finish(
+            cluster.command(true, &sql).env("RUST_LOG", "vecjoin=info"),
+            b"",
+        );
+        assert_eq!(outcome.status, Some(0), "{}", outcome.err);
+        let gaps = Vec::from_iter(outcome.out.lines().skip(1));
+        assert!(
+            (PAIRS * 9 / 10..=PAIRS).contains(&gaps.len()),
+            "{}",
+            gaps.len()
+        );
+        assert!(gaps.iter().all(|gap| gap.parse() == Ok(60_000 - PAIRS)));
+        assert_eq!(
+            outcome.err.contains("recheck took"),
+            is_shared,
+            "{}",
+            outcome.err
+        );
+        assert_eq!(outcome.err.contains("cannot exchange"), !is_shared);
+    }
+    let left = std::fs::read_dir(cluster.folder.path().join("temp")).unwrap();
+    assert_eq!(left.count(), 0);
+    assert!(bucket.is_none_or(|bucket| bucket.keys().is_empty()));
 }
 
 #[test]

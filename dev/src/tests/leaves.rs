@@ -18,7 +18,7 @@ fn assert_promise(left: &Rows, right: Option<&Rows>, metric: Metric, threshold: 
 }
 
 /// Moves each of the first `count` rows to lie `apart` from the row that comes `count` later.
-fn plant_pairs(rows: &mut Rows, count: usize, apart: f64) {
+pub fn plant_pairs(rows: &mut Rows, count: usize, apart: f64) {
     let origin = vec![0.0; rows[0].len()];
     for (at, step) in uniform(9, count, origin.len()).iter().enumerate() {
         let scale = apart / distance(Metric::L2, step, &origin);

@@ -174,6 +174,27 @@ fn scattered_rows_that_do_not_fit_hop_to_the_same_answer_on_any_threads() {
 }
 
 #[test]
+fn parts_that_come_in_waves_keep_the_recall_in_less_temporary_space() {
+    let rows = scattered(3, 9000);
+    let query = query(Metric::L2, f64::INFINITY, 0.9);
+    let truth = truth(&rows, None, 10, query);
+    let run = |threads, free_temp_bytes| {
+        let mut job = job(1300 << 10, threads, 0);
+        job.tuning.free_temp_bytes = free_temp_bytes;
+        job.tuning.regroup = Some(true);
+        let peak = watch_temp_files(&mut job);
+        let found = nearest(&job, &rows, None, 10, query);
+        assert!(went_by_links(&job) && recall(&found, &truth) >= 0.9);
+        assert_true(&found, &rows, None, query.metric);
+        (found, peak())
+    };
+    let (_, at_once) = run(2, None);
+    let (found, in_waves) = run(1, Some(0));
+    assert!(in_waves < at_once, "{in_waves} and {at_once}");
+    assert!(found == run(3, Some(0)).0);
+}
+
+#[test]
 fn threads_and_spare_memory_change_no_answer() {
     let rows = uniform(8, 9000, DIMENSIONS);
     for budget in BUDGETS {

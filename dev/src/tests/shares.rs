@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 
 use super::bits;
+use super::leaves::plant_pairs;
 use super::support::*;
-use crate::engine::parts::{Emits, Workers, perform_step};
+use crate::engine::parts::{Emits, Scratch, Workers, perform_step};
 use crate::engine::*;
 
 /// They perform the steps in turn, each with other memory.
@@ -17,6 +18,8 @@ struct InTurn<'a> {
     client: &'a Job,
     shares: usize,
     answer: SchemaRef,
+    /// A folder that they share.
+    shared: Option<&'a std::path::Path>,
     /// Of the steps of the latest round.
     costs: Mutex<Vec<f64>>,
 }
@@ -28,6 +31,10 @@ impl Workers for InTurn<'_> {
 
     fn shares(&self) -> usize {
         self.shares
+    }
+
+    fn scratch(&self) -> Result<Option<Scratch>> {
+        self.shared.map(Scratch::in_folder).transpose()
     }
 
     fn run(
@@ -43,7 +50,7 @@ impl Workers for InTurn<'_> {
                 Job::for_test([24 << 20, 6 << 20][at % 2], 2),
                 Mutex::new(Vec::new()),
             );
-            (job.seed, job.tuning.path) = (self.client.seed, self.client.tuning.path);
+            (job.seed, job.tuning) = (self.client.seed, self.client.tuning.clone());
             let emit = |batch| {
                 batches.lock().push(batch);
                 Ok(())
@@ -66,10 +73,22 @@ impl Workers for InTurn<'_> {
 
 /// The pairs, and the predicted costs of the shares.
 fn join_in_shares(job: &Job, stores: &[&Data], query: Query, shares: usize) -> (Found, Vec<f64>) {
+    join_through(job, stores, query, shares, None)
+}
+
+/// The same, by workers that may have a `shared` folder.
+fn join_through(
+    job: &Job,
+    stores: &[&Data],
+    query: Query,
+    shares: usize,
+    shared: Option<&std::path::Path>,
+) -> (Found, Vec<f64>) {
     let workers = InTurn {
         client: job,
         shares,
         answer: pair_schema(true),
+        shared,
         costs: Mutex::default(),
     };
     let mut tables = Table::open_all(
@@ -184,6 +203,92 @@ fn shares_of_sketches_keep_the_recall_and_repeat_no_pair() {
     }
 }
 
+/// As [`join_in_shares`], through a folder. It must go by leaves, and leave no file.
+fn exchange(job: &mut Job, stores: &[&Data], query: Query, shares: usize) -> Found {
+    job.tuning.path = Some(Path::Leaves);
+    let shared = tempfile::tempdir().unwrap();
+    let (found, _) = join_through(job, stores, query, shares, Some(shared.path()));
+    assert!(plan_of(job).starts_with("leaves"), "{}", plan_of(job));
+    assert_eq!(std::fs::read_dir(shared.path()).unwrap().count(), 0);
+    found
+}
+
+#[test]
+fn an_exchange_keeps_the_recall_and_reports_each_pair_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut rows = uniform(2, 6000, 200);
+    plant_pairs(&mut rows, 2200, 4.99);
+    // These rows become hubs, some in one process and some in another.
+    for copied in [5000, 5001] {
+        rows.extend(vec![rows[copied].clone(); 300]);
+    }
+    let [all, few, many] =
+        [0..6600, 0..2200, 2200..6600].map(|own| store(&folder, &format!("{own:?}"), &rows[own]));
+    for stores in [&[&all][..], &[&few, &many], &[&many, &few]] {
+        let exact = query(Metric::L2, 5.0, 1.0);
+        let truth = try_join(&Job::for_test(32 << 20, 2), stores, exact, true).unwrap();
+        for (seed, shares) in [(0, 2), (1, 7), (2, 40)] {
+            let mut job = Job::for_test(16 << 20, 2);
+            job.seed = seed;
+            let found = exchange(&mut job, stores, query(Metric::L2, 5.0, 0.9), shares);
+            let is_true = |(pair, distance)| truth.get(pair) == Some(distance);
+            assert!(found.iter().all(is_true));
+            let (pairs, rows) = recalls(&found, &truth, stores.len() == 1);
+            assert!(
+                truth.len() >= 2200 && pairs.min(rows) >= 0.9,
+                "{pairs}, {rows}"
+            );
+        }
+    }
+}
+
+#[test]
+fn surveyors_that_have_partial_rows_show_the_recall_together() {
+    const PAIRS: usize = 8000;
+    let folder = tempfile::tempdir().unwrap();
+    let mut rows = uniform(6, 24_000, 192);
+    plant_pairs(&mut rows, PAIRS, 4.99);
+    let all = store(&folder, "all", &rows);
+    for seed in 0..3 {
+        let mut job = Job::for_test(16 << 20, 2);
+        job.seed = seed;
+        job.tuning.partial_rows_from = Some(0);
+        let found = exchange(&mut job, &[&all], query(Metric::L2, 5.0, 0.9), 3);
+        // Any two other rows lie about 11 apart.
+        assert!(found.keys().all(|&(x, y)| x < PAIRS && y == x + PAIRS));
+        let recall = found.len() as f64 / PAIRS as f64;
+        let expected = job.stats.plans().recalls.unwrap().of_pairs;
+        assert!(
+            recall >= 0.9 && (recall - expected).abs() < 0.03,
+            "{recall}, {expected}"
+        );
+    }
+}
+
+#[test]
+fn an_exchange_that_has_no_candidate_or_is_ruled_out_gives_the_right_answer() {
+    let folder = tempfile::tempdir().unwrap();
+    let rows = uniform(7, 21_000, 192);
+    let all = store(&folder, "all", &rows);
+    let mut job = Job::for_test(16 << 20, 2);
+    assert!(exchange(&mut job, &[&all], query(Metric::L2, 0.1, 0.9), 3).is_empty());
+
+    let job = Job::for_test(16 << 20, 2);
+    let wide = |recall| query(Metric::L2, 9.2, recall);
+    let (found, _) = join_through(&job, &[&all], wide(0.9), 3, Some(folder.path()));
+    let plan = plan_of(&job);
+    assert!(
+        !plan.starts_with("leaves") && plan.contains("leaves"),
+        "{plan}"
+    );
+    let (pairs, rows) = recalls(
+        &found,
+        &try_join(&job, &[&all], wide(1.0), true).unwrap(),
+        true,
+    );
+    assert!(pairs.min(rows) >= 0.9, "{pairs}, {rows}");
+}
+
 #[test]
 fn shares_of_bits_by_leaves_find_the_pairs_of_one_process() {
     let (folder, mut job) = (tempfile::tempdir().unwrap(), Job::for_test(4 << 20, 2));
@@ -206,4 +311,9 @@ fn shares_of_bits_by_leaves_find_the_pairs_of_one_process() {
         plan_of(&job)
     );
     assert!(found.len() > 10_000 && found == try_join(&job, &[&store], query, true).unwrap());
+
+    // Its surveyors draw other rows, and so may choose other rounds.
+    let exchanged = exchange(&mut Job::for_test(4 << 20, 2), &[&store], query, 7);
+    let common = exchanged.keys().filter(|pair| found.contains_key(pair));
+    assert!(common.count() * 10 >= found.len() * 9);
 }

@@ -399,3 +399,64 @@ pub fn recalls(found: &Found, truth: &Found, symmetric: bool) -> (f64, f64) {
             .fold(1.0, f64::min),
     )
 }
+
+/// The bytes in a job's temporary files now, and the most that there have been.
+#[derive(Default)]
+struct TempUse {
+    now: u64,
+    most: u64,
+}
+
+struct WatchedFiles(Arc<Mutex<TempUse>>);
+
+struct WatchedFile {
+    file: tempfile::NamedTempFile,
+    bytes: Mutex<u64>,
+    all: Arc<Mutex<TempUse>>,
+}
+
+impl TempFiles for WatchedFiles {
+    fn create(&self) -> Result<Box<dyn TempFile>> {
+        Ok(Box::new(WatchedFile {
+            file: tempfile::NamedTempFile::new().unwrap(),
+            bytes: Mutex::default(),
+            all: Arc::clone(&self.0),
+        }))
+    }
+
+    fn require(&self, _: u64) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl TempFile for WatchedFile {
+    fn path(&self) -> &std::path::Path {
+        self.file.path()
+    }
+
+    fn grow(&self, bytes: u64) -> Result<()> {
+        *self.bytes.lock() += bytes;
+        let all = &mut *self.all.lock();
+        all.now += bytes;
+        all.most = all.most.max(all.now);
+        Ok(())
+    }
+
+    fn shrink(&self, bytes: u64) {
+        *self.bytes.lock() -= bytes;
+        self.all.lock().now -= bytes;
+    }
+}
+
+impl Drop for WatchedFile {
+    fn drop(&mut self) {
+        self.all.lock().now -= *self.bytes.get_mut();
+    }
+}
+
+/// What it returns gives the most bytes that the job's temporary files have had at once.
+pub fn watch_temp_files(job: &mut Job) -> impl Fn() -> u64 + use<> {
+    let all = Arc::<Mutex<TempUse>>::default();
+    job.temp = Arc::new(WatchedFiles(Arc::clone(&all)));
+    move || all.lock().most
+}

@@ -11,6 +11,7 @@
 //! with the number of rows, so leaves suit large joins in which rows have few neighbours.
 
 mod cost;
+mod growing;
 mod leaf;
 mod limits;
 mod memberships;
@@ -20,11 +21,14 @@ mod round;
 mod router;
 mod search;
 mod signs;
+mod stages;
 mod survey;
 mod tree;
 mod values;
 
 pub(super) use method::Leaves;
 pub use plan::suits_leaves;
-pub(super) use plan::{Rival, is_possible, offer};
-pub(super) use signs::Signs;
+pub(super) use plan::{Findings, Prospect, Rival, is_possible, offer};
+pub(super) use signs::{ShippedSigns, Signs};
+pub(super) use stages::{OnRows, OnSigns, Verdict};
+pub(super) use survey::Surveyor;

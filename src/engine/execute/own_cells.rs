@@ -11,11 +11,27 @@ use crate::engine::vector::Points;
 /// Joins a left side with a right one, or with itself. The sides have no keys.
 pub type JoinOfSides<'a> = &'a (dyn Fn(&Job, &Side, Option<&Side>) -> Result<()> + Sync);
 
+/// The kind of join that cells are made for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CellsFor {
+    Threshold,
+    Nearest,
+}
+
+impl CellsFor {
+    fn count(self) -> CellCount {
+        match self {
+            Self::Threshold => CellCount::Automatic,
+            Self::Nearest => CellCount::Fine,
+        }
+    }
+}
+
 /// Calls `join` with the rows of one or two sides in new cells.
 pub fn with_own_cells(
     job: &Job,
     sides: &[&Side],
-    cells: CellCount,
+    cells: CellsFor,
     join: JoinOfSides,
 ) -> Result<()> {
     let gather = |side: &&Side| {
@@ -32,7 +48,7 @@ pub fn join_part(
     sides: &[&Side],
     stores: &[Store],
     part: u32,
-    cells: CellCount,
+    cells: CellsFor,
     join: JoinOfSides,
 ) -> Result<()> {
     let is_one_source = Arc::ptr_eq(
@@ -53,10 +69,10 @@ pub fn join_part(
         return Ok(());
     };
     // One store may go by leaves, which need no cells. A nearest join needs at least the middle of the rows.
-    if stores.len() == 1 && !matches!(cells, CellCount::Fine) {
-        own[0].notes = Some(Notes::blank(job, cells)?);
+    if stores.len() == 1 && cells == CellsFor::Threshold {
+        own[0].notes = Some(Notes::blank(job, cells.count())?);
     } else {
-        let centres = train_centres(job, larger, cells)?;
+        let centres = train_centres(job, larger, cells.count())?;
         for store in own.iter_mut() {
             store.layout = store.layout.with_centres(centres.clone());
         }

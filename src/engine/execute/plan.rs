@@ -3,8 +3,6 @@
 //! The choice decides which pairs are missed. So it depends on the data, the seed and the budget, and never on the
 //! threads, the CPU or the spare memory.
 
-use std::fmt;
-
 use serde::{Deserialize, Serialize};
 
 use super::bits::{Masks, cheapest_masks};
@@ -17,7 +15,7 @@ use super::sketched::{self, Index, Scan};
 use super::sorted::Sorted;
 use super::tiles::{self, Tallies, Tiles};
 use super::{Join, Ranking};
-use crate::engine::job::{Job, Phase, PlanNote, Recalls, Result, Route};
+use crate::engine::job::{Job, Phase, Recalls, Result, Route};
 use crate::engine::orchestrate::Recall;
 
 /// A method and its settings. An executor gets it as it is, with some of the rows.
@@ -46,6 +44,8 @@ pub(super) struct Planner<'a> {
     job: &'a Job,
     join: &'a Join<'a>,
     reasons: Reasons,
+    /// Whether other processes have ruled the leaves out.
+    skips_leaves: bool,
     prepared: Prepared,
 }
 
@@ -56,8 +56,15 @@ impl<'a> Planner<'a> {
             job,
             join,
             reasons: Reasons::default(),
+            skips_leaves: false,
             prepared: Prepared::default(),
         }
+    }
+
+    /// Leaves are not tried, since other processes have ruled them out for these `reasons`.
+    pub fn skip_leaves(&mut self, reasons: Reasons) {
+        self.reasons = reasons;
+        self.skips_leaves = true;
     }
 
     /// Whether only the tiles can do a join that is cut into so many `shares`. It reads nothing.
@@ -125,7 +132,9 @@ impl<'a> Planner<'a> {
     fn of_bits(&mut self, workers: usize) -> Result<Plan> {
         self.job.begin(Phase::Calibrate, 0);
         let (masks, cost) = cheapest_masks(self.job, self.join)?;
-        self.reasons.cost("masks", cost);
+        if !self.skips_leaves {
+            self.reasons.cost("masks", cost);
+        }
         if let Some(plan) = self.by_leaves(workers, Rival::Masks(cost))? {
             return Ok(plan);
         }
@@ -139,6 +148,9 @@ impl<'a> Planner<'a> {
     }
 
     fn by_leaves(&mut self, workers: usize, rival: Rival) -> Result<Option<Plan>> {
+        if self.skips_leaves {
+            return Ok(None);
+        }
         let offer = leaves::offer(self.job, self.join, workers, rival, &mut self.reasons)?;
         Ok(offer.map(|offer| {
             self.note(&offer);
@@ -166,33 +178,8 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
-    /// Logs the choice, and keeps it for `EXPLAIN ANALYZE`.
-    fn note<M: Method>(
-        &self,
-        Offer {
-            method, recalls, ..
-        }: &Offer<M>,
-    ) {
-        let text = fmt::from_fn(|f| {
-            write!(f, "{method}")?;
-            self.reasons
-                .0
-                .iter()
-                .try_for_each(|reason| write!(f, "; {reason}"))
-        })
-        .to_string();
-        let rows = self.join.rows();
-        self.job.log(format_args!(
-            "plan for {rows} rows: {text}; expected recall {:.4} of pairs and {:.4} of rows",
-            recalls.of_pairs, recalls.of_rows
-        ));
-        self.job.stats.note_plan(PlanNote {
-            path: method.path(),
-            text,
-            recalls: *recalls,
-            rows,
-            figure: method.figure(),
-        });
+    fn note<M: Method>(&self, offer: &Offer<M>) {
+        offer.note(self.job, self.join, &self.reasons);
     }
 }
 

@@ -8,8 +8,11 @@ mod groups;
 mod hubs;
 mod measure;
 mod regroup;
+mod shipping;
 
 pub(super) use candidates::{Candidates, Graph, Writer};
 pub(super) use groups::{Recheck, require_room_for_copies};
+pub(super) use hubs::Hubs;
 pub(super) use measure::Group;
 pub(super) use regroup::copy_rows;
+pub(super) use shipping::RowBins;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
-use crate::engine::job::{Held, Job, MemoryPlan, Result, Workers, cut_by_weight};
+use super::workers::Workers;
+use crate::engine::job::{Held, Job, MemoryPlan, Result, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
 use crate::engine::store::{
     Chunk, Fetched, NO_CELL, Notes, Piece, RowFilter, Selection, Store, StoreAddress, apply_filter,

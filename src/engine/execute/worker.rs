@@ -5,7 +5,7 @@ use arrow::datatypes::SchemaRef;
 
 use super::pairs::Collectors;
 use super::plan::{Planner, Prepared};
-use super::remote::{Action, Cut, Part, Rows, Step, with_groups};
+use super::remote::{Action, Cut, Part, Rows, Step, Task, with_groups};
 use super::rows::{Copies, clump_leaders};
 use super::tiles::search_part;
 use super::{Admits, Join, JoinSide, Output, Side};
@@ -16,15 +16,24 @@ use crate::engine::vector::Element;
 impl Step {
     /// `admits` is that of a nearest join. `schema` is that of what the step emits.
     pub fn perform(
-        &self,
+        self,
         job: &Job,
         resolver: Resolver,
         admits: Option<Admits>,
         schema: &SchemaRef,
         emit: &(dyn Fn(RecordBatch) -> Result<()> + Sync),
     ) -> Result<()> {
-        let call = &self.call;
+        let Self { call, task } = self;
         job.memory.plan_for(call.budget);
+        let parts = match task {
+            Task::OnRows(parts) => parts,
+            Task::OnSigns(place, stage) => {
+                let space = call.stores[0].open(resolver)?.space(job);
+                let space = space.with_metric(call.metric);
+                let shipment = stage.perform(job, &space, &place.locate(resolver)?)?;
+                return emit(message(encode(&shipment)?)?);
+            }
+        };
         let stores = call
             .stores
             .iter()
@@ -47,7 +56,7 @@ impl Step {
                 emit,
             ))
         };
-        for Part { sides, action } in &self.parts {
+        for Part { sides, action } in parts {
             let sides = sides
                 .iter()
                 .zip(JoinSide::BOTH)
@@ -63,7 +72,7 @@ impl Step {
             if join.is_empty() {
                 continue;
             }
-            for reply in perform(job, &join, action, collectors)? {
+            for reply in perform(job, &join, action, resolver, collectors)? {
                 emit(message(reply)?)?;
             }
         }
@@ -75,36 +84,45 @@ impl Step {
 fn perform(
     job: &Job,
     join: &Join,
-    action: &Action,
+    action: Action,
+    resolver: Resolver,
     collectors: Collectors,
 ) -> Result<Vec<Vec<u8>>> {
     let no_reply = |outcome: Result<()>| outcome.map(|()| Vec::new());
-    let reply = match *action {
+    let reply = match action {
         Action::Whole(None) => return no_reply(join.run_with(job, collectors)),
-        Action::Whole(Some(ref share)) => {
+        Action::Whole(Some(share)) => {
             let sides = with_groups(job, join, &|key| share.has(key))?;
             return no_reply(join.of(&sides[0], sides.get(1)).run_with(job, collectors));
         }
-        Action::Across(ref labels) => return no_reply(join.run_across(job, labels, collectors)),
-        Action::Run(ref plan) => {
-            return no_reply(plan.clone().run(job, join, Prepared::default(), collectors));
+        Action::Across(labels) => return no_reply(join.run_across(job, &labels, collectors)),
+        Action::Run(plan) => {
+            return no_reply(plan.run(job, join, Prepared::default(), collectors));
         }
         Action::PairWithItself => return no_reply(join.pair_with_itself(job, collectors)),
         Action::Survey { number, count } => encode(&search_part(job, join, number, count)?),
         Action::Plan {
             shares,
             workers,
-            ref tallies,
+            against_leaves,
+            tallies,
         } => {
             let mut planner = Planner::new(job, join);
+            if let Some(reasons) = against_leaves {
+                planner.skip_leaves(reasons);
+            }
             let plan = match tallies {
-                Some(tallies) => Some(planner.by_tiles(tallies)?),
+                Some(tallies) => Some(planner.by_tiles(&tallies)?),
                 None => planner.without_tiles(shares, workers)?,
             };
             drop(planner);
             let cut = |plan| Cut { shares, workers }.shares_of(job, join, plan);
             let shares = plan.map(cut).transpose()?.unwrap_or_default();
             return shares.iter().map(encode).collect();
+        }
+        Action::Leaves(place, stage) => {
+            let reply = stage.perform(job, join, &place.locate(resolver)?, collectors)?;
+            return Ok(Vec::from_iter(reply));
         }
         Action::FindCopies => encode(&Copies::list(job, join)?),
         Action::FindClumps => encode(&clump_leaders(job, join)?),

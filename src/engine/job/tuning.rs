@@ -69,6 +69,8 @@ pub struct Tuning {
     pub regroup: Option<bool>,
     /// The number of centres from which they are searched through an HNSW index.
     pub hnsw_from: Option<usize>,
+    /// The temporary space that a join may fill however small its data is.
+    pub free_temp_bytes: Option<usize>,
     /// The leading dimensions that codes cover in an exact join.
     pub prefix: Option<usize>,
 

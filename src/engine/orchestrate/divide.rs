@@ -106,7 +106,7 @@ pub fn divide(
 }
 
 /// At most `count` stretches. Each item goes to the one in which its middle lies.
-fn cut_evenly(costs: &[f64], count: usize) -> Vec<Range<usize>> {
+pub fn cut_evenly(costs: &[f64], count: usize) -> Vec<Range<usize>> {
     let step = costs.iter().sum::<f64>() / count as f64;
     let mut before = 0.0;
     let mut stretches: Vec<(usize, Range<usize>)> = Vec::new();

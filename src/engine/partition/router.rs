@@ -18,6 +18,8 @@ const SHORT_LIST: usize = 320;
 const MIN_DISTANCE_TO_ERROR: f32 = 8.0;
 /// The values that one thread assigns at a time.
 const BATCH_VALUES: usize = 1 << 18;
+/// With more short lists than this, a batch has too few rows for each to fill a tile or to use the CPU's cache.
+const MANY_LISTS: usize = 512;
 
 pub struct Router {
     way: Way,
@@ -108,70 +110,115 @@ impl Router {
         rows: &[Row],
     ) -> Result<Vec<u32>> {
         let router = Self::new(job, space, centres)?;
-        let batches: Vec<&[Row]> = rows
-            .chunks((BATCH_VALUES / space.dimensions).max(8))
-            .collect();
-        Ok(job
-            .map(batches.len(), |at| {
-                Ok(router.assign(space, batches[at].iter().copied()))
-            })?
-            .concat())
+        let batches = Vec::from_iter(rows.chunks(batch_rows(space)));
+        let start = |at: usize| Ok(router.start(space, batches[at].iter().copied()));
+        let mut cells = job.map(batches.len(), start)?.concat();
+        router.finish(job, space, &mut cells, |at| rows[at])?;
+        Ok(cells)
     }
 
     /// The cell of each row. It depends on that row alone.
-    pub fn assign<'a>(
-        &self,
-        space: &Space,
-        rows: impl ExactSizeIterator<Item = Row<'a>>,
-    ) -> Vec<u32> {
-        let rows: Vec<Row> = rows.collect();
-        let (origin, levels) = match &self.way {
-            Way::OneCell => return vec![0; rows.len()],
-            Way::Sketches(prober) => return prober.assign(&rows),
-            Way::Tiles(origin, levels) => (origin, levels),
-        };
-        let mut codes = Codes::with_capacity(space.dimensions, rows.len());
-        let mut encoder = Encoder::new(space);
-        for &row in &rows {
-            encoder.push_row(&mut codes, row, space.norm(row), origin);
+    pub fn assign<'a>(&self, space: &Space, rows: impl Iterator<Item = Row<'a>>) -> Vec<u32> {
+        let rows = Vec::from_iter(rows);
+        match &self.way {
+            Way::OneCell => vec![0; rows.len()],
+            Way::Sketches(prober) => prober.assign(&rows),
+            Way::Tiles(origin, levels) => descend(space, origin, levels, &rows, 0),
         }
-        let mut cells = vec![0_u32; rows.len()];
-        let mut strip = Strip::default();
-        let mut picks = Picks::default();
-        let mut found = Vec::new();
-        for level in levels {
-            let groups = Groups::new(
-                level.lists.len(),
-                cells.iter().map(|&cell| cell as usize).zip(0_usize..),
+    }
+
+    /// The origin, the upper levels and the last one, if that is best scanned for very many rows at once.
+    fn split_levels(&self) -> Option<(&[f32], &[Level], &[Level])> {
+        let Way::Tiles(origin, levels) = &self.way else {
+            return None;
+        };
+        let (upper, last) = levels.split_at(levels.len() - 1);
+        (last[0].lists.len() > MANY_LISTS).then_some((origin, upper, last))
+    }
+
+    /// The first of two steps that give the same as [`Self::assign`], in less time where the centres are many.
+    /// It is for a few rows at a time, and may give only their pivots.
+    pub fn start<'a>(&self, space: &Space, rows: impl Iterator<Item = Row<'a>>) -> Vec<u32> {
+        match self.split_levels() {
+            Some((origin, upper, _)) => descend(space, origin, upper, &Vec::from_iter(rows), 0),
+            None => self.assign(space, rows),
+        }
+    }
+
+    /// The second step, for many rows together and on all threads. It turns what the first has given into `cells`.
+    pub fn finish<'a>(
+        &self,
+        job: &Job,
+        space: &Space,
+        cells: &mut [u32],
+        row: impl Fn(usize) -> Row<'a> + Sync,
+    ) -> Result<()> {
+        let Some((origin, _, last)) = self.split_levels() else {
+            return Ok(());
+        };
+        let keyed = cells.iter().map(|&pivot| pivot as usize).zip(0_u32..);
+        let by_pivot = Groups::new(last[0].lists.len(), keyed);
+        let mut batches = Vec::new();
+        for (pivot, members) in by_pivot.iter() {
+            batches.extend(members.chunks(batch_rows(space)).map(|some| (pivot, some)));
+        }
+        let found = job.map(batches.len(), |at| {
+            let (pivot, members) = batches[at];
+            let rows = Vec::from_iter(members.iter().map(|&at| row(at as usize)));
+            Ok(descend(space, origin, last, &rows, pivot as u32))
+        })?;
+        let members = batches.iter().flat_map(|(_, members)| *members);
+        for (&at, cell) in members.zip(found.into_iter().flatten()) {
+            cells[at as usize] = cell;
+        }
+        Ok(())
+    }
+}
+
+fn batch_rows(space: &Space) -> usize {
+    (BATCH_VALUES / space.dimensions).max(8)
+}
+
+/// The point of the last of some `levels` that each row reaches, if all start at the list of this `pivot`.
+fn descend(space: &Space, origin: &[f32], levels: &[Level], rows: &[Row], pivot: u32) -> Vec<u32> {
+    let mut codes = Codes::with_capacity(space.dimensions, rows.len());
+    let mut encoder = Encoder::new(space);
+    for &row in rows {
+        encoder.push_row(&mut codes, row, space.norm(row), origin);
+    }
+    let mut cells = vec![pivot; rows.len()];
+    let mut order = Vec::from_iter(0..rows.len());
+    let mut strip = Strip::default();
+    let mut picks = Picks::default();
+    let mut found = Vec::new();
+    for level in levels {
+        let above = cells.clone();
+        order.sort_unstable_by_key(|&row| above[row]);
+        for members in order.chunk_by(|&a, &b| above[a] == above[b]) {
+            let list = &level.lists[above[members[0]] as usize];
+            picks.reset(0);
+            for &row in members {
+                codes.pick(&mut picks, row, codes.square(row));
+            }
+            found.clear();
+            space.kernel.nearest(
+                &mut strip,
+                codes.picked(&picks),
+                level.codes.picked(list),
+                &mut found,
             );
-            for (list, members) in groups
-                .iter()
-                .map(|(above, members)| (&level.lists[above], members))
-            {
-                picks.reset(0);
-                members
-                    .iter()
-                    .for_each(|&row| codes.pick(&mut picks, row, codes.square(row)));
-                found.clear();
-                space.kernel.nearest(
-                    &mut strip,
-                    codes.picked(&picks),
-                    level.codes.picked(list),
-                    &mut found,
-                );
-                for (&row, &(at, square)) in members.iter().zip(&found) {
-                    let too_coarse = list.len() > 1
-                        && square < (MIN_DISTANCE_TO_ERROR * codes.errors()[row]).powi(2);
-                    cells[row] = if too_coarse {
-                        level.nearest_by_points(space, rows[row], list, at as usize)
-                    } else {
-                        list.row(at as usize)
-                    } as u32;
-                }
+            for (&row, &(at, square)) in members.iter().zip(&found) {
+                let too_coarse = list.len() > 1
+                    && square < (MIN_DISTANCE_TO_ERROR * codes.errors()[row]).powi(2);
+                cells[row] = if too_coarse {
+                    level.nearest_by_points(space, rows[row], list, at as usize)
+                } else {
+                    list.row(at as usize)
+                } as u32;
             }
         }
-        cells
     }
+    cells
 }
 
 impl Level {
@@ -211,7 +258,7 @@ mod tests {
         let job = Job::for_test(64 << 20, 2);
         let space = Space::new(Metric::L2, 6, 1.0, Kernel::select(None));
         // The gap makes two tight clumps, in which codes alone cannot tell centres apart.
-        for (cells, gap) in [(50, 0.0), (3000, 0.0), (200, 1e4)] {
+        for (cells, gap) in [(50, 0.0), (3000, 0.0), (12_000, 0.0), (200, 1e4)] {
             let mut points = |len: usize| Points {
                 dimensions: 6,
                 coordinates: (0..6 * len)
@@ -223,6 +270,9 @@ mod tests {
             let assigned = Router::new(&job, &space, &centres)
                 .unwrap()
                 .assign(&space, rows.iter().map(Row::of));
+            let as_rows = Vec::from_iter(rows.iter().map(Row::of));
+            let in_two_steps = Router::assign_all(&job, &space, &centres, &as_rows).unwrap();
+            assert_eq!(in_two_steps, assigned);
             let good = rows.iter().zip(assigned).filter(|(row, cell)| {
                 let least = centres
                     .iter()

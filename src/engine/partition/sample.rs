@@ -40,6 +40,8 @@ impl CellCount {
 #[derive(Clone, Copy, Debug)]
 pub struct SampleSize {
     count: CellCount,
+    /// Whether rows that are wide enough for sketches get one cell instead.
+    spares_wide_rows: bool,
     /// The memory that sampled rows may take.
     bytes: usize,
     /// The source's rows, if the sample will not see them all.
@@ -50,8 +52,25 @@ impl SampleSize {
     pub fn new(job: &Job, count: CellCount, rows: Option<usize>) -> Self {
         Self {
             count,
+            spares_wide_rows: false,
             bytes: job.memory.planning().training_rows,
             rows,
+        }
+    }
+
+    /// The same, but rows that are wide enough for sketches get one cell, and so need only a small sample.
+    pub fn only_for_narrow_rows(self) -> Self {
+        Self {
+            spares_wide_rows: true,
+            ..self
+        }
+    }
+
+    fn count(self, dimensions: usize) -> CellCount {
+        if self.spares_wide_rows && Prober::suits(dimensions) {
+            CellCount::Exactly(1)
+        } else {
+            self.count
         }
     }
 }
@@ -102,7 +121,7 @@ impl<'a> Sample<'a> {
         let wanted = ROWS_PER_CENTRE
             * self
                 .size
-                .count
+                .count(state.dimensions)
                 .wanted(self.job, state.rows_seen, state.dimensions)
                 .max(1.0);
         let size = wanted.min((self.size.bytes / (state.row_bytes + 48)).max(16) as f64);
@@ -145,22 +164,13 @@ impl<'a> Sample<'a> {
         }
     }
 
-    /// Makes this the sample that it would have been for one cell.
-    pub fn settle_for_one_cell(&mut self) {
-        self.size.count = CellCount::Exactly(1);
-    }
-
     /// The sampled rows in random order, and the number of cells to make from them.
     pub fn rows(&mut self) -> (Vec<Row<'_>>, usize) {
-        let (limit, wanted) = {
-            let state = self.state.lock();
-            (
-                self.size(&state).1,
-                self.size
-                    .count
-                    .wanted(self.job, state.rows_seen, state.dimensions) as usize,
-            )
-        };
+        let state = self.state.lock();
+        let (_, limit) = self.size(&state);
+        let count = self.size.count(state.dimensions);
+        let wanted = count.wanted(self.job, state.rows_seen, state.dimensions) as usize;
+        drop(state);
         let parts = self.state.get_mut().parts.iter();
         let mut rows: Vec<_> = parts
             .flat_map(|(hashes, vectors)| hashes.iter().copied().zip(vectors.rows()))
@@ -170,7 +180,7 @@ impl<'a> Sample<'a> {
         let dimensions = rows
             .first()
             .map_or(0, |(_, row)| row.bytes.len() / row.element.bytes());
-        let cells = match self.size.count {
+        let cells = match count {
             CellCount::Exactly(_) => wanted.min(rows.len()),
             // Centres, their codes and their lists stay in memory throughout.
             CellCount::Automatic | CellCount::Fine => wanted

@@ -9,8 +9,9 @@ use super::again::scan_again;
 use super::input::Intake;
 use super::peek::Peek;
 use super::{Filter, Input, Query, Reread, SideColumn, Source, SourceColumn};
+use crate::engine::execute::Workers;
 use crate::engine::execute::{FEW_ROWS, Remote, Side, may_link, may_sketch};
-use crate::engine::job::{Error, Job, Mutex, Phase, Result, Route, Workers};
+use crate::engine::job::{Error, Job, Mutex, Phase, Result, Route};
 use crate::engine::orchestrate::Recall;
 use crate::engine::partition::CellCount;
 use crate::engine::store::{

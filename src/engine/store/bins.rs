@@ -3,7 +3,7 @@
 use bytemuck::Pod;
 
 use super::spill::Spill;
-use super::{Chunk, Extent, Piece, Segment, Selection, read_ahead, read_each};
+use super::{Chunk, Piece, Segment, Selection, read_ahead, read_each};
 use crate::engine::job::{Held, Job, Mutex, Result, cut_by_weight};
 use crate::engine::vector::Element;
 
@@ -101,9 +101,6 @@ impl SharedWriter<'_> {
 }
 
 impl<'a> Bins<'a> {
-    /// The memory that each block in the file takes, to list it and to find it.
-    pub const BYTES_PER_BLOCK: usize = size_of::<Extent>() + size_of::<Piece>();
-
     /// Up to `capacity` bytes stay in memory.
     pub fn new(job: &'a Job, capacity: usize) -> Self {
         let resident = Mutex::new(Resident {

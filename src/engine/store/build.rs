@@ -10,24 +10,17 @@ use std::sync::Arc;
 
 use arrow::buffer::Buffer;
 
-use super::extent::{Place, write_chunk, write_extents};
 use super::filter::{keep_rows, map_runs};
 use super::ingest::ingest;
 use super::notes::NoteTaker;
 use super::segment::pieces_by_cell;
+use super::sorter::{Assign, Sorter};
 use super::staging::{Forecast, Staging};
-use super::tiers::Tiers;
-use super::writer::FileWriter;
-use super::{
-    Chunk, Layout, NO_CELL, PagedFile, Piece, RowSource, Segment, Selection, Store, read_each,
-};
-use crate::engine::job::{Groups, Job, Phase, Result, cut_by_weight};
+use super::{Chunk, Layout, NO_CELL, Piece, RowSource, Selection, Store};
+use crate::engine::job::{Job, Phase, Result};
 use crate::engine::kernel::Kernel;
-use crate::engine::partition::{CellCount, Prober, Router, Sample, SampleSize, train};
+use crate::engine::partition::{CellCount, Prober, Sample, SampleSize, train};
 use crate::engine::vector::{Matrix, Metric, Points, Signer, Space};
-
-/// Memory that sorting takes for each row of a segment: its cell, and its place.
-const SORT_BYTES_PER_ROW: usize = 12;
 
 /// Where the cells come from.
 #[derive(Clone, Copy)]
@@ -81,9 +74,16 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
     let rows = source.expected_rows.unwrap_or(0);
     job.begin(Phase::Read, rows as u64);
     let types = source.types.clone();
-    let mut sample = match how {
+    let sample = match how {
         Build::Train(metric, count) if !metric.counts_bits() => {
-            Some(Sample::new(job, SampleSize::new(job, count, None)))
+            let size = SampleSize::new(job, count, None);
+            Some(Sample::new(
+                job,
+                match sorting {
+                    Sorting::NarrowElseLater => size.only_for_narrow_rows(),
+                    _ => size,
+                },
+            ))
         }
         _ => None,
     };
@@ -108,9 +108,6 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
     let mut staged = staging.finish()?;
     let notes = notes.filter(|_| !sorting.sorts(length));
     let notes = notes.map(NoteTaker::finish).transpose()?;
-    if let Some(sample) = sample.as_mut().filter(|_| notes.is_some()) {
-        sample.settle_for_one_cell();
-    }
 
     job.begin(Phase::Centres, 0);
     let (space, centres) = match how {
@@ -140,11 +137,10 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
     let segments = if !is_sorted {
         staged.into_segments()
     } else if let Some(chunks) = staged.take_resident() {
-        vec![Builder::new(job, &layout)?.in_memory(chunks)?]
+        vec![Sorter::new(job, &layout)?.in_memory(chunks)?]
     } else {
         let staged = staged.into_segments();
-        let tiers =
-            Builder::new(job, &layout)?.on_disk(&pieces_by_cell(&staged), Piece::release)?;
+        let tiers = Sorter::new(job, &layout)?.on_disk(&pieces_by_cell(&staged), Piece::release)?;
         job.discard(staged);
         tiers.finish()?
     };
@@ -160,7 +156,7 @@ pub fn build(job: &Job, source: RowSource, how: Build, sorting: Sorting) -> Resu
 /// Some rows of a store that is not sorted, in their cells.
 pub fn sort(job: &Job, store: &Store, pieces: &[Piece]) -> Result<Store> {
     let layout = layout_with_cells(job, store)?;
-    let segments = Builder::new(job, &layout)?.rewrite(pieces)?;
+    let segments = Sorter::new(job, &layout)?.rewrite(pieces)?;
     Ok(Store {
         layout,
         segments,
@@ -226,9 +222,6 @@ pub fn train_centres(job: &Job, store: &Store, cells: CellCount) -> Result<Point
     train(job, &space, &rows, cells)
 }
 
-/// Gives the cell of each row of a chunk that has all attributes.
-pub type Assign<'a> = Box<dyn Fn(&Chunk) -> Result<Vec<u32>> + Sync + 'a>;
-
 /// Some rows of a store in so many other `cells`, which have no centres.
 pub fn divide(
     job: &Job,
@@ -240,13 +233,7 @@ pub fn divide(
     let layout = store
         .layout
         .with_centres(Points::zeros(store.layout.space.dimensions, 0));
-    let segments = Builder {
-        job,
-        layout: &layout,
-        cells,
-        assign,
-    }
-    .rewrite(pieces)?;
+    let segments = Sorter::by(job, &layout, cells, assign).rewrite(pieces)?;
     Ok(Store {
         layout,
         segments,
@@ -266,154 +253,4 @@ pub fn fit(
     let (rows, cells) = sample.as_mut().map(Sample::rows).unwrap_or_default();
     let space = Space::fitted(metric, length, Kernel::for_job(job), rows.iter().copied());
     Ok((space, train(job, &space, &rows, cells)?))
-}
-
-struct Builder<'a> {
-    job: &'a Job,
-    layout: &'a Layout,
-    cells: usize,
-    assign: Assign<'a>,
-}
-
-/// A chunk and the cell of each of its rows. Rows with no distance have none.
-type Assigned = (Chunk, Vec<u32>);
-
-impl<'a> Builder<'a> {
-    fn new(job: &'a Job, layout: &'a Layout) -> Result<Self> {
-        let router = Router::new(job, &layout.space, &layout.centres)?;
-        let assign = move |chunk: &Chunk| Ok(router.assign(&layout.space, chunk.vectors.rows()));
-        Ok(Self {
-            job,
-            layout,
-            cells: layout.centres.len(),
-            assign: Box::new(assign),
-        })
-    }
-
-    fn assign(&self, chunk: Chunk) -> Result<Assigned> {
-        let cells = (self.assign)(&chunk)?;
-        self.job.stats.done.add(chunk.len() as u64);
-        Ok((chunk, cells))
-    }
-
-    fn rewrite(&self, pieces: &[Piece]) -> Result<Vec<Segment>> {
-        let memory = &self.job.memory;
-        let are_in_memory = pieces.iter().all(|piece| piece.file.is_in_memory());
-        let bytes: usize = pieces.iter().map(Piece::share_of_bytes).sum();
-        if bytes >= memory.plan().rewritten_rows(memory.free(), are_in_memory) {
-            self.job.require_temp_space(bytes as u64)?;
-            return self.on_disk(pieces, |_| {})?.finish();
-        }
-        let file = PagedFile::in_memory(self.job);
-        Ok(vec![self.write_segment(file, self.read(pieces)?)?])
-    }
-
-    fn in_memory(&self, chunks: Vec<(u32, Chunk)>) -> Result<Segment> {
-        self.job.begin(
-            Phase::Bucket,
-            chunks.iter().map(|(_, chunk)| chunk.len() as u64).sum(),
-        );
-        let assigned = self
-            .job
-            .map_items(chunks, |(_, chunk)| self.assign(chunk))?;
-        self.write_segment(PagedFile::in_memory(self.job), assigned)
-    }
-
-    fn read(&self, pieces: &[Piece]) -> Result<Vec<Assigned>> {
-        let selections: Vec<Selection> = pieces
-            .iter()
-            .map(|piece| Selection::all(piece.extent))
-            .collect();
-        let request = |at: usize| vec![(&pieces[at], &selections[at])];
-        read_each(self.job, pieces.len(), request, |at, mut fetched| {
-            let chunk = fetched.chunk(
-                &pieces[at..=at],
-                &selections[at],
-                &self.layout.types,
-                pieces[at].extent.element,
-            );
-            drop(fetched);
-            self.assign(chunk?)
-        })
-    }
-
-    /// `after_reading` gets the pieces that are not needed any more.
-    fn on_disk<'p>(
-        &self,
-        pieces: &[Piece<'p>],
-        after_reading: fn(&[Piece<'p>]),
-    ) -> Result<Tiers<'a>> {
-        let Self { job, layout, .. } = *self;
-        job.begin(
-            Phase::Bucket,
-            pieces.iter().map(|piece| piece.len() as u64).sum(),
-        );
-        let weight = |piece: &Piece| piece.share_of_bytes() + SORT_BYTES_PER_ROW * piece.len();
-        let mut tiers = Tiers::new(job, layout);
-        let run_bytes = job.memory.plan().sorted_run(job.memory.free());
-        for run in cut_by_weight(pieces.iter().map(weight), run_bytes) {
-            let held = job
-                .memory
-                .hold(pieces[run.clone()].iter().map(weight).sum());
-            let rows = self.read(&pieces[run.clone()])?;
-            after_reading(&pieces[run]);
-            let segment = self.write_segment(PagedFile::temporary(job)?, rows)?;
-            drop(held);
-            tiers.push(segment)?;
-        }
-        Ok(tiers)
-    }
-
-    fn write_segment(&self, file: PagedFile, assigned: Vec<Assigned>) -> Result<Segment> {
-        let job = self.job;
-        let writer = FileWriter::new(file)?;
-        let (usable, unusable): (Vec<Assigned>, Vec<Assigned>) = assigned
-            .into_iter()
-            .partition(|(_, cells)| !cells.is_empty());
-        let (chunks, cells): (Vec<Chunk>, Vec<Vec<u32>>) = usable.into_iter().unzip();
-        let keyed = cells.iter().zip(0..).flat_map(|(cells, chunk)| {
-            cells
-                .iter()
-                .zip(0..)
-                .map(move |(&cell, row)| (cell as usize, (chunk, row)))
-        });
-        let members: Groups<Place> = Groups::new(self.cells, keyed);
-
-        let row_bytes: Vec<usize> = chunks
-            .iter()
-            .map(|chunk| chunk.bytes() / chunk.len())
-            .collect();
-        let weight = |place: &Place| row_bytes[place.0 as usize];
-        let limit = job.memory.plan().chunk;
-        let mut extents: Vec<(u32, &[Place])> = Vec::new();
-        for (cell, places) in members.iter() {
-            extents.extend(
-                cut_by_weight(places.iter().map(weight), limit)
-                    .into_iter()
-                    .map(|rows| (cell as u32, &places[rows])),
-            );
-        }
-        let appends = cut_by_weight(
-            extents
-                .iter()
-                .map(|(_, places)| places.iter().map(weight).sum()),
-            limit,
-        );
-        let _buffers = job.memory.hold(job.memory.plan().writing());
-        let write = |at: usize| {
-            write_extents(
-                job,
-                self.layout,
-                None,
-                &writer,
-                &chunks,
-                &extents[appends[at].clone()],
-            )
-        };
-        let mut extents = job.map(appends.len(), write)?.concat();
-        for (chunk, _) in &unusable {
-            extents.push(write_chunk(job, &writer, NO_CELL, chunk)?);
-        }
-        Ok(Segment::new(writer.finish()?, extents))
-    }
 }

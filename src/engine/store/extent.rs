@@ -45,6 +45,9 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// The memory that an extent without columns or deleted rows takes, to list it and to find it.
+    pub const LEAST_FOOTPRINT: usize = size_of::<Self>() + size_of::<Piece>();
+
     pub fn bytes(&self) -> usize {
         self.rows as usize * (8 + self.row_bytes as usize + self.sketch_bytes as usize)
             + self
@@ -59,9 +62,7 @@ impl Extent {
             .remaining
             .as_ref()
             .map_or(0, |mask| 256 + mask.len() / 4);
-        mask + size_of::<Self>()
-            + size_of::<Piece>()
-            + size_of_val(&*self.column_bytes).next_multiple_of(32)
+        mask + Self::LEAST_FOOTPRINT + size_of_val(&*self.column_bytes).next_multiple_of(32)
     }
 }
 
@@ -357,6 +358,14 @@ pub(super) fn unpaged_extent(cell: u32, number: usize, chunk: &Chunk) -> Extent 
             vectors.element(),
             vectors.dimensions(),
         )
+    }
+}
+
+/// The extent of a block of so many `words`. It has nothing but rowids, which are those words.
+pub(super) fn extent_of_words(cell: u32, offset: u64, words: u32) -> Extent {
+    Extent {
+        offset,
+        ..begin(0, cell, words as usize, Element::U8, 0)
     }
 }
 

@@ -34,7 +34,8 @@ impl Segment {
     }
 }
 
-pub(super) fn pieces_by_cell(segments: &[Segment]) -> Vec<Piece<'_>> {
+/// Those of one cell keep the order of their segments.
+pub fn pieces_by_cell(segments: &[Segment]) -> Vec<Piece<'_>> {
     let mut pieces: Vec<Piece> = segments.iter().flat_map(Segment::pieces).collect();
     pieces.sort_by_key(|piece| piece.extent.cell);
     pieces

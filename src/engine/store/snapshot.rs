@@ -165,11 +165,19 @@ impl Snapshot {
             .saturating_add(4 * Marks::bytes_for(self.manifest.stored_rows()))
     }
 
-    pub fn layout(&self, job: &Job) -> Result<Layout> {
+    pub fn space(&self, job: &Job) -> Space {
         let Manifest {
             metric,
             dimensions,
             unit_exponent,
+            ..
+        } = self.manifest;
+        let unit = 2_f64.powi(unit_exponent);
+        Space::new(metric, dimensions, unit, Kernel::for_job(job))
+    }
+
+    pub fn layout(&self, job: &Job) -> Result<Layout> {
+        let Manifest {
             layout_file,
             vector_column,
             ..
@@ -193,12 +201,7 @@ impl Snapshot {
         {
             return Err(Error::damaged(file.path(), "a centre is out of range"));
         }
-        let space = Space::new(
-            metric,
-            dimensions,
-            2_f64.powi(unit_exponent),
-            Kernel::for_job(job),
-        );
+        let space = self.space(job);
         Ok(Layout {
             space,
             centres: Points {

@@ -2,7 +2,6 @@
 //!
 //! A *batch* is a run of groups that fit in memory together.
 
-use std::cmp::Reverse;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
@@ -11,7 +10,7 @@ use super::signs::{Records, Signs};
 use super::tree::Split;
 use crate::engine::job::{Groups, Held, Job, Mutex, Result, cut_by_weight, zeroed_words};
 use crate::engine::kernel::Kernel;
-use crate::engine::store::{Bins, FullBins};
+use crate::engine::store::{Bins, Extent, FullBins};
 
 /// To write a copy of the signs and read it back takes about as long as this many passes over them.
 const PASSES_PER_COPY: usize = 3;
@@ -31,9 +30,32 @@ pub(super) struct Memberships<'a> {
 /// The records of a batch.
 pub(super) struct Batch {
     pub words: Vec<u64>,
-    /// Each group, and the words that hold its records. The largest come first, so that no thread is left with one at the end.
+    /// Each group, and the words that hold its records.
     pub places: Vec<(usize, Range<usize>)>,
     _held: Held,
+}
+
+impl Batch {
+    /// Room for some groups, each of which comes with its number of words.
+    pub fn empty(job: &Job, groups: impl Iterator<Item = (usize, usize)>) -> Self {
+        let mut places = Vec::new();
+        let mut end = 0;
+        for (group, words) in groups {
+            places.push((group, end..end + words));
+            end += words;
+        }
+        Self {
+            _held: job.memory.hold(end * size_of::<u64>()),
+            words: zeroed_words(end),
+            places,
+        }
+    }
+
+    /// Each group, and its words.
+    pub fn groups(&self) -> impl Iterator<Item = (usize, &[u64])> + Send {
+        let places = self.places.iter();
+        places.map(|(group, place)| (*group, &self.words[place.clone()]))
+    }
 }
 
 impl<'a> Memberships<'a> {
@@ -45,7 +67,7 @@ impl<'a> Memberships<'a> {
         let state = || (Router::new(kernel), vec![0; tree.leaders.len()]);
         let states = signs.drain_all(job, state, |(router, sizes), first, records| {
             let nearest = router.nearest(&tree.leaders, fan, records.iter());
-            for (place, group) in groups[first as usize * fan..].iter().zip(nearest) {
+            for (place, group) in groups[signs.position(first) * fan..].iter().zip(nearest) {
                 place.store(group, Relaxed);
                 sizes[usize::from(group)] += 1;
             }
@@ -63,7 +85,7 @@ impl<'a> Memberships<'a> {
     }
 
     fn groups_of(&self, number: u32) -> impl Iterator<Item = usize> {
-        let own = &self.groups[number as usize * self.fan..][..self.fan];
+        let own = &self.groups[self.signs.position(number) * self.fan..][..self.fan];
         own.iter().map(|group| usize::from(group.load(Relaxed)))
     }
 
@@ -96,7 +118,7 @@ impl<'a> Memberships<'a> {
         let copies = self.groups.len() * self.record_bytes();
         let plan = self.job.memory.plan();
         let block_bytes = plan.dealt_signs(room, batches);
-        let list_bytes = copies.div_ceil(block_bytes.max(1)) * Bins::BYTES_PER_BLOCK;
+        let list_bytes = copies.div_ceil(block_bytes.max(1)) * Extent::LEAST_FOOTPRINT;
         let fits =
             list_bytes <= plan.block_list() && self.job.require_temp_space(copies as u64).is_ok();
         fits.then_some(block_bytes)
@@ -145,18 +167,11 @@ impl<'a> Memberships<'a> {
     /// Copies the records of some `groups` out of the bin that they were `dealt` to, or else out of all signs.
     fn gather(&self, groups: Range<usize>, dealt: Option<(&FullBins, u32)>) -> Result<Batch> {
         let Self { job, signs, .. } = *self;
-        let mut places = Vec::new();
-        let mut end = 0;
-        for group in groups.clone() {
-            let start = end;
-            end += self.sizes[group] * signs.width;
-            places.push((group, start..end));
-        }
-        let held = job.memory.hold(end * size_of::<u64>());
-        let mut words = zeroed_words(end);
-        let mut rest = &mut words[..];
+        let with_words = |group: usize| (group, self.sizes[group] * signs.width);
+        let mut batch = Batch::empty(job, groups.clone().map(with_words));
+        let mut rest = &mut batch.words[..];
         let mut take = |len: usize| Mutex::new(rest.split_off_mut(..len).unwrap_or_default());
-        let unfilled = Vec::from_iter(places.iter().map(|(_, place)| take(place.len())));
+        let unfilled = Vec::from_iter(batch.places.iter().map(|(_, place)| take(place.len())));
 
         match dealt {
             Some((bins, bin)) => bins.for_each(job, bin, &|block| {
@@ -174,12 +189,7 @@ impl<'a> Memberships<'a> {
         }
         let is_full = unfilled.iter().all(|room| room.lock().is_empty());
         assert!(is_full, "each row of a group has been copied");
-        places.sort_by_key(|(_, place)| Reverse(place.len()));
-        Ok(Batch {
-            words,
-            places,
-            _held: held,
-        })
+        Ok(batch)
     }
 
     /// Copies each of the `records` to those of the `groups` that it is in. `unfilled` has the words that each of them has
@@ -244,15 +254,15 @@ mod tests {
         let (mut batches, mut groups) = (0, 0);
         let check = |batch: Batch| {
             batches += 1;
-            for (group, place) in &batch.places {
+            for (group, words) in batch.groups() {
                 groups += 1;
-                let members = signs.records(&batch.words[place.clone()]);
+                let members = signs.records(words);
                 for member in members.iter() {
                     assert_eq!(member.signs(), records.get(member.number()).signs());
                 }
                 let mut numbers = Vec::from_iter(members.iter().map(|member| member.number()));
                 numbers.sort_unstable();
-                assert_eq!(numbers, expected.get(*group));
+                assert_eq!(numbers, expected.get(group));
             }
             Ok(())
         };

@@ -1,17 +1,19 @@
 //! Runs the rounds, and then rechecks the candidates.
 
 use std::fmt;
+use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::limits::{Limits, Tolerance};
+use super::memberships::Memberships;
 use super::round::Round;
-use super::signs::Signs;
+use super::signs::{Signs, border_of};
 use super::tree::Split;
 use crate::engine::execute::Join;
 use crate::engine::execute::method::Method;
 use crate::engine::execute::pairs::Collectors;
-use crate::engine::execute::recheck::{Candidates, Recheck};
+use crate::engine::execute::recheck::{Candidates, Graph, Hubs, Recheck};
 use crate::engine::job::{Job, Path, Phase, Result};
 
 /// The settings of a join by leaves. Whether they find a pair depends on its two rows alone.
@@ -22,7 +24,6 @@ pub struct Leaves {
     pub(super) tolerance: Tolerance,
     /// One for each round.
     pub(super) trees: Vec<Split>,
-    pub(super) tree_bytes: usize,
 }
 
 impl Method for Leaves {
@@ -43,7 +44,7 @@ impl Method for Leaves {
         signs: Option<Signs>,
         collectors: Collectors,
     ) -> Result<()> {
-        let held = job.memory.hold(self.tree_bytes);
+        let held = job.memory.hold(self.trees.iter().map(Split::bytes).sum());
         let signs = signs.map_or_else(|| Signs::of(job, join, &self.origin), Ok)?;
         let limits = Limits::new(&join.space, self.tolerance);
         let sides = join.smaller_first();
@@ -53,29 +54,39 @@ impl Method for Leaves {
             job.stats.buckets.raise_to(tree.leaders.len() as u64);
             let round = Round {
                 job,
-                kernel: join.space.kernel,
-                signs: &signs,
+                space: &join.space,
+                border: signs.border(),
                 limits: &limits,
                 tree,
             };
-            round.run(&candidates)?;
+            let memberships = Memberships::find(job, join.space.kernel, &signs, tree)?;
+            memberships.each_batch(|batch| round.compare(batch, &candidates))?;
         }
-        let offset = signs.border().unwrap_or(0);
         // This leaves their memory to the recheck.
         drop((self, signs, held));
-
-        let mut graph = candidates.finish()?;
-        if join.right.is_none() {
-            graph.find_homes(job)?;
-        }
-        Recheck {
-            job,
-            join,
-            sides,
-            offset,
-        }
-        .run(graph, collectors)
+        recheck(job, join, candidates.finish()?, 0..usize::MAX, collectors)
     }
+}
+
+/// Decides the candidates in the `graph`. The later row of each is one of `own_rows`.
+pub(super) fn recheck(
+    job: &Job,
+    join: &Join,
+    mut graph: Graph,
+    own_rows: Range<usize>,
+    collectors: Collectors,
+) -> Result<()> {
+    let hubs = Hubs::take_from(job, join, &mut graph, own_rows)?;
+    if join.right.is_none() {
+        graph.find_homes(job)?;
+    }
+    let recheck = Recheck {
+        job,
+        join,
+        sides: join.smaller_first(),
+        offset: border_of(join).unwrap_or(0),
+    };
+    recheck.run(graph, hubs, collectors)
 }
 
 impl fmt::Display for Leaves {

@@ -1,21 +1,23 @@
 //! Decides whether a join goes by leaves, and with how many rounds and which margin.
 
+use serde::{Deserialize, Serialize};
+
 use super::cost::{Model, least_cost};
+use super::growing::Rounds;
 use super::limits::{Limits, Tolerance};
 use super::method::Leaves;
-use super::search::Search;
+use super::search::{Found, Search};
 use super::signs::Signs;
-use super::survey::{Survey, Witnesses};
-use super::tree::{Sample, Split, leaf_rows_for};
+use super::survey::{Survey, Surveyor, Witnesses};
 use crate::engine::execute::method::{Offer, Reasons};
 use crate::engine::execute::recheck::require_room_for_copies;
 use crate::engine::execute::sketched::cost_by_cells;
 use crate::engine::execute::survey::{
-    ALWAYS_EXACT, REACHES, UNSURVEYED, deviations, draw, glimpse, margin, sketchable_radius,
+    ALWAYS_EXACT, REACHES, UNSURVEYED, deviations, glimpse, margin, sketchable_radius,
 };
 use crate::engine::execute::{Goal, Join};
 use crate::engine::job::{Job, Path, Phase, PlanningSizes, Result};
-use crate::engine::orchestrate::{Choices, Nanos, Recall, Setting, calibrate};
+use crate::engine::orchestrate::{Nanos, Recall};
 use crate::engine::partition::Prober;
 use crate::engine::vector::{Points, Space};
 
@@ -32,23 +34,80 @@ const LEAST_MISSES: f64 = 0.0009;
 const MOST_MISSES: f64 = 0.1;
 /// The heads of the survey's search lose this share of the allowed misses, if all pairs are at the threshold.
 const SEARCH_MISSES: f64 = 0.1;
-const MOST_ROUNDS: u8 = 16;
 /// The memory that the rounds, and then the recheck, take for each row.
 const BYTES_PER_ROW: usize = 12;
 /// The rows that show where the middle of all lies.
 const MIDDLE_ROWS: usize = 512;
 /// If more than this share of their pairs are near, a leaf is full of candidates.
 const DENSE_SHARE: f64 = 0.0005;
-/// The trees are grown on one row in so many, but on no fewer rows than this.
-const STRIDE: usize = 32;
-const LEAST_TREE_ROWS: usize = 8192;
 
 /// The cheapest other way to join.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Rival {
     Masks(Nanos),
     /// Sketches or tiles, whose cost depends on what the signs show.
     Cells,
+}
+
+impl Rival {
+    /// If the usual row has so many `neighbours`.
+    fn cost(self, job: &Job, join: &Join, neighbours: f64) -> Nanos {
+        match self {
+            _ if is_forced(job) => Nanos(f64::MAX),
+            Self::Masks(cost) => cost,
+            Self::Cells => cost_by_cells(job, join, neighbours),
+        }
+    }
+}
+
+/// Who runs the rounds.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Sharing {
+    /// So many processes, or one, each with a range of rows. A range of a self-join also meets all rows before it.
+    Ranges(usize),
+    /// Several processes, which send each other signs and candidates.
+    Exchange,
+}
+
+impl Sharing {
+    /// How many times each row is routed in a round, by all processes together.
+    fn repeats(self) -> f64 {
+        match self {
+            Self::Ranges(count) => (count + 1) as f64 / 2.0,
+            Self::Exchange => 1.0,
+        }
+    }
+}
+
+/// A join for which signs are worth making.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Prospect {
+    /// The point from which signs are taken.
+    pub(super) origin: Vec<f32>,
+    radius: f32,
+    rival: Rival,
+    sharing: Sharing,
+}
+
+/// What a survey, or one surveyor's part of it, has shown.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Findings {
+    /// The sampled rows of the smaller side.
+    found: Vec<Found>,
+    /// For each side whose recall counts.
+    witnesses: Vec<Witnesses>,
+}
+
+impl Findings {
+    pub fn append(&mut self, mut other: Self) {
+        self.found.append(&mut other.found);
+        for (side, more) in other.witnesses.into_iter().enumerate() {
+            match self.witnesses.get_mut(side) {
+                Some(own) => own.append(more),
+                None => self.witnesses.push(more),
+            }
+        }
+    }
 }
 
 fn is_forced(job: &Job) -> bool {
@@ -101,7 +160,7 @@ pub fn is_possible(job: &Job, join: &Join) -> bool {
             <= job.memory.planning().budget
 }
 
-/// The leaves for a join that so many `workers` share, if they show the recall and cost less than the `rival`.
+/// The leaves for so many `workers` with a range of rows each, if they show the recall and cost less than the `rival`.
 pub fn offer(
     job: &Job,
     join: &Join,
@@ -109,113 +168,158 @@ pub fn offer(
     rival: Rival,
     reasons: &mut Reasons,
 ) -> Result<Option<Offer<Leaves>>> {
-    let radius = radius_of(&join.space, join.goal).filter(|_| is_possible(job, join));
-    let Some(radius) = radius else {
+    let Some(prospect) = Prospect::of(job, join, Sharing::Ranges(workers), rival, reasons)? else {
         return Ok(None);
     };
+    let signs = Signs::of(job, join, &prospect.origin)?;
+    let Some(findings) = prospect.survey(job, join, &signs, Surveyor::ALONE, reasons)? else {
+        return Ok(None);
+    };
+    prospect.offer(job, join, signs, findings, reasons)
+}
 
-    let to_beat = |neighbours: f64| match rival {
-        _ if is_forced(job) => Nanos(f64::MAX),
-        Rival::Masks(cost) => cost,
-        Rival::Cells => cost_by_cells(job, join, neighbours),
-    };
-    // A share has its own rows and all that come before them.
-    let repeats = (workers + 1) as f64 / 2.0;
-    if least_cost(join, repeats) > to_beat(0.0) {
-        reasons.cost("leaves at least", least_cost(join, repeats));
-        return Ok(None);
-    }
-    let origin = match origin_of(job, join, radius)? {
-        Ok(origin) => origin,
-        Err(why) => {
-            reasons.ruled_out("leaves", why);
+fn allowed_misses(join: &Join) -> f64 {
+    join.goal.recall.allowed_misses().min(MOST_MISSES)
+}
+
+/// The stages of planning. Each may rule the leaves out, and then adds to the `reasons` and gives `None`.
+impl Prospect {
+    /// Looks at a few rows.
+    pub(in super::super) fn of(
+        job: &Job,
+        join: &Join,
+        sharing: Sharing,
+        rival: Rival,
+        reasons: &mut Reasons,
+    ) -> Result<Option<Self>> {
+        let radius = radius_of(&join.space, join.goal).filter(|_| is_possible(job, join));
+        let Some(radius) = radius else {
+            return Ok(None);
+        };
+        let least = least_cost(join, sharing.repeats());
+        if least > rival.cost(job, join, 0.0) {
+            reasons.cost("leaves at least", least);
             return Ok(None);
         }
-    };
-
-    let signs = Signs::of(job, join, &origin)?;
-    job.begin(Phase::Calibrate, 0);
-    let allowed_misses = join.goal.recall.allowed_misses().min(MOST_MISSES);
-    let widest = Tolerance {
-        radius,
-        margin: margin(REACHES - 2),
-        head_margin: deviations(allowed_misses * SEARCH_MISSES),
-    };
-    let limits = Limits::new(&join.space, widest);
-    let search = Search {
-        job,
-        join,
-        signs: &signs,
-        limits: &limits,
-    };
-    let survey = Survey {
-        search,
-        origin: &origin,
-        tolerance: widest,
-        allowed_misses,
-    };
-    let found = survey.first_look(0)?;
-    let glance = Model {
-        job,
-        join,
-        found: &found,
-        repeats,
-    };
-    if glance.at_a_glance() > to_beat(glance.neighbours()) {
-        reasons.cost("at a glance leaves", glance.at_a_glance());
-        return Ok(None);
-    }
-
-    let samples = survey.complete(0, found)?;
-    let mut witnesses = vec![survey.witnesses(0, &samples)?];
-    let first_is_left = std::ptr::eq(join.smaller_first()[0], join.left);
-    if join.right.is_some() && !(join.goal.only_left_rows && first_is_left) {
-        let of_second = survey.complete(1, survey.first_look(1)?)?;
-        witnesses.push(survey.witnesses(1, &of_second)?);
-    }
-    let model = Model {
-        job,
-        join,
-        found: &samples.whole,
-        repeats,
-    };
-    let to_beat = to_beat(model.neighbours());
-    let rounds = Rounds {
-        model: &model,
-        signs: &signs,
-        allowed: allowed_misses * (1.0 - UNSURVEYED),
-        to_beat,
-    };
-    let Some((setting, trees, tree_bytes)) = rounds.cheapest(&mut witnesses)? else {
-        reasons.ruled_out(
-            "leaves",
-            format_args!("no rounds show the recall in under {to_beat}"),
-        );
-        return Ok(None);
-    };
-    if workers == 1 {
-        require_room_for_copies(job, join, model.matched_share(setting.reach.into()))?;
-    }
-    reasons.cost("leaves", setting.cost);
-    if matches!(rival, Rival::Cells) && !is_forced(job) {
-        reasons.cost("cells", to_beat);
-    }
-    // The survey of bits has seen what these very heads miss.
-    let tolerance = if join.space.metric.counts_bits() {
-        widest
-    } else {
-        Tolerance::with_margin(radius, margin(setting.reach))
-    };
-    Ok(Some(Offer {
-        method: Leaves {
+        let origin = origin_of(job, join, radius)?;
+        let origin = origin.map_err(|why| reasons.ruled_out("leaves", why));
+        Ok(origin.ok().map(|origin| Self {
             origin,
-            tolerance,
-            trees,
-            tree_bytes,
-        },
-        recalls: setting.recalls,
-        prepared: Some(signs),
-    }))
+            radius,
+            rival,
+            sharing,
+        }))
+    }
+
+    /// The tolerance of the survey's search.
+    fn widest(&self, join: &Join) -> Tolerance {
+        Tolerance {
+            radius: self.radius,
+            margin: margin(REACHES - 2),
+            head_margin: deviations(allowed_misses(join) * SEARCH_MISSES),
+        }
+    }
+
+    fn model<'a>(&self, job: &'a Job, join: &'a Join, found: &'a [Found]) -> Model<'a> {
+        Model {
+            job,
+            join,
+            found,
+            repeats: self.sharing.repeats(),
+        }
+    }
+
+    /// Finds the true neighbours of sampled rows.
+    pub(super) fn survey(
+        &self,
+        job: &Job,
+        join: &Join,
+        signs: &Signs,
+        surveyor: Surveyor,
+        reasons: &mut Reasons,
+    ) -> Result<Option<Findings>> {
+        job.begin(Phase::Calibrate, 0);
+        let limits = Limits::new(&join.space, self.widest(join));
+        let search = Search {
+            job,
+            join,
+            signs,
+            limits: &limits,
+        };
+        let survey = Survey {
+            search,
+            origin: &self.origin,
+            tolerance: self.widest(join),
+            allowed_misses: allowed_misses(join),
+            surveyor,
+        };
+        let found = survey.first_look(0)?;
+        let glance = self.model(job, join, &found);
+        if glance.at_a_glance() > self.rival.cost(job, join, glance.neighbours()) {
+            reasons.cost("at a glance leaves", glance.at_a_glance());
+            return Ok(None);
+        }
+
+        let samples = survey.complete(0, found)?;
+        let mut witnesses = vec![survey.witnesses(0, &samples)?];
+        let first_is_left = std::ptr::eq(join.smaller_first()[0], join.left);
+        if join.right.is_some() && !(join.goal.only_left_rows && first_is_left) {
+            let of_second = survey.complete(1, survey.first_look(1)?)?;
+            witnesses.push(survey.witnesses(1, &of_second)?);
+        }
+        Ok(Some(Findings {
+            found: samples.whole,
+            witnesses,
+        }))
+    }
+
+    /// Grows the trees, and chooses the rounds and the margin.
+    pub(super) fn offer(
+        self,
+        job: &Job,
+        join: &Join,
+        signs: Signs,
+        mut findings: Findings,
+        reasons: &mut Reasons,
+    ) -> Result<Option<Offer<Leaves>>> {
+        let model = self.model(job, join, &findings.found);
+        let to_beat = self.rival.cost(job, join, model.neighbours());
+        let rounds = Rounds {
+            model: &model,
+            signs: &signs,
+            allowed: allowed_misses(join) * (1.0 - UNSURVEYED),
+            to_beat,
+        };
+        let Some((setting, trees)) = rounds.cheapest(&mut findings.witnesses)? else {
+            reasons.ruled_out(
+                "leaves",
+                format_args!("no rounds show the recall in under {to_beat}"),
+            );
+            return Ok(None);
+        };
+        if matches!(self.sharing, Sharing::Ranges(1)) {
+            require_room_for_copies(job, join, model.matched_share(setting.reach.into()))?;
+        }
+        reasons.cost("leaves", setting.cost);
+        if matches!(self.rival, Rival::Cells) && !is_forced(job) {
+            reasons.cost("cells", to_beat);
+        }
+        // The survey of bits has seen what these very heads miss.
+        let tolerance = if join.space.metric.counts_bits() {
+            self.widest(join)
+        } else {
+            Tolerance::with_margin(self.radius, margin(setting.reach))
+        };
+        Ok(Some(Offer {
+            method: Leaves {
+                origin: self.origin,
+                tolerance,
+                trees,
+            },
+            recalls: setting.recalls,
+            prepared: Some(signs),
+        }))
+    }
 }
 
 /// The point from which signs are taken, or why a few rows show that signs are not worth making. For bits it is empty.
@@ -255,97 +359,4 @@ fn are_dense(job: &Job, space: &Space, points: &Points, radius: f32) -> Result<b
     };
     let pairs: usize = job.map(points.len(), earlier_neighbours)?.into_iter().sum();
     Ok(pairs as f64 > DENSE_SHARE * (points.len().pow(2) / 2) as f64)
-}
-
-/// Grows trees until the sampled pairs show both recalls.
-struct Rounds<'a> {
-    model: &'a Model<'a>,
-    signs: &'a Signs,
-    allowed: f64,
-    to_beat: Nanos,
-}
-
-impl Rounds<'_> {
-    /// The cheapest setting, its trees and their size. A further round may pay for itself by a smaller margin.
-    fn cheapest(
-        &self,
-        witnesses: &mut [Witnesses],
-    ) -> Result<Option<(Setting, Vec<Split>, usize)>> {
-        let Model { job, join, .. } = *self.model;
-        let sizes = job.memory.planning();
-        let record_bytes = self.signs.width * size_of::<u64>();
-        let rows = self.signs.rows();
-        let stride = (rows / LEAST_TREE_ROWS)
-            .clamp(1, STRIDE)
-            .max((rows * record_bytes).div_ceil(sizes.survey_round));
-        let numbers = Vec::from_iter(
-            draw(job, rows as u64, rows / stride, 0)
-                .into_iter()
-                .map(|row| row as u32),
-        );
-        let words = self.signs.pick(job, &numbers)?;
-        let held = size_of_val(&words[..]) + witnesses.iter().map(Witnesses::bytes).sum::<usize>();
-        let _held = job.memory.hold(held);
-
-        let mut trees = Vec::new();
-        let mut costs = Vec::new();
-        let mut bytes = 0;
-        let mut best: Option<Setting> = None;
-        for round in 0..MOST_ROUNDS {
-            let sample = Sample {
-                records: self.signs.records(&words),
-                stride,
-                leaf_rows: leaf_rows_for(rows, record_bytes, sizes.trees - bytes),
-                group_rows: sizes.sign_group / record_bytes,
-            };
-            let (tree, work) = Split::grow(job, join.space.kernel, sample, round.into())?;
-            bytes += work.bytes;
-            if bytes > sizes.trees || work.largest_group > sample.group_rows {
-                job.log(format_args!("round {} would not fit in memory", round + 1));
-                break;
-            }
-            for side in witnesses.iter_mut() {
-                side.try_round(job, join.space.kernel, &tree, round)?;
-            }
-            trees.push(tree);
-            costs.push(self.model.round(&work));
-            job.log(format_args!(
-                "round {} would take {}, and finds {:.4} of the sampled pairs",
-                round + 1,
-                costs[costs.len() - 1],
-                witnesses[0].found_share()
-            ));
-            let earlier = best;
-            best = self.calibrate(witnesses, &costs);
-            let next_costs = costs.iter().copied().sum::<Nanos>() + costs[0];
-            let cannot_gain = |best: Setting| {
-                best.reach == 0 || earlier.is_some_and(|earlier| earlier.cut == best.cut)
-            };
-            if next_costs > best.map_or(self.to_beat, |best| best.cost)
-                || best.is_some_and(cannot_gain)
-            {
-                break;
-            }
-        }
-        Ok(best.filter(|best| best.cost < self.to_beat).map(|best| {
-            trees.truncate(usize::from(best.cut) + 1);
-            (best, trees, bytes)
-        }))
-    }
-
-    /// The cheapest setting with the rounds so far, which have these `costs`.
-    fn calibrate(&self, witnesses: &[Witnesses], costs: &[Nanos]) -> Option<Setting> {
-        let rounds = costs.len() as u8;
-        let mut evidence = Vec::from_iter(witnesses.iter().map(|side| side.evidence(rounds)));
-        for side in &mut evidence {
-            self.model.join.goal.discount(side);
-        }
-        let choices = Choices {
-            scores: &[0],
-            cuts: costs.len() + 1,
-            reaches: REACHES.into(),
-            allows: &|cut, reach| cut < rounds && reach < REACHES - 1,
-        };
-        calibrate(&evidence, &self.model.costs(costs), self.allowed, choices)
-    }
 }

@@ -1,5 +1,7 @@
 //! Compares the signs of sampled rows with those of all rows of the other side, or of a sample of them.
 
+use serde::{Deserialize, Serialize};
+
 use super::limits::Limits;
 use super::router::routed;
 use super::signs::{Records, Signs};
@@ -13,7 +15,7 @@ use crate::engine::vector::Record;
 const TILE_ROWS: usize = 256;
 
 /// What the search shows of one sampled row.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Found {
     /// Its number among all rows of the join.
     pub number: u32,

@@ -4,10 +4,12 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Job, Mutex, Phase, Result};
-use crate::engine::store::{Piece, Segment, shelf_for_signs};
+use crate::engine::store::{Location, Piece, Segment, Shipment, shelf_for_signs};
 use crate::engine::vector::{Record, Signer};
 
 pub struct Signs {
@@ -15,6 +17,42 @@ pub struct Signs {
     sides: Vec<(Range<u32>, Segment)>,
     /// The words of a record.
     pub(super) width: usize,
+}
+
+/// The signs of consecutive rows of one side, which other processes have made.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ShippedSigns {
+    /// The number of the first row.
+    pub first: u32,
+    pub shipments: Vec<Shipment>,
+}
+
+impl ShippedSigns {
+    /// If a record has this `width`.
+    pub fn rows(&self, width: usize) -> usize {
+        self.shipments.iter().map(Shipment::words).sum::<usize>() / width
+    }
+}
+
+/// In a cross join, the number of the second side's first row.
+pub fn border_of(join: &Join) -> Option<u32> {
+    let [first, _] = join.smaller_first();
+    join.right.map(|_| first.rows() as u32)
+}
+
+/// Calls `put` with runs of a side's records, and the position of the first.
+fn sign(
+    job: &Job,
+    side: &Side,
+    signer: &Signer,
+    put: impl Fn(usize, Vec<u64>) -> Result<()> + Sync,
+) -> Result<()> {
+    job.begin(Phase::Sketch, side.rows());
+    Stream::of_vectors(job, side, &side.pieces).map(job, |request, chunk| {
+        job.stats.done.add(chunk.len() as u64);
+        put(request.rows.start, signer.records(chunk.vectors.rows()))
+    })?;
+    Ok(())
 }
 
 /// Records in memory, each with the number of its row.
@@ -70,17 +108,56 @@ impl Signs {
         if let Some(signs) = noted.filter(|_| side.notes().is_some()) {
             return Ok(signs);
         }
-        job.begin(Phase::Sketch, side.rows());
         let shelf = shelf_for_signs(job, rows_left, signer.width());
-        Stream::of_vectors(job, side, &side.pieces).map(job, |request, chunk| {
-            job.stats.done.add(chunk.len() as u64);
-            shelf.push_words(
-                0,
-                request.rows.start as i64,
-                signer.records(chunk.vectors.rows()),
-            )
+        sign(job, side, signer, |place, words| {
+            shelf.push_words(0, place as i64, words)
         })?;
         Ok(shelf.finish()?.into_segment())
+    }
+
+    /// Makes signs for other processes. The left side's are in bin 0, and the right side's in bin 1.
+    pub(super) fn ship(
+        job: &Job,
+        join: &Join,
+        origin: &[f32],
+        location: &Location,
+    ) -> Result<Shipment> {
+        let signer = Signer::new(&join.space, origin, job.seed);
+        Shipment::pack(job, location, |packer| {
+            join.sides().enumerate().try_for_each(|(bin, side)| {
+                sign(job, side, &signer, |place, words| {
+                    packer.add(place, &[(bin, &words)])
+                })
+            })
+        })
+    }
+
+    /// Copies the signs of some `sides` to this process, which will read them many times. The second follows the first.
+    pub(super) fn receive(
+        job: &Job,
+        location: &Location,
+        sides: &[ShippedSigns],
+        width: usize,
+    ) -> Result<Self> {
+        let mut received = Vec::new();
+        for (at, side) in sides.iter().enumerate() {
+            let shelf = shelf_for_signs(
+                job,
+                sides[at..].iter().map(|side| side.rows(width)).sum(),
+                width,
+            );
+            let segments = Shipment::open(&side.shipments, location)?;
+            let pieces = Vec::from_iter(segments.iter().flat_map(Segment::pieces));
+            Stream::of_words(job, &pieces).map(job, |request, chunk| {
+                shelf.push(0, request.rows.start as i64, chunk)
+            })?;
+            let numbers = side.first..side.first + side.rows(width) as u32;
+            received.push((numbers, shelf.finish()?.into_segment()));
+        }
+        Ok(Self {
+            sides: received,
+            width,
+        })
     }
 
     pub(super) fn records<'a>(&self, words: &'a [u64]) -> Records<'a> {
@@ -101,7 +178,13 @@ impl Signs {
     }
 
     pub(super) fn rows(&self) -> usize {
-        self.numbers(self.sides.len() - 1).end as usize
+        self.sides.iter().map(|(numbers, _)| numbers.len()).sum()
+    }
+
+    /// Where the row with this `number` comes among those that are here.
+    #[inline]
+    pub(super) fn position(&self, number: u32) -> usize {
+        (number - self.numbers(0).start) as usize
     }
 
     /// Where the second side starts, if there is one.

@@ -4,6 +4,8 @@
 //! most pairs, and so few rows meet those only by luck. So a large self-join has a second sample for the pair recall:
 //! many more *partial* rows, which meet only a sample of the others.
 
+use serde::{Deserialize, Serialize};
+
 use super::limits::{Limits, Tolerance};
 use super::router::Router;
 use super::search::{Found, Search};
@@ -39,6 +41,25 @@ const OTHERS_PER_PARTIAL: usize = 4;
 /// The rounds of [`draw`] that give the partial rows, and those that they meet.
 const PARTIAL_DRAWS: [u64; 2] = [1000, 1001];
 
+/// One of so many processes that share a survey. Each takes its part of every draw, and judges the whole by that.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Surveyor {
+    pub number: usize,
+    pub count: usize,
+}
+
+impl Surveyor {
+    pub(super) const ALONE: Self = Self {
+        number: 0,
+        count: 1,
+    };
+
+    fn part_of<T>(self, all: Vec<T>) -> Vec<T> {
+        let own = all.into_iter().skip(self.number).step_by(self.count);
+        own.collect()
+    }
+}
+
 /// What the search has shown of the sampled rows of one side.
 pub(super) struct Samples {
     /// Those that have met all rows.
@@ -48,6 +69,7 @@ pub(super) struct Samples {
 }
 
 /// A sampled row and a true neighbour, or a stand-in.
+#[derive(Clone, Serialize, Deserialize)]
 struct Witness {
     sample: usize,
     is_stand_in: bool,
@@ -62,6 +84,7 @@ struct Witness {
 }
 
 /// The pairs of one side's sample.
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Witnesses {
     all: Vec<Witness>,
     /// The records of both rows of each.
@@ -71,8 +94,8 @@ pub(super) struct Witnesses {
     /// The samples that have met all rows, and then the partial ones.
     whole_samples: usize,
     partial_samples: usize,
-    /// The rows that each whole sample stands for.
-    weight: f64,
+    /// The rows of the sampled side.
+    rows: usize,
 }
 
 pub(super) struct Survey<'a> {
@@ -81,19 +104,16 @@ pub(super) struct Survey<'a> {
     /// That of the search.
     pub tolerance: Tolerance,
     pub allowed_misses: f64,
+    pub surveyor: Surveyor,
 }
 
 impl Survey<'_> {
-    /// A few rows of a side, which show roughly what the join will cost.
+    /// A few rows of a side, which show roughly what the join will cost. All surveyors see the same.
     pub fn first_look(&self, side: usize) -> Result<Vec<Found>> {
-        self.look(side, FIRST_ROWS, 1)
+        self.search.run(side, &self.draw(side, FIRST_ROWS, 1))
     }
 
-    /// Searches for `count` more rows of a side. Each `round` draws others.
-    fn look(&self, side: usize, count: usize, round: u64) -> Result<Vec<Found>> {
-        self.search.run(side, &self.draw(side, count, round))
-    }
-
+    /// Each `round` draws other rows.
     fn draw(&self, side: usize, count: usize, round: u64) -> Vec<u32> {
         let numbers = self.search.signs.numbers(side);
         let drawn = draw(self.search.job, numbers.len() as u64, count, round);
@@ -101,7 +121,8 @@ impl Survey<'_> {
     }
 
     /// The samples of a side, which begin with its first look. No stored value is read for them.
-    pub fn complete(&self, side: usize, mut whole: Vec<Found>) -> Result<Samples> {
+    pub fn complete(&self, side: usize, first_look: Vec<Found>) -> Result<Samples> {
+        let mut whole = self.surveyor.part_of(first_look);
         let partial = self.partial_rows()?;
         self.grow(side, &mut whole, partial.is_empty())?;
         Ok(Samples { whole, partial })
@@ -126,7 +147,7 @@ impl Survey<'_> {
             .isqrt()
             .min(affordable);
         let _held = job.memory.hold(count * bytes);
-        let numbers = self.draw(0, count, PARTIAL_DRAWS[0]);
+        let numbers = self.surveyor.part_of(self.draw(0, count, PARTIAL_DRAWS[0]));
         let others = self.draw(0, OTHERS_PER_PARTIAL * count, PARTIAL_DRAWS[1]);
         let mut found = self.search.run_among(&numbers, &others)?;
         if !self.are_enough(&found) {
@@ -139,8 +160,12 @@ impl Survey<'_> {
 
     /// Whether so many of these rows are likely to have a neighbour that those show a recall.
     fn are_enough(&self, found: &[Found]) -> bool {
-        let likely = found.iter().filter(|row| row.likely > 0).count();
-        likely as f64 * self.allowed_misses >= SAFE_MISSES
+        self.matched(found) as f64 * self.allowed_misses >= SAFE_MISSES
+    }
+
+    /// The rows of all surveyors that are likely to have a neighbour, if this one has `found` these.
+    fn matched(&self, found: &[Found]) -> usize {
+        found.iter().filter(|row| row.likely > 0).count() * self.surveyor.count
     }
 
     /// Grows a sample until enough of its rows are likely to have a neighbour. If it `shows_pairs`, it must meet the
@@ -167,11 +192,13 @@ impl Survey<'_> {
             useful_misses: USEFUL_MISSES,
         };
         for round in 2.. {
-            let matched = found.iter().filter(|row| row.likely > 0).count();
-            let Some(count) = growth.next_round(job, found.len(), matched) else {
+            let sampled = found.len() * self.surveyor.count;
+            let Some(count) = growth.next_round(job, sampled, self.matched(found)) else {
                 break;
             };
-            found.append(&mut self.look(side, count, round)?);
+            let count = count.next_multiple_of(self.surveyor.count);
+            let numbers = self.surveyor.part_of(self.draw(side, count, round));
+            found.append(&mut self.search.run(side, &numbers)?);
         }
         Ok(())
     }
@@ -186,9 +213,8 @@ impl Survey<'_> {
         let is_sparse = join.goal.is_sifted || !self.are_enough(whole);
         let has_stand_ins = is_sparse && !join.space.metric.counts_bits();
         let stand_in_rows = if has_stand_ins {
-            whole
-                .len()
-                .min((STAND_IN_MISSES / self.allowed_misses) as usize + FIRST_ROWS)
+            let of_all = (STAND_IN_MISSES / self.allowed_misses) as usize + FIRST_ROWS;
+            whole.len().min(of_all.div_ceil(self.surveyor.count))
         } else {
             0
         };
@@ -216,7 +242,7 @@ impl Survey<'_> {
             width: signs.width,
             whole_samples: whole.len(),
             partial_samples: partial.len(),
-            weight: signs.numbers(side).len() as f64 / whole.len() as f64,
+            rows: signs.numbers(side).len(),
         };
         let row_bytes = join.space.dimensions * size_of::<f64>();
         for run in cut_by_weight(checks.iter().map(|_| 2 * row_bytes), memory_full(job)) {
@@ -364,6 +390,25 @@ impl Witnesses {
         }
     }
 
+    /// Adds those of another surveyor.
+    pub fn append(&mut self, mut other: Self) {
+        for witness in &mut self.all {
+            if witness.sample >= self.whole_samples {
+                witness.sample += other.whole_samples;
+            }
+        }
+        for witness in &mut other.all {
+            if witness.sample >= other.whole_samples {
+                witness.sample += self.partial_samples;
+            }
+            witness.sample += self.whole_samples;
+        }
+        self.all.append(&mut other.all);
+        self.words.append(&mut other.words);
+        self.whole_samples += other.whole_samples;
+        self.partial_samples += other.partial_samples;
+    }
+
     pub fn bytes(&self) -> usize {
         size_of_val(&self.all[..]) + size_of_val(&self.words[..])
     }
@@ -419,7 +464,7 @@ impl Witnesses {
     /// What each pair needs after so many `rounds`. A cut is a round, and the last stands for none.
     pub fn evidence(&self, rounds: u8) -> Evidence {
         let observation = |sample: usize| Observation {
-            weight: self.weight,
+            weight: self.rows as f64 / self.whole_samples as f64,
             is_partial: sample >= self.whole_samples,
             ..Observation::default()
         };

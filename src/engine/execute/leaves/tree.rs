@@ -1,5 +1,7 @@
 //! The leaders of one round. They are made from a sample, and then any row finds its leaves by its own signs alone.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::router::{Leaders, Router, routed};
@@ -18,7 +20,7 @@ const TREE_SHARE: usize = 4;
 const LARGEST_LEAF: f64 = 3.2;
 /// What a leader takes beside its signs.
 const LEADER_BYTES: usize = 10;
-const MOST_GROUPS: usize = 1024;
+pub(super) const MOST_GROUPS: usize = 1024;
 const MOST_PARTS: usize = 512;
 /// Rows that are still together at this depth are too alike to be told apart.
 const MOST_DEPTH: usize = 5;
@@ -51,8 +53,6 @@ pub(super) struct Work {
     /// The pairs of rows in all leaves, whatever their sides.
     pub leaf_pairs: f64,
     pub largest_group: usize,
-    /// The size of the tree.
-    pub bytes: usize,
 }
 
 /// Sampled rows, each of which stands for `stride` rows.
@@ -114,6 +114,23 @@ impl Split {
             work.add(more);
         }
         Ok((root, work))
+    }
+
+    /// The memory of this split and of all below it.
+    pub fn bytes(&self) -> usize {
+        let below = self.below.iter().flatten().map(|split| split.bytes());
+        let own = size_of_val(&self.leaders.signs[..]) + LEADER_BYTES * self.leaders.len() + 128;
+        own + below.sum::<usize>()
+    }
+
+    /// The same tree, with nothing below the leaders of any other `groups`.
+    pub fn only(&self, groups: Range<usize>) -> Self {
+        let mut below = vec![None; self.below.len()];
+        below[groups.clone()].clone_from_slice(&self.below[groups]);
+        Self {
+            leaders: self.leaders.clone(),
+            below,
+        }
     }
 
     /// The leaders that a row joins, if this split lies at that `depth`.
@@ -179,7 +196,6 @@ impl Work {
         self.leader_pairs += other.leader_pairs;
         self.leaf_pairs += other.leaf_pairs;
         self.largest_group = self.largest_group.max(other.largest_group);
-        self.bytes += other.bytes;
     }
 }
 
@@ -249,8 +265,6 @@ impl Sample<'_> {
         let rows = (members.len() * self.stride) as f64;
         work.memberships += rows * split.fan(depth) as f64;
         work.leader_pairs += rows * split.leaders.len().next_multiple_of(TILE_LANES) as f64;
-        work.bytes +=
-            size_of_val(&split.leaders.signs[..]) + LEADER_BYTES * split.leaders.len() + 128;
         let nearest = route(&split.leaders, split.fan(depth), members)?;
         let parts = split.by_leader(&nearest, members, depth);
         Ok((split, parts))

@@ -57,6 +57,11 @@ impl<'a> Candidates<'a> {
         }
     }
 
+    /// For candidates that other processes will recheck. It keeps nothing for any row.
+    pub fn without_degrees(job: &'a Job) -> Self {
+        Self::new(job, 0)
+    }
+
     pub fn writer(&self) -> Writer<'_> {
         let bytes = self.job.memory.plan().candidate_block();
         Writer {
@@ -114,9 +119,11 @@ impl Writer<'_> {
         }
         let Candidates { bins, degrees, .. } = self.candidates;
         for (first, second) in self.pairs.iter().copied().map(unpack) {
-            degrees[first].fetch_add(1, Relaxed);
             // In a cross join the second row is of the indexed side, and has no degree.
-            if let Some(degree) = degrees.get(second) {
+            for degree in [first, second]
+                .into_iter()
+                .filter_map(|row| degrees.get(row))
+            {
                 degree.fetch_add(1, Relaxed);
             }
         }

@@ -4,6 +4,8 @@
 //! A few groups are consecutive rows, and are read where they lie. Many are made of near homes, so that they
 //! have few guests, and all their rows are first copied to a file in that order.
 
+use std::ops::Range;
+
 use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{Graph, pack, unpack};
@@ -61,9 +63,8 @@ fn groups_at_a_time(memory: usize, rows: u64) -> usize {
 }
 
 impl Recheck<'_> {
-    /// Hands on the candidates that are within the threshold.
-    pub fn run(&self, mut graph: Graph, collectors: Collectors) -> Result<()> {
-        let hubs = Hubs::take_from(self.job, self.join, &mut graph)?;
+    /// Hands on the candidates that are within the threshold, and the pairs of any `hubs` that were taken from them.
+    pub fn run(&self, graph: Graph, hubs: Option<Hubs>, collectors: Collectors) -> Result<()> {
         let anchors_are_left = std::ptr::eq(self.sides[0], self.join.left);
         self.each_group(graph, 0, &|group| {
             let outbox = || Outbox::new(self.job, collectors);
@@ -164,13 +165,14 @@ impl Recheck<'_> {
                 )
             });
         }
-        let step = groups_at_a_time(memory, self.sides[1].rows());
         let types = self.sides.map(copied_types);
-        for first in (0..count).step_by(step) {
-            let groups = first..count.min(first + step);
-            let copies = self.copy(&grouped, groups.clone(), memory)?;
+        let mut groups = 0..0;
+        while groups.end < count {
+            let members = self.members_to_copy(&grouped, groups.end..count, memory, total)?;
+            groups = groups.end..groups.end + members.len();
+            let copies = self.copy(groups.clone(), members, memory)?;
             let all: Vec<Piece> = copies.iter().flat_map(Segment::pieces).collect();
-            for group in groups {
+            for group in groups.clone() {
                 let (pairs, members) = self.load(&grouped, group)?;
                 let stream = |at: usize| {
                     let selection = Selection::of_rows(true, (0..types[at].len()).collect());
@@ -305,17 +307,43 @@ impl Recheck<'_> {
         Ok((pairs, [anchors.finish(), guests.finish()]))
     }
 
+    /// The members of the first of some `groups`: of as many as there is room for, in `memory` and beside so many
+    /// `candidates` on disk. The others will take another pass.
+    fn members_to_copy(
+        &self,
+        grouped: &Grouped,
+        groups: Range<usize>,
+        memory: usize,
+        candidates: usize,
+    ) -> Result<Vec<[BooleanBuffer; 2]>> {
+        let row_bytes = self.join.space.dimensions * self.join.element().bytes();
+        let rows = self.offset as usize + self.sides[1].rows() as usize;
+        let room = self.job.temp_allowance(rows * row_bytes);
+        // Candidates that fill the room alone must not leave each group a pass of its own.
+        let mut bytes = (candidates * size_of::<u64>()).min(room / 2);
+        let mut all = Vec::new();
+        for group in groups.take(groups_at_a_time(memory, self.sides[1].rows())) {
+            let (_, members) = self.load(grouped, group)?;
+            bytes += row_bytes
+                * members
+                    .iter()
+                    .map(BooleanBuffer::count_set_bits)
+                    .sum::<usize>();
+            if bytes > room && !all.is_empty() {
+                break;
+            }
+            all.push(members);
+        }
+        Ok(all)
+    }
+
     /// Copies the anchors of each group under twice its number, and its guests under the next key.
     fn copy(
         &self,
-        grouped: &Grouped,
-        groups: std::ops::Range<usize>,
+        groups: Range<usize>,
+        members: Vec<[BooleanBuffer; 2]>,
         memory: usize,
     ) -> Result<Option<Segment>> {
-        let members = groups
-            .clone()
-            .map(|group| Ok(self.load(grouped, group)?.1))
-            .collect::<Result<Vec<_>>>()?;
         let lots = |at: usize| {
             groups
                 .clone()

@@ -3,18 +3,19 @@
 //! A *hub* is a row with very many candidates. Hubs lie in clumps, in which sketches and signs rule out few pairs.
 //! The tile compares all pairs of such rows in much less time than it takes to sort and measure their candidates.
 
+use std::ops::Range;
+
 use arrow::buffer::BooleanBuffer;
 
 use super::candidates::{Candidates, Graph, unpack};
 use crate::engine::execute::method::{Method, Reasons};
-use crate::engine::execute::own_cells::with_own_cells;
+use crate::engine::execute::own_cells::{CellsFor, with_own_cells};
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::sorted::Sorted;
 use crate::engine::execute::{Goal, Join, tiles};
 use crate::engine::job::{Job, Result};
 use crate::engine::orchestrate::cost::{CANDIDATE, DISK_BYTE};
 use crate::engine::orchestrate::{Nanos, Recall};
-use crate::engine::partition::CellCount;
 use crate::engine::store::Piece;
 
 /// A row with fewer candidates is never a hub.
@@ -23,25 +24,28 @@ const LEAST_DEGREE: u32 = 128;
 const HUB_MOVES: f64 = 5.0;
 
 /// A bit for each row of the join.
-pub(super) struct Hubs(BooleanBuffer);
+pub struct Hubs(BooleanBuffer);
 
 impl Hubs {
-    /// Removes the candidates between hubs from the `graph`, if that pays.
-    pub fn take_from(job: &Job, join: &Join, graph: &mut Graph) -> Result<Option<Self>> {
+    /// Removes the candidates between hubs from the `graph`, if that pays. Only `own_rows` become hubs, since other
+    /// processes may have the pairs of the others.
+    pub fn take_from(
+        job: &Job,
+        join: &Join,
+        graph: &mut Graph,
+        own_rows: Range<usize>,
+    ) -> Result<Option<Self>> {
         if join.right.is_some() || join.space.metric.counts_bits() {
             return Ok(None);
         }
         let cost = |hubs: usize| cost_of_joining(job, join, hubs);
-        let Some(least) = best_least_degree(&graph.degrees, cost) else {
+        let degrees = &graph.degrees;
+        let own_rows = own_rows.start..own_rows.end.min(degrees.len());
+        let Some(least) = best_least_degree(&degrees[own_rows.clone()], cost) else {
             return Ok(None);
         };
-        let hubs = Self(
-            graph
-                .degrees
-                .iter()
-                .map(|&degree| degree >= least)
-                .collect(),
-        );
+        let is_hub = |row: usize| own_rows.contains(&row) && degrees[row] >= least;
+        let hubs = Self(BooleanBuffer::collect_bool(degrees.len(), is_hub));
         let count = hubs.0.count_set_bits();
         let rest = hubs.without_their_pairs(job, graph)?;
         // The degrees do not show whether the candidates of hubs are other hubs.
@@ -81,7 +85,7 @@ impl Hubs {
             recall: Recall::EXACT,
             ..join.goal
         };
-        with_own_cells(job, &[&side], CellCount::Automatic, &|job, side, _| {
+        with_own_cells(job, &[&side], CellsFor::Threshold, &|job, side, _| {
             let exact = Join {
                 goal,
                 ..join.of(side, None)

@@ -1,29 +1,30 @@
 //! The client's part: it hands out the steps of a join.
 
-use arrow::array::{AsArray, RecordBatch};
+use arrow::array::AsArray;
 use arrow::datatypes::{Float64Type, Int64Type};
 use serde::de::DeserializeOwned;
 
+use super::exchange::Exchange;
 use super::groups::{GroupShare, large_groups, with_groups};
+use super::rounds::{Each, Rounds};
 use super::shares;
-use super::step::{Action, Call, Share, Step};
+use super::step::{Action, Call, Share};
+use crate::engine::execute::leaves;
+use crate::engine::execute::method::Reasons;
 use crate::engine::execute::plan::Planner;
 use crate::engine::execute::survey::ALWAYS_EXACT;
 use crate::engine::execute::tiles::survey_size;
 use crate::engine::execute::{Bucket, Collector, Join, JoinSide, Orientation, OutputColumn, Pairs};
-use crate::engine::job::{Emits, Error, Job, Phase, Result, Workers, encode, gather};
-use crate::engine::store::Chunk;
+use crate::engine::job::{Emits, Job, Phase, Result};
+use crate::engine::store::{Chunk, Place, Scratch};
 
 /// Each part of a survey draws the sample again, which pays only if it then searches so many rows.
 const ROWS_PER_SURVEY: u64 = 250_000;
 
-type Each<'a> = &'a mut dyn FnMut(RecordBatch) -> Result<()>;
-
 pub struct Dispatch<'a> {
     job: &'a Job,
-    workers: &'a dyn Workers,
     join: Join<'a>,
-    call: Call,
+    rounds: Rounds<'a>,
     emits: Emits,
 }
 
@@ -57,17 +58,19 @@ impl<'a> Dispatch<'a> {
         };
         Some(Self {
             job,
-            workers: left.remote?.workers,
             join: *join,
-            call,
+            rounds: Rounds {
+                workers: left.remote?.workers,
+                call,
+            },
             emits: Emits::Pairs,
         })
     }
 
     /// Makes the processes send these columns instead.
     pub fn answering(mut self, columns: &[OutputColumn], orientation: Orientation) -> Self {
-        self.call.columns = columns.to_vec();
-        self.call.orientation = orientation;
+        self.rounds.call.columns = columns.to_vec();
+        self.rounds.call.orientation = orientation;
         self.emits = Emits::Answer;
         self
     }
@@ -108,15 +111,25 @@ impl<'a> Dispatch<'a> {
             return Ok(());
         }
         let is_small = join.sides().all(|side| side.rows() <= ALWAYS_EXACT);
-        let shares = if self.workers.shares() == 1 || is_small {
+        let shares = if self.rounds.workers.shares() == 1 || is_small {
             vec![shares::whole(join, &Action::Whole(None))]
         } else if join.left.keys.is_empty() {
-            self.plan()?
+            let mut against_leaves = None;
+            if let Some(scratch) = self.scratch_for_leaves()? {
+                match self.exchange(&scratch).until_recheck()? {
+                    Ok(shares) => {
+                        self.job.begin(Phase::Recheck, 0);
+                        return self.rounds.run(shares, self.emits, each);
+                    }
+                    Err(reasons) => against_leaves = Some(reasons),
+                }
+            }
+            self.plan(against_leaves)?
         } else {
             return self.find_by_groups(each);
         };
         self.job.begin(Phase::Join, 0);
-        self.run(shares, self.emits, each)
+        self.rounds.run(shares, self.emits, each)
     }
 
     /// As [`Join::run_across`]. Each process plans its own range of the left rows.
@@ -126,16 +139,16 @@ impl<'a> Dispatch<'a> {
         }
         let action = Action::Across(labels.to_vec());
         self.job.begin(Phase::Join, 0);
-        let shares = shares::of_rows(&self.join, self.workers.count(), &action);
-        self.run(shares, self.emits, each)
+        let shares = shares::of_rows(&self.join, self.rounds.workers.count(), &action);
+        self.rounds.run(shares, self.emits, each)
     }
 
     /// As [`Join::pair_with_itself`].
     pub fn pair_with_itself(&self, each: Each) -> Result<()> {
-        self.run(
+        self.rounds.run(
             shares::of_cells(
                 self.join.left,
-                self.workers.count(),
+                self.rounds.workers.count(),
                 &Action::PairWithItself,
             ),
             self.emits,
@@ -143,19 +156,39 @@ impl<'a> Dispatch<'a> {
         )
     }
 
+    /// A place for an exchange, if there is one and the join may go by leaves.
+    fn scratch_for_leaves(&self) -> Result<Option<Scratch>> {
+        let Self { job, join, .. } = self;
+        if join.goal.ranking.is_some() || !leaves::is_possible(job, join) {
+            return Ok(None);
+        }
+        job.begin(Phase::Calibrate, 0);
+        self.rounds.workers.scratch()
+    }
+
+    fn exchange(&self, scratch: &Scratch) -> Exchange<'_> {
+        Exchange {
+            job: self.job,
+            join: &self.join,
+            rounds: &self.rounds,
+            place: Place::of(&scratch.location),
+        }
+    }
+
     /// Asks one executor to plan the join and to cut it into shares. All executors share the survey of the tiles.
-    fn plan(&self) -> Result<Vec<Share>> {
+    fn plan(&self, against_leaves: Option<Reasons>) -> Result<Vec<Share>> {
         let Self { job, join, .. } = self;
         job.begin(Phase::Calibrate, 0);
-        let shares = self.workers.shares();
-        let workers = self.workers.count();
+        let shares = self.rounds.workers.shares();
+        let workers = self.rounds.workers.count();
         let plan = |tallies| {
             let action = Action::Plan {
                 shares,
                 workers,
+                against_leaves: against_leaves.clone(),
                 tallies,
             };
-            self.ask::<Share>(vec![shares::whole(join, &action)])
+            self.rounds.ask::<Share>(vec![shares::whole(join, &action)])
         };
         if !Planner::needs_tiles(job, join, shares) {
             let shares = plan(None)?;
@@ -167,18 +200,14 @@ impl<'a> Dispatch<'a> {
         let count = survey_size(job, join).map_or(0, |_| workers.min(worthwhile));
         let surveys =
             (0..count).map(|number| shares::whole(join, &Action::Survey { number, count }));
-        plan(Some(self.ask(surveys.collect())?))
+        plan(Some(self.rounds.ask(surveys.collect())?))
     }
 
     fn find_by_groups(&self, each: Each) -> Result<()> {
         let Self {
-            job,
-            join,
-            workers,
-            emits,
-            ..
+            job, join, emits, ..
         } = self;
-        let count = self.workers.count();
+        let count = self.rounds.workers.count();
         let large = large_groups(job, join, count)?;
         let share = |number| {
             shares::whole(
@@ -191,60 +220,38 @@ impl<'a> Dispatch<'a> {
             )
         };
         job.begin(Phase::Join, 0);
-        self.run((0..count).map(share).collect(), *emits, each)?;
+        self.rounds
+            .run((0..count).map(share).collect(), *emits, each)?;
         large.iter().try_for_each(|&key| {
             let sides = with_groups(job, join, &|other| other == key)?;
             let sides = Vec::from_iter(sides.into_iter().map(|side| side.unscoped(job)));
             let call = Call {
                 keys: vec![Vec::new()],
-                ..self.call.clone()
+                ..self.rounds.call.clone()
             };
             Dispatch {
                 job,
-                workers: *workers,
                 join: join.of(&sides[0], sides.get(1)),
-                call,
+                rounds: Rounds {
+                    call,
+                    ..self.rounds
+                },
                 emits: *emits,
             }
             .find(each)
         })
     }
 
-    fn run(&self, mut shares: Vec<Share>, emits: Emits, each: Each) -> Result<()> {
-        // The small ones fill the gaps at the end.
-        shares.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let step = |(cost, parts)| {
-            Ok((
-                cost,
-                encode(&Step {
-                    call: self.call.clone(),
-                    parts,
-                })?,
-            ))
-        };
-        self.workers.run(
-            shares.into_iter().map(step).collect::<Result<_>>()?,
-            emits,
-            each,
-        )
-    }
-
-    fn ask<T: DeserializeOwned>(&self, shares: Vec<Share>) -> Result<Vec<T>> {
-        gather(|each| self.run(shares, Emits::Messages, each))
-    }
-
     /// The reply of one process that gets all rows, of which each side has some.
     pub(in super::super) fn ask_one<T: DeserializeOwned>(&self, action: &Action) -> Result<T> {
-        self.ask(vec![shares::whole(&self.join, action)])?
-            .pop()
-            .ok_or_else(|| Error::Internal("a step has no reply".into()))
+        self.rounds.ask_one(shares::whole(&self.join, action))
     }
 
     /// The replies of all, which each get some of the left side's cells.
     pub(in super::super) fn ask_all<T: DeserializeOwned>(&self, action: &Action) -> Result<Vec<T>> {
-        self.ask(shares::of_cells(
+        self.rounds.ask(shares::of_cells(
             self.join.left,
-            self.workers.count(),
+            self.rounds.workers.count(),
             action,
         ))
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::rows::{Picker, Rows};
-use super::step::{Action, Part, Share};
+use super::step::{Action, Part, Share, Task};
 use crate::engine::execute::bits::Masks;
 use crate::engine::execute::plan::Plan;
 use crate::engine::execute::sketched::{Scan, UNCALIBRATED_ROWS};
@@ -76,7 +76,7 @@ fn of_tiles(job: &Job, join: &Join, tiles: Tiles, count: usize) -> Result<Vec<Sh
                 comparison,
             })),
         });
-        (cost, parts.collect())
+        (cost, Task::OnRows(parts.collect()))
     };
     let samples = join
         .sides()
@@ -169,7 +169,7 @@ pub(super) fn of_rows(join: &Join, count: usize, action: &Action) -> Vec<Share> 
             sides,
             action: action.clone(),
         });
-        (own.end as f64, parts.into())
+        (own.end as f64, Task::OnRows(parts.into()))
     };
     cut_rows(join.left, count).into_iter().map(share).collect()
 }
@@ -211,14 +211,26 @@ pub(super) fn whole(join: &Join, action: &Action) -> Share {
     )
 }
 
+/// One of `count` equal ranges of each side's rows.
+pub(super) fn of_each_side(
+    join: &Join,
+    count: usize,
+    action: impl Fn(usize) -> Action,
+) -> Vec<Share> {
+    let pickers = Vec::from_iter(join.sides().map(Picker::of));
+    let share = |number: usize| {
+        let own = |picker: &Picker| {
+            let start = |number: usize| picker.side.rows() * number as u64 / count as u64;
+            picker.range(start(number)..start(number + 1))
+        };
+        one_part(pickers.iter().map(own).collect(), &action(number))
+    };
+    (0..count).map(share).collect()
+}
+
 fn one_part(sides: Vec<Rows>, action: &Action) -> Share {
-    (
-        1.0,
-        vec![Part {
-            sides,
-            action: action.clone(),
-        }],
-    )
+    let action = action.clone();
+    (1.0, Task::OnRows(vec![Part { sides, action }]))
 }
 
 /// At most `count` ranges of rows that each search cells like their own. Half of what a row costs is taken to grow with

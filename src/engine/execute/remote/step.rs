@@ -4,16 +4,25 @@ use serde::{Deserialize, Serialize};
 
 use super::groups::GroupShare;
 use super::rows::Rows;
+use crate::engine::execute::leaves::{OnRows, OnSigns};
+use crate::engine::execute::method::Reasons;
 use crate::engine::execute::plan::Plan;
 use crate::engine::execute::tiles::Tallies;
 use crate::engine::execute::{Goal, Orientation, OutputColumn};
-use crate::engine::store::StoreAddress;
+use crate::engine::store::{Place, StoreAddress};
 use crate::engine::vector::Metric;
 
 #[derive(Serialize, Deserialize)]
 pub struct Step {
     pub call: Call,
-    pub(in super::super) parts: Vec<Part>,
+    pub(in super::super) task: Task,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(in super::super) enum Task {
+    OnRows(Vec<Part>),
+    /// It loads no store. The place is that of all its shipments.
+    OnSigns(Place, OnSigns),
 }
 
 /// What all steps of a join have in common.
@@ -38,10 +47,10 @@ pub(in super::super) struct Part {
     pub action: Action,
 }
 
-/// The parts of one step, and their predicted cost. Costs are compared only within one join.
-pub(super) type Share = (f64, Vec<Part>);
+/// The task of one step, and its predicted cost. Costs are compared only among the steps that are handed out together.
+pub(super) type Share = (f64, Task);
 
-/// The first four emit pairs, and the others messages.
+/// The first four emit pairs, and the others messages unless they say otherwise.
 #[derive(Clone, Serialize, Deserialize)]
 pub(in super::super) enum Action {
     /// Plans and runs the join as one process would, for all groups or for some.
@@ -61,8 +70,12 @@ pub(in super::super) enum Action {
     Plan {
         shares: usize,
         workers: usize,
+        /// If an exchange has ruled the leaves out, its reasons.
+        against_leaves: Option<Reasons>,
         tallies: Option<Vec<Tallies>>,
     },
+    /// A stage of an exchange. The place is that of all its shipments.
+    Leaves(Place, OnRows),
     FindCopies,
     FindClumps,
 }

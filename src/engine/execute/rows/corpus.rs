@@ -7,10 +7,9 @@ use arrow::array::BooleanBufferBuilder;
 
 use super::clumps::clump_leaders;
 use super::rowids;
-use crate::engine::execute::own_cells::with_own_cells;
+use crate::engine::execute::own_cells::{CellsFor, with_own_cells};
 use crate::engine::execute::{Bucket, Collector, Goal, Join, Pairs, Ranking, Side};
 use crate::engine::job::{Job, Mutex, Result, unset_bits};
-use crate::engine::partition::CellCount;
 
 /// The distance and the rowid of the nearest row of the corpus, for a row that has one within the threshold.
 pub(super) type Match = (f64, i64);
@@ -83,7 +82,7 @@ impl Corpus<'_> {
             let rank = |job: &Job, left: &Side, right: Option<&Side>| {
                 nearest.of(left, right).run(job, matcher)
             };
-            with_own_cells(job, &[&own_clumps, &their_clumps], CellCount::Fine, &rank)?;
+            with_own_cells(job, &[&own_clumps, &their_clumps], CellsFor::Nearest, &rank)?;
         }
         join.of(&own_clumps, Some(&their_rest)).run(job, matcher)?;
         join.of(&own_rest, join.right).run(job, matcher)?;

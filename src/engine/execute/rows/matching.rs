@@ -112,7 +112,7 @@ impl Join<'_> {
             sides,
             offset,
         };
-        recheck.run(candidates.finish()?, &|| Box::new(collector()))
+        recheck.run(candidates.finish()?, None, &|| Box::new(collector()))
     }
 }
 

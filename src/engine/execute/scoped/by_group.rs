@@ -3,12 +3,11 @@
 use super::Keys;
 use super::parts::Parts;
 use super::small::{Members, measure_all};
-use crate::engine::execute::own_cells::{JoinOfSides, join_part};
+use crate::engine::execute::own_cells::{CellsFor, JoinOfSides, join_part};
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::sweep::Outbox;
 use crate::engine::execute::{Bucket, Join, JoinSide, Side};
 use crate::engine::job::{Job, MemoryPlan, Phase, PlanNote, Result};
-use crate::engine::partition::CellCount;
 use crate::engine::store::{Chunk, Fetched, Piece, Store, divide, read_ahead};
 
 /// A large group is joined by one thread alone if it has at most this part of a thread's even share of the rows.
@@ -164,7 +163,7 @@ impl<'a> ByGroup<'a> {
             .join
             .goal
             .ranking
-            .map_or(CellCount::Automatic, |_| CellCount::Fine);
+            .map_or(CellsFor::Threshold, |_| CellsFor::Nearest);
         let run =
             |job: &Job, part: u32| join_part(job, &self.sides, &self.stores, part, cells, join);
 

@@ -10,7 +10,7 @@ use super::once::Once;
 use super::setting::HeadTest;
 use crate::engine::execute::method::Method;
 use crate::engine::execute::pairs::Collectors;
-use crate::engine::execute::recheck::{Candidates, Graph, Recheck, Writer};
+use crate::engine::execute::recheck::{Candidates, Graph, Hubs, Recheck, Writer};
 use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Counter, Figure, Job, Path, Phase, Result};
@@ -87,11 +87,12 @@ impl Method for Scan {
                 probing.rows() as usize,
             )?,
         };
-        let graph = self.find_candidates(job, join, &index)?;
+        let mut graph = self.find_candidates(job, join, &index)?;
 
         // The sketches go, which leaves their memory to the recheck.
         let prober = index.into_prober();
         let _held = job.memory.hold(prober.bytes());
+        let hubs = Hubs::take_from(job, join, &mut graph, 0..usize::MAX)?;
         let recheck = Recheck {
             job,
             join,
@@ -99,9 +100,9 @@ impl Method for Scan {
             offset: self.offset(join),
         };
         if self.first_row.is_none() {
-            return recheck.run(graph, collectors);
+            return recheck.run(graph, hubs, collectors);
         }
-        recheck.run(graph, &|| {
+        recheck.run(graph, hubs, &|| {
             Box::new(Once::new(&prober, self.gap, collectors()))
         })
     }

@@ -1,11 +1,13 @@
 //! The candidates of one sampled row, of which a few are checked against the stored values and stand for all.
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::job::mix;
 
 /// The most candidates of one row that are checked.
 const MOST_CHECKED: usize = 32;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Checked<Note> {
     count: usize,
     /// Those with the least hashes: each hash, row and note. So the choice does not depend on their order.

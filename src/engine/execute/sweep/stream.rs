@@ -177,6 +177,20 @@ impl<'a> Stream<'a> {
         read_each(job, self.requests.len(), |at| self.wanted(at), work)
     }
 
+    /// All words of a stream [of words](Self::of_words), copied to `words`.
+    pub fn load_words(&self, job: &Job, mut words: &mut [u64]) -> Result<()> {
+        let place = |request: &Request| Mutex::new(words.split_off_mut(..request.rows.len()));
+        let places = Vec::from_iter(self.requests.iter().map(place));
+        assert!(words.is_empty(), "the stream has as many words");
+        self.map(job, |request, chunk| {
+            for place in places[request.number].lock().iter_mut() {
+                place.copy_from_slice(bytemuck::cast_slice(&chunk.rowids));
+            }
+            Ok(())
+        })?;
+        Ok(())
+    }
+
     /// All rows as one bucket without codes.
     pub fn load(&self, job: &Job, space: &Space) -> Result<Bucket> {
         assert!(!self.requests.is_empty(), "a bucket has rows");

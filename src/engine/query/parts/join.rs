@@ -5,7 +5,7 @@ use crate::engine::job::{Job, Result, decode};
 use crate::engine::query::{PairFilter, Sink};
 use crate::engine::store::Resolver;
 
-/// `step` is one that [`Workers`](crate::engine::job::Workers) were asked to run, and `among` is that of its query.
+/// `step` is one that [`Workers`](crate::engine::execute::Workers) were asked to run, and `among` is that of its query.
 pub fn perform_step(
     job: &Job,
     step: &[u8],
@@ -14,7 +14,8 @@ pub fn perform_step(
     sink: Sink,
 ) -> Result<()> {
     let step: Step = decode(step)?;
-    let admits = among.map(|filter| filter.admits(job, &step.call.columns));
+    let columns = step.call.columns.clone();
+    let admits = among.map(|filter| filter.admits(job, &columns));
     step.perform(
         job,
         resolver,

@@ -98,6 +98,17 @@ impl Part {
         self.groups[row as usize].store(bytemuck::cast(all), Relaxed);
     }
 
+    /// A word for each row, which holds its groups.
+    pub fn packed_groups(&self) -> Vec<u64> {
+        self.groups.iter().map(|own| own.load(Relaxed)).collect()
+    }
+
+    /// Gives each row the groups that [`Self::packed_groups`] has given.
+    pub fn set_packed_groups(&mut self, packed: Vec<u64>) {
+        assert_eq!(packed.len(), self.groups.len());
+        self.groups = packed.into_iter().map(AtomicU64::new).collect();
+    }
+
     /// The block of some rows' codes, groups and lists.
     pub fn block(&self, shape: &Shape, rows: &[u32]) -> Vec<u64> {
         let mut words = Vec::with_capacity(rows.len() * (shape.code_width() + shape.list_width()));

@@ -25,8 +25,6 @@ const MOST_NEIGHBOURS: usize = 256;
 const LEAST_PART_ROWS: usize = 2000;
 /// The memory that the rounds, and then the recheck, take for each row.
 const BYTES_PER_ROW: usize = 12;
-/// Codes that do not fit in memory are written once, and then at least once more for their parts.
-const LEAST_COPIES: u64 = 2;
 const MOST_ROUNDS: usize = 16;
 /// If a later round keeps this share of the misses, the next one has larger leaves. If it keeps the second share, none follows.
 const SLOW: f64 = 0.5;
@@ -137,8 +135,7 @@ pub fn offer(
     }
 
     if !shape.is_one_part() {
-        let code_bytes = u64::from(shape.rows) * (shape.code_width() * size_of::<u64>()) as u64;
-        job.require_temp_space(LEAST_COPIES * code_bytes)?;
+        job.require_temp_space(shape.least_temp_bytes() as u64)?;
     }
     let origin = join.right.store.layout.centres.median();
     let sample = SampledRows::draw(job, join, &origin)?;

@@ -124,22 +124,16 @@ impl<'a> Rounds<'a> {
             },
             may_stop: shape.is_one_part() || round > 1,
         };
-        job.begin(Phase::Bucket, 0);
+        job.begin(Phase::Join, shape.rows.into());
         match &mut self.rows {
             Rows::InMemory(part) => {
                 leaders.assign(part, &self.homes)?;
-                job.begin(Phase::Join, shape.rows.into());
                 improver.improve(part, 0..leaders.len()).map(drop)
             }
             Rows::Shelved(shelves) => {
                 let parts = leaders.parts(&self.samples.training)?;
-                let dealt = shelves.deal(&parts, |run| leaders.assign(run, &self.homes))?;
-                job.log(format_args!(
-                    "round {round} has {} parts",
-                    parts.groups.len()
-                ));
-                job.begin(Phase::Join, shape.rows.into());
-                shelves.each_part(dealt, parts.groups.len(), |number, part| {
+                let assign = |run: &Part| leaders.assign(run, &self.homes);
+                shelves.each_part(&parts, assign, |number, part| {
                     let groups = &parts.groups[number];
                     self.bounds.apply_to_visitors(part, groups);
                     let is_shown = improver.improve(part, groups.clone())?;

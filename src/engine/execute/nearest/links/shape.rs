@@ -31,6 +31,8 @@ pub(super) struct Shape {
     has_itself: bool,
     /// The memory for the rows of a part.
     part_bytes: usize,
+    /// What all temporary files together should stay within.
+    temp_bytes: usize,
 }
 
 impl Shape {
@@ -54,6 +56,7 @@ impl Shape {
             least_candidates: k + usize::from(join.skips_itself && !is_twin),
             has_itself: is_twin && !join.skips_itself,
             part_bytes: job.memory.planning().linked_rows(source_bytes),
+            temp_bytes: job.temp_allowance(source_bytes),
         }
     }
 
@@ -93,6 +96,31 @@ impl Shape {
     /// The rows that are in memory together.
     pub fn part_rows(&self) -> usize {
         self.part_bytes / self.row_bytes()
+    }
+
+    /// The temporary space of all rows' codes, and of their lists while those are rewritten.
+    fn shelved_bytes(&self) -> usize {
+        self.rows as usize * self.shelved_row_bytes()
+    }
+
+    fn shelved_row_bytes(&self) -> usize {
+        (self.code_width() + 2 * self.list_width()) * size_of::<u64>()
+    }
+
+    /// The temporary space of the parts that are on disk together. It holds at least half of the rows, since each such
+    /// *wave* of parts costs a pass over all.
+    fn wave_bytes(&self) -> usize {
+        let left = self.temp_bytes.saturating_sub(self.shelved_bytes());
+        left.max(self.shelved_bytes() / 2)
+    }
+
+    pub fn parts_per_wave(&self) -> usize {
+        (self.wave_bytes() / self.shelved_row_bytes() / self.part_rows()).max(1)
+    }
+
+    /// The temporary space that the rounds need, if each row is in only one part.
+    pub fn least_temp_bytes(&self) -> usize {
+        self.shelved_bytes() + self.wave_bytes().min(self.shelved_bytes())
     }
 
     /// The right rows that the left row with this `number` and this `list` would have rechecked, the likeliest

@@ -70,6 +70,15 @@ pub(super) fn code_all(
     Ok(shelf.finish()?.into_segment())
 }
 
+/// The words that a `segment` has under a `run`.
+fn words_of_run(job: &Job, segment: &Segment, run: usize) -> Result<Vec<u64>> {
+    let all = Vec::from_iter(segment.pieces());
+    let blocks = Piece::of_cell(&all, run as u32);
+    let mut words = vec![0; blocks.iter().map(Piece::len).sum()];
+    Stream::of_words(job, blocks).load_words(job, &mut words)?;
+    Ok(words)
+}
+
 pub(super) struct Shelves<'a> {
     job: &'a Job,
     shape: &'a Shape,
@@ -197,57 +206,91 @@ impl<'a> Shelves<'a> {
         Ok(())
     }
 
-    /// Gives each row to its `parts`, once `assign` has given it its groups. Returns the parts' blocks, each in the cell of its part.
-    pub fn deal(&self, parts: &Parts, assign: impl Fn(&Part) -> Result<()>) -> Result<Segment> {
-        let Self { job, shape, .. } = *self;
-        let shelf = Shelf::new(job, 0, 0);
-        let step = self.rows_per_block(shape.code_width() + shape.list_width());
-        for (run, numbers) in self.runs().enumerate() {
-            let rows = self.load_run(run)?;
-            assign(&rows)?;
-            let members = parts.members(&rows);
-            let lots = members
-                .iter()
-                .flat_map(|(part, members)| members.chunks(step).map(move |some| (part, some)));
-            job.for_each(lots, |(part, some)| {
-                shelf.push_words(
-                    part as u32,
-                    (numbers.start + some[0]).into(),
-                    rows.block(shape, some),
-                )
-            })?;
-        }
-        Ok(shelf.finish()?.into_segment())
-    }
-
-    /// Calls `improve` with each of so many `parts` of what has been `dealt`, until it says that this is enough. Keeps their lists.
+    /// Calls `improve` with each of the `parts`, until it says that this is enough. Keeps their lists.
+    /// `assign` gives rows their groups.
+    ///
+    /// A row is copied to each of its parts, which would take several times the room of all codes. So the parts are made
+    /// in *waves*, each by a pass of its own.
     pub fn each_part(
         &mut self,
-        dealt: Segment,
-        parts: usize,
+        parts: &Parts,
+        assign: impl Fn(&Part) -> Result<()>,
         mut improve: impl FnMut(usize, &Part) -> Result<bool>,
     ) -> Result<()> {
         let Self { job, shape, .. } = *self;
-        let blocks = Vec::from_iter(dealt.pieces());
-        let shelf = Shelf::new(job, 0, 0);
-        let mut done = 0;
-        let mut is_enough = false;
-        while done < parts && !is_enough {
-            let own = Piece::of_cell(&blocks, done as u32);
-            if !own.is_empty() {
-                let part = Part::load(job, shape, own, Contents::CodeAndList)?;
-                is_enough = improve(done, &part)?;
-                self.put_lists(&part, &shelf)?;
+        let count = parts.groups.len();
+        let waves = count.div_ceil(shape.parts_per_wave());
+        job.log(format_args!("{count} parts are made in {waves} waves"));
+        let mut assigned = None;
+        for number in 0..waves {
+            let wave = count * number / waves..count * (number + 1) / waves;
+            let dealt = self.deal(parts, wave.clone(), &mut assigned, &assign)?;
+            let blocks = Vec::from_iter(dealt.pieces());
+            let shelf = Shelf::new(job, 0, 0);
+            let mut is_enough = false;
+            for number in wave {
+                let own = Piece::of_cell(&blocks, number as u32);
+                if !own.is_empty() && !is_enough {
+                    let part = Part::load(job, shape, own, Contents::CodeAndList)?;
+                    is_enough = improve(number, &part)?;
+                    self.put_lists(&part, &shelf)?;
+                }
             }
-            done += 1;
+            drop(blocks);
+            job.discard(dealt);
+            if waves == 1 && !is_enough {
+                return self.replace_lists(shelf);
+            }
+            self.lists.push(shelf.finish()?.into_segment());
+            if is_enough {
+                break;
+            }
         }
-        drop(blocks);
-        job.discard(dealt);
-        if done == parts {
-            return self.replace_lists(shelf);
-        }
-        self.lists.push(shelf.finish()?.into_segment());
         Ok(())
+    }
+
+    /// Gives each row to those of its `parts` that are in a `wave`. Returns their blocks, each in the cell of its part.
+    /// The first of several waves leaves the groups of all rows in `assigned`, and each of them settles the lists.
+    fn deal(
+        &mut self,
+        parts: &Parts,
+        wave: Range<usize>,
+        assigned: &mut Option<Segment>,
+        assign: impl Fn(&Part) -> Result<()>,
+    ) -> Result<Segment> {
+        let Self { job, shape, .. } = *self;
+        let is_only_wave = wave.len() == parts.groups.len();
+        let [dealt, settled, groups] = std::array::from_fn(|_| Shelf::new(job, 0, 0));
+        let step = self.rows_per_block(shape.code_width() + shape.list_width());
+        for (run, numbers) in self.runs().enumerate() {
+            let mut rows = self.load_run(run)?;
+            match assigned {
+                Some(groups) => rows.set_packed_groups(words_of_run(job, groups, run)?),
+                None => assign(&rows)?,
+            }
+            if !is_only_wave {
+                self.put_lists(&rows, &settled)?;
+            }
+            if !is_only_wave && assigned.is_none() {
+                for (block, place) in rows.packed_groups().chunks(self.rows_per_block(1)).zip(0..) {
+                    groups.push_words(run as u32, place, block.to_vec())?;
+                }
+            }
+            let members = parts.members(&rows);
+            let lots = wave.clone().flat_map(|part| {
+                let lots = members.get(part).chunks(step);
+                lots.map(move |some| (part, some))
+            });
+            job.for_each(lots, |(part, some)| {
+                let place = numbers.start + some[0];
+                dealt.push_words(part as u32, place.into(), rows.block(shape, some))
+            })?;
+        }
+        if !is_only_wave {
+            self.replace_lists(settled)?;
+            assigned.get_or_insert(groups.finish()?.into_segment());
+        }
+        Ok(dealt.finish()?.into_segment())
     }
 
     /// Writes the lists of a `part` under the runs of their rows.

@@ -1,4 +1,4 @@
-//! What the engine needs of other processes that work for it.
+//! The messages between processes that share a join or a write.
 
 use std::sync::Arc;
 
@@ -48,22 +48,6 @@ fn schema_of(types: &[DataType]) -> SchemaRef {
     Arc::new(Schema::new(Vec::from_iter(
         types.iter().enumerate().map(field),
     )))
-}
-
-pub trait Workers: Sync {
-    /// How many work at once.
-    fn count(&self) -> usize;
-
-    /// How many shares to cut a join into.
-    fn shares(&self) -> usize;
-
-    /// Has each step, which comes with its predicted cost, performed. `each` gets their output once, in any order.
-    fn run(
-        &self,
-        steps: Vec<(f64, Vec<u8>)>,
-        emits: Emits,
-        each: &mut dyn FnMut(RecordBatch) -> Result<()>,
-    ) -> Result<()>;
 }
 
 pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
