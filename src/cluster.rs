@@ -20,6 +20,7 @@ mod exec;
 mod executor;
 mod fragment;
 mod join;
+mod keeper;
 mod leaf;
 mod message;
 mod node;

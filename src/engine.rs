@@ -57,7 +57,7 @@ pub mod columns {
 
 /// Joins and writes, cut into parts that other processes can do.
 pub mod parts {
-    pub use super::execute::Workers;
+    pub use super::execute::{Kept, Workers};
     pub use super::job::{
         Emits, Summary, cut_by_weight, decode, encode, gather, message, message_schema, messages,
     };

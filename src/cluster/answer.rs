@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fragment::{Fragment, SentCondition};
 use crate::engine::columns::batch_of;
-use crate::engine::parts::{Resolver, perform_step};
+use crate::engine::parts::{Kept, Resolver, perform_step};
 use crate::engine::{self, PairColumn, PairFilter, SideColumn, Sink};
 use crate::sql::error::from_datafusion;
 use crate::sql::join::{PairTask, passing};
@@ -100,6 +100,7 @@ impl Answer {
         execution: &Execution,
         step: &[u8],
         resolver: Resolver,
+        kept: &mut Kept,
     ) -> engine::Result<()> {
         let open =
             |condition: &SentCondition| condition.open(&execution.context).map_err(from_datafusion);
@@ -111,8 +112,8 @@ impl Answer {
             })
         };
         let among = self.among.as_ref().map(filter).transpose()?;
-        let perform =
-            |sink: Sink| perform_step(&execution.job, step, resolver, among.as_ref(), sink);
+        let mut perform =
+            |sink: Sink| perform_step(&execution.job, step, resolver, kept, among.as_ref(), sink);
         let (conditions, schemas): (Vec<_>, Vec<SchemaRef>) =
             self.conditions.iter().map(open).collect::<Result<_, _>>()?;
         let Some(candidates) = schemas.first() else {

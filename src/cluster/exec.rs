@@ -27,8 +27,9 @@ use tokio::sync::mpsc::Sender;
 use tokio_util::sync::CancellationToken;
 
 use super::fragment::standard_context;
+use super::keeper::Keeper;
 use super::message::{Reply, Report, decode, escape_error};
-use super::work::{Attempt, Work};
+use super::work::Attempt;
 use crate::engine::parts::{message_schema, messages};
 use crate::sql::objects::without_secrets;
 use crate::sql::operator::{OperatorExec, Rule};
@@ -38,6 +39,7 @@ use crate::sql::plans::bounded;
 #[derive(Clone, Debug)]
 pub struct Resources {
     pub threads: usize,
+    pub keeper: Arc<Keeper>,
     pub runtime: Arc<RuntimeEnv>,
     /// Ballista's own has one thread for each task.
     pub tokio: Handle,
@@ -112,6 +114,7 @@ impl ExecutionPlan for WorkExec {
     ) -> Result<SendableRecordBatchStream> {
         let Resources {
             threads,
+            keeper,
             runtime,
             tokio,
         } = self
@@ -133,7 +136,7 @@ impl ExecutionPlan for WorkExec {
                     .map(decode)
                     .collect::<Result<Vec<_>>>()?
                 {
-                    perform(task, work, &context, &sender).await?;
+                    perform(task, Attempt::at(work, &keeper), &context, &sender).await?;
                 }
             }
             Ok(())
@@ -158,12 +161,12 @@ fn cancelled() -> DataFusionError {
 
 async fn perform(
     task: usize,
-    work: Work,
+    attempt: Attempt,
     context: &Arc<TaskContext>,
     replies: &Sender<Result<RecordBatch>>,
 ) -> Result<()> {
     let started = Instant::now();
-    let attempt = Arc::new(Attempt::at(work));
+    let attempt = Arc::new(attempt);
     let plan = Rule::finish_operators().1(
         Arc::clone(&attempt).plan(context)?,
         context.session_config().options(),

@@ -10,10 +10,12 @@ use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
+use tokio::task::JoinSet;
 
 use super::client::Cluster;
 use super::codec::PhysicalCodec;
 use super::exec::Resources;
+use super::keeper::Keeper;
 use super::message::LONGEST_MESSAGE;
 use super::node::{external_host, in_url, node_config};
 use super::stop::StoppingEngine;
@@ -81,7 +83,12 @@ impl Executor<'_> {
         say(format!(
             "The executor listens on {bind_host}, ports {port} and {grpc_port}"
         ));
+        let keeper = Arc::new(Keeper::default());
+        let tidied = Arc::clone(&keeper);
+        let mut tidying = JoinSet::new();
+        tidying.spawn(async move { tidied.tidy().await });
         let resources = Resources {
+            keeper,
             threads,
             runtime,
             tokio: tokio::runtime::Handle::current(),

@@ -48,7 +48,7 @@ impl<'a> Rounds<'a> {
         Ok(Self {
             cluster,
             execution,
-            executors: executors.unwrap_or(1),
+            executors: execution.job.tuning.executors.or(executors).unwrap_or(1),
         })
     }
 

@@ -9,6 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use serde::{Deserialize, Serialize};
 
 use super::answer::Answer;
+use super::keeper::Keeper;
 use super::part::SourcePart;
 use super::places::{Need, objects_at};
 use crate::engine::parts::{WriteStep, encode, message, message_schema};
@@ -28,13 +29,15 @@ pub enum Work {
 
 pub struct Attempt {
     work: Work,
+    keeper: Arc<Keeper>,
     has_io_failed: AtomicBool,
 }
 
 impl Attempt {
-    pub fn at(work: Work) -> Self {
+    pub fn at(work: Work, keeper: &Arc<Keeper>) -> Self {
         Self {
             work,
+            keeper: Arc::clone(keeper),
             has_io_failed: AtomicBool::new(false),
         }
     }
@@ -65,6 +68,9 @@ impl Attempt {
         let runtime = execution.context.runtime_env();
         let resolver = &|url: &str| objects_at(&runtime, url);
         let reply = |bytes| execution.emit(message(bytes)?);
+        let kept = self.keeper.take();
+        // Other work needs the memory.
+        let kept = matches!(self.work, Work::Join(..)).then_some(kept);
         match &self.work {
             Work::Reach(needs) => match needs.iter().try_for_each(|need| need.check(resolver)) {
                 Ok(()) => Ok(()),
@@ -83,7 +89,12 @@ impl Attempt {
                         .sum::<engine::Result<usize>>()?,
                 ))?)
             }
-            Work::Join(step, answer) => answer.perform(execution, step, resolver),
+            Work::Join(step, answer) => {
+                let mut kept = kept.unwrap_or_default();
+                answer.perform(execution, step, resolver, &mut kept)?;
+                self.keeper.put(kept);
+                Ok(())
+            }
             Work::Write(step, None) => {
                 execution.with_sink(|sink| step.perform(job, resolver, Vec::new(), sink))
             }

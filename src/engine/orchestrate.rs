@@ -3,6 +3,7 @@
 mod belady;
 mod calibrate;
 pub mod cost;
+mod cut;
 mod divide;
 mod geometry;
 mod gorder;
@@ -17,7 +18,8 @@ pub use calibrate::{
     is_sparse, most_misses,
 };
 pub use cost::{CostModel, Nanos};
-pub use divide::{Members, Portion, cut_evenly, divide};
+pub use cut::Cut;
+pub use divide::{Members, Portion, divide};
 pub use geometry::{Cell, Cells, Geometry};
 pub use graph::{BucketGraph, BucketId, CellGraph};
 pub use prune::Scores;

@@ -70,6 +70,7 @@ pub use format::{FORMAT_VERSION, Manifest, SegmentEntry};
 pub use ingest::{RowBatch, RowSource};
 pub use layout::Layout;
 pub use location::Location;
+pub use names::random_id;
 pub use notes::{Notes, shelf_for_signs};
 pub use objects::{Listed, Objects, Part};
 pub use pass::{drain_requests, read_each};

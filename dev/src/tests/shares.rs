@@ -10,7 +10,7 @@ use rand::prelude::*;
 use super::bits;
 use super::leaves::plant_pairs;
 use super::support::*;
-use crate::engine::parts::{Emits, Scratch, Workers, perform_step};
+use crate::engine::parts::{Emits, Kept, Scratch, Workers, perform_step};
 use crate::engine::*;
 
 /// They perform the steps in turn, each with other memory.
@@ -20,6 +20,8 @@ struct InTurn<'a> {
     answer: SchemaRef,
     /// A folder that they share.
     shared: Option<&'a std::path::Path>,
+    /// What each has kept. One has less memory than the other.
+    kept: Mutex<[Kept; 2]>,
     /// Of the steps of the latest round.
     costs: Mutex<Vec<f64>>,
 }
@@ -59,6 +61,7 @@ impl Workers for InTurn<'_> {
                 &job,
                 step,
                 &|_| Err(Error::Cancelled),
+                &mut self.kept.lock()[at % 2],
                 None,
                 Sink {
                     schema,
@@ -89,6 +92,7 @@ fn join_through(
         shares,
         answer: pair_schema(true),
         shared,
+        kept: Mutex::default(),
         costs: Mutex::default(),
     };
     let mut tables = Table::open_all(
@@ -138,10 +142,8 @@ fn shares_of_tiles_find_the_pairs_of_one_process_and_divide_a_dense_cell() {
                 found == try_join(&job, stores, query, true).unwrap(),
                 "{recall}"
             );
-            assert!(
-                costs[0] * shares as f64 <= 1.5 * costs.iter().sum::<f64>(),
-                "{costs:?}"
-            );
+            // The largest share is less than all that one of the three workers has to do.
+            assert!(costs[0] * 3.0 <= costs.iter().sum::<f64>(), "{costs:?}");
             if recall == 1.0 && stores.len() == 1 {
                 assert!(
                     found
@@ -150,6 +152,30 @@ fn shares_of_tiles_find_the_pairs_of_one_process_and_divide_a_dense_cell() {
                 );
             }
         }
+    }
+}
+
+#[test]
+fn workers_keep_the_buckets_and_the_sketches_that_fit() {
+    let folder = tempfile::tempdir().unwrap();
+    for (path, dimensions, threshold) in [(Path::Tiles, 12, 1.0), (Path::Sketches, 192, 5.0)] {
+        let mut rows = uniform(8, 6000, dimensions);
+        plant_pairs(&mut rows, 100, 0.9 * threshold);
+        let all = store(&folder, path.name(), &rows);
+        let run = |executors| {
+            let mut job = Job::for_test(16 << 20, 2);
+            job.tuning.path = Some(path);
+            // Those that stand for others keep nothing.
+            job.tuning.executors = executors;
+            let query = query(Metric::L2, threshold, 0.9);
+            let (found, _) = join_in_shares(&job, &[&all], query, 12);
+            assert_eq!(job.stats.plans().path(), Some(path));
+            (found, job.stats.bytes_read.get())
+        };
+        let (found, read) = run(None);
+        let (expected, read_again) = run(Some(3));
+        assert!(found.len() >= 90 && found == expected);
+        assert!(read < read_again * 9 / 10, "{read} and {read_again}");
     }
 }
 

@@ -23,6 +23,6 @@ mod step;
 pub use dispatch::Dispatch;
 pub(super) use groups::with_groups;
 pub(super) use rows::Rows;
-pub(super) use shares::Cut;
+pub(super) use shares::shares_of;
 pub use step::Step;
 pub(super) use step::{Action, Part, Task};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrow::buffer::BooleanBuffer;
 
+use super::kept::Kept;
 use super::workers::Workers;
 use crate::engine::job::{Held, Job, MemoryPlan, Result, cut_by_weight};
 use crate::engine::orchestrate::{Cell, Cells};
@@ -34,6 +35,8 @@ pub struct Remote<'a> {
 pub struct Side<'a> {
     pub store: &'a Store,
     pub(super) remote: Option<&'a Remote<'a>>,
+    /// Only a side that another process has handed out has this, and no side that is made from it.
+    pub(super) kept: Option<&'a Kept>,
     /// The type that values are loaded as.
     pub element: Element,
     pub(super) selection: Selection,
@@ -118,6 +121,7 @@ impl<'a> Side<'a> {
         let empty = Self {
             store,
             remote: None,
+            kept: None,
             element,
             selection: Selection::of_rows(true, columns),
             keys: Vec::new(),
@@ -131,6 +135,10 @@ impl<'a> Side<'a> {
 
     pub fn with_remote(self, remote: Option<&'a Remote<'a>>) -> Self {
         Self { remote, ..self }
+    }
+
+    pub(super) fn keeping(self, kept: Option<&'a Kept>) -> Self {
+        Self { kept, ..self }
     }
 
     /// Lets rows match only if they are equal in these attributes.
@@ -168,6 +176,7 @@ impl<'a> Side<'a> {
         let empty = Self {
             selection: self.selection.clone(),
             keys: self.keys.clone(),
+            kept: None,
             cells: Vec::new(),
             buckets: Vec::new(),
             pieces: Vec::new(),

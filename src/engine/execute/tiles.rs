@@ -6,6 +6,7 @@
 //!                 '--------------- survey ---------------'
 //! ```
 
+mod earlier;
 mod edge;
 mod method;
 mod pipeline;

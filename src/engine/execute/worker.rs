@@ -3,13 +3,15 @@
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
+use super::kept::Kept;
 use super::pairs::Collectors;
 use super::plan::{Planner, Prepared};
-use super::remote::{Action, Cut, Part, Rows, Step, Task, with_groups};
+use super::remote::{Action, Part, Rows, Step, Task, shares_of, with_groups};
 use super::rows::{Copies, clump_leaders};
 use super::tiles::search_part;
 use super::{Admits, Join, JoinSide, Output, Side};
 use crate::engine::job::{Job, Result, encode, message};
+use crate::engine::orchestrate::Cut;
 use crate::engine::store::{Resolver, Store};
 use crate::engine::vector::Element;
 
@@ -19,15 +21,19 @@ impl Step {
         self,
         job: &Job,
         resolver: Resolver,
+        kept: &mut Kept,
         admits: Option<Admits>,
         schema: &SchemaRef,
         emit: &(dyn Fn(RecordBatch) -> Result<()> + Sync),
     ) -> Result<()> {
         let Self { call, task } = self;
         job.memory.plan_for(call.budget);
+        kept.only_of(call.id);
+        let kept = &*kept;
         let parts = match task {
             Task::OnRows(parts) => parts,
             Task::OnSigns(place, stage) => {
+                kept.clear();
                 let space = call.stores[0].open(resolver)?.space(job);
                 let space = space.with_metric(call.metric);
                 let shipment = stage.perform(job, &space, &place.locate(resolver)?)?;
@@ -40,7 +46,7 @@ impl Step {
             .map(|store| store.open(resolver)?.load(job));
         let stores = stores.collect::<Result<Vec<Store>>>()?;
         let element = Element::common_to(stores.iter().map(Store::element));
-        let side = |(rows, side): (&Rows, JoinSide)| {
+        let side = |(rows, side): (&Rows, JoinSide)| -> Result<Side> {
             let attributes = side.of(&call.attributes).clone();
             let own = Side::choosing(job, side.of(&stores), attributes, element, |all| {
                 Ok(rows.among(&all))
@@ -57,10 +63,15 @@ impl Step {
             ))
         };
         for Part { sides, action } in parts {
+            // One process that stands for many must not gain by it.
+            let keeps = action.uses_kept() && job.tuning.executors.is_none();
+            if !keeps {
+                kept.clear();
+            }
             let sides = sides
                 .iter()
                 .zip(JoinSide::BOTH)
-                .map(side)
+                .map(|rows| Ok(side(rows)?.keeping(keeps.then_some(kept))))
                 .collect::<Result<Vec<Side>>>()?;
             let join = Join {
                 left: &sides[0],
@@ -116,7 +127,7 @@ fn perform(
                 None => planner.without_tiles(shares, workers)?,
             };
             drop(planner);
-            let cut = |plan| Cut { shares, workers }.shares_of(job, join, plan);
+            let cut = |plan| shares_of(job, join, plan, Cut { shares, workers });
             let shares = plan.map(cut).transpose()?.unwrap_or_default();
             return shares.iter().map(encode).collect();
         }

@@ -330,6 +330,11 @@ impl MemoryPlan {
         self.beside_streaming(free, row_state + self.candidates() + self.least_scan())
     }
 
+    /// The sketches that an executor keeps for its next task. They stay in memory during the recheck.
+    pub fn kept_sketches(&self) -> usize {
+        self.working / 4
+    }
+
     /// Each thread's rows that wait to scan sketches. `free` is what the sketches have left.
     pub fn scan_batch(&self, free: usize) -> usize {
         let left = free.saturating_sub(self.streaming() + self.candidates());

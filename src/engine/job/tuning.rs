@@ -71,6 +71,8 @@ pub struct Tuning {
     pub hnsw_from: Option<usize>,
     /// The temporary space that a join may fill however small its data is.
     pub free_temp_bytes: Option<usize>,
+    /// The executors that a cluster is taken to have, for a simulation on fewer.
+    pub executors: Option<usize>,
     /// The leading dimensions that codes cover in an exact join.
     pub prefix: Option<usize>,
 

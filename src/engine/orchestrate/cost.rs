@@ -47,6 +47,8 @@ pub const MEMBERSHIP: Nanos = Nanos(50.0);
 pub const NEAR_HEADS: Nanos = Nanos(12.0);
 /// Keeping the list of one row of a nearest join, whatever its length (phases, sift).
 pub const LINKED_ROW: Nanos = Nanos(5000.0);
+/// Passing one pair through the operators that an executor runs above a join (phases, sift).
+pub const PASSED_PAIR: Nanos = Nanos(7.0);
 /// Setting one candidate aside and sorting it (phases, text).
 pub const CANDIDATE: Nanos = Nanos(120.0);
 /// Moving one byte to or from the disk (phases, lines).

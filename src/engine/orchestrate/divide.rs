@@ -1,4 +1,4 @@
-//! Cuts a join into portions of about equal predicted cost, for several machines.
+//! Cuts a join into portions of a given predicted cost, for several machines.
 //!
 //! A portion is a stretch of the larger side's cells, in the order of the blocked schedule. Cells that
 //! are near in that order are near in space, so they share most of their partners. An edge of a
@@ -6,7 +6,8 @@
 
 use std::ops::Range;
 
-use super::{CellGraph, Cells, Geometry};
+use super::cost::PASSED_PAIR;
+use super::{CellGraph, Cells, Cut, Geometry};
 use crate::engine::job::{Job, Result};
 use crate::engine::vector::Points;
 
@@ -43,7 +44,7 @@ pub struct Portion {
     pub cost: f64,
 }
 
-/// At most `count` portions that cover each edge of `graph` once. `reach` is the row sieve's.
+/// The portions of a `cut`, which cover each edge of `graph` once. `reach` is the row sieve's.
 /// `samples` are the points of a few rows of each cell, on the left and on the right. Their pairs predict the costs.
 pub fn divide(
     job: &Job,
@@ -51,7 +52,7 @@ pub fn divide(
     mut samples: [&[Points]; 2],
     graph: &CellGraph,
     reach: f32,
-    count: usize,
+    cut: Cut,
 ) -> Result<Vec<Portion>> {
     let swapped = geometry.right.rows() > geometry.left.rows();
     let geometry = if swapped {
@@ -71,12 +72,12 @@ pub fn divide(
         &job.map(geometry.left.cells.len(), |cell| {
             Ok(cutter.costs(cell as u32))
         })?,
-        count,
+        cut.shares,
     );
     let mut costs = work.clone();
     let mut portions = Vec::new();
     for _ in 0..CUTS {
-        let stretches = cut_evenly(&costs, count);
+        let stretches = cut.stretches(&costs);
         let portion = |stretch: Range<usize>| {
             let parts = cutter.parts(&slices[stretch.clone()]);
             let own = work[stretch.clone()].iter().sum::<f64>();
@@ -103,22 +104,6 @@ pub fn divide(
             .for_each(|(ours, theirs)| std::mem::swap(ours, theirs));
     }
     Ok(portions)
-}
-
-/// At most `count` stretches. Each item goes to the one in which its middle lies.
-pub fn cut_evenly(costs: &[f64], count: usize) -> Vec<Range<usize>> {
-    let step = costs.iter().sum::<f64>() / count as f64;
-    let mut before = 0.0;
-    let mut stretches: Vec<(usize, Range<usize>)> = Vec::new();
-    for (at, cost) in costs.iter().enumerate() {
-        let number = (((before + cost / 2.0) / step) as usize).min(count - 1);
-        match stretches.last_mut() {
-            Some((last, stretch)) if *last == number => stretch.end = at + 1,
-            _ => stretches.push((number, at..at + 1)),
-        }
-        before += cost;
-    }
-    stretches.into_iter().map(|(_, stretch)| stretch).collect()
 }
 
 struct Cutter<'a> {
@@ -249,7 +234,7 @@ impl Cutter<'_> {
                 if x_offset - y_offset <= 2.0 * apart * self.reach * radius {
                     cost += costs.tile_pair().0;
                     if space.squared_distance(x, y) <= radius * radius {
-                        cost += costs.matching_pair().0;
+                        cost += (costs.matching_pair() + PASSED_PAIR).0;
                     }
                 }
             }
@@ -354,20 +339,5 @@ impl Cutter<'_> {
                 pairs,
             }])
             .collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn stretches_cost_about_the_same() {
-        assert_eq!(
-            cut_evenly(&[4.0, 1.0, 1.0, 1.0, 1.0, 2.0, 2.0], 3),
-            [0..1, 1..5, 5..7]
-        );
-        assert_eq!(cut_evenly(&[0.0, 9.0, 0.0], 8), [0..1, 1..2, 2..3]);
-        assert_eq!(cut_evenly(&[0.0, 0.0], 2).len(), 1);
     }
 }

@@ -26,6 +26,8 @@ const SPARSE_PAIRS: f64 = 4.0;
 const COPIED_SHARE: f64 = 0.6;
 /// Links write the code of each row this many times: once, and then for its parts (phases, text).
 const CODE_COPIES: f64 = 4.5;
+/// Tiles move each byte this many times more than other methods do, to sort it and to read it again (phases, sift).
+const SORTED_MOVES: f64 = 4.0;
 
 /// What a join is expected to take.
 #[derive(Clone, Debug)]
@@ -169,7 +171,11 @@ impl Scaling<'_> {
             Path::Tiles | Path::Bits => CostModel { dimensions }.matching_pair(),
             Path::Sketches | Path::Leaves => CANDIDATE + CostModel { dimensions }.recheck(4),
         };
-        let moved_bytes = self.bytes_on_disk() + self.temp_bytes();
+        let moves = match self.path() {
+            Path::Tiles => 1.0 + SORTED_MOVES,
+            _ => 1.0,
+        };
+        let moved_bytes = moves * self.bytes_on_disk() + self.temp_bytes();
         let nanos = pair * (more_pairs / job.threads() as f64) + DISK_BYTE * moved_bytes;
         let reading = self.excerpts.iter().filter_map(|excerpt| excerpt.reading);
         working + nanos.0 / 1e9 + reading.map(|time| time.as_secs_f64()).sum::<f64>()

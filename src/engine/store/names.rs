@@ -9,7 +9,7 @@ const PAGES_SUFFIX: &str = ".pages";
 pub type FileId = u64;
 
 /// Small enough for any JSON reader to hold exactly.
-pub(super) fn random_id() -> u64 {
+pub fn random_id() -> u64 {
     rand::random::<u64>() >> 11
 }
 

@@ -16,7 +16,7 @@ use crate::engine::execute::survey::ALWAYS_EXACT;
 use crate::engine::execute::tiles::survey_size;
 use crate::engine::execute::{Bucket, Collector, Join, JoinSide, Orientation, OutputColumn, Pairs};
 use crate::engine::job::{Emits, Job, Phase, Result};
-use crate::engine::store::{Chunk, Place, Scratch};
+use crate::engine::store::{Chunk, Place, Scratch, random_id};
 
 /// Each part of a survey draws the sample again, which pays only if it then searches so many rows.
 const ROWS_PER_SURVEY: u64 = 250_000;
@@ -40,6 +40,7 @@ impl<'a> Dispatch<'a> {
             .chain(others)
             .map(|side| Some(side.remote?.address.clone()));
         let call = Call {
+            id: random_id(),
             stores: stores.collect::<Option<_>>()?,
             attributes: join
                 .sides()
@@ -226,6 +227,7 @@ impl<'a> Dispatch<'a> {
             let sides = with_groups(job, join, &|other| other == key)?;
             let sides = Vec::from_iter(sides.into_iter().map(|side| side.unscoped(job)));
             let call = Call {
+                id: random_id(),
                 keys: vec![Vec::new()],
                 ..self.rounds.call.clone()
             };

@@ -24,8 +24,8 @@ use crate::engine::execute::leaves::{
 use crate::engine::execute::method::Reasons;
 use crate::engine::execute::recheck::RowBins;
 use crate::engine::job::{Job, Phase, Result};
+use crate::engine::orchestrate::Cut;
 use crate::engine::orchestrate::cost::{CANDIDATE, DISK_BYTE};
-use crate::engine::orchestrate::cut_evenly;
 use crate::engine::store::{Place, Shipment};
 use crate::engine::vector::Record;
 
@@ -162,7 +162,11 @@ impl Exchange<'_> {
             let stage = leaves.comparing(self.join, routed, group_bins, bins);
             (cost, Task::OnSigns(self.place.clone(), stage))
         };
-        let stretches = cut_evenly(&costs, self.rounds.workers.shares());
+        let cut = Cut {
+            shares: self.rounds.workers.shares(),
+            workers: self.workers(),
+        };
+        let stretches = cut.stretches(&costs);
         self.rounds.ask(stretches.into_iter().map(share).collect())
     }
 
@@ -182,7 +186,7 @@ impl Exchange<'_> {
             });
             (costs[own].iter().sum(), task)
         };
-        let stretches = cut_evenly(&costs, self.workers());
+        let stretches = Cut::even(self.workers()).stretches(&costs);
         stretches.into_iter().map(share).collect()
     }
 }

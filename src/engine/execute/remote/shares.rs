@@ -1,4 +1,4 @@
-//! Cuts the work of a join into shares of about equal predicted cost.
+//! Cuts the work of a join into shares, by their predicted cost.
 
 use std::ops::Range;
 
@@ -11,50 +11,36 @@ use crate::engine::execute::sweep::load_vectors;
 use crate::engine::execute::tiles::Tiles;
 use crate::engine::execute::{FEW_ROWS, Join, JoinSide, Side};
 use crate::engine::job::{Error, Job, Phase, Result};
-use crate::engine::orchestrate::{Portion, divide};
+use crate::engine::orchestrate::{Cut, Portion, divide};
 use crate::engine::store::Piece;
 use crate::engine::vector::Points;
 
 /// The rows of each cell that show what it will cost.
 const SAMPLED_ROWS: usize = 8;
 
-/// How finely to cut a join.
-#[derive(Clone, Copy)]
-pub struct Cut {
-    pub shares: usize,
-    /// The processes that work at once.
-    pub workers: usize,
+pub(in super::super) fn shares_of(
+    job: &Job,
+    join: &Join,
+    plan: Plan,
+    cut: Cut,
+) -> Result<Vec<Share>> {
+    Ok(match plan {
+        Plan::Tiles(tiles) => of_tiles(job, join, tiles, cut)?,
+        Plan::Sketches(scan) => of_sketches(join, scan, cut.shares),
+        // Each share routes all rows that come before its own, so there are few.
+        Plan::Leaves(_) => of_rows(join, cut.workers, &Action::Run(plan)),
+        Plan::Links(_) => return Err(Error::Internal("links cannot be shared out".into())),
+        Plan::Masks(masks) => of_masks(join, &masks, cut.shares),
+        Plan::Nearest(_) => {
+            // A share of few rows would read the right side for little.
+            let worthwhile = (join.left.rows() / 2 / FEW_ROWS) as usize;
+            let count = cut.shares.min(worthwhile).max(1);
+            of_one_side(join, JoinSide::Left, count, &Action::Run(plan))
+        }
+    })
 }
 
-impl Cut {
-    pub(in super::super) fn shares_of(
-        self,
-        job: &Job,
-        join: &Join,
-        plan: Plan,
-    ) -> Result<Vec<Share>> {
-        Ok(match plan {
-            Plan::Tiles(tiles) => of_tiles(job, join, tiles, self.shares)?,
-            Plan::Sketches(scan) => of_sketches(join, scan, self.shares),
-            // Each share routes all rows that come before its own, so there are few.
-            Plan::Leaves(_) => of_rows(join, self.workers, &Action::Run(plan)),
-            Plan::Links(_) => return Err(Error::Internal("links cannot be shared out".into())),
-            Plan::Masks(masks) => of_masks(join, &masks, self.shares),
-            Plan::Nearest(_) => {
-                // A share of few rows would read the right side for little.
-                let worthwhile = (join.left.rows() / 2 / FEW_ROWS) as usize;
-                of_one_side(
-                    join,
-                    JoinSide::Left,
-                    self.shares.min(worthwhile).max(1),
-                    &Action::Run(plan),
-                )
-            }
-        })
-    }
-}
-
-fn of_tiles(job: &Job, join: &Join, tiles: Tiles, count: usize) -> Result<Vec<Share>> {
+fn of_tiles(job: &Job, join: &Join, tiles: Tiles, cut: Cut) -> Result<Vec<Share>> {
     let cells = tiles.graph(join);
     let comparison = tiles.comparison;
     drop(tiles);
@@ -92,7 +78,7 @@ fn of_tiles(job: &Job, join: &Join, tiles: Tiles, count: usize) -> Result<Vec<Sh
         samples,
         &cells,
         comparison.reach,
-        count,
+        cut,
     )?
     .into_iter()
     .map(share)

@@ -28,6 +28,8 @@ pub(in super::super) enum Task {
 /// What all steps of a join have in common.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Call {
+    /// A random number that no other join has.
+    pub(in super::super) id: u64,
     /// Each of these three has one item for each side, or one for both.
     pub(in super::super) stores: Vec<StoreAddress>,
     pub(in super::super) attributes: Vec<Vec<usize>>,
@@ -78,4 +80,19 @@ pub(in super::super) enum Action {
     Leaves(Place, OnRows),
     FindCopies,
     FindClumps,
+}
+
+impl Action {
+    /// Whether it may use what an earlier step has kept. It then counts that, or drops it before it needs much memory.
+    pub fn uses_kept(&self) -> bool {
+        matches!(
+            self,
+            Self::Run(Plan::Tiles(_) | Plan::Sketches(_))
+                | Self::Survey { .. }
+                | Self::Plan {
+                    tallies: Some(_),
+                    ..
+                }
+        )
+    }
 }

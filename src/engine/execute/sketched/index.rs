@@ -24,7 +24,7 @@ pub struct Index {
 
 pub(super) struct Part {
     pub cells: Vec<Sketches>,
-    _held: Held,
+    held: Held,
 }
 
 /// Gets the number of a first row, and the cells and the sketches of some rows from there on.
@@ -83,6 +83,12 @@ impl Index {
             index.saved = index.save(job, side)?;
         }
         Ok(index)
+    }
+
+    /// Its memory, if all its sketches are in memory.
+    pub(super) fn resident_bytes(&self) -> Option<usize> {
+        let part = self.resident.as_ref()?;
+        Some(self.prober.bytes() + part.held.bytes())
     }
 
     pub(super) fn into_prober(self) -> Prober {
@@ -171,7 +177,7 @@ impl Index {
         }
         Ok(Part {
             cells: cells.into_iter().map(Mutex::into_inner).collect(),
-            _held: held,
+            held,
         })
     }
 

@@ -8,12 +8,14 @@ use super::batch::{Batch, Finder, Search, Visit};
 use super::index::{Index, Part, prober_of};
 use super::once::Once;
 use super::setting::HeadTest;
+use crate::engine::execute::kept::RowsKey;
 use crate::engine::execute::method::Method;
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::recheck::{Candidates, Graph, Hubs, Recheck, Writer};
 use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Join, Side};
 use crate::engine::job::{Counter, Figure, Job, Path, Phase, Result};
+use crate::engine::partition::Prober;
 use crate::engine::vector::Row;
 
 /// Each thread scans at least this many batches, so that none is left with a long one at the end.
@@ -77,34 +79,36 @@ impl Method for Scan {
         index: Option<Index>,
         collectors: Collectors,
     ) -> Result<()> {
-        let sides @ [probing, indexed] = self.sides(join);
-        let index = match index {
-            Some(index) => index,
-            None => Index::new(
-                job,
-                indexed,
-                prober_of(job, indexed),
-                probing.rows() as usize,
-            )?,
+        let [probing, indexed] = self.sides(join);
+        let key = RowsKey::of(&indexed.pieces);
+        let earlier = indexed
+            .kept
+            .and_then(|kept| kept.take::<(RowsKey, Index)>(job));
+        let (index, held) = match (index, earlier.filter(|((own, _), _)| *own == key)) {
+            (Some(index), _) => (index, None),
+            (None, Some(((_, index), held))) => (index, Some(held)),
+            (None, None) => {
+                let prober = prober_of(job, indexed);
+                (
+                    Index::new(job, indexed, prober, probing.rows() as usize)?,
+                    None,
+                )
+            }
         };
-        let mut graph = self.find_candidates(job, join, &index)?;
+        let graph = self.find_candidates(job, join, &index)?;
 
+        let bytes = index.resident_bytes();
+        let bytes = bytes.filter(|&bytes| bytes <= job.memory.plan().kept_sketches());
+        if let Some((kept, bytes)) = indexed.kept.zip(bytes) {
+            self.recheck(job, join, graph, &index.prober, collectors)?;
+            kept.put((key, index), bytes);
+            return Ok(());
+        }
         // The sketches go, which leaves their memory to the recheck.
         let prober = index.into_prober();
+        drop(held);
         let _held = job.memory.hold(prober.bytes());
-        let hubs = Hubs::take_from(job, join, &mut graph, 0..usize::MAX)?;
-        let recheck = Recheck {
-            job,
-            join,
-            sides,
-            offset: self.offset(join),
-        };
-        if self.first_row.is_none() {
-            return recheck.run(graph, hubs, collectors);
-        }
-        recheck.run(graph, hubs, &|| {
-            Box::new(Once::new(&prober, self.gap, collectors()))
-        })
+        self.recheck(job, join, graph, &prober, collectors)
     }
 }
 
@@ -131,6 +135,29 @@ impl Scan {
     fn offset(&self, join: &Join) -> u32 {
         let [probing, _] = self.sides(join);
         join.right.map_or(0, |_| probing.rows() as u32)
+    }
+
+    fn recheck(
+        &self,
+        job: &Job,
+        join: &Join,
+        mut graph: Graph,
+        prober: &Prober,
+        collectors: Collectors,
+    ) -> Result<()> {
+        let hubs = Hubs::take_from(job, join, &mut graph, 0..usize::MAX)?;
+        let recheck = Recheck {
+            job,
+            join,
+            sides: self.sides(join),
+            offset: self.offset(join),
+        };
+        if self.first_row.is_none() {
+            return recheck.run(graph, hubs, collectors);
+        }
+        recheck.run(graph, hubs, &|| {
+            Box::new(Once::new(prober, self.gap, collectors()))
+        })
     }
 
     fn find_candidates(&self, job: &Job, join: &Join, index: &Index) -> Result<Graph> {

@@ -6,8 +6,9 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
+use super::earlier::{Earlier, Slot};
 use super::edge::{Comparison, Edge, EdgeJoiner};
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::sweep::Outbox;
@@ -33,9 +34,6 @@ fn cache_bytes(job: &Job, graph: &BucketGraph) -> usize {
     // A schedule needs room for an anchor and a partner, and for the one that comes next.
     plan.cache(job.memory.free(), batch).max(3 * largest)
 }
-
-/// A bucket that is, or will be, decoded. `None` if that failed.
-type Slot = Arc<OnceLock<Option<Bucket>>>;
 
 /// Slots that one item fills. Dropping it releases whoever waits for one that it did not fill.
 struct Unfilled(Vec<(BucketId, Slot)>);
@@ -90,6 +88,7 @@ pub(super) fn run(
     let _held = job.memory.hold(cells.bytes());
     let graph = BucketGraph::new(cells, buckets);
     let cache = cache_bytes(job, &graph);
+    let earlier = Earlier::of(job, join, graph.sizes(), cache);
     let schedule = Schedule::choose(job, &graph, cache)?;
     job.log(format_args!(
         "{} buckets make {} pairs, in a {} schedule for a cache of {}",
@@ -106,22 +105,30 @@ pub(super) fn run(
     // A waiting item keeps its buckets in memory, which costs nothing if none is ever evicted.
     let fits = graph.sizes().iter().sum::<usize>() <= cache;
     let ahead = job.threads().max(2) * if fits { FREE_ITEMS_AHEAD } else { 1 };
-    follow(job, join, &schedule, comparison, ahead, collectors)
+    let lasting = earlier.as_ref().map_or(&[][..], |earlier| &earlier.own);
+    follow(job, join, &schedule, comparison, ahead, lasting, collectors)?;
+    if let Some(earlier) = earlier {
+        earlier.keep();
+    }
+    Ok(())
 }
 
-/// About so many items wait `ahead` of the threads.
+/// About so many items wait `ahead` of the threads. If buckets outlast this schedule, each has a `lasting` slot.
 fn follow(
     job: &Job,
     join: &Join,
     schedule: &Schedule,
     comparison: Comparison,
     ahead: usize,
+    lasting: &[Slot],
     collectors: Collectors,
 ) -> Result<()> {
     let mut cache: Vec<Option<Slot>> =
         vec![None; join.left.buckets.len() + join.right.map_or(0, |right| right.buckets.len())];
+    // The threads fill slots while the items are made, so it is noted beforehand which are to be read.
+    let mut is_loaded = Vec::from_iter(lasting.iter().map(|slot| slot.get().is_some()));
     schedule.walk(job, |blocks, moves| {
-        let (batches, requests) = cut_batches(job, join, blocks, moves);
+        let (batches, requests) = cut_batches(job, join, blocks, moves, &mut is_loaded);
         let request = |at: usize| {
             let located = requests[at].iter().map(|&bucket| join.locate(bucket));
             located
@@ -140,6 +147,7 @@ fn follow(
                 requests: &requests,
                 batches: batches.iter(),
                 cache: &mut cache,
+                lasting,
                 radius: join.geometry().threshold.radius(0.0, 0.0).unwrap_or(0.0),
                 ahead,
                 decodes: VecDeque::new(),
@@ -164,11 +172,13 @@ fn follow(
     })
 }
 
+/// A bucket with a lasting slot is read only if it is not yet marked in `is_loaded`.
 fn cut_batches<'a>(
     job: &Job,
     join: &Join,
     blocks: &'a [Block],
     moves: &'a [Vec<Move>],
+    is_loaded: &mut [bool],
 ) -> (Vec<Batch<'a>>, Vec<Vec<BucketId>>) {
     let limit = job.memory.plan().tile_batch();
     let weight = |step: &Move| match *step {
@@ -193,6 +203,10 @@ fn cut_batches<'a>(
                     } else {
                         None
                     }
+                })
+                .filter(|&bucket| {
+                    let mark = is_loaded.get_mut(bucket as usize);
+                    !mark.is_some_and(|mark| std::mem::replace(mark, true))
                 })
                 .collect();
             let sizes = loads
@@ -223,6 +237,7 @@ struct Items<'a> {
     requests: &'a [Vec<BucketId>],
     batches: std::slice::Iter<'a, Batch<'a>>,
     cache: &'a mut [Option<Slot>],
+    lasting: &'a [Slot],
     /// Cells whose rows lie this near their centres are dense.
     radius: f32,
     ahead: usize,
@@ -246,6 +261,8 @@ impl Iterator for Items<'_> {
 
 impl Items<'_> {
     fn enqueue(&mut self, batch: &Batch) {
+        let reads = self.requests[batch.requests.clone()].iter().flatten();
+        let mut reads = reads.peekable();
         let mut loaded = Vec::new();
         let mut meetings = Vec::new();
         for &step in batch.moves {
@@ -255,11 +272,16 @@ impl Items<'_> {
                     continue;
                 }
                 Move::Load(bucket) => {
-                    loaded.push((
-                        bucket,
-                        Arc::clone(self.cache[bucket as usize].insert(Slot::default())),
-                    ));
-                    self.job.stats.cache_misses.add(1);
+                    let slot = self
+                        .lasting
+                        .get(bucket as usize)
+                        .cloned()
+                        .unwrap_or_default();
+                    if reads.next_if_eq(&&bucket).is_some() {
+                        loaded.push((bucket, Arc::clone(&slot)));
+                        self.job.stats.cache_misses.add(1);
+                    }
+                    self.cache[bucket as usize] = Some(slot);
                     bucket
                 }
                 Move::Hit(bucket) => bucket,

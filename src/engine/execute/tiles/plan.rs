@@ -65,7 +65,7 @@ fn sieve_cells(job: &Job, join: &Join, tallies: &[Tallies]) -> Result<(Sieves, C
     let most_pairs = job.memory.planning().cell_pairs / CellGraph::BYTES_PER_PAIR;
     let mut sieves = Sieves::EXACT;
     if let Some(samples) = survey_size(job, join) {
-        let scores = Scores::new(job, &geometry, job.memory.planning().cell_scores)?;
+        let scores = scores_of(job, join)?;
         let _held = job.memory.hold(scores.bytes());
         sieves = with_surveys(job, join, &scores, samples, |surveys| {
             measure(job, join, &scores, surveys, tallies)
@@ -101,9 +101,9 @@ pub fn survey_size(job: &Job, join: &Join) -> Option<usize> {
 
 /// Does the part with this `number`, of `count`, of the surveys of a join that has any.
 pub fn search_part(job: &Job, join: &Join, number: usize, count: usize) -> Result<Tallies> {
-    let scores = Scores::new(job, &join.geometry(), job.memory.planning().cell_scores)?;
-    let _held = job.memory.hold(scores.bytes());
-    with_surveys(
+    let scores = scores_of(job, join)?;
+    let held = job.memory.hold(scores.bytes());
+    let tallies = with_surveys(
         job,
         join,
         &scores,
@@ -114,7 +114,19 @@ pub fn search_part(job: &Job, join: &Join, number: usize, count: usize) -> Resul
                 .map(|survey| survey.search(number, count))
                 .collect()
         },
-    )
+    )?;
+    // This process may be the one that makes the plan.
+    if let Some(kept) = join.left.kept {
+        kept.put(scores, held.bytes());
+    }
+    Ok(tallies)
+}
+
+fn scores_of(job: &Job, join: &Join) -> Result<Scores> {
+    match join.left.kept.and_then(|kept| kept.take(job)) {
+        Some((scores, _)) => Ok(scores),
+        None => Scores::new(job, &join.geometry(), job.memory.planning().cell_scores),
+    }
 }
 
 /// How many rows of each side to sample. `None` if no sample that fits in memory can show the recall, or if none would save work.

@@ -1,6 +1,6 @@
 //! A step of a join, on the process that was given it.
 
-use crate::engine::execute::{Admits, Step};
+use crate::engine::execute::{Admits, Kept, Step};
 use crate::engine::job::{Job, Result, decode};
 use crate::engine::query::{PairFilter, Sink};
 use crate::engine::store::Resolver;
@@ -10,6 +10,7 @@ pub fn perform_step(
     job: &Job,
     step: &[u8],
     resolver: Resolver,
+    kept: &mut Kept,
     among: Option<&PairFilter>,
     sink: Sink,
 ) -> Result<()> {
@@ -19,6 +20,7 @@ pub fn perform_step(
     step.perform(
         job,
         resolver,
+        kept,
         admits.as_ref().map(|admits| admits as Admits),
         sink.schema,
         sink.emit,
