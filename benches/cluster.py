@@ -73,7 +73,7 @@ def join(args: argparse.Namespace, executors: int, simulated: int | None = None)
     beside_store = os.path.dirname(os.path.abspath(args.store))
     with cluster(args, executors, environment) as address, tempfile.TemporaryDirectory(dir=beside_store) as shared:
         sql = (
-            f"SET vector_join.cluster_temp = {quoted(shared)}; EXPLAIN ANALYZE SELECT count(*), sum(distance) "
+            f"SET vector_join.cluster_temp = {quoted(shared)}; SELECT count(*), sum(distance) "
             f"FROM vector_self_join({quoted(args.store)}, {args.threshold}, {args.recall}, {quoted(args.metric)})"
         )
         command = [args.binary, "-q", "-m", args.memory, "--cluster", address, "-c", sql]
@@ -81,7 +81,7 @@ def join(args: argparse.Namespace, executors: int, simulated: int | None = None)
         started, cpu_before = time.perf_counter(), cpu_seconds_of_children()
         client = subprocess.run(command, capture_output=True, text=True, check=True, env=logging)
         seconds, cpu_seconds = time.perf_counter() - started, cpu_seconds_of_children() - cpu_before
-    [(number, unit)] = re.findall(r"bytes_read=([\d.]+) ?(\w+)", client.stdout)
+    number, unit = re.findall(r"so far ([\d.]+) (\w+) read", client.stderr)[-1]
     return Run(seconds, cpu_seconds, float(number) * UNITS[unit] / 2**30, rounds_in(client.stderr))
 
 

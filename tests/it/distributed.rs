@@ -79,7 +79,7 @@ fn distributed_joins_find_the_pairs_of_one_process() {
         "EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('a.vectors', 0.4, 0.9)",
     );
     assert!(
-        ["cluster=127.0.0.1", "then=[AggregateExec]", "tasks=8"]
+        ["cluster=127.0.0.1", "then=[AggregateExec]", "tasks="]
             .iter()
             .all(|part| plan.contains(part)),
         "{plan}"
@@ -213,7 +213,7 @@ fn distributed_heavy_statements_run_on_the_executors() {
         cluster.assert_same(&format!("{TEMP}; {filtered}"));
         let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
         assert!(
-            plan.contains("tasks=8") && plan.contains("path=tiles"),
+            plan.contains("tasks=") && plan.contains("path=tiles"),
             "{plan}"
         );
     }

@@ -46,7 +46,7 @@ impl Route {
                 (Join, 30.0),
                 (Recheck, 30.0),
             ],
-            Self::Links => &[(Read, 5.0), (Sketch, 10.0), (Join, 65.0), (Recheck, 20.0)],
+            Self::Links => &[(Read, 3.0), (Sketch, 7.0), (Join, 78.0), (Recheck, 12.0)],
             Self::Comparisons => &[(Read, 2.0), (Bucket, 6.0), (Join, 92.0)],
         }
     }

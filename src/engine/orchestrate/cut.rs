@@ -5,6 +5,9 @@ use std::ops::Range;
 /// Each later share of a process is this much of the one before it.
 const TAPER: f64 = 0.5;
 
+/// If each process has one share, the slowest takes about this much longer than the mean (phases, sift).
+const USUAL_ERROR: f64 = 0.5;
+
 /// How finely to cut some work.
 #[derive(Clone, Copy)]
 pub struct Cut {
@@ -14,17 +17,21 @@ pub struct Cut {
 }
 
 impl Cut {
-    /// One share for each of so many `workers`.
-    pub fn even(workers: usize) -> Self {
-        Self {
-            shares: workers,
-            workers,
-        }
+    /// The same cut with half as many shares, unless each process has only one.
+    pub fn coarser(self) -> Option<Self> {
+        let shares = (self.shares / 2).max(self.workers);
+        (shares < self.shares).then_some(Self { shares, ..self })
+    }
+
+    /// When the last process is likely to be done, if all shares together have this `cost`.
+    pub fn finishing_time(self, cost: f64) -> f64 {
+        let turns = self.shares.div_ceil(self.workers) as f64;
+        cost / self.workers as f64 * (1.0 + USUAL_ERROR / turns.powi(2))
     }
 
     /// The part of all work that each share is to have. Costs are only predicted, so the processes start on large shares,
     /// and end on small ones that even out their errors.
-    pub fn parts(self) -> Vec<f64> {
+    fn parts(self) -> Vec<f64> {
         let weight = |share: usize| TAPER.powi((share / self.workers) as i32);
         let total: f64 = (0..self.shares).map(weight).sum();
         (0..self.shares)
@@ -62,12 +69,19 @@ impl Cut {
 mod tests {
     use super::*;
 
+    fn even(workers: usize) -> Cut {
+        Cut {
+            shares: workers,
+            workers,
+        }
+    }
+
     #[test]
     fn one_stretch_for_each_process_costs_about_the_same() {
         let costs = [4.0, 1.0, 1.0, 1.0, 1.0, 2.0, 2.0];
-        assert_eq!(Cut::even(3).stretches(&costs), [0..1, 1..5, 5..7]);
-        assert_eq!(Cut::even(8).stretches(&[0.0, 9.0, 0.0]), [0..1, 1..2, 2..3]);
-        assert_eq!(Cut::even(2).stretches(&[0.0, 0.0]).len(), 1);
+        assert_eq!(even(3).stretches(&costs), [0..1, 1..5, 5..7]);
+        assert_eq!(even(8).stretches(&[0.0, 9.0, 0.0]), [0..1, 1..2, 2..3]);
+        assert_eq!(even(2).stretches(&[0.0, 0.0]).len(), 1);
     }
 
     #[test]

@@ -44,7 +44,8 @@ pub struct Portion {
     pub cost: f64,
 }
 
-/// The portions of a `cut`, which cover each edge of `graph` once. `reach` is the row sieve's.
+/// Portions that cover each edge of `graph` once. They are those of the `cut`, or fewer if each would load too much.
+/// `reach` is the row sieve's.
 /// `samples` are the points of a few rows of each cell, on the left and on the right. Their pairs predict the costs.
 pub fn divide(
     job: &Job,
@@ -74,24 +75,14 @@ pub fn divide(
         })?,
         cut.shares,
     );
-    let mut costs = work.clone();
-    let mut portions = Vec::new();
-    for _ in 0..CUTS {
-        let stretches = cut.stretches(&costs);
-        let portion = |stretch: Range<usize>| {
-            let parts = cutter.parts(&slices[stretch.clone()]);
-            let own = work[stretch.clone()].iter().sum::<f64>();
-            let loaded: u64 = parts.iter().map(|part| cutter.rows(part)).sum();
-            let cost = own + geometry.costs().load_row().0 * loaded as f64;
-            stretch.for_each(|at| costs[at] = costs[at].midpoint(work[at] * cost / own.max(1.0)));
-            Portion { parts, cost }
-        };
-        portions = stretches
-            .into_iter()
-            .map(portion)
-            .filter(|portion| !portion.parts.is_empty())
-            .collect();
-    }
+    let cuts = std::iter::successors(Some(cut), |cut| cut.coarser());
+    let timed = cuts.map(|cut| {
+        let portions = cutter.portions(&slices, &work, cut);
+        let cost = portions.iter().map(|portion| portion.cost).sum();
+        (cut.finishing_time(cost), portions)
+    });
+    let quickest = timed.min_by(|a, b| a.0.total_cmp(&b.0));
+    let mut portions = quickest.map_or_else(Vec::new, |(_, portions)| portions);
     for part in portions
         .iter_mut()
         .flat_map(|portion| &mut portion.parts)
@@ -117,6 +108,28 @@ struct Cutter<'a> {
 }
 
 impl Cutter<'_> {
+    /// `work` is the cost of each of the `slices`, without the loading of its partners.
+    fn portions(&self, slices: &[Slice], work: &[f64], cut: Cut) -> Vec<Portion> {
+        let mut costs = work.to_vec();
+        let mut portions = Vec::new();
+        for _ in 0..CUTS {
+            portions.clear();
+            for stretch in cut.stretches(&costs) {
+                let parts = self.parts(&slices[stretch.clone()]);
+                let own = work[stretch.clone()].iter().sum::<f64>();
+                let loaded: u64 = parts.iter().map(|part| self.rows(part)).sum();
+                let cost = own + self.geometry.costs().load_row().0 * loaded as f64;
+                for at in stretch {
+                    costs[at] = costs[at].midpoint(work[at] * cost / own.max(1.0));
+                }
+                if !parts.is_empty() {
+                    portions.push(Portion { parts, cost });
+                }
+            }
+        }
+        portions
+    }
+
     /// The cells of the other side whose edge with `cell` is this cell's, if the graph lists them.
     fn partners(&self, cell: u32) -> Option<impl Iterator<Item = u32>> {
         let Geometry {

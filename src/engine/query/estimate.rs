@@ -26,6 +26,10 @@ const SPARSE_PAIRS: f64 = 4.0;
 const COPIED_SHARE: f64 = 0.6;
 /// Links write the code of each row this many times: once, and then for its parts (phases, text).
 const CODE_COPIES: f64 = 4.5;
+/// Links take this many times as long if their codes do not fit in memory (phases, text, sift and lines).
+const SHELVED_LINKS: f64 = 2.5;
+/// What links keep for a row beside its code.
+const LINK_BYTES: f64 = 300.0;
 /// Tiles move each byte this many times more than other methods do, to sort it and to read it again (phases, sift).
 const SORTED_MOVES: f64 = 4.0;
 
@@ -127,6 +131,12 @@ impl Scaling<'_> {
         }
     }
 
+    fn links_are_shelved(&self) -> bool {
+        let bytes = self.rows() * (self.trial.space.length as f64 + LINK_BYTES);
+        let room = self.job.memory.planning().linked_rows(0);
+        self.is_nearest() && self.path() == Path::Leaves && bytes > room as f64
+    }
+
     fn temp_bytes(&self) -> f64 {
         if self.bytes_on_disk() == 0.0 {
             return 0.0;
@@ -141,7 +151,10 @@ impl Scaling<'_> {
                 Path::Leaves | Path::Sketches => copied_share * side.vector_bytes,
                 Path::Tiles | Path::Bits => 0.0,
             };
-            side.rows * (staged + added)
+            let allowed = self
+                .job
+                .temp_allowance((side.rows * side.vector_bytes) as usize);
+            side.rows * staged + (side.rows * added).min(allowed as f64)
         };
         self.trial
             .sides
@@ -161,7 +174,12 @@ impl Scaling<'_> {
             let rest = trial.time.saturating_sub(trial.comparing).as_secs_f64();
             rest * times + comparing * self.comparisons_times().max(times)
         } else {
-            trial.time.as_secs_f64() * times.powf(1.0 + GROWTH)
+            let slowing = if self.links_are_shelved() {
+                SHELVED_LINKS
+            } else {
+                1.0
+            };
+            trial.time.as_secs_f64() * times.powf(1.0 + GROWTH) * slowing
         };
 
         // A row has fewer pairs in a trial than in the whole join.

@@ -23,6 +23,7 @@ mod leaders;
 mod lists;
 mod meet;
 mod method;
+mod pace;
 mod part;
 mod plan;
 mod rounds;

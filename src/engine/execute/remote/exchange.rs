@@ -33,6 +33,8 @@ use crate::engine::vector::Record;
 const MOST_SURVEYORS: usize = 8;
 /// Candidates are sorted into this many bins for each process, so that those can be shared out evenly.
 const BINS_PER_WORKER: usize = 32;
+/// A row that has any candidate has about this many, outside of clumps (phases, lines).
+const PAIRS_PER_ROW: usize = 2;
 
 pub(super) struct Exchange<'a> {
     pub job: &'a Job,
@@ -89,6 +91,13 @@ impl Exchange<'_> {
     fn workers(&self) -> usize {
         let [smaller, _] = self.join.smaller_first();
         self.rounds.workers.count().min(smaller.rows() as usize)
+    }
+
+    fn cut(&self) -> Cut {
+        Cut {
+            shares: self.rounds.workers.shares(),
+            workers: self.workers(),
+        }
     }
 
     fn action(&self, stage: OnRows) -> Action {
@@ -162,20 +171,18 @@ impl Exchange<'_> {
             let stage = leaves.comparing(self.join, routed, group_bins, bins);
             (cost, Task::OnSigns(self.place.clone(), stage))
         };
-        let cut = Cut {
-            shares: self.rounds.workers.shares(),
-            workers: self.workers(),
-        };
-        let stretches = cut.stretches(&costs);
+        let stretches = self.cut().stretches(&costs);
         self.rounds.ask(stretches.into_iter().map(share).collect())
     }
 
-    /// Each keeps some bytes for every row of the join, so there is only one for each process.
+    /// Each keeps some bytes for every row of the join, so they are fewer than those of other rounds.
     fn shares_of_recheck(&self, candidates: &[Shipment], bins: RowBins) -> Vec<Share> {
-        let row_bytes = self.join.space.dimensions * self.join.element().bytes();
+        let value_bytes = self.join.element().bytes();
+        let row = DISK_BYTE * (self.join.space.dimensions * value_bytes) as f64;
+        let pair = CANDIDATE + self.join.costs().recheck(value_bytes);
         let cost = |pairs: usize| {
-            let read_bytes = pairs.min(bins.rows_each) * row_bytes;
-            (CANDIDATE * pairs as f64 + DISK_BYTE * read_bytes as f64).0
+            let rows = (pairs / PAIRS_PER_ROW).min(bins.rows_each);
+            (pair * pairs as f64 + row * rows as f64).0
         };
         let pairs = Shipment::words_by_bin(candidates, bins.count);
         let costs = Vec::from_iter(pairs.into_iter().map(cost));
@@ -186,7 +193,7 @@ impl Exchange<'_> {
             });
             (costs[own].iter().sum(), task)
         };
-        let stretches = Cut::even(self.workers()).stretches(&costs);
+        let stretches = self.cut().coarser().unwrap_or(self.cut()).stretches(&costs);
         stretches.into_iter().map(share).collect()
     }
 }

@@ -87,6 +87,7 @@ fn hop_to_run(
             of_blocks.iter().for_each(|block| listed.append(block));
         }
         let _held = job.memory.hold(listed.len() * size_of::<usize>());
+        job.memory.release_freed();
         let targets = Targets {
             part,
             numbers,
@@ -124,13 +125,21 @@ fn stream_past(
     for (run, numbers) in shelves.runs().enumerate() {
         let (lists, _held) = shelves.load_lists(run)?;
         let hopper = || Hopper::new(job, shape, targets, &lists, numbers.start);
-        shelves.drain_codes(run, hopper, |hopper, codes| {
-            let gains = hopper.hop_all(codes);
-            if gains.is_empty() {
+        // Each block is listed in memory, so a thread gathers its gains until they fill one.
+        let block_words = shelves.rows_per_block(shape.list_width()) * shape.list_width();
+        let set_aside = |hopper: &mut Hopper| {
+            improved.push_words(run as u32, 0, std::mem::take(&mut hopper.records))
+        };
+        let hoppers = shelves.drain_codes(run, hopper, |hopper, codes| {
+            hopper.hop_all(codes);
+            if hopper.records.len() < block_words {
                 return Ok(());
             }
-            improved.push_words(run as u32, 0, gains)
+            set_aside(hopper)
         })?;
+        for mut hopper in hoppers.into_iter().filter(|it| !it.records.is_empty()) {
+            set_aside(&mut hopper)?;
+        }
     }
     Ok(())
 }
@@ -147,6 +156,8 @@ struct Hopper<'a> {
     reached: Vec<u32>,
     is_reached: Vec<u64>,
     gains: Vec<Link>,
+    /// The number of each streaming row that has found nearer ones, and a list of those.
+    records: Vec<u64>,
     picks: [Picks; 2],
     strip: Strip,
     hits: Hits,
@@ -169,15 +180,14 @@ impl<'a> Hopper<'a> {
             reached: Vec::new(),
             is_reached: vec![0; targets.numbers.len().div_ceil(64)],
             gains: Vec::new(),
+            records: Vec::new(),
             picks: Default::default(),
             strip: Strip::default(),
             hits: Hits::default(),
         }
     }
 
-    /// Returns the number of each of these rows that has found nearer ones, and a list of those.
-    fn hop_all(&mut self, codes: &CodedRows) -> Vec<u64> {
-        let mut records = Vec::new();
+    fn hop_all(&mut self, codes: &CodedRows) {
         let mut compared = 0;
         for row in 0..codes.len() {
             let number = codes.number(row);
@@ -190,12 +200,11 @@ impl<'a> Hopper<'a> {
             if !self.gains.is_empty() {
                 self.gains.sort_unstable();
                 self.gains.resize(self.shape.links, Link::NONE);
-                records.push(number.into());
-                records.extend(self.gains.drain(..).map(|link| link.0));
+                self.records.push(number.into());
+                self.records.extend(self.gains.drain(..).map(|link| link.0));
             }
         }
         self.job.stats.distance_computations.add(compared);
-        records
     }
 
     /// Finds the targets that are two links from the row with this `number` and this `list`, and not in it.

@@ -1,7 +1,5 @@
 //! Decides whether a nearest join goes by links. Only the rounds themselves show how many it takes, so they run here.
 
-use std::time::Instant;
-
 use super::method::{Links, recheck_offset};
 use super::rounds::Rounds;
 use super::samples::SampledCodes;
@@ -36,6 +34,9 @@ const HARD_PARTED: f64 = 1.8;
 const SCATTERED_PARTED: f64 = 0.2;
 /// They hop from this round on. A hop reads a row for each pair, so it pays only once the lists are good.
 const HOPS_FROM: usize = 2;
+/// The first round takes about this share of the time of all, and this share if the rows hop (phases, text and lines).
+const FIRST_OF_USUAL: f64 = 0.7;
+const FIRST_OF_SCATTERED: f64 = 0.3;
 
 /// The work for a row of a join, in pairs of codes.
 struct Work {
@@ -154,8 +155,14 @@ pub fn offer(
     }
 
     let hops_from = job.tuning.hops_from.or(is_scattered.then_some(HOPS_FROM));
+    let first_share = if is_slow {
+        FIRST_OF_SCATTERED
+    } else {
+        FIRST_OF_USUAL
+    };
     let mut rounds = Rounds::new(job, &survey, codes, samples)?;
-    let Some((count, shown)) = run_until_shown(job, &mut rounds, &survey, hops_from)? else {
+    let Some((count, shown)) = run_until_shown(job, &mut rounds, &survey, hops_from, first_share)?
+    else {
         reasons.ruled_out(
             "links",
             format_args!("their recall stays near {:.2}", survey.recall_of_lists()),
@@ -175,18 +182,18 @@ pub fn offer(
 }
 
 /// Returns the number of rounds and what the survey then shows, unless the rounds stop gaining before it shows the recall.
-/// From the round `hops_from` on, rows hop after each.
+/// From the round `hops_from` on, rows hop after each. The first is likely to take this share of the time.
 fn run_until_shown(
     job: &Job,
     rounds: &mut Rounds,
     survey: &Survey,
     hops_from: Option<usize>,
+    first_share: f64,
 ) -> Result<Option<(usize, Shown)>> {
     let mut leaf_rows = survey.shape.leaf_rows;
     let mut earlier_misses = 1.0;
     for round in 1..=MOST_ROUNDS {
-        let started = Instant::now();
-        rounds.run(round, leaf_rows)?;
+        rounds.run(round, leaf_rows, if round == 1 { first_share } else { 1.0 })?;
         if hops_from.is_some_and(|first| round >= first) && survey.shown().is_none() {
             rounds.hop()?;
         }
@@ -204,11 +211,6 @@ fn run_until_shown(
         if round > 1 && misses > SLOW * earlier_misses {
             leaf_rows = (2 * leaf_rows).min(MOST_LEAF_ROWS);
         }
-        // Each further round is taken to keep the same share of the misses, and to take as long.
-        let rounds_left = (survey.allowed_misses / misses).log(misses / earlier_misses);
-        let rounds_left = rounds_left.max(1.0).min((MOST_ROUNDS - round) as f64);
-        job.stats
-            .expect_at_least(started.elapsed().mul_f64(rounds_left));
         earlier_misses = misses;
     }
     Ok(None)

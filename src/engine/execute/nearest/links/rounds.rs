@@ -7,6 +7,7 @@ use super::hops::hop;
 use super::improve::Improver;
 use super::leaders::Leaders;
 use super::lists::{Link, Lists};
+use super::pace::Pace;
 use super::part::{Contents, Part};
 use super::samples::SampledCodes;
 use super::shelves::Shelves;
@@ -39,6 +40,7 @@ pub(super) struct Rounds<'a> {
     bounds: Bounds,
     /// The times that all rows have hopped.
     pub hops: usize,
+    pace: Pace<'a>,
     _held: Held,
 }
 
@@ -95,11 +97,12 @@ impl<'a> Rounds<'a> {
             bounds: Bounds(vec![Bounds::NONE; shape.rows as usize]),
             homes,
             hops: 0,
+            pace: Pace::new(job, survey),
         })
     }
 
-    /// Runs a `round`, counted from 1, or as much of it as the recall needs.
-    pub fn run(&mut self, round: usize, leaf_rows: usize) -> Result<()> {
+    /// Runs a `round`, counted from 1, or as much of it as the recall needs. It may be this `share` of all that is left.
+    pub fn run(&mut self, round: usize, leaf_rows: usize, share: f64) -> Result<()> {
         let Self { job, survey, .. } = *self;
         let shape = &survey.shape;
         job.begin(Phase::Centres, 0);
@@ -124,7 +127,7 @@ impl<'a> Rounds<'a> {
             },
             may_stop: shape.is_one_part() || round > 1,
         };
-        job.begin(Phase::Join, shape.rows.into());
+        self.pace.begin_step(share);
         match &mut self.rows {
             Rows::InMemory(part) => {
                 leaders.assign(part, &self.homes)?;
@@ -154,7 +157,7 @@ impl<'a> Rounds<'a> {
             .settle(|lists, numbers| lists.change_all(job, numbers.len() as u32, Link::renewed))?;
         loop {
             let earlier_misses = 1.0 - survey.recall_of_lists();
-            job.begin(Phase::Join, survey.shape.rows.into());
+            self.pace.begin_step(1.0);
             hop(job, &survey.shape, shelves)?;
             shelves.settle(|lists, numbers| {
                 let place = |number| numbers.contains(&number).then(|| number - numbers.start);

@@ -148,13 +148,12 @@ impl<'a> Shelves<'a> {
         run: usize,
         state: impl Fn() -> State + Sync,
         work: impl Fn(&mut State, &CodedRows) -> Result<()> + Sync,
-    ) -> Result<()> {
+    ) -> Result<Vec<State>> {
         let blocks = self.code_blocks(run);
         Stream::of_words(self.job, &blocks).drain(self.job, state, |state, _, chunk| {
             let words = bytemuck::cast_slice(&chunk.rowids).to_vec();
             work(state, &CodedRows::new(words, self.shape.code_width()))
-        })?;
-        Ok(())
+        })
     }
 
     /// What `work` makes of each few lists of a `run`. If they are settled, each row's comes once and in order.
@@ -327,7 +326,7 @@ impl<'a> Shelves<'a> {
         })
     }
 
-    fn rows_per_block(&self, width: usize) -> usize {
+    pub fn rows_per_block(&self, width: usize) -> usize {
         (self.job.memory.plan().chunk / 2 / width / size_of::<u64>()).max(1)
     }
 }
