@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Time joins of large sets at a tenth of the data in memory, and score some of their rows against brute force.
 
-usage: large.py DATA_DIR TASK COPIES ... [--scored ROWS] [--plot IMAGE] [--vecjoin PATH]
+usage: large.py DATA_DIR TASK COPIES ... [--scored ROWS] [--vecjoin PATH]
 
 sift     a self-join of sift-5m as bytes. 20 copies are 100 million rows.
 dedup    a dedup of lines-1m as float16, which writes the kept rowids. 10 copies are 10 million rows.
@@ -87,7 +87,8 @@ def true_pairs(folder: Path, scored: int, is_cosine: bool, radius: float) -> Ite
     for first, index in blocks(folder, is_cosine):
         limits, _, theirs = index.range_search(ours, radius if is_cosine else radius**2)
         lefts = FIRST_SCORED + np.repeat(np.arange(scored), np.diff(limits.astype(np.int64)))
-        yield from (pair for pair in zip(lefts, first + theirs, strict=True) if pair[0] != pair[1])
+        pairs = zip(lefts.tolist(), (first + theirs).tolist(), strict=True)
+        yield from ((left, right) for left, right in pairs if left != right)
 
 
 def pair_recall(folder: Path, scored: int) -> float:
@@ -191,36 +192,20 @@ def measure(args: argparse.Namespace, copies: int, folder: Path) -> dict[str, fl
     }
 
 
-def plot(runs: list[dict[str, float]], path: Path) -> None:
-    from matplotlib import pyplot
-
-    figure, axes = pyplot.subplots(figsize=(5, 3.5), layout="constrained")
-    rows, seconds = (np.array([figures[name] for figures in runs]) for name in ("million rows", "seconds"))
-    axes.loglog(rows, seconds, "o-", label="measured")
-    axes.loglog(rows, seconds[0] * rows / rows[0], ":", label="linear")
-    axes.set(xlabel="million rows", ylabel="seconds")
-    axes.legend()
-    figure.savefig(path, dpi=90)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("task", choices=TASKS)
     parser.add_argument("copies", type=int, nargs="+")
     parser.add_argument("--scored", type=int, default=2000)
-    parser.add_argument("--plot", type=Path)
     parser.add_argument("--vecjoin", type=Path, default="target/release/vecjoin")
     args = parser.parse_args()
-    runs = []
-    for copies in args.copies:
+    for number, copies in enumerate(args.copies):
         with tempfile.TemporaryDirectory(dir=args.data) as folder:
-            runs.append(measure(args, copies, Path(folder)))
-        if len(runs) == 1:
-            print(f"| {' | '.join(runs[0])} |\n" + "|---" * len(runs[0]) + "|")
-        print(f"| {' | '.join(f'{figure:.4g}' for figure in runs[-1].values())} |", flush=True)
-    if args.plot:
-        plot(runs, args.plot)
+            figures = measure(args, copies, Path(folder))
+        if number == 0:
+            print(f"| task | {' | '.join(figures)} |\n|---" + "|---" * len(figures) + "|")
+        print(f"| {args.task} | {' | '.join(f'{figure:.4g}' for figure in figures.values())} |", flush=True)
 
 
 if __name__ == "__main__":

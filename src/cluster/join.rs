@@ -232,6 +232,22 @@ struct Executors<'a> {
     temp: &'a str,
 }
 
+impl Executors<'_> {
+    /// A new place under `cluster_temp`, or why not all executors can use one.
+    fn try_scratch(&self) -> Result<Result<Scratch, String>> {
+        if self.temp.is_empty() {
+            return Ok(Err("it is not set".to_owned()));
+        }
+        let runtime = self.rounds.execution.context.runtime_env();
+        let scratch = match scratch_in(&runtime, self.temp) {
+            Ok(scratch) => scratch,
+            Err(error) => return Ok(Err(without_secrets(&error.to_string()))),
+        };
+        let need = Need::Place(Place::of(&scratch.location));
+        Ok(self.rounds.unreachable(&[need])?.map_or(Ok(scratch), Err))
+    }
+}
+
 impl Workers for Executors<'_> {
     fn count(&self) -> usize {
         self.rounds.count()
@@ -243,25 +259,12 @@ impl Workers for Executors<'_> {
 
     /// A join can do without one, so a place that does not work is no error.
     fn scratch(&self) -> Result<Option<Scratch>> {
-        let Execution { context, job, .. } = self.rounds.execution;
-        let fault = if self.temp.is_empty() {
-            "it is not set".to_owned()
-        } else {
-            match scratch_in(&context.runtime_env(), self.temp) {
-                Ok(scratch) => {
-                    let need = Need::Place(Place::of(&scratch.location));
-                    match self.rounds.unreachable(&[need])? {
-                        Some(fault) => fault,
-                        None => return Ok(Some(scratch)),
-                    }
-                }
-                Err(error) => without_secrets(&error.to_string()),
-            }
+        let log = |fault: String| {
+            self.rounds.execution.job.log(format_args!(
+                "the executors cannot exchange signs through vector_join.cluster_temp, so they may repeat work: {fault}"
+            ));
         };
-        job.log(format_args!(
-            "the executors cannot exchange signs through vector_join.cluster_temp, so they may repeat work: {fault}"
-        ));
-        Ok(None)
+        Ok(self.try_scratch()?.map_err(log).ok())
     }
 
     fn run(

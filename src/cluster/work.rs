@@ -12,7 +12,7 @@ use super::answer::Answer;
 use super::keeper::Keeper;
 use super::part::SourcePart;
 use super::places::{Need, objects_at};
-use crate::engine::parts::{WriteStep, encode, message, message_schema};
+use crate::engine::parts::{Kept, WriteStep, encode, message, message_schema};
 use crate::engine::{self, Error};
 use crate::sql::objects::without_secrets;
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
@@ -68,9 +68,11 @@ impl Attempt {
         let runtime = execution.context.runtime_env();
         let resolver = &|url: &str| objects_at(&runtime, url);
         let reply = |bytes| execution.emit(message(bytes)?);
-        let kept = self.keeper.take();
-        // Other work needs the memory.
-        let kept = matches!(self.work, Work::Join(..)).then_some(kept);
+        let mut kept = self.keeper.take();
+        if !matches!(self.work, Work::Join(..)) {
+            // Other work needs the memory.
+            kept = Kept::default();
+        }
         match &self.work {
             Work::Reach(needs) => match needs.iter().try_for_each(|need| need.check(resolver)) {
                 Ok(()) => Ok(()),
@@ -90,7 +92,6 @@ impl Attempt {
                 ))?)
             }
             Work::Join(step, answer) => {
-                let mut kept = kept.unwrap_or_default();
                 answer.perform(execution, step, resolver, &mut kept)?;
                 self.keeper.put(kept);
                 Ok(())

@@ -66,6 +66,8 @@ pub(super) struct Position<'a> {
     pub elapsed: Duration,
     pub phase: Phase,
     pub in_phase: Duration,
+    /// Whether the job has been in this phase before.
+    pub is_repeat: bool,
     /// The share of the phase that is done, if that is known.
     pub done: Option<f64>,
     /// What is known to be left before the next stop of the route, at least.
@@ -92,6 +94,8 @@ impl Outlook {
             _ if place == 0 => return None,
             // The stop is behind us, and this is a short phase before the next.
             _ if at.phase != stop => least_presumed,
+            // The time so far includes its earlier turns, so the shares say nothing of this one.
+            _ if at.is_repeat => least_presumed,
             _ => {
                 let usual = (elapsed - in_phase) * own_share / earlier_share;
                 (usual - in_phase).max(least_presumed)
@@ -119,6 +123,7 @@ mod tests {
                     elapsed: Duration::from_secs(start + second),
                     phase,
                     in_phase: Duration::from_secs(second),
+                    is_repeat: false,
                     done: is_counted.then_some(second as f64 / seconds as f64),
                     least_rest: Duration::ZERO,
                 };
@@ -129,6 +134,25 @@ mod tests {
             start += seconds;
         }
         worst
+    }
+
+    #[test]
+    fn a_second_round_that_has_not_shown_its_pace_takes_as_long_as_is_expected() {
+        let links = Outlook {
+            route: Route::Links,
+            output: 0.0,
+        };
+        let position = Position {
+            has_begun: &|phase| matches!(phase, Phase::Read | Phase::Sketch | Phase::Join),
+            elapsed: Duration::from_secs(840),
+            phase: Phase::Join,
+            in_phase: Duration::from_secs(10),
+            is_repeat: true,
+            done: Some(0.0),
+            least_rest: Duration::from_secs(600),
+        };
+        let seconds = links.time_left(&position).unwrap().as_secs();
+        assert!((600..900).contains(&seconds), "{seconds}");
     }
 
     #[test]

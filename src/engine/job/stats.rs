@@ -203,6 +203,7 @@ impl Stats {
             elapsed: clock.spent.iter().sum::<Duration>() + (now - started),
             phase,
             in_phase: now - started,
+            is_repeat: !clock.spent[phase as usize].is_zero(),
             done,
             least_rest: clock.busy_until.unwrap_or(now) - now,
         })

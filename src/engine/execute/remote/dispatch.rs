@@ -112,24 +112,26 @@ impl<'a> Dispatch<'a> {
             return Ok(());
         }
         let is_small = join.sides().all(|side| side.rows() <= ALWAYS_EXACT);
-        let shares = if self.rounds.workers.shares() == 1 || is_small {
-            vec![shares::whole(join, &Action::Whole(None))]
-        } else if join.left.keys.is_empty() {
-            let mut against_leaves = None;
-            if let Some(scratch) = self.scratch_for_leaves()? {
-                match self.exchange(&scratch).until_recheck()? {
-                    Ok(shares) => {
-                        self.job.begin(Phase::Recheck, 0);
-                        return self.rounds.run(shares, self.emits, each);
-                    }
-                    Err(reasons) => against_leaves = Some(reasons),
-                }
-            }
-            self.plan(against_leaves)?
-        } else {
+        if self.rounds.workers.shares() == 1 || is_small {
+            let whole = shares::whole(join, &Action::Whole(None));
+            return self.run(Phase::Join, vec![whole], each);
+        }
+        if !join.left.keys.is_empty() {
             return self.find_by_groups(each);
-        };
-        self.job.begin(Phase::Join, 0);
+        }
+        let mut against_leaves = None;
+        if let Some(scratch) = self.scratch_for_leaves()? {
+            match self.exchange(&scratch).until_recheck()? {
+                Ok(shares) => return self.run(Phase::Recheck, shares, each),
+                Err(reasons) => against_leaves = Some(reasons),
+            }
+        }
+        self.run(Phase::Join, self.plan(against_leaves)?, each)
+    }
+
+    /// Has `shares` performed that emit pairs.
+    fn run(&self, phase: Phase, shares: Vec<Share>, each: Each) -> Result<()> {
+        self.job.begin(phase, 0);
         self.rounds.run(shares, self.emits, each)
     }
 
@@ -139,9 +141,8 @@ impl<'a> Dispatch<'a> {
             return Ok(());
         }
         let action = Action::Across(labels.to_vec());
-        self.job.begin(Phase::Join, 0);
         let shares = shares::of_rows(&self.join, self.rounds.workers.count(), &action);
-        self.rounds.run(shares, self.emits, each)
+        self.run(Phase::Join, shares, each)
     }
 
     /// As [`Join::pair_with_itself`].
@@ -220,9 +221,7 @@ impl<'a> Dispatch<'a> {
                 })),
             )
         };
-        job.begin(Phase::Join, 0);
-        self.rounds
-            .run((0..count).map(share).collect(), *emits, each)?;
+        self.run(Phase::Join, (0..count).map(share).collect(), each)?;
         large.iter().try_for_each(|&key| {
             let sides = with_groups(job, join, &|other| other == key)?;
             let sides = Vec::from_iter(sides.into_iter().map(|side| side.unscoped(job)));
