@@ -300,8 +300,17 @@ impl<'a> Side<'a> {
         self.geometry().rows()
     }
 
+    /// Prepares for reads of single rows, each of which would be a request to object storage. If the side is most of
+    /// such a store, those go to a copy.
+    pub(super) fn expect_single_reads(&self, job: &Job) -> Result<()> {
+        if self.is_most_of_store() {
+            self.store.download(job)?;
+        }
+        Ok(())
+    }
+
     /// Whether it loads at least half of its store's bytes.
-    pub(super) fn is_most_of_store(&self) -> bool {
+    fn is_most_of_store(&self) -> bool {
         let extents = self
             .store
             .segments

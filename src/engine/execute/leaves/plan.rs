@@ -171,6 +171,10 @@ pub fn offer(
     let Some(prospect) = Prospect::of(job, join, Sharing::Ranges(workers), rival, reasons)? else {
         return Ok(None);
     };
+    // The survey and the recheck read single rows.
+    for side in join.sides().filter(|_| workers == 1) {
+        side.expect_single_reads(job)?;
+    }
     let signs = Signs::of(job, join, &prospect.origin)?;
     let Some(findings) = prospect.survey(job, join, &signs, Surveyor::ALONE, reasons)? else {
         return Ok(None);

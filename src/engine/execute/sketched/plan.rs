@@ -113,10 +113,10 @@ pub fn offer(
         return Ok(None);
     }
 
-    // The survey and the recheck read single rows, and each would be a request to object storage.
+    // The survey and the recheck read single rows.
     for side in join.sides() {
-        if shares == 1 && probing.rows() * FEW_PROBE >= side.rows() && side.is_most_of_store() {
-            side.store.download(job)?;
+        if shares == 1 && probing.rows() * FEW_PROBE >= side.rows() {
+            side.expect_single_reads(job)?;
         }
     }
 
