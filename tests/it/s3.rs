@@ -475,6 +475,22 @@ fn a_failed_upload_is_aborted_and_the_old_object_stays() {
 }
 
 #[test]
+fn leaves_read_their_single_rows_from_a_copy_of_the_store() {
+    let Some(bucket) = Bucket::new() else { return };
+    write_parquet(
+        &bucket.folder.path().join("wide.parquet"),
+        &table(vectors(&random_rows(82, 60_000, 192))),
+        None,
+    );
+    bucket.run("COPY (SELECT * FROM 'wide.parquet') TO '@/s.vectors' STORED AS VECTORS");
+    let sql = "EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('@/s.vectors', 1.0, 0.9)";
+    let plan = finish(&mut bucket.command(sql), b"").out;
+    // All else fits in memory, so only the copy is written.
+    assert!(plan.contains("path=leaves"), "{plan}");
+    assert!(!plan.contains("bytes_written=0"), "{plan}");
+}
+
+#[test]
 fn a_slow_uplink_can_write() {
     let Some(bucket) = Bucket::new() else { return };
     let proxy = bucket.proxy(|head| head.contains("partNumber").then_some(Fault::SlowUplink));
