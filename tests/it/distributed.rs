@@ -76,10 +76,11 @@ fn distributed_joins_find_the_pairs_of_one_process() {
     }
     let plan = cluster.run(
         true,
-        "EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('a.vectors', 0.4, 0.9)",
+        "SET vector_join.cluster_tasks = 8;
+         EXPLAIN ANALYZE SELECT count(*) FROM vector_self_join('a.vectors', 0.4, 0.9)",
     );
     assert!(
-        ["cluster=127.0.0.1", "then=[AggregateExec]", "tasks="]
+        ["cluster=127.0.0.1", "then=[AggregateExec]", "tasks=8"]
             .iter()
             .all(|part| plan.contains(part)),
         "{plan}"
@@ -212,10 +213,11 @@ fn distributed_heavy_statements_run_on_the_executors() {
         );
         cluster.assert_same(&format!("{TEMP}; {filtered}"));
         let plan = cluster.run(true, &format!("{TEMP}; EXPLAIN ANALYZE {filtered}"));
-        assert!(
-            plan.contains("tasks=") && plan.contains("path=tiles"),
-            "{plan}"
-        );
+        // Each of the two executors gets four tasks, or fewer if those would load too much.
+        let is_shared = ["tasks=2", "tasks=4", "tasks=8"]
+            .iter()
+            .any(|tasks| plan.contains(tasks));
+        assert!(is_shared && plan.contains("path=tiles"), "{plan}");
     }
     let kept = cluster.run(false, "SELECT id, v FROM 'a' WHERE id % 3 > 0");
     cluster.run(
