@@ -55,7 +55,7 @@ impl Method for Leaves {
             let round = Round {
                 job,
                 space: &join.space,
-                border: signs.border(),
+                border: border_of(join),
                 limits: &limits,
                 tree,
             };

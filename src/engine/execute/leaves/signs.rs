@@ -187,11 +187,6 @@ impl Signs {
         (number - self.numbers(0).start) as usize
     }
 
-    /// Where the second side starts, if there is one.
-    pub(super) fn border(&self) -> Option<u32> {
-        self.sides.get(1).map(|(numbers, _)| numbers.start)
-    }
-
     pub(super) fn are_resident(&self) -> bool {
         self.sides
             .iter()

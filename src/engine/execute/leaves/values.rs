@@ -1,6 +1,7 @@
 //! Reads the stored values of a few rows, for the survey.
 
 use super::search::Search;
+use super::signs::border_of;
 use crate::engine::execute::Side;
 use crate::engine::execute::recheck::copy_rows;
 use crate::engine::execute::sweep::{load_vectors, memory_full};
@@ -59,7 +60,7 @@ impl<'a> Values<'a> {
         let Search {
             job, join, signs, ..
         } = *self.search;
-        let at = usize::from(signs.border().is_some_and(|border| numbers[0] >= border));
+        let at = usize::from(border_of(join).is_some_and(|border| numbers[0] >= border));
         let side = join.smaller_first()[at];
         let pieces = match &self.copies[at] {
             Some((copied, copy)) => {

@@ -221,8 +221,8 @@ impl<'a> Shelves<'a> {
         let waves = count.div_ceil(shape.parts_per_wave());
         job.log(format_args!("{count} parts are made in {waves} waves"));
         let mut assigned = None;
-        for number in 0..waves {
-            let wave = count * number / waves..count * (number + 1) / waves;
+        for turn in 0..waves {
+            let wave = count * turn / waves..count * (turn + 1) / waves;
             let dealt = self.deal(parts, wave.clone(), &mut assigned, &assign)?;
             let blocks = Vec::from_iter(dealt.pieces());
             let shelf = Shelf::new(job, 0, 0);
