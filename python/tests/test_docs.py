@@ -15,6 +15,9 @@ import pytest
 
 EXAMPLE = re.compile(r"```(?P<kind>sql|sh|python)\n(?P<code>.*?)```\n(?:\n```text\n(?P<output>.*?)```\n)?", re.DOTALL)
 INSTALLS = re.compile(r"^(cargo|pip) ", re.MULTILINE)
+TUTORIALS = ["README.md", "docs/guides.md", "docs/python.md"]
+# These also show syntax, and paths that only the reader has. So only their examples with an output are run.
+REFERENCES = ["docs/command.md", "docs/files.md", "docs/sql.md", "docs/stores.md"]
 
 
 def output_of(kind, code, names):
@@ -26,7 +29,7 @@ def output_of(kind, code, names):
     return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/guides.md", "docs/python.md"])
+@pytest.mark.parametrize("name", TUTORIALS + REFERENCES)
 def test_every_example_gives_the_output_that_is_shown(name, root, tmp_path, monkeypatch):
     shutil.copytree(root / "sql-examples", tmp_path / "sql-examples")
     monkeypatch.chdir(tmp_path)
@@ -34,7 +37,7 @@ def test_every_example_gives_the_output_that_is_shown(name, root, tmp_path, monk
     page, names = (root / name).read_text(), {}
 
     def with_real_output(example):
-        if INSTALLS.search(example["code"]) or "import umap" in example["code"]:
+        if INSTALLS.search(example["code"]) or (name in REFERENCES and example["output"] is None):
             return example[0]
         output = output_of(example["kind"], example["code"], names)
         if example["output"] is None:
