@@ -17,6 +17,7 @@ mod limits;
 mod memberships;
 mod method;
 mod plan;
+mod rival;
 mod round;
 mod router;
 mod search;
@@ -28,7 +29,8 @@ mod values;
 
 pub(super) use method::Leaves;
 pub use plan::suits_leaves;
-pub(super) use plan::{Findings, Prospect, Rival, is_possible, offer};
+pub(super) use plan::{Findings, Prospect, is_possible, offer};
+pub(super) use rival::{Fallback, Rival};
 pub(super) use signs::{ShippedSigns, Signs};
 pub(super) use stages::{OnRows, OnSigns, Verdict};
 pub(super) use survey::Surveyor;

@@ -5,8 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::bits::{Masks, cheapest_masks};
-use super::leaves::{self, Leaves, Rival, Signs};
+use super::bits::Masks;
+use super::leaves::{self, Fallback, Leaves, Rival, Signs};
 use super::method::{Method, Offer, Reasons};
 use super::nearest::{self, Links, Search, Thinning};
 use super::pairs::Collectors;
@@ -15,7 +15,7 @@ use super::sketched::{self, Index, Scan};
 use super::sorted::Sorted;
 use super::tiles::{self, Tallies, Tiles};
 use super::{Join, Ranking};
-use crate::engine::job::{Job, Phase, Recalls, Result, Route};
+use crate::engine::job::{Job, Recalls, Result, Route};
 use crate::engine::orchestrate::Recall;
 
 /// A method and its settings. An executor gets it as it is, with some of the rows.
@@ -44,8 +44,10 @@ pub(super) struct Planner<'a> {
     job: &'a Job,
     join: &'a Join<'a>,
     reasons: Reasons,
-    /// Whether other processes have ruled the leaves out.
-    skips_leaves: bool,
+    /// Whether leaves have been ruled out, here or by other processes.
+    is_past_leaves: bool,
+    /// What a join of bits uses once leaves have been ruled out.
+    masks: Option<Masks>,
     prepared: Prepared,
 }
 
@@ -56,15 +58,17 @@ impl<'a> Planner<'a> {
             job,
             join,
             reasons: Reasons::default(),
-            skips_leaves: false,
+            is_past_leaves: false,
+            masks: None,
             prepared: Prepared::default(),
         }
     }
 
-    /// Leaves are not tried, since other processes have ruled them out for these `reasons`.
-    pub fn skip_leaves(&mut self, reasons: Reasons) {
-        self.reasons = reasons;
-        self.skips_leaves = true;
+    /// Notes that leaves have been ruled out.
+    pub fn fall_back(&mut self, fallback: Fallback) {
+        self.is_past_leaves = true;
+        self.masks = fallback.masks;
+        self.reasons = fallback.reasons;
     }
 
     /// Whether only the tiles can do a join that is cut into so many `shares`. It reads nothing.
@@ -90,11 +94,13 @@ impl<'a> Planner<'a> {
         if let Some(ranking) = join.goal.ranking {
             return self.of_nearest(ranking, shares).map(Some);
         }
-        if join.space.metric.counts_bits() {
-            return self.of_bits(workers).map(Some);
-        }
-        if let Some(plan) = self.by_leaves(workers, Rival::Cells)? {
+        if !self.is_past_leaves
+            && let Some(plan) = self.by_leaves(workers)?
+        {
             return Ok(Some(plan));
+        }
+        if let Some(masks) = self.masks.take() {
+            return Ok(Some(self.by_masks(masks)));
         }
         self.prepared.sorted = Sorted::with_cells(job, join)?;
         let offer = self.prepared.sorted.with_join(job, join, |join| {
@@ -129,34 +135,26 @@ impl<'a> Planner<'a> {
         Ok(Plan::Nearest(offer.method))
     }
 
-    fn of_bits(&mut self, workers: usize) -> Result<Plan> {
-        self.job.begin(Phase::Calibrate, 0);
-        let (masks, cost) = cheapest_masks(self.job, self.join)?;
-        if !self.skips_leaves {
-            self.reasons.cost("masks", cost);
-        }
-        if let Some(plan) = self.by_leaves(workers, Rival::Masks(cost))? {
-            return Ok(plan);
-        }
+    fn by_leaves(&mut self, workers: usize) -> Result<Option<Plan>> {
+        let Self { job, join, .. } = *self;
+        let (rival, mut fallback) = Rival::of(job, join)?;
+        let Some(offer) = leaves::offer(job, join, workers, rival, &mut fallback.reasons)? else {
+            self.fall_back(fallback);
+            return Ok(None);
+        };
+        offer.note(job, join, &fallback.reasons);
+        self.prepared.signs = offer.prepared;
+        Ok(Some(Plan::Leaves(offer.method)))
+    }
+
+    fn by_masks(&self, masks: Masks) -> Plan {
         let offer = Offer {
             recalls: Recalls::both(masks.recall),
             method: masks,
             prepared: (),
         };
         self.note(&offer);
-        Ok(Plan::Masks(offer.method))
-    }
-
-    fn by_leaves(&mut self, workers: usize, rival: Rival) -> Result<Option<Plan>> {
-        if self.skips_leaves {
-            return Ok(None);
-        }
-        let offer = leaves::offer(self.job, self.join, workers, rival, &mut self.reasons)?;
-        Ok(offer.map(|offer| {
-            self.note(&offer);
-            self.prepared.signs = offer.prepared;
-            Plan::Leaves(offer.method)
-        }))
+        Plan::Masks(offer.method)
     }
 
     /// `tallies` are the parts of the survey that other processes have done. With none, it is done here.

@@ -115,12 +115,12 @@ fn perform(
         Action::Plan {
             shares,
             workers,
-            against_leaves,
+            fallback,
             tallies,
         } => {
             let mut planner = Planner::new(job, join);
-            if let Some(reasons) = against_leaves {
-                planner.skip_leaves(reasons);
+            if let Some(fallback) = fallback {
+                planner.fall_back(fallback);
             }
             let plan = match tallies {
                 Some(tallies) => Some(planner.by_tiles(&tallies)?),

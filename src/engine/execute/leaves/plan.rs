@@ -6,18 +6,18 @@ use super::cost::{Model, least_cost};
 use super::growing::Rounds;
 use super::limits::{Limits, Tolerance};
 use super::method::Leaves;
+use super::rival::{Rival, is_forced};
 use super::search::{Found, Search};
 use super::signs::Signs;
 use super::survey::{Survey, Surveyor, Witnesses};
 use crate::engine::execute::method::{Offer, Reasons};
 use crate::engine::execute::recheck::require_room_for_copies;
-use crate::engine::execute::sketched::cost_by_cells;
 use crate::engine::execute::survey::{
     ALWAYS_EXACT, REACHES, UNSURVEYED, deviations, glimpse, margin, sketchable_radius,
 };
 use crate::engine::execute::{Goal, Join};
 use crate::engine::job::{Job, Path, Phase, PlanningSizes, Result};
-use crate::engine::orchestrate::{Nanos, Recall};
+use crate::engine::orchestrate::Recall;
 use crate::engine::partition::Prober;
 use crate::engine::vector::{Points, Space};
 
@@ -40,25 +40,6 @@ const BYTES_PER_ROW: usize = 12;
 const MIDDLE_ROWS: usize = 512;
 /// If more than this share of their pairs are near, a leaf is full of candidates.
 const DENSE_SHARE: f64 = 0.0005;
-
-/// The cheapest other way to join.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub enum Rival {
-    Masks(Nanos),
-    /// Sketches or tiles, whose cost depends on what the signs show.
-    Cells,
-}
-
-impl Rival {
-    /// If the usual row has so many `neighbours`.
-    fn cost(self, job: &Job, join: &Join, neighbours: f64) -> Nanos {
-        match self {
-            _ if is_forced(job) => Nanos(f64::MAX),
-            Self::Masks(cost) => cost,
-            Self::Cells => cost_by_cells(job, join, neighbours),
-        }
-    }
-}
 
 /// Who runs the rounds.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -108,10 +89,6 @@ impl Findings {
             }
         }
     }
-}
-
-fn is_forced(job: &Job) -> bool {
-    job.tuning.path == Some(Path::Leaves)
 }
 
 fn radius_of(space: &Space, goal: Goal) -> Option<f32> {

@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 use super::limits::{Limits, Tolerance};
 use super::memberships::{Batch, Memberships};
 use super::method::{Leaves, recheck};
-use super::plan::{Findings, Prospect, Rival, Sharing};
+use super::plan::{Findings, Prospect, Sharing};
+use super::rival::{Fallback, Rival};
 use super::round::Round;
 use super::signs::{ShippedSigns, Signs, border_of};
 use super::survey::Surveyor;
 use super::tree::{MOST_GROUPS, Split};
 use crate::engine::execute::Join;
-use crate::engine::execute::bits::cheapest_masks;
 use crate::engine::execute::method::Reasons;
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::recheck::{Candidates, Graph, RowBins};
@@ -28,7 +28,7 @@ pub type Verdict<T> = (Option<T>, Reasons);
 /// A stage that needs rows of the stores.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum OnRows {
-    /// The reply is a verdict with a [`Prospect`].
+    /// The reply is a [`Prospect`] if signs are worth making, and the [`Fallback`].
     Look,
     /// Signs its own rows. The reply is its `number` and a shipment.
     Sign { prospect: Prospect, number: usize },
@@ -165,17 +165,10 @@ impl OnRows {
     }
 }
 
-fn look(job: &Job, join: &Join) -> Result<Verdict<Prospect>> {
-    let mut reasons = Reasons::default();
-    let rival = if join.space.metric.counts_bits() {
-        let (_, cost) = cheapest_masks(job, join)?;
-        reasons.cost("masks", cost);
-        Rival::Masks(cost)
-    } else {
-        Rival::Cells
-    };
-    let prospect = Prospect::of(job, join, Sharing::Exchange, rival, &mut reasons)?;
-    Ok((prospect, reasons))
+fn look(job: &Job, join: &Join) -> Result<(Option<Prospect>, Fallback)> {
+    let (rival, mut fallback) = Rival::of(job, join)?;
+    let prospect = Prospect::of(job, join, Sharing::Exchange, rival, &mut fallback.reasons)?;
+    Ok((prospect, fallback))
 }
 
 impl OnSigns {

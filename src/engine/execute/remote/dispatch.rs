@@ -9,8 +9,7 @@ use super::groups::{GroupShare, large_groups, with_groups};
 use super::rounds::{Each, Rounds};
 use super::shares;
 use super::step::{Action, Call, Share};
-use crate::engine::execute::leaves;
-use crate::engine::execute::method::Reasons;
+use crate::engine::execute::leaves::{self, Fallback};
 use crate::engine::execute::plan::Planner;
 use crate::engine::execute::survey::ALWAYS_EXACT;
 use crate::engine::execute::tiles::survey_size;
@@ -119,14 +118,14 @@ impl<'a> Dispatch<'a> {
         if !join.left.keys.is_empty() {
             return self.find_by_groups(each);
         }
-        let mut against_leaves = None;
+        let mut fallback = None;
         if let Some(scratch) = self.scratch_for_leaves()? {
             match self.exchange(&scratch).until_recheck()? {
                 Ok(shares) => return self.run(Phase::Recheck, shares, each),
-                Err(reasons) => against_leaves = Some(reasons),
+                Err(instead) => fallback = Some(instead),
             }
         }
-        self.run(Phase::Join, self.plan(against_leaves)?, each)
+        self.run(Phase::Join, self.plan(fallback)?, each)
     }
 
     /// Has `shares` performed that emit pairs.
@@ -178,7 +177,7 @@ impl<'a> Dispatch<'a> {
     }
 
     /// Asks one executor to plan the join and to cut it into shares. All executors share the survey of the tiles.
-    fn plan(&self, against_leaves: Option<Reasons>) -> Result<Vec<Share>> {
+    fn plan(&self, fallback: Option<Fallback>) -> Result<Vec<Share>> {
         let Self { job, join, .. } = self;
         job.begin(Phase::Calibrate, 0);
         let shares = self.rounds.workers.shares();
@@ -187,7 +186,7 @@ impl<'a> Dispatch<'a> {
             let action = Action::Plan {
                 shares,
                 workers,
-                against_leaves: against_leaves.clone(),
+                fallback: fallback.clone(),
                 tallies,
             };
             self.rounds.ask::<Share>(vec![shares::whole(join, &action)])

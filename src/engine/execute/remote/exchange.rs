@@ -19,7 +19,7 @@ use super::shares;
 use super::step::{Action, Share, Task};
 use crate::engine::execute::Join;
 use crate::engine::execute::leaves::{
-    Findings, Leaves, OnRows, Prospect, ShippedSigns, Surveyor, Verdict,
+    Fallback, Findings, Leaves, OnRows, Prospect, ShippedSigns, Surveyor, Verdict,
 };
 use crate::engine::execute::method::Reasons;
 use crate::engine::execute::recheck::RowBins;
@@ -47,31 +47,32 @@ pub(super) struct Exchange<'a> {
 type Ranges = Vec<Vec<ShippedSigns>>;
 
 impl Exchange<'_> {
-    /// Runs all stages but the last, and gives the shares of that. Or else it gives the reasons against leaves.
-    pub fn until_recheck(&self) -> Result<Result<Vec<Share>, Reasons>> {
+    /// Runs all stages but the last, and gives the shares of that. If a stage rules the leaves out, it gives the fallback.
+    pub fn until_recheck(&self) -> Result<Result<Vec<Share>, Fallback>> {
         let job = self.job;
-        let (prospect, mut reasons): Verdict<Prospect> =
+        let (prospect, mut fallback): (Option<Prospect>, Fallback) =
             self.rounds.ask_one(self.on_all_rows(OnRows::Look))?;
         let Some(prospect) = prospect else {
-            return Ok(Err(reasons));
+            return Ok(Err(fallback));
         };
 
         job.begin(Phase::Sketch, 0);
         let ranges = self.sign(&prospect)?;
         let signs = whole_sides(&ranges);
         job.begin(Phase::Calibrate, 0);
-        let Some(findings) = self.survey(&prospect, &signs, &mut reasons)? else {
-            return Ok(Err(reasons));
+        let Some(findings) = self.survey(&prospect, &signs, &mut fallback.reasons)? else {
+            return Ok(Err(fallback));
         };
         let (leaves, reasons): Verdict<Leaves> =
             self.rounds.ask_one(self.on_all_rows(OnRows::Grow {
                 prospect,
                 signs,
                 findings,
-                reasons,
+                reasons: fallback.reasons,
             }))?;
         let Some(leaves) = leaves else {
-            return Ok(Err(reasons));
+            fallback.reasons = reasons;
+            return Ok(Err(fallback));
         };
 
         job.begin(Phase::Join, 0);

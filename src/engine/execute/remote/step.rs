@@ -4,8 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::groups::GroupShare;
 use super::rows::Rows;
-use crate::engine::execute::leaves::{OnRows, OnSigns};
-use crate::engine::execute::method::Reasons;
+use crate::engine::execute::leaves::{Fallback, OnRows, OnSigns};
 use crate::engine::execute::plan::Plan;
 use crate::engine::execute::tiles::Tallies;
 use crate::engine::execute::{Goal, Orientation, OutputColumn};
@@ -72,8 +71,8 @@ pub(in super::super) enum Action {
     Plan {
         shares: usize,
         workers: usize,
-        /// If an exchange has ruled the leaves out, its reasons.
-        against_leaves: Option<Reasons>,
+        /// It is there if an exchange has ruled the leaves out.
+        fallback: Option<Fallback>,
         tallies: Option<Vec<Tallies>>,
     },
     /// A stage of an exchange. The place is that of all its shipments.

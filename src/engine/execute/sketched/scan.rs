@@ -8,13 +8,13 @@ use super::batch::{Batch, Finder, Search, Visit};
 use super::index::{Index, Part, prober_of};
 use super::once::Once;
 use super::setting::HeadTest;
-use crate::engine::execute::kept::RowsKey;
+use crate::engine::execute::kept::{Kept, RowsKey};
 use crate::engine::execute::method::Method;
 use crate::engine::execute::pairs::Collectors;
 use crate::engine::execute::recheck::{Candidates, Graph, Hubs, Recheck, Writer};
 use crate::engine::execute::sweep::Stream;
 use crate::engine::execute::{Join, Side};
-use crate::engine::job::{Counter, Figure, Job, Path, Phase, Result};
+use crate::engine::job::{Counter, Figure, Held, Job, Path, Phase, Result};
 use crate::engine::partition::Prober;
 use crate::engine::vector::Row;
 
@@ -80,28 +80,20 @@ impl Method for Scan {
         collectors: Collectors,
     ) -> Result<()> {
         let [probing, indexed] = self.sides(join);
-        let key = RowsKey::of(&indexed.pieces);
-        let earlier = indexed
-            .kept
-            .and_then(|kept| kept.take::<(RowsKey, Index)>(job));
-        let (index, held) = match (index, earlier.filter(|((own, _), _)| *own == key)) {
+        let (index, held) = match (index, take_kept(job, indexed)) {
             (Some(index), _) => (index, None),
-            (None, Some(((_, index), held))) => (index, Some(held)),
+            (None, Some((index, held))) => (index, Some(held)),
             (None, None) => {
                 let prober = prober_of(job, indexed);
-                (
-                    Index::new(job, indexed, prober, probing.rows() as usize)?,
-                    None,
-                )
+                let index = Index::new(job, indexed, prober, probing.rows() as usize)?;
+                (index, None)
             }
         };
         let graph = self.find_candidates(job, join, &index)?;
 
-        let bytes = index.resident_bytes();
-        let bytes = bytes.filter(|&bytes| bytes <= job.memory.plan().kept_sketches());
-        if let Some((kept, bytes)) = indexed.kept.zip(bytes) {
+        if let Some((kept, bytes)) = room_to_keep(job, indexed, &index) {
             self.recheck(job, join, graph, &index.prober, collectors)?;
-            kept.put((key, index), bytes);
+            kept.put((RowsKey::of(&indexed.pieces), index), bytes);
             return Ok(());
         }
         // The sketches go, which leaves their memory to the recheck.
@@ -110,6 +102,19 @@ impl Method for Scan {
         let _held = job.memory.hold(prober.bytes());
         self.recheck(job, join, graph, &prober, collectors)
     }
+}
+
+/// The index that an earlier step of this process has made of the same rows, with its memory.
+fn take_kept(job: &Job, side: &Side) -> Option<(Index, Held)> {
+    let ((key, index), held) = side.kept?.take::<(RowsKey, Index)>(job)?;
+    (key == RowsKey::of(&side.pieces)).then_some((index, held))
+}
+
+/// Where an `index` of a `side` can stay for the next step, and its size. Only an executor has such a place.
+fn room_to_keep<'a>(job: &Job, side: &Side<'a>, index: &Index) -> Option<(&'a Kept, usize)> {
+    let kept = side.kept?;
+    let bytes = index.resident_bytes()?;
+    (bytes <= job.memory.plan().kept_sketches()).then_some((kept, bytes))
 }
 
 impl Scan {

@@ -223,7 +223,11 @@ impl<'a> Shelves<'a> {
         let mut assigned = None;
         for turn in 0..waves {
             let wave = count * turn / waves..count * (turn + 1) / waves;
-            let dealt = self.deal(parts, wave.clone(), &mut assigned, &assign)?;
+            let dealt = if waves == 1 {
+                self.deal(parts, &wave, |_, rows| assign(rows))?
+            } else {
+                self.deal_and_settle(parts, &wave, &mut assigned, &assign)?
+            };
             let blocks = Vec::from_iter(dealt.pieces());
             let shelf = Shelf::new(job, 0, 0);
             let mut is_enough = false;
@@ -249,32 +253,19 @@ impl<'a> Shelves<'a> {
     }
 
     /// Gives each row to those of its `parts` that are in a `wave`. Returns their blocks, each in the cell of its part.
-    /// The first of several waves leaves the groups of all rows in `assigned`, and each of them settles the lists.
+    /// `prepare` gets the rows of each run first, and must give them their groups.
     fn deal(
-        &mut self,
+        &self,
         parts: &Parts,
-        wave: Range<usize>,
-        assigned: &mut Option<Segment>,
-        assign: impl Fn(&Part) -> Result<()>,
+        wave: &Range<usize>,
+        prepare: impl Fn(usize, &mut Part) -> Result<()>,
     ) -> Result<Segment> {
         let Self { job, shape, .. } = *self;
-        let is_only_wave = wave.len() == parts.groups.len();
-        let [dealt, settled, groups] = std::array::from_fn(|_| Shelf::new(job, 0, 0));
+        let dealt = Shelf::new(job, 0, 0);
         let step = self.rows_per_block(shape.code_width() + shape.list_width());
         for (run, numbers) in self.runs().enumerate() {
             let mut rows = self.load_run(run)?;
-            match assigned {
-                Some(groups) => rows.set_packed_groups(words_of_run(job, groups, run)?),
-                None => assign(&rows)?,
-            }
-            if !is_only_wave {
-                self.put_lists(&rows, &settled)?;
-            }
-            if !is_only_wave && assigned.is_none() {
-                for (block, place) in rows.packed_groups().chunks(self.rows_per_block(1)).zip(0..) {
-                    groups.push_words(run as u32, place, block.to_vec())?;
-                }
-            }
+            prepare(run, &mut rows)?;
             let members = parts.members(&rows);
             let lots = wave.clone().flat_map(|part| {
                 let lots = members.get(part).chunks(step);
@@ -285,11 +276,43 @@ impl<'a> Shelves<'a> {
                 dealt.push_words(part as u32, place.into(), rows.block(shape, some))
             })?;
         }
-        if !is_only_wave {
-            self.replace_lists(settled)?;
-            assigned.get_or_insert(groups.finish()?.into_segment());
-        }
         Ok(dealt.finish()?.into_segment())
+    }
+
+    /// Deals one of several waves. The same pass settles the lists, so that those of the waves do not pile up on disk.
+    /// The first wave leaves the groups of all rows in `assigned`, where the others read them.
+    fn deal_and_settle(
+        &mut self,
+        parts: &Parts,
+        wave: &Range<usize>,
+        assigned: &mut Option<Segment>,
+        assign: impl Fn(&Part) -> Result<()>,
+    ) -> Result<Segment> {
+        let job = self.job;
+        let settled = Shelf::new(job, 0, 0);
+        let groups = Shelf::new(job, 0, 0);
+        let dealt = self.deal(parts, wave, |run, rows| {
+            if let Some(assigned) = &assigned {
+                rows.set_packed_groups(words_of_run(job, assigned, run)?);
+            } else {
+                assign(rows)?;
+                self.put_groups(run, rows, &groups)?;
+            }
+            self.put_lists(rows, &settled)
+        })?;
+        self.replace_lists(settled)?;
+        if assigned.is_none() {
+            *assigned = Some(groups.finish()?.into_segment());
+        }
+        Ok(dealt)
+    }
+
+    /// Writes the groups of the `rows` of a `run` under that run.
+    fn put_groups(&self, run: usize, rows: &Part, shelf: &Shelf) -> Result<()> {
+        for (block, place) in rows.packed_groups().chunks(self.rows_per_block(1)).zip(0..) {
+            shelf.push_words(run as u32, place, block.to_vec())?;
+        }
+        Ok(())
     }
 
     /// Writes the lists of a `part` under the runs of their rows.
