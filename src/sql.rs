@@ -1,5 +1,6 @@
 //! Everything that DataFusion sees: the session, functions, rewrites, the operator, and stores and files as tables.
 
+mod async_methods;
 pub mod blocking;
 #[cfg(feature = "frontend")]
 pub mod builder;

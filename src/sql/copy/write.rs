@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableType};
@@ -12,6 +11,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use crate::engine::{self, Error, LEAST_BUDGET, Source, SourceColumn};
 use crate::formats::{Container, FileWriter};
+use crate::sql::async_methods::scan_with;
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::plans::count_schema;
 use crate::sql::source::{QUERY, ordered_plan};
@@ -30,17 +30,8 @@ impl std::fmt::Debug for FileWrite {
     }
 }
 
-#[async_trait]
-impl TableProvider for FileWrite {
-    fn schema(&self) -> SchemaRef {
-        count_schema()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    async fn scan(
+impl FileWrite {
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         _: Option<&Vec<usize>>,
@@ -61,6 +52,18 @@ impl TableProvider for FileWrite {
             Arc::new(self.clone()),
         )))
     }
+}
+
+impl TableProvider for FileWrite {
+    fn schema(&self) -> SchemaRef {
+        count_schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    scan_with!(FileWrite::plan_scan);
 }
 
 impl Task for FileWrite {

@@ -24,10 +24,12 @@ use datafusion::object_store::{self, ObjectMeta};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::projection::ProjectionExec;
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::table::{ListsFiles, folder_columns};
 use crate::formats::FileError;
+use crate::sql::async_methods::scan_with;
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::listing::{ListedFile, Listing, Place};
@@ -190,88 +192,8 @@ impl BuiltInTable {
         }
         Statistics::try_merge_iter(&each, all)
     }
-}
 
-#[async_trait]
-impl ListsFiles for BuiltInTable {
-    fn object_store(&self) -> ObjectStoreUrl {
-        self.listing.url.object_store()
-    }
-
-    fn folder_columns(&self) -> Vec<String> {
-        self.schema
-            .table_partition_cols()
-            .iter()
-            .map(|field| field.name().clone())
-            .collect()
-    }
-
-    async fn files(
-        &self,
-        session: &dyn Session,
-        on_folders: &[Expr],
-    ) -> Result<Vec<PartitionedFile>> {
-        let listing = match self.is_written.load(Ordering::Relaxed) {
-            true => Arc::new(self.listing.again(&session_state(session)?).await?),
-            false => Arc::clone(&self.listing),
-        };
-        let columns = DFSchema::try_from(Schema::new(self.schema.table_partition_cols().clone()))?;
-        let filters: Vec<Expr> = on_folders.iter().cloned().map(unnormalize_col).collect();
-        let passing = move |file: &ListedFile| {
-            let own = file.partition_values();
-            let value = |field: &FieldRef| {
-                let text = own
-                    .iter()
-                    .rfind(|(name, _)| name == field.name())
-                    .and_then(|(_, value)| value.clone());
-                ScalarValue::Utf8(text).cast_to(field.data_type())
-            };
-            let values = columns.fields().iter().map(value).collect::<Result<_>>()?;
-            filter_partitioned_file(
-                PartitionedFile::new_from_meta(object_of(file)?).with_partition_values(values),
-                &filters,
-                &columns,
-            )
-        };
-        unblock(move || {
-            listing
-                .files
-                .iter()
-                .map(passing)
-                .filter_map(Result::transpose)
-                .collect()
-        })
-        .await
-    }
-}
-
-#[async_trait]
-impl TableProvider for BuiltInTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(self.schema.table_schema())
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        Ok(filters
-            .iter()
-            .map(|filter| {
-                if self.is_on_folders(filter) {
-                    Exact
-                } else {
-                    Inexact
-                }
-            })
-            .collect())
-    }
-
-    async fn scan(
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -319,6 +241,90 @@ impl TableProvider for BuiltInTable {
             .create_physical_plan(session, scan.build())
             .await
     }
+}
+
+impl ListsFiles for BuiltInTable {
+    fn object_store(&self) -> ObjectStoreUrl {
+        self.listing.url.object_store()
+    }
+
+    fn folder_columns(&self) -> Vec<String> {
+        self.schema
+            .table_partition_cols()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect()
+    }
+
+    fn files<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        on_folders: &'a [Expr],
+    ) -> BoxFuture<'a, Result<Vec<PartitionedFile>>> {
+        Box::pin(async move {
+            let listing = match self.is_written.load(Ordering::Relaxed) {
+                true => Arc::new(self.listing.again(&session_state(session)?).await?),
+                false => Arc::clone(&self.listing),
+            };
+            let columns =
+                DFSchema::try_from(Schema::new(self.schema.table_partition_cols().clone()))?;
+            let filters: Vec<Expr> = on_folders.iter().cloned().map(unnormalize_col).collect();
+            let passing = move |file: &ListedFile| {
+                let own = file.partition_values();
+                let value = |field: &FieldRef| {
+                    let text = own
+                        .iter()
+                        .rfind(|(name, _)| name == field.name())
+                        .and_then(|(_, value)| value.clone());
+                    ScalarValue::Utf8(text).cast_to(field.data_type())
+                };
+                let values = columns.fields().iter().map(value).collect::<Result<_>>()?;
+                filter_partitioned_file(
+                    PartitionedFile::new_from_meta(object_of(file)?).with_partition_values(values),
+                    &filters,
+                    &columns,
+                )
+            };
+            unblock(move || {
+                listing
+                    .files
+                    .iter()
+                    .map(passing)
+                    .filter_map(Result::transpose)
+                    .collect()
+            })
+            .await
+        })
+    }
+}
+
+#[async_trait]
+impl TableProvider for BuiltInTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.schema.table_schema())
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        Ok(filters
+            .iter()
+            .map(|filter| {
+                if self.is_on_folders(filter) {
+                    Exact
+                } else {
+                    Inexact
+                }
+            })
+            .collect())
+    }
+
+    scan_with!(BuiltInTable::plan_scan);
 
     async fn insert_into(
         &self,

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::CreateExternalTable;
 
 use super::open::open_files;
+use crate::sql::async_methods::create_with;
 use crate::sql::compat::USE_THE_PATH;
 use crate::sql::listing::{Listing, check_plain_files};
 use crate::sql::quoting::text_literal;
@@ -18,9 +18,8 @@ use crate::sql::state::session_state;
 #[derive(Debug)]
 pub struct RawFileFactory;
 
-#[async_trait]
-impl TableProviderFactory for RawFileFactory {
-    async fn create(
+impl RawFileFactory {
+    async fn create_table(
         &self,
         session: &dyn Session,
         statement: &CreateExternalTable,
@@ -43,13 +42,16 @@ impl TableProviderFactory for RawFileFactory {
     }
 }
 
+impl TableProviderFactory for RawFileFactory {
+    create_with!(RawFileFactory::create_table);
+}
+
 /// One of DataFusion's factories. If it fails on files that our own readers take, its error says so.
 #[derive(Debug)]
 pub struct SuggestPath(pub Arc<dyn TableProviderFactory>);
 
-#[async_trait]
-impl TableProviderFactory for SuggestPath {
-    async fn create(
+impl SuggestPath {
+    async fn create_table(
         &self,
         session: &dyn Session,
         statement: &CreateExternalTable,
@@ -74,13 +76,16 @@ impl TableProviderFactory for SuggestPath {
     }
 }
 
+impl TableProviderFactory for SuggestPath {
+    create_with!(SuggestPath::create_table);
+}
+
 /// DataFusion's factory of Parquet tables. It refuses the folders of Delta tables and the like, as a path does.
 #[derive(Debug)]
 pub struct PlainFilesOnly(pub Arc<dyn TableProviderFactory>);
 
-#[async_trait]
-impl TableProviderFactory for PlainFilesOnly {
-    async fn create(
+impl PlainFilesOnly {
+    async fn create_table(
         &self,
         session: &dyn Session,
         statement: &CreateExternalTable,
@@ -91,4 +96,8 @@ impl TableProviderFactory for PlainFilesOnly {
         }
         self.0.create(session, statement).await
     }
+}
+
+impl TableProviderFactory for PlainFilesOnly {
+    create_with!(PlainFilesOnly::create_table);
 }

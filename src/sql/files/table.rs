@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::ScalarValue;
 use datafusion::datasource::listing::{ListingTable, PartitionedFile};
@@ -14,10 +13,12 @@ use datafusion::logical_expr::TableProviderFilterPushDown::{self, Exact, Unsuppo
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::object_store::local::LocalFileSystem;
 use datafusion::physical_plan::ExecutionPlan;
+use futures::future::BoxFuture;
 
 use super::FileScanExec;
 use crate::engine::Objects;
 use crate::formats::{DataFile, FileSet, Format, RemoteFile};
+use crate::sql::async_methods::scan_with;
 use crate::sql::blocking::unblock;
 use crate::sql::error::unreadable;
 use crate::sql::objects::Prefix;
@@ -52,7 +53,6 @@ enum Files {
 }
 
 /// A table that DataFusion scans. It takes filters on its folders' columns as exact.
-#[async_trait]
 pub trait ListsFiles: TableProvider {
     fn object_store(&self) -> ObjectStoreUrl;
 
@@ -60,14 +60,13 @@ pub trait ListsFiles: TableProvider {
     fn folder_columns(&self) -> Vec<String>;
 
     /// Those that pass the filters on folders, in the order of their rows.
-    async fn files(
-        &self,
-        session: &dyn Session,
-        on_folders: &[Expr],
-    ) -> Result<Vec<PartitionedFile>>;
+    fn files<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        on_folders: &'a [Expr],
+    ) -> BoxFuture<'a, Result<Vec<PartitionedFile>>>;
 }
 
-#[async_trait]
 impl ListsFiles for ListingTable {
     fn object_store(&self) -> ObjectStoreUrl {
         self.table_paths()
@@ -83,19 +82,21 @@ impl ListsFiles for ListingTable {
             .collect()
     }
 
-    async fn files(
-        &self,
-        session: &dyn Session,
-        on_folders: &[Expr],
-    ) -> Result<Vec<PartitionedFile>> {
-        let listed = self.list_files_for_scan(session, on_folders, None).await?;
-        let mut listed: Vec<_> = listed
-            .file_groups
-            .into_iter()
-            .flat_map(|group| group.into_inner())
-            .collect();
-        listed.sort_by(|a, b| a.path().cmp(b.path()));
-        Ok(listed)
+    fn files<'a>(
+        &'a self,
+        session: &'a dyn Session,
+        on_folders: &'a [Expr],
+    ) -> BoxFuture<'a, Result<Vec<PartitionedFile>>> {
+        Box::pin(async move {
+            let listed = self.list_files_for_scan(session, on_folders, None).await?;
+            let mut listed: Vec<_> = listed
+                .file_groups
+                .into_iter()
+                .flat_map(|group| group.into_inner())
+                .collect();
+            listed.sort_by(|a, b| a.path().cmp(b.path()));
+            Ok(listed)
+        })
     }
 }
 
@@ -242,35 +243,8 @@ impl FileTable {
             .map(data_file)
             .collect()
     }
-}
 
-#[async_trait]
-impl TableProvider for FileTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    /// Filters on `year=2024/` folders prune files. Others stay above the scan.
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let Files::Listed(listing) = &self.files else {
-            return Ok(vec![Unsupported; filters.len()]);
-        };
-        let on_folders = |support| if support == Exact { Exact } else { Unsupported };
-        Ok(listing
-            .supports_filters_pushdown(filters)?
-            .into_iter()
-            .map(on_folders)
-            .collect())
-    }
-
-    async fn scan(
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -302,4 +276,32 @@ impl TableProvider for FileTable {
             if is_split { threads } else { 1 },
         )))
     }
+}
+
+impl TableProvider for FileTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    /// Filters on `year=2024/` folders prune files. Others stay above the scan.
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let Files::Listed(listing) = &self.files else {
+            return Ok(vec![Unsupported; filters.len()]);
+        };
+        let on_folders = |support| if support == Exact { Exact } else { Unsupported };
+        Ok(listing
+            .supports_filters_pushdown(filters)?
+            .into_iter()
+            .map(on_folders)
+            .collect())
+    }
+
+    scan_with!(FileTable::plan_scan);
 }

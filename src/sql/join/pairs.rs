@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
@@ -21,6 +20,7 @@ use crate::engine::{
     self, Input, Job, JoinSide, Neighbours, PairColumn, PairQuery, PlannedJoin, Query, SideColumn,
     Sink, Source, SourceColumn, Table,
 };
+use crate::sql::async_methods::scan_with;
 use crate::sql::operator::{Condition, Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::plans::projected;
 use crate::sql::source::SourceTable;
@@ -210,33 +210,8 @@ impl PairTable {
         }
         Ok(inputs)
     }
-}
 
-#[async_trait]
-impl TableProvider for PairTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = |filter: &&Expr| match self.pushdown(filter) {
-            Some(Pushdown::Side(..)) => TableProviderFilterPushDown::Exact,
-            Some(Pushdown::Threshold(_) | Pushdown::Count(_)) => {
-                TableProviderFilterPushDown::Inexact
-            }
-            None => TableProviderFilterPushDown::Unsupported,
-        };
-        Ok(filters.iter().map(support).collect())
-    }
-
-    async fn scan(
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -332,6 +307,32 @@ impl TableProvider for PairTable {
             Arc::new(task),
         )))
     }
+}
+
+impl TableProvider for PairTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match self.pushdown(filter) {
+            Some(Pushdown::Side(..)) => TableProviderFilterPushDown::Exact,
+            Some(Pushdown::Threshold(_) | Pushdown::Count(_)) => {
+                TableProviderFilterPushDown::Inexact
+            }
+            None => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    scan_with!(PairTable::plan_scan);
 }
 
 pub struct PairTask {

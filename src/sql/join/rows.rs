@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::DFSchema;
 use datafusion::error::Result;
@@ -17,6 +16,7 @@ use super::ids::IdColumn;
 use super::row_task::RowTask;
 use super::{Call, Preference, RowFunction};
 use crate::engine::{SideColumn, SourceColumn};
+use crate::sql::async_methods::scan_with;
 use crate::sql::operator::{Condition, OperatorExec};
 use crate::sql::plans::projected;
 use crate::sql::source::SourceTable;
@@ -72,32 +72,8 @@ impl RowTable {
             ids,
         }
     }
-}
 
-#[async_trait]
-impl TableProvider for RowTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.schema)
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    /// Filters apply to the finished rows, here. DataFusion's own would shuffle them, and gather
-    /// thousands of vectors in each batch, outside the memory limit.
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = |filter: &&Expr| match Condition::can_hold(filter) {
-            true => TableProviderFilterPushDown::Exact,
-            false => TableProviderFilterPushDown::Unsupported,
-        };
-        Ok(filters.iter().map(support).collect())
-    }
-
-    async fn scan(
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -167,4 +143,29 @@ impl TableProvider for RowTable {
             Arc::new(task),
         )))
     }
+}
+
+impl TableProvider for RowTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    /// Filters apply to the finished rows, here. DataFusion's own would shuffle them, and gather
+    /// thousands of vectors in each batch, outside the memory limit.
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| match Condition::can_hold(filter) {
+            true => TableProviderFilterPushDown::Exact,
+            false => TableProviderFilterPushDown::Unsupported,
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    scan_with!(RowTable::plan_scan);
 }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use arrow::array::Float64Array;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableType};
@@ -13,6 +12,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::call::plan_whole;
 use crate::engine::columns::batch_of;
 use crate::engine::{self, Metric, threshold_for};
+use crate::sql::async_methods::scan_with;
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::source::SourceTable;
 
@@ -24,21 +24,8 @@ pub struct ThresholdTable {
     pub metric: Metric,
 }
 
-#[async_trait]
-impl TableProvider for ThresholdTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::new(Schema::new(vec![Field::new(
-            "threshold",
-            DataType::Float64,
-            true,
-        )]))
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    async fn scan(
+impl ThresholdTable {
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -58,6 +45,22 @@ impl TableProvider for ThresholdTable {
             Arc::new(self.clone()),
         )))
     }
+}
+
+impl TableProvider for ThresholdTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::new(Schema::new(vec![Field::new(
+            "threshold",
+            DataType::Float64,
+            true,
+        )]))
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    scan_with!(ThresholdTable::plan_scan);
 }
 
 impl Task for ThresholdTable {

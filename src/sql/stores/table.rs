@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::plan_err;
 use datafusion::datasource::source_as_provider;
@@ -19,6 +18,7 @@ use super::location::locate;
 use super::scan::ScanTask;
 use super::snapshots::{open_snapshot, statement_snapshot};
 use crate::engine::{Location, RowOrder, SideColumn, Snapshot, SourceColumn};
+use crate::sql::async_methods::{create_with, scan_with};
 use crate::sql::operator::Condition;
 use crate::sql::plans::projected;
 use crate::sql::source::{SourceTable, plain_scan};
@@ -93,48 +93,8 @@ impl StoreTable {
             column(name).map(SourceColumn).map(SideColumn::Source)
         })
     }
-}
 
-#[async_trait]
-impl TableProvider for StoreTable {
-    fn schema(&self) -> SchemaRef {
-        let own = &self.opened.schema;
-        if self.numbered.is_none() {
-            return Arc::clone(own);
-        }
-        let mut name = "rowid".to_owned();
-        while own.index_of(&name).is_ok() {
-            name.push('_');
-        }
-        let fields = own.fields().iter().cloned().chain([Arc::new(Field::new(
-            name,
-            DataType::Int64,
-            false,
-        ))]);
-        Arc::new(Schema::new_with_metadata(
-            Vec::from_iter(fields),
-            own.metadata().clone(),
-        ))
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn supports_filters_pushdown(
-        &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = |filter: &&Expr| {
-            self.pushdown(filter)
-                .map_or(TableProviderFilterPushDown::Unsupported, |_| {
-                    TableProviderFilterPushDown::Exact
-                })
-        };
-        Ok(filters.iter().map(support).collect())
-    }
-
-    async fn scan(
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         projection: Option<&Vec<usize>>,
@@ -174,13 +134,53 @@ impl TableProvider for StoreTable {
     }
 }
 
+impl TableProvider for StoreTable {
+    fn schema(&self) -> SchemaRef {
+        let own = &self.opened.schema;
+        if self.numbered.is_none() {
+            return Arc::clone(own);
+        }
+        let mut name = "rowid".to_owned();
+        while own.index_of(&name).is_ok() {
+            name.push('_');
+        }
+        let fields = own.fields().iter().cloned().chain([Arc::new(Field::new(
+            name,
+            DataType::Int64,
+            false,
+        ))]);
+        Arc::new(Schema::new_with_metadata(
+            Vec::from_iter(fields),
+            own.metadata().clone(),
+        ))
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| {
+            self.pushdown(filter)
+                .map_or(TableProviderFilterPushDown::Unsupported, |_| {
+                    TableProviderFilterPushDown::Exact
+                })
+        };
+        Ok(filters.iter().map(support).collect())
+    }
+
+    scan_with!(StoreTable::plan_scan);
+}
+
 /// Serves `CREATE EXTERNAL TABLE ... STORED AS VECTORS`.
 #[derive(Debug)]
 pub struct StoreFactory;
 
-#[async_trait]
-impl TableProviderFactory for StoreFactory {
-    async fn create(
+impl StoreFactory {
+    async fn create_table(
         &self,
         session: &dyn Session,
         statement: &CreateExternalTable,
@@ -220,4 +220,8 @@ impl TableProviderFactory for StoreFactory {
         }
         Ok(Arc::new(table))
     }
+}
+
+impl TableProviderFactory for StoreFactory {
+    create_with!(StoreFactory::create_table);
 }

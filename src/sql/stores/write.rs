@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
-use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::plan_err;
 use datafusion::error::Result;
@@ -15,6 +14,7 @@ use super::delete::plan_delete;
 use super::location::locate;
 use super::{StoreOptions, StoreTable};
 use crate::engine::{self, Source, SourceColumn, StoreSettings, StoreTarget, StoreWrite};
+use crate::sql::async_methods::scan_with;
 use crate::sql::operator::{Execution, OperatorExec, PlannedSource, Task};
 use crate::sql::plans::count_schema;
 use crate::sql::source::{
@@ -89,17 +89,8 @@ async fn new_store(
     ))
 }
 
-#[async_trait]
-impl TableProvider for WriteTable {
-    fn schema(&self) -> SchemaRef {
-        count_schema()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    async fn scan(
+impl WriteTable {
+    async fn plan_scan(
         &self,
         session: &dyn Session,
         _: Option<&Vec<usize>>,
@@ -146,6 +137,18 @@ impl TableProvider for WriteTable {
             Arc::new(target),
         )))
     }
+}
+
+impl TableProvider for WriteTable {
+    fn schema(&self) -> SchemaRef {
+        count_schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    scan_with!(WriteTable::plan_scan);
 }
 
 impl Task for StoreTarget {
