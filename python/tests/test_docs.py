@@ -4,6 +4,7 @@ With UPDATE_DOCS=1 in the environment, it writes today's output into the pages i
 """
 
 import contextlib
+import importlib.util
 import io
 import os
 import re
@@ -20,6 +21,14 @@ TUTORIALS = ["README.md", "docs/guides.md", "docs/python.md"]
 REFERENCES = ["docs/command.md", "docs/files.md", "docs/sql.md", "docs/stores.md"]
 
 
+def can_run(example, page_name):
+    if INSTALLS.search(example["code"]):
+        return False
+    if "import umap" in example["code"]:
+        return importlib.util.find_spec("umap") is not None
+    return page_name in TUTORIALS or example["output"] is not None
+
+
 def output_of(kind, code, names):
     if kind == "python":
         with contextlib.redirect_stdout(io.StringIO()) as printed:
@@ -32,12 +41,13 @@ def output_of(kind, code, names):
 @pytest.mark.parametrize("name", TUTORIALS + REFERENCES)
 def test_every_example_gives_the_output_that_is_shown(name, root, tmp_path, monkeypatch):
     shutil.copytree(root / "sql-examples", tmp_path / "sql-examples")
+    shutil.copy(root / "sql-examples/data/tickets.parquet", tmp_path / "docs.parquet")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     page, names = (root / name).read_text(), {}
 
     def with_real_output(example):
-        if INSTALLS.search(example["code"]) or (name in REFERENCES and example["output"] is None):
+        if not can_run(example, name):
             return example[0]
         output = output_of(example["kind"], example["code"], names)
         if example["output"] is None:
