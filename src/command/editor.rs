@@ -42,10 +42,20 @@ impl Completer for SqlHelper {
     }
 }
 
+/// The command that a `line` is, without its backslash. The words by which other shells are left or asked for help count too.
+pub fn command_of(line: &str) -> Option<&str> {
+    let line = line.trim();
+    match line.trim_end_matches(';').to_lowercase().as_str() {
+        "help" => Some("?"),
+        "exit" | "quit" => Some("q"),
+        _ => line.strip_prefix('\\'),
+    }
+}
+
 impl Validator for SqlHelper {
     fn validate(&self, context: &mut ValidationContext) -> Result<ValidationResult> {
-        let is_finished =
-            context.input().trim_start().starts_with('\\') || script::is_finished(context.input());
+        let input = context.input();
+        let is_finished = command_of(input).is_some() || script::is_finished(input);
         Ok(if is_finished {
             ValidationResult::Valid(None)
         } else {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::num::NonZero;
 use std::path::PathBuf;
 
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::MaxRows;
@@ -158,10 +159,20 @@ pub enum Script {
     StandardInput,
 }
 
+/// SQL or a file's name without its flag is taken for a subcommand, so that error says which flag is missing.
+fn with_tip(mut error: clap::Error) -> clap::Error {
+    if error.kind() == ErrorKind::InvalidSubcommand {
+        let tip = "put -c before SQL, and -f before a file of SQL".into();
+        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip]));
+    }
+    error
+}
+
 impl Flags {
     /// The flags, and the scripts in the order in which they were given. Exits on a wrong flag.
     pub fn read(arguments: Vec<OsString>) -> (Self, Vec<Script>) {
-        let matches = <Self as CommandFactory>::command().get_matches_from(arguments);
+        let matches = <Self as CommandFactory>::command().try_get_matches_from(arguments);
+        let matches = matches.unwrap_or_else(|error| with_tip(error).exit());
         let flags = Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
         let places = |name| matches.indices_of(name).into_iter().flatten();
         let file = |path: &PathBuf| {
@@ -182,7 +193,7 @@ impl Flags {
             let message =
                 "a report, a scheduler or an executor takes no SQL and no --cluster or --estimate";
             <Self as CommandFactory>::command()
-                .error(clap::error::ErrorKind::ArgumentConflict, message)
+                .error(ErrorKind::ArgumentConflict, message)
                 .exit();
         }
         (

@@ -8,7 +8,7 @@ use datafusion_cli::helper::CliHelper;
 use rustyline::Editor;
 use rustyline::error::ReadlineError;
 
-use super::editor::SqlHelper;
+use super::editor::{SqlHelper, command_of};
 use super::script;
 use super::shell::{Shell, Stop};
 
@@ -71,13 +71,8 @@ pub async fn run(shell: &mut Shell) -> Result<(), Stop> {
         history
             .iter()
             .for_each(|path| drop(editor.append_history(path)));
-        let outcome = match line.trim().strip_prefix('\\').map(|command| {
-            command
-                .split_whitespace()
-                .collect::<Vec<_>>()
-                .join(" ")
-                .parse()
-        }) {
+        let parse = |command: &str| Vec::from_iter(command.split_whitespace()).join(" ").parse();
+        let outcome = match command_of(&line).map(parse) {
             None => shell.run_script(&line).await,
             Some(Ok(Command::Quit)) => return Ok(()),
             Some(Ok(command)) => run_backslash_command(shell, command).await,
