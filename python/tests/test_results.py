@@ -148,3 +148,8 @@ def test_an_estimate_has_the_figures_of_each_join():
     assert (estimate["rows"], estimate["method"], estimate["temp_bytes"]) == (200_000, "tiles", 0)
     assert estimate["pairs"] == pytest.approx(20 * 200_000, rel=0.1)
     assert vecjoin.Session().sql("SELECT 1").estimate() == []
+
+
+def test_an_estimate_warns_of_a_similarity(embeddings):
+    with pytest.warns(UserWarning, match="not a similarity"):
+        vecjoin.dedup(embeddings, 0.95, metric="cosine").estimate()

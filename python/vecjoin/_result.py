@@ -61,7 +61,9 @@ class Result:
         the answer of another.
         """
         keys = ("rows", "method", "pairs", "seconds", "temp_bytes")
-        return [dict(zip(keys, figures or [None] * len(keys), strict=True)) for figures in self._query.estimate()]
+        estimates = self._query.estimate()
+        warn(self._query.take_warnings())
+        return [dict(zip(keys, figures or [None] * len(keys), strict=True)) for figures in estimates]
 
     def to_arrow(self) -> pa.Table:
         """All rows as a PyArrow table."""

@@ -4,29 +4,62 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::arrow::array::{ArrayRef, Float64Array, RecordBatch, StringArray, UInt64Array};
-use datafusion::error::Result;
+use datafusion::common::plan_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::{CreateView, DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::SessionContext;
 use indicatif::HumanDuration;
+use parking_lot::Mutex;
 
 use crate::engine::{Estimate, format_bytes};
 use crate::sql::estimate::{JoinEstimate, estimate};
 use crate::sql::statement::run_plan;
 
-/// A query that gives the estimates of `plan`. It has no columns if `plan` has no vector join.
-///
-/// What later statements need is done: settings change, and a table or a view gets its name.
-pub async fn in_place_of(session: &SessionContext, plan: LogicalPlan) -> Result<LogicalPlan> {
-    let estimates = estimate(&session.state(), &plan).await?;
-    if let Some(harmless) = harmless_part(plan) {
-        run_plan(session, harmless).await?;
+/// Stands in for the statements of one session.
+#[derive(Default)]
+pub struct Estimator {
+    /// The paths that a `COPY` would have written.
+    unwritten: Mutex<Vec<String>>,
+}
+
+impl Estimator {
+    /// A query that gives the estimates of `plan`. It has no columns if `plan` has no vector join.
+    ///
+    /// What later statements need is done: settings change, and a table or a view gets its name.
+    pub async fn in_place_of(
+        &self,
+        session: &SessionContext,
+        plan: LogicalPlan,
+    ) -> Result<LogicalPlan> {
+        let estimates = estimate(&session.state(), &plan).await?;
+        if let LogicalPlan::Copy(copy) = &plan {
+            self.unwritten.lock().push(copy.output_url.clone());
+        }
+        if let Some(harmless) = harmless_part(plan) {
+            run_plan(session, harmless).await?;
+        }
+        if estimates.is_empty() {
+            return LogicalPlanBuilder::empty(false).build();
+        }
+        Ok(session
+            .read_batch(table_of(&estimates)?)?
+            .into_unoptimized_plan())
     }
-    if estimates.is_empty() {
-        return LogicalPlanBuilder::empty(false).build();
+
+    /// Adds the cause to an `error` about a path that is missing only because a `COPY` was not run.
+    pub fn explain(&self, error: DataFusionError) -> DataFusionError {
+        let message = error.message();
+        let unwritten = self.unwritten.lock();
+        match unwritten
+            .iter()
+            .find(|path| message.contains(&format!("'{path}'")))
+        {
+            Some(path) => plan_datafusion_err!(
+                "{message}\n--estimate has skipped the COPY that writes '{path}'. Run that first"
+            ),
+            None => error,
+        }
     }
-    Ok(session
-        .read_batch(table_of(&estimates)?)?
-        .into_unoptimized_plan())
 }
 
 /// What of a statement only changes the session.

@@ -22,10 +22,11 @@ use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use parking_lot::Mutex;
 
+use super::estimate::Estimator;
 use super::flags::Flags;
 use super::progress::{LatestPlan, ProgressLine};
 use super::signals::interrupt;
-use super::{estimate, output, script};
+use super::{output, script};
 use crate::sql::builder::SessionBuilder;
 use crate::sql::objects::without_secrets;
 use crate::sql::operator::Progress;
@@ -69,8 +70,8 @@ impl fmt::Display for Stop {
 pub struct Shell {
     pub session: SessionContext,
     pub print: PrintOptions,
-    /// Whether statements are estimated, and not run.
-    only_estimates: bool,
+    /// It is there if statements are estimated, and not run.
+    estimator: Option<Estimator>,
     latest: Arc<LatestPlan>,
     /// Those of the present statement. Planning and running it may give the same one.
     printed_warnings: Mutex<Vec<String>>,
@@ -110,7 +111,7 @@ impl Shell {
         Ok(Self {
             session,
             print,
-            only_estimates: flags.estimate,
+            estimator: flags.estimate.then(Estimator::default),
             latest,
             printed_warnings: Mutex::default(),
         })
@@ -162,7 +163,12 @@ impl Shell {
             _ => false,
         };
         if !reads_standard_input {
-            return self.execute(plan_statement(&state, statement).await?).await;
+            let plan = plan_statement(&state, statement).await;
+            let plan = plan.map_err(|error| match &self.estimator {
+                Some(estimator) => estimator.explain(error),
+                None => error,
+            })?;
+            return self.execute(plan).await;
         }
         // Only DataFusion's shell can make a table of standard input. It calls `execute_logical_plan` below,
         // and is left nothing to print.
@@ -186,8 +192,8 @@ impl Shell {
 
     async fn execute(&self, mut plan: LogicalPlan) -> Result<()> {
         let started = Instant::now();
-        if self.only_estimates {
-            plan = estimate::in_place_of(&self.session, plan).await?;
+        if let Some(estimator) = &self.estimator {
+            plan = estimator.in_place_of(&self.session, plan).await?;
         }
         let is_plan = matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
         let explains = is_plan || matches!(plan, LogicalPlan::DescribeTable(_));

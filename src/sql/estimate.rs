@@ -8,6 +8,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, collect};
 
+use super::join::Call;
 use super::operator::{Execution, OperatorExec, PlannedSource, Task};
 use crate::engine::{self, Estimate, PlannedJoin};
 
@@ -88,6 +89,14 @@ impl Task for Estimating {
         let inputs = inputs.iter().map(|input| input.input_for_join(execution));
         let inputs = inputs.collect::<engine::Result<_>>()?;
         let figures = self.join.estimate(&execution.job, inputs)?;
+        if self.join.pairs.nearest.is_none() && figures.pairs > figures.rows {
+            let call = Call {
+                function: self.subject,
+                query: self.join.pairs.query,
+            };
+            let each = figures.pairs / figures.rows;
+            call.warn_of_similarity(execution, &format!("gives about {each} pairs for each row"));
+        }
         self.figures.get_or_init(|| figures);
         Ok(())
     }

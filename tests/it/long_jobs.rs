@@ -99,6 +99,36 @@ fn an_estimate_runs_no_statement_and_writes_no_file() {
 }
 
 #[test]
+fn an_estimate_names_a_similarity_and_a_file_that_it_has_not_written() {
+    let folder = tempfile::tempdir().unwrap();
+    write_parquet(
+        &folder.path().join("t.parquet"),
+        &table(vectors(&random_rows(1, 60, 3))),
+        None,
+    );
+    let messages = |sql: &str| {
+        let arguments = ["--estimate", "-q", "-c", sql];
+        finish(vecjoin().current_dir(folder.path()).args(arguments), b"").err
+    };
+    let similarity = messages("SELECT * FROM vector_dedup('t.parquet', 0.95, metric => 'cosine')");
+    assert!(similarity.contains("not a similarity"), "{similarity}");
+    assert_eq!(
+        messages("SELECT * FROM vector_dedup('t.parquet', 0.05, metric => 'cosine')"),
+        ""
+    );
+
+    for target in ["s.vectors", "s.parquet"] {
+        let unwritten = messages(&format!(
+            "COPY 't.parquet' TO '{target}'; SELECT * FROM vector_dedup('{target}', 1)"
+        ));
+        assert!(
+            unwritten.contains(&format!("skipped the COPY that writes '{target}'")),
+            "{unwritten}"
+        );
+    }
+}
+
+#[test]
 fn a_huge_answer_is_warned_of() {
     let folder = tempfile::tempdir().unwrap();
     write_parquet(

@@ -21,7 +21,7 @@ pub struct Call {
 
 impl Call {
     /// For a query that has matched very much, which `effect` describes. Its threshold may have been meant as a similarity.
-    pub(super) fn warn_of_similarity(&self, execution: &Execution, effect: &str) {
+    pub fn warn_of_similarity(&self, execution: &Execution, effect: &str) {
         let Query {
             metric, threshold, ..
         } = self.query;
