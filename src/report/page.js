@@ -160,7 +160,7 @@ function showFigures(isInside) {
   byId("duplicates").textContent = (data.corpus === null
     ? `${paired} have a duplicate, and the first of each set stays. `
     : `${paired} have a duplicate in the corpus. The figure also counts those that repeat an earlier row of the source. `)
-    + "Where duplicates make chains, fewer go.";
+    + "The real dedup may drop fewer, since a row that is dropped makes no other row go.";
 }
 
 function showPairs(isInside) {

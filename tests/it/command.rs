@@ -339,11 +339,18 @@ fn a_full_disk_leaves_the_old_output() {
 }
 
 #[test]
+fn sql_without_its_flag_gets_a_tip() {
+    let outcome = finish(vecjoin().arg("SELECT 1"), b"");
+    assert_eq!(outcome.status, Some(2));
+    assert!(outcome.err.contains("put -c before SQL"), "{}", outcome.err);
+}
+
+#[test]
 fn the_daily_batch_can_be_run_again() {
     let folder = tempfile::tempdir().unwrap();
     let batch = "INSERT INTO 'corpus.vectors' SELECT * EXCLUDE (rowid, keep, duplicate_of, distance, against_rowid)
-        FROM vector_dedup('today.parquet', 0.05, 0.99, against => 'corpus.vectors')
-        WHERE keep AND id NOT IN (SELECT id FROM 'corpus.vectors')";
+        FROM vector_dedup('today.parquet', 0.05, 0.99, against => 'corpus.vectors') batch
+        WHERE keep AND NOT EXISTS (SELECT 1 FROM 'corpus.vectors' stored WHERE stored.id = batch.id)";
     let run = |sql: &str| {
         finish(
             vecjoin()
@@ -352,7 +359,8 @@ fn the_daily_batch_can_be_run_again() {
             b"",
         )
     };
-    run("COPY (SELECT -1 AS id, [-1.0] AS v) TO 'corpus.vectors';
+    // With this NULL in the store, NOT IN would let no row through.
+    run("COPY (SELECT CAST(NULL AS BIGINT) AS id, [-1.0] AS v) TO 'corpus.vectors';
          COPY (SELECT value AS id, CASE WHEN value >= 26 THEN [value / 2 * 1.0] END AS v FROM range(100)) TO 'today.parquet'");
     let first = run(batch);
     assert!(
@@ -469,7 +477,9 @@ fn the_prompt_takes_comments_open_quotes_and_commands() {
     for (keys, text) in [
         ("SELECT 6 * 7; -- note\r", "| 42 "),
         ("SELECT length('a;\r') * 111;\r", "| 333 "),
+        ("SELECT 1;\rSELECT 7 * 111;\r", "| 777 "),
         ("SELEC;\r", "Expected"),
+        ("help\r", "list the tables"),
         ("\\h vector_dedup\r", "prefer =>"),
         ("\\d 'sql-examples/data/tickets.parquet'\r", "embedding"),
     ] {

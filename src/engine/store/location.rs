@@ -63,7 +63,9 @@ impl Location {
     /// Why no new store can be made here.
     pub(super) fn taken(&self, is_store: bool) -> Error {
         let remedy = match is_store {
-            true => "is a store. Add to it with INSERT INTO, or choose another path",
+            true => {
+                "is a store. Add to it with INSERT INTO, replace its rows with INSERT OVERWRITE, or choose another path"
+            }
             false => "holds something else. Choose another path",
         };
         Error::Input(format!("'{self}' exists already, and {remedy}"))
